@@ -1,0 +1,1 @@
+//! Turns input files into a store version in object storage.

@@ -1,0 +1,1 @@
+//! Chunk files and the manifest of a store version.

@@ -1,0 +1,1 @@
+//! The process that fetches, keeps and serves partitions.

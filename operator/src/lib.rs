@@ -1,0 +1,1 @@
+//! The Kubernetes resources and their controllers.

@@ -1,0 +1,1 @@
+//! Placement and the swap protocol, as pure functions.

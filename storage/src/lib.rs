@@ -1,0 +1,1 @@
+//! Object storage by URL: clients, credentials and allowed sources.
