@@ -1,1 +1,38 @@
-//! Placement and the swap protocol, as pure functions.
+//! Placement and the swap protocol.
+//!
+//! Nothing here touches a socket, a disk or a clock. The coordinator's side is [`reconcile`], which
+//! reaches the world through [`Nodes`] and [`Ledger`]; a node's side is [`Follower`]. The operator,
+//! `lockstep dev` and the simulation all run this same code.
+
+mod admission;
+mod balance;
+mod cause;
+mod checks;
+mod coordinator;
+mod follower;
+mod placement;
+mod plan;
+mod planner;
+mod record;
+mod recovery;
+mod report;
+mod staging;
+mod verdict;
+mod wish;
+mod world;
+
+pub use cause::{Cause, Reason};
+pub use checks::{Checks, Inspection};
+pub use coordinator::{Input, Outcome, reconcile};
+pub use follower::{Accepted, FENCE_BOUND_MS, Follower, Pin, Purpose, Route, Want, start_is_confirmed};
+pub use placement::{MAX_NODES, MAX_REPLICAS, Placement};
+pub use plan::{Instruction, Kept, Plan, Release, ShareId, Version};
+pub use record::{Change, HistoryEntry, Record, Swap};
+pub use recovery::removal;
+pub use report::{Progress, Report};
+pub use verdict::{Phase, State, Verdict};
+pub use wish::{Topology, Wish};
+pub use world::{Ledger, Nodes};
+
+/// A node's ordinal: pod `main-2` is node 2.
+pub type NodeId = u16;

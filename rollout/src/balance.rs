@@ -1,0 +1,210 @@
+//! Computes a placement table: distinct nodes, distinct zones, even load, least movement.
+//!
+//! Each node gets a quota. Replicas that can stay do, gaps are filled, and then load flows from nodes
+//! above their quota to nodes below it along the chains of moves that copy the fewest partitions.
+
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, VecDeque};
+
+use crate::NodeId;
+
+/// `before` has each partition's present holders, or none. Returns the new rows, end to end.
+pub(crate) fn table(before: &[&[NodeId]], replicas: usize, zones: &[String], seed: u64) -> Vec<NodeId> {
+    let mut board = Board::new(before, replicas, zones, seed);
+    board.keep_what_fits();
+    board.set_quotas();
+    board.drop_surplus();
+    board.fill_gaps();
+    board.level();
+    board.rows.into_iter().flatten().map(|node| node as NodeId).collect()
+}
+
+struct Board<'a> {
+    before: &'a [&'a [NodeId]],
+    replicas: usize,
+    seed: u64,
+    zone_of: Vec<usize>,
+    /// The most replicas of one partition in one zone: 1 wherever there are zones enough.
+    zone_limit: usize,
+    rows: Vec<Vec<usize>>,
+    held: Vec<Vec<usize>>,
+    quota: Vec<usize>,
+}
+
+#[derive(Clone, Copy)]
+struct Move {
+    partition: usize,
+    from: usize,
+    to: usize,
+}
+
+impl<'a> Board<'a> {
+    fn new(before: &'a [&'a [NodeId]], replicas: usize, zones: &[String], seed: u64) -> Self {
+        // A zone is known by its first node.
+        let zone_of: Vec<usize> =
+            zones.iter().map(|zone| zones.iter().take_while(|other| *other != zone).count()).collect();
+        let mut sizes = vec![0; zones.len()];
+        zone_of.iter().for_each(|&zone| sizes[zone] += 1);
+        let room = |limit: usize| sizes.iter().map(|&size| limit.min(size)).sum::<usize>();
+        Self {
+            before,
+            replicas,
+            seed,
+            zone_of,
+            zone_limit: (1..replicas).find(|&limit| room(limit) >= replicas).unwrap_or(replicas),
+            rows: vec![Vec::new(); before.len()],
+            held: vec![Vec::new(); zones.len()],
+            quota: vec![0; zones.len()],
+        }
+    }
+
+    fn nodes(&self) -> std::ops::Range<usize> {
+        0..self.zone_of.len()
+    }
+
+    fn excess(&self, node: usize) -> isize {
+        self.held[node].len() as isize - self.quota[node] as isize
+    }
+
+    /// Ties fall differently for each partition, so a lost node's load spreads over all the others.
+    fn tie_break(&self, partition: usize, node: usize) -> u64 {
+        let mixed =
+            (self.seed ^ ((partition as u64) << 16 | node as u64)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        (mixed ^ mixed >> 32).wrapping_mul(0xd6e8_feb8_6659_fd93)
+    }
+
+    fn fits(&self, partition: usize, node: usize, leaving: Option<usize>) -> bool {
+        let row = &self.rows[partition];
+        let shares_zone =
+            |&&other: &&usize| Some(other) != leaving && self.zone_of[other] == self.zone_of[node];
+        !row.contains(&node) && row.iter().filter(shares_zone).count() < self.zone_limit
+    }
+
+    fn had(&self, partition: usize, node: usize) -> bool {
+        self.before[partition].contains(&(node as NodeId))
+    }
+
+    fn add(&mut self, partition: usize, node: usize) {
+        self.rows[partition].push(node);
+        self.held[node].push(partition);
+    }
+
+    fn remove(&mut self, partition: usize, node: usize) {
+        self.rows[partition].retain(|&other| other != node);
+        self.held[node].retain(|&other| other != partition);
+    }
+
+    fn keep_what_fits(&mut self) {
+        for (partition, row) in self.before.iter().enumerate() {
+            for node in row.iter().map(|&node| usize::from(node)) {
+                if self.nodes().contains(&node) && self.fits(partition, node, None) {
+                    self.add(partition, node);
+                }
+            }
+        }
+    }
+
+    /// Deals out the replicas one by one. The odd ones go to the nodes that hold the most already.
+    fn set_quotas(&mut self) {
+        let partitions = self.rows.len();
+        let mut zone_room = vec![self.zone_limit * partitions; self.zone_of.len()];
+        let mut queue: BinaryHeap<_> = self
+            .nodes()
+            .map(|node| (Reverse(0), self.held[node].len(), self.tie_break(0, node), node))
+            .collect();
+        let mut left = partitions * self.replicas;
+        while left > 0
+            && let Some((Reverse(quota), load, tie, node)) = queue.pop()
+        {
+            let room = &mut zone_room[self.zone_of[node]];
+            if quota < partitions && *room > 0 {
+                *room -= 1;
+                left -= 1;
+                self.quota[node] += 1;
+                queue.push((Reverse(quota + 1), load, tie, node));
+            }
+        }
+    }
+
+    fn drop_surplus(&mut self) {
+        for partition in 0..self.rows.len() {
+            while self.rows[partition].len() > self.replicas
+                && let Some(&node) = self.rows[partition].iter().max_by_key(|&&node| self.excess(node))
+            {
+                self.remove(partition, node);
+            }
+        }
+    }
+
+    fn fill_gaps(&mut self) {
+        for partition in 0..self.rows.len() {
+            while self.rows[partition].len() < self.replicas {
+                let mut best = None;
+                for node in self.nodes() {
+                    let rank = (self.excess(node), self.tie_break(partition, node), node);
+                    if best.is_none_or(|best| rank < best) && self.fits(partition, node, None) {
+                        best = Some(rank);
+                    }
+                }
+                let (.., node) = best.expect("the zone limit leaves room for every replica");
+                self.add(partition, node);
+            }
+        }
+    }
+
+    fn level(&mut self) {
+        // Every chain lowers the excess by one, unless it trips over its own earlier move.
+        for _ in 0..2 * self.rows.len() * self.replicas {
+            let Some(chain) = self.cheapest_chain() else { return };
+            for Move { partition, from, to } in chain {
+                if self.rows[partition].contains(&from) && self.fits(partition, to, Some(from)) {
+                    self.remove(partition, from);
+                    self.add(partition, to);
+                }
+            }
+        }
+    }
+
+    /// A breadth-first search from every overloaded node, in which a move is free if it adds no copy:
+    /// it redirects one that is already planned, or returns a partition to a node that has it.
+    fn cheapest_chain(&self) -> Option<Vec<Move>> {
+        let mut cost = vec![usize::MAX; self.zone_of.len()];
+        let mut arrival: Vec<Option<Move>> = vec![None; self.zone_of.len()];
+        let mut queue: VecDeque<usize> = self.nodes().filter(|&node| self.excess(node) > 0).collect();
+        queue.iter().for_each(|&node| cost[node] = 0);
+        let mut end: Option<usize> = None;
+        while let Some(from) = queue.pop_front() {
+            for &partition in &self.held[from] {
+                let price = usize::from(self.had(partition, from));
+                let best = end.map_or(usize::MAX, |end| cost[end]);
+                if cost[from] >= best {
+                    break;
+                }
+                let returns = self.before[partition].iter().map(|&node| (usize::from(node), 0));
+                let copies = if cost[from] + price < best { self.nodes() } else { 0..0 };
+                for (to, price) in returns.chain(copies.map(|node| (node, price))) {
+                    let total = cost[from] + price;
+                    if cost.get(to).is_none_or(|&known| known <= total)
+                        || !self.fits(partition, to, Some(from))
+                    {
+                        continue;
+                    }
+                    cost[to] = total;
+                    arrival[to] = Some(Move { partition, from, to });
+                    if price == 0 {
+                        queue.push_front(to);
+                    } else {
+                        queue.push_back(to);
+                    }
+                    let rank = |node: usize| (cost[node], self.excess(node), self.tie_break(partition, node));
+                    if self.excess(to) < 0 && end.is_none_or(|end| rank(to) < rank(end)) {
+                        end = Some(to);
+                    }
+                }
+            }
+        }
+        let mut chain: Vec<Move> = std::iter::successors(arrival[end?], |step| arrival[step.from]).collect();
+        chain.reverse();
+        Some(chain)
+    }
+}

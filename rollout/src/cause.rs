@@ -1,0 +1,71 @@
+//! Why something waits or has failed.
+
+use serde::{Deserialize, Serialize};
+
+/// The `reason` of a condition. `docs/operating.md` gives the remedy for each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Reason {
+    /// Nodes are copying files.
+    Fetching,
+    /// The swap is committed and the nodes are being told.
+    Switching,
+    /// Partitions are moving to match the cluster's size or the replica count.
+    Rebalancing,
+    /// A node does not answer or is not scheduled.
+    WaitingForNode,
+    /// There is no manifest at the URL yet.
+    ManifestMissing,
+    /// Object storage does not answer, or answers with a passing error.
+    SourceUnavailable,
+    /// The URL is outside the cluster's sources.
+    SourceNotAllowed,
+    /// Object storage refuses the credentials.
+    AccessDenied,
+    /// The manifest does not parse, or has a format that this release cannot read.
+    InvalidManifest,
+    /// The manifest is not the one that the digest names.
+    DigestMismatch,
+    /// A file that the manifest lists is not there.
+    FileMissing,
+    /// A file's size or MD5 is not the manifest's.
+    ChecksumMismatch,
+    /// The node's volume is too small.
+    InsufficientDisk,
+    /// The node's volume fails.
+    DiskError,
+    /// One version number names two different digests.
+    VersionConflict,
+    /// One of `checks` refuses the version.
+    CheckFailed,
+    /// The cluster has fewer nodes than the store has replicas.
+    TooFewNodes,
+    /// A wait made no progress for too long.
+    ProgressDeadlineExceeded,
+    /// A reason from a later release, met during an upgrade.
+    #[serde(other)]
+    Unknown,
+}
+
+impl Reason {
+    /// Whether this usually ends with nobody acting. The others stall a version at once.
+    pub fn is_wait(self) -> bool {
+        use Reason::*;
+        matches!(
+            self,
+            Fetching | Switching | Rebalancing | WaitingForNode | ManifestMissing | SourceUnavailable
+        )
+    }
+}
+
+/// A reason, with a sentence for people that names the cause and the remedy.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Cause {
+    pub reason: Reason,
+    pub message: String,
+}
+
+impl Cause {
+    pub fn new(reason: Reason, message: impl Into<String>) -> Self {
+        Self { reason, message: message.into() }
+    }
+}

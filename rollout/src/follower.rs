@@ -1,0 +1,266 @@
+//! A node's state machine for one store. The node does the I/O; every decision is made here.
+
+use crate::{Instruction, Kept, NodeId, Placement, Plan, Progress, Release, Report, ShareId, Version};
+
+/// How long a fenced node waits for the release before it fences its peers and releases itself.
+pub const FENCE_BOUND_MS: u64 = 1_000;
+
+/// A value: clone it, change the clone, store that if asked to, then publish it to readers.
+/// Times are milliseconds on any clock that does not go back.
+#[derive(Clone, Debug)]
+pub struct Follower {
+    node: NodeId,
+    instruction: Instruction,
+    fenced_at_ms: u64,
+    /// What has left the plan and stays readable, and until when.
+    lingering: Vec<(Kept, u64)>,
+}
+
+/// What [`Follower::accept`] did.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Accepted {
+    /// Nothing: the instruction is known or outdated.
+    Nothing,
+    /// Wake the held reads, then store [`Follower::instruction`] at leisure.
+    Released,
+    /// Store [`Follower::instruction`] durably before publishing this state or answering the sender:
+    /// a confirmed fence must survive a crash. If that fails, answer with an error.
+    NewPlan,
+}
+
+/// Which version a read asks for.
+#[derive(Clone, Copy, Debug)]
+pub enum Pin<'a> {
+    /// Whatever serves, in this epoch or a later one; 0 for any.
+    Serving {
+        min_epoch: u64,
+    },
+    Version(i64),
+    /// How a node forwards part of a request, so that all parts see one version.
+    Digest(&'a str),
+}
+
+/// What to do with a read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Route<'a> {
+    /// Answer all of it from this version. Keys that are not on this node go to their holders, pinned
+    /// by digest. `epoch` is 0 when the version is not the one that serves.
+    Answer { kept: &'a Kept, epoch: u64 },
+    /// Wait for the next state, then ask again.
+    Hold,
+    /// This node may not be fenced, so it must not choose the epoch. Pass the whole request, unpinned,
+    /// to one of the nodes `0..members`. A request is passed on once at most.
+    Relay { members: u16 },
+    /// The reader has seen a later epoch. Ask the peers for their instruction and try again; failing
+    /// that, refuse the read as unavailable.
+    Behind,
+    /// The store or the pinned version is not served here.
+    Unknown,
+}
+
+/// Why a share is wanted, the most urgent first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Purpose {
+    Serving,
+    Target,
+    Rebalance,
+    Standby,
+    /// Keep what is on disk; fetch nothing.
+    Grace,
+}
+
+/// A share that the node should have. Files that no want names are deleted.
+#[derive(Clone, Copy, Debug)]
+pub struct Want<'a> {
+    pub version: &'a Version,
+    pub placement: &'a Placement,
+    pub purpose: Purpose,
+}
+
+impl Want<'_> {
+    pub fn id(&self) -> ShareId {
+        ShareId::new(self.version, self.placement)
+    }
+}
+
+impl Follower {
+    /// A node that knows nothing of the store. Its report is the answer for an unknown store.
+    pub fn new(node: NodeId, store: &str) -> Self {
+        let instruction =
+            Instruction { store: store.into(), plan: Plan::default(), release: Release::Confirmed };
+        Self::restore(node, instruction, 0)
+    }
+
+    /// Resumes from a stored instruction. Before it answers an unpinned read, a starting node asks every
+    /// peer for its instructions and accepts them; see [`start_is_confirmed`].
+    pub fn restore(node: NodeId, instruction: Instruction, now_ms: u64) -> Self {
+        Self { node, instruction, fenced_at_ms: now_ms, lingering: Vec::new() }
+    }
+
+    /// What to store, and to give to a peer or coordinator that asks.
+    pub fn instruction(&self) -> &Instruction {
+        &self.instruction
+    }
+
+    /// Takes an instruction from the coordinator or a peer.
+    pub fn accept(&mut self, new: &Instruction, now_ms: u64, grace_ms: u64) -> Accepted {
+        let old = &self.instruction;
+        let same_epoch = new.plan.epoch == old.plan.epoch;
+        // An epoch never changes its meaning. The coordinator settles a clash with a new epoch.
+        let named = |plan: &Plan| plan.serving.as_ref().map(|kept| (kept.version.number, kept.share()));
+        if new.plan.epoch < old.plan.epoch || same_epoch && named(&new.plan) != named(&old.plan) {
+            return Accepted::Nothing;
+        }
+        let was_fenced = old.release == Release::Fence;
+        if was_fenced || !same_epoch {
+            self.instruction.release = new.release;
+        }
+        if !same_epoch {
+            self.fenced_at_ms = now_ms;
+        }
+        if new.plan.number() < self.plan().number() || new.plan == *self.plan() {
+            let released = was_fenced && new.release != Release::Fence;
+            return if released { Accepted::Released } else { Accepted::Nothing };
+        }
+        let old = std::mem::replace(&mut self.instruction.plan, new.plan.clone());
+        // An abandoned target goes at once: its successor may need the room.
+        for kept in old.serving.into_iter().chain(old.held).chain(old.retained).filter(|kept| kept.staged) {
+            if !new
+                .plan
+                .kept()
+                .any(|other| other.version == kept.version && other.placement == kept.placement)
+            {
+                self.lingering.insert(0, (Kept { moving_to: None, ..kept }, now_ms.saturating_add(grace_ms)));
+            }
+        }
+        Accepted::NewPlan
+    }
+
+    /// When to call [`Self::overdue_fence`], if the node is fenced.
+    pub fn fence_deadline_ms(&self) -> Option<u64> {
+        (self.instruction.release == Release::Fence).then_some(self.fenced_at_ms + FENCE_BOUND_MS)
+    }
+
+    /// The fence and the peers to send it to, once the release is late. Send it to all at once, with a
+    /// short timeout, and give the answers to [`Self::peers_fenced`].
+    pub fn overdue_fence(&self, now_ms: u64) -> Option<(Instruction, Vec<NodeId>)> {
+        self.fence_deadline_ms().filter(|&deadline_ms| deadline_ms <= now_ms)?;
+        Some((self.instruction.clone(), (0..self.plan().nodes).filter(|&peer| peer != self.node).collect()))
+    }
+
+    /// Releases this node after it has sent the fence of `epoch`; `None` is a peer that did not answer.
+    pub fn peers_fenced(&mut self, epoch: u64, answers: &[Option<Report>]) -> Accepted {
+        if epoch != self.plan().epoch || self.instruction.release != Release::Fence {
+            return Accepted::Nothing;
+        }
+        let confirmed =
+            answers.iter().all(|answer| answer.as_ref().is_some_and(|report| report.epoch >= epoch));
+        self.instruction.release = if confirmed { Release::Confirmed } else { Release::Forced };
+        Accepted::Released
+    }
+
+    /// Ends grace periods, and says whether any ended.
+    pub fn expire(&mut self, now_ms: u64) -> bool {
+        self.lingering.extract_if(.., |(_, until_ms)| *until_ms <= now_ms).count() > 0
+    }
+
+    /// Decides once per request; the version it returns answers every key.
+    #[inline]
+    pub fn route(&self, pin: Pin<'_>) -> Route<'_> {
+        let plan = self.plan();
+        let fenced = self.instruction.release == Release::Fence;
+        let pinned = match pin {
+            Pin::Version(number) => self.readable().find(|kept| kept.version.number == number),
+            Pin::Digest(digest) => self.readable().find(|kept| kept.version.digest == digest),
+            Pin::Serving { min_epoch } => {
+                return match &plan.serving {
+                    _ if min_epoch > plan.epoch => Route::Behind,
+                    _ if fenced => Route::Hold,
+                    None => Route::Unknown,
+                    Some(kept) if plan.is_member(self.node) => Route::Answer { kept, epoch: plan.epoch },
+                    Some(kept) => Route::Relay { members: kept.placement.nodes() },
+                };
+            }
+        };
+        pinned.map_or(Route::Unknown, |kept| {
+            // A reader that took an unreleased epoch from here would be refused by every unfenced node.
+            let serves = !fenced && plan.serving.as_ref().is_some_and(|serving| std::ptr::eq(serving, kept));
+            Route::Answer { kept, epoch: if serves { plan.epoch } else { 0 } }
+        })
+    }
+
+    /// Every version that a pinned read may name. The same version may come twice, placed differently.
+    pub fn readable(&self) -> impl Iterator<Item = &Kept> {
+        self.plan().kept().chain(self.lingering.iter().map(|(kept, _)| kept))
+    }
+
+    /// The shares to keep and fetch, the most urgent first.
+    pub fn wants(&self) -> Vec<Want<'_>> {
+        let plan = self.plan();
+        let roles = (plan.serving.iter().map(|kept| (kept, [Purpose::Serving, Purpose::Rebalance])))
+            .chain(plan.target.iter().map(|kept| (kept, [Purpose::Target, Purpose::Rebalance])))
+            .chain(plan.held.iter().chain(&plan.retained).map(|kept| (kept, [Purpose::Standby; 2])))
+            .chain(self.lingering.iter().map(|(kept, _)| (kept, [Purpose::Grace; 2])));
+        let mut wants = Vec::new();
+        for (kept, purposes) in roles {
+            let version = &kept.version;
+            wants.extend(kept.placements().zip(purposes).map(|(placement, purpose)| Want {
+                version,
+                placement,
+                purpose,
+            }));
+        }
+        wants.sort_by_key(|want| want.purpose);
+        wants
+    }
+
+    /// The other nodes that may have a partition, under any placement: where to read it or copy it from.
+    pub fn other_holders(&self, digest: &str, partition: u32) -> Vec<NodeId> {
+        let placements =
+            self.readable().filter(|kept| kept.version.digest == digest).flat_map(Kept::placements);
+        let mut holders = Vec::new();
+        for &node in placements.flat_map(|placement| placement.holders(partition)) {
+            if node != self.node && !holders.contains(&node) {
+                holders.push(node);
+            }
+        }
+        holders
+    }
+
+    /// `progress` must tell the truth of this moment, also just after [`Self::accept`]: a share whose
+    /// files are all mapped already is staged, which is what makes a rollback instant.
+    pub fn report(
+        &self,
+        incarnation: u64,
+        mut progress: impl FnMut(&Version, &Placement) -> Progress,
+    ) -> Report {
+        let plan = self.plan();
+        let shares =
+            plan.kept().flat_map(|kept| kept.placements().map(|placement| (&kept.version, placement)));
+        Report {
+            incarnation,
+            epoch: plan.epoch,
+            revision: plan.revision,
+            release: self.instruction.release,
+            serving: plan.serving.as_ref().map(|kept| kept.version.number),
+            shares: shares
+                .map(|(version, table)| (ShareId::new(version, table), progress(version, table)))
+                .collect(),
+        }
+    }
+
+    #[inline]
+    fn plan(&self) -> &Plan {
+        &self.instruction.plan
+    }
+}
+
+/// Whether a starting node may trust its epochs, having asked every peer for its instructions. Each
+/// answer says whether that peer's own start is confirmed; `None` is a peer that did not answer.
+///
+/// An unconfirmed node serves what it last stored, says so in its answers, and keeps asking. If its
+/// volume was empty it has stored nothing: until it is confirmed or instructed it is not ready, and an
+/// unknown store is "unavailable", not "not found".
+pub fn start_is_confirmed(answers: &[Option<bool>]) -> bool {
+    answers.contains(&Some(true)) || answers.iter().all(Option::is_some)
+}

@@ -1,0 +1,114 @@
+//! The durable record of one store, which a `Store` object holds.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Instruction, Kept, Placement, Plan, Release, Topology};
+
+const HISTORY_LENGTH: usize = 20;
+
+/// All that the coordinator remembers. A new store starts from the default.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Record {
+    pub plan: Plan,
+    /// The latest first.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub history: Vec<HistoryEntry>,
+    /// Each node's last known zone, so that planning goes on while a pod is away.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) zones: Vec<Option<String>>,
+    /// For each version that waits, by number: when it last made progress.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) waits: BTreeMap<String, Wait>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Wait {
+    pub since_ms: u64,
+    pub done_bytes: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct HistoryEntry {
+    pub epoch: u64,
+    pub version: i64,
+    pub url: String,
+    pub digest: String,
+    pub change: Change,
+    pub swap: Swap,
+    /// Unix time of the commit.
+    pub at_ms: u64,
+}
+
+/// Why an epoch was committed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Change {
+    Push,
+    Rollback,
+    Rebalance,
+    /// Taken over from the nodes, after the `Store` was lost or restored.
+    Recovery,
+}
+
+/// Whether G3 held for an epoch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Swap {
+    /// Committed, and not yet known to be released.
+    Pending,
+    /// Every node confirmed the fence before any answered from the epoch.
+    Atomic,
+    /// A node did not confirm in time, or the coordinator was replaced during the swap.
+    Unconfirmed,
+}
+
+impl Record {
+    /// The state of the latest swap, if there has been one.
+    pub fn swap(&self) -> Option<Swap> {
+        self.history.first().filter(|entry| entry.epoch == self.plan.epoch).map(|entry| entry.swap)
+    }
+
+    /// How many nodes must keep running: those beyond hold nothing that this store needs.
+    pub fn nodes_needed(&self) -> u16 {
+        let placed = self.plan.kept().flat_map(Kept::placements).map(Placement::nodes).max().unwrap_or(0);
+        if self.swap() == Some(Swap::Pending) { placed.max(self.plan.nodes) } else { placed }
+    }
+
+    pub(crate) fn instruction(&self, store: &str) -> Instruction {
+        let release = match self.swap() {
+            Some(Swap::Pending) => Release::Fence,
+            Some(Swap::Atomic) => Release::Confirmed,
+            Some(Swap::Unconfirmed) | None => Release::Forced,
+        };
+        Instruction { store: store.into(), plan: self.plan.clone(), release }
+    }
+
+    /// Notes that the plan's epoch is committed, and has yet to be fenced and released.
+    pub(crate) fn note_commit(&mut self, change: Change, now_ms: u64) {
+        let Some(Kept { version, .. }) = &self.plan.serving else { return };
+        let entry = HistoryEntry {
+            epoch: self.plan.epoch,
+            version: version.number,
+            url: version.url.clone(),
+            digest: version.digest.clone(),
+            change,
+            swap: Swap::Pending,
+            at_ms: now_ms,
+        };
+        self.history.insert(0, entry);
+        self.history.truncate(HISTORY_LENGTH);
+    }
+
+    pub(crate) fn note_zones(&mut self, topology: &Topology) {
+        let known = |node: usize| self.zones.get(node).cloned().flatten();
+        self.zones = topology
+            .zones
+            .iter()
+            .enumerate()
+            .map(|(node, zone)| zone.clone().or_else(|| known(node)))
+            .collect();
+    }
+}

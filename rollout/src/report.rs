@@ -1,0 +1,53 @@
+//! What a node says about one store.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Cause, Plan, Release, ShareId};
+
+/// How far a node is with its share of one version under one placement.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", rename_all_fields = "camelCase")]
+pub enum Progress {
+    /// `trouble` is the last attempt's error. It stays during retries, until the file at fault arrives.
+    Fetching { done_bytes: u64, total_bytes: u64, trouble: Option<Cause> },
+    /// Verified, synced and mapped by this very process: it answers reads now.
+    Staged,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Report {
+    /// Random, and new each time the node's process starts.
+    pub incarnation: u64,
+    pub epoch: u64,
+    pub revision: u64,
+    pub release: Release,
+    /// The number of the version that the epoch names.
+    pub serving: Option<i64>,
+    /// One for each placement of each version in the node's plan, in the plan's order.
+    pub shares: Vec<(ShareId, Progress)>,
+}
+
+impl Report {
+    pub fn number(&self) -> (u64, u64) {
+        (self.epoch, self.revision)
+    }
+
+    pub fn progress(&self, share: &ShareId) -> Option<&Progress> {
+        self.shares.iter().find(|(id, _)| id == share).map(|(_, progress)| progress)
+    }
+
+    /// Whether the node has this plan. Numbers alone cannot tell: a restored `Store` uses some again.
+    pub(crate) fn follows(&self, plan: &Plan) -> bool {
+        let shares =
+            plan.kept().flat_map(|kept| kept.placements().map(|table| ShareId::new(&kept.version, table)));
+        self.number() == plan.number()
+            && self.agrees_on_serving(plan)
+            && shares.eq(self.shares.iter().map(|(id, _)| id.clone()))
+    }
+
+    pub(crate) fn agrees_on_serving(&self, plan: &Plan) -> bool {
+        let share = self.shares.first().map(|(id, _)| id.clone());
+        self.serving.zip(share) == plan.serving.as_ref().map(|kept| (kept.version.number, kept.share()))
+    }
+}

@@ -1,0 +1,210 @@
+//! Where each version and the store stand after a pass, in terms that a status can show.
+
+use std::collections::BTreeMap;
+
+use crate::admission::{Candidate, Role};
+use crate::planner::Planner;
+use crate::record::Wait;
+use crate::staging::{Reports, Staging, assess};
+use crate::{Cause, Kept, Placement, Plan, Reason, Release, Version};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Phase {
+    Pending,
+    Fetching,
+    Staged,
+    Serving,
+    Superseded,
+    Failed,
+}
+
+/// One of kstatus's three. Every pass tries again, so a stall ends by itself when its cause goes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum State {
+    Ready,
+    Reconciling(Cause),
+    Stalled(Cause),
+}
+
+impl From<Option<Cause>> for State {
+    fn from(obstacle: Option<Cause>) -> Self {
+        match obstacle {
+            None => Self::Ready,
+            Some(cause) if cause.reason.is_wait() => Self::Reconciling(cause),
+            Some(cause) => Self::Stalled(cause),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Verdict {
+    pub phase: Phase,
+    pub state: State,
+    /// Whether unpinned reads see this version. A superseded one does while its successor is not ready.
+    pub serving: bool,
+    /// Known once its manifest has been read.
+    pub version: Option<Version>,
+    pub nodes: u16,
+    pub staged_nodes: u16,
+    /// Summed over the nodes, so each replica counts.
+    pub done_bytes: u64,
+    pub total_bytes: u64,
+}
+
+impl Verdict {
+    pub(crate) fn pending(cause: Cause) -> Self {
+        verdict(Phase::Pending, State::Reconciling(cause), false, None, &Staging::default())
+    }
+}
+
+pub(crate) struct Judge<'a> {
+    pub planner: &'a Planner<'a>,
+    pub plan: &'a Plan,
+    pub reports: &'a Reports,
+}
+
+impl Judge<'_> {
+    pub fn version(&self, candidate: &Candidate<'_>) -> Verdict {
+        let Candidate { wish, role, version, obstacle } = candidate;
+        let is_it = |kept: &&Kept| {
+            version
+                .as_ref()
+                .is_some_and(|own| (own.number, &own.digest) == (kept.version.number, &kept.version.digest))
+        };
+        let serving = self.plan.serving.as_ref().filter(is_it);
+        let kept = self.plan.kept().find(is_it);
+        let staging = kept.map(|kept| self.staging(kept, &kept.placement)).unwrap_or_default();
+
+        let (phase, obstacle) = match (role, serving, kept) {
+            (Role::Superseded, Some(_), _) => (Phase::Serving, None),
+            (Role::Superseded, None, _) => (Phase::Superseded, None),
+            (_, Some(serving), _) => {
+                (Phase::Serving, self.switch().or_else(|| self.movement(serving, serving.replicas)))
+            }
+            (_, None, None) => {
+                let unplaced =
+                    || self.planner.replicas(wish.replicas).and_then(|_| self.planner.known_zones()).err();
+                let unplanned = || Cause::new(Reason::Fetching, "the nodes are about to be told");
+                (Phase::Pending, Some(obstacle.clone().or_else(unplaced).unwrap_or_else(unplanned)))
+            }
+            (Role::Chosen, None, Some(_)) => match obstacle.clone().or(staging.obstacle.clone()) {
+                None => (Phase::Staged, Some(Cause::new(Reason::Switching, "every node is staged"))),
+                obstacle => (Phase::Fetching, obstacle),
+            },
+            // Once staged, a held version needs no more work: a restarting pod does not undo that.
+            (Role::Held, None, Some(kept)) => match obstacle.clone().or(staging.obstacle.clone()) {
+                Some(cause) if !kept.staged || !cause.reason.is_wait() => (Phase::Fetching, Some(cause)),
+                _ => (Phase::Staged, None),
+            },
+        };
+        verdict(phase, obstacle.into(), serving.is_some(), version.clone(), &staging)
+    }
+
+    /// The store is Ready when it serves, its files are in place and nothing has to move.
+    pub fn store(&self) -> Verdict {
+        let Some(serving) = &self.plan.serving else {
+            return Verdict::pending(Cause::new(Reason::Fetching, "no version has been committed yet"));
+        };
+        let staging = self.staging(serving, &serving.placement);
+        let retained = || self.plan.retained.iter().find_map(|kept| self.movement(kept, serving.replicas));
+        let held = || self.plan.held.iter().find_map(|kept| self.movement(kept, kept.replicas));
+        let obstacle = (self.switch().or_else(|| self.movement(serving, serving.replicas)))
+            .or_else(|| staging.obstacle.clone())
+            .or_else(retained)
+            .or_else(held);
+        let moving = serving.moving_to.as_ref().map(|next| self.staging(serving, next));
+        verdict(
+            Phase::Serving,
+            obstacle.into(),
+            true,
+            Some(serving.version.clone()),
+            &moving.unwrap_or(staging),
+        )
+    }
+
+    /// Bytes that have arrived for any placement of a version: while this changes, there is progress.
+    pub fn done_bytes(&self, number: Option<i64>) -> u64 {
+        let kept = self.plan.kept().filter(|kept| number.is_none_or(|number| number == kept.version.number));
+        kept.flat_map(|kept| kept.placements().map(|placement| self.staging(kept, placement).done_bytes))
+            .sum()
+    }
+
+    fn staging(&self, kept: &Kept, placement: &Placement) -> Staging {
+        assess(self.plan, &kept.version, placement, self.reports, self.planner.max_unavailable(&kept.version))
+    }
+
+    fn switch(&self) -> Option<Cause> {
+        let epoch = self.plan.epoch;
+        let lags = |node: &usize| {
+            self.reports[*node]
+                .as_ref()
+                .is_some_and(|report| report.epoch != epoch || report.release == Release::Fence)
+        };
+        let node = (0..self.reports.len()).find(lags)?;
+        Some(Cause::new(Reason::Switching, format!("node {node} has not released epoch {epoch}")))
+    }
+
+    /// Why a version is not yet placed as the spec asks.
+    fn movement(&self, kept: &Kept, replicas: Option<u8>) -> Option<Cause> {
+        let replicas = match self.planner.replicas(replicas) {
+            Ok(replicas) if self.planner.has_shape(&kept.placement, replicas) => return None,
+            Ok(replicas) => replicas,
+            Err(cause) => return Some(cause),
+        };
+        let obstacle = match &kept.moving_to {
+            Some(next) => self.staging(kept, next).obstacle,
+            None => self.planner.known_zones().err(),
+        };
+        let (number, nodes) = (kept.version.number, self.planner.zones.len());
+        let moving = format!("moving version {number} to {nodes} nodes with {replicas} replicas");
+        Some(match obstacle {
+            None => Cause::new(Reason::Rebalancing, moving),
+            Some(Cause { reason, message }) => {
+                let reason = if reason == Reason::Fetching { Reason::Rebalancing } else { reason };
+                Cause::new(reason, format!("{moving}: {message}"))
+            }
+        })
+    }
+}
+
+fn verdict(
+    phase: Phase,
+    state: State,
+    serving: bool,
+    version: Option<Version>,
+    staging: &Staging,
+) -> Verdict {
+    let phase = if matches!(state, State::Stalled(_)) && !serving { Phase::Failed } else { phase };
+    let &Staging { nodes, staged_nodes, done_bytes, total_bytes, .. } = staging;
+    Verdict { phase, state, serving, version, nodes, staged_nodes, done_bytes, total_bytes }
+}
+
+/// Turns waits that have gone too long without progress into stalls.
+pub(crate) struct Deadlines<'a> {
+    pub before: &'a BTreeMap<String, Wait>,
+    pub after: BTreeMap<String, Wait>,
+    pub now_ms: u64,
+}
+
+impl Deadlines<'_> {
+    pub fn apply(&mut self, name: String, verdict: &mut Verdict, done_bytes: u64, deadline_ms: u64) {
+        let State::Reconciling(cause) = &verdict.state else { return };
+        // Progress is noted a few times per deadline, not in every pass, to spare the API server.
+        let waited_ms = |wait: &Wait| self.now_ms.saturating_sub(wait.since_ms);
+        let stands = |wait: &Wait| wait.done_bytes == done_bytes || waited_ms(wait) < deadline_ms / 10;
+        let wait = self
+            .before
+            .get(&name)
+            .copied()
+            .filter(stands)
+            .unwrap_or(Wait { since_ms: self.now_ms, done_bytes });
+        if waited_ms(&wait) > deadline_ms {
+            let message = format!("no progress for {} s: {}", deadline_ms / 1000, cause.message);
+            verdict.state = State::Stalled(Cause::new(Reason::ProgressDeadlineExceeded, message));
+            if !verdict.serving {
+                verdict.phase = Phase::Failed;
+            }
+        }
+        self.after.insert(name, wait);
+    }
+}

@@ -1,0 +1,45 @@
+//! The coordinator's only ways to reach the world.
+
+use crate::{Cause, Inspection, Instruction, NodeId, Record, Report};
+
+/// Calls to nodes. Each has a timeout, and gives `None` when the node did not answer.
+pub trait Nodes: Sync {
+    fn report(&self, node: NodeId, store: &str) -> impl Future<Output = Option<Report>> + Send;
+
+    /// The latest instruction that the node accepted.
+    fn instruction(&self, node: NodeId, store: &str) -> impl Future<Output = Option<Instruction>> + Send;
+
+    /// Gives the node's report afterwards, also when it refused the instruction. Reads may be held for
+    /// as long as this takes, so its timeout is below [`crate::FENCE_BOUND_MS`].
+    fn instruct(
+        &self,
+        node: NodeId,
+        instruction: &Instruction,
+    ) -> impl Future<Output = Option<Report>> + Send;
+
+    /// Reads a manifest: the node's own copy if it has that digest, and otherwise the one at the URL,
+    /// which must then match the digest.
+    fn inspect(
+        &self,
+        node: NodeId,
+        url: &str,
+        digest: Option<&str>,
+    ) -> impl Future<Output = Option<Result<Inspection, Cause>>> + Send;
+
+    /// Reads keys from a staged version, forwarding as needed, and gives those that it lacks.
+    fn absent_keys(
+        &self,
+        node: NodeId,
+        store: &str,
+        digest: &str,
+        keys: &[String],
+    ) -> impl Future<Output = Option<Vec<String>>> + Send;
+}
+
+/// Where one store's [`Record`] lives.
+pub trait Ledger: Send {
+    type Error;
+
+    /// Compare and swap: fails if anyone else has written since the record was read or last saved.
+    fn save(&mut self, record: &Record) -> impl Future<Output = Result<(), Self::Error>> + Send;
+}
