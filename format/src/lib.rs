@@ -1,1 +1,43 @@
-//! Chunk files and the manifest of a store version.
+//! The files of a store version: a manifest, and one data and one index file per partition.
+//!
+//! Everything here is synchronous and works on byte slices; mapping and fetching stay with the caller.
+//! `docs/format.md` describes the bytes.
+//!
+//! ```
+//! use lockstep_format::{KeyHash, Partition, PartitionWriter, Value};
+//!
+//! let mut data = Vec::new();
+//! let mut writer = PartitionWriter::new(0, 1, &mut data)?;
+//! writer.push(KeyHash::of(b"key"), b"key", Value::plain(b"value"))?;
+//! let index = writer.finish()?.index;
+//!
+//! let partition = Partition::open(index, data)?;
+//! assert_eq!(partition.get(b"key")?, Some(Value::plain(b"value")));
+//! assert_eq!(partition.get(b"other")?, None);
+//! # Ok::<(), lockstep_format::Error>(())
+//! ```
+
+mod batch;
+mod compression;
+mod error;
+mod hash;
+mod index;
+mod manifest;
+mod patch;
+mod reader;
+mod record;
+pub mod varint;
+mod writer;
+
+pub use batch::{get_batch, prefetch};
+pub use compression::{Compressor, Decompressor, MAX_DICTIONARY_BYTES, train_dictionary};
+pub use error::{Damage, Error};
+pub use hash::{KeyHash, MAX_PARTITIONS, default_partition_count, partition_of};
+pub use manifest::{
+    Compression, Contents, FileInfo, FileKind, MANIFEST_FILE, MAX_MANIFEST_BYTES, Manifest, Md5, Md5Hasher,
+    PartitionInfo,
+};
+pub use patch::{PatchWriter, apply_patch};
+pub use reader::{Partition, Probe, Scan};
+pub use record::{MAX_KEY_BYTES, MAX_VALUE_BYTES, Record, Value};
+pub use writer::{PartitionWriter, Written};

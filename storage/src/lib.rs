@@ -1,1 +1,14 @@
-//! Object storage by URL: clients, credentials and allowed sources.
+//! Object storage by URL: where a version is ([`Location`]), how to get in ([`Access`]), and its files
+//! ([`Folder`]).
+
+mod access;
+mod clients;
+mod error;
+mod folder;
+mod location;
+mod transport;
+
+pub use access::Access;
+pub use error::Error;
+pub use folder::{Folder, Listed};
+pub use location::{Location, is_within, redact};

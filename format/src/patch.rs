@@ -1,0 +1,177 @@
+//! A patch turns a partition of one version into the same partition of another.
+//!
+//! It holds steps over the base's records and the new records themselves. The index is not in it, since the
+//! records determine the index.
+
+use std::cmp::Ordering;
+use std::io::{self, BufReader, Read, Write};
+
+use crate::record::MAX_RECORD_BYTES;
+use crate::{
+    Damage, Error, FileInfo, FileKind, KeyHash, Md5Hasher, Partition, PartitionWriter, Record, Scan, Value,
+    Written, varint,
+};
+
+const MAGIC: &[u8; 8] = b"LSTPPAT1";
+const FLUSH_BYTES: usize = 64 << 10;
+
+// A step is one varint: its argument, then two bits for its kind.
+const KEEP: u64 = 0;
+const SKIP: u64 = 1;
+const INSERT: u64 = 2;
+const END: u64 = 3;
+
+/// Compares the records of a new partition, as they come, with the base's data file.
+pub struct PatchWriter<'a, W> {
+    base: Scan<'a>,
+    next_base: Option<(KeyHash, Record<'a>)>,
+    /// The kind and length of the run of `KEEP` or `SKIP` that is not written yet.
+    run: (u64, u64),
+    record: Vec<u8>,
+    buffer: Vec<u8>,
+    hasher: Md5Hasher,
+    out: W,
+}
+
+impl<'a, W: Write> PatchWriter<'a, W> {
+    pub fn new(base_data: &'a [u8], out: W) -> Result<Self, Error> {
+        let mut writer = Self {
+            base: Scan::new(base_data, 0),
+            next_base: None,
+            run: (KEEP, 0),
+            record: Vec::new(),
+            buffer: MAGIC.to_vec(),
+            hasher: Md5Hasher::default(),
+            out,
+        };
+        writer.advance()?;
+        Ok(writer)
+    }
+
+    /// Takes the same calls as [`PartitionWriter::push`].
+    pub fn push(&mut self, hash: KeyHash, key: &[u8], value: Value<'_>) -> Result<(), Error> {
+        while let Some((base_hash, base)) = self.next_base {
+            match (base_hash, base.key).cmp(&(hash, key)) {
+                Ordering::Greater => break,
+                Ordering::Equal if base.value == value => return self.pass(KEEP),
+                _ => self.pass(SKIP)?,
+            }
+        }
+        self.end_run();
+        self.record.clear();
+        Record::encode(&mut self.record, key, value)?;
+        varint::write(&mut self.buffer, (self.record.len() as u64) << 2 | INSERT);
+        self.buffer.extend_from_slice(&self.record);
+        if self.buffer.len() >= FLUSH_BYTES {
+            self.flush()?;
+        }
+        Ok(())
+    }
+
+    pub fn finish(mut self) -> Result<FileInfo, Error> {
+        self.end_run();
+        varint::write(&mut self.buffer, END);
+        self.flush()?;
+        self.out.flush()?;
+        Ok(self.hasher.finish())
+    }
+
+    fn pass(&mut self, kind: u64) -> Result<(), Error> {
+        if self.run.0 != kind {
+            self.end_run();
+        }
+        self.run = (kind, self.run.1 + 1);
+        self.advance()
+    }
+
+    fn advance(&mut self) -> Result<(), Error> {
+        self.next_base = self.base.next().transpose()?.map(|record| (KeyHash::of(record.key), record));
+        Ok(())
+    }
+
+    fn end_run(&mut self) {
+        if self.run.1 > 0 {
+            varint::write(&mut self.buffer, self.run.1 << 2 | self.run.0);
+            self.run.1 = 0;
+        }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.hasher.update(&self.buffer);
+        self.out.write_all(&self.buffer)?;
+        self.buffer.clear();
+        Ok(())
+    }
+}
+
+/// Streams the new data file to `data`, and returns the new index with both files' sizes and MD5s.
+///
+/// A patch applied to the wrong base can succeed: compare the result with [`Manifest::check_file`].
+///
+/// [`Manifest::check_file`]: crate::Manifest::check_file
+pub fn apply_patch<B: AsRef<[u8]>>(
+    base: &Partition<B>,
+    patch: impl Read,
+    data: impl Write,
+) -> Result<Written, Error> {
+    let mut writer = PartitionWriter::new(base.header().number, base.header().count, data)?;
+    let mut patch = PatchReader { bytes: BufReader::new(patch), offset: 0, buffer: Vec::new() };
+    let mut base = base.scan(0);
+    if patch.take(MAGIC.len() as u64)? != MAGIC {
+        return Err(patch.damage("it does not start like a patch"));
+    }
+    loop {
+        let step = patch.step()?;
+        match (step & 3, step >> 2) {
+            (kind @ (KEEP | SKIP), records) => {
+                for _ in 0..records {
+                    let record = base.next().ok_or_else(|| patch.damage("it runs past its base"))??;
+                    if kind == KEEP {
+                        writer.push(KeyHash::of(record.key), record.key, record.value)?;
+                    }
+                }
+            }
+            (INSERT, length) if length <= MAX_RECORD_BYTES as u64 => {
+                let offset = patch.offset;
+                let record = Record::parse(patch.take(length)?, offset)
+                    .map_err(|damage| Damage { file: FileKind::Patch, ..damage })?;
+                writer.push(KeyHash::of(record.key), record.key, record.value)?;
+            }
+            (END, 0) => return writer.finish(),
+            _ => return Err(patch.damage("a step is not valid")),
+        }
+    }
+}
+
+struct PatchReader<R> {
+    bytes: BufReader<R>,
+    offset: usize,
+    buffer: Vec<u8>,
+}
+
+impl<R: Read> PatchReader<R> {
+    /// The buffer grows with the bytes that arrive, not with the length that the patch claims.
+    fn take(&mut self, length: u64) -> Result<&[u8], Error> {
+        self.buffer.clear();
+        self.offset += self.bytes.by_ref().take(length).read_to_end(&mut self.buffer)?;
+        if (self.buffer.len() as u64) < length {
+            return Err(self.damage("it is cut short"));
+        }
+        Ok(&self.buffer)
+    }
+
+    fn step(&mut self) -> Result<u64, Error> {
+        let mut bytes = [0; 10];
+        for byte in &mut bytes {
+            *byte = self.take(1)?[0];
+            if *byte < 0x80 {
+                break;
+            }
+        }
+        varint::read(&mut bytes.as_slice()).ok_or_else(|| self.damage("a step is not valid"))
+    }
+
+    fn damage(&self, cause: &'static str) -> Error {
+        Damage::new(FileKind::Patch, self.offset, cause).into()
+    }
+}

@@ -1,0 +1,237 @@
+//! Lookups, scans and verification of one partition.
+
+use std::ops::Range;
+
+use crate::error::expect_equal;
+use crate::index::{BLOCK_BYTES, Block, Header};
+use crate::record::DATA_MAGIC;
+use crate::{Damage, Decompressor, Error, FileInfo, FileKind, KeyHash, Manifest, Record, Value};
+
+/// A partition over any bytes: vectors, slices or mapped files.
+///
+/// [`get`](Self::get) is three stages in a row. A caller with many keys can run each stage for all of them,
+/// and prefetch or read in between:
+///
+/// 1. [`probe`](Self::probe) touches no file, and names a line of the index.
+/// 2. [`candidate`](Self::candidate) touches only the index, and names a range of the data.
+/// 3. [`resolve`](Self::resolve) checks that range and lends out the value.
+#[derive(Debug)]
+pub struct Partition<B> {
+    index: B,
+    data: B,
+    header: Header,
+}
+
+/// The state of one key's search in one partition.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Probe {
+    block: usize,
+    fingerprint: u16,
+    /// One bit for each slot of `block` that was offered already.
+    offered: u16,
+}
+
+impl Probe {
+    /// The bytes of the index that the next [`Partition::candidate`] reads first.
+    #[inline]
+    pub fn index_range(&self) -> Range<usize> {
+        let start = Block::position(self.block);
+        start..start + BLOCK_BYTES
+    }
+}
+
+impl<B: AsRef<[u8]>> Partition<B> {
+    /// Reads the index's header and nothing else; [`verify`](Self::verify) reads everything.
+    pub fn open(index: B, data: B) -> Result<Self, Damage> {
+        let header = Header::parse(index.as_ref())?;
+        let data_bytes = data.as_ref().len();
+        if data_bytes as u64 != header.data_bytes || data_bytes < DATA_MAGIC.len() {
+            return Err(Damage::new(FileKind::Data, data_bytes, "its size is not the one in its index"));
+        }
+        Ok(Self { index, data, header })
+    }
+
+    /// Like [`open`](Self::open), and checks that these are the files of the manifest's partition `number`.
+    pub fn open_listed(manifest: &Manifest, number: u32, index: B, data: B) -> Result<Self, Error> {
+        let partition = Self::open(index, data)?;
+        let (info, header) = (manifest.partition(number)?, partition.header);
+        expect_equal("the index's partition number", number, header.number)?;
+        expect_equal("the index's partition count", manifest.partition_count(), header.count)?;
+        expect_equal("the index's record count", info.records, header.records)?;
+        expect_equal("the index's mark of its data file", info.data.md5.salt(), header.salt)?;
+        Ok(partition)
+    }
+
+    #[inline]
+    pub fn index(&self) -> &B {
+        &self.index
+    }
+
+    #[inline]
+    pub fn data(&self) -> &B {
+        &self.data
+    }
+
+    pub fn records(&self) -> u64 {
+        self.header.records
+    }
+
+    pub(crate) fn header(&self) -> &Header {
+        &self.header
+    }
+
+    /// The value of a key of this partition. Damage is an error, never `None`.
+    #[inline]
+    pub fn get(&self, key: &[u8]) -> Result<Option<Value<'_>>, Damage> {
+        self.get_hashed(KeyHash::of(key), key)
+    }
+
+    #[inline]
+    pub fn get_hashed(&self, hash: KeyHash, key: &[u8]) -> Result<Option<Value<'_>>, Damage> {
+        let mut probe = self.probe(hash);
+        match self.candidate(&mut probe)? {
+            Some(range) => {
+                // The record's lines then load together, instead of the first one ahead of the rest.
+                crate::prefetch(&self.data.as_ref()[range.clone()]);
+                self.resolve(key, probe, range)
+            }
+            None => Ok(None),
+        }
+    }
+
+    #[inline]
+    pub fn probe(&self, hash: KeyHash) -> Probe {
+        let block = hash.home_block(self.header.count, self.header.home_blocks) as usize;
+        Probe { block, fingerprint: hash.fingerprint(), offered: 0 }
+    }
+
+    /// The next range of the data file that may hold the key; `None` proves that no further one does.
+    ///
+    /// The range lies within the file. About one in 4,000 absent keys gets one.
+    #[inline]
+    pub fn candidate(&self, probe: &mut Probe) -> Result<Option<Range<usize>>, Damage> {
+        loop {
+            let block = Block::at(self.index.as_ref(), probe.block)?;
+            let matches = block.matches(probe.fingerprint) & !probe.offered;
+            // A hit is vouched for by the record's own key and checksum. A miss has only the block's word,
+            // and a damaged wide length could make the caller read gigabytes.
+            if matches == 0 || block.is_wide() {
+                block.check(self.header.salt)?;
+            }
+            if matches != 0 {
+                let slot = matches.trailing_zeros();
+                probe.offered |= 1 << slot;
+                let range = block.range(slot as usize);
+                if range.end > self.header.data_bytes {
+                    return Err(block.damage("a block points past the data file"));
+                }
+                return Ok(Some(range.start as usize..range.end as usize));
+            }
+            if !block.spills() {
+                return Ok(None);
+            }
+            probe.block += 1;
+            probe.offered = 0;
+        }
+    }
+
+    /// Finishes a lookup from a candidate. In the rare case that it holds another key, tries the next ones.
+    #[inline]
+    pub fn resolve(
+        &self,
+        key: &[u8],
+        mut probe: Probe,
+        mut range: Range<usize>,
+    ) -> Result<Option<Value<'_>>, Damage> {
+        loop {
+            let bytes = self.data.as_ref().get(range.clone()).unwrap_or_default();
+            let record = Record::parse(bytes, range.start).map_err(|damage| self.blame(probe, damage))?;
+            if record.key == key {
+                return Ok(Some(record.value));
+            }
+            match self.candidate(&mut probe)? {
+                Some(next) => range = next,
+                None => return Ok(None),
+            }
+        }
+    }
+
+    /// A record also looks damaged when the block that pointed at it is.
+    #[cold]
+    fn blame(&self, probe: Probe, damage: Damage) -> Damage {
+        let block = Block::at(self.index.as_ref(), probe.block);
+        block.and_then(|block| block.check(self.header.salt)).err().unwrap_or(damage)
+    }
+
+    /// The records in stored order from `position`, which is 0 or an earlier [`Scan::position`].
+    pub fn scan(&self, position: u64) -> Scan<'_> {
+        Scan::new(self.data.as_ref(), position)
+    }
+
+    /// Checks both files against the manifest, then that every record is whole, in its place, found through
+    /// the index and, if compressed, readable.
+    pub fn verify(&self, manifest: &Manifest, decompressor: &Decompressor) -> Result<(), Error> {
+        let Header { number, count, records, blocks, salt, .. } = self.header;
+        manifest.check_file(number, FileKind::Index, FileInfo::of(self.index.as_ref()))?;
+        manifest.check_file(number, FileKind::Data, FileInfo::of(self.data.as_ref()))?;
+        if !self.data.as_ref().starts_with(DATA_MAGIC) {
+            return Err(Damage::new(FileKind::Data, 0, "it does not start like a data file").into());
+        }
+        for block in 0..blocks as usize {
+            Block::at(self.index.as_ref(), block)?.check(salt)?;
+        }
+        let (mut previous, mut found, mut buffer) = (None, 0, Vec::new());
+        let mut scan = self.scan(0);
+        while let (offset, Some(record)) = (scan.position, scan.next().transpose()?) {
+            let hash = KeyHash::of(record.key);
+            if hash.partition(count) != number || previous >= Some((hash, record.key)) {
+                return Err(Damage::new(FileKind::Data, offset, "a record is out of place").into());
+            }
+            if self.get_hashed(hash, record.key)? != Some(record.value) {
+                return Err(Damage::new(FileKind::Data, offset, "the index does not lead to a record").into());
+            }
+            decompressor.plain(record.value, &mut buffer)?;
+            previous = Some((hash, record.key));
+            found += 1;
+        }
+        expect_equal("the number of records", records, found)
+    }
+}
+
+/// Walks a data file. It ends after the first error.
+#[derive(Clone, Debug)]
+pub struct Scan<'a> {
+    data: &'a [u8],
+    position: usize,
+    failed: bool,
+}
+
+impl<'a> Scan<'a> {
+    /// Scans a whole data file without its index.
+    pub fn new(data: &'a [u8], position: u64) -> Self {
+        let position = usize::try_from(position).unwrap_or(usize::MAX).max(DATA_MAGIC.len());
+        Self { data, position, failed: false }
+    }
+
+    /// The offset of the next record. It is the same on every replica.
+    pub fn position(&self) -> u64 {
+        self.position as u64
+    }
+}
+
+impl<'a> Iterator for Scan<'a> {
+    type Item = Result<Record<'a>, Damage>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        if self.failed || self.position == self.data.len() {
+            return None;
+        }
+        let record = Record::parse(self.data.get(self.position..).unwrap_or_default(), self.position);
+        match &record {
+            Ok(record) => self.position += record.encoded.len(),
+            Err(_) => self.failed = true,
+        }
+        Some(record)
+    }
+}

@@ -1,0 +1,84 @@
+//! One record of a data file: checksum, two lengths, key, value.
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::{Damage, Error, FileKind, varint};
+
+pub const MAX_KEY_BYTES: usize = 64 << 10;
+pub const MAX_VALUE_BYTES: usize = 64 << 20;
+pub(crate) const MAX_RECORD_BYTES: usize = MAX_KEY_BYTES + MAX_VALUE_BYTES + 16;
+pub(crate) const DATA_MAGIC: &[u8; 8] = b"LSTPDAT1";
+const CHECKSUM_BYTES: usize = 4;
+
+/// A value as it is stored. [`Decompressor::plain`](crate::Decompressor::plain) gives what the user wrote.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Value<'a> {
+    pub stored: &'a [u8],
+    pub compressed: bool,
+}
+
+impl<'a> Value<'a> {
+    #[inline]
+    pub fn plain(stored: &'a [u8]) -> Self {
+        Self { stored, compressed: false }
+    }
+}
+
+/// A record whose checksum held.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Record<'a> {
+    pub key: &'a [u8],
+    pub value: Value<'a>,
+    pub(crate) encoded: &'a [u8],
+}
+
+impl<'a> Record<'a> {
+    /// Checks and reads the record at the start of `bytes`, which were taken from `offset` of a data file.
+    #[inline]
+    pub fn parse(bytes: &'a [u8], offset: usize) -> Result<Self, Damage> {
+        let Some((checksum, record)) = Self::split(bytes) else {
+            return Err(Damage::new(FileKind::Data, offset, "a record's lengths do not fit"));
+        };
+        if checksum != xxh3_64(&record.encoded[CHECKSUM_BYTES..]) as u32 {
+            return Err(Damage::new(FileKind::Data, offset, "a record fails its checksum"));
+        }
+        Ok(record)
+    }
+
+    #[inline]
+    fn split(bytes: &'a [u8]) -> Option<(u32, Self)> {
+        let (checksum, mut rest) = bytes.split_first_chunk::<CHECKSUM_BYTES>()?;
+        let key_and_flag = varint::read(&mut rest)?;
+        let value_bytes = varint::read(&mut rest)?;
+        if key_and_flag >> 1 > MAX_KEY_BYTES as u64 || value_bytes > MAX_VALUE_BYTES as u64 {
+            return None;
+        }
+        let (key, rest) = rest.split_at_checked((key_and_flag >> 1) as usize)?;
+        let (stored, rest) = rest.split_at_checked(value_bytes as usize)?;
+        let value = Value { stored, compressed: key_and_flag & 1 == 1 };
+        Some((
+            u32::from_le_bytes(*checksum),
+            Self { key, value, encoded: &bytes[..bytes.len() - rest.len()] },
+        ))
+    }
+
+    /// Appends a record to `out`.
+    #[inline]
+    pub(crate) fn encode(out: &mut Vec<u8>, key: &[u8], value: Value<'_>) -> Result<(), Error> {
+        if key.len() > MAX_KEY_BYTES {
+            return Err(Error::KeyTooLarge(key.len()));
+        }
+        if value.stored.len() > MAX_VALUE_BYTES {
+            return Err(Error::ValueTooLarge(value.stored.len()));
+        }
+        let start = out.len();
+        out.extend_from_slice(&[0; CHECKSUM_BYTES]);
+        varint::write(out, (key.len() as u64) << 1 | u64::from(value.compressed));
+        varint::write(out, value.stored.len() as u64);
+        out.extend_from_slice(key);
+        out.extend_from_slice(value.stored);
+        let (checksum, checked) = out[start..].split_at_mut(CHECKSUM_BYTES);
+        checksum.copy_from_slice(&(xxh3_64(checked) as u32).to_le_bytes());
+        Ok(())
+    }
+}

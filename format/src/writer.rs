@@ -1,0 +1,73 @@
+//! Writes one partition.
+
+use std::io::Write;
+
+use crate::index::{self, Entry};
+use crate::record::DATA_MAGIC;
+use crate::{Error, FileInfo, KeyHash, MAX_PARTITIONS, Md5Hasher, PartitionInfo, Record, Value};
+
+const FLUSH_BYTES: usize = 256 << 10;
+
+/// Streams records to a data file, and lays out the index at the end. It buffers by itself.
+pub struct PartitionWriter<W> {
+    number: u32,
+    count: u32,
+    data: W,
+    buffer: Vec<u8>,
+    hasher: Md5Hasher,
+    entries: Vec<Entry>,
+    last_key: Vec<u8>,
+}
+
+/// A finished partition: its index file, and its entry for the manifest.
+#[derive(Debug)]
+pub struct Written {
+    pub index: Vec<u8>,
+    pub info: PartitionInfo,
+}
+
+impl<W: Write> PartitionWriter<W> {
+    /// Starts partition `number` of `count`.
+    pub fn new(number: u32, count: u32, data: W) -> Result<Self, Error> {
+        if number >= count || count > MAX_PARTITIONS {
+            return Err(Error::NoSuchPartition { number, count });
+        }
+        let (buffer, hasher) = (DATA_MAGIC.to_vec(), Md5Hasher::default());
+        Ok(Self { number, count, data, buffer, hasher, entries: Vec::new(), last_key: Vec::new() })
+    }
+
+    /// Adds a record. Records come in order of hash, then key.
+    #[inline]
+    pub fn push(&mut self, hash: KeyHash, key: &[u8], value: Value<'_>) -> Result<(), Error> {
+        let last = self.entries.last().map(|entry| (entry.hash, self.last_key.as_slice()));
+        if hash.partition(self.count) != self.number || last >= Some((hash, key)) {
+            return Err(Error::OutOfOrder);
+        }
+        let start = self.buffer.len();
+        Record::encode(&mut self.buffer, key, value)?;
+        self.entries.push(Entry { hash, length: (self.buffer.len() - start) as u32 });
+        self.last_key.clear();
+        self.last_key.extend_from_slice(key);
+        if self.buffer.len() >= FLUSH_BYTES {
+            self.flush()?;
+        }
+        Ok(())
+    }
+
+    fn flush(&mut self) -> Result<(), Error> {
+        self.hasher.update(&self.buffer);
+        self.data.write_all(&self.buffer)?;
+        self.buffer.clear();
+        Ok(())
+    }
+
+    pub fn finish(mut self) -> Result<Written, Error> {
+        self.flush()?;
+        self.data.flush()?;
+        let data = self.hasher.finish();
+        let index = index::encode(self.number, self.count, data.md5.salt(), &self.entries);
+        let records = self.entries.len() as u64;
+        let info = PartitionInfo { records, data, index: FileInfo::of(&index), patch: None };
+        Ok(Written { index, info })
+    }
+}

@@ -1,0 +1,111 @@
+//! Credentials and endpoints, under the names that each cloud's own tools use.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::{fmt, fs, io};
+
+const PREFIXES: [&str; 6] =
+    ["AWS_", "GOOGLE_", "AZURE_", "HADOOP_", "IDENTITY_ENDPOINT", "LOCKSTEP_STORAGE_"];
+const SECRET_WORDS: [&str; 5] = ["KEY", "SECRET", "TOKEN", "AUTHORIZATION", "CONNECTION_STRING"];
+/// Shorter values would match ordinary words of a message.
+const MIN_SECRET_BYTES: usize = 6;
+const MAX_MESSAGE_CHARS: usize = 600;
+
+/// How to get into a store. Without credentials among the variables, clients use the workload's identity.
+///
+/// Compare a fresh one with the last to learn whether credentials were rotated.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Access {
+    variables: BTreeMap<String, String>,
+    pub(crate) endpoint: Option<String>,
+}
+
+impl Access {
+    /// The process's environment, which is also where Kubernetes announces a workload identity.
+    pub fn from_env() -> Self {
+        let text = |(name, value): (std::ffi::OsString, std::ffi::OsString)| {
+            Some((name.into_string().ok()?, value.into_string().ok()?))
+        };
+        Self::default().with_variables(std::env::vars_os().filter_map(text))
+    }
+
+    /// Adds variables such as `AWS_ACCESS_KEY_ID`, over those that are there. Unrelated names are dropped.
+    pub fn with_variables<N: Into<String>, V: AsRef<str>>(
+        mut self,
+        variables: impl IntoIterator<Item = (N, V)>,
+    ) -> Self {
+        // Trimmed, because a Secret made with `echo` ends in a line break.
+        let added: BTreeMap<String, String> = variables
+            .into_iter()
+            .map(|(name, value)| (name.into(), value.as_ref().trim().to_owned()))
+            .filter(|(name, value)| is_relevant(name) && !value.is_empty())
+            .collect();
+        if added.contains_key("AWS_ACCESS_KEY_ID") {
+            self.variables.remove("AWS_SESSION_TOKEN");
+        }
+        self.variables.extend(added);
+        self
+    }
+
+    /// Adds the variables of a mounted Secret: one file each.
+    pub fn with_secret_folder(self, folder: &Path) -> io::Result<Self> {
+        // The kubelet switches this link to rotate all files at once.
+        let folder = folder.join("..data").canonicalize().unwrap_or_else(|_| folder.to_owned());
+        let mut variables = Vec::new();
+        for entry in fs::read_dir(folder)? {
+            let entry = entry?;
+            if let Some(name) = entry.file_name().to_str().filter(|name| is_relevant(name)) {
+                variables.push((name.to_owned(), fs::read_to_string(entry.path())?));
+            }
+        }
+        Ok(self.with_variables(variables))
+    }
+
+    /// Sets the server of an S3, GCS or Azure URL, over any variable that names one. `http://` is allowed.
+    pub fn with_endpoint(mut self, endpoint: Option<impl Into<String>>) -> Self {
+        self.endpoint = endpoint.map(Into::into).filter(|endpoint| !endpoint.is_empty());
+        self
+    }
+
+    pub(crate) fn get(&self, name: &str) -> Option<&str> {
+        self.variables.get(name).map(String::as_str)
+    }
+
+    /// The variables that start with `prefix` and that a client knows as settings of type `K`.
+    pub(crate) fn settings<K: std::str::FromStr>(&self, prefix: &str) -> impl Iterator<Item = (K, &String)> {
+        let variables = self.variables.iter().filter(move |(name, _)| name.starts_with(prefix));
+        variables.filter_map(|(name, value)| Some((name.to_ascii_lowercase().parse().ok()?, value)))
+    }
+
+    /// An error with its causes on one line that is safe to show: servers echo keys and signed URLs.
+    pub(crate) fn describe(&self, error: &dyn std::error::Error) -> String {
+        let mut message = error.to_string();
+        for cause in std::iter::successors(error.source(), |cause| cause.source()).map(ToString::to_string) {
+            if !message.contains(&cause) {
+                message = format!("{message}: {cause}");
+            }
+        }
+        if let Some(start) = message.find("<?xml").or_else(|| message.find("<Error")) {
+            let element = |name| message.split_once(&format!("<{name}>"))?.1.split(['<', '\n']).next();
+            let summary: Vec<&str> = ["Code", "Message"].into_iter().filter_map(element).collect();
+            message = format!("{}{}", &message[..start], summary.join(": "));
+        }
+        for (name, value) in &self.variables {
+            if value.len() >= MIN_SECRET_BYTES && SECRET_WORDS.iter().any(|word| name.contains(word)) {
+                message = message.replace(value, "***");
+            }
+        }
+        let words: Vec<String> = message.split_whitespace().map(crate::redact).collect();
+        words.join(" ").chars().take(MAX_MESSAGE_CHARS).collect()
+    }
+}
+
+fn is_relevant(name: &str) -> bool {
+    PREFIXES.iter().any(|prefix| name.starts_with(prefix))
+}
+
+impl fmt::Debug for Access {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("Access").field("variables", &self.variables.keys()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,161 @@
+//! The files below one location.
+
+use std::io;
+use std::ops::Range;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt};
+use lockstep_format::{MANIFEST_FILE, MAX_MANIFEST_BYTES, Manifest};
+use object_store::path::Path;
+use object_store::{GetOptions, ObjectStore, ObjectStoreExt};
+
+use crate::{Access, Error, Location, clients, redact};
+
+/// A folder in any store. Clones share their connections.
+///
+/// Every call retries by itself, follows no redirect, and gives up on a server that sends nothing for 30
+/// seconds. No limit applies to a transfer that makes progress.
+#[derive(Clone, Debug)]
+pub struct Folder {
+    pub(crate) store: Arc<dyn ObjectStore>,
+    location: Location,
+    access: Arc<Access>,
+    /// A local folder that no symbolic link may lead out of.
+    confined_to: Option<PathBuf>,
+}
+
+/// A file that a listing found.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Listed {
+    /// Relative to the folder.
+    pub name: String,
+    pub size: u64,
+    pub modified_unix_millis: i64,
+}
+
+impl Folder {
+    /// Opens a URL or plain path. Nothing is sent yet.
+    pub fn open(url: &str, access: &Access) -> Result<Self, Error> {
+        Self::at(Location::parse(url)?, access)
+    }
+
+    pub fn at(location: Location, access: &Access) -> Result<Self, Error> {
+        let store = clients::connect(&location, access).map_err(|error| Error::Settings {
+            url: location.to_string(),
+            cause: access.describe(&*error),
+        })?;
+        Ok(Self { store, location, access: Arc::new(access.clone()), confined_to: None })
+    }
+
+    /// Opens `url` so that no read can reach anything outside `prefix`.
+    pub fn open_within(url: &str, prefix: &str, access: &Access) -> Result<Self, Error> {
+        let (location, allowed) = (Location::parse_absolute(url)?, Location::parse_absolute(prefix)?);
+        if !location.is_within(&allowed) {
+            return Err(Error::Outside { url: redact(url), prefix: redact(prefix) });
+        }
+        Ok(Self { confined_to: allowed.local_path(), ..Self::at(location, access)? })
+    }
+
+    pub fn location(&self) -> &Location {
+        &self.location
+    }
+
+    pub fn subfolder(&self, name: &str) -> Result<Self, Error> {
+        Ok(Self { location: self.location.join(name)?, ..self.clone() })
+    }
+
+    /// [`Error::NotFound`] means that no build has finished here yet.
+    pub async fn read_manifest(&self) -> Result<Manifest, Error> {
+        let mut chunks = self.stream(MANIFEST_FILE, None).await?;
+        let mut bytes = Vec::new();
+        while bytes.len() <= MAX_MANIFEST_BYTES
+            && let Some(chunk) = chunks.try_next().await?
+        {
+            bytes.extend_from_slice(&chunk);
+        }
+        Manifest::parse(&bytes).map_err(|cause| Error::Manifest { url: self.url_of(MANIFEST_FILE), cause })
+    }
+
+    pub async fn size(&self, name: &str) -> Result<u64, Error> {
+        let head = self.store.head(&self.path(name)?).await;
+        Ok(head.map_err(|error| self.error(name, &error))?.size)
+    }
+
+    /// The bytes of `range`; fewer if the file ends within it.
+    pub async fn read_range(&self, name: &str, range: Range<u64>) -> Result<Bytes, Error> {
+        if range.is_empty() {
+            return Ok(Bytes::new());
+        }
+        self.store.get_range(&self.path(name)?, range).await.map_err(|error| self.error(name, &error))
+    }
+
+    /// A file, or a range of it, as it arrives.
+    pub async fn stream(
+        &self,
+        name: &str,
+        range: Option<Range<u64>>,
+    ) -> Result<BoxStream<'static, Result<Bytes, Error>>, Error> {
+        let options = GetOptions { range: range.map(Into::into), ..GetOptions::default() };
+        let found = self.store.get_opts(&self.path(name)?, options).await;
+        let chunks = found.map_err(|error| self.error(name, &error))?.into_stream();
+        let (folder, name) = (self.clone(), name.to_owned());
+        Ok(chunks.map_err(move |error| folder.error(&name, &error)).boxed())
+    }
+
+    /// Every file at any depth, through all pages, sorted by name.
+    pub async fn list(&self) -> Result<Vec<Listed>, Error> {
+        let prefix = self.path("")?;
+        let files: Result<Vec<_>, _> = self.store.list(Some(&prefix)).try_collect().await;
+        let mut listed = Vec::new();
+        for file in files.map_err(|error| self.error("", &error))? {
+            let name = file.location.as_ref().strip_prefix(prefix.as_ref()).unwrap_or_default();
+            let name = name.trim_start_matches('/').to_owned();
+            if !name.is_empty() {
+                let modified_unix_millis = file.last_modified.timestamp_millis();
+                listed.push(Listed { name, size: file.size, modified_unix_millis });
+            }
+        }
+        listed.sort();
+        Ok(listed)
+    }
+
+    /// A file's URL, for messages.
+    pub fn url_of(&self, name: &str) -> String {
+        self.location.join(name).as_ref().unwrap_or(&self.location).to_string()
+    }
+
+    pub(crate) fn path(&self, name: &str) -> Result<Path, Error> {
+        let location = self.location.join(name)?;
+        let mut path = location.segments.join("/");
+        if let (Some(root), Some(file)) = (&self.confined_to, location.local_path()) {
+            let real = |path: &PathBuf| path.canonicalize().map_err(|error| self.io_error(name, &error));
+            let file = real(&file)?;
+            if !file.starts_with(real(root)?) {
+                return Err(Error::Outside { url: location.to_string(), prefix: root.display().to_string() });
+            }
+            path = file.to_string_lossy().into_owned();
+        }
+        Path::parse(path).map_err(|error| self.error(name, &error.into()))
+    }
+
+    pub(crate) fn error(&self, name: &str, error: &object_store::Error) -> Error {
+        use object_store::Error::{NotFound, PermissionDenied, Unauthenticated};
+        let (url, cause) = (self.url_of(name), self.access.describe(error));
+        match error {
+            NotFound { .. } => Error::NotFound { url },
+            PermissionDenied { .. } | Unauthenticated { .. } => Error::Denied { url, cause },
+            _ => Error::Unavailable { url, cause },
+        }
+    }
+
+    pub(crate) fn io_error(&self, name: &str, error: &io::Error) -> Error {
+        let url = self.url_of(name);
+        match error.kind() {
+            io::ErrorKind::NotFound => Error::NotFound { url },
+            _ => Error::Unavailable { url, cause: error.to_string() },
+        }
+    }
+}
