@@ -1,1 +1,36 @@
-//! The gRPC interfaces.
+//! The gRPC interfaces, generated from the `.proto` files beside this crate.
+
+mod batch;
+mod lists;
+
+pub use lists::{Keys, Values};
+
+/// The most keys in one request.
+pub const MAX_BATCH_KEYS: usize = 10_000;
+/// The largest request that a node accepts.
+pub const MAX_REQUEST_BYTES: usize = 4 << 20;
+/// The most bytes of values in one answer, unless it has a single value.
+pub const MAX_ANSWER_BYTES: usize = 64 << 20;
+
+/// The public read service.
+pub mod v1 {
+    pub use crate::batch::{BatchGetRequest, BatchGetResponse};
+
+    /// For gRPC reflection.
+    pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/read.descriptors"));
+
+    tonic::include_proto!("lockstep.v1");
+
+    impl From<pin::To> for Pin {
+        fn from(to: pin::To) -> Self {
+            Self { to: Some(to) }
+        }
+    }
+}
+
+/// The service on the control port.
+pub mod control {
+    pub mod v1 {
+        tonic::include_proto!("lockstep.control.v1");
+    }
+}

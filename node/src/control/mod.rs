@@ -1,0 +1,186 @@
+//! The client of the control port, for the operator, `lockstep dev` and the nodes themselves.
+
+pub(crate) mod call;
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::join_all;
+use lockstep_proto::control::v1::CallRequest;
+use lockstep_proto::control::v1::control_service_client::ControlServiceClient;
+use lockstep_rollout::{Cause, Inspection, Instruction, NodeId, Nodes, Report};
+use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
+use tonic::Status;
+use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
+
+pub use self::call::Address;
+use self::call::Call;
+use crate::credentials::{Credentials, SERVER_NAME};
+
+pub(crate) const CALL_TIMEOUT: Duration = Duration::from_secs(1);
+const INSTRUCT_TIMEOUT: Duration = Duration::from_millis(500);
+/// Longer than the node itself waits for object storage, so that its reason gets through.
+const INSPECT_TIMEOUT: Duration = Duration::from_secs(12);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+const KEEPALIVE: Duration = Duration::from_secs(5);
+
+/// Reaches the nodes of one cluster. Clones share their connections, which are made on first use.
+#[derive(Clone)]
+pub struct Control(Arc<Mutex<Directory>>);
+
+struct Directory {
+    credentials: Credentials,
+    book: BTreeMap<NodeId, Address>,
+    channels: HashMap<(String, Lane), Channel>,
+}
+
+/// Copies have a connection of their own, so that reads and fences never queue behind them.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Lane {
+    Calls,
+    Copies,
+}
+
+impl Control {
+    pub fn new(credentials: Credentials) -> Self {
+        Self(Arc::new(Mutex::new(Directory { credentials, book: BTreeMap::new(), channels: HashMap::new() })))
+    }
+
+    /// Cheap when nothing changed. Calls under way finish on their old connections.
+    pub fn set_credentials(&self, credentials: Credentials) {
+        let mut directory = self.0.lock();
+        if directory.credentials != credentials {
+            directory.credentials = credentials;
+            directory.channels.clear();
+        }
+    }
+
+    /// Replaces this client's address book. A node that is not in it counts as silent.
+    pub fn set_addresses(&self, addresses: impl IntoIterator<Item = Address>) {
+        let Directory { book, channels, .. } = &mut *self.0.lock();
+        let old = std::mem::replace(book, addresses.into_iter().map(|line| (line.node, line)).collect());
+        for line in old.into_values() {
+            if book.get(&line.node).is_none_or(|new| new.control != line.control) {
+                channels.retain(|(address, _), _| *address != line.control);
+            }
+        }
+    }
+
+    pub fn addresses(&self) -> Vec<Address> {
+        self.0.lock().book.values().cloned().collect()
+    }
+
+    /// Sends the address book to every node in it, and says whether all took it. Nodes keep the lines
+    /// of peers that it leaves out, and store nothing when nothing changed.
+    pub async fn push_addresses(&self) -> bool {
+        let book = self.addresses();
+        let call = Call::Addresses(book.clone());
+        let answers = join_all(book.iter().map(|line| self.call::<()>(line.node, &call, CALL_TIMEOUT))).await;
+        answers.iter().all(Option::is_some)
+    }
+
+    /// The stores of which a node keeps any version; `None` if it does not answer.
+    pub async fn stores(&self, node: NodeId) -> Option<Vec<String>> {
+        self.call(node, &Call::Stores, CALL_TIMEOUT).await
+    }
+
+    pub(crate) fn address(&self, node: NodeId) -> Option<String> {
+        self.0.lock().book.get(&node).map(|line| line.control.clone())
+    }
+
+    pub(crate) async fn call<T: DeserializeOwned>(
+        &self,
+        node: NodeId,
+        call: &Call,
+        limit: Duration,
+    ) -> Option<T> {
+        self.call_at(&self.address(node)?, node, call, limit).await
+    }
+
+    pub(crate) async fn call_at<T: DeserializeOwned>(
+        &self,
+        address: &str,
+        node: NodeId,
+        call: &Call,
+        limit: Duration,
+    ) -> Option<T> {
+        let exchange = async {
+            let json = serde_json::to_vec(call).map_err(|error| Status::internal(error.to_string()))?;
+            let request = CallRequest { node: node.into(), json: json.into() };
+            let answer = self.client(address, Lane::Calls)?.call(request).await?.into_inner();
+            serde_json::from_slice(&answer.json).map_err(|error| Status::internal(error.to_string()))
+        };
+        let answer = tokio::time::timeout(limit, exchange).await;
+        let answer = answer.unwrap_or_else(|_| Err(Status::deadline_exceeded("no answer in time")));
+        answer.inspect_err(|status| tracing::debug!(node, address, %status, "a control call failed")).ok()
+    }
+
+    pub(crate) fn client(&self, address: &str, lane: Lane) -> Result<ControlServiceClient<Channel>, Status> {
+        let mut directory = self.0.lock();
+        let key = (address.to_owned(), lane);
+        let channel = match directory.channels.get(&key) {
+            Some(channel) => channel.clone(),
+            None => {
+                let channel = connect(address, &directory.credentials).map_err(|error| {
+                    tracing::warn!(address, ?error, "the address or the cluster's credentials are not valid");
+                    Status::unavailable(format!("cannot connect to {address}: {error}"))
+                })?;
+                directory.channels.entry(key).or_insert(channel).clone()
+            }
+        };
+        Ok(ControlServiceClient::new(channel).max_decoding_message_size(usize::MAX))
+    }
+}
+
+fn connect(address: &str, credentials: &Credentials) -> Result<Channel, tonic::transport::Error> {
+    let tls = ClientTlsConfig::new()
+        .domain_name(SERVER_NAME)
+        .ca_certificate(Certificate::from_pem(&credentials.authorities))
+        .identity(Identity::from_pem(&credentials.certificate, &credentials.key))
+        .timeout(CONNECT_TIMEOUT);
+    let endpoint = Endpoint::from_shared(format!("https://{address}"))?
+        .tls_config(tls)?
+        .connect_timeout(CONNECT_TIMEOUT)
+        .http2_keep_alive_interval(KEEPALIVE)
+        .keep_alive_timeout(KEEPALIVE)
+        .keep_alive_while_idle(true)
+        .max_frame_size(1 << 18);
+    Ok(endpoint.connect_lazy())
+}
+
+impl Nodes for Control {
+    async fn report(&self, node: NodeId, store: &str) -> Option<Report> {
+        self.call(node, &Call::Report { store: store.into() }, CALL_TIMEOUT).await
+    }
+
+    async fn instruction(&self, node: NodeId, store: &str) -> Option<Instruction> {
+        self.call(node, &Call::Instruction { store: store.into() }, CALL_TIMEOUT).await
+    }
+
+    async fn instruct(&self, node: NodeId, instruction: &Instruction) -> Option<Report> {
+        self.call(node, &Call::Instruct(instruction.clone().into()), INSTRUCT_TIMEOUT).await
+    }
+
+    async fn inspect(
+        &self,
+        node: NodeId,
+        url: &str,
+        digest: Option<&str>,
+    ) -> Option<Result<Inspection, Cause>> {
+        let call = Call::Inspect { url: url.into(), digest: digest.map(Into::into) };
+        self.call(node, &call, INSPECT_TIMEOUT).await
+    }
+
+    async fn absent_keys(
+        &self,
+        node: NodeId,
+        store: &str,
+        digest: &str,
+        keys: &[String],
+    ) -> Option<Vec<String>> {
+        let call = Call::AbsentKeys { store: store.into(), digest: digest.into(), keys: keys.to_vec() };
+        self.call(node, &call, INSPECT_TIMEOUT).await
+    }
+}
