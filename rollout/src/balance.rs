@@ -4,7 +4,7 @@
 //! above their quota to nodes below it along the chains of moves that copy the fewest partitions.
 
 use std::cmp::Reverse;
-use std::collections::{BinaryHeap, VecDeque};
+use std::collections::{BTreeSet, BinaryHeap, VecDeque};
 
 use crate::NodeId;
 
@@ -29,13 +29,25 @@ struct Board<'a> {
     rows: Vec<Vec<usize>>,
     held: Vec<Vec<usize>>,
     quota: Vec<usize>,
+    /// How much more quota each zone could take.
+    zone_room: Vec<usize>,
 }
 
+/// Passes one unit of excess on: by moving a partition or, with none, by trading quotas.
 #[derive(Clone, Copy)]
-struct Move {
-    partition: usize,
+struct Step {
+    partition: Option<usize>,
     from: usize,
     to: usize,
+}
+
+struct Search {
+    /// For each node, the fewest added copies that bring excess to it, and the last step of that way.
+    cost: Vec<usize>,
+    arrival: Vec<Option<Step>>,
+    queue: VecDeque<usize>,
+    /// The best node below its quota so far.
+    end: Option<usize>,
 }
 
 impl<'a> Board<'a> {
@@ -55,6 +67,7 @@ impl<'a> Board<'a> {
             rows: vec![Vec::new(); before.len()],
             held: vec![Vec::new(); zones.len()],
             quota: vec![0; zones.len()],
+            zone_room: Vec::new(),
         }
     }
 
@@ -107,7 +120,7 @@ impl<'a> Board<'a> {
     /// Deals out the replicas one by one. The odd ones go to the nodes that hold the most already.
     fn set_quotas(&mut self) {
         let partitions = self.rows.len();
-        let mut zone_room = vec![self.zone_limit * partitions; self.zone_of.len()];
+        self.zone_room = vec![self.zone_limit * partitions; self.zone_of.len()];
         let mut queue: BinaryHeap<_> = self
             .nodes()
             .map(|node| (Reverse(0), self.held[node].len(), self.tie_break(0, node), node))
@@ -116,7 +129,7 @@ impl<'a> Board<'a> {
         while left > 0
             && let Some((Reverse(quota), load, tie, node)) = queue.pop()
         {
-            let room = &mut zone_room[self.zone_of[node]];
+            let room = &mut self.zone_room[self.zone_of[node]];
             if quota < partitions && *room > 0 {
                 *room -= 1;
                 left -= 1;
@@ -153,58 +166,93 @@ impl<'a> Board<'a> {
     }
 
     fn level(&mut self) {
-        // Every chain lowers the excess by one, unless it trips over its own earlier move.
+        let mut least_cost = 0;
+        // Every chain lowers the excess by one, unless it trips over its own earlier step.
         for _ in 0..2 * self.rows.len() * self.replicas {
-            let Some(chain) = self.cheapest_chain() else { return };
-            for Move { partition, from, to } in chain {
-                if self.rows[partition].contains(&from) && self.fits(partition, to, Some(from)) {
-                    self.remove(partition, from);
-                    self.add(partition, to);
+            let Some((cost, chain)) = self.cheapest_chain(least_cost) else { return };
+            least_cost = cost;
+            for Step { partition, from, to } in chain {
+                match partition {
+                    Some(partition)
+                        if self.rows[partition].contains(&from) && self.fits(partition, to, Some(from)) =>
+                    {
+                        self.remove(partition, from);
+                        self.add(partition, to);
+                    }
+                    None if self.can_trade_quotas(from, to) => {
+                        self.quota.swap(from, to);
+                        self.zone_room[self.zone_of[to]] += 1;
+                        self.zone_room[self.zone_of[from]] -= 1;
+                    }
+                    _ => break,
                 }
             }
         }
     }
 
-    /// A breadth-first search from every overloaded node, in which a move is free if it adds no copy:
-    /// it redirects one that is already planned, or returns a partition to a node that has it.
-    fn cheapest_chain(&self) -> Option<Vec<Move>> {
-        let mut cost = vec![usize::MAX; self.zone_of.len()];
-        let mut arrival: Vec<Option<Move>> = vec![None; self.zone_of.len()];
-        let mut queue: VecDeque<usize> = self.nodes().filter(|&node| self.excess(node) > 0).collect();
-        queue.iter().for_each(|&node| cost[node] = 0);
-        let mut end: Option<usize> = None;
-        while let Some(from) = queue.pop_front() {
-            for &partition in &self.held[from] {
-                let price = usize::from(self.had(partition, from));
-                let best = end.map_or(usize::MAX, |end| cost[end]);
-                if cost[from] >= best {
-                    break;
+    /// Which nodes take the odd replicas is arbitrary, so one may pass its odd one to another.
+    fn can_trade_quotas(&self, taker: usize, giver: usize) -> bool {
+        let zone = self.zone_of[taker];
+        self.quota[taker] + 1 == self.quota[giver]
+            && (zone == self.zone_of[giver] || self.zone_room[zone] > 0)
+    }
+
+    /// A breadth-first search from every overloaded node, in which a step is free if it adds no copy: it
+    /// redirects a planned copy, returns a partition to a node that has it, or trades quotas.
+    /// Chains only get dearer as the cheap ones are used up, so one that costs `least_cost` ends the search.
+    fn cheapest_chain(&self, least_cost: usize) -> Option<(usize, Vec<Step>)> {
+        let mut search = Search {
+            cost: self.nodes().map(|node| if self.excess(node) > 0 { 0 } else { usize::MAX }).collect(),
+            arrival: vec![None; self.zone_of.len()],
+            queue: self.nodes().filter(|&node| self.excess(node) > 0).collect(),
+            end: None,
+        };
+        // Nodes of one quota and zone can all trade with the same others, so the first speaks for the rest.
+        let mut traders = BTreeSet::new();
+        'search: while let Some(from) = search.queue.pop_front() {
+            if traders.insert((self.quota[from], self.zone_of[from])) {
+                for to in self.nodes().filter(|&to| self.can_trade_quotas(from, to)) {
+                    self.reach(&mut search, Step { partition: None, from, to }, 0);
                 }
+            }
+            for &partition in &self.held[from] {
+                let best = search.end.map_or(usize::MAX, |end| search.cost[end]);
+                if search.cost[from].max(least_cost) >= best {
+                    break 'search;
+                }
+                let price = usize::from(self.had(partition, from));
                 let returns = self.before[partition].iter().map(|&node| (usize::from(node), 0));
-                let copies = if cost[from] + price < best { self.nodes() } else { 0..0 };
+                let copies = if search.cost[from] + price < best { self.nodes() } else { 0..0 };
                 for (to, price) in returns.chain(copies.map(|node| (node, price))) {
-                    let total = cost[from] + price;
-                    if cost.get(to).is_none_or(|&known| known <= total)
-                        || !self.fits(partition, to, Some(from))
-                    {
-                        continue;
-                    }
-                    cost[to] = total;
-                    arrival[to] = Some(Move { partition, from, to });
-                    if price == 0 {
-                        queue.push_front(to);
-                    } else {
-                        queue.push_back(to);
-                    }
-                    let rank = |node: usize| (cost[node], self.excess(node), self.tie_break(partition, node));
-                    if self.excess(to) < 0 && end.is_none_or(|end| rank(to) < rank(end)) {
-                        end = Some(to);
-                    }
+                    self.reach(&mut search, Step { partition: Some(partition), from, to }, price);
                 }
             }
         }
-        let mut chain: Vec<Move> = std::iter::successors(arrival[end?], |step| arrival[step.from]).collect();
+        let Search { arrival, end, cost, .. } = search;
+        let mut chain: Vec<Step> = std::iter::successors(arrival[end?], |step| arrival[step.from]).collect();
         chain.reverse();
-        Some(chain)
+        Some((cost[end?], chain))
+    }
+
+    fn reach(&self, search: &mut Search, step: Step, price: usize) {
+        let Step { partition, from, to } = step;
+        let total = search.cost[from] + price;
+        let is_cheaper = search.cost.get(to).is_some_and(|&known| total < known);
+        if !is_cheaper || partition.is_some_and(|partition| !self.fits(partition, to, Some(from))) {
+            return;
+        }
+        search.cost[to] = total;
+        search.arrival[to] = Some(step);
+        if price == 0 {
+            search.queue.push_front(to);
+        } else {
+            search.queue.push_back(to);
+        }
+        let rank = |node: usize| {
+            (search.cost[node], self.excess(node), self.tie_break(partition.unwrap_or(0), node))
+        };
+        if self.excess(to) < 0 && search.end.is_none_or(|end| rank(to) < rank(end)) {
+            search.end = Some(to);
+        }
     }
 }

@@ -1,0 +1,3 @@
+mod placement;
+mod scenarios;
+mod simulation;
