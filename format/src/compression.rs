@@ -20,7 +20,7 @@ fn zstd_error(code: usize) -> Error {
 /// Trains on values that lie end to end in `samples`. Too few of them give an empty dictionary, which works.
 pub fn train_dictionary(samples: &[u8], sizes: &[usize]) -> Vec<u8> {
     // The dictionary travels in every manifest, so it stays small beside the data.
-    let size = (samples.len() / 64).min(MAX_DICTIONARY_BYTES);
+    let size = (samples.len() / 128).min(MAX_DICTIONARY_BYTES);
     zstd::dict::from_continuous(samples, sizes, size).unwrap_or_default()
 }
 

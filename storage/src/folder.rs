@@ -18,13 +18,20 @@ use crate::{Access, Error, Location, clients, redact};
 ///
 /// Every call retries by itself, follows no redirect, and gives up on a server that sends nothing for 30
 /// seconds. No limit applies to a transfer that makes progress.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Folder {
     pub(crate) store: Arc<dyn ObjectStore>,
     location: Location,
     access: Arc<Access>,
     /// A local folder that no symbolic link may lead out of.
     confined_to: Option<PathBuf>,
+}
+
+/// By hand, because the clients' own output can hold tokens.
+impl std::fmt::Debug for Folder {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(formatter, "Folder({})", self.location)
+    }
 }
 
 /// A file that a listing found.

@@ -7,6 +7,7 @@ mod error;
 mod folder;
 mod location;
 mod transport;
+mod write;
 
 pub use access::Access;
 pub use error::Error;

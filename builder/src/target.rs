@@ -1,0 +1,202 @@
+//! The folder that a version is written to. Partitions may be written by any thread or machine.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::Write;
+
+use lockstep_format::{
+    Compression, Compressor, Contents, FileKind, KeyHash, MAX_PARTITIONS, Manifest, PartitionInfo,
+    PartitionWriter, PatchWriter, Value, default_partition_count, train_dictionary,
+};
+use lockstep_storage::Folder;
+use tempfile::NamedTempFile;
+
+use crate::{Error, Options, blocking};
+
+/// What a manifest says about the values.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Description {
+    pub content_type: String,
+    pub schema: BTreeMap<String, String>,
+}
+
+/// Values to train a dictionary on. Given in stored order, they do not depend on the input's order.
+#[derive(Default)]
+pub struct Samples {
+    bytes: Vec<u8>,
+    sizes: Vec<usize>,
+}
+
+impl Samples {
+    pub const MAX_COUNT: usize = 1 << 16;
+    /// Only the start of a value gains from a dictionary.
+    pub const MAX_VALUE_BYTES: usize = 8 << 10;
+    const MAX_BYTES: usize = 8 << 20;
+
+    /// Adds a value, or returns `false` if there are enough.
+    pub fn offer(&mut self, value: &[u8]) -> bool {
+        let wanted = self.sizes.len() < Self::MAX_COUNT && self.bytes.len() < Self::MAX_BYTES;
+        if wanted {
+            let start = &value[..value.len().min(Self::MAX_VALUE_BYTES)];
+            self.bytes.extend_from_slice(start);
+            self.sizes.push(start.len());
+        }
+        wanted
+    }
+
+    pub fn train(&self) -> Vec<u8> {
+        train_dictionary(&self.bytes, &self.sizes)
+    }
+}
+
+pub struct Target {
+    folder: Folder,
+    base: Option<(Folder, Manifest)>,
+    options: Options,
+}
+
+impl Target {
+    /// Checks the options and reads the base's manifest.
+    pub fn open(url: &str, options: &Options) -> Result<Self, Error> {
+        if options.partitions.is_some_and(|count| !(1..=MAX_PARTITIONS).contains(&count)) {
+            return Err(Error::Options(format!("the partition count must be 1 to {MAX_PARTITIONS}")));
+        }
+        let folder = Folder::open(url, &options.access)?;
+        if folder.location().to_string().starts_with("http") {
+            return Err(Error::file(folder.location(), "HTTP is for reading; build to a folder or a bucket"));
+        }
+        let mut base = None;
+        if let Some(url) = &options.base {
+            let folder = Folder::open(url, &options.access)?;
+            let manifest = blocking::read_manifest(&folder)?;
+            let count = manifest.partition_count();
+            if options.partitions.is_some_and(|wanted| wanted != count) {
+                let remedy = "leave out either the partition count or the base";
+                return Err(Error::Options(format!("patches need the base's {count} partitions: {remedy}")));
+            }
+            base = Some((folder, manifest));
+        }
+        Ok(Self { folder, base, options: options.clone() })
+    }
+
+    /// The folder's absolute URL.
+    pub fn url(&self) -> String {
+        self.folder.location().to_string()
+    }
+
+    pub fn expect_unfinished(&self) -> Result<(), Error> {
+        blocking::call(&self.folder, |folder| async move { folder.expect_unfinished().await })
+    }
+
+    /// The count for `records` whose keys and values take `bytes`.
+    pub fn partition_count(&self, records: u64, bytes: u64) -> u32 {
+        let inherited = self.base.as_ref().map(|(_, manifest)| manifest.partition_count());
+        inherited.or(self.options.partitions).unwrap_or_else(|| default_partition_count(records, bytes))
+    }
+
+    /// The base's dictionary, without which unchanged values would compress to other bytes.
+    pub fn inherited_dictionary(&self) -> Option<Vec<u8>> {
+        let Compression::Zstd { dictionary } = self.base.as_ref()?.1.compression()?;
+        Some(dictionary.clone())
+    }
+
+    /// Writes partition `number` of `count` from what `fill` pushes. Doing so twice is harmless.
+    pub fn write_partition<E: From<Error>>(
+        &self,
+        (number, count): (u32, u32),
+        dictionary: Option<&[u8]>,
+        fill: impl FnOnce(&mut PartitionOutput<'_>) -> Result<(), E>,
+    ) -> Result<PartitionInfo, E> {
+        let base = self.base.as_ref().map(|(folder, manifest)| {
+            blocking::map(folder, manifest, (number, FileKind::Data), &self.options.temp_dir)
+        });
+        let base = base.transpose()?;
+        let data = self.scratch_file()?;
+        let patch = base.as_ref().map(|_| self.scratch_file()).transpose()?;
+        let failed = |error| self.failed(error);
+        let patcher =
+            base.as_ref().zip(patch.as_ref()).map(|(base, out)| PatchWriter::new(base, out.as_file()));
+        let mut output = PartitionOutput {
+            target: self,
+            writer: PartitionWriter::new(number, count, data.as_file()).map_err(failed)?,
+            patcher: patcher.transpose().map_err(failed)?,
+            compressor: dictionary.map(Compressor::new).transpose().map_err(failed)?,
+        };
+        fill(&mut output)?;
+
+        let written = output.writer.finish().map_err(failed)?;
+        let mut info = written.info;
+        info.patch = output.patcher.map(PatchWriter::finish).transpose().map_err(failed)?;
+        info.patch = info.patch.filter(|patch| patch.size < info.data.size);
+        let mut index = self.scratch_file()?;
+        index.write_all(&written.index).map_err(|error| failed(error.into()))?;
+        drop(written);
+        for (kind, file) in
+            [(FileKind::Data, Some(data)), (FileKind::Index, Some(index)), (FileKind::Patch, patch)]
+        {
+            if let Some((listed, file)) = info.file(kind).zip(file) {
+                let name = listed.name(number, kind);
+                blocking::call(&self.folder, |folder| async move { folder.put_file(&name, file).await })?;
+            }
+        }
+        Ok(info)
+    }
+
+    /// Writes the manifest, which finishes the version.
+    pub fn finish(
+        &self,
+        description: Description,
+        dictionary: Option<Vec<u8>>,
+        partitions: Vec<PartitionInfo>,
+    ) -> Result<Manifest, Error> {
+        let Options { content_type, schema, .. } = &self.options;
+        let manifest = Manifest::new(&Contents {
+            content_type: content_type.clone().unwrap_or(description.content_type),
+            schema: if schema.is_empty() { description.schema } else { schema.clone() },
+            compression: dictionary.map(|dictionary| Compression::Zstd { dictionary }),
+            base: self.base.as_ref().map(|(_, manifest)| manifest.digest().to_owned()),
+            partitions,
+        })?;
+        blocking::call(&self.folder, |folder| async move {
+            folder.put_manifest(&manifest).await.map(|()| manifest)
+        })
+    }
+
+    fn scratch_file(&self) -> Result<NamedTempFile, Error> {
+        Ok(self.folder.scratch_file(&self.options.temp_dir)?)
+    }
+
+    #[cold]
+    fn failed(&self, error: lockstep_format::Error) -> Error {
+        use lockstep_format::Error::{Damage, Io};
+        match (error, &self.base) {
+            (Damage(damage), Some((base, _))) => Error::file(base.location(), damage),
+            (Io(error), _) if self.folder.location().local_path().is_some() => Error::file(self.url(), error),
+            (Io(error), _) => Error::scratch(&self.options.temp_dir)(error),
+            (other, _) => other.into(),
+        }
+    }
+}
+
+pub struct PartitionOutput<'a> {
+    target: &'a Target,
+    writer: PartitionWriter<&'a File>,
+    patcher: Option<PatchWriter<'a, &'a File>>,
+    compressor: Option<Compressor>,
+}
+
+impl PartitionOutput<'_> {
+    /// Records come in order of hash, then key.
+    #[inline]
+    pub fn push(&mut self, hash: KeyHash, key: &[u8], value: &[u8]) -> Result<(), Error> {
+        let failed = |error| self.target.failed(error);
+        let value = match &mut self.compressor {
+            Some(compressor) => compressor.compress(value).map_err(failed)?,
+            None => Value::plain(value),
+        };
+        if let Some(patcher) = &mut self.patcher {
+            patcher.push(hash, key, value).map_err(failed)?;
+        }
+        self.writer.push(hash, key, value).map_err(failed)
+    }
+}
