@@ -189,6 +189,11 @@ impl Follower {
         })
     }
 
+    /// Whether every swap fences this node. One that has just joined may be left out, and lag unawares.
+    pub fn is_member(&self) -> bool {
+        self.plan().is_member(self.node)
+    }
+
     /// Every version that a pinned read may name. The same version may come twice, placed differently.
     pub fn readable(&self) -> impl Iterator<Item = &Kept> {
         self.plan().kept().chain(self.lingering.iter().map(|(kept, _)| kept))
@@ -256,7 +261,8 @@ impl Follower {
 }
 
 /// Whether a starting node may trust its epochs, having asked every peer for its instructions. Each
-/// answer says whether that peer's own start is confirmed; `None` is a peer that did not answer.
+/// answer says whether that peer vouches for them: its own start is confirmed, and it
+/// [is a member](Follower::is_member) for all its stores. `None` is a peer that did not answer.
 ///
 /// An unconfirmed node serves what it last stored, says so in its answers, and keeps asking. If its
 /// volume was empty it has stored nothing: until it is confirmed or instructed it is not ready, and an

@@ -71,7 +71,8 @@ impl Planner<'_> {
             return None;
         }
         let mut next = record.clone();
-        let replaced = std::mem::replace(&mut next.plan.serving, next.plan.target.take());
+        next.plan.target = None;
+        let replaced = next.plan.serving.replace(Kept { staged: true, ..target.clone() });
         let is_rollback = replaced.as_ref().is_some_and(|old| old.version.number > target.version.number);
         next.plan.retained.retain(|kept| kept.version.number != target.version.number);
         next.plan.retained.splice(0..0, replaced);

@@ -121,7 +121,7 @@ impl World {
                 let Process { follower, confirmed, .. } = self.process(id)?;
                 Reply::Instruction {
                     instruction: follower.instruction().clone().into(),
-                    confirmed: *confirmed,
+                    confirmed: *confirmed && follower.is_member(),
                 }
             }
             Request::Inspect(_, url, digest) => Reply::Inspection(self.inspect(id, &url, digest)),

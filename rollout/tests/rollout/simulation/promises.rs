@@ -142,10 +142,9 @@ impl World {
         self.witness_loss();
     }
 
-    /// An epoch that is gone from the record and from every volume cannot bind anyone.
+    /// An epoch that is gone from every volume cannot bind anyone.
     pub fn witness_loss(&mut self) {
-        let known =
-            self.nodes.iter().map(|node| node.stored.plan.epoch).fold(self.record.plan.epoch, u64::max);
+        let known = self.nodes.iter().map(|node| node.stored.plan.epoch).max().unwrap();
         let observer = &mut self.observer;
         observer.highest_seen = observer.highest_seen.min(known);
         observer.went_back_from.retain(|&epoch, _| epoch <= known);
