@@ -132,7 +132,7 @@ impl<N: Nodes, L: Ledger> Pass<'_, N, L> {
                 let message = format!("no answer from node {node}, which knows a later plan");
                 return Ok(Some(Cause::new(Reason::WaitingForNode, message)));
             };
-            self.save(recovery::adopt(&self.record, found.plan, self.now_ms)).await?;
+            self.save(recovery::adopt(&self.record, found, self.now_ms)).await?;
         }
         let plan = &self.record.plan;
         if !self

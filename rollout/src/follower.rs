@@ -86,9 +86,7 @@ impl Want<'_> {
 impl Follower {
     /// A node that knows nothing of the store. Its report is the answer for an unknown store.
     pub fn new(node: NodeId, store: &str) -> Self {
-        let instruction =
-            Instruction { store: store.into(), plan: Plan::default(), release: Release::Confirmed };
-        Self::restore(node, instruction, 0)
+        Self::restore(node, Instruction::new(store, Plan::default(), Release::Confirmed), 0)
     }
 
     /// Resumes from a stored instruction. Before it answers an unpinned read, a starting node asks every
@@ -122,6 +120,7 @@ impl Follower {
             let released = was_fenced && new.release != Release::Fence;
             return if released { Accepted::Released } else { Accepted::Nothing };
         }
+        self.instruction.history.clone_from(&new.history);
         let old = std::mem::replace(&mut self.instruction.plan, new.plan.clone());
         // An abandoned target goes at once: its successor may need the room.
         for kept in old.serving.into_iter().chain(old.held).chain(old.retained).filter(|kept| kept.staged) {

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{NodeId, Placement};
+use crate::{HistoryEntry, NodeId, Placement};
 
 /// One built version, as its manifest describes it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -122,4 +122,13 @@ pub struct Instruction {
     pub store: String,
     pub plan: Plan,
     pub release: Release,
+    /// As it stood when the plan was made. Nodes show it, and a lost `Store` gets it back from them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub history: Vec<HistoryEntry>,
+}
+
+impl Instruction {
+    pub fn new(store: &str, plan: Plan, release: Release) -> Self {
+        Self { store: store.into(), plan, release, history: Vec::new() }
+    }
 }

@@ -77,7 +77,7 @@ impl Planner<'_> {
         next.plan.retained.retain(|kept| kept.version.number != target.version.number);
         next.plan.retained.splice(0..0, replaced);
         next.plan.retained.truncate(chosen.wish.retain);
-        Some(self.open_epoch(next, if is_rollback { Change::Rollback } else { Change::Push }, now_ms))
+        Some(self.open_epoch(plan, next, if is_rollback { Change::Rollback } else { Change::Push }, now_ms))
     }
 
     /// The record that serves the same version from its new placement, if that is staged.
@@ -86,7 +86,7 @@ impl Planner<'_> {
         let serving = next.plan.serving.as_mut()?;
         serving.placement = serving.moving_to.take()?;
         let is_staged = self.is_staged(&record.plan, &serving.version, &serving.placement, reports);
-        is_staged.then(|| self.open_epoch(next, Change::Rebalance, now_ms))
+        is_staged.then(|| self.open_epoch(&record.plan, next, Change::Rebalance, now_ms))
     }
 
     /// The chosen wish for a version.
@@ -145,11 +145,12 @@ impl Planner<'_> {
         assess(plan, version, placement, reports, self.max_unavailable(version)).obstacle.is_none()
     }
 
-    fn open_epoch(&self, mut record: Record, change: Change, now_ms: u64) -> Record {
-        let members = record.plan.serving.as_ref().map_or(0, |serving| serving.placement.nodes());
+    fn open_epoch(&self, before: &Plan, mut record: Record, change: Change, now_ms: u64) -> Record {
+        // A member of either placement may answer reads, also one that has started since `running` was counted.
+        let members = before.serving.iter().chain(&record.plan.serving).map(|kept| kept.placement.nodes());
         record.plan.epoch += 1;
         record.plan.revision += 1;
-        record.plan.nodes = self.running.max(members);
+        record.plan.nodes = members.fold(self.running, u16::max);
         record.note_commit(change, now_ms);
         record
     }

@@ -83,7 +83,7 @@ impl Record {
             Some(Swap::Atomic) => Release::Confirmed,
             Some(Swap::Unconfirmed) | None => Release::Forced,
         };
-        Instruction { store: store.into(), plan: self.plan.clone(), release }
+        Instruction { history: self.history.clone(), ..Instruction::new(store, self.plan.clone(), release) }
     }
 
     /// Notes that the plan's epoch is committed, and has yet to be fenced and released.

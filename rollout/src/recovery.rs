@@ -1,15 +1,18 @@
 //! Stores whose record and nodes disagree: a `Store` that was lost, restored or deleted.
 
-use crate::{Change, Instruction, Plan, Record, Release, Report};
+use crate::{Change, Instruction, Kept, Plan, Record, Release, Report, Swap};
 
 /// The record that continues from a plan found on the nodes.
-pub(crate) fn adopt(record: &Record, found: Plan, now_ms: u64) -> Record {
-    let is_same_epoch = found.epoch == record.plan.epoch
-        && found.serving.as_ref().map(|kept| kept.share())
-            == record.plan.serving.as_ref().map(|kept| kept.share());
-    let mut next = Record { plan: found, ..record.clone() };
+pub(crate) fn adopt(record: &Record, found: Instruction, now_ms: u64) -> Record {
+    let named = |plan: &Plan| (plan.epoch, plan.serving.as_ref().map(Kept::share));
+    let mut next = Record { plan: found.plan, ..record.clone() };
     next.plan.revision += 1;
-    if !is_same_epoch {
+    if named(&next.plan) != named(&record.plan) {
+        next.history = found.history;
+        next.history
+            .iter_mut()
+            .filter(|entry| entry.swap == Swap::Pending)
+            .for_each(|entry| entry.swap = Swap::Unconfirmed);
         next.note_commit(Change::Recovery, now_ms);
     }
     next
@@ -33,9 +36,5 @@ pub(crate) fn outnumber(record: &Record, now_ms: u64) -> Record {
 pub fn removal(store: &str, reports: &[Report]) -> Option<Instruction> {
     reports.iter().find(|report| !report.shares.is_empty())?;
     let epoch = reports.iter().map(|report| report.epoch).max()? + 1;
-    Some(Instruction {
-        store: store.into(),
-        plan: Plan { epoch, ..Plan::default() },
-        release: Release::Forced,
-    })
+    Some(Instruction::new(store, Plan { epoch, ..Plan::default() }, Release::Forced))
 }

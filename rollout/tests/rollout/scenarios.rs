@@ -260,6 +260,7 @@ fn a_lost_or_outdated_record_is_rebuilt_from_the_nodes_without_the_source() {
         cluster.wait();
         assert_eq!((cluster.serving(), cluster.retained()), (2, vec![1]));
         assert_eq!(cluster.world().record.plan.epoch, 2);
+        assert_eq!(cluster.world().record.history.last().unwrap().version, 1);
         assert_eq!(cluster.world().divergence(), None);
     }
 }
