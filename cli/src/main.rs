@@ -1,10 +1,12 @@
 //! The `lockstep` command: arguments, terminal output and exit codes.
 
+mod completions;
+mod kube;
 mod logging;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 /// Read-only key-value stores on Kubernetes, built offline and switched atomically.
 #[derive(Parser)]
@@ -19,10 +21,27 @@ struct Arguments {
 }
 
 #[derive(Subcommand)]
-enum Command {}
+enum Command {
+    /// Show the clusters, stores and versions of a Kubernetes namespace
+    Status(kube::status::Arguments),
+    /// List what a store has served, the latest first
+    History(kube::history::Arguments),
+    /// Send a store back to an earlier version, by editing its StoreVersions
+    Rollback(kube::rollback::Arguments),
+    /// Run the Kubernetes operator
+    Operator(kube::operator::Arguments),
+    /// Print a shell's completion script
+    Completions(completions::Arguments),
+}
 
 async fn run(command: Command) -> anyhow::Result<ExitCode> {
-    match command {}
+    match command {
+        Command::Status(arguments) => kube::status::run(arguments).await,
+        Command::History(arguments) => kube::history::run(arguments).await,
+        Command::Rollback(arguments) => kube::rollback::run(arguments).await,
+        Command::Operator(arguments) => kube::operator::run(arguments).await,
+        Command::Completions(arguments) => completions::run(&arguments, Arguments::command()),
+    }
 }
 
 #[tokio::main]

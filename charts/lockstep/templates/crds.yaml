@@ -1,0 +1,829 @@
+{{- /* Generated from operator/src/resources. Do not edit. */}}
+{{- if .Values.crds.enabled }}
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  name: storeclusters.lockstep.dev
+spec:
+  group: lockstep.dev
+  names:
+    categories:
+    - lockstep
+    kind: StoreCluster
+    plural: storeclusters
+    singular: storecluster
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.nodes
+      name: Nodes
+      type: integer
+    - jsonPath: .status.readyNodes
+      name: Ready
+      type: integer
+    - jsonPath: .status.stores
+      name: Stores
+      type: integer
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Status
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: A set of node pods and the Service in front of them. Its name is a DNS label of at most 52 characters.
+        properties:
+          spec:
+            properties:
+              clients:
+                description: TLS, tokens and other settings of the gRPC, HTTP and Redis ports.
+                properties:
+                  defaultStore:
+                    description: The store for Redis keys that name none.
+                    maxLength: 63
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                    type: string
+                  graceSeconds:
+                    description: How long a version that is no longer kept stays readable for those who pinned it. When absent, 60.
+                    format: int32
+                    maximum: 86400
+                    minimum: 0
+                    type: integer
+                  tlsSecretRef:
+                    description: A Secret with `tls.crt` and `tls.key`, as cert-manager writes it. New contents need no restart.
+                    properties:
+                      name:
+                        description: A name in the same namespace.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                        type: string
+                    required:
+                    - name
+                    type: object
+                  tokensSecretRef:
+                    description: A Secret that makes reads need a token. Each entry has a token on its first line, then the stores that it may read, one a line, or `*`. New contents need no restart.
+                    properties:
+                      name:
+                        description: A name in the same namespace.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                        type: string
+                    required:
+                    - name
+                    type: object
+                type: object
+              disruptionBudget:
+                description: How many pods a drain may take at once.
+                properties:
+                  maxUnavailable:
+                    description: When absent, one less than the fewest replicas of any store, and at least 1.
+                    format: int32
+                    maximum: 1024
+                    minimum: 0
+                    type: integer
+                type: object
+              fetch:
+                description: Limits on copying files.
+                properties:
+                  maxBytesPerSecond:
+                    description: For each node, such as `100Mi`. When absent or 0 there is no limit. A change needs no restart.
+                    minimum: 0
+                    pattern: ^[0-9]+(\.[0-9]+)?([kMGTP]|[KMGTP]i)?$
+                    x-kubernetes-int-or-string: true
+                type: object
+              image:
+                description: The nodes' image. When absent they run the operator's, and restart one by one when that changes.
+                minLength: 1
+                type: string
+              imagePullPolicy:
+                description: As in a container.
+                enum:
+                - Always
+                - IfNotPresent
+                - Never
+                type: string
+              imagePullSecrets:
+                description: As in a pod.
+                items:
+                  properties:
+                    name:
+                      description: A name in the same namespace.
+                      maxLength: 253
+                      pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                      type: string
+                  required:
+                  - name
+                  type: object
+                type: array
+              networkPolicy:
+                description: When present, a NetworkPolicy closes the control port to all but the nodes and the operator.
+                properties:
+                  readers:
+                    description: Who may reach the client ports, as in an ingress rule's `from`. When absent, anyone.
+                    items:
+                      type: object
+                      x-kubernetes-map-type: atomic
+                      x-kubernetes-preserve-unknown-fields: true
+                    minItems: 1
+                    type: array
+                type: object
+              nodes:
+                description: How many node pods to run. A change moves partitions first, and removes pods afterwards.
+                format: int32
+                maximum: 1024
+                minimum: 1
+                type: integer
+              pod:
+                description: Scheduling and other additions to the node pods. A change restarts them one by one.
+                properties:
+                  affinity:
+                    description: As in a pod.
+                    type: object
+                    x-kubernetes-map-type: atomic
+                    x-kubernetes-preserve-unknown-fields: true
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    description: Added to each pod.
+                    type: object
+                  env:
+                    description: As in a container.
+                    items:
+                      type: object
+                      x-kubernetes-map-type: atomic
+                      x-kubernetes-preserve-unknown-fields: true
+                    type: array
+                  envFrom:
+                    description: As in a container.
+                    items:
+                      type: object
+                      x-kubernetes-map-type: atomic
+                      x-kubernetes-preserve-unknown-fields: true
+                    type: array
+                  labels:
+                    additionalProperties:
+                      type: string
+                    description: Added to each pod.
+                    type: object
+                  nodeSelector:
+                    additionalProperties:
+                      type: string
+                    description: As in a pod.
+                    type: object
+                  priorityClassName:
+                    description: As in a pod.
+                    type: string
+                  securityContext:
+                    description: As in a pod. When absent, user and group 65532 under the `restricted` Pod Security level.
+                    type: object
+                    x-kubernetes-map-type: atomic
+                    x-kubernetes-preserve-unknown-fields: true
+                  tolerations:
+                    description: As in a pod.
+                    items:
+                      type: object
+                      x-kubernetes-map-type: atomic
+                      x-kubernetes-preserve-unknown-fields: true
+                    type: array
+                  topologySpreadConstraints:
+                    description: As in a pod. When absent, pods prefer different zones and different machines.
+                    items:
+                      type: object
+                      x-kubernetes-map-type: atomic
+                      x-kubernetes-preserve-unknown-fields: true
+                    type: array
+                  volumeMounts:
+                    description: As in a container.
+                    items:
+                      type: object
+                      x-kubernetes-map-type: atomic
+                      x-kubernetes-preserve-unknown-fields: true
+                    type: array
+                  volumes:
+                    description: As in a pod. Names that start with `lockstep-` are the operator's.
+                    items:
+                      type: object
+                      x-kubernetes-map-type: atomic
+                      x-kubernetes-preserve-unknown-fields: true
+                    type: array
+                type: object
+              resources:
+                description: As in a container. The page cache counts toward a memory limit.
+                type: object
+                x-kubernetes-map-type: atomic
+                x-kubernetes-preserve-unknown-fields: true
+              service:
+                description: The Service that readers use, which has the StoreCluster's name.
+                properties:
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    description: Added to the Service.
+                    type: object
+                  labels:
+                    additionalProperties:
+                      type: string
+                    description: Added to the Service.
+                    type: object
+                  type:
+                    default: ClusterIP
+                    description: As in a Service.
+                    enum:
+                    - ClusterIP
+                    - NodePort
+                    - LoadBalancer
+                    type: string
+                type: object
+              serviceAccount:
+                description: The identity of the node pods.
+                properties:
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    description: For the account that the operator makes, such as `eks.amazonaws.com/role-arn`.
+                    type: object
+                  name:
+                    description: An account of your own. When absent, the operator makes `<cluster>-nodes`.
+                    maxLength: 253
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                    type: string
+                type: object
+                x-kubernetes-validations:
+                - message: annotations are for the account that the operator makes; put them on your own account
+                  rule: '!(has(self.name) && has(self.annotations))'
+              sources:
+                description: The only places that versions may come from.
+                items:
+                  properties:
+                    endpoint:
+                      description: The address of a service other than the cloud's own, such as `http://s3.example:9000`.
+                      maxLength: 1024
+                      pattern: ^https?://[^@?#]+$
+                      type: string
+                    prefix:
+                      description: A folder, such as `s3://datasets/`, or the path of a volume that `pod.volumeMounts` mounts.
+                      maxLength: 1024
+                      minLength: 1
+                      pattern: ^([a-z][a-z0-9]*://|/)[^?#]*$
+                      type: string
+                    secretRef:
+                      description: A Secret with the cloud's usual variables, such as `AWS_ACCESS_KEY_ID`. When absent, the pod's workload identity.
+                      properties:
+                        name:
+                          description: A name in the same namespace.
+                          maxLength: 253
+                          pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                          type: string
+                      required:
+                      - name
+                      type: object
+                  required:
+                  - prefix
+                  type: object
+                maxItems: 64
+                minItems: 1
+                type: array
+              storage:
+                description: Where each node keeps its files.
+                properties:
+                  ephemeral:
+                    default: false
+                    description: Use the pod's own disk (an `emptyDir`). A replaced pod copies its share again. Cannot change.
+                    type: boolean
+                  scrubBytesPerSecond:
+                    description: How fast each node rereads its files to find damage. When absent, `4Mi`; 0 turns that off.
+                    minimum: 0
+                    pattern: ^[0-9]+(\.[0-9]+)?([kMGTP]|[KMGTP]i)?$
+                    x-kubernetes-int-or-string: true
+                  size:
+                    description: The size of each node's volume. Raising it grows the volumes, if their class allows; they never shrink.
+                    minimum: 0
+                    pattern: ^[0-9]+(\.[0-9]+)?([kMGTP]|[KMGTP]i)?$
+                    x-kubernetes-int-or-string: true
+                  storageClassName:
+                    description: When absent, the default storage class. Cannot change.
+                    maxLength: 253
+                    type: string
+                  whenDeleted:
+                    default: Retain
+                    description: What becomes of the volumes when the StoreCluster is deleted.
+                    enum:
+                    - Retain
+                    - Delete
+                    type: string
+                type: object
+                x-kubernetes-validations:
+                - message: 'set size, or ephemeral: true'
+                  rule: self.ephemeral || has(self.size)
+                - message: ephemeral cannot change; make a new StoreCluster
+                  rule: self.ephemeral == oldSelf.ephemeral
+                - message: storageClassName cannot change; make a new StoreCluster
+                  rule: self.?storageClassName == oldSelf.?storageClassName
+            required:
+            - nodes
+            - sources
+            - storage
+            type: object
+          status:
+            default:
+              observedGeneration: -1
+            properties:
+              authorityExpires:
+                description: When the cluster's certificate authority ends. The operator renews it long before.
+                type: string
+              conditions:
+                description: '`Ready`, and `Reconciling` or `Stalled` while it is false.'
+                items:
+                  properties:
+                    lastTransitionTime:
+                      format: date-time
+                      type: string
+                    message:
+                      type: string
+                    observedGeneration:
+                      format: int64
+                      type: integer
+                    reason:
+                      type: string
+                    status:
+                      enum:
+                      - 'True'
+                      - 'False'
+                      type: string
+                    type:
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - observedGeneration
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              nodes:
+                description: How many pods exist.
+                format: int32
+                maximum: 65535
+                minimum: 0
+                type: integer
+              observedGeneration:
+                description: The generation that this status describes; -1 until the operator has seen the object.
+                format: int64
+                type: integer
+              readyNodes:
+                description: How many pods are ready.
+                format: int32
+                maximum: 65535
+                minimum: 0
+                type: integer
+              selector:
+                description: Selects the pods, for `kubectl scale` and autoscalers.
+                type: string
+              stores:
+                description: How many stores the cluster has.
+                format: int32
+                minimum: 0
+                type: integer
+            type: object
+        required:
+        - spec
+        type: object
+        x-kubernetes-validations:
+        - message: the name must start with a letter and have at most 52 lower-case letters, digits and dashes
+          rule: self.metadata.name.matches('^[a-z]([-a-z0-9]{0,50}[a-z0-9])?$')
+    served: true
+    storage: true
+    subresources:
+      scale:
+        labelSelectorPath: .status.selector
+        specReplicasPath: .spec.nodes
+        statusReplicasPath: .status.nodes
+      status: {}
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  name: storeversions.lockstep.dev
+spec:
+  group: lockstep.dev
+  names:
+    categories:
+    - lockstep
+    kind: StoreVersion
+    plural: storeversions
+    shortNames:
+    - sv
+    singular: storeversion
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.store
+      name: Store
+      type: string
+    - jsonPath: .spec.version
+      name: Version
+      type: integer
+    - jsonPath: .status.phase
+      name: Phase
+      type: string
+    - jsonPath: .status.staged
+      name: Staged
+      type: string
+    - jsonPath: .status.records
+      name: Records
+      type: integer
+    - jsonPath: .status.size
+      name: Size
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    - jsonPath: .spec.cluster
+      name: Cluster
+      priority: 1
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Message
+      priority: 1
+      type: string
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: One built version of a store. A store serves the highest version among its StoreVersions that are not held.
+        properties:
+          spec:
+            properties:
+              activateAfter:
+                description: Hold the version until this time, such as `2030-01-31T04:00:00Z`.
+                format: date-time
+                type: string
+              checks:
+                description: Refusals before the swap. A rollback to a retained version skips them.
+                properties:
+                  allowSchemaChange:
+                    description: Accept a value schema that removes or retypes a field of the serving version's.
+                    type: boolean
+                  maxShrinkPercent:
+                    description: The largest drop in records from the serving version.
+                    format: int32
+                    maximum: 100
+                    minimum: 0
+                    type: integer
+                  minRecords:
+                    description: The fewest records that the version may have.
+                    format: int64
+                    minimum: 0
+                    type: integer
+                  probeKeys:
+                    description: Keys that must be present.
+                    items:
+                      maxLength: 1024
+                      type: string
+                    maxItems: 100
+                    type: array
+                type: object
+              cluster:
+                description: The StoreCluster, in the same namespace.
+                maxLength: 52
+                pattern: ^[a-z]([-a-z0-9]*[a-z0-9])?$
+                type: string
+              deletionPolicy:
+                default: Retain
+                description: 'When the store''s last StoreVersion is deleted: `Retain` keeps serving until the Store is deleted, and `Delete` removes the store from the nodes.'
+                enum:
+                - Retain
+                - Delete
+                type: string
+              hold:
+                default: false
+                description: Fetch and verify, but do not switch. Readers can reach a held version by naming it.
+                type: boolean
+              maxUnavailable:
+                default: 0
+                description: How many nodes may miss the swap, as long as every partition has a staged replica.
+                format: int32
+                maximum: 1024
+                minimum: 0
+                type: integer
+              progressDeadlineSeconds:
+                default: 600
+                description: How long a wait may go without progress before the version is `Stalled`. It keeps trying.
+                format: int32
+                maximum: 604800
+                minimum: 1
+                type: integer
+              replicas:
+                description: How many nodes hold each partition. When absent, 2, or 1 on a one-node cluster.
+                format: int32
+                maximum: 9
+                minimum: 1
+                type: integer
+              retain:
+                default: 1
+                description: How many earlier versions stay on the nodes, for rollbacks that need no fetch.
+                format: int32
+                maximum: 10
+                minimum: 0
+                type: integer
+              source:
+                description: Where `lockstep build` wrote the version.
+                properties:
+                  digest:
+                    description: The manifest's SHA-256. When absent, it is pinned on first sight.
+                    pattern: ^sha256:[0-9a-f]{64}$
+                    type: string
+                  url:
+                    description: The folder that holds `manifest.json`, under one of the cluster's `sources`.
+                    maxLength: 1024
+                    minLength: 1
+                    type: string
+                required:
+                - url
+                type: object
+              store:
+                description: The name that readers use. When absent, this object's name.
+                maxLength: 63
+                pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                type: string
+              version:
+                description: A counter or a timestamp. A number that is in use or retained means one digest.
+                format: int64
+                minimum: 0
+                type: integer
+            required:
+            - cluster
+            - source
+            - version
+            type: object
+          status:
+            default:
+              observedGeneration: -1
+            properties:
+              conditions:
+                description: '`Ready` and `Serving`, and `Reconciling` or `Stalled` while `Ready` is false. A held or superseded version that needs no more work is Ready and not Serving.'
+                items:
+                  properties:
+                    lastTransitionTime:
+                      format: date-time
+                      type: string
+                    message:
+                      type: string
+                    observedGeneration:
+                      format: int64
+                      type: integer
+                    reason:
+                      type: string
+                    status:
+                      enum:
+                      - 'True'
+                      - 'False'
+                      type: string
+                    type:
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - observedGeneration
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              digest:
+                description: The digest in use.
+                type: string
+              fetchedPercent:
+                description: How much of all replicas has arrived, while the version is being fetched.
+                format: int32
+                maximum: 255
+                minimum: 0
+                type: integer
+              observedGeneration:
+                description: The generation that this status describes; -1 until the operator has seen the object.
+                format: int64
+                type: integer
+              phase:
+                description: Where the version stands.
+                enum:
+                - Pending
+                - Fetching
+                - Staged
+                - Serving
+                - Superseded
+                - Failed
+                type: string
+              records:
+                description: From the manifest.
+                format: int64
+                minimum: 0
+                type: integer
+              size:
+                description: The size of one copy.
+                type: string
+              staged:
+                description: Nodes that have verified their share, of those that have one, such as `2/3`.
+                type: string
+              store:
+                description: The store's name.
+                type: string
+            type: object
+        required:
+        - spec
+        type: object
+        x-kubernetes-validations:
+        - message: a store's name has at most 63 characters; set spec.store
+          rule: has(self.spec.store) || size(self.metadata.name) <= 63
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  name: stores.lockstep.dev
+spec:
+  group: lockstep.dev
+  names:
+    categories:
+    - lockstep
+    kind: Store
+    plural: stores
+    singular: store
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.version
+      name: Version
+      type: integer
+    - jsonPath: .status.epoch
+      name: Epoch
+      type: integer
+    - jsonPath: .status.swap
+      name: Swap
+      type: string
+    - jsonPath: .status.replicas
+      name: Replicas
+      type: integer
+    - jsonPath: .status.records
+      name: Records
+      type: integer
+    - jsonPath: .status.size
+      name: Size
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Status
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: What one store serves, named `<cluster>.<store>`. Only the operator writes it. Deleting a Store that has no StoreVersion removes the store from the nodes.
+        properties:
+          spec:
+            properties:
+              cluster:
+                description: The StoreCluster.
+                maxLength: 52
+                type: string
+              deletionPolicy:
+                default: Retain
+                description: Kept from the StoreVersions, for when the last is gone.
+                enum:
+                - Retain
+                - Delete
+                type: string
+              format:
+                description: The layout of `record`.
+                format: int32
+                maximum: 65535
+                minimum: 0
+                type: integer
+              record:
+                description: The epoch, placement, retained versions and history. Read it with `lockstep status` and `lockstep history`.
+                type: object
+                x-kubernetes-map-type: atomic
+                x-kubernetes-preserve-unknown-fields: true
+              store:
+                description: The name that readers use.
+                maxLength: 63
+                type: string
+            required:
+            - cluster
+            - format
+            - record
+            - store
+            type: object
+            x-kubernetes-validations:
+            - message: cluster and store cannot change
+              rule: self.cluster == oldSelf.cluster && self.store == oldSelf.store
+          status:
+            default:
+              observedGeneration: -1
+            properties:
+              clusterGeneration:
+                description: The generation of the StoreCluster that the placement was last planned for.
+                format: int64
+                type: integer
+              conditions:
+                description: '`Ready` and `Serving`, and `Reconciling` or `Stalled` while `Ready` is false. A store is Ready when it serves, every replica is in place and nothing has to move.'
+                items:
+                  properties:
+                    lastTransitionTime:
+                      format: date-time
+                      type: string
+                    message:
+                      type: string
+                    observedGeneration:
+                      format: int64
+                      type: integer
+                    reason:
+                      type: string
+                    status:
+                      enum:
+                      - 'True'
+                      - 'False'
+                      type: string
+                    type:
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - observedGeneration
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              digest:
+                description: Its digest.
+                type: string
+              epoch:
+                description: Grows with every push, rollback and rebalance.
+                format: int64
+                minimum: 0
+                type: integer
+              observedGeneration:
+                description: The generation that this status describes; -1 until the operator has seen the object.
+                format: int64
+                type: integer
+              records:
+                description: From the manifest.
+                format: int64
+                minimum: 0
+                type: integer
+              replicas:
+                description: How many nodes hold each partition.
+                format: int32
+                maximum: 255
+                minimum: 0
+                type: integer
+              retained:
+                description: Earlier versions on the nodes, the latest first.
+                items:
+                  format: int64
+                  type: integer
+                type: array
+              size:
+                description: The size of one copy.
+                type: string
+              swap:
+                description: '`Atomic` if every node confirmed the last swap in time, else `Unconfirmed`; `Pending` during one.'
+                type: string
+              version:
+                description: The version that serves.
+                format: int64
+                type: integer
+            type: object
+        required:
+        - spec
+        type: object
+        x-kubernetes-validations:
+        - message: a Store is named <cluster>.<store>, and only the operator makes one; apply a StoreVersion
+          rule: self.metadata.name == self.spec.cluster + '.' + self.spec.store
+    served: true
+    storage: true
+    subresources:
+      status: {}
+{{- end }}

@@ -1,0 +1,75 @@
+//! `lockstep history`
+
+use std::io::{Write, stdout};
+use std::process::ExitCode;
+
+use jiff::Timestamp;
+use lockstep_rollout::{Change, HistoryEntry, Record, Swap};
+use serde::Serialize;
+
+use super::table::table;
+use super::{Output, Place};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The store
+    store: String,
+
+    /// JSON adds each version's digest
+    #[arg(short, long, default_value = "text")]
+    output: Output,
+
+    #[command(flatten)]
+    place: Place,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Epoch<'a> {
+    epoch: u64,
+    version: i64,
+    change: Change,
+    swap: Swap,
+    time: Timestamp,
+    /// Whether going back to the version needs no fetch.
+    on_nodes: bool,
+    url: &'a str,
+    digest: &'a str,
+}
+
+pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
+    let record = arguments.place.connect().await?.store(&arguments.store).await?.spec.record()?;
+    let epochs: Vec<Epoch> = record.history.iter().map(|entry| epoch(entry, &record)).collect();
+    let row = |it: &Epoch| {
+        [
+            it.epoch.to_string(),
+            it.version.to_string(),
+            format!("{:?}", it.change),
+            format!("{:?}", it.swap),
+            it.time.to_string(),
+            if it.on_nodes { "yes" } else { "no" }.into(),
+            it.url.into(),
+        ]
+    };
+    let text = match arguments.output {
+        Output::Json => serde_json::to_string(&epochs)? + "\n",
+        Output::Text => {
+            table(["EPOCH", "VERSION", "CHANGE", "SWAP", "TIME", "ON NODES", "URL"], epochs.iter().map(row))
+        }
+    };
+    stdout().write_all(text.as_bytes())?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn epoch<'a>(entry: &'a HistoryEntry, record: &Record) -> Epoch<'a> {
+    Epoch {
+        epoch: entry.epoch,
+        version: entry.version,
+        change: entry.change,
+        swap: entry.swap,
+        time: Timestamp::from_second((entry.at_ms / 1000) as i64).unwrap_or_default(),
+        on_nodes: record.plan.kept().any(|kept| kept.staged && kept.version.digest == entry.digest),
+        url: &entry.url,
+        digest: &entry.digest,
+    }
+}

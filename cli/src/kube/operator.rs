@@ -1,0 +1,77 @@
+//! `lockstep operator`
+
+use std::net::SocketAddr;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::Context;
+use tokio::signal::unix::{SignalKind, signal};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The image that nodes run, unless their StoreCluster names another
+    #[arg(long)]
+    node_image: String,
+
+    /// The pull policy for --node-image
+    #[arg(long, value_parser = ["Always", "IfNotPresent", "Never"])]
+    node_image_pull_policy: Option<String>,
+
+    /// Where the operator keeps its Lease and the clusters' certificate authorities
+    #[arg(long, env = "POD_NAMESPACE")]
+    namespace: String,
+
+    /// Watch only this namespace; may be repeated [default: all]
+    #[arg(long, value_name = "NAMESPACE", value_delimiter = ',')]
+    watch: Vec<String>,
+
+    /// The Lease that replicas take turns on
+    #[arg(long, default_value = "lockstep-operator")]
+    lease: String,
+
+    /// This replica's name in the Lease
+    #[arg(long, env = "POD_NAME")]
+    identity: String,
+
+    /// How long a cluster's certificate authority is valid; it is renewed half way
+    #[arg(long, default_value_t = 730, value_parser = clap::value_parser!(u64).range(1..=36_500))]
+    authority_days: u64,
+
+    /// Serves /healthz, /readyz and /metrics
+    #[arg(long, default_value = "0.0.0.0:8080")]
+    listen: SocketAddr,
+}
+
+pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
+    let Arguments {
+        node_image,
+        node_image_pull_policy,
+        namespace,
+        watch,
+        lease,
+        identity,
+        authority_days,
+        listen,
+    } = arguments;
+    let options = lockstep_operator::Options {
+        authority_lifetime: Duration::from_secs(authority_days * 86_400),
+        namespace,
+        watch,
+        lease,
+        identity,
+        node_image,
+        node_image_pull_policy,
+        listen,
+    };
+    let mut config = kube::Config::infer().await.context("cannot find the API server")?;
+    config.connect_timeout = Some(Duration::from_secs(5));
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let stop = async {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    };
+    lockstep_operator::run(config.try_into()?, options, stop).await?;
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,190 @@
+//! `lockstep rollback`: edits a store's StoreVersions so that an earlier version is the chosen one.
+
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, bail};
+use jiff::Timestamp;
+use kube::ResourceExt;
+use kube::api::{Patch, PatchParams, PostParams};
+use lockstep_operator::resources::{ConditionType, Store, StoreVersion};
+use lockstep_rollout::Record;
+use serde_json::{Value, json};
+
+use super::{Place, Session};
+
+/// The labels and annotations by which tools mark what they apply.
+const OWNERS: [(&str, &str); 5] = [
+    ("kustomize.toolkit.fluxcd.io/name", "Flux"),
+    ("helm.toolkit.fluxcd.io/name", "Flux"),
+    ("argocd.argoproj.io/tracking-id", "Argo CD"),
+    ("argocd.argoproj.io/instance", "Argo CD"),
+    ("meta.helm.sh/release-name", "Helm"),
+];
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The store
+    store: String,
+
+    /// A version from `lockstep history` [default: the one before; during a push, the one that serves]
+    #[arg(long, value_name = "VERSION")]
+    to: Option<i64>,
+
+    /// Say what would change, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+
+    /// How long to wait until the version serves; 0 for not at all
+    #[arg(long, value_name = "SECONDS", default_value_t = 300)]
+    timeout: u32,
+
+    #[command(flatten)]
+    place: Place,
+}
+
+/// A version that has served.
+struct Goal {
+    number: i64,
+    url: String,
+    digest: String,
+}
+
+pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
+    let session = arguments.place.connect().await?;
+    let store = session.store(&arguments.store).await?;
+    let (record, versions) = (store.spec.record()?, session.versions_of(&store).await?);
+    let now = Timestamp::now();
+    let goal = goal(&record, &versions, arguments.to, now)?;
+    let would = if arguments.dry_run { " (dry run)" } else { "" };
+    let api = session.api::<StoreVersion>();
+
+    let edits = edits(&versions, &goal, now);
+    for (version, change, spec) in &edits {
+        let name = version.name_any();
+        if let Some(owner) = owner(version) {
+            eprintln!(
+                "warning: {owner} manages StoreVersion {name} and will undo this; revert it at its source too"
+            );
+        }
+        let patch = Patch::Merge(json!({"metadata": {"uid": version.uid()}, "spec": spec}));
+        let parameters =
+            PatchParams { dry_run: arguments.dry_run, field_manager: manager(), ..Default::default() };
+        api.patch(&name, &parameters, &patch)
+            .await
+            .with_context(|| format!("cannot edit StoreVersion {name}"))?;
+        println!("storeversion/{name} {change}{would}");
+    }
+    if edits.is_empty() && !versions.iter().any(|version| is_for(version, &goal)) {
+        let version = fresh(&store, &record, &goal)?;
+        let parameters = PostParams { dry_run: arguments.dry_run, field_manager: manager() };
+        api.create(&parameters, &version).await.context("cannot create a StoreVersion")?;
+        println!("storeversion/{} created{would}", version.name_any());
+    }
+    if !arguments.dry_run && arguments.timeout > 0 {
+        wait(&session, &store, &goal, Duration::from_secs(arguments.timeout.into())).await?;
+        println!("store {} serves version {}", store.spec.store, goal.number);
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn manager() -> Option<String> {
+    Some("lockstep-rollback".into())
+}
+
+fn goal(record: &Record, versions: &[StoreVersion], to: Option<i64>, now: Timestamp) -> anyhow::Result<Goal> {
+    let serving =
+        record.plan.serving.as_ref().context("the store has never served a version")?.version.number;
+    let kept = record.plan.serving.iter().chain(&record.plan.retained).map(|kept| &kept.version);
+    let kept = kept.map(|it| (it.number, &it.url, &it.digest));
+    let served: Vec<_> =
+        kept.chain(record.history.iter().map(|it| (it.version, &it.url, &it.digest))).collect();
+    let is_pushing = versions.iter().any(|it| it.spec.version > serving && !it.spec.is_held(now));
+    let fits = |number| match to {
+        Some(to) => number == to,
+        None if is_pushing => number == serving,
+        None => number < serving,
+    };
+    let Some(&(number, url, digest)) = served.iter().find(|(number, ..)| fits(*number)) else {
+        let wanted = to.map_or(format!("a version before {serving}"), |to| format!("version {to}"));
+        bail!(
+            "the store's history does not have {wanted}; see `lockstep history`, or apply a StoreVersion for it"
+        );
+    };
+    Ok(Goal { number, url: url.clone(), digest: digest.clone() })
+}
+
+fn is_for(version: &StoreVersion, goal: &Goal) -> bool {
+    let spec = &version.spec;
+    spec.version == goal.number && spec.source.digest.as_ref().is_none_or(|digest| *digest == goal.digest)
+}
+
+/// If an object names the goal, those above it are held. If none does, the chosen one is pointed at it.
+/// Nothing is deleted, and the order never makes a third version the chosen one.
+fn edits<'a>(
+    versions: &'a [StoreVersion],
+    goal: &Goal,
+    now: Timestamp,
+) -> Vec<(&'a StoreVersion, String, Value)> {
+    let mut active: Vec<_> = versions.iter().filter(|version| !version.spec.is_held(now)).collect();
+    active.sort_by_key(|version| version.spec.version);
+    let (mut edits, mut last) = (Vec::new(), None);
+    match versions.iter().filter(|version| is_for(version, goal)).min_by_key(|it| it.spec.is_held(now)) {
+        Some(named) if named.spec.is_held(now) => {
+            edits.push((named, "released".into(), json!({"hold": false, "activateAfter": null})));
+        }
+        Some(_) => {}
+        None => {
+            let spec = json!({"version": goal.number, "source": {"url": goal.url, "digest": goal.digest}});
+            last = active.pop().map(|chosen| (chosen, format!("set to version {}", goal.number), spec));
+        }
+    }
+    let above = active.into_iter().filter(|version| version.spec.version > goal.number);
+    edits.extend(above.map(|version| (version, "held".into(), json!({"hold": true}))).chain(last));
+    edits
+}
+
+/// For a store that has outlived its StoreVersions, or has only held ones.
+fn fresh(store: &Store, record: &Record, goal: &Goal) -> anyhow::Result<StoreVersion> {
+    let spec = json!({
+        "cluster": store.spec.cluster,
+        "store": store.spec.store,
+        "version": goal.number,
+        "source": {"url": goal.url, "digest": goal.digest},
+        "replicas": record.plan.serving.as_ref().and_then(|serving| serving.replicas),
+        "retain": record.plan.retained.len().max(1),
+        "deletionPolicy": store.spec.deletion_policy,
+    });
+    Ok(StoreVersion::new(&format!("{}-{}", store.spec.store, goal.number), serde_json::from_value(spec)?))
+}
+
+fn owner(version: &StoreVersion) -> Option<&'static str> {
+    let has = |key: &str| version.labels().contains_key(key) || version.annotations().contains_key(key);
+    OWNERS.iter().find(|(key, _)| has(key)).map(|(_, tool)| *tool)
+}
+
+async fn wait(session: &Session, store: &Store, goal: &Goal, limit: Duration) -> anyhow::Result<()> {
+    let started = Instant::now();
+    loop {
+        let versions = session.versions_of(store).await?;
+        let status = versions.iter().filter(|version| is_for(version, goal)).find_map(|version| {
+            version
+                .status
+                .as_ref()
+                .filter(|status| Some(status.observed_generation) == version.metadata.generation)
+        });
+        let conditions = status.map(|status| status.conditions.clone()).unwrap_or_default();
+        if conditions.holding(ConditionType::Serving).is_some() {
+            return Ok(());
+        }
+        if let Some(stall) = conditions.holding(ConditionType::Stalled) {
+            bail!("version {} is stalled ({}): {}", goal.number, stall.reason, stall.message);
+        }
+        if started.elapsed() > limit {
+            let why =
+                conditions.get(ConditionType::Ready).map_or("the operator has not seen it", |it| &it.message);
+            bail!("version {} does not serve yet, and the rollback goes on: {why}", goal.number);
+        }
+        tokio::time::sleep(Duration::from_millis(200)).await;
+    }
+}

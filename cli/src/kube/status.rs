@@ -1,0 +1,194 @@
+//! `lockstep status`
+
+use std::io::{IsTerminal, Write, stdout};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::bail;
+use kube::ResourceExt;
+use lockstep_operator::resources::{
+    ConditionType, Conditions, Store, StoreCluster, StoreClusterStatus, StoreStatus, StoreVersion,
+    StoreVersionStatus,
+};
+use serde::Serialize;
+
+use super::table::{or_dash, table};
+use super::{Output, Place, Session};
+
+const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Only this store
+    store: Option<String>,
+
+    /// Print again after each change, until interrupted
+    #[arg(short, long)]
+    watch: bool,
+
+    /// JSON is one line for each report
+    #[arg(short, long, default_value = "text")]
+    output: Output,
+
+    #[command(flatten)]
+    place: Place,
+}
+
+#[derive(Serialize)]
+struct Report {
+    clusters: Vec<Cluster>,
+    stores: Vec<Entry<StoreStatus>>,
+    versions: Vec<Version>,
+}
+
+#[derive(Serialize)]
+struct Cluster {
+    name: String,
+    nodes: u16,
+    status: StoreClusterStatus,
+}
+
+#[derive(Serialize)]
+struct Entry<Status> {
+    cluster: String,
+    store: String,
+    status: Status,
+}
+
+#[derive(Serialize)]
+struct Version {
+    name: String,
+    version: i64,
+    #[serde(flatten)]
+    entry: Entry<StoreVersionStatus>,
+}
+
+pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
+    let session = arguments.place.connect().await?;
+    let mut shown = String::new();
+    loop {
+        let text = match (Report::gather(&session, arguments.store.as_deref()).await, arguments.output) {
+            (Ok(report), Output::Text) => report.text(&session.namespace),
+            (Ok(report), Output::Json) => serde_json::to_string(&report)? + "\n",
+            (Err(error), _) if shown.is_empty() => return Err(error),
+            (Err(error), _) => {
+                eprintln!("warning: {error:#}");
+                shown.clone()
+            }
+        };
+        if text != shown {
+            let before = match (arguments.watch && arguments.output == Output::Text, stdout().is_terminal()) {
+                (true, true) => CLEAR_SCREEN,
+                (true, false) if !shown.is_empty() => "\n",
+                _ => "",
+            };
+            write!(stdout(), "{before}{text}")?;
+            shown = text;
+        }
+        if !arguments.watch {
+            return Ok(ExitCode::SUCCESS);
+        }
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+}
+
+impl Report {
+    async fn gather(session: &Session, only: Option<&str>) -> anyhow::Result<Self> {
+        let (clusters, stores, versions) = tokio::try_join!(
+            session.list::<StoreCluster>(),
+            session.list::<Store>(),
+            session.list::<StoreVersion>()
+        )?;
+        let clusters =
+            clusters.into_iter().filter(|cluster| session.covers(&cluster.name_any())).map(|cluster| {
+                Cluster {
+                    name: cluster.name_any(),
+                    nodes: cluster.spec.nodes,
+                    status: cluster.status.unwrap_or_default(),
+                }
+            });
+        let stores = stores.into_iter().map(|Store { spec, status, .. }| Entry {
+            cluster: spec.cluster,
+            store: spec.store,
+            status: status.unwrap_or_default(),
+        });
+        let versions = versions.into_iter().map(|version| {
+            let (name, store) = (version.name_any(), version.store());
+            // What an earlier spec came to says nothing about this one.
+            let status = version
+                .status
+                .filter(|status| Some(status.observed_generation) == version.metadata.generation);
+            let entry = Entry { cluster: version.spec.cluster, store, status: status.unwrap_or_default() };
+            Version { name, version: version.spec.version, entry }
+        });
+        let is_shown =
+            |cluster: &str, store: &str| session.covers(cluster) && only.is_none_or(|only| only == store);
+        let report = Self {
+            clusters: clusters.collect(),
+            stores: stores.filter(|it| is_shown(&it.cluster, &it.store)).collect(),
+            versions: versions.filter(|it| is_shown(&it.entry.cluster, &it.entry.store)).collect(),
+        };
+        if let Some(store) = only.filter(|_| report.stores.is_empty() && report.versions.is_empty()) {
+            bail!(
+                "there is no store {store} in namespace {}; `lockstep status` lists them",
+                session.namespace
+            );
+        }
+        Ok(report)
+    }
+
+    fn text(&self, namespace: &str) -> String {
+        let clusters = self.clusters.iter().map(|Cluster { name, nodes, status }| {
+            [name.clone(), format!("{}/{nodes}", status.ready_nodes), summary(&status.conditions)]
+        });
+        let stores = self.stores.iter().map(|Entry { cluster, store, status }| {
+            let retained: Vec<_> = status.retained.iter().flatten().map(i64::to_string).collect();
+            [
+                store.clone(),
+                cluster.clone(),
+                or_dash(status.version),
+                or_dash(status.epoch),
+                or_dash(status.swap.as_ref()),
+                or_dash(status.records),
+                or_dash(status.size.as_ref()),
+                or_dash((!retained.is_empty()).then(|| retained.join(","))),
+                summary(&status.conditions),
+            ]
+        });
+        let versions =
+            self.versions.iter().map(|Version { name, version, entry: Entry { store, status, .. } }| {
+                let percent =
+                    status.fetched_percent.map(|percent| format!(" {percent}%")).unwrap_or_default();
+                [
+                    name.clone(),
+                    store.clone(),
+                    version.to_string(),
+                    or_dash(status.phase.map(|phase| format!("{phase:?}{percent}"))),
+                    or_dash(status.staged.as_ref()),
+                    summary(&status.conditions),
+                ]
+            });
+        let store_header =
+            ["STORE", "CLUSTER", "SERVING", "EPOCH", "SWAP", "RECORDS", "SIZE", "RETAINED", "STATUS"];
+        let tables = [
+            table(["CLUSTER", "READY", "STATUS"], clusters),
+            table(store_header, stores),
+            table(["STOREVERSION", "STORE", "VERSION", "PHASE", "STAGED", "STATUS"], versions),
+        ];
+        let tables: Vec<String> = tables.into_iter().filter(|table| table.lines().count() > 1).collect();
+        if tables.is_empty() {
+            format!("Nothing of Lockstep's in namespace {namespace}.\n")
+        } else {
+            tables.join("\n")
+        }
+    }
+}
+
+fn summary(conditions: &Conditions) -> String {
+    let stalled = if conditions.holding(ConditionType::Stalled).is_some() { "Stalled, " } else { "" };
+    match (conditions.holding(ConditionType::Ready), conditions.get(ConditionType::Ready)) {
+        (Some(_), _) => "Ready".into(),
+        (None, Some(unready)) => format!("{stalled}{}: {}", unready.reason, unready.message),
+        (None, None) => "not seen by the operator yet".into(),
+    }
+}

@@ -1,0 +1,406 @@
+# Generated from operator/src/resources. Do not edit.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: storeclusters.lockstep.dev
+spec:
+  group: lockstep.dev
+  names:
+    categories:
+    - lockstep
+    kind: StoreCluster
+    plural: storeclusters
+    singular: storecluster
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.nodes
+      name: Nodes
+      type: integer
+    - jsonPath: .status.readyNodes
+      name: Ready
+      type: integer
+    - jsonPath: .status.stores
+      name: Stores
+      type: integer
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Status
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: A set of node pods and the Service in front of them. Its name is a DNS label of at most 52 characters.
+        properties:
+          spec:
+            properties:
+              clients:
+                description: TLS, tokens and other settings of the gRPC, HTTP and Redis ports.
+                properties:
+                  defaultStore:
+                    description: The store for Redis keys that name none.
+                    maxLength: 63
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                    type: string
+                  graceSeconds:
+                    description: How long a version that is no longer kept stays readable for those who pinned it. When absent, 60.
+                    format: int32
+                    maximum: 86400
+                    minimum: 0
+                    type: integer
+                  tlsSecretRef:
+                    description: A Secret with `tls.crt` and `tls.key`, as cert-manager writes it. New contents need no restart.
+                    properties:
+                      name:
+                        description: A name in the same namespace.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                        type: string
+                    required:
+                    - name
+                    type: object
+                  tokensSecretRef:
+                    description: A Secret that makes reads need a token. Each entry has a token on its first line, then the stores that it may read, one a line, or `*`. New contents need no restart.
+                    properties:
+                      name:
+                        description: A name in the same namespace.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                        type: string
+                    required:
+                    - name
+                    type: object
+                type: object
+              disruptionBudget:
+                description: How many pods a drain may take at once.
+                properties:
+                  maxUnavailable:
+                    description: When absent, one less than the fewest replicas of any store, and at least 1.
+                    format: int32
+                    maximum: 1024
+                    minimum: 0
+                    type: integer
+                type: object
+              fetch:
+                description: Limits on copying files.
+                properties:
+                  maxBytesPerSecond:
+                    description: For each node, such as `100Mi`. When absent or 0 there is no limit. A change needs no restart.
+                    minimum: 0
+                    pattern: ^[0-9]+(\.[0-9]+)?([kMGTP]|[KMGTP]i)?$
+                    x-kubernetes-int-or-string: true
+                type: object
+              image:
+                description: The nodes' image. When absent they run the operator's, and restart one by one when that changes.
+                minLength: 1
+                type: string
+              imagePullPolicy:
+                description: As in a container.
+                enum:
+                - Always
+                - IfNotPresent
+                - Never
+                type: string
+              imagePullSecrets:
+                description: As in a pod.
+                items:
+                  properties:
+                    name:
+                      description: A name in the same namespace.
+                      maxLength: 253
+                      pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                      type: string
+                  required:
+                  - name
+                  type: object
+                type: array
+              networkPolicy:
+                description: When present, a NetworkPolicy closes the control port to all but the nodes and the operator.
+                properties:
+                  readers:
+                    description: Who may reach the client ports, as in an ingress rule's `from`. When absent, anyone.
+                    items:
+                      type: object
+                      x-kubernetes-map-type: atomic
+                      x-kubernetes-preserve-unknown-fields: true
+                    minItems: 1
+                    type: array
+                type: object
+              nodes:
+                description: How many node pods to run. A change moves partitions first, and removes pods afterwards.
+                format: int32
+                maximum: 1024
+                minimum: 1
+                type: integer
+              pod:
+                description: Scheduling and other additions to the node pods. A change restarts them one by one.
+                properties:
+                  affinity:
+                    description: As in a pod.
+                    type: object
+                    x-kubernetes-map-type: atomic
+                    x-kubernetes-preserve-unknown-fields: true
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    description: Added to each pod.
+                    type: object
+                  env:
+                    description: As in a container.
+                    items:
+                      type: object
+                      x-kubernetes-map-type: atomic
+                      x-kubernetes-preserve-unknown-fields: true
+                    type: array
+                  envFrom:
+                    description: As in a container.
+                    items:
+                      type: object
+                      x-kubernetes-map-type: atomic
+                      x-kubernetes-preserve-unknown-fields: true
+                    type: array
+                  labels:
+                    additionalProperties:
+                      type: string
+                    description: Added to each pod.
+                    type: object
+                  nodeSelector:
+                    additionalProperties:
+                      type: string
+                    description: As in a pod.
+                    type: object
+                  priorityClassName:
+                    description: As in a pod.
+                    type: string
+                  securityContext:
+                    description: As in a pod. When absent, user and group 65532 under the `restricted` Pod Security level.
+                    type: object
+                    x-kubernetes-map-type: atomic
+                    x-kubernetes-preserve-unknown-fields: true
+                  tolerations:
+                    description: As in a pod.
+                    items:
+                      type: object
+                      x-kubernetes-map-type: atomic
+                      x-kubernetes-preserve-unknown-fields: true
+                    type: array
+                  topologySpreadConstraints:
+                    description: As in a pod. When absent, pods prefer different zones and different machines.
+                    items:
+                      type: object
+                      x-kubernetes-map-type: atomic
+                      x-kubernetes-preserve-unknown-fields: true
+                    type: array
+                  volumeMounts:
+                    description: As in a container.
+                    items:
+                      type: object
+                      x-kubernetes-map-type: atomic
+                      x-kubernetes-preserve-unknown-fields: true
+                    type: array
+                  volumes:
+                    description: As in a pod. Names that start with `lockstep-` are the operator's.
+                    items:
+                      type: object
+                      x-kubernetes-map-type: atomic
+                      x-kubernetes-preserve-unknown-fields: true
+                    type: array
+                type: object
+              resources:
+                description: As in a container. The page cache counts toward a memory limit.
+                type: object
+                x-kubernetes-map-type: atomic
+                x-kubernetes-preserve-unknown-fields: true
+              service:
+                description: The Service that readers use, which has the StoreCluster's name.
+                properties:
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    description: Added to the Service.
+                    type: object
+                  labels:
+                    additionalProperties:
+                      type: string
+                    description: Added to the Service.
+                    type: object
+                  type:
+                    default: ClusterIP
+                    description: As in a Service.
+                    enum:
+                    - ClusterIP
+                    - NodePort
+                    - LoadBalancer
+                    type: string
+                type: object
+              serviceAccount:
+                description: The identity of the node pods.
+                properties:
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    description: For the account that the operator makes, such as `eks.amazonaws.com/role-arn`.
+                    type: object
+                  name:
+                    description: An account of your own. When absent, the operator makes `<cluster>-nodes`.
+                    maxLength: 253
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                    type: string
+                type: object
+                x-kubernetes-validations:
+                - message: annotations are for the account that the operator makes; put them on your own account
+                  rule: '!(has(self.name) && has(self.annotations))'
+              sources:
+                description: The only places that versions may come from.
+                items:
+                  properties:
+                    endpoint:
+                      description: The address of a service other than the cloud's own, such as `http://s3.example:9000`.
+                      maxLength: 1024
+                      pattern: ^https?://[^@?#]+$
+                      type: string
+                    prefix:
+                      description: A folder, such as `s3://datasets/`, or the path of a volume that `pod.volumeMounts` mounts.
+                      maxLength: 1024
+                      minLength: 1
+                      pattern: ^([a-z][a-z0-9]*://|/)[^?#]*$
+                      type: string
+                    secretRef:
+                      description: A Secret with the cloud's usual variables, such as `AWS_ACCESS_KEY_ID`. When absent, the pod's workload identity.
+                      properties:
+                        name:
+                          description: A name in the same namespace.
+                          maxLength: 253
+                          pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                          type: string
+                      required:
+                      - name
+                      type: object
+                  required:
+                  - prefix
+                  type: object
+                maxItems: 64
+                minItems: 1
+                type: array
+              storage:
+                description: Where each node keeps its files.
+                properties:
+                  ephemeral:
+                    default: false
+                    description: Use the pod's own disk (an `emptyDir`). A replaced pod copies its share again. Cannot change.
+                    type: boolean
+                  scrubBytesPerSecond:
+                    description: How fast each node rereads its files to find damage. When absent, `4Mi`; 0 turns that off.
+                    minimum: 0
+                    pattern: ^[0-9]+(\.[0-9]+)?([kMGTP]|[KMGTP]i)?$
+                    x-kubernetes-int-or-string: true
+                  size:
+                    description: The size of each node's volume. Raising it grows the volumes, if their class allows; they never shrink.
+                    minimum: 0
+                    pattern: ^[0-9]+(\.[0-9]+)?([kMGTP]|[KMGTP]i)?$
+                    x-kubernetes-int-or-string: true
+                  storageClassName:
+                    description: When absent, the default storage class. Cannot change.
+                    maxLength: 253
+                    type: string
+                  whenDeleted:
+                    default: Retain
+                    description: What becomes of the volumes when the StoreCluster is deleted.
+                    enum:
+                    - Retain
+                    - Delete
+                    type: string
+                type: object
+                x-kubernetes-validations:
+                - message: 'set size, or ephemeral: true'
+                  rule: self.ephemeral || has(self.size)
+                - message: ephemeral cannot change; make a new StoreCluster
+                  rule: self.ephemeral == oldSelf.ephemeral
+                - message: storageClassName cannot change; make a new StoreCluster
+                  rule: self.?storageClassName == oldSelf.?storageClassName
+            required:
+            - nodes
+            - sources
+            - storage
+            type: object
+          status:
+            default:
+              observedGeneration: -1
+            properties:
+              authorityExpires:
+                description: When the cluster's certificate authority ends. The operator renews it long before.
+                type: string
+              conditions:
+                description: '`Ready`, and `Reconciling` or `Stalled` while it is false.'
+                items:
+                  properties:
+                    lastTransitionTime:
+                      format: date-time
+                      type: string
+                    message:
+                      type: string
+                    observedGeneration:
+                      format: int64
+                      type: integer
+                    reason:
+                      type: string
+                    status:
+                      enum:
+                      - 'True'
+                      - 'False'
+                      type: string
+                    type:
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - observedGeneration
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              nodes:
+                description: How many pods exist.
+                format: int32
+                maximum: 65535
+                minimum: 0
+                type: integer
+              observedGeneration:
+                description: The generation that this status describes; -1 until the operator has seen the object.
+                format: int64
+                type: integer
+              readyNodes:
+                description: How many pods are ready.
+                format: int32
+                maximum: 65535
+                minimum: 0
+                type: integer
+              selector:
+                description: Selects the pods, for `kubectl scale` and autoscalers.
+                type: string
+              stores:
+                description: How many stores the cluster has.
+                format: int32
+                minimum: 0
+                type: integer
+            type: object
+        required:
+        - spec
+        type: object
+        x-kubernetes-validations:
+        - message: the name must start with a letter and have at most 52 lower-case letters, digits and dashes
+          rule: self.metadata.name.matches('^[a-z]([-a-z0-9]{0,50}[a-z0-9])?$')
+    served: true
+    storage: true
+    subresources:
+      scale:
+        labelSelectorPath: .status.selector
+        specReplicasPath: .spec.nodes
+        statusReplicasPath: .status.nodes
+      status: {}

@@ -1,0 +1,241 @@
+# Generated from operator/src/resources. Do not edit.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: storeversions.lockstep.dev
+spec:
+  group: lockstep.dev
+  names:
+    categories:
+    - lockstep
+    kind: StoreVersion
+    plural: storeversions
+    shortNames:
+    - sv
+    singular: storeversion
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.store
+      name: Store
+      type: string
+    - jsonPath: .spec.version
+      name: Version
+      type: integer
+    - jsonPath: .status.phase
+      name: Phase
+      type: string
+    - jsonPath: .status.staged
+      name: Staged
+      type: string
+    - jsonPath: .status.records
+      name: Records
+      type: integer
+    - jsonPath: .status.size
+      name: Size
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    - jsonPath: .spec.cluster
+      name: Cluster
+      priority: 1
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Message
+      priority: 1
+      type: string
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: One built version of a store. A store serves the highest version among its StoreVersions that are not held.
+        properties:
+          spec:
+            properties:
+              activateAfter:
+                description: Hold the version until this time, such as `2030-01-31T04:00:00Z`.
+                format: date-time
+                type: string
+              checks:
+                description: Refusals before the swap. A rollback to a retained version skips them.
+                properties:
+                  allowSchemaChange:
+                    description: Accept a value schema that removes or retypes a field of the serving version's.
+                    type: boolean
+                  maxShrinkPercent:
+                    description: The largest drop in records from the serving version.
+                    format: int32
+                    maximum: 100
+                    minimum: 0
+                    type: integer
+                  minRecords:
+                    description: The fewest records that the version may have.
+                    format: int64
+                    minimum: 0
+                    type: integer
+                  probeKeys:
+                    description: Keys that must be present.
+                    items:
+                      maxLength: 1024
+                      type: string
+                    maxItems: 100
+                    type: array
+                type: object
+              cluster:
+                description: The StoreCluster, in the same namespace.
+                maxLength: 52
+                pattern: ^[a-z]([-a-z0-9]*[a-z0-9])?$
+                type: string
+              deletionPolicy:
+                default: Retain
+                description: 'When the store''s last StoreVersion is deleted: `Retain` keeps serving until the Store is deleted, and `Delete` removes the store from the nodes.'
+                enum:
+                - Retain
+                - Delete
+                type: string
+              hold:
+                default: false
+                description: Fetch and verify, but do not switch. Readers can reach a held version by naming it.
+                type: boolean
+              maxUnavailable:
+                default: 0
+                description: How many nodes may miss the swap, as long as every partition has a staged replica.
+                format: int32
+                maximum: 1024
+                minimum: 0
+                type: integer
+              progressDeadlineSeconds:
+                default: 600
+                description: How long a wait may go without progress before the version is `Stalled`. It keeps trying.
+                format: int32
+                maximum: 604800
+                minimum: 1
+                type: integer
+              replicas:
+                description: How many nodes hold each partition. When absent, 2, or 1 on a one-node cluster.
+                format: int32
+                maximum: 9
+                minimum: 1
+                type: integer
+              retain:
+                default: 1
+                description: How many earlier versions stay on the nodes, for rollbacks that need no fetch.
+                format: int32
+                maximum: 10
+                minimum: 0
+                type: integer
+              source:
+                description: Where `lockstep build` wrote the version.
+                properties:
+                  digest:
+                    description: The manifest's SHA-256. When absent, it is pinned on first sight.
+                    pattern: ^sha256:[0-9a-f]{64}$
+                    type: string
+                  url:
+                    description: The folder that holds `manifest.json`, under one of the cluster's `sources`.
+                    maxLength: 1024
+                    minLength: 1
+                    type: string
+                required:
+                - url
+                type: object
+              store:
+                description: The name that readers use. When absent, this object's name.
+                maxLength: 63
+                pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                type: string
+              version:
+                description: A counter or a timestamp. A number that is in use or retained means one digest.
+                format: int64
+                minimum: 0
+                type: integer
+            required:
+            - cluster
+            - source
+            - version
+            type: object
+          status:
+            default:
+              observedGeneration: -1
+            properties:
+              conditions:
+                description: '`Ready` and `Serving`, and `Reconciling` or `Stalled` while `Ready` is false. A held or superseded version that needs no more work is Ready and not Serving.'
+                items:
+                  properties:
+                    lastTransitionTime:
+                      format: date-time
+                      type: string
+                    message:
+                      type: string
+                    observedGeneration:
+                      format: int64
+                      type: integer
+                    reason:
+                      type: string
+                    status:
+                      enum:
+                      - 'True'
+                      - 'False'
+                      type: string
+                    type:
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - observedGeneration
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              digest:
+                description: The digest in use.
+                type: string
+              fetchedPercent:
+                description: How much of all replicas has arrived, while the version is being fetched.
+                format: int32
+                maximum: 255
+                minimum: 0
+                type: integer
+              observedGeneration:
+                description: The generation that this status describes; -1 until the operator has seen the object.
+                format: int64
+                type: integer
+              phase:
+                description: Where the version stands.
+                enum:
+                - Pending
+                - Fetching
+                - Staged
+                - Serving
+                - Superseded
+                - Failed
+                type: string
+              records:
+                description: From the manifest.
+                format: int64
+                minimum: 0
+                type: integer
+              size:
+                description: The size of one copy.
+                type: string
+              staged:
+                description: Nodes that have verified their share, of those that have one, such as `2/3`.
+                type: string
+              store:
+                description: The store's name.
+                type: string
+            type: object
+        required:
+        - spec
+        type: object
+        x-kubernetes-validations:
+        - message: a store's name has at most 63 characters; set spec.store
+          rule: has(self.spec.store) || size(self.metadata.name) <= 63
+    served: true
+    storage: true
+    subresources:
+      status: {}

@@ -1,0 +1,13 @@
+# From the repository's root: docker build -f deploy/Dockerfile -t REGISTRY/lockstep:0.1.0 .
+FROM rust:1.95-bookworm AS build
+WORKDIR /src
+COPY . .
+RUN --mount=type=cache,target=/usr/local/cargo/registry --mount=type=cache,target=/src/target \
+    cargo build --release --locked --bin lockstep && cp target/release/lockstep /lockstep
+
+# It has a shell, so that build jobs can use it too.
+FROM debian:bookworm-slim
+COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
+COPY --from=build /lockstep /usr/local/bin/lockstep
+USER 65532:65532
+ENTRYPOINT ["lockstep"]

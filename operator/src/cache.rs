@@ -1,0 +1,146 @@
+//! A watched copy of one kind, reduced to what the controllers read.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use futures::StreamExt;
+use futures::future::join_all;
+use kube::api::{ApiResource, DynamicObject};
+use kube::runtime::WatchStreamExt;
+use kube::runtime::watcher::{self, Event};
+use kube::{Api, Client, ResourceExt};
+use parking_lot::RwLock;
+use tokio::sync::watch;
+
+type Items<T> = BTreeMap<String, BTreeMap<String, Arc<T>>>;
+
+/// Objects arrive untyped and `reduce` reads each on its own, so a malformed one cannot stop the watch.
+pub(crate) struct Cache<T> {
+    pub kind: ApiResource,
+    selector: Option<&'static str>,
+    reduce: fn(DynamicObject) -> T,
+    /// By namespace, then by name.
+    items: RwLock<Items<T>>,
+    listed: watch::Sender<BTreeSet<Option<String>>>,
+}
+
+impl<T: PartialEq> Cache<T> {
+    pub fn new(kind: ApiResource, selector: Option<&'static str>, reduce: fn(DynamicObject) -> T) -> Self {
+        Self { kind, selector, reduce, items: RwLock::default(), listed: watch::Sender::default() }
+    }
+
+    pub fn get(&self, namespace: &str, name: &str) -> Option<Arc<T>> {
+        self.items.read().get(namespace)?.get(name).cloned()
+    }
+
+    pub fn filter(&self, namespace: &str, test: impl Fn(&T) -> bool) -> Vec<Arc<T>> {
+        let items = self.items.read();
+        items
+            .get(namespace)
+            .into_iter()
+            .flat_map(BTreeMap::values)
+            .filter(|item| test(item))
+            .cloned()
+            .collect()
+    }
+
+    pub fn all(&self) -> Vec<Arc<T>> {
+        self.items.read().values().flat_map(BTreeMap::values).cloned().collect()
+    }
+
+    /// Waits until each namespace has been listed once. Before that, an absence means nothing.
+    pub async fn filled(&self, namespaces: &[Option<String>]) {
+        let _ = self.listed.subscribe().wait_for(|listed| listed.len() >= namespaces.len()).await;
+    }
+
+    /// Follows the API server for ever; `None` is every namespace. `changed` sees an item's namespace, and
+    /// the item as it was and as it is.
+    pub async fn follow(&self, client: &Client, namespaces: &[Option<String>], changed: &Changed<'_, T>) {
+        join_all(namespaces.iter().map(|namespace| self.follow_one(client, namespace, changed))).await;
+    }
+
+    async fn follow_one(&self, client: &Client, scope: &Option<String>, changed: &Changed<'_, T>) {
+        let api = match scope {
+            Some(namespace) => Api::<DynamicObject>::namespaced_with(client.clone(), namespace, &self.kind),
+            None => Api::all_with(client.clone(), &self.kind),
+        };
+        let config = watcher::Config { label_selector: self.selector.map(Into::into), ..Default::default() };
+        let mut events = watcher::watcher(api, config).backoff(Pause).boxed();
+        let place = |object: &DynamicObject| (object.namespace().unwrap_or_default(), object.name_any());
+        let mut listing = BTreeMap::new();
+        while let Some(event) = events.next().await {
+            let updates = match event {
+                Ok(Event::Apply(object)) => BTreeMap::from([(place(&object), Some((self.reduce)(object)))]),
+                Ok(Event::Delete(object)) => BTreeMap::from([(place(&object), None)]),
+                Ok(Event::Init) => {
+                    listing.clear();
+                    continue;
+                }
+                Ok(Event::InitApply(object)) => {
+                    listing.insert(place(&object), Some((self.reduce)(object)));
+                    continue;
+                }
+                Ok(Event::InitDone) => {
+                    for known in self.places(scope.as_deref()) {
+                        listing.entry(known).or_insert(None);
+                    }
+                    self.update(std::mem::take(&mut listing), changed);
+                    self.listed.send_if_modified(|listed| listed.insert(scope.clone()));
+                    continue;
+                }
+                Err(error) => {
+                    tracing::warn!(kind = self.kind.plural, "cannot watch: {error}");
+                    continue;
+                }
+            };
+            self.update(updates, changed);
+        }
+    }
+
+    fn places(&self, scope: Option<&str>) -> Vec<(String, String)> {
+        let items = self.items.read();
+        let within = items.iter().filter(|(namespace, _)| scope.is_none_or(|scope| scope == *namespace));
+        within
+            .flat_map(|(namespace, named)| named.keys().map(|name| (namespace.clone(), name.clone())))
+            .collect()
+    }
+
+    /// All at once, so that no pass sees half of a new listing.
+    fn update(&self, updates: BTreeMap<(String, String), Option<T>>, changed: &Changed<'_, T>) {
+        let mut changes = Vec::new();
+        let mut items = self.items.write();
+        for ((namespace, name), new) in updates {
+            let (named, new) = (items.entry(namespace.clone()).or_default(), new.map(Arc::new));
+            let old = match &new {
+                Some(new) => named.insert(name, new.clone()),
+                None => named.remove(&name),
+            };
+            if old != new {
+                changes.push((namespace, old, new));
+            }
+        }
+        items.retain(|_, named| !named.is_empty());
+        drop(items);
+        for (namespace, old, new) in changes {
+            changed(&namespace, old.as_deref(), new.as_deref());
+        }
+    }
+}
+
+pub(crate) type Changed<'a, T> = dyn Fn(&str, Option<&T>, Option<&T>) + Sync + 'a;
+
+/// A short, steady pause between attempts. With a growing one, the operator would act on a stale copy for
+/// up to a minute after the API server is back.
+struct Pause;
+
+impl Iterator for Pause {
+    type Item = std::time::Duration;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        Some(std::time::Duration::from_secs(2))
+    }
+}
+
+impl kube::runtime::utils::Backoff for Pause {
+    fn reset(&mut self) {}
+}

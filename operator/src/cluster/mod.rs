@@ -1,0 +1,227 @@
+//! One pass over one StoreCluster: secure, size, apply, tend the pods, report.
+
+mod apply;
+mod authority;
+pub(crate) mod owned;
+mod pods;
+mod rounds;
+mod size;
+mod volumes;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+use lockstep_node::control::Control;
+use xxhash_rust::xxh3::xxh3_64;
+
+use self::apply::{Applied, read};
+pub(crate) use self::authority::sweep as sweep_authorities;
+use self::owned::{Existing, Kind, config_map, disruption_budget, network, nodes_name, stateful_set};
+use self::rounds::Rounds;
+use self::size::Resident;
+use crate::Error;
+use crate::context::Context;
+use crate::member::Member;
+use crate::queue::Next;
+use crate::resources::{CLUSTER_LABEL, StoreClusterSpec, StoreClusterStatus};
+use crate::seen::{ClusterKey, SeenCluster};
+use crate::status::{Obstacle, Standing, State, conditions};
+
+const BUSY_POLL: Duration = Duration::from_secs(1);
+const IDLE_POLL: Duration = Duration::from_secs(30);
+/// How often the nodes' Secret is written again while a pod is not ready, in case it was deleted.
+const REPUBLISH: Duration = Duration::from_secs(15);
+
+/// Saves repeating writes and calls. Losing it costs one more of each.
+#[derive(Default)]
+pub(crate) struct Memory {
+    applied: Applied,
+    rounds: Rounds,
+    /// The certificate in the nodes' Secret, and when it was written.
+    published: Option<(String, Instant)>,
+}
+
+/// Why a pass ends early.
+enum Halt {
+    /// The user must act.
+    Stalled(Standing),
+    Retry(Error),
+}
+
+impl<E: Into<Error>> From<E> for Halt {
+    fn from(error: E) -> Self {
+        Self::Retry(error.into())
+    }
+}
+
+/// A write that the API server refuses stalls the cluster. Any other failure is tried again.
+fn refusal(error: kube::Error, obstacle: Obstacle, what: &str) -> Halt {
+    match error {
+        // An apply with an unknown or mistyped field is answered with 500.
+        kube::Error::Api(status)
+            if matches!(status.code, 400 | 403 | 422) || status.message.contains("typed patch") =>
+        {
+            Halt::Stalled(Standing::stalled(obstacle, format!("{what} is refused: {}", status.message)))
+        }
+        error => error.into(),
+    }
+}
+
+pub(crate) async fn reconcile(context: Arc<Context>, key: ClusterKey) -> Next {
+    let context = &*context;
+    let memory = context.memories.lock().remove(&key).unwrap_or_default();
+    let Some(cluster) = context.clusters.get(&key.namespace, &key.name).filter(|it| !it.is_leaving()) else {
+        context.controls.lock().remove(&key);
+        return Ok(None);
+    };
+    let (members, residents) = (context.members(&key), Resident::all(context, &cluster));
+    let mut pass =
+        Pass { context, cluster: &cluster, members, residents, memory, expires: None, is_busy: false };
+    let standing = match &cluster.spec {
+        Ok(spec) => pass.run(spec).await,
+        Err(spec) => Ok(Standing::stalled(Obstacle::InvalidSpec, spec.error.clone())),
+    };
+    let next = match standing {
+        Ok(standing) | Err(Halt::Stalled(standing)) => pass.report(&standing).await,
+        Err(Halt::Retry(error)) => Err(error),
+    };
+    context.memories.lock().insert(key, pass.memory);
+    next
+}
+
+struct Pass<'a> {
+    context: &'a Context,
+    cluster: &'a SeenCluster,
+    members: Vec<Member>,
+    residents: Vec<Resident>,
+    memory: Memory,
+    expires: Option<Timestamp>,
+    /// Whether something is under way that no watch reports the end of.
+    is_busy: bool,
+}
+
+impl Pass<'_> {
+    async fn run(&mut self, spec: &StoreClusterSpec) -> Result<Standing, Halt> {
+        let Self { context, cluster, .. } = *self;
+        let (name, namespace) = (cluster.name(), cluster.namespace());
+        // Not from the cache, which could bring back pods that the last pass removed.
+        let before = read(context, cluster, Kind::StatefulSet, name).await?;
+        let control = self.write_files(spec).await?;
+        self.is_busy |= !self.memory.rounds.tell_addresses(&control, &self.members).await;
+        self.memory.rounds.find_orphans(context, &cluster.key(), &control).await;
+
+        let (replicas, resizing) = self.size(spec.nodes, before.as_ref(), &control).await?;
+        let fewest_replicas = self.residents.iter().filter_map(Resident::replicas).min();
+        for desired in [
+            owned::service_account(name, spec),
+            network::headless_service(name),
+            network::service(name, spec),
+            network::policy(name, spec, &context.options.namespace),
+            disruption_budget::build(name, spec, fewest_replicas),
+        ] {
+            self.memory.applied.apply(context, cluster, desired).await?;
+        }
+        let desired = stateful_set::build(name, spec, &context.options, replicas, before.as_ref());
+        let set = self.memory.applied.apply(context, cluster, desired).await?.expect("it has a body");
+
+        pods::replace_stuck(context, namespace, &self.members, &set).await?;
+        if let Some(size) = &spec.storage.size {
+            volumes::grow(context, cluster, size, &set).await?;
+        }
+        let obstacles =
+            pods::standing(name, &self.members, &set, Timestamp::now()).into_iter().chain(resizing);
+        let gravest = obstacles.min_by_key(|standing| standing.state != State::Stalled);
+        Ok(gravest
+            .unwrap_or_else(|| Standing::ready("Ready", format!("{replicas} of {replicas} pods are ready"))))
+    }
+
+    /// Brings the nodes' settings and credentials up to date, and gives the way to the nodes.
+    async fn write_files(&mut self, spec: &StoreClusterSpec) -> Result<Control, Halt> {
+        let Self { context, cluster, .. } = *self;
+        // Not from the cache: a renewal must never take a step back.
+        let files = read(context, cluster, Kind::ConfigMap, &nodes_name(cluster.name())).await?;
+        let ready: Vec<Member> = self.members.iter().filter(|member| member.ready).cloned().collect();
+        let trusted = files.as_ref().map_or("", config_map::authorities);
+        let trust = authority::advance(context, cluster, trusted, &context.addresses(&ready).await).await?;
+        self.expires = trust.expires;
+        self.is_busy |= trust.expires.is_none();
+
+        let desired = config_map::build(cluster.name(), spec, &trust.credentials.authorities);
+        let mut contents = desired.body.as_ref().map(ToString::to_string).unwrap_or_default();
+        self.memory.applied.apply(context, cluster, desired).await?;
+        if trust.is_for_nodes {
+            let certificate = &trust.credentials.certificate;
+            let is_mounted = ready.len() >= spec.nodes.into();
+            let is_there = |(was, at): &(String, Instant)| {
+                was == certificate && (is_mounted || at.elapsed() < REPUBLISH)
+            };
+            if !self.memory.published.as_ref().is_some_and(is_there) {
+                authority::publish(context, cluster, &trust.credentials).await?;
+                self.memory.published = Some((certificate.clone(), Instant::now()));
+            }
+            contents += certificate;
+        }
+        let fingerprint = format!("{:016x}", xxh3_64(contents.as_bytes()));
+        pods::refresh_files(context, cluster.namespace(), &self.members, &fingerprint).await?;
+
+        let known = context.controls.lock().get(&cluster.key()).cloned();
+        let control = known.clone().unwrap_or_else(|| Control::new(trust.credentials.clone()));
+        control.set_credentials(trust.credentials);
+        control.set_addresses(context.addresses(&context.members(&cluster.key())).await);
+        if known.is_none() {
+            context.controls.lock().insert(cluster.key(), control.clone());
+            context.wake_stores(&cluster.key());
+        }
+        Ok(control)
+    }
+
+    /// How many pods to run, and why the cluster is not yet of the size that the spec asks for.
+    async fn size(
+        &self,
+        nodes: u16,
+        set: Option<&Existing>,
+        control: &Control,
+    ) -> Result<(u16, Option<Standing>), Error> {
+        let records = self.residents.iter().filter_map(|resident| resident.record.as_ref());
+        // A StatefulSet that was deleted comes back with every pod that holds data.
+        let needed = || records.map(lockstep_rollout::Record::nodes_needed).max().unwrap_or(0);
+        let running = set.map_or_else(needed, Existing::replicas).max(nodes);
+        let is_shrinking = running > nodes;
+        let misfits = self.residents.iter().filter(|resident| is_shrinking || resident.record.is_some());
+        let misfits = misfits.filter_map(|resident| resident.misfit(self.cluster, nodes));
+        if let Some(misfit) = misfits.min_by_key(|standing| standing.state != State::Stalled) {
+            return Ok((running, Some(misfit)));
+        }
+        if is_shrinking
+            && let Some(why) = size::keeps_pods(self.context, self.cluster, control, (nodes, running)).await?
+        {
+            return Ok((
+                running,
+                Some(Standing::waiting(Obstacle::Scaling, format!("{running} pods stay: {why}"))),
+            ));
+        }
+        Ok((nodes, None))
+    }
+
+    async fn report(&self, standing: &Standing) -> Next {
+        let Self { context, cluster, members, .. } = self;
+        let expires = self.expires.map(|time| format!("{time:.0}"));
+        let status = StoreClusterStatus {
+            observed_generation: cluster.generation(),
+            conditions: conditions(&cluster.status.conditions, cluster.generation(), standing, None),
+            nodes: members.len() as u16,
+            ready_nodes: members.iter().filter(|member| member.ready).count() as u16,
+            stores: self.residents.len() as u32,
+            selector: format!("{CLUSTER_LABEL}={}", cluster.name()),
+            authority_expires: expires.or_else(|| cluster.status.authority_expires.clone()),
+        };
+        let put_off = context.reporter.report(&context.clusters.kind, cluster, status).await?;
+        Ok(Some(match standing.state {
+            State::Reconciling => BUSY_POLL,
+            _ if self.is_busy => BUSY_POLL,
+            State::Stalled => put_off.unwrap_or(REPUBLISH),
+            State::Ready => put_off.unwrap_or(IDLE_POLL),
+        }))
+    }
+}

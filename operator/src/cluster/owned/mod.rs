@@ -1,0 +1,161 @@
+//! The objects that a StoreCluster owns. Pure functions build them; `cluster::apply` writes them.
+
+pub(crate) mod config_map;
+pub(crate) mod disruption_budget;
+pub(crate) mod network;
+pub(crate) mod stateful_set;
+
+use std::collections::BTreeMap;
+
+use k8s_openapi::api::apps::v1::StatefulSet;
+use k8s_openapi::api::core::v1::{ConfigMap, Service, ServiceAccount};
+use k8s_openapi::api::networking::v1::NetworkPolicy;
+use k8s_openapi::api::policy::v1::PodDisruptionBudget;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
+use kube::api::{ApiResource, DynamicObject};
+use kube::{Resource, ResourceExt};
+use serde_json::{Value, json};
+
+use crate::resources::{CLUSTER_LABEL, StoreCluster, StoreClusterSpec};
+use crate::seen::SeenCluster;
+
+/// The kinds that are watched. The nodes' Secret is not: the operator may write it, and never read it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Kind {
+    ConfigMap,
+    ServiceAccount,
+    Service,
+    StatefulSet,
+    PodDisruptionBudget,
+    NetworkPolicy,
+}
+
+impl Kind {
+    /// In the order of declaration.
+    pub const ALL: [Self; 6] = [
+        Self::ConfigMap,
+        Self::ServiceAccount,
+        Self::Service,
+        Self::StatefulSet,
+        Self::PodDisruptionBudget,
+        Self::NetworkPolicy,
+    ];
+
+    pub fn resource(self) -> ApiResource {
+        match self {
+            Self::ConfigMap => ApiResource::erase::<ConfigMap>(&()),
+            Self::ServiceAccount => ApiResource::erase::<ServiceAccount>(&()),
+            Self::Service => ApiResource::erase::<Service>(&()),
+            Self::StatefulSet => ApiResource::erase::<StatefulSet>(&()),
+            Self::PodDisruptionBudget => ApiResource::erase::<PodDisruptionBudget>(&()),
+            Self::NetworkPolicy => ApiResource::erase::<NetworkPolicy>(&()),
+        }
+    }
+}
+
+/// An object as it should be.
+pub(crate) struct Desired {
+    pub kind: Kind,
+    pub name: String,
+    /// Without type, name and owner, which `apply` adds. `None` if there should be no such object.
+    pub body: Option<Value>,
+}
+
+/// An object as it is.
+#[derive(Debug, PartialEq)]
+pub(crate) struct Existing {
+    /// Empty if it belongs to no StoreCluster.
+    pub cluster: String,
+    pub resource_version: Option<String>,
+    pub generation: Option<i64>,
+    pub body: Value,
+}
+
+impl Existing {
+    pub fn read(object: DynamicObject) -> Self {
+        Self {
+            cluster: object.labels().get(CLUSTER_LABEL).cloned().unwrap_or_default(),
+            resource_version: object.metadata.resource_version,
+            generation: object.metadata.generation,
+            body: object.data,
+        }
+    }
+
+    /// Of a StatefulSet.
+    pub fn replicas(&self) -> u16 {
+        self.body["spec"]["replicas"]
+            .as_u64()
+            .map_or(0, |count| count.min(lockstep_rollout::MAX_NODES.into()) as u16)
+    }
+
+    /// The revision of a StatefulSet's latest template, once its controller has seen that.
+    pub fn revision(&self) -> Option<&str> {
+        let status = &self.body["status"];
+        status["updateRevision"].as_str().filter(|_| status["observedGeneration"].as_i64() == self.generation)
+    }
+}
+
+/// The name of the headless Service, the ConfigMap, the Secret and the ServiceAccount.
+pub(crate) fn nodes_name(cluster: &str) -> String {
+    format!("{cluster}-nodes")
+}
+
+/// A StatefulSet's selector cannot change, so neither can this.
+pub(crate) fn selector(cluster: &str) -> Value {
+    json!({CLUSTER_LABEL: cluster})
+}
+
+/// The StoreCluster's own labels are never copied: a GitOps tool would prune what carries its mark. That
+/// is also why there is no `app.kubernetes.io/instance`, which Argo CD may track by.
+pub(crate) fn labels(cluster: &str) -> BTreeMap<String, String> {
+    let labels = [
+        ("app.kubernetes.io/name", "lockstep"),
+        ("app.kubernetes.io/component", "node"),
+        ("app.kubernetes.io/managed-by", "lockstep-operator"),
+        (CLUSTER_LABEL, cluster),
+    ];
+    labels.map(|(key, value)| (key.into(), value.into())).into()
+}
+
+/// The user's labels, under ours.
+fn labels_with(cluster: &str, extra: Option<BTreeMap<String, String>>) -> BTreeMap<String, String> {
+    extra.into_iter().flatten().chain(labels(cluster)).collect()
+}
+
+/// Garbage collection cleans up, so nothing needs a finalizer and no deletion waits for the operator.
+pub(crate) fn owner(cluster: &SeenCluster) -> OwnerReference {
+    OwnerReference {
+        api_version: StoreCluster::api_version(&()).into(),
+        kind: StoreCluster::kind(&()).into(),
+        name: cluster.name().into(),
+        uid: cluster.uid().into(),
+        controller: Some(true),
+        block_owner_deletion: None,
+    }
+}
+
+pub(crate) fn service_account(cluster: &str, spec: &StoreClusterSpec) -> Desired {
+    let options = spec.service_account.clone().unwrap_or_default();
+    let body = json!({
+        "metadata": {"labels": labels(cluster), "annotations": options.annotations},
+        "automountServiceAccountToken": false,
+    });
+    // Made even when the spec names another: pods of the old template need it until they are replaced.
+    Desired { kind: Kind::ServiceAccount, name: nodes_name(cluster), body: Some(body) }
+}
+
+/// Absent options are built as nulls, which an apply would take for values.
+pub(crate) fn without_nulls(mut value: Value) -> Value {
+    fn prune(value: &mut Value) {
+        match value {
+            Value::Object(fields) => {
+                fields.retain(|_, field| !field.is_null());
+                fields.values_mut().for_each(prune);
+            }
+            Value::Array(items) => items.iter_mut().for_each(prune),
+            _ => {}
+        }
+    }
+    prune(&mut value);
+    value
+}

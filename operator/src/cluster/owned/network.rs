@@ -1,0 +1,60 @@
+//! The Services and the NetworkPolicy.
+
+use serde_json::{Value, json};
+
+use super::{Desired, Kind, labels, labels_with, nodes_name, selector};
+use crate::resources::{CONTROL_PORT, GRPC_PORT, HTTP_PORT, REDIS_PORT, StoreClusterSpec};
+
+pub(super) const CLIENT_PORTS: [(&str, u16); 3] =
+    [("grpc", GRPC_PORT), ("http", HTTP_PORT), ("redis", REDIS_PORT)];
+
+pub(crate) fn service(cluster: &str, spec: &StoreClusterSpec) -> Desired {
+    let options = spec.service.clone().unwrap_or_default();
+    let ports = CLIENT_PORTS.map(|(name, number)| port(name, number));
+    let body = json!({
+        "metadata": {"labels": labels_with(cluster, options.labels), "annotations": options.annotations},
+        "spec": {"type": options.r#type, "selector": selector(cluster), "ports": ports},
+    });
+    Desired { kind: Kind::Service, name: cluster.into(), body: Some(body) }
+}
+
+/// How nodes find each other while the operator is down, and how Prometheus finds them, ready or not.
+pub(crate) fn headless_service(cluster: &str) -> Desired {
+    let body = json!({
+        "metadata": {"labels": labels(cluster)},
+        "spec": {
+            "clusterIP": "None",
+            "publishNotReadyAddresses": true,
+            "selector": selector(cluster),
+            "ports": [port("control", CONTROL_PORT), port("metrics", HTTP_PORT)],
+        },
+    });
+    Desired { kind: Kind::Service, name: nodes_name(cluster), body: Some(body) }
+}
+
+fn port(name: &str, number: u16) -> Value {
+    json!({"name": name, "port": number, "protocol": "TCP"})
+}
+
+pub(crate) fn policy(cluster: &str, spec: &StoreClusterSpec, operator_namespace: &str) -> Desired {
+    let nodes = json!({"podSelector": {"matchLabels": selector(cluster)}});
+    let operator = json!({
+        "namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": operator_namespace}},
+        "podSelector": {"matchLabels": {"app.kubernetes.io/name": "lockstep", "app.kubernetes.io/component": "operator"}},
+    });
+    let open = |number: u16| json!({"port": number, "protocol": "TCP"});
+    let body = spec.network_policy.as_ref().map(|policy| {
+        json!({
+            "metadata": {"labels": labels(cluster)},
+            "spec": {
+                "podSelector": {"matchLabels": selector(cluster)},
+                "policyTypes": ["Ingress"],
+                "ingress": [
+                    {"ports": [open(CONTROL_PORT)], "from": [nodes, operator]},
+                    {"ports": CLIENT_PORTS.map(|(_, number)| open(number)), "from": policy.readers},
+                ],
+            },
+        })
+    });
+    Desired { kind: Kind::NetworkPolicy, name: cluster.into(), body }
+}

@@ -1,0 +1,105 @@
+//! How many pods must run: one goes only once its data is served elsewhere.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use futures::future::join_all;
+use kube::api::ListParams;
+use lockstep_node::control::Control;
+use lockstep_rollout::{Nodes, Record};
+
+use crate::Error;
+use crate::context::Context;
+use crate::resources::ConditionType;
+use crate::seen::{SeenCluster, SeenStore};
+use crate::status::{Obstacle, Standing, State};
+
+/// One of the cluster's stores. It has no record while its `Store` is missing or unreadable.
+pub(super) struct Resident {
+    pub name: String,
+    pub store: Option<Arc<SeenStore>>,
+    pub record: Option<Record>,
+}
+
+impl Resident {
+    pub fn all(context: &Context, cluster: &SeenCluster) -> Vec<Self> {
+        let resident = |key: crate::seen::StoreKey| {
+            let store = context.stores.get(cluster.namespace(), &key.object_name());
+            Self { record: store.as_deref().and_then(record), name: key.store, store }
+        };
+        let mut residents: Vec<Self> = context.stores_of(&cluster.key()).into_iter().map(resident).collect();
+        residents.sort_by(|one, other| one.name.cmp(&other.name));
+        residents
+    }
+
+    pub fn replicas(&self) -> Option<u8> {
+        Some(self.record.as_ref()?.plan.serving.as_ref()?.placement.replicas())
+    }
+
+    /// Why the store does not yet fit a cluster of `nodes`.
+    pub fn misfit(&self, cluster: &SeenCluster, nodes: u16) -> Option<Standing> {
+        let name = &self.name;
+        let scaling = |why: &str| Standing::waiting(Obstacle::Scaling, format!("store {name}: {why}"));
+        let Some((store, record)) = self.store.as_ref().zip(self.record.as_ref()) else {
+            return Some(scaling("it has no readable Store yet"));
+        };
+        let placed = record.plan.serving.as_ref().map_or(nodes, |serving| serving.placement.nodes());
+        if placed == nodes && record.nodes_needed() <= nodes {
+            return None;
+        }
+        let conditions = &store.status.conditions;
+        let is_current = store.status.cluster_generation == Some(cluster.generation());
+        Some(
+            match (conditions.holding(ConditionType::Stalled), conditions.holding(ConditionType::Reconciling))
+            {
+                (Some(stall), _) if is_current => Standing {
+                    state: State::Stalled,
+                    reason: stall.reason.clone(),
+                    ..scaling(&stall.message)
+                },
+                (_, Some(wait)) if is_current => scaling(&wait.message),
+                _ => scaling(&format!("its partitions are about to move to {nodes} nodes")),
+            },
+        )
+    }
+}
+
+fn record(store: &SeenStore) -> Option<Record> {
+    store.spec.as_ref().ok()?.record().ok()
+}
+
+/// Why the pods from `nodes` up to `running` must stay, if they must.
+///
+/// Removing a pod deletes its volume, so this trusts no cache, and no `Store` that was lost or restored.
+pub(super) async fn keeps_pods(
+    context: &Context,
+    cluster: &SeenCluster,
+    control: &Control,
+    (nodes, running): (u16, u16),
+) -> Result<Option<String>, Error> {
+    let listings = join_all((0..running).map(|node| control.stores(node))).await;
+    let mut names: BTreeSet<String> = listings.iter().flatten().flatten().cloned().collect();
+    names.extend(context.stores_of(&cluster.key()).into_iter().map(|key| key.store));
+    if let Some(node) =
+        listings[..nodes.into()].iter().position(Option::is_none).filter(|_| !names.is_empty())
+    {
+        return Ok(Some(format!("node {node}, which stays, does not answer")));
+    }
+    let api = context.api(&context.stores.kind, cluster.namespace());
+    let stores: Vec<SeenStore> =
+        api.list(&ListParams::default()).await?.into_iter().map(SeenStore::read).collect();
+    for name in names {
+        let store = stores.iter().find(|store| store.key() == cluster.key().store(&name));
+        let Some((store, record)) = store.and_then(|store| Some((store, record(store)?))) else {
+            return Ok(Some(format!("store {name} is on the nodes and has no readable Store")));
+        };
+        let reports = join_all((0..running).map(|node| control.report(node, &name))).await;
+        // A pass that began before the spec changed could still place a version on the leaving pods.
+        let is_settled = store.status.cluster_generation == Some(cluster.generation())
+            && reports.iter().flatten().all(|report| report.number() <= record.plan.number());
+        if !is_settled || record.nodes_needed() > nodes {
+            return Ok(Some(format!("store {name} still needs them")));
+        }
+    }
+    Ok(None)
+}

@@ -1,0 +1,44 @@
+//! Grows the nodes' volumes, which the StatefulSet cannot.
+
+use k8s_openapi::api::core::v1::PersistentVolumeClaim;
+use kube::Resource;
+use kube::api::{ApiResource, ListParams, Patch, PatchParams};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::owned::Existing;
+use super::owned::stateful_set::DATA_VOLUME;
+use super::{Halt, refusal};
+use crate::context::Context;
+use crate::resources::{Bytes, CLUSTER_LABEL};
+use crate::seen::SeenCluster;
+use crate::status::Obstacle;
+
+pub(super) async fn grow(
+    context: &Context,
+    cluster: &SeenCluster,
+    size: &Bytes,
+    set: &Existing,
+) -> Result<(), Halt> {
+    let is_smaller = |claim: &Value| {
+        Bytes::deserialize(&claim["spec"]["resources"]["requests"]["storage"])
+            .is_ok_and(|has| has.count() < size.count())
+    };
+    if !is_smaller(&set.body["spec"]["volumeClaimTemplates"][0]) {
+        return Ok(());
+    }
+    let api = context.api(&ApiResource::erase::<PersistentVolumeClaim>(&()), cluster.namespace());
+    let ours = ListParams::default().labels(&format!("{CLUSTER_LABEL}={}", cluster.name()));
+    for claim in api.list(&ours).await? {
+        let name = claim.meta().name.as_deref().unwrap_or_default();
+        let is_data = name.starts_with(&format!("{DATA_VOLUME}-{}-", cluster.name()));
+        // Only a bound claim can grow.
+        if is_data && claim.data["status"]["phase"] == "Bound" && is_smaller(&claim.data) {
+            let patch = Patch::Merge(json!({"spec": {"resources": {"requests": {"storage": size}}}}));
+            let what = format!("growing PersistentVolumeClaim {name} (set storage.size back to give up)");
+            let grown = api.patch(name, &PatchParams::default(), &patch).await;
+            grown.map_err(|error| refusal(error, Obstacle::VolumeNotResized, &what))?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,173 @@
+//! What the passes of one term as leader share: the watches, and which change wakes which pass.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use futures::FutureExt;
+use futures::future::join_all;
+use k8s_openapi::api::core::v1::{Node, Pod};
+use kube::api::{ApiResource, DynamicObject};
+use kube::{Api, Client, ResourceExt};
+use lockstep_node::control::{Address, Control};
+use parking_lot::Mutex;
+
+use crate::cache::Cache;
+use crate::cluster::owned::{Existing, Kind};
+use crate::member::Member;
+use crate::queue::Queue;
+use crate::resources::{CLUSTER_LABEL, Store, StoreCluster, StoreVersion};
+use crate::seen::{ClusterKey, Seen, SeenCluster, SeenStore, SeenVersion, StoreKey};
+use crate::status::Reporter;
+use crate::{Options, cluster, store};
+
+const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
+
+pub(crate) struct Context {
+    pub client: Client,
+    pub options: Options,
+    pub reporter: Reporter,
+    pub clusters: Cache<SeenCluster>,
+    pub versions: Cache<SeenVersion>,
+    pub stores: Cache<SeenStore>,
+    pods: Cache<Option<Member>>,
+    owned: [Cache<Existing>; Kind::ALL.len()],
+    pub cluster_queue: Arc<Queue<ClusterKey>>,
+    pub store_queue: Arc<Queue<StoreKey>>,
+    /// The way to each cluster's nodes, once its credentials are known.
+    pub controls: Mutex<HashMap<ClusterKey, Control>>,
+    pub memories: Mutex<HashMap<ClusterKey, cluster::Memory>>,
+    /// By Kubernetes node.
+    zones: Mutex<HashMap<String, String>>,
+}
+
+impl Context {
+    pub fn new(client: Client, options: Options) -> Self {
+        Self {
+            reporter: Reporter::new(client.clone(), &options.identity),
+            clusters: Cache::new(ApiResource::erase::<StoreCluster>(&()), None, Seen::read),
+            versions: Cache::new(ApiResource::erase::<StoreVersion>(&()), None, Seen::read),
+            stores: Cache::new(ApiResource::erase::<Store>(&()), None, Seen::read),
+            pods: Cache::new(ApiResource::erase::<Pod>(&()), Some(CLUSTER_LABEL), Member::read),
+            owned: Kind::ALL.map(|kind| Cache::new(kind.resource(), Some(CLUSTER_LABEL), Existing::read)),
+            cluster_queue: Queue::new(),
+            store_queue: Queue::new(),
+            controls: Mutex::default(),
+            memories: Mutex::default(),
+            zones: Mutex::default(),
+            client,
+            options,
+        }
+    }
+
+    pub async fn run(self: &Arc<Self>) {
+        let scopes = match self.options.watch.iter().cloned().map(Some).collect::<HashSet<_>>() {
+            all if all.is_empty() => vec![None],
+            some => some.into_iter().collect(),
+        };
+        let passes = async {
+            tokio::join!(
+                self.clusters.filled(&scopes),
+                self.versions.filled(&scopes),
+                self.stores.filled(&scopes),
+                self.pods.filled(&scopes),
+                join_all(self.owned.iter().map(|cache| cache.filled(&scopes))),
+            );
+            let (for_clusters, for_stores) = (self.clone(), self.clone());
+            tokio::join!(
+                self.cluster_queue.run(move |key| cluster::reconcile(for_clusters.clone(), key).boxed()),
+                self.store_queue.run(move |key| store::reconcile(for_stores.clone(), key).boxed()),
+                cluster::sweep_authorities(self),
+            );
+        };
+        tokio::join!(self.watch(&scopes), passes);
+    }
+
+    async fn watch(&self, scopes: &[Option<String>]) {
+        let cluster = |_: &str, old: Option<&SeenCluster>, new: Option<&SeenCluster>| {
+            let Some(key) = new.or(old).map(SeenCluster::key) else { return };
+            if old.map(|old| &old.spec) != new.map(|new| &new.spec) {
+                self.wake_stores(&key);
+            }
+            self.cluster_queue.wake(key);
+        };
+        let version = |_: &str, old: Option<&SeenVersion>, new: Option<&SeenVersion>| {
+            old.into_iter().chain(new).for_each(|version| self.store_queue.wake(version.key()));
+        };
+        let store = |_: &str, old: Option<&SeenStore>, new: Option<&SeenStore>| {
+            let Some(key) = new.or(old).map(SeenStore::key) else { return };
+            self.cluster_queue.wake(key.cluster.clone());
+            self.store_queue.wake(key);
+        };
+        let pod = |namespace: &str, old: Option<&Option<Member>>, new: Option<&Option<Member>>| {
+            let Some(Some(member)) = new.or(old) else { return };
+            let key = ClusterKey::new(namespace, &member.cluster);
+            self.wake_stores(&key);
+            self.cluster_queue.wake(key);
+        };
+        let owned = |namespace: &str, old: Option<&Existing>, new: Option<&Existing>| {
+            let Some(object) = new.or(old) else { return };
+            self.cluster_queue.wake(ClusterKey::new(namespace, &object.cluster));
+        };
+        tokio::join!(
+            self.clusters.follow(&self.client, scopes, &cluster),
+            self.versions.follow(&self.client, scopes, &version),
+            self.stores.follow(&self.client, scopes, &store),
+            self.pods.follow(&self.client, scopes, &pod),
+            join_all(self.owned.iter().map(|cache| cache.follow(&self.client, scopes, &owned))),
+        );
+    }
+
+    pub fn api(&self, kind: &ApiResource, namespace: &str) -> Api<DynamicObject> {
+        Api::namespaced_with(self.client.clone(), namespace, kind)
+    }
+
+    pub fn existing(&self, kind: Kind, namespace: &str, name: &str) -> Option<Arc<Existing>> {
+        self.owned[kind as usize].get(namespace, name)
+    }
+
+    /// The stores that have a `Store` or a StoreVersion.
+    pub fn stores_of(&self, cluster: &ClusterKey) -> HashSet<StoreKey> {
+        let recorded = self.stores.filter(&cluster.namespace, |_| true);
+        let wished = self.versions.filter(&cluster.namespace, |_| true);
+        let keys = recorded.iter().map(|store| store.key()).chain(wished.iter().map(|version| version.key()));
+        keys.filter(|key| key.cluster == *cluster).collect()
+    }
+
+    pub fn wake_stores(&self, cluster: &ClusterKey) {
+        self.stores_of(cluster).into_iter().for_each(|key| self.store_queue.wake(key));
+    }
+
+    /// In the order of their ordinals.
+    pub fn members(&self, cluster: &ClusterKey) -> Vec<Member> {
+        let is_ours = |pod: &Option<Member>| pod.as_ref().is_some_and(|pod| pod.cluster == cluster.name);
+        let mut members: Vec<Member> =
+            self.pods.filter(&cluster.namespace, is_ours).iter().filter_map(|pod| (**pod).clone()).collect();
+        members.sort_by_key(|member| member.node);
+        members
+    }
+
+    /// Empty where there are no zones, and `None` while it is not known.
+    pub async fn zone(&self, member: &Member) -> Option<String> {
+        let machine = member.machine.as_ref()?;
+        if let Some(zone) = self.zones.lock().get(machine) {
+            return Some(zone.clone());
+        }
+        let zone = match Api::<Node>::all(self.client.clone()).get_metadata(machine).await {
+            Ok(node) => node.labels().get(ZONE_LABEL).cloned().unwrap_or_default(),
+            // Installed without the right to read Nodes.
+            Err(kube::Error::Api(status)) if status.is_forbidden() => String::new(),
+            Err(_) => return None,
+        };
+        self.zones.lock().insert(machine.clone(), zone.clone());
+        Some(zone)
+    }
+
+    /// From watched pods, since DNS takes up to half a minute to learn of a new one.
+    pub async fn addresses(&self, members: &[Member]) -> Vec<Address> {
+        let mut addresses = Vec::new();
+        for member in members {
+            addresses.extend(member.address(self.zone(member).await.unwrap_or_default()));
+        }
+        addresses
+    }
+}

@@ -1,0 +1,82 @@
+//! The CustomResourceDefinitions, made from the resource types.
+
+use kube::CustomResourceExt;
+use serde_json::{Value, json};
+
+use crate::resources::{Store, StoreCluster, StoreVersion};
+
+/// The definitions of StoreCluster, StoreVersion and Store.
+pub fn definitions() -> [Value; 3] {
+    // A pod's revision label holds the cluster's name and 11 more characters, of 63.
+    let cluster_name = json!([{
+        "rule": "self.metadata.name.matches('^[a-z]([-a-z0-9]{0,50}[a-z0-9])?$')",
+        "message": "the name must start with a letter and have at most 52 lower-case letters, digits and dashes",
+    }]);
+    let version_name = json!([{
+        "rule": "has(self.spec.store) || size(self.metadata.name) <= 63",
+        "message": "a store's name has at most 63 characters; set spec.store",
+    }]);
+    let store_name = json!([{
+        "rule": "self.metadata.name == self.spec.cluster + '.' + self.spec.store",
+        "message": "a Store is named <cluster>.<store>, and only the operator makes one; apply a StoreVersion",
+    }]);
+    [
+        finish(json!(StoreCluster::crd()), cluster_name),
+        finish(json!(StoreVersion::crd()), version_name),
+        finish(json!(Store::crd()), store_name),
+    ]
+}
+
+fn finish(mut definition: Value, rules: Value) -> Value {
+    let schema = &mut definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
+    schema["x-kubernetes-validations"] = rules;
+    tidy(schema);
+    let status = &mut schema["properties"]["status"];
+    for field in status["properties"].as_object_mut().into_iter().flat_map(|fields| fields.values_mut()) {
+        remove(field, "default");
+    }
+    // kstatus takes an object that has no status for finished.
+    status["default"] = json!({"observedGeneration": -1});
+    drop_empty_arrays(&mut definition);
+    definition
+}
+
+/// Rewrites what the API server would warn about or normalize, so that nothing drifts after an apply.
+fn tidy(schema: &mut Value) {
+    remove(schema, "nullable");
+    remove(schema, "title");
+    let Some(keywords) = schema.as_object_mut() else { return };
+    keywords.retain(|_, value| !value.is_null());
+    for (keyword, value) in keywords {
+        match (keyword.as_str(), &mut *value) {
+            ("properties", Value::Object(fields)) => fields.values_mut().for_each(tidy),
+            ("items" | "additionalProperties", _) => tidy(value),
+            ("enum", Value::Array(choices)) => choices.retain(|choice| !choice.is_null()),
+            ("description", Value::String(text)) => *text = text.replace('\n', " "),
+            ("minimum" | "maximum", Value::Number(bound)) => {
+                *value = json!(bound.as_f64().map(|bound| bound as i64))
+            }
+            ("format", Value::String(format)) if format == "uint64" => *format = "int64".into(),
+            ("format", Value::String(format)) if format.starts_with("uint") => *format = "int32".into(),
+            _ => {}
+        }
+    }
+}
+
+fn remove(schema: &mut Value, keyword: &str) {
+    if let Some(keywords) = schema.as_object_mut() {
+        keywords.remove(keyword);
+    }
+}
+
+/// The API server drops them, and Argo CD would report the difference for ever.
+fn drop_empty_arrays(value: &mut Value) {
+    match value {
+        Value::Object(fields) => {
+            fields.retain(|_, field| !field.as_array().is_some_and(Vec::is_empty));
+            fields.values_mut().for_each(drop_empty_arrays);
+        }
+        Value::Array(items) => items.iter_mut().for_each(drop_empty_arrays),
+        _ => {}
+    }
+}

@@ -1,0 +1,31 @@
+//! The three kinds of `lockstep.dev/v1alpha1`. Their doc comments become the CRDs and the reference.
+
+#![allow(clippy::duplicated_attributes, reason = "printer columns share their types")]
+
+mod cluster;
+mod condition;
+mod fields;
+mod store;
+mod version;
+
+pub use cluster::{
+    Clients, DisruptionBudget, Fetch, LocalReference, NetworkPolicy, PodOptions, ServiceAccountOptions,
+    ServiceOptions, ServiceType, Source, Storage, StoreCluster, StoreClusterSpec, StoreClusterStatus,
+    VolumeFate,
+};
+pub use condition::{Condition, ConditionStatus, ConditionType, Conditions};
+pub use fields::{Bytes, Raw, human_bytes};
+pub use store::{RECORD_FORMAT, Store, StoreSpec, StoreStatus, UnreadableRecord};
+pub use version::{
+    Checks, DeletionPolicy, Phase, StoreVersion, StoreVersionSpec, StoreVersionStatus, VersionSource,
+};
+
+/// On everything that belongs to a StoreCluster; its value is the StoreCluster's name.
+pub const CLUSTER_LABEL: &str = "lockstep.dev/cluster";
+/// On a StoreCluster: each new value renews the cluster's certificate authority.
+pub const RENEW_ANNOTATION: &str = "lockstep.dev/renew-authority";
+
+pub const GRPC_PORT: u16 = 7400;
+pub const HTTP_PORT: u16 = 7401;
+pub const REDIS_PORT: u16 = 7402;
+pub const CONTROL_PORT: u16 = 7403;

@@ -1,0 +1,193 @@
+//! StoreVersion: the wish that a store serve one built version.
+
+use jiff::Timestamp;
+use kube::{CustomResource, ResourceExt};
+use lockstep_rollout::{self as rollout, Wish};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::Conditions;
+use super::fields::{CLUSTER_NAME, OBJECT_NAME};
+
+#[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[kube(group = "lockstep.dev", version = "v1alpha1", kind = "StoreVersion", namespaced)]
+#[kube(status = "StoreVersionStatus", derive = "PartialEq", category = "lockstep", shortname = "sv")]
+#[kube(
+    doc = "One built version of a store. A store serves the highest version among its StoreVersions that are not held."
+)]
+#[kube(printcolumn(name = "Store", type_ = "string", json_path = ".status.store"))]
+#[kube(printcolumn(name = "Version", type_ = "integer", json_path = ".spec.version"))]
+#[kube(printcolumn(name = "Phase", type_ = "string", json_path = ".status.phase"))]
+#[kube(printcolumn(name = "Staged", type_ = "string", json_path = ".status.staged"))]
+#[kube(printcolumn(name = "Records", type_ = "integer", json_path = ".status.records"))]
+#[kube(printcolumn(name = "Size", type_ = "string", json_path = ".status.size"))]
+#[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
+#[kube(printcolumn(name = "Cluster", type_ = "string", json_path = ".spec.cluster", priority = "1"))]
+#[kube(printcolumn(
+    name = "Message",
+    type_ = "string",
+    json_path = ".status.conditions[?(@.type==\"Ready\")].message",
+    priority = "1"
+))]
+#[serde(rename_all = "camelCase")]
+pub struct StoreVersionSpec {
+    /// The StoreCluster, in the same namespace.
+    #[schemars(length(max = 52), regex(pattern = CLUSTER_NAME))]
+    pub cluster: String,
+    /// The name that readers use. When absent, this object's name.
+    #[schemars(length(max = 63), regex(pattern = OBJECT_NAME))]
+    pub store: Option<String>,
+    /// A counter or a timestamp. A number that is in use or retained means one digest.
+    #[schemars(range(min = 0))]
+    pub version: i64,
+    /// Where `lockstep build` wrote the version.
+    pub source: VersionSource,
+    /// How many nodes hold each partition. When absent, 2, or 1 on a one-node cluster.
+    #[schemars(range(min = 1, max = 9))]
+    pub replicas: Option<u8>,
+    /// How many earlier versions stay on the nodes, for rollbacks that need no fetch.
+    #[serde(default = "one")]
+    #[schemars(range(max = 10))]
+    pub retain: u8,
+    /// How many nodes may miss the swap, as long as every partition has a staged replica.
+    #[serde(default)]
+    #[schemars(range(max = 1024))]
+    pub max_unavailable: u16,
+    /// Fetch and verify, but do not switch. Readers can reach a held version by naming it.
+    #[serde(default)]
+    pub hold: bool,
+    /// Hold the version until this time, such as `2030-01-31T04:00:00Z`.
+    #[schemars(with = "Option<String>", extend("format" = "date-time"))]
+    pub activate_after: Option<Timestamp>,
+    /// Refusals before the swap. A rollback to a retained version skips them.
+    pub checks: Option<Checks>,
+    /// How long a wait may go without progress before the version is `Stalled`. It keeps trying.
+    #[serde(default = "ten_minutes")]
+    #[schemars(range(min = 1, max = 604_800))]
+    pub progress_deadline_seconds: u32,
+    /// When the store's last StoreVersion is deleted: `Retain` keeps serving until the Store is deleted,
+    /// and `Delete` removes the store from the nodes.
+    #[serde(default)]
+    pub deletion_policy: DeletionPolicy,
+}
+
+fn one() -> u8 {
+    1
+}
+
+fn ten_minutes() -> u32 {
+    600
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct VersionSource {
+    /// The folder that holds `manifest.json`, under one of the cluster's `sources`.
+    #[schemars(length(min = 1, max = 1024))]
+    pub url: String,
+    /// The manifest's SHA-256. When absent, it is pinned on first sight.
+    #[schemars(regex(pattern = "^sha256:[0-9a-f]{64}$"))]
+    pub digest: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Checks {
+    /// The fewest records that the version may have.
+    pub min_records: Option<u64>,
+    /// The largest drop in records from the serving version.
+    #[schemars(range(max = 100))]
+    pub max_shrink_percent: Option<u8>,
+    /// Keys that must be present.
+    #[schemars(length(max = 100), inner(length(max = 1024)))]
+    pub probe_keys: Option<Vec<String>>,
+    /// Accept a value schema that removes or retypes a field of the serving version's.
+    pub allow_schema_change: Option<bool>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum DeletionPolicy {
+    #[default]
+    Retain,
+    Delete,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct StoreVersionStatus {
+    /// The generation that this status describes; -1 until the operator has seen the object.
+    pub observed_generation: i64,
+    /// `Ready` and `Serving`, and `Reconciling` or `Stalled` while `Ready` is false. A held or superseded
+    /// version that needs no more work is Ready and not Serving.
+    pub conditions: Conditions,
+    /// Where the version stands.
+    pub phase: Option<Phase>,
+    /// The store's name.
+    pub store: Option<String>,
+    /// The digest in use.
+    pub digest: Option<String>,
+    /// From the manifest.
+    pub records: Option<u64>,
+    /// The size of one copy.
+    pub size: Option<String>,
+    /// Nodes that have verified their share, of those that have one, such as `2/3`.
+    pub staged: Option<String>,
+    /// How much of all replicas has arrived, while the version is being fetched.
+    pub fetched_percent: Option<u8>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum Phase {
+    Pending,
+    Fetching,
+    Staged,
+    Serving,
+    Superseded,
+    Failed,
+}
+
+impl From<rollout::Phase> for Phase {
+    fn from(phase: rollout::Phase) -> Self {
+        match phase {
+            rollout::Phase::Pending => Self::Pending,
+            rollout::Phase::Fetching => Self::Fetching,
+            rollout::Phase::Staged => Self::Staged,
+            rollout::Phase::Serving => Self::Serving,
+            rollout::Phase::Superseded => Self::Superseded,
+            rollout::Phase::Failed => Self::Failed,
+        }
+    }
+}
+
+impl StoreVersion {
+    pub fn store(&self) -> String {
+        self.spec.store.clone().unwrap_or_else(|| self.name_any())
+    }
+}
+
+impl StoreVersionSpec {
+    /// What the rollout code is asked for.
+    pub fn wish(&self) -> Wish {
+        let checks = self.checks.clone().unwrap_or_default();
+        Wish {
+            number: self.version,
+            url: self.source.url.clone(),
+            digest: self.source.digest.clone(),
+            replicas: self.replicas,
+            retain: self.retain.into(),
+            max_unavailable: self.max_unavailable,
+            hold: self.hold,
+            activate_after_ms: self.activate_after.map(|time| time.as_millisecond().try_into().unwrap_or(0)),
+            checks: rollout::Checks {
+                min_records: checks.min_records,
+                max_shrink_percent: checks.max_shrink_percent,
+                probe_keys: checks.probe_keys.unwrap_or_default(),
+                allow_schema_change: checks.allow_schema_change.unwrap_or(false),
+            },
+            progress_deadline_ms: u64::from(self.progress_deadline_seconds) * 1000,
+        }
+    }
+
+    pub fn is_held(&self, now: Timestamp) -> bool {
+        self.hold || self.activate_after.is_some_and(|time| now < time)
+    }
+}

@@ -1,0 +1,128 @@
+//! Lockstep's objects as the controllers see them, whether or not they parse.
+
+use std::fmt;
+
+use kube::api::{DynamicObject, ObjectMeta};
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use crate::resources::{
+    Store, StoreClusterSpec, StoreClusterStatus, StoreSpec, StoreStatus, StoreVersionSpec, StoreVersionStatus,
+};
+
+pub(crate) type SeenCluster = Seen<StoreClusterSpec, StoreClusterStatus>;
+pub(crate) type SeenVersion = Seen<StoreVersionSpec, StoreVersionStatus>;
+pub(crate) type SeenStore = Seen<StoreSpec, StoreStatus>;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Seen<Spec, Status> {
+    pub meta: ObjectMeta,
+    pub spec: Result<Spec, Unreadable>,
+    pub status: Status,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Unreadable {
+    pub error: String,
+    pub raw: Value,
+}
+
+impl<Spec: DeserializeOwned, Status: DeserializeOwned + Default> Seen<Spec, Status> {
+    pub fn read(object: DynamicObject) -> Self {
+        let spec = &object.data["spec"];
+        let unreadable =
+            |error| Unreadable { error: format!("cannot read spec: {error}"), raw: spec.clone() };
+        Self {
+            spec: serde_path_to_error::deserialize(spec).map_err(unreadable),
+            status: Status::deserialize(&object.data["status"]).unwrap_or_default(),
+            meta: ObjectMeta { managed_fields: None, ..object.metadata },
+        }
+    }
+}
+
+impl<Spec, Status> Seen<Spec, Status> {
+    pub fn name(&self) -> &str {
+        self.meta.name.as_deref().unwrap_or_default()
+    }
+
+    pub fn namespace(&self) -> &str {
+        self.meta.namespace.as_deref().unwrap_or_default()
+    }
+
+    pub fn uid(&self) -> &str {
+        self.meta.uid.as_deref().unwrap_or_default()
+    }
+
+    pub fn generation(&self) -> i64 {
+        self.meta.generation.unwrap_or_default()
+    }
+
+    pub fn is_leaving(&self) -> bool {
+        self.meta.deletion_timestamp.is_some()
+    }
+}
+
+impl SeenCluster {
+    pub fn key(&self) -> ClusterKey {
+        ClusterKey::new(self.namespace(), self.name())
+    }
+}
+
+impl SeenVersion {
+    pub fn key(&self) -> StoreKey {
+        let (cluster, store) = match &self.spec {
+            Ok(spec) => (&*spec.cluster, spec.store.as_deref()),
+            Err(Unreadable { raw, .. }) => {
+                (raw["cluster"].as_str().unwrap_or_default(), raw["store"].as_str())
+            }
+        };
+        ClusterKey::new(self.namespace(), cluster).store(store.unwrap_or(self.name()))
+    }
+}
+
+impl SeenStore {
+    pub fn key(&self) -> StoreKey {
+        let (cluster, store) = self.name().split_once('.').unwrap_or_default();
+        ClusterKey::new(self.namespace(), cluster).store(store)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct ClusterKey {
+    pub namespace: String,
+    pub name: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct StoreKey {
+    pub cluster: ClusterKey,
+    pub store: String,
+}
+
+impl ClusterKey {
+    pub fn new(namespace: &str, name: &str) -> Self {
+        Self { namespace: namespace.into(), name: name.into() }
+    }
+
+    pub fn store(&self, store: &str) -> StoreKey {
+        StoreKey { cluster: self.clone(), store: store.into() }
+    }
+}
+
+impl StoreKey {
+    pub fn object_name(&self) -> String {
+        Store::name_for(&self.cluster.name, &self.store)
+    }
+}
+
+impl fmt::Display for ClusterKey {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{}/{}", self.namespace, self.name)
+    }
+}
+
+impl fmt::Display for StoreKey {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{}.{}", self.cluster, self.store)
+    }
+}

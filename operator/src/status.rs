@@ -1,0 +1,257 @@
+//! The one place that turns where an object stands into conditions and Events.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+use k8s_openapi::api::core::v1::ObjectReference;
+use kube::api::{ApiResource, DynamicObject, ObjectMeta, PostParams};
+use kube::runtime::events::{self, Event, EventType, Recorder};
+use kube::{Api, Client};
+use lockstep_rollout::Cause;
+use parking_lot::Mutex;
+use serde::Serialize;
+use serde_json::json;
+
+use crate::Error;
+use crate::resources::{
+    Condition, ConditionStatus, ConditionType, Conditions, StoreClusterStatus, StoreStatus,
+    StoreVersionStatus,
+};
+use crate::seen::Seen;
+
+/// A change in figures or wording alone is written at most this often.
+const PACE: Duration = Duration::from_secs(2);
+/// The API server refuses an Event with a longer note.
+const LONGEST_MESSAGE: usize = 1024;
+
+/// The operator's own reasons, beside the rollout's. `docs/operating.md` gives the remedy for each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Obstacle {
+    ClusterUnavailable,
+    InvalidSpec,
+    NameTaken,
+    WaitingForPods,
+    PodsFailing,
+    Restarting,
+    Scaling,
+    VolumeNotResized,
+}
+
+/// kstatus's three states.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum State {
+    Ready,
+    Reconciling,
+    Stalled,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Standing {
+    pub state: State,
+    pub reason: String,
+    pub message: String,
+}
+
+impl Standing {
+    pub fn ready(reason: &str, message: String) -> Self {
+        Self { state: State::Ready, reason: reason.into(), message }
+    }
+
+    pub fn waiting(obstacle: Obstacle, message: String) -> Self {
+        Self { state: State::Reconciling, reason: format!("{obstacle:?}"), message }
+    }
+
+    pub fn stalled(obstacle: Obstacle, message: String) -> Self {
+        Self { state: State::Stalled, reason: format!("{obstacle:?}"), message }
+    }
+
+    /// `None` if the rollout has nothing left to do.
+    pub fn of_rollout(state: &lockstep_rollout::State) -> Option<Self> {
+        let (state, Cause { reason, message }) = match state {
+            lockstep_rollout::State::Ready => return None,
+            lockstep_rollout::State::Reconciling(cause) => (State::Reconciling, cause),
+            lockstep_rollout::State::Stalled(cause) => (State::Stalled, cause),
+        };
+        Some(Self { state, reason: format!("{reason:?}"), message: message.clone() })
+    }
+}
+
+/// The `Serving` condition.
+pub(crate) struct Serving {
+    pub is_true: bool,
+    pub reason: &'static str,
+    pub message: String,
+}
+
+/// `Reconciling` and `Stalled` are present only while true, and never together: Flux and Helm take
+/// `Ready=False` alone for "still working".
+pub(crate) fn conditions(
+    before: &Conditions,
+    generation: i64,
+    standing: &Standing,
+    serving: Option<Serving>,
+) -> Conditions {
+    let now = Timestamp::from_second(Timestamp::now().as_second()).unwrap_or_default();
+    let condition = |kind, is_true, reason: &str, message: &str| {
+        let status = if is_true { ConditionStatus::True } else { ConditionStatus::False };
+        let unchanged = before.get(kind).filter(|old| old.status == status);
+        Condition {
+            r#type: kind,
+            status,
+            reason: reason.into(),
+            message: message[..message.floor_char_boundary(LONGEST_MESSAGE)].into(),
+            observed_generation: generation,
+            last_transition_time: unchanged.map_or(now, |old| old.last_transition_time),
+        }
+    };
+    let Standing { state, reason, message } = standing;
+    let abnormal = match state {
+        State::Ready => None,
+        State::Reconciling => Some(ConditionType::Reconciling),
+        State::Stalled => Some(ConditionType::Stalled),
+    };
+    let mut list = vec![condition(ConditionType::Ready, abnormal.is_none(), reason, message)];
+    list.extend(abnormal.map(|kind| condition(kind, true, reason, message)));
+    list.extend(serving.map(|it| condition(ConditionType::Serving, it.is_true, it.reason, &it.message)));
+    Conditions(list)
+}
+
+pub(crate) trait Status: PartialEq + Serialize {
+    /// Whether a new generation is a user's edit, which deserves an Event of its own.
+    const IS_EDITED: bool = true;
+
+    fn conditions(&self) -> &Conditions;
+
+    /// Whether something beside the conditions has changed that others wait for.
+    fn is_urgent_after(&self, before: &Self) -> bool;
+}
+
+impl Status for StoreClusterStatus {
+    fn conditions(&self) -> &Conditions {
+        &self.conditions
+    }
+
+    fn is_urgent_after(&self, _: &Self) -> bool {
+        false
+    }
+}
+
+impl Status for StoreVersionStatus {
+    fn conditions(&self) -> &Conditions {
+        &self.conditions
+    }
+
+    fn is_urgent_after(&self, before: &Self) -> bool {
+        self.phase != before.phase
+    }
+}
+
+impl Status for StoreStatus {
+    const IS_EDITED: bool = false;
+
+    fn conditions(&self) -> &Conditions {
+        &self.conditions
+    }
+
+    fn is_urgent_after(&self, before: &Self) -> bool {
+        (self.epoch, self.cluster_generation) != (before.epoch, before.cluster_generation)
+    }
+}
+
+pub(crate) struct Reporter {
+    client: Client,
+    identity: String,
+    /// When each object's status was written, by uid, if that was a moment ago.
+    written: Mutex<HashMap<String, Instant>>,
+}
+
+impl Reporter {
+    pub fn new(client: Client, identity: &str) -> Self {
+        Self { client, identity: identity.into(), written: Mutex::default() }
+    }
+
+    /// Writes a status that has changed, and posts an Event for a new state or reason. Gives how soon to
+    /// come again for a write that was put off.
+    ///
+    /// The write fails if the object has changed since it was seen, so no status describes a spec that the
+    /// pass did not read, and no Event is posted twice.
+    pub async fn report<Spec, S: Status>(
+        &self,
+        kind: &ApiResource,
+        object: &Seen<Spec, S>,
+        status: S,
+    ) -> Result<Option<Duration>, Error> {
+        if status == object.status {
+            return Ok(None);
+        }
+        let (old, new) = (object.status.conditions(), status.conditions());
+        let is_urgent = !outline(old).eq(outline(new)) || status.is_urgent_after(&object.status);
+        if !is_urgent && self.written.lock().get(object.uid()).is_some_and(|at| at.elapsed() < PACE) {
+            return Ok(Some(PACE));
+        }
+        let mut update = DynamicObject::new(object.name(), kind).data(json!({"status": status}));
+        update.metadata.resource_version.clone_from(&object.meta.resource_version);
+        let api = Api::<DynamicObject>::namespaced_with(self.client.clone(), object.namespace(), kind);
+        api.replace_status(object.name(), &PostParams::default(), &update).await?;
+        let mut written = self.written.lock();
+        written.retain(|_, at| at.elapsed() < PACE);
+        written.insert(object.uid().into(), Instant::now());
+
+        if let Some(ready) =
+            new.get(ConditionType::Ready).filter(|_| headline::<S>(old) != headline::<S>(new))
+        {
+            let is_stalled = new.holding(ConditionType::Stalled).is_some();
+            self.announce(kind, &object.meta, is_stalled, &ready.reason, &ready.message);
+        }
+        Ok(None)
+    }
+
+    /// Best effort, and in the background: a namespace that is being deleted takes no Events.
+    pub fn announce(
+        &self,
+        kind: &ApiResource,
+        object: &ObjectMeta,
+        is_warning: bool,
+        reason: &str,
+        note: &str,
+    ) {
+        let (namespace, name) = (object.namespace.clone(), object.name.clone());
+        tracing::info!(kind = kind.kind, namespace, name, reason, "{note}");
+        let regarding = ObjectReference {
+            api_version: Some(kind.api_version.clone()),
+            kind: Some(kind.kind.clone()),
+            uid: object.uid.clone(),
+            namespace,
+            name,
+            ..Default::default()
+        };
+        let event = Event {
+            type_: if is_warning { EventType::Warning } else { EventType::Normal },
+            reason: reason.into(),
+            note: Some(note.into()),
+            action: "Reconcile".into(),
+            secondary: None,
+        };
+        // A recorder folds Events of one reason into the first, whose note names an earlier version.
+        let reporter =
+            events::Reporter { controller: "lockstep".into(), instance: Some(self.identity.clone()) };
+        let recorder = Recorder::new(self.client.clone(), reporter);
+        tokio::spawn(async move {
+            if let Err(error) = recorder.publish(&event, &regarding).await {
+                tracing::debug!("cannot post an Event: {error}");
+            }
+        });
+    }
+}
+
+fn outline(conditions: &Conditions) -> impl Iterator<Item = (ConditionType, ConditionStatus, &str, i64)> {
+    conditions.0.iter().map(|it| (it.r#type, it.status, &*it.reason, it.observed_generation))
+}
+
+/// An Event is due when this changes.
+fn headline<S: Status>(conditions: &Conditions) -> Option<(&str, bool, Option<i64>)> {
+    let ready = conditions.get(ConditionType::Ready)?;
+    let is_stalled = conditions.holding(ConditionType::Stalled).is_some();
+    Some((&ready.reason, is_stalled, S::IS_EDITED.then_some(ready.observed_generation)))
+}

@@ -1,0 +1,114 @@
+//! One pass over one store: look up, roll out, report.
+
+mod ledger;
+mod report;
+mod retire;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use jiff::Timestamp;
+use lockstep_node::control::Control;
+use lockstep_rollout::{Input, Topology, Wish};
+
+use self::ledger::StoreLedger;
+use crate::cluster::owned::Kind;
+use crate::context::Context;
+use crate::queue::Next;
+use crate::resources::{ConditionType, DeletionPolicy, StoreVersionSpec};
+use crate::seen::{Seen, SeenCluster, SeenStore, SeenVersion, StoreKey};
+use crate::status::{Obstacle, Standing};
+
+const BLOCKED_POLL: Duration = Duration::from_secs(5);
+
+pub(crate) async fn reconcile(context: Arc<Context>, key: StoreKey) -> Next {
+    let context = &*context;
+    let versions = context.versions.filter(&key.cluster.namespace, |it| it.key() == key && !it.is_leaving());
+    let api = context.api(&context.stores.kind, &key.cluster.namespace);
+    let store: Option<SeenStore> = api.get_opt(&key.object_name()).await?.map(Seen::read);
+    let is_gone = store.is_none() && versions.is_empty();
+
+    let site = match Site::find(context, &key).await {
+        Ok(Some(site)) => site,
+        Ok(None) => return Ok(Some(BLOCKED_POLL)),
+        Err(_) if is_gone => return Ok(None),
+        Err(standing) => return report::blocked(context, store.as_ref(), &versions, standing).await,
+    };
+    if is_gone {
+        return retire::from_nodes(context, &key, &site).await;
+    }
+    let record = match store.as_ref().map(ledger::record).transpose() {
+        Ok(record) => record.unwrap_or_default(),
+        Err(message) => {
+            let message = format!("Store {}: {message}", key.object_name());
+            let standing = Standing::stalled(Obstacle::InvalidSpec, message);
+            return report::blocked(context, store.as_ref(), &versions, standing).await;
+        }
+    };
+
+    let now = Timestamp::now();
+    let counted = counted(&versions);
+    let wishes: Vec<Wish> = counted.iter().map(|(_, spec)| spec.wish()).collect();
+    let policy = deletion_policy(&counted, now);
+    let mut ledger = StoreLedger::open(context, &key, &site.cluster, store, &record, policy).await?;
+    let now_ms = now.as_millisecond().unsigned_abs();
+    let input = Input { store: &key.store, record, wishes: &wishes, topology: &site.topology, now_ms };
+    let outcome = lockstep_rollout::reconcile(&site.control, &mut ledger, input).await?;
+
+    if versions.is_empty() && retire::is_due(&ledger.store, &outcome.record) {
+        return retire::record(context, &key, &ledger.store).await;
+    }
+    report::outcome(context, &site.cluster, &ledger.store, &versions, &counted, &outcome).await
+}
+
+/// The cluster that a store lives on.
+struct Site {
+    cluster: Arc<SeenCluster>,
+    control: Control,
+    topology: Topology,
+}
+
+impl Site {
+    /// `None` until the cluster's own first pass is done, which wakes its stores.
+    async fn find(context: &Context, key: &StoreKey) -> Result<Option<Self>, Standing> {
+        let (namespace, name) = (&key.cluster.namespace, &key.cluster.name);
+        let unavailable =
+            |why: &str| Standing::waiting(Obstacle::ClusterUnavailable, format!("StoreCluster {name} {why}"));
+        let cluster = context.clusters.get(namespace, name).filter(|cluster| !cluster.is_leaving());
+        let cluster =
+            cluster.ok_or_else(|| unavailable(&format!("does not exist in namespace {namespace}")))?;
+        let control = context.controls.lock().get(&key.cluster).cloned();
+        let (Some(control), Ok(spec)) = (control, &cluster.spec) else {
+            let stall = cluster.status.conditions.holding(ConditionType::Stalled);
+            return stall
+                .map_or(Ok(None), |stall| Err(unavailable(&format!("is stalled: {}", stall.message))));
+        };
+
+        let members = context.members(&key.cluster);
+        control.set_addresses(context.addresses(&members).await);
+        let mut zones = vec![None; spec.nodes.into()];
+        for member in members.iter().filter(|member| member.node < spec.nodes) {
+            zones[usize::from(member.node)] = context.zone(member).await;
+        }
+        let pods = context.existing(Kind::StatefulSet, namespace, name).map_or(0, |set| set.replicas());
+        let topology = Topology { zones, running: pods.max(spec.nodes) };
+        Ok(Some(Self { cluster, control, topology }))
+    }
+}
+
+type Counted<'a> = (&'a SeenVersion, &'a StoreVersionSpec);
+
+/// The StoreVersions that have a say. One that cannot be read fails like any other bad version: it must
+/// not count as deleted, which would send the store back to a lower one.
+fn counted(versions: &[Arc<SeenVersion>]) -> Vec<Counted<'_>> {
+    let unreadable = versions.iter().filter_map(|version| version.spec.as_ref().err());
+    let floor = unreadable.map(|spec| spec.raw["version"].as_i64().unwrap_or(i64::MAX)).max();
+    let readable = versions.iter().filter_map(|version| Some((&**version, version.spec.as_ref().ok()?)));
+    readable.filter(|(_, spec)| Some(spec.version) >= floor).collect()
+}
+
+/// The chosen version speaks for the store; while all are held, the highest does.
+fn deletion_policy(counted: &[Counted<'_>], now: Timestamp) -> Option<DeletionPolicy> {
+    let specs = counted.iter().map(|(_, spec)| spec);
+    specs.max_by_key(|spec| (!spec.is_held(now), spec.version)).map(|spec| spec.deletion_policy)
+}

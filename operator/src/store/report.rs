@@ -1,0 +1,178 @@
+//! The status of a `Store` and of its StoreVersions, from the rollout's verdicts.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use jiff::Timestamp;
+use lockstep_rollout::{self as rollout, Outcome, Record, Swap, Verdict};
+
+use super::{BLOCKED_POLL, Counted};
+use crate::context::Context;
+use crate::queue::Next;
+use crate::resources::{Phase, StoreStatus, StoreVersionSpec, StoreVersionStatus, human_bytes};
+use crate::seen::{SeenCluster, SeenStore, SeenVersion};
+use crate::status::{Obstacle, Serving, Standing, State, conditions};
+
+pub(super) async fn outcome(
+    context: &Context,
+    cluster: &SeenCluster,
+    store: &SeenStore,
+    versions: &[Arc<SeenVersion>],
+    counted: &[Counted<'_>],
+    outcome: &Outcome,
+) -> Next {
+    let Context { reporter, .. } = context;
+    let record = &outcome.record;
+    // The Store first, so that whoever waited for a StoreVersion finds the Store up to date.
+    let status = store_status(cluster, store, record, &outcome.store);
+    let is_news = (&status.epoch, &status.swap) != (&store.status.epoch, &store.status.swap);
+    let mut results = vec![reporter.report(&context.stores.kind, store, status).await];
+    if is_news && results[0].is_ok() && record.swap() == Some(Swap::Unconfirmed) {
+        reporter.announce(&context.stores.kind, &store.meta, true, "SwapUnconfirmed", &serves(record));
+    }
+
+    for ((version, spec), verdict) in counted.iter().zip(&outcome.verdicts) {
+        let status = version_status(version, spec, record, verdict);
+        results.push(reporter.report(&context.versions.kind, version, status).await);
+    }
+    for version in versions.iter().filter(|it| !counted.iter().any(|(other, _)| other.uid() == it.uid())) {
+        let status = uncounted_status(version, record);
+        results.push(reporter.report(&context.versions.kind, version, status).await);
+    }
+    soonest(results, Duration::from_millis(outcome.again_in_ms))
+}
+
+/// For a store whose rollout cannot run at all.
+pub(super) async fn blocked(
+    context: &Context,
+    store: Option<&SeenStore>,
+    versions: &[Arc<SeenVersion>],
+    standing: Standing,
+) -> Next {
+    let mut results = Vec::new();
+    if let Some(store) = store {
+        let status = StoreStatus {
+            observed_generation: store.generation(),
+            conditions: conditions(&store.status.conditions, store.generation(), &standing, None),
+            cluster_generation: None,
+            ..store.status.clone()
+        };
+        results.push(context.reporter.report(&context.stores.kind, store, status).await);
+    }
+    for version in versions {
+        let age =
+            version.meta.creation_timestamp.as_ref().map(|time| Timestamp::now().duration_since(time.0));
+        let deadline = version.spec.as_ref().map_or(0, |spec| spec.progress_deadline_seconds);
+        let is_overdue = age.is_some_and(|age| age.as_secs() >= deadline.into());
+        let state = if is_overdue { State::Stalled } else { standing.state };
+        let phase = if state == State::Stalled { Phase::Failed } else { Phase::Pending };
+        let status = bare_status(version, phase, &Standing { state, ..standing.clone() }, None);
+        results.push(context.reporter.report(&context.versions.kind, version, status).await);
+    }
+    soonest(results, BLOCKED_POLL)
+}
+
+/// One write that fails keeps none of the others from being tried.
+fn soonest(results: Vec<Next>, latest: Duration) -> Next {
+    results.into_iter().try_fold(Some(latest), |soonest, next| Ok(next?.into_iter().chain(soonest).min()))
+}
+
+fn store_status(cluster: &SeenCluster, store: &SeenStore, record: &Record, verdict: &Verdict) -> StoreStatus {
+    let standing = Standing::of_rollout(&verdict.state).unwrap_or(Standing::ready("Serving", serves(record)));
+    let serving = record.plan.serving.as_ref();
+    let condition = serving_condition(serving.is_some(), record);
+    StoreStatus {
+        observed_generation: store.generation(),
+        conditions: conditions(&store.status.conditions, store.generation(), &standing, Some(condition)),
+        cluster_generation: Some(cluster.generation()),
+        version: serving.map(|kept| kept.version.number),
+        digest: serving.map(|kept| kept.version.digest.clone()),
+        epoch: Some(record.plan.epoch),
+        swap: record.swap().map(|swap| format!("{swap:?}")),
+        replicas: serving.map(|kept| kept.placement.replicas()),
+        records: serving.map(|kept| kept.version.records),
+        size: serving.map(|kept| human_bytes(kept.version.bytes)),
+        retained: Some(record.plan.retained.iter().map(|kept| kept.version.number).collect()),
+    }
+}
+
+fn version_status(
+    version: &SeenVersion,
+    spec: &StoreVersionSpec,
+    record: &Record,
+    verdict: &Verdict,
+) -> StoreVersionStatus {
+    let number = spec.version;
+    let standing =
+        Standing::of_rollout(&verdict.state).unwrap_or_else(|| match (verdict.phase, spec.activate_after) {
+            (rollout::Phase::Serving, _) => Standing::ready("Serving", serves(record)),
+            (rollout::Phase::Staged, Some(time)) if !spec.hold => {
+                Standing::ready("Held", format!("version {number} is staged, and serves from {time}"))
+            }
+            (rollout::Phase::Staged, _) => {
+                Standing::ready("Held", format!("version {number} is staged, and serves once hold is false"))
+            }
+            _ => superseded(number),
+        });
+    let serving = serving_condition(verdict.serving, record);
+    let is_fetching = verdict.phase == rollout::Phase::Fetching;
+    let percent = (u128::from(verdict.done_bytes) * 100).checked_div(verdict.total_bytes.into());
+    StoreVersionStatus {
+        digest: verdict.version.as_ref().map(|found| found.digest.clone()),
+        records: verdict.version.as_ref().map(|found| found.records),
+        size: verdict.version.as_ref().map(|found| human_bytes(found.bytes)),
+        staged: (verdict.nodes > 0).then(|| format!("{}/{}", verdict.staged_nodes, verdict.nodes)),
+        fetched_percent: is_fetching.then(|| percent.unwrap_or(0).min(100) as u8),
+        ..bare_status(version, verdict.phase.into(), &standing, Some(serving))
+    }
+}
+
+/// For a StoreVersion that cannot be read, or that lies below one.
+fn uncounted_status(version: &SeenVersion, record: &Record) -> StoreVersionStatus {
+    let served = record.plan.serving.as_ref().map(|kept| kept.version.number);
+    let (phase, standing) = match &version.spec {
+        Err(spec) => (Phase::Failed, Standing::stalled(Obstacle::InvalidSpec, spec.error.clone())),
+        Ok(spec) if served == Some(spec.version) => {
+            (Phase::Serving, Standing::ready("Serving", serves(record)))
+        }
+        Ok(spec) => (Phase::Superseded, superseded(spec.version)),
+    };
+    bare_status(version, phase, &standing, Some(serving_condition(phase == Phase::Serving, record)))
+}
+
+fn bare_status(
+    version: &SeenVersion,
+    phase: Phase,
+    standing: &Standing,
+    serving: Option<Serving>,
+) -> StoreVersionStatus {
+    StoreVersionStatus {
+        observed_generation: version.generation(),
+        conditions: conditions(&version.status.conditions, version.generation(), standing, serving),
+        phase: Some(phase),
+        store: Some(version.key().store),
+        ..Default::default()
+    }
+}
+
+fn superseded(number: i64) -> Standing {
+    Standing::ready("Superseded", format!("another StoreVersion has a higher version than {number}"))
+}
+
+fn serving_condition(is_true: bool, record: &Record) -> Serving {
+    let reason = match record.swap() {
+        _ if !is_true => "NotServing",
+        Some(Swap::Unconfirmed) => "SwapUnconfirmed",
+        _ => "Serving",
+    };
+    Serving { is_true, reason, message: serves(record) }
+}
+
+fn serves(record: &Record) -> String {
+    let Some(serving) = &record.plan.serving else { return "no version serves yet".into() };
+    let doubt = match record.swap() {
+        Some(Swap::Unconfirmed) => "; not every node confirmed the swap, so one may have switched late",
+        _ => "",
+    };
+    format!("version {} serves in epoch {}{doubt}", serving.version.number, record.plan.epoch)
+}
