@@ -4,8 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::{fmt, fs, io};
 
-const PREFIXES: [&str; 6] =
-    ["AWS_", "GOOGLE_", "AZURE_", "HADOOP_", "IDENTITY_ENDPOINT", "LOCKSTEP_STORAGE_"];
+const PREFIXES: [&str; 5] = ["AWS_", "GOOGLE_", "AZURE_", "IDENTITY_ENDPOINT", "LOCKSTEP_STORAGE_"];
 const SECRET_WORDS: [&str; 5] = ["KEY", "SECRET", "TOKEN", "AUTHORIZATION", "CONNECTION_STRING"];
 /// Shorter values would match ordinary words of a message.
 const MIN_SECRET_BYTES: usize = 6;

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use hdfs_native_object_store::HdfsObjectStoreBuilder;
 use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
 use object_store::azure::{AzureConfigKey, MicrosoftAzureBuilder};
 use object_store::gcp::{GcpCredential, GoogleCloudStorageBuilder, GoogleConfigKey};
@@ -52,7 +53,7 @@ pub(crate) fn connect(location: &Location, access: &Access) -> Connected {
         Service::Azure => azure(authority, access, transport, retry),
         Service::Http => http(format!("http://{authority}"), access, transport, retry),
         Service::Https => http(format!("https://{authority}"), access, transport, retry),
-        Service::Hdfs => Err("this build has no HDFS client".into()),
+        Service::Hdfs => hdfs(authority),
     }
 }
 
@@ -119,4 +120,9 @@ fn http(root: String, access: &Access, mut transport: Transport, retry: RetryCon
         transport = transport.with_authorization(authorization.parse()?);
     }
     Ok(Arc::new(HttpBuilder::new().with_url(root).with_retry(retry).with_http_connector(transport).build()?))
+}
+
+/// The client reads `HADOOP_CONF_DIR` and `HADOOP_USER_NAME` from the process's environment by itself.
+fn hdfs(name_node: &str) -> Connected {
+    Ok(Arc::new(HdfsObjectStoreBuilder::new().with_url(format!("hdfs://{name_node}")).build()?))
 }

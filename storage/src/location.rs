@@ -89,7 +89,9 @@ impl Location {
         }
         let (authority, path) = rest.split_once('/').unwrap_or((rest, ""));
         // Azure writes container@account.dfs.core.windows.net.
-        if authority.contains('@') && (service != Service::Azure || authority.contains(':')) {
+        let has_user = authority.contains('@') && service != Service::Azure;
+        let port = authority.rsplit_once(':').map(|(_, port)| port).filter(|port| !port.ends_with(']'));
+        if has_user || port.is_some_and(|port| port.parse::<u16>().is_err()) {
             return refuse("it has a user or password; give credentials in a Secret or the environment");
         }
         if !authority.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_:[]@".contains(&byte))

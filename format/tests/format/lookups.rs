@@ -1,0 +1,142 @@
+use lockstep_format::*;
+use proptest::prelude::*;
+
+use crate::*;
+
+proptest! {
+    #![proptest_config(seeded())]
+
+    #[test]
+    fn a_version_answers_like_a_map(records in any_records(), others in any_records(), count in 1..40u32) {
+        let (partitions, infos): (Vec<_>, Vec<_>) =
+            (0..count).map(|number| write(&records, (number, count), KeyHash::of)).unzip();
+        let manifest = manifest_of(infos, None);
+        assert_eq!(manifest.records(), records.len() as u64);
+
+        let keys: Vec<_> = records.keys().chain(others.keys()).collect();
+        let expected: Vec<_> = keys.iter().map(|key| records.get(*key).map(|value| Value::plain(value))).collect();
+        let single = keys.iter().map(|key| partitions[partition_of(key, count) as usize].get(key).unwrap());
+        assert_eq!(single.collect::<Vec<_>>(), expected);
+        let mut batch = Vec::new();
+        get_batch(&keys, |_, hash| partitions.get(hash.partition(count) as usize), |at, found| {
+            assert_eq!(at, batch.len());
+            batch.push(found.unwrap());
+        });
+        assert_eq!(batch, expected);
+
+        let mut scanned = Records::new();
+        for partition in &partitions {
+            partition.verify(&manifest, &Decompressor::default()).unwrap();
+            let found = partition.scan(0).map(Result::unwrap);
+            scanned.extend(found.map(|record| (record.key.to_vec(), record.value.stored.to_vec())));
+        }
+        assert_eq!(scanned, records);
+    }
+
+    #[test]
+    fn colliding_hashes_never_give_another_keys_value(records in any_records(), others in any_records()) {
+        let hash = |key: &[u8]| KeyHash([0, 1 << 63, u64::MAX][key.len() % 3]);
+        let (partition, _) = write(&records, (0, 1), hash);
+        for key in records.keys().chain(others.keys()) {
+            let expected = records.get(key).map(|value| Value::plain(value));
+            assert_eq!(partition.get_hashed(hash(key), key).unwrap(), expected);
+        }
+    }
+}
+
+#[test]
+fn a_batch_leaves_out_keys_without_a_partition() {
+    let (partition, _) = whole(&numbered(100, |_| 1));
+    let keys: Vec<_> = (0..100).map(|number| number.to_string()).collect();
+    let mut answered = Vec::new();
+    get_batch(
+        &keys,
+        |at, _| (at % 40 == 0).then_some(&partition),
+        |at, found| {
+            answered.push((at, found.unwrap().unwrap().stored[0]));
+        },
+    );
+    assert_eq!(answered, [(0, 0), (40, 40), (80, 80)]);
+}
+
+#[test]
+fn records_past_64_kib_are_found_alone_and_among_small_ones() {
+    for every in [1, 3, 17] {
+        let records = numbered(200, |number| if number % every == 0 { 65_500 + number } else { 3 });
+        let (partition, _) = whole(&records);
+        for (key, value) in &records {
+            assert_eq!(partition.get(key).unwrap(), Some(Value::plain(value)));
+        }
+        assert_eq!(partition.get(b"absent").unwrap(), None);
+    }
+}
+
+#[test]
+fn a_scan_resumes_from_any_position() {
+    let (partition, _) = whole(&numbered(50, |number| number));
+    let all: Vec<_> = partition.scan(0).collect();
+    let mut scan = partition.scan(0);
+    for taken in 0..=50 {
+        assert_eq!(partition.scan(scan.position()).collect::<Vec<_>>(), all[taken..]);
+        scan.next();
+    }
+    assert!(partition.scan(9).next().unwrap().is_err());
+    assert!(partition.scan(u64::MAX).next().unwrap().is_err());
+}
+
+#[test]
+fn a_record_costs_at_most_14_bytes_and_a_miss_almost_never_reads_data() {
+    for value_bytes in [100, 1024] {
+        let records = numbered(10_000, |_| value_bytes);
+        let (partition, info) = whole(&records);
+        let payload: usize = records.iter().map(|(key, value)| key.len() + value.len()).sum();
+        assert!(info.bytes() - payload as u64 <= 14 * info.records);
+
+        let reads_data = |number: &u32| {
+            partition.candidate(&mut partition.probe(KeyHash::of(&number.to_be_bytes()))).unwrap().is_some()
+        };
+        assert!((0..20_000).filter(reads_data).count() < 20);
+    }
+}
+
+#[test]
+fn the_writer_refuses_disorder_repeats_strangers_and_oversized_keys() {
+    let mut writer = PartitionWriter::new(0, 2, Vec::new()).unwrap();
+    let value = Value::plain(b"");
+    writer.push(KeyHash(5), b"b", value).unwrap();
+    for (hash, key) in [(4, b"c"), (5, b"a"), (5, b"b"), (u64::MAX, b"c")] {
+        assert!(matches!(writer.push(KeyHash(hash), key, value), Err(Error::OutOfOrder)));
+    }
+    assert!(matches!(
+        writer.push(KeyHash(6), &vec![0; MAX_KEY_BYTES + 1], value),
+        Err(Error::KeyTooLarge(_))
+    ));
+}
+
+#[test]
+fn the_default_partition_count_changes_only_when_the_data_doubles() {
+    assert_eq!(default_partition_count(0, 0), 16);
+    assert_eq!(default_partition_count(10_000_000, 1 << 30), 16);
+    assert_eq!(default_partition_count(1000, 9 << 30), 64);
+    assert_eq!(default_partition_count(1000, 16 << 30), 64);
+    assert_eq!(default_partition_count(50_000_000, 1 << 30), 64);
+    assert_eq!(default_partition_count(u64::MAX, u64::MAX), MAX_PARTITIONS);
+}
+
+#[test]
+fn compressed_values_read_back_and_those_that_do_not_shrink_stay_plain() {
+    let values: Vec<_> =
+        (0..4000).map(|id| format!(r#"{{"id":{id},"status":"active","country":"Chile"}}"#)).collect();
+    let sizes: Vec<_> = values.iter().map(String::len).collect();
+    let dictionary = train_dictionary(values.concat().as_bytes(), &sizes);
+    let mut compressor = Compressor::new(&dictionary).unwrap();
+    let manifest = manifest_of(vec![whole(&Records::new()).1], Some(Compression::Zstd { dictionary }));
+    let decompressor = Decompressor::new(&manifest).unwrap();
+
+    let stored = compressor.compress(values[7].as_bytes()).unwrap();
+    assert!(stored.compressed && stored.stored.len() < values[7].len() / 2);
+    assert_eq!(decompressor.plain(stored, &mut vec![1]).unwrap(), values[7].as_bytes());
+    assert_eq!(compressor.compress(b"xyz").unwrap(), Value::plain(b"xyz"));
+    assert_eq!(compressor.compress(b"").unwrap(), Value::plain(b""));
+    assert_eq!(train_dictionary(b"", &[]), b"");
+}
