@@ -2,12 +2,18 @@
 
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
+use std::sync::{Arc, Mutex};
 
 use lockstep_format::Manifest;
 
+use crate::collect::{Collected, Collector, Shared};
+use crate::input::arrow::{BatchReader, Batches};
+use crate::input::discover::discover;
+use crate::input::{self, Context, Source};
 use crate::merge::merge;
 use crate::sort::{Origin, Runs, Sorter};
-use crate::{Description, Error, Options, Samples, Stage, Target, workers};
+use crate::voldemort::Import;
+use crate::{Description, Error, Format, Options, Reading, Samples, Stage, Target, workers};
 
 /// What a build did.
 #[derive(Debug)]
@@ -38,6 +44,90 @@ pub fn build_records(
     let description =
         Description { content_type: "application/octet-stream".into(), schema: BTreeMap::new() };
     write(&target, &Runs::of([sorter]), description, options, &|origin| format!("record {}", origin.row()))
+}
+
+/// Builds a version from files, folders and patterns, local or in object storage; `-` is standard input.
+pub fn build_files(
+    url: &str,
+    inputs: &[String],
+    reading: &Reading,
+    options: &Options,
+) -> Result<Report, Error> {
+    let target = Target::open(url, options)?;
+    target.expect_unfinished()?;
+    if reading.format == Some(Format::Voldemort) {
+        return import(&target, inputs, reading, options);
+    }
+    expect_key(reading)?;
+    let files = discover(inputs, &options.access)?;
+    options.progress.begin(Stage::Reading, files.iter().map(|file| file.size).sum());
+    let place_of = |origin: Origin| {
+        let file = &files[origin.file()];
+        format!("{} {} {}", file.shown, file.unit.get().unwrap_or(&"row"), origin.row())
+    };
+    let shared = Shared::new(reading, &place_of);
+    report(&target, input::read_files(&files, reading, options, &shared)?, &shared, options)
+}
+
+/// Builds a version from Arrow batches. Of `reading`, only the columns and the limit on bad rows apply.
+pub fn build_batches(
+    url: &str,
+    batches: BatchReader,
+    reading: &Reading,
+    options: &Options,
+) -> Result<Report, Error> {
+    let target = Target::open(url, options)?;
+    target.expect_unfinished()?;
+    expect_key(reading)?;
+    let place_of = |origin: Origin| format!("row {}", origin.row());
+    let (shared, batches) = (Shared::new(reading, &place_of), Mutex::new(Some(batches)));
+    let collectors = input::read(1, options, &shared, |_, collector| {
+        let Some(batches) = input::lock(&batches).take() else { return Ok(None) };
+        let source = Batches::new(batches, Context::in_memory(&reading.columns), collector)?;
+        Ok(Some(Arc::new(source) as Arc<dyn Source>))
+    })?;
+    report(&target, collectors, &shared, options)
+}
+
+fn expect_key(reading: &Reading) -> Result<(), Error> {
+    if reading.columns.key.is_empty() {
+        return Err(Error::Options("say which column is the key, with --key".into()));
+    }
+    if reading.stores_xml.is_some() {
+        return Err(Error::Options("--stores-xml goes with --format voldemort".into()));
+    }
+    Ok(())
+}
+
+fn import(target: &Target, inputs: &[String], reading: &Reading, options: &Options) -> Result<Report, Error> {
+    let ([folder], true) = (inputs, reading.columns == Default::default()) else {
+        return Err(Error::Options("a Voldemort import takes one folder, and no --key or --value".into()));
+    };
+    let import = Import::open(folder, reading, options)?;
+    let place_of = |origin| import.place_of(origin);
+    let shared = Shared::new(reading, &place_of);
+    let mut report = report(target, import.read(options, &shared)?, &shared, options)?;
+    if !import.has_checksums() {
+        report.notes.push("the store has no checksums: keys were checked against its index, and values only against their replicas".into());
+    }
+    Ok(report)
+}
+
+fn report(
+    target: &Target,
+    collectors: Vec<Collector<'_>>,
+    shared: &Shared<'_>,
+    options: &Options,
+) -> Result<Report, Error> {
+    let Collected { runs, description, notes, bad_rows } = Collected::of(collectors, shared);
+    let manifest = write(target, &runs, description, options, shared.place_of)?;
+    Ok(Report {
+        url: target.url(),
+        duplicates_dropped: runs.records - manifest.records(),
+        manifest,
+        bad_rows,
+        notes,
+    })
 }
 
 fn write(

@@ -15,7 +15,7 @@ pub enum Error {
     /// A file that cannot be read as a whole.
     #[error("{file}: {cause}")]
     File { file: String, cause: String },
-    #[error("{place}: {cause} ({allowed} bad rows are allowed; --max-bad-rows N skips up to N)")]
+    #[error("{place}: {cause} (--max-bad-rows, now {allowed}, lets a build skip bad rows)")]
     BadRow { place: String, cause: String, allowed: u64 },
     #[error("duplicate key {key}, at {first} and {second}; keep one with --duplicates first or last")]
     Duplicate { key: String, first: String, second: String },

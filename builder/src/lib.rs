@@ -1,19 +1,31 @@
-//! Turns records into a version in object storage.
+//! Turns records into a version in object storage, and reads one back.
 //!
 //! Every function blocks, and may be called from any thread, inside an async runtime or not.
 
+mod avro;
 mod blocking;
 mod build;
+mod cell;
+mod collect;
 mod error;
+mod input;
+mod layout;
 mod merge;
 mod options;
 mod progress;
+mod schema;
 mod sort;
 mod target;
+mod version;
+mod voldemort;
 mod workers;
 
-pub use build::{Report, build_records};
-pub use error::Error;
+pub use build::{Report, build_batches, build_files, build_records};
+pub use error::{Error, show_key};
+pub use input::arrow::{BatchReader, encode_batch};
+pub use input::{Format, Quotes, Reading};
+pub use layout::Columns;
 pub use options::{Duplicates, Options};
 pub use progress::{Progress, Stage};
 pub use target::{Description, PartitionOutput, Samples, Target};
+pub use version::{Change, Records, Version};

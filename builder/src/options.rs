@@ -61,7 +61,6 @@ const READER_BYTES: usize = 16 << 20;
 const WRITER_BYTES: usize = 48 << 20;
 
 impl Options {
-    #[expect(dead_code)]
     pub(crate) fn readers(&self) -> usize {
         self.threads.min((self.memory_bytes / READER_BYTES).max(2)).max(1)
     }

@@ -29,7 +29,6 @@ impl Origin {
         Self((file as u64) << Self::ROW_BITS | row)
     }
 
-    #[expect(dead_code)]
     pub fn file(self) -> usize {
         (self.0 >> Self::ROW_BITS) as usize
     }

@@ -1,6 +1,7 @@
 //! The `lockstep` command: arguments, terminal output and exit codes.
 
 mod completions;
+mod data;
 mod kube;
 mod logging;
 
@@ -22,6 +23,18 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Build a version from files, and print its StoreVersion
+    Build(Box<data::build::Arguments>),
+    /// Summarize a version
+    Inspect(data::inspect::Arguments),
+    /// Check every byte of a version
+    Verify(data::verify::Arguments),
+    /// Print all records as JSON Lines
+    Dump(data::dump::Arguments),
+    /// Print the values of keys; exits with 1 if one is absent
+    Get(data::get::Arguments),
+    /// Count and sample the keys that differ between two versions
+    Diff(data::diff::Arguments),
     /// Show the clusters, stores and versions of a Kubernetes namespace
     Status(kube::status::Arguments),
     /// List what a store has served, the latest first
@@ -36,6 +49,12 @@ enum Command {
 
 async fn run(command: Command) -> anyhow::Result<ExitCode> {
     match command {
+        Command::Build(arguments) => data::build::run(*arguments).await,
+        Command::Inspect(arguments) => data::inspect::run(arguments).await,
+        Command::Verify(arguments) => data::verify::run(arguments).await,
+        Command::Dump(arguments) => data::dump::run(arguments).await,
+        Command::Get(arguments) => data::get::run(arguments).await,
+        Command::Diff(arguments) => data::diff::run(arguments).await,
         Command::Status(arguments) => kube::status::run(arguments).await,
         Command::History(arguments) => kube::history::run(arguments).await,
         Command::Rollback(arguments) => kube::rollback::run(arguments).await,

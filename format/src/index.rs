@@ -64,7 +64,8 @@ pub(crate) struct Header {
 }
 
 impl Header {
-    pub fn parse(index: &[u8]) -> Result<Self, Damage> {
+    /// Reads the start of an index of `index_bytes`.
+    pub fn parse(index: &[u8], index_bytes: u64) -> Result<Self, Damage> {
         let damage = |cause| Err(Damage::new(FileKind::Index, 0, cause));
         let Some(line) = index.first_chunk().filter(|line| line.starts_with(MAGIC)) else {
             return damage("it does not start like an index");
@@ -88,8 +89,7 @@ impl Header {
         {
             return damage("the header's counts contradict each other");
         }
-        if !index.len().is_multiple_of(BLOCK_BYTES) || header.blocks != (index.len() / BLOCK_BYTES - 1) as u64
-        {
+        if header.blocks.saturating_add(1).checked_mul(BLOCK_BYTES as u64) != Some(index_bytes) {
             return damage("its size is not the one in its header");
         }
         Ok(header)
@@ -123,9 +123,14 @@ impl<'a> Block<'a> {
 
     #[inline]
     pub fn at(index: &'a [u8], number: usize) -> Result<Self, Damage> {
-        match index.get(Self::position(number)..).and_then(<[u8]>::first_chunk) {
+        Self::of(index.get(Self::position(number)..).unwrap_or_default(), number)
+    }
+
+    #[inline]
+    pub fn of(bytes: &'a [u8], number: usize) -> Result<Self, Damage> {
+        match bytes.first_chunk() {
             Some(line) => Ok(Self { line, number }),
-            None => Err(Damage::new(FileKind::Index, index.len(), "the last block spills")),
+            None => Err(Damage::new(FileKind::Index, Self::position(number), "a block is missing")),
         }
     }
 

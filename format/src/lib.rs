@@ -24,6 +24,7 @@ mod hash;
 mod index;
 mod manifest;
 mod patch;
+mod probe;
 mod reader;
 mod record;
 pub mod varint;
@@ -38,6 +39,7 @@ pub use manifest::{
     PartitionInfo,
 };
 pub use patch::{PatchWriter, apply_patch};
-pub use reader::{Partition, Probe, Scan};
+pub use probe::{Probe, get_by_ranges};
+pub use reader::{Partition, Scan};
 pub use record::{MAX_KEY_BYTES, MAX_VALUE_BYTES, Record, Value};
 pub use writer::{PartitionWriter, Written};

@@ -1,11 +1,12 @@
 //! Lookups, scans and verification of one partition.
 
+use std::ops::ControlFlow::Break;
 use std::ops::Range;
 
 use crate::error::expect_equal;
-use crate::index::{BLOCK_BYTES, Block, Header};
+use crate::index::{Block, Header};
 use crate::record::DATA_MAGIC;
-use crate::{Damage, Decompressor, Error, FileInfo, FileKind, KeyHash, Manifest, Record, Value};
+use crate::{Damage, Decompressor, Error, FileInfo, FileKind, KeyHash, Manifest, Probe, Record, Value};
 
 /// A partition over any bytes: vectors, slices or mapped files.
 ///
@@ -22,28 +23,10 @@ pub struct Partition<B> {
     header: Header,
 }
 
-/// The state of one key's search in one partition.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Probe {
-    block: usize,
-    fingerprint: u16,
-    /// One bit for each slot of `block` that was offered already.
-    offered: u16,
-}
-
-impl Probe {
-    /// The bytes of the index that the next [`Partition::candidate`] reads first.
-    #[inline]
-    pub fn index_range(&self) -> Range<usize> {
-        let start = Block::position(self.block);
-        start..start + BLOCK_BYTES
-    }
-}
-
 impl<B: AsRef<[u8]>> Partition<B> {
     /// Reads the index's header and nothing else; [`verify`](Self::verify) reads everything.
     pub fn open(index: B, data: B) -> Result<Self, Damage> {
-        let header = Header::parse(index.as_ref())?;
+        let header = Header::parse(index.as_ref(), index.as_ref().len() as u64)?;
         let data_bytes = data.as_ref().len();
         if data_bytes as u64 != header.data_bytes || data_bytes < DATA_MAGIC.len() {
             return Err(Damage::new(FileKind::Data, data_bytes, "its size is not the one in its index"));
@@ -101,8 +84,7 @@ impl<B: AsRef<[u8]>> Partition<B> {
 
     #[inline]
     pub fn probe(&self, hash: KeyHash) -> Probe {
-        let block = hash.home_block(self.header.count, self.header.home_blocks) as usize;
-        Probe { block, fingerprint: hash.fingerprint(), offered: 0 }
+        Probe::new(hash, &self.header)
     }
 
     /// The next range of the data file that may hold the key; `None` proves that no further one does.
@@ -112,26 +94,9 @@ impl<B: AsRef<[u8]>> Partition<B> {
     pub fn candidate(&self, probe: &mut Probe) -> Result<Option<Range<usize>>, Damage> {
         loop {
             let block = Block::at(self.index.as_ref(), probe.block)?;
-            let matches = block.matches(probe.fingerprint) & !probe.offered;
-            // A hit is vouched for by the record's own key and checksum. A miss has only the block's word,
-            // and a damaged wide length could make the caller read gigabytes.
-            if matches == 0 || block.is_wide() {
-                block.check(self.header.salt)?;
+            if let Break(candidate) = probe.step(block, &self.header)? {
+                return Ok(candidate);
             }
-            if matches != 0 {
-                let slot = matches.trailing_zeros();
-                probe.offered |= 1 << slot;
-                let range = block.range(slot as usize);
-                if range.end > self.header.data_bytes {
-                    return Err(block.damage("a block points past the data file"));
-                }
-                return Ok(Some(range.start as usize..range.end as usize));
-            }
-            if !block.spills() {
-                return Ok(None);
-            }
-            probe.block += 1;
-            probe.offered = 0;
         }
     }
 

@@ -1,0 +1,9 @@
+//! Avro data, decoded straight into cells.
+//!
+//! The usual crates build a tree for each row and put no bound on its depth or on a list of nulls.
+
+mod datum;
+mod types;
+
+pub(crate) use datum::read_long;
+pub(crate) use types::{Node, Types};

@@ -1,0 +1,166 @@
+//! Where a reading thread puts its rows, good and bad.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::cell::{Cell, Kind};
+use crate::layout::Layout;
+use crate::schema::Schema;
+use crate::sort::{Origin, Runs, Sorter, check_sizes};
+use crate::{Description, Error, Options, Reading};
+
+const LISTED_NOTES: usize = 10;
+
+/// How many values there were of each kind. It decides the content type.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Kinds([u64; 4]);
+
+impl Kinds {
+    #[inline]
+    pub fn count(&mut self, kind: Kind) {
+        self.0[kind as usize] += 1;
+    }
+
+    fn of(self, kind: Kind) -> u64 {
+        self.0[kind as usize]
+    }
+
+    pub fn content_type(self) -> &'static str {
+        match (self.of(Kind::Bytes), self.of(Kind::Text)) {
+            (0, 0) => "application/json",
+            (0, _) => "text/plain; charset=utf-8",
+            _ => "application/octet-stream",
+        }
+    }
+}
+
+/// What all reading threads share.
+pub(crate) struct Shared<'a> {
+    pub place_of: &'a (dyn Fn(Origin) -> String + Sync),
+    max_bad_rows: u64,
+    bad_rows: AtomicU64,
+}
+
+impl<'a> Shared<'a> {
+    pub fn new(reading: &Reading, place_of: &'a (dyn Fn(Origin) -> String + Sync)) -> Self {
+        Self { place_of, max_bad_rows: reading.max_bad_rows, bad_rows: AtomicU64::new(0) }
+    }
+}
+
+pub(crate) struct Collector<'a> {
+    shared: &'a Shared<'a>,
+    sorter: Sorter,
+    pub schema: Schema,
+    kinds: Kinds,
+    /// The first ones in the input's order.
+    notes: BTreeMap<Origin, String>,
+    key: Vec<u8>,
+    value: Vec<u8>,
+}
+
+impl<'a> Collector<'a> {
+    pub fn new(shared: &'a Shared<'a>, options: &Options) -> Self {
+        Self {
+            shared,
+            sorter: Sorter::new(options.sort_bytes() / options.readers(), &options.temp_dir),
+            schema: Schema::default(),
+            kinds: Kinds::default(),
+            notes: BTreeMap::new(),
+            key: Vec::new(),
+            value: Vec::new(),
+        }
+    }
+
+    /// Takes a row of a format that declares its types.
+    #[inline]
+    pub fn row(
+        &mut self,
+        origin: Origin,
+        layout: &Layout,
+        read: impl Fn(usize, &mut Vec<u8>) -> Cell,
+    ) -> Result<(), Error> {
+        self.record(origin, false, |key, value| layout.assemble(key, value, read))
+    }
+
+    /// Takes the key and value that `fill` writes. With `observe`, the value's fields join the schema.
+    #[inline]
+    pub fn record(
+        &mut self,
+        origin: Origin,
+        observe: bool,
+        fill: impl FnOnce(&mut Vec<u8>, &mut Vec<u8>) -> Cell,
+    ) -> Result<(), Error> {
+        self.key.clear();
+        self.value.clear();
+        let kind = match fill(&mut self.key, &mut self.value) {
+            Ok(kind) => kind,
+            Err(cause) => return self.bad_row(origin, cause),
+        };
+        if let Err(cause) = check_sizes(&self.key, &self.value) {
+            return self.bad_row(origin, cause.to_string());
+        }
+        if observe && kind == Kind::Json {
+            self.schema.observe(&self.value);
+        }
+        self.kinds.count(kind);
+        self.sorter.push(&self.key, &self.value, origin)
+    }
+
+    #[cold]
+    pub fn bad_row(&mut self, origin: Origin, cause: String) -> Result<(), Error> {
+        let allowed = self.shared.max_bad_rows;
+        if self.shared.bad_rows.fetch_add(1, Relaxed) >= allowed {
+            return Err(Error::BadRow { place: (self.shared.place_of)(origin), cause, allowed });
+        }
+        self.note(origin, format!("skipped: {cause}"));
+        Ok(())
+    }
+
+    /// An error that skipping a row cannot get past.
+    pub fn fatal(&self, origin: Origin, cause: impl ToString) -> Error {
+        Error::file((self.shared.place_of)(origin), cause)
+    }
+
+    pub fn note(&mut self, origin: Origin, note: String) {
+        self.notes.insert(origin, note);
+        if self.notes.len() > LISTED_NOTES {
+            self.notes.pop_last();
+        }
+    }
+
+    /// Call it on the reading thread.
+    pub fn seal(mut self) -> Self {
+        self.sorter.seal();
+        self
+    }
+}
+
+/// All threads' rows.
+pub(crate) struct Collected {
+    pub runs: Runs,
+    pub description: Description,
+    pub notes: Vec<String>,
+    pub bad_rows: u64,
+}
+
+impl Collected {
+    pub fn of(collectors: Vec<Collector<'_>>, shared: &Shared<'_>) -> Self {
+        let (mut schema, mut kinds, mut notes) = (Schema::default(), Kinds::default(), BTreeMap::new());
+        let runs = Runs::of(collectors.into_iter().map(|collector| {
+            schema.absorb(&collector.schema);
+            kinds = Kinds(std::array::from_fn(|kind| kinds.0[kind] + collector.kinds.0[kind]));
+            notes.extend(collector.notes);
+            collector.sorter
+        }));
+        let placed = |(origin, note)| format!("{}: {note}", (shared.place_of)(origin));
+        let mut notes: Vec<_> = notes.into_iter().take(LISTED_NOTES).map(placed).collect();
+        if kinds.of(Kind::Null) > 0 && kinds.of(Kind::Text) + kinds.of(Kind::Bytes) > 0 {
+            let nulls = kinds.of(Kind::Null);
+            notes
+                .push(format!("{nulls} values are null, and are stored as the four letters null among text"));
+        }
+        let description = Description { content_type: kinds.content_type().into(), schema: schema.fields() };
+        Self { runs, description, notes, bad_rows: shared.bad_rows.load(Relaxed) }
+    }
+}

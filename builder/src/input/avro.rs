@@ -1,0 +1,170 @@
+//! Avro container files.
+
+use std::io::{BufRead, BufReader, Read};
+use std::sync::Mutex;
+
+use super::blocks::MAX_ROW_BYTES;
+use super::open::Stream;
+use super::{Context, Source, lock};
+use crate::Error;
+use crate::avro::{Node, Types, read_long};
+use crate::cell;
+use crate::collect::Collector;
+use crate::layout::Layout;
+use crate::sort::Origin;
+
+const DAMAGED: &str = "it is not a whole Avro file; was it cut short?";
+const TOO_LARGE: &str = "an Avro block is past the limit of 96 MiB";
+
+struct Position {
+    /// `None` after the end or an error.
+    stream: Option<BufReader<Stream>>,
+    row: u64,
+}
+
+pub(super) struct Container {
+    position: Mutex<Position>,
+    context: Context,
+    types: Types,
+    /// The type of each column.
+    columns: Vec<usize>,
+    layout: Layout,
+    codec: String,
+    marker: Vec<u8>,
+}
+
+struct Block {
+    first_row: u64,
+    rows: u64,
+    bytes: Vec<u8>,
+}
+
+fn exactly(stream: &mut impl Read, size: u64) -> Result<Vec<u8>, String> {
+    if size > MAX_ROW_BYTES as u64 {
+        return Err(TOO_LARGE.into());
+    }
+    let mut bytes = Vec::new();
+    stream.take(size).read_to_end(&mut bytes).map_err(|error| error.to_string())?;
+    if bytes.len() as u64 == size { Ok(bytes) } else { Err(DAMAGED.into()) }
+}
+
+fn long(stream: &mut impl Read) -> Result<i64, String> {
+    let mut bytes = exactly(stream, 1)?;
+    while bytes.len() < 10 && bytes[bytes.len() - 1] >= 0x80 {
+        bytes.extend(exactly(stream, 1)?);
+    }
+    Ok(read_long(&mut bytes.as_slice())?)
+}
+
+fn sized(stream: &mut impl Read) -> Result<Vec<u8>, String> {
+    let size = u64::try_from(long(stream)?).map_err(|_| DAMAGED)?;
+    exactly(stream, size)
+}
+
+/// The schema, the codec's name and the marker that ends each block.
+fn read_header(stream: &mut impl Read) -> Result<(Types, String, Vec<u8>), String> {
+    if exactly(stream, 4)? != b"Obj\x01" {
+        return Err("it does not start like an Avro file".into());
+    }
+    let (mut schema, mut codec) = (Vec::new(), "null".to_owned());
+    while let count = long(stream)?
+        && count != 0
+    {
+        if count < 0 {
+            long(stream)?;
+        }
+        for _ in 0..count.unsigned_abs() {
+            match (sized(stream)?.as_slice(), sized(stream)?) {
+                (b"avro.schema", value) => schema = value,
+                (b"avro.codec", value) => codec = String::from_utf8_lossy(&value).into_owned(),
+                _ => {}
+            }
+        }
+    }
+    Ok((Types::parse(&schema)?, codec, exactly(stream, 16)?))
+}
+
+fn decompress(codec: &str, bytes: Vec<u8>) -> Result<Vec<u8>, String> {
+    let damaged = |error: &dyn std::error::Error| format!("a block is damaged: {error}");
+    let decoder: Box<dyn Read> = match codec {
+        "null" => return Ok(bytes),
+        "deflate" => Box::new(flate2::read::DeflateDecoder::new(bytes.as_slice())),
+        "zstandard" => Box::new(zstd::Decoder::new(bytes.as_slice()).map_err(|error| damaged(&error))?),
+        "snappy" => {
+            let (block, checksum) = bytes.split_last_chunk().ok_or(DAMAGED)?;
+            if snap::raw::decompress_len(block).map_err(|error| damaged(&error))? > MAX_ROW_BYTES {
+                return Err(TOO_LARGE.into());
+            }
+            let plain = snap::raw::Decoder::new().decompress_vec(block).map_err(|error| damaged(&error))?;
+            let is_whole = crc32fast::hash(&plain) == u32::from_be_bytes(*checksum);
+            return if is_whole { Ok(plain) } else { Err("a block fails its checksum".into()) };
+        }
+        _ => {
+            return Err(format!(
+                "the Avro codec {codec:?} is not supported; use deflate, snappy or zstandard"
+            ));
+        }
+    };
+    let mut plain = Vec::new();
+    decoder.take(MAX_ROW_BYTES as u64 + 1).read_to_end(&mut plain).map_err(|error| damaged(&error))?;
+    if plain.len() > MAX_ROW_BYTES { Err(TOO_LARGE.into()) } else { Ok(plain) }
+}
+
+impl Container {
+    pub fn open(stream: Stream, context: Context, collector: &mut Collector<'_>) -> Result<Self, Error> {
+        let mut stream = BufReader::new(stream);
+        let (types, codec, marker) = read_header(&mut stream).map_err(|cause| context.error(cause))?;
+        let Node::Record(fields) = &types.nodes[types.root] else {
+            return Err(context.error("its rows are not Avro records, so it has no columns"));
+        };
+        let (names, columns): (Vec<_>, Vec<_>) = fields.iter().cloned().unzip();
+        let layout = Layout::new(&context.columns, &names, &context.constants)
+            .map_err(|cause| context.error(cause))?;
+        layout.describe(&mut collector.schema, |column, path, schema| {
+            types.describe(columns[column], path, schema, &[])
+        });
+        let position = Mutex::new(Position { stream: Some(stream), row: 1 });
+        Ok(Self { position, context, types, columns, layout, codec, marker })
+    }
+
+    fn next(&self) -> Result<Option<Block>, String> {
+        let position = &mut *lock(&self.position);
+        let Some(mut stream) = position.stream.take() else { return Ok(None) };
+        if stream.fill_buf().map_err(|error| error.to_string())?.is_empty() {
+            return Ok(None);
+        }
+        let rows = u32::try_from(long(&mut stream)?).map_err(|_| DAMAGED)?.into();
+        let block = Block { first_row: position.row, rows, bytes: sized(&mut stream)? };
+        if exactly(&mut stream, 16)? != self.marker {
+            return Err(DAMAGED.into());
+        }
+        *position = Position { stream: Some(stream), row: position.row + rows };
+        Ok(Some(block))
+    }
+}
+
+impl Source for Container {
+    fn work(&self, collector: &mut Collector<'_>) -> Result<bool, Error> {
+        let Some(block) = self.next().map_err(|cause| self.context.error(cause))? else { return Ok(false) };
+        let plain = decompress(&self.codec, block.bytes).map_err(|cause| self.context.error(cause))?;
+        let (mut rest, mut text, mut cells) = (plain.as_slice(), Vec::new(), Vec::new());
+        for row in block.first_row..block.first_row + block.rows {
+            let origin = Origin::new(self.context.number, row);
+            text.clear();
+            cells.clear();
+            for &column in &self.columns {
+                let start = text.len();
+                // Rows have no length, so the next one cannot be found after a bad one.
+                let kind = self
+                    .types
+                    .write(column, &mut rest, &mut text, 0)
+                    .map_err(|cause| collector.fatal(origin, cause))?;
+                cells.push((start..text.len(), kind));
+            }
+            collector.row(origin, &self.layout, |column, out| {
+                Ok(cell::raw(out, &text[cells[column].0.clone()], cells[column].1))
+            })?;
+        }
+        if rest.is_empty() { Ok(true) } else { Err(self.context.error("a block holds more than its rows")) }
+    }
+}

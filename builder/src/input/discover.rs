@@ -1,0 +1,135 @@
+//! From what the user named to a list of files.
+
+use std::sync::OnceLock;
+
+use lockstep_storage::{Access, Folder, Listed, Location};
+use percent_encoding::percent_decode_str;
+
+use crate::layout::Constant;
+use crate::{Error, blocking};
+
+const HIVE_NULL: &str = "__HIVE_DEFAULT_PARTITION__";
+
+#[derive(Default)]
+pub(crate) struct InputFile {
+    /// The folder and the file's name below it; `None` for standard input.
+    pub stored: Option<(Folder, String)>,
+    /// As the user would write it.
+    pub shown: String,
+    pub size: u64,
+    /// Found in a folder or by a pattern, where empty files are usual.
+    pub is_part: bool,
+    pub constants: Vec<Constant>,
+    /// What its rows are counted in, once its format is known.
+    pub unit: OnceLock<&'static str>,
+}
+
+pub(crate) fn discover(inputs: &[String], access: &Access) -> Result<Vec<InputFile>, Error> {
+    let mut files = Vec::new();
+    for input in inputs {
+        if input == "-" {
+            files.push(InputFile { shown: "standard input".into(), ..InputFile::default() });
+        } else {
+            files.extend(expand(input, access)?);
+        }
+    }
+    Ok(files)
+}
+
+fn expand(input: &str, access: &Access) -> Result<Vec<InputFile>, Error> {
+    let is_literal = input.starts_with("http://")
+        || input.starts_with("https://")
+        || std::fs::exists(input).unwrap_or(false);
+    if let Some(wildcard) = input.find(['*', '?']).filter(|_| !is_literal) {
+        let (root, pattern) = input.split_at(input[..wildcard].rfind('/').map_or(0, |slash| slash + 1));
+        return parts(root, pattern, access);
+    }
+    let location = Location::parse(input)?;
+    let Some((parent, name)) = location.split_last() else { return parts(input, "", access) };
+    let folder = Folder::at(parent, access)?;
+    let size = match location.local_path().map(std::fs::metadata) {
+        Some(Ok(metadata)) => (!metadata.is_dir()).then_some(metadata.len()),
+        Some(Err(error)) => return Err(Error::file(input, error)),
+        None if input.ends_with('/') => None,
+        None => {
+            let name = name.clone();
+            match blocking::call(&folder, |folder| async move { folder.size(&name).await }) {
+                // Some stores show a folder as an empty file.
+                Ok(0) | Err(Error::Storage(lockstep_storage::Error::NotFound { .. })) if !is_literal => None,
+                size => Some(size?),
+            }
+        }
+    };
+    let Some(size) = size else { return parts(input, "", access) };
+    Ok(vec![InputFile {
+        stored: Some((folder, name)),
+        shown: input.to_owned(),
+        size,
+        ..InputFile::default()
+    }])
+}
+
+/// The files below `root` that `pattern` matches, or that lie in a folder that it matches.
+fn parts(root: &str, pattern: &str, access: &Access) -> Result<Vec<InputFile>, Error> {
+    let folder = Folder::open(if root.is_empty() { "." } else { root }, access)?;
+    let wanted: Vec<&str> = pattern.split('/').filter(|segment| !segment.is_empty()).collect();
+    let mut files = Vec::new();
+    for Listed { name, size, .. } in blocking::call(&folder, |folder| async move { folder.list().await })? {
+        let segments: Vec<&str> = name.split('/').collect();
+        if !matches_path(&wanted, &segments) {
+            continue;
+        }
+        let shown =
+            if root.is_empty() { name.clone() } else { format!("{}/{name}", root.trim_end_matches('/')) };
+        if segments.contains(&"_temporary") {
+            return Err(Error::file(shown, "the job that writes this folder has not finished"));
+        }
+        if segments.iter().any(|segment| matches!(*segment, "_delta_log" | ".hoodie")) {
+            return Err(Error::file(
+                shown,
+                "a Delta or Hudi table also holds deleted rows; read it with Spark",
+            ));
+        }
+        let is_hidden =
+            |segment: &&str| segment.starts_with('.') || (segment.starts_with('_') && !segment.contains('='));
+        if segments.iter().any(is_hidden) || name.ends_with(".crc") || name.ends_with("_$folder$") {
+            continue;
+        }
+        let constants =
+            segments[..segments.len() - 1].iter().filter_map(|segment| constant(segment)).collect();
+        let stored = Some((folder.clone(), name));
+        files.push(InputFile { stored, shown, size, is_part: true, constants, unit: OnceLock::new() });
+    }
+    if files.is_empty() {
+        return Err(Error::file(format!("{root}{pattern}"), "there are no input files"));
+    }
+    Ok(files)
+}
+
+fn constant(folder: &str) -> Option<Constant> {
+    let (name, value) = folder.split_once('=')?;
+    let decode = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
+    Some((decode(name), (value != HIVE_NULL).then(|| decode(value))))
+}
+
+fn matches_path(pattern: &[&str], path: &[&str]) -> bool {
+    let characters = |text: &str| text.chars().collect::<Vec<_>>();
+    match (pattern, path) {
+        ([], _) => true,
+        (["**", rest @ ..], _) => (0..path.len()).any(|skipped| matches_path(rest, &path[skipped..])),
+        ([first, rest @ ..], [name, below @ ..]) => {
+            matches_name(&characters(first), &characters(name)) && matches_path(rest, below)
+        }
+        (_, []) => false,
+    }
+}
+
+fn matches_name(pattern: &[char], name: &[char]) -> bool {
+    match (pattern, name) {
+        (['*', rest @ ..], _) => (0..=name.len()).any(|skipped| matches_name(rest, &name[skipped..])),
+        ([first, rest @ ..], [character, tail @ ..]) => {
+            (*first == '?' || first == character) && matches_name(rest, tail)
+        }
+        _ => pattern.is_empty() && name.is_empty(),
+    }
+}

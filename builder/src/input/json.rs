@@ -1,0 +1,284 @@
+//! JSON Lines, and one array of objects. Numbers keep their digits.
+
+use std::borrow::Cow;
+use std::collections::BTreeSet;
+use std::fmt;
+use std::sync::Mutex;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
+use serde_json::value::RawValue;
+
+use super::blocks::{Block, Blocks, NOT_UTF8, count_lines, last_line_end, split_line};
+use super::{Context, Source, lock};
+use crate::cell::{self, Cell, Kind, MAX_DEPTH, TOO_DEEP};
+use crate::collect::Collector;
+use crate::layout::{Layout, find};
+use crate::schema::string_length;
+use crate::sort::Origin;
+use crate::{Columns, Error};
+
+const CACHED_LAYOUTS: usize = 32;
+const REMEMBERED_NAMES: usize = 200;
+
+/// Writers leave out null fields, so one of several value columns may be missing from a row. One that is
+/// missing from all rows is a mistake, which only the end of the input can show.
+pub(super) struct UnseenColumns {
+    /// The columns not seen yet, and some names that were.
+    state: Mutex<(Vec<String>, BTreeSet<String>)>,
+}
+
+impl UnseenColumns {
+    pub fn new(columns: &Columns) -> Self {
+        Self { state: Mutex::new((columns.value.clone(), BTreeSet::new())) }
+    }
+
+    fn saw(&self, names: &[String]) {
+        let (unseen, seen) = &mut *lock(&self.state);
+        unseen.retain(|wanted| find(names, wanted).is_err());
+        let room = REMEMBERED_NAMES.saturating_sub(seen.len());
+        seen.extend(names.iter().take(room).cloned());
+    }
+
+    pub fn check(&self) -> Result<(), Error> {
+        let (unseen, seen) = &*lock(&self.state);
+        let seen: Vec<_> = seen.iter().cloned().collect();
+        match unseen.first().filter(|_| !seen.is_empty()) {
+            Some(wanted) => find(&seen, wanted).map(drop).map_err(Error::Options),
+            None => Ok(()),
+        }
+    }
+}
+
+pub(super) struct Documents<'a> {
+    blocks: Mutex<Blocks>,
+    context: Context,
+    is_array: bool,
+    /// Whether the array's last block was handed out.
+    saw_end: AtomicBool,
+    unseen: &'a UnseenColumns,
+}
+
+/// The layout for each list of field names that a block's rows had.
+type Layouts = Vec<(Vec<String>, Result<Layout, String>)>;
+
+impl<'a> Documents<'a> {
+    pub fn open(mut blocks: Blocks, context: Context, unseen: &'a UnseenColumns) -> Result<Self, Error> {
+        let text = blocks.peek().map_err(|error| context.error(error))?;
+        let after_bracket = text.trim_ascii_start().strip_prefix(b"[").map(|rest| text.len() - rest.len());
+        blocks.skip(after_bracket.unwrap_or(0));
+        let is_array = after_bracket.is_some();
+        Ok(Self { blocks: Mutex::new(blocks), context, is_array, saw_end: AtomicBool::new(false), unseen })
+    }
+
+    fn lines(&self, block: &Block, collector: &mut Collector<'_>) -> Result<(), Error> {
+        let (mut rest, mut layouts) = (&block.text[..], Layouts::new());
+        for line in block.line.. {
+            let text;
+            (text, rest) = split_line(rest);
+            // Files that were joined keep their byte-order marks.
+            let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text);
+            if !matches!(text.trim_ascii(), [] | [0x1a]) {
+                self.row(text, line, &mut layouts, collector)?;
+            }
+            if rest.is_empty() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn items(&self, block: &Block, collector: &mut Collector<'_>) -> Result<(), Error> {
+        let (mut rest, mut line, mut layouts) = (&block.text[..], block.line, Layouts::new());
+        while let Some(end) = item_end(rest) {
+            let (item, closes) = (rest[..end].trim_ascii_start(), rest[end] != b',');
+            let first_line = line + count_lines(&rest[..end - item.len()]);
+            (line, rest) = (first_line + count_lines(item), &rest[end + 1..]);
+            if !(closes && item.is_empty()) {
+                self.row(item, first_line, &mut layouts, collector)?;
+            }
+            if closes && rest.trim_ascii().is_empty() && (block.is_last || rest.is_empty()) {
+                return Ok(());
+            } else if closes {
+                let cause = "text follows the end of the array; write one array, or one object on each line";
+                return Err(collector.fatal(Origin::new(self.context.number, line), cause));
+            }
+        }
+        if block.is_last { Err(self.never_closed()) } else { Ok(()) }
+    }
+
+    fn never_closed(&self) -> Error {
+        self.context.error("its array never closes; was the file cut short?")
+    }
+
+    fn row(
+        &self,
+        text: &[u8],
+        line: u64,
+        layouts: &mut Layouts,
+        collector: &mut Collector<'_>,
+    ) -> Result<(), Error> {
+        collector.record(Origin::new(self.context.number, line), true, |key, value| {
+            let text = str::from_utf8(text).map_err(|_| NOT_UTF8)?;
+            let quoted;
+            let Fields(fields) = match serde_json::from_str(text) {
+                Ok(fields) => fields,
+                Err(error) => {
+                    quoted = quote_non_finite(text);
+                    serde_json::from_str(&quoted).map_err(|_| describe(&error))?
+                }
+            };
+            let is_same = |names: &[String]| {
+                names.iter().map(String::as_str).eq(fields.iter().map(|(name, _)| &*name.0))
+            };
+            let known = layouts.iter().position(|(names, _)| is_same(names)).unwrap_or_else(|| {
+                layouts.truncate(CACHED_LAYOUTS);
+                let names: Vec<_> = fields.iter().map(|(name, _)| name.0.to_string()).collect();
+                let layout = self.layout(names.clone());
+                layouts.push((names, layout));
+                layouts.len() - 1
+            });
+            layouts[known].1.as_ref()?.assemble(key, value, |column, out| match fields.get(column) {
+                Some((_, json)) => write_cell(json.get(), out),
+                None => Ok(cell::null(out)),
+            })
+        })
+    }
+
+    fn layout(&self, mut names: Vec<String>) -> Result<Layout, String> {
+        let Context { columns, constants, .. } = &self.context;
+        if columns.value.len() > 1 {
+            let all: Vec<_> = names.iter().chain(constants.iter().map(|(name, _)| name)).cloned().collect();
+            self.unseen.saw(&all);
+            names.extend(columns.value.iter().filter(|wanted| find(&all, wanted).is_err()).cloned());
+        }
+        Layout::new(columns, &names, constants)
+    }
+}
+
+impl Source for Documents<'_> {
+    fn work(&self, collector: &mut Collector<'_>) -> Result<bool, Error> {
+        let mut blocks = lock(&self.blocks);
+        let block = blocks.next(if self.is_array { last_item_end } else { last_line_end });
+        let is_last = block.as_ref().map_or(true, |block| block.as_ref().is_none_or(|block| block.is_last));
+        let saw_end = self.saw_end.fetch_or(is_last, Relaxed);
+        drop(blocks);
+        match block.map_err(|error| self.context.error(error))? {
+            Some(block) if self.is_array => self.items(&block, collector).map(|()| true),
+            Some(block) => self.lines(&block, collector).map(|()| true),
+            None if self.is_array && !saw_end => Err(self.never_closed()),
+            None => Ok(false),
+        }
+    }
+}
+
+/// The position of the comma or bracket that ends the array item at the start of `text`.
+fn item_end(text: &[u8]) -> Option<usize> {
+    let (mut at, mut depth) = (0, 0usize);
+    loop {
+        match text.get(at)? {
+            b'"' => at += string_length(&text[at..]) - 1,
+            b',' | b']' if depth == 0 => return Some(at),
+            b'[' | b'{' => depth += 1,
+            b']' | b'}' => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        at += 1;
+    }
+}
+
+/// Cuts after a comma, so that the closing bracket is always in the last block.
+fn last_item_end(text: &[u8]) -> Option<usize> {
+    let mut end = 0;
+    while let Some(length) = item_end(&text[end..]).filter(|length| text[end + length] == b',') {
+        end += length + 1;
+    }
+    (end > 0).then_some(end)
+}
+
+fn describe(error: &serde_json::Error) -> String {
+    let message = error.to_string();
+    let cause: String = message.split(" at line ").next().unwrap_or_default().chars().take(200).collect();
+    let hint = if error.is_eof() { "; each object must be on one line, or all in one array" } else { "" };
+    format!("it is not a JSON object: {cause}, at character {}{hint}", error.column())
+}
+
+/// Python writes `NaN` and `Infinity` bare, which is not JSON. In quotes they are what other formats give.
+fn quote_non_finite(mut text: &str) -> String {
+    let mut quoted = String::new();
+    while let Some(first) = text.chars().next() {
+        let word = ["NaN", "Infinity", "-Infinity"].into_iter().find(|word| text.starts_with(word));
+        let length = word
+            .map_or(if first == '"' { string_length(text.as_bytes()) } else { first.len_utf8() }, str::len);
+        let quote = if word.is_some() { "\"" } else { "" };
+        quoted.extend([quote, &text[..length], quote]);
+        text = &text[length..];
+    }
+    quoted
+}
+
+/// Writes valid JSON without white space, and with strings escaped in one way.
+fn write_cell(json: &str, out: &mut Vec<u8>) -> Cell {
+    let unescape =
+        |string| serde_json::from_str::<Text<'_>>(string).map_err(|_| "a string has half a surrogate pair");
+    match json.as_bytes()[0] {
+        b'n' => return Ok(cell::null(out)),
+        b'"' => return Ok(cell::raw(out, unescape(json)?.0.as_bytes(), Kind::Text)),
+        _ => {}
+    }
+    let (mut at, mut depth) = (0, 0);
+    while let Some(&byte) = json.as_bytes().get(at) {
+        match byte {
+            b'"' => {
+                let string = &json[at..at + string_length(&json.as_bytes()[at..])];
+                match string.contains('\\') {
+                    true => cell::json(out, &unescape(string)?.0),
+                    false => cell::raw(out, string.as_bytes(), Kind::Json),
+                };
+                at += string.len();
+                continue;
+            }
+            b'[' | b'{' if depth == MAX_DEPTH => return Err(TOO_DEEP.into()),
+            b'[' | b'{' => depth += 1,
+            b']' | b'}' => depth -= 1,
+            _ => {}
+        }
+        if !byte.is_ascii_whitespace() {
+            out.push(byte);
+        }
+        at += 1;
+    }
+    Ok(Kind::Json)
+}
+
+/// A string that is borrowed unless it has escapes.
+#[derive(serde::Deserialize)]
+struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
+
+/// An object's members in their order, with the values unparsed.
+struct Fields<'a>(Vec<(Text<'a>, &'a RawValue)>);
+
+impl<'de> Deserialize<'de> for Fields<'de> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_map(Self(Vec::with_capacity(8)))
+    }
+}
+
+impl<'de> Visitor<'de> for Fields<'de> {
+    type Value = Self;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("an object")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(mut self, mut members: A) -> Result<Self, A::Error> {
+        while let Some(member) = members.next_entry()? {
+            if self.0.len() == super::csv_header::MAX_COLUMNS {
+                return Err(serde::de::Error::custom("it has more than 65,536 fields"));
+            }
+            self.0.push(member);
+        }
+        Ok(self)
+    }
+}

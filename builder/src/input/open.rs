@@ -1,0 +1,203 @@
+//! Opens a file: undoes its compression and its encoding, and finds its format.
+
+use std::io::{self, BufRead, BufReader, Cursor, Read};
+use std::sync::Arc;
+
+use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+use super::blocks::Blocks;
+use super::discover::InputFile;
+use super::{Context, Format, Reading, Source, arrow, avro, csv, json};
+use crate::collect::Collector;
+use crate::{Error, Options, Progress, blocking};
+
+pub(super) type Stream = Box<dyn Read + Send>;
+
+const PEEK_BYTES: u64 = 64;
+const DECODE_BYTES: usize = 64 << 10;
+
+/// What files start with that are surely not text, and what to do with them.
+const UNSUPPORTED: [(&[u8], &str); 10] = [
+    (b"PK\x03\x04", "it is a ZIP archive or a workbook; unpack it, or save the sheet as CSV"),
+    (b"\xd0\xcf\x11\xe0", "it is an Excel workbook; save the sheet as CSV"),
+    (b"BZh91AY", "it is compressed with bzip2; use gzip or zstd, or pipe it through bzcat"),
+    (b"\xfd7zXZ", "it is compressed with xz; use gzip or zstd, or pipe it through xzcat"),
+    (b"\x04\x22\x4d\x18", "it is compressed with LZ4; use gzip or zstd, or pipe it through lz4cat"),
+    (b"SEQ\x06", "it is a Hadoop sequence file; export it as Parquet, Avro or text"),
+    (b"SQLite format 3\0", "it is an SQLite database; export the table as CSV"),
+    (b"PARE\0", "it is an encrypted Parquet file"),
+    (b"\xff\xfe\0\0", "it is UTF-32; save it as UTF-8"),
+    (b"\0\0\xfe\xff", "it is UTF-32; save it as UTF-8"),
+];
+
+/// `None` for a file without rows.
+pub(super) fn open<'a>(
+    file: &InputFile,
+    number: usize,
+    reading: &Reading,
+    options: &Options,
+    unseen: &'a json::UnseenColumns,
+    collector: &mut Collector<'_>,
+) -> Result<Option<Arc<dyn Source + 'a>>, Error> {
+    let (columns, constants) = (reading.columns.clone(), file.constants.clone());
+    let context = Context { number, url: file.shown.clone(), columns, constants };
+    let failed = |error| Error::file(&file.shown, error);
+    let stream = match &file.stored {
+        Some((folder, name)) => blocking::open(folder, name)?,
+        None => Box::new(io::stdin()),
+    };
+    let (head, stream) = peek(Box::new(Counted(stream, options.progress.clone()))).map_err(failed)?;
+    let (is_compressed, (head, stream)) = match head[..] {
+        [0x1f, 0x8b, ..] => {
+            (true, peek(Box::new(flate2::read::MultiGzDecoder::new(stream))).map_err(failed)?)
+        }
+        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
+            (true, peek(Box::new(zstd::Decoder::new(stream).map_err(failed)?)).map_err(failed)?)
+        }
+        _ => (false, (head, stream)),
+    };
+    let name = file.shown.rsplit('/').next().unwrap_or_default().to_ascii_lowercase();
+    let name = [".gz", ".gzip", ".zst", ".zstd"]
+        .iter()
+        .find_map(|suffix| name.strip_suffix(suffix))
+        .unwrap_or(&name);
+    let format = reading.format.or_else(|| format_by_magic(&head)).or_else(|| format_by_name(name));
+    if head.is_empty() {
+        // An empty pipe more likely means that the command before it failed.
+        let is_usual = file.is_part || (format == Some(Format::Json) && file.stored.is_some());
+        return if is_usual { Ok(None) } else { Err(context.error("it is empty")) };
+    }
+    if let Some((_, cause)) = UNSUPPORTED.iter().find(|(magic, _)| head.starts_with(magic)) {
+        return Err(context.error(cause));
+    }
+    if format.is_none()
+        && [".orc", ".snappy", ".deflate", ".lzo", ".lz4", ".bz2"].iter().any(|end| name.ends_with(end))
+    {
+        return Err(context.error("its format or compression is not supported; use Parquet, gzip or zstd"));
+    }
+
+    let seekable = |stream: Stream| {
+        if let Some((folder, name)) = file.stored.as_ref().filter(|_| !is_compressed && file.size > 0)
+            && let Some(local) = blocking::open_local(folder, name)?
+        {
+            options.progress.advance(file.size.saturating_sub(PEEK_BYTES));
+            return Ok(local);
+        }
+        blocking::spool(stream, &file.shown, &options.temp_dir)
+    };
+    let is_typed = matches!(format, Some(Format::Parquet | Format::Arrow | Format::Avro));
+    file.unit.get_or_init(|| if is_typed { "row" } else { "line" });
+    Ok(Some(match format {
+        Some(Format::Parquet) => Arc::new(arrow::Batches::parquet(seekable(stream)?, context, collector)?),
+        Some(Format::Arrow) if head.starts_with(b"ARROW1") => {
+            Arc::new(arrow::Batches::ipc_file(seekable(stream)?, context, collector)?)
+        }
+        Some(Format::Arrow) => Arc::new(arrow::Batches::ipc_stream(stream, context, collector)?),
+        Some(Format::Avro) => Arc::new(avro::Container::open(stream, context, collector)?),
+        _ => {
+            let text =
+                decode(&head, stream, reading.encoding.as_deref()).map_err(|cause| context.error(cause))?;
+            let mut blocks = Blocks::new(text);
+            let start = blocks.peek().map_err(failed)?.trim_ascii_start();
+            if start.is_empty() {
+                let is_usual = file.is_part || format == Some(Format::Json);
+                return if is_usual { Ok(None) } else { Err(context.error("it is empty")) };
+            }
+            if format == Some(Format::Json) || (format.is_none() && matches!(start[0], b'{' | b'[')) {
+                Arc::new(json::Documents::open(blocks, context, unseen)?)
+            } else {
+                Arc::new(csv::Table::open(blocks, context, (name, format), reading, collector)?)
+            }
+        }
+    }))
+}
+
+fn format_by_magic(head: &[u8]) -> Option<Format> {
+    match head {
+        [b'P', b'A', b'R', b'1', 0x15, ..] => Some(Format::Parquet),
+        [b'O', b'b', b'j', 1, ..] => Some(Format::Avro),
+        [b'A', b'R', b'R', b'O', b'W', b'1', 0, ..] | [0xff, 0xff, 0xff, 0xff, ..] => Some(Format::Arrow),
+        _ => None,
+    }
+}
+
+fn format_by_name(name: &str) -> Option<Format> {
+    Some(match name.rsplit_once('.')?.1 {
+        "csv" => Format::Csv,
+        "tsv" | "tab" => Format::Tsv,
+        "json" | "jsonl" | "ndjson" => Format::Json,
+        "parquet" => Format::Parquet,
+        "avro" => Format::Avro,
+        "arrow" | "arrows" | "feather" | "ipc" => Format::Arrow,
+        _ => return None,
+    })
+}
+
+/// The first bytes of a stream, and the whole stream.
+fn peek(mut stream: Stream) -> io::Result<(Vec<u8>, Stream)> {
+    let mut head = Vec::new();
+    stream.by_ref().take(PEEK_BYTES).read_to_end(&mut head)?;
+    Ok((head.clone(), Box::new(Cursor::new(head).chain(stream))))
+}
+
+struct Counted(Stream, Arc<Progress>);
+
+impl Read for Counted {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.read(buffer).inspect(|&read| self.1.advance(read as u64))
+    }
+}
+
+/// Text as UTF-8 without a byte-order mark. UTF-8 itself is checked later, where the line is known.
+fn decode(head: &[u8], mut stream: Stream, label: Option<&str>) -> Result<Stream, String> {
+    let unknown = |label| format!("{label:?} is not an encoding; try windows-1252, shift_jis or utf-16le");
+    let named = label.map(|label| Encoding::for_label(label.as_bytes()).ok_or_else(|| unknown(label)));
+    let (encoding, mark_bytes) = match (Encoding::for_bom(head), named.transpose()?, head) {
+        (Some(marked), _, _) => marked,
+        (None, Some(named), _) => (named, 0),
+        (None, None, [1..=255, 0, 1..=255, 0, ..]) => (UTF_16LE, 0),
+        (None, None, [0, 1..=255, 0, 1..=255, ..]) => (UTF_16BE, 0),
+        (None, None, _) => (UTF_8, 0),
+    };
+    stream.read_exact(&mut [0; 3][..mark_bytes]).map_err(|error| error.to_string())?;
+    if encoding == UTF_8 {
+        return Ok(stream);
+    }
+    let (bytes, decoder) =
+        (BufReader::with_capacity(DECODE_BYTES, stream), encoding.new_decoder_without_bom_handling());
+    Ok(Box::new(Transcoded { bytes, decoder: Some(decoder), text: Cursor::default(), line: 1 }))
+}
+
+/// Fails on bytes that the encoding does not have, where the usual readers put a replacement character.
+struct Transcoded {
+    bytes: BufReader<Stream>,
+    /// `None` after the end.
+    decoder: Option<Decoder>,
+    text: Cursor<Vec<u8>>,
+    line: usize,
+}
+
+impl Read for Transcoded {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while self.text.fill_buf()?.is_empty()
+            && let Some(decoder) = &mut self.decoder
+        {
+            let (bytes, text) = (self.bytes.fill_buf()?, self.text.get_mut());
+            let is_last = bytes.is_empty();
+            text.resize(DECODE_BYTES, 0);
+            let (result, read, written) = decoder.decode_to_utf8_without_replacement(bytes, text, is_last);
+            text.truncate(written);
+            self.line += memchr::memchr_iter(b'\n', text).count();
+            if let DecoderResult::Malformed(..) = result {
+                let (line, name) = (self.line, decoder.encoding().name());
+                return Err(io::Error::other(format!("line {line} is not {name}; --encoding names another")));
+            }
+            self.bytes.consume(read);
+            self.text.set_position(0);
+            if is_last {
+                self.decoder = None;
+            }
+        }
+        self.text.read(buffer)
+    }
+}

@@ -1,0 +1,194 @@
+//! Reads a finished version straight from where it is stored.
+
+use std::cmp::Ordering;
+use std::ops::Range;
+use std::path::PathBuf;
+
+use lockstep_format::{
+    Decompressor, FileKind, KeyHash, Manifest, Partition, Record, Scan, get_by_ranges, partition_of,
+};
+use lockstep_storage::{Access, Folder};
+use memmap2::Mmap;
+
+use crate::{Error, Progress, Stage, blocking, workers};
+
+pub struct Version {
+    folder: Folder,
+    manifest: Manifest,
+    decompressor: Decompressor,
+    temp_dir: PathBuf,
+}
+
+/// How a key differs between two versions.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Change {
+    Added,
+    Removed,
+    Changed,
+    Same,
+}
+
+impl Version {
+    pub fn open(url: &str, access: &Access) -> Result<Self, Error> {
+        let folder = Folder::open(url, access)?;
+        let manifest = blocking::read_manifest(&folder)?;
+        Ok(Self {
+            decompressor: Decompressor::new(&manifest)?,
+            folder,
+            manifest,
+            temp_dir: std::env::temp_dir(),
+        })
+    }
+
+    pub fn manifest(&self) -> &Manifest {
+        &self.manifest
+    }
+
+    /// The folder's absolute URL.
+    pub fn url(&self) -> String {
+        self.folder.location().to_string()
+    }
+
+    fn file_name(&self, number: u32, kind: FileKind) -> String {
+        self.manifest.partitions()[number as usize]
+            .file(kind)
+            .map(|file| file.name(number, kind))
+            .unwrap_or_default()
+    }
+
+    /// Names the file that an error is about.
+    fn failed<E: Into<lockstep_format::Error>>(&self, number: u32) -> impl Fn(E) -> Error {
+        move |error| match error.into() {
+            lockstep_format::Error::Damage(damage) => {
+                Error::file(self.folder.url_of(&self.file_name(number, damage.file)), damage)
+            }
+            other => Error::file(self.url(), other),
+        }
+    }
+
+    fn map(&self, number: u32, kind: FileKind) -> Result<Mmap, Error> {
+        blocking::map(&self.folder, &self.manifest, (number, kind), &self.temp_dir)
+    }
+
+    fn partition(&self, number: u32) -> Result<Partition<Mmap>, Error> {
+        let (index, data) = (self.map(number, FileKind::Index)?, self.map(number, FileKind::Data)?);
+        Partition::open_listed(&self.manifest, number, index, data).map_err(self.failed(number))
+    }
+
+    /// Reads only the few ranges that the key needs, so it is quick on a large remote version too.
+    pub fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, Error> {
+        let number = partition_of(key, self.manifest.partition_count());
+        let read = |kind, range: Range<usize>| {
+            let (name, range) = (self.file_name(number, kind), range.start as u64..range.end as u64);
+            let bytes =
+                blocking::call(&self.folder, |folder| async move { folder.read_range(&name, range).await });
+            bytes.map(Vec::from).map_err(std::io::Error::other)
+        };
+        get_by_ranges(&self.manifest, &self.decompressor, key, read).map_err(self.failed(number))
+    }
+
+    /// All records in stored order, which is the same for any partition count.
+    pub fn records(&self) -> Records<'_> {
+        Records {
+            version: self,
+            number: 0,
+            data: None,
+            position: 0,
+            key: Vec::new(),
+            value: Vec::new(),
+            buffer: Vec::new(),
+        }
+    }
+
+    /// Checks every file against the manifest, and every record against its checksum and the index.
+    pub fn verify(&self, progress: &Progress) -> Result<(), Error> {
+        let count = self.manifest.partition_count();
+        progress.begin(Stage::Reading, self.manifest.bytes());
+        let threads = std::thread::available_parallelism().map_or(1, usize::from).min(8);
+        workers::map(threads, progress, count as usize, |number| {
+            let (info, number) = (self.manifest.partitions()[number], number as u32);
+            self.partition(number)?
+                .verify(&self.manifest, &self.decompressor)
+                .map_err(self.failed(number))?;
+            if info.patch.is_some() {
+                let found = lockstep_format::FileInfo::of(&self.map(number, FileKind::Patch)?);
+                self.manifest.check_file(number, FileKind::Patch, found).map_err(self.failed(number))?;
+            }
+            progress.advance(info.bytes());
+            Ok(())
+        })?;
+        Ok(())
+    }
+
+    /// Calls `each` for every key of this version or of `newer`, in one pass over both.
+    pub fn diff(&self, newer: &Self, mut each: impl FnMut(Change, &[u8])) -> Result<(), Error> {
+        let (mut old, mut new) = (self.records(), newer.records());
+        let (mut has_old, mut has_new) = (old.advance()?, new.advance()?);
+        while has_old || has_new {
+            let order = match (has_old, has_new) {
+                (true, true) => (KeyHash::of(old.key()), old.key()).cmp(&(KeyHash::of(new.key()), new.key())),
+                _ => has_new.cmp(&has_old),
+            };
+            match order {
+                Ordering::Less => each(Change::Removed, old.key()),
+                Ordering::Greater => each(Change::Added, new.key()),
+                Ordering::Equal if old.value() == new.value() => each(Change::Same, new.key()),
+                Ordering::Equal => each(Change::Changed, new.key()),
+            }
+            if order.is_le() {
+                has_old = old.advance()?;
+            }
+            if order.is_ge() {
+                has_new = new.advance()?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// A cursor over a version, which holds one partition's data at a time.
+pub struct Records<'a> {
+    version: &'a Version,
+    number: u32,
+    data: Option<Mmap>,
+    position: u64,
+    key: Vec<u8>,
+    value: Vec<u8>,
+    buffer: Vec<u8>,
+}
+
+impl Records<'_> {
+    /// Moves to the next record; `false` at the end.
+    pub fn advance(&mut self) -> Result<bool, Error> {
+        let version = self.version;
+        while self.number < version.manifest.partition_count() {
+            let data = match &mut self.data {
+                Some(data) => data,
+                empty => empty.insert(version.map(self.number, FileKind::Data)?),
+            };
+            let mut scan = Scan::new(data, self.position);
+            if let Some(Record { key, value, .. }) =
+                scan.next().transpose().map_err(version.failed(self.number))?
+            {
+                let value = version
+                    .decompressor
+                    .plain(value, &mut self.buffer)
+                    .map_err(version.failed(self.number))?;
+                key.clone_into(&mut self.key);
+                value.clone_into(&mut self.value);
+                self.position = scan.position();
+                return Ok(true);
+            }
+            (self.number, self.data, self.position) = (self.number + 1, None, 0);
+        }
+        Ok(false)
+    }
+
+    pub fn key(&self) -> &[u8] {
+        &self.key
+    }
+
+    pub fn value(&self) -> &[u8] {
+        &self.value
+    }
+}

@@ -1,0 +1,241 @@
+//! `lockstep build`.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
+
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use indicatif::{HumanBytes, HumanCount};
+use lockstep_builder::{Columns, Duplicates, Format, Options, Quotes, Reading, Report, build_files};
+use lockstep_storage::Location;
+
+use super::progress;
+use super::store_version::Naming;
+
+const MIN_MEMORY_BYTES: usize = 1 << 20;
+const FORMATS: [(&str, Format); 8] = [
+    ("csv", Format::Csv),
+    ("tsv", Format::Tsv),
+    ("jsonl", Format::Json),
+    ("json", Format::Json),
+    ("parquet", Format::Parquet),
+    ("avro", Format::Avro),
+    ("arrow", Format::Arrow),
+    ("voldemort", Format::Voldemort),
+];
+const QUOTES: [(&str, Quotes); 3] =
+    [("double", Quotes::Double), ("backslash", Quotes::Backslash), ("none", Quotes::None)];
+const DUPLICATES: [(&str, Duplicates); 3] =
+    [("fail", Duplicates::Fail), ("first", Duplicates::First), ("last", Duplicates::Last)];
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Files, folders or patterns, local or in object storage; - is standard input
+    #[arg(required = true, value_name = "INPUT")]
+    inputs: Vec<String>,
+
+    /// The key's column, by name or by position from 1; several are joined with ':'
+    #[arg(short, long, value_name = "COLUMN")]
+    key: Vec<String>,
+
+    /// One column is stored as it is; several make a JSON object [default: all others, as an object]
+    #[arg(long, value_name = "COLUMN")]
+    value: Vec<String>,
+
+    /// A new folder: a path, or an s3://, gs://, az:// or hdfs:// URL
+    #[arg(short, long, value_name = "URL")]
+    output: String,
+
+    /// Which row to keep of several with one key
+    #[arg(long, default_value = "fail", value_parser = one_of(&DUPLICATES))]
+    duplicates: Duplicates,
+
+    #[command(flatten)]
+    naming: Naming,
+
+    #[command(flatten)]
+    input: Input,
+
+    #[command(flatten)]
+    writing: Writing,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Reading")]
+struct Input {
+    /// [default: detected]
+    #[arg(long, value_parser = one_of(&FORMATS))]
+    format: Option<Format>,
+
+    /// For text that is neither UTF-8 nor UTF-16, such as windows-1252 or shift_jis
+    #[arg(long)]
+    encoding: Option<String>,
+
+    /// One character, or `tab` [default: detected]
+    #[arg(long, value_parser = parse_delimiter)]
+    delimiter: Option<u8>,
+
+    /// How a quote is written within a quoted cell; Spark writes `backslash` [default: double]
+    #[arg(long, value_parser = one_of(&QUOTES))]
+    quotes: Option<Quotes>,
+
+    /// The first row names the columns [default: when a column is given by name]
+    #[arg(long, conflicts_with = "no_header")]
+    header: bool,
+
+    /// The first row is data
+    #[arg(long)]
+    no_header: bool,
+
+    /// Pass over this many lines at the top of each CSV or TSV file
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    skip_lines: u64,
+
+    /// Skip and report up to this many bad rows instead of failing
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    max_bad_rows: u64,
+
+    /// Decode a Voldemort store's keys and values with the serializers in this file
+    #[arg(long, value_name = "FILE")]
+    stores_xml: Option<PathBuf>,
+
+    /// The store in stores.xml [default: the only one, or the one named like the folder]
+    #[arg(long, value_name = "NAME", requires = "stores_xml")]
+    voldemort_store: Option<String>,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Writing")]
+struct Writing {
+    /// Compress each value, with a dictionary trained on the data
+    #[arg(long, value_name = "CODEC", value_parser = ["zstd"])]
+    compress: Option<String>,
+
+    /// Also write patches against this earlier version, whose partition count and compression carry over
+    #[arg(long, value_name = "URL")]
+    base: Option<String>,
+
+    /// 1 to 4096 [default: from the data's size, at least 16]
+    #[arg(long, value_name = "N")]
+    partitions: Option<u32>,
+
+    /// The values' media type [default: from the values]
+    #[arg(long, value_name = "TYPE", value_parser = parse_content_type)]
+    content_type: Option<String>,
+
+    /// Memory to sort in; what does not fit goes to temporary files
+    #[arg(long, value_name = "SIZE", default_value = "512MiB", value_parser = parse_memory)]
+    memory: usize,
+
+    /// [default: all cores]
+    #[arg(long, value_name = "N")]
+    threads: Option<std::num::NonZeroUsize>,
+
+    /// Needs room for about 1.3 times the keys and values [default: $TMPDIR, or /tmp]
+    #[arg(long, value_name = "FOLDER")]
+    temp_dir: Option<PathBuf>,
+}
+
+fn one_of<T: Copy + Send + Sync>(choices: &'static [(&'static str, T)]) -> impl TypedValueParser<Value = T> {
+    PossibleValuesParser::new(choices.iter().map(|(name, _)| *name)).try_map(|chosen| {
+        choices.iter().find(|(name, _)| *name == chosen).map(|(_, value)| *value).ok_or("it is not a choice")
+    })
+}
+
+fn parse_delimiter(text: &str) -> Result<u8, &'static str> {
+    match text.as_bytes() {
+        b"tab" | b"\\t" => Ok(b'\t'),
+        [delimiter] if !b"\"\r\n".contains(delimiter) => Ok(*delimiter),
+        _ => Err("give one ASCII character, or the word tab"),
+    }
+}
+
+fn parse_content_type(text: &str) -> Result<String, &'static str> {
+    let is_valid =
+        text.contains('/') && text.len() <= 255 && text.bytes().all(|byte| matches!(byte, b' '..=b'~'));
+    if is_valid { Ok(text.into()) } else { Err("give a media type, such as application/x-protobuf") }
+}
+
+fn parse_memory(text: &str) -> Result<usize, &'static str> {
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let unit = unit.to_ascii_lowercase();
+    let unit = unit.strip_suffix('b').unwrap_or(&unit);
+    let (prefix, base) = unit.strip_suffix('i').map_or((unit, 1000f64), |prefix| (prefix, 1024.0));
+    let power = ["", "k", "m", "g", "t"].iter().position(|known| *known == prefix);
+    let bytes = number
+        .trim()
+        .parse()
+        .ok()
+        .zip(power)
+        .map(|(number, power): (f64, _)| number * base.powi(power as i32));
+    let bytes = bytes.map(|bytes| bytes as usize).filter(|&bytes| bytes >= MIN_MEMORY_BYTES);
+    bytes.ok_or("give a size of at least 1MiB, such as 256MiB or 4GiB")
+}
+
+pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
+    super::blocking(move || {
+        let Arguments { inputs, key, value, output, duplicates, naming, input, writing } = arguments;
+        let store_version = naming.resolve(&Location::parse(&output)?)?;
+        let (reading, options) =
+            (input.into_reading(Columns { key, value }), writing.into_options(duplicates));
+        let started = Instant::now();
+        let report =
+            progress::show_during(&options.progress, || build_files(&output, &inputs, &reading, &options))?;
+        summarize(&report, started.elapsed());
+        io::stdout().write_all(store_version.to_yaml(&report.url, report.manifest.digest()).as_bytes())?;
+        Ok(ExitCode::SUCCESS)
+    })
+    .await
+}
+
+impl Input {
+    fn into_reading(self, columns: Columns) -> Reading {
+        Reading {
+            columns,
+            format: self.format,
+            encoding: self.encoding,
+            delimiter: self.delimiter,
+            quotes: self.quotes,
+            header: (self.header || self.no_header).then_some(self.header),
+            skip_lines: self.skip_lines,
+            max_bad_rows: self.max_bad_rows,
+            stores_xml: self.stores_xml,
+            voldemort_store: self.voldemort_store,
+        }
+    }
+}
+
+impl Writing {
+    fn into_options(self, duplicates: Duplicates) -> Options {
+        let defaults = Options::default();
+        Options {
+            partitions: self.partitions,
+            compress: self.compress.is_some(),
+            base: self.base,
+            duplicates,
+            content_type: self.content_type,
+            memory_bytes: self.memory,
+            threads: self.threads.map_or(defaults.threads, usize::from),
+            temp_dir: self.temp_dir.unwrap_or(defaults.temp_dir),
+            ..defaults
+        }
+    }
+}
+
+fn summarize(report: &Report, elapsed: Duration) {
+    report.notes.iter().for_each(|note| eprintln!("note: {note}"));
+    let manifest = &report.manifest;
+    let (records, bytes) = (HumanCount(manifest.records()), HumanBytes(manifest.bytes()));
+    eprintln!("built {}: {records} records, {bytes}, in {elapsed:.1?}", report.url);
+    for (count, what) in
+        [(report.bad_rows, "bad rows skipped"), (report.duplicates_dropped, "duplicates dropped")]
+    {
+        if count > 0 {
+            eprintln!("{what}: {}", HumanCount(count));
+        }
+    }
+    if let Some(bytes) = super::inspect::patched_bytes(manifest) {
+        eprintln!("nodes that have the base fetch {}", HumanBytes(bytes));
+    }
+}

@@ -1,0 +1,42 @@
+//! `lockstep dump`.
+
+use std::io::{self, BufWriter, Write};
+use std::process::ExitCode;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The version's folder
+    url: String,
+}
+
+pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
+    from_version(arguments.url).await
+}
+
+pub async fn from_version(url: String) -> anyhow::Result<ExitCode> {
+    super::blocking(move || {
+        let version = super::open(&url)?;
+        let (mut records, mut out) =
+            (version.records(), BufWriter::with_capacity(64 << 10, io::stdout().lock()));
+        while records.advance()? {
+            write_record(&mut out, records.key(), records.value())?;
+        }
+        out.flush()?;
+        Ok(ExitCode::SUCCESS)
+    })
+    .await
+}
+
+/// One line of a dump.
+pub fn write_record(out: &mut impl Write, key: &[u8], value: &[u8]) -> io::Result<()> {
+    for (start, bytes) in [("{\"key", key), (",\"value", value)] {
+        out.write_all(start.as_bytes())?;
+        match str::from_utf8(bytes) {
+            Ok(text) => out.write_all(b"\":").and_then(|()| Ok(serde_json::to_writer(&mut *out, text)?))?,
+            Err(_) => write!(out, "_base64\":\"{}\"", BASE64_STANDARD.encode(bytes))?,
+        }
+    }
+    out.write_all(b"}\n")
+}

@@ -1,0 +1,49 @@
+//! `lockstep get`.
+
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use lockstep_builder::show_key;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// A version's folder
+    #[arg(long, value_name = "URL")]
+    from: String,
+
+    #[arg(required = true, value_name = "KEY")]
+    keys: Vec<OsString>,
+}
+
+pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
+    from_version(arguments.from, arguments.keys.into_iter().map(OsString::into_encoded_bytes).collect()).await
+}
+
+pub async fn from_version(url: String, keys: Vec<Vec<u8>>) -> anyhow::Result<ExitCode> {
+    super::blocking(move || {
+        let version = super::open(&url)?;
+        let values = keys.iter().map(|key| version.get(key)).collect::<Result<Vec<_>, _>>()?;
+        Ok(print_values(&keys, values.iter().map(Option::as_deref))?)
+    })
+    .await
+}
+
+/// A value per line. Among several keys an absent one leaves an empty line, so that lines still match keys.
+pub fn print_values<'a>(
+    keys: &[Vec<u8>],
+    values: impl Iterator<Item = Option<&'a [u8]>>,
+) -> io::Result<ExitCode> {
+    let (mut out, mut code) = (io::stdout().lock(), ExitCode::SUCCESS);
+    for (key, value) in keys.iter().zip(values) {
+        if value.is_none() {
+            eprintln!("not found: {}", show_key(key));
+            code = ExitCode::from(1);
+        }
+        if value.is_some() || keys.len() > 1 {
+            out.write_all(value.unwrap_or_default())?;
+            out.write_all(b"\n")?;
+        }
+    }
+    Ok(code)
+}

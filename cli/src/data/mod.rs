@@ -1,0 +1,36 @@
+//! The commands that work on versions in object storage, with no cluster.
+
+pub mod build;
+pub mod diff;
+pub mod dump;
+pub mod get;
+pub mod inspect;
+mod progress;
+mod store_version;
+pub mod verify;
+
+use std::io;
+use std::process::ExitCode;
+
+use anyhow::Context;
+use lockstep_builder::{Error, Version};
+use lockstep_storage::Access;
+
+/// Runs a command that blocks. A reader that stops early, as `head` does, is no error.
+async fn blocking(
+    command: impl FnOnce() -> anyhow::Result<ExitCode> + Send + 'static,
+) -> anyhow::Result<ExitCode> {
+    tokio::task::spawn_blocking(command).await?.or_else(|error| match error.downcast_ref::<io::Error>() {
+        Some(cause) if cause.kind() == io::ErrorKind::BrokenPipe => Ok(ExitCode::SUCCESS),
+        _ => Err(error),
+    })
+}
+
+fn open(url: &str) -> anyhow::Result<Version> {
+    match Version::open(url, &Access::from_env()) {
+        missing @ Err(Error::Storage(lockstep_storage::Error::NotFound { .. })) => {
+            missing.context("there is no finished version in that folder")
+        }
+        opened => Ok(opened?),
+    }
+}
