@@ -1,0 +1,50 @@
+use crate::*;
+
+#[test]
+fn hadoops_text_output_is_read_without_its_markers_or_any_quoting() {
+    let scratch = Scratch::new();
+    scratch.write("job/_SUCCESS", "");
+    scratch.write("job/.part-r-00000.crc", "crc\0");
+    scratch.write("job/_logs/history", "not data");
+    scratch.write("job/part-r-00000", "a\t\"quoted\", 1\nb\t{\"x\":1}\n");
+    scratch.write("job/part-r-00001", "");
+    scratch.write("job/part-r-00002.gz", gzip(b"c\t\n"));
+    let report = scratch.build("job", &by(&["1"], &["2"])).unwrap();
+    assert_eq!(records_of(&report.url), records([("a", "\"quoted\", 1"), ("b", "{\"x\":1}"), ("c", "")]));
+}
+
+#[test]
+fn partition_folders_become_columns() {
+    let scratch = Scratch::new();
+    scratch.write("table/day=01/at=10%3A00/part-0.csv", "id,v\n1,a\n");
+    scratch.write("table/day=02/at=__HIVE_DEFAULT_PARTITION__/part-0.json", "{\"id\":1,\"v\":\"b\"}\n");
+    let report = scratch.build("table", &by(&["day", "id"], &[])).unwrap();
+    let expected = [("01:1", r#"{"v":"a","at":"10:00"}"#), ("02:1", r#"{"v":"b","at":null}"#)];
+    assert_eq!(records_of(&report.url), records(expected));
+}
+
+#[test]
+fn patterns_match_files_and_folders() {
+    let scratch = Scratch::new();
+    for name in ["a.csv", "b.txt", "x1/c.csv", "x1/deep/d.csv", "x22/e.csv"] {
+        scratch.write(&format!("in/{name}"), format!("id\n{}\n", &name[name.len() - 5..][..1]));
+    }
+    for (pattern, expected) in [("*.csv", "a"), ("**/*.csv", "acde"), ("x?", "cd"), ("x*/*.csv", "ce")] {
+        let report = scratch.build(&format!("in/{pattern}"), &by(&["id"], &[])).unwrap();
+        assert_eq!(records_of(&report.url).into_keys().flatten().collect::<Vec<_>>(), expected.as_bytes());
+    }
+    expect_words(
+        &scratch.build("in/*.avro", &by(&["id"], &[])).unwrap_err().to_string(),
+        &["no input files"],
+    );
+}
+
+#[test]
+fn a_folder_whose_files_are_not_its_rows_is_refused() {
+    for (marker, cause) in [("_temporary/0/part-1.csv", "not finished"), ("_delta_log/0.json", "Delta")] {
+        let scratch = Scratch::new();
+        scratch.write("job/part-0.csv", "id\n1\n");
+        scratch.write(&format!("job/{marker}"), "id\n2\n");
+        expect_words(&scratch.build("job", &by(&["id"], &[])).unwrap_err().to_string(), &[cause]);
+    }
+}

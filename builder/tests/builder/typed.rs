@@ -1,0 +1,167 @@
+use std::sync::Arc;
+
+use arrow_array::builder::{Int32Builder, MapBuilder, StringBuilder};
+use arrow_array::types::{Int8Type, Int32Type};
+use arrow_array::*;
+use arrow_schema::{DataType, Field};
+use lockstep_builder::encode_batch;
+
+use crate::*;
+
+const JSON: &str = concat!(
+    r#"{"id":7,"text":"007","big":-9223372036854775808,"price":-0.05,"ratio":0.1,"odd":"NaN","#,
+    r#""at":"1969-12-31T23:59:59.5Z","day":"2024-02-29","raw":"AP8=","none":null,"list":[1,null],"#,
+    r#""map":{"a":1},"user":{"ok":true}}"#
+);
+
+const AVRO_SCHEMA: &str = r#"{"type": "record", "name": "Row", "namespace": "test", "fields": [
+    {"name": "id", "type": "int"},
+    {"name": "text", "type": {"type": "enum", "name": "Code", "symbols": ["x", "007"]}},
+    {"name": "big", "type": "long"},
+    {"name": "price", "type": {"type": "bytes", "logicalType": "decimal", "precision": 9, "scale": 2}},
+    {"name": "ratio", "type": "float"},
+    {"name": "odd", "type": "double"},
+    {"name": "at", "type": {"type": "long", "logicalType": "timestamp-millis"}},
+    {"name": "day", "type": {"type": "int", "logicalType": "date"}},
+    {"name": "raw", "type": {"type": "fixed", "name": "Two", "size": 2}},
+    {"name": "none", "type": ["null", "Code"]},
+    {"name": "list", "type": {"type": "array", "items": ["int", "null"]}},
+    {"name": "map", "type": {"type": "map", "values": "int"}},
+    {"name": "user", "type": {"type": "record", "name": "User", "fields": [{"name": "ok", "type": "boolean"}]}}
+]}"#;
+
+fn avro_row() -> Vec<u8> {
+    let longs = |numbers: &[i64]| numbers.iter().flat_map(|&number| zigzag(number)).collect::<Vec<_>>();
+    [
+        longs(&[7, 1, i64::MIN]),
+        avro_bytes([0xff, 0xfb]),
+        [&0.1f32.to_le_bytes()[..], &f64::NAN.to_le_bytes()].concat(),
+        longs(&[-500, 19_782]),
+        vec![0, 0xff],
+        longs(&[0, -2, 3, 0, 1, 1, 0, 1]),
+        avro_bytes("a"),
+        longs(&[1, 0]),
+        vec![1],
+    ]
+    .concat()
+}
+
+fn avro_file(schema: &str, codec: &str, block: &[u8]) -> Vec<u8> {
+    let header = ["avro.schema", schema, "avro.codec", codec].map(avro_bytes).concat();
+    [b"Obj\x01", &zigzag(2)[..], &header, &[0], &[9; 16], &zigzag(1), &avro_bytes(block), &[9; 16]].concat()
+}
+
+fn batch() -> RecordBatch {
+    let mut map = MapBuilder::new(None, StringBuilder::new(), Int32Builder::new());
+    map.keys().append_value("a");
+    map.values().append_value(1);
+    map.append(true).unwrap();
+    let ok: ArrayRef = Arc::new(BooleanArray::from(vec![true]));
+    let columns: [(&str, ArrayRef); 13] = [
+        ("id", Arc::new(UInt16Array::from(vec![7]))),
+        ("text", Arc::new(DictionaryArray::<Int8Type>::from_iter(["007"]))),
+        ("big", Arc::new(Int64Array::from(vec![i64::MIN]))),
+        ("price", Arc::new(Decimal128Array::from(vec![-5]).with_precision_and_scale(9, 2).unwrap())),
+        ("ratio", Arc::new(Float32Array::from(vec![0.1]))),
+        ("odd", Arc::new(Float64Array::from(vec![f64::NAN]))),
+        ("at", Arc::new(TimestampMicrosecondArray::from(vec![-500_000]).with_timezone("+02:00"))),
+        ("day", Arc::new(Date32Array::from(vec![19_782]))),
+        ("raw", Arc::new(BinaryArray::from_vec(vec![&[0, 0xff]]))),
+        ("none", Arc::new(StringArray::new_null(1))),
+        ("list", Arc::new(ListArray::from_iter_primitive::<Int32Type, _, _>([Some([Some(1), None])]))),
+        ("map", Arc::new(map.finish())),
+        (
+            "user",
+            Arc::new(StructArray::from(vec![(Arc::new(Field::new("ok", DataType::Boolean, true)), ok)])),
+        ),
+    ];
+    RecordBatch::try_from_iter(columns).unwrap()
+}
+
+fn parquet_file() -> Vec<u8> {
+    let mut writer = parquet::arrow::ArrowWriter::try_new(Vec::new(), batch().schema(), None).unwrap();
+    writer.write(&batch()).unwrap();
+    writer.into_inner().unwrap()
+}
+
+fn typed_files() -> Vec<Vec<u8>> {
+    let mut file = arrow_ipc::writer::FileWriter::try_new(Vec::new(), &batch().schema()).unwrap();
+    file.write(&batch()).unwrap();
+    let mut stream = arrow_ipc::writer::StreamWriter::try_new(Vec::new(), &batch().schema()).unwrap();
+    stream.write(&batch()).unwrap();
+    let row = avro_row();
+    let snappy = snap::raw::Encoder::new().compress_vec(&row).unwrap();
+    let deflate = gzip(&row);
+    vec![
+        parquet_file(),
+        gzip(&parquet_file()),
+        file.into_inner().unwrap(),
+        stream.into_inner().unwrap(),
+        avro_file(AVRO_SCHEMA, "null", &row),
+        avro_file(AVRO_SCHEMA, "deflate", &deflate[10..deflate.len() - 8]),
+        avro_file(AVRO_SCHEMA, "snappy", &[&snappy[..], &crc32fast::hash(&row).to_be_bytes()].concat()),
+        avro_file(AVRO_SCHEMA, "zstandard", &zstd::encode_all(&row[..], 1).unwrap()),
+    ]
+}
+
+#[test]
+fn every_format_spells_the_same_typed_row_alike() {
+    let (scratch, expected) = (Scratch::new(), records([("7", JSON.replace(r#""id":7,"#, ""))]));
+    assert_eq!(scratch.read("in", JSON, &by(&["id"], &[])), expected);
+    for bytes in typed_files() {
+        scratch.write("in", bytes);
+        let report = scratch.build("in", &by(&["id"], &[])).unwrap();
+        assert_eq!(records_of(&report.url), expected);
+        assert_eq!(
+            schema_of(&report),
+            "at=string big=number day=string list=array list[]=number map=object map.*=number none=string \
+             odd=number price=number ratio=number raw=string text=string user=object user.ok=boolean"
+        );
+    }
+}
+
+#[test]
+fn a_lone_binary_column_is_stored_raw() {
+    for bytes in typed_files() {
+        let found = Scratch::new().read("in", bytes, &by(&["day", "2"], &["raw"]));
+        assert_eq!(found, records([("2024-02-29:007", [0, 0xff])]));
+    }
+}
+
+#[test]
+fn a_typed_file_that_was_cut_short_is_refused() {
+    for bytes in typed_files() {
+        expect_words(&Scratch::new().refusal("cut", &bytes[..bytes.len() - 20], &by(&["id"], &[])), &["cut"]);
+    }
+}
+
+#[test]
+fn avro_that_holds_itself_without_end_is_refused() {
+    let schema =
+        r#"{"type":"record","name":"R","fields":[{"name":"id","type":"int"},{"name":"r","type":"R"}]}"#;
+    let bytes = avro_file(schema, "null", &[0; 1000]);
+    expect_words(&Scratch::new().refusal("in", bytes, &by(&["id"], &[])), &["row 1", "128 levels"]);
+}
+
+#[test]
+fn times_and_numbers_at_their_edges_keep_their_meaning() {
+    let cases: [(ArrayRef, &str); 9] = [
+        (Arc::new(Date32Array::from(vec![-719_162])), "0001-01-01"),
+        (Arc::new(Date32Array::from(vec![2_932_897])), "+010000-01-01"),
+        (
+            Arc::new(TimestampNanosecondArray::from(vec![951_782_400_000_000_001])),
+            "2000-02-29T00:00:00.000000001",
+        ),
+        (Arc::new(Time32SecondArray::from(vec![86_399])), "23:59:59"),
+        (Arc::new(DurationMillisecondArray::from(vec![-500])), "PT-0.5S"),
+        (Arc::new(UInt64Array::from(vec![u64::MAX])), "18446744073709551615"),
+        (Arc::new(Decimal128Array::from(vec![12]).with_precision_and_scale(9, -2).unwrap()), "1200"),
+        (Arc::new(Float64Array::from(vec![f64::NEG_INFINITY])), "-Infinity"),
+        (Arc::new(StringViewArray::from(vec!["\u{0}\""])), "\u{0}\""),
+    ];
+    for (array, expected) in cases {
+        let (batch, mut found) = (RecordBatch::try_from_iter([("v", array)]).unwrap(), Vec::new());
+        encode_batch(&batch, &by(&["v"], &["v"]).columns, |key, _| found = key.to_vec()).unwrap();
+        assert_eq!(String::from_utf8(found).unwrap(), expected);
+    }
+}
