@@ -45,6 +45,8 @@ impl<N: Nodes> Admission<'_, N> {
     /// One candidate for each wish, in order.
     pub async fn admit<'w>(&self, wishes: &'w [Wish], now_ms: u64) -> Vec<Candidate<'w>> {
         let chosen = wishes.iter().filter(|wish| !wish.is_held(now_ms)).map(|wish| wish.number).max();
+        let is_retained = |number| self.plan.retained.iter().any(|kept| kept.version.number == number);
+        let is_rolling_back = chosen.is_some_and(is_retained);
         let mut candidates = Vec::new();
         for wish in wishes {
             let role = match wish.is_held(now_ms) {
@@ -55,6 +57,10 @@ impl<N: Nodes> Admission<'_, N> {
             let mut candidate = Candidate { wish, role, version: None, obstacle: None };
             if role == Role::Superseded {
                 candidate.version = known(self.plan, wish);
+            } else if role == Role::Held && is_rolling_back {
+                // Reading a manifest can take as long as object storage's timeout.
+                candidate.version = known(self.plan, wish);
+                candidate.obstacle = Some(Cause::new(Reason::Switching, "a rollback goes first"));
             } else {
                 candidate.obstacle = self.examine(&mut candidate).await.err();
             }
