@@ -2,6 +2,8 @@
 
 mod completions;
 mod data;
+mod demo;
+mod dev;
 mod kube;
 mod logging;
 
@@ -35,6 +37,10 @@ enum Command {
     Get(data::get::Arguments),
     /// Count and sample the keys that differ between two versions
     Diff(data::diff::Arguments),
+    /// Build, serve, swap and roll back a store on this machine, checking every read
+    Demo,
+    /// Run a cluster on this machine, without Kubernetes, following a folder of StoreVersions
+    Dev(dev::Arguments),
     /// Show the clusters, stores and versions of a Kubernetes namespace
     Status(kube::status::Arguments),
     /// List what a store has served, the latest first
@@ -55,6 +61,8 @@ async fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Dump(arguments) => data::dump::run(arguments).await,
         Command::Get(arguments) => data::get::run(arguments).await,
         Command::Diff(arguments) => data::diff::run(arguments).await,
+        Command::Demo => demo::run().await,
+        Command::Dev(arguments) => dev::run(arguments).await,
         Command::Status(arguments) => kube::status::run(arguments).await,
         Command::History(arguments) => kube::history::run(arguments).await,
         Command::Rollback(arguments) => kube::rollback::run(arguments).await,

@@ -1,0 +1,114 @@
+//! The StoreVersions in a folder of manifests.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use lockstep_operator::resources::{StoreVersion, StoreVersionSpec};
+use serde::Deserialize;
+
+pub struct Folder {
+    path: PathBuf,
+    /// Each file's bytes as last read, and its StoreVersions as last understood.
+    files: BTreeMap<PathBuf, (Vec<u8>, Vec<StoreVersion>)>,
+}
+
+impl Folder {
+    pub fn open(path: &Path) -> Result<Self> {
+        ensure!(
+            path.is_dir(),
+            "{} is not a folder; create it, and save StoreVersion files in it",
+            path.display()
+        );
+        Ok(Self { path: path.canonicalize()?, files: BTreeMap::new() })
+    }
+
+    /// The specs for each store. A file that is empty or broken, as it is while a shell writes it, keeps
+    /// its last meaning: only deleting it takes its versions away.
+    pub fn read(&mut self) -> Result<BTreeMap<String, Vec<StoreVersionSpec>>> {
+        let entries =
+            fs::read_dir(&self.path).with_context(|| format!("cannot list {}", self.path.display()))?;
+        let mut known = std::mem::take(&mut self.files);
+        for path in entries.flatten().map(|entry| entry.path()).filter(|path| is_manifest(path)) {
+            let Ok(bytes) = fs::read(&path) else { continue };
+            let (old_bytes, mut versions) = known.remove(&path).unwrap_or_default();
+            if bytes != old_bytes && !bytes.is_empty() {
+                match parse(&bytes, &self.path) {
+                    Ok(new) => versions = new,
+                    Err(error) => eprintln!("{}: {error:#}; its change is ignored", path.display()),
+                }
+            }
+            self.files.insert(path, (bytes, versions));
+        }
+
+        let mut stores: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        for version in self.files.values().flat_map(|(_, versions)| versions) {
+            stores.entry(version.store()).or_default().push(version.spec.clone());
+        }
+        Ok(stores)
+    }
+}
+
+fn is_manifest(path: &Path) -> bool {
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    !name.starts_with('.') && [".yaml", ".yml", ".json"].iter().any(|ending| name.ends_with(ending))
+}
+
+fn parse(bytes: &[u8], folder: &Path) -> Result<Vec<StoreVersion>> {
+    let mut versions = Vec::new();
+    for document in serde_yaml::Deserializer::from_str(&decode(bytes)?) {
+        let document = serde_yaml::Value::deserialize(document)?;
+        if document["kind"] != "StoreVersion" {
+            continue;
+        }
+        // The API server would refuse a misspelt field; ignoring `hold` in silence would switch versions.
+        let mut unknown = Vec::new();
+        let mut version: StoreVersion = serde_yaml::from_value(document.clone())?;
+        find_unknown("spec", &document["spec"], &serde_yaml::to_value(&version.spec)?, &mut unknown);
+        ensure!(unknown.is_empty(), "a StoreVersion has no field {}", unknown.join(" or "));
+
+        let store = version.store();
+        let is_allowed =
+            |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || b"-.".contains(&byte);
+        let is_name =
+            store.len() <= 63 && store.starts_with(char::is_alphanumeric) && store.bytes().all(is_allowed);
+        ensure!(
+            is_name,
+            "{store:?} cannot name a store; use up to 63 lower-case letters, digits, '-' and '.'"
+        );
+        if !version.spec.source.url.contains("://") {
+            version.spec.source.url = folder.join(&version.spec.source.url).display().to_string();
+        }
+        versions.push(version);
+    }
+    Ok(versions)
+}
+
+fn find_unknown(
+    path: &str,
+    given: &serde_yaml::Value,
+    understood: &serde_yaml::Value,
+    unknown: &mut Vec<String>,
+) {
+    for (key, value) in given.as_mapping().into_iter().flatten().filter(|(_, value)| !value.is_null()) {
+        let path = format!("{path}.{}", key.as_str().unwrap_or("?"));
+        match understood.get(key) {
+            Some(understood) => find_unknown(&path, value, understood, unknown),
+            None => unknown.push(path),
+        }
+    }
+}
+
+/// Like kubectl, takes UTF-8 and marked UTF-16, which is what `>` writes in Windows PowerShell.
+fn decode(bytes: &[u8]) -> Result<String> {
+    let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
+        String::from_utf16(&rest.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>()).ok()
+    };
+    let text = match bytes {
+        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
+        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
+        [0xef, 0xbb, 0xbf, rest @ ..] | rest => String::from_utf8(rest.into()).ok(),
+    };
+    text.context("the file is not UTF-8; save it as UTF-8")
+}

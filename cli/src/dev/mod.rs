@@ -1,0 +1,156 @@
+//! `lockstep dev`: real nodes and the real rollout code on one machine, following a folder of files.
+
+pub mod coordinator;
+mod folder;
+pub mod nodes;
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use lockstep_node::control::Control;
+use lockstep_operator::resources::{DeletionPolicy, StoreVersionSpec};
+use lockstep_rollout::{Outcome, State, Swap, Verdict, Wish};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+
+use self::coordinator::Coordinator;
+use self::folder::Folder;
+use self::nodes::Cluster;
+
+const FOLDER_POLL: Duration = Duration::from_millis(25);
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The folder whose StoreVersion files (.yaml, .yml, .json) are followed, whatever their cluster
+    folder: PathBuf,
+
+    /// How many nodes to run
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..=32))]
+    nodes: u16,
+
+    /// Node N listens on loopback: gRPC on PORT + 10·N, then HTTP, Redis and control
+    #[arg(long, default_value_t = lockstep_node::config::DEFAULT_PORT, value_parser = clap::value_parser!(u16).range(1..=65_000))]
+    port: u16,
+
+    /// Keep the nodes' volumes here between runs [default: a temporary folder]
+    #[arg(long, value_name = "FOLDER")]
+    data: Option<PathBuf>,
+
+    /// Coordinate nodes that someone else started, as tests that kill them do
+    #[arg(long, hide = true, requires = "data")]
+    attach: bool,
+}
+
+pub async fn run(arguments: Arguments) -> Result<ExitCode> {
+    let folder = Folder::open(&arguments.folder)?;
+    let scratch = tempfile::Builder::new().prefix("lockstep-dev-").tempdir()?;
+    let data = arguments.data.as_deref().unwrap_or(scratch.path());
+    let mut cluster = Cluster::open(data, arguments.nodes, arguments.port)?;
+    let work = async {
+        if !arguments.attach {
+            cluster.start_nodes().await?;
+        }
+        let port = arguments.port;
+        println!(
+            "{} nodes run. Node 0 has gRPC on 127.0.0.1:{port} and Redis on port {}.",
+            arguments.nodes,
+            port + 2
+        );
+        println!("Its web page is at http://127.0.0.1:{}/", port + 1);
+        println!("Following {}. Press Ctrl-C to stop.", arguments.folder.display());
+        follow(folder, &mut cluster).await
+    };
+    let result = until_interrupted(work).await;
+    cluster.stop().await;
+    result.map(|_| ExitCode::SUCCESS)
+}
+
+/// Gives `None` on SIGINT or SIGTERM, so that the caller can clean up.
+pub async fn until_interrupted<T>(work: impl Future<Output = Result<T>>) -> Result<Option<T>> {
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    tokio::select! {
+        result = work => result.map(Some),
+        _ = interrupt.recv() => Ok(None),
+        _ = terminate.recv() => Ok(None),
+    }
+}
+
+async fn follow(mut folder: Folder, cluster: &mut Cluster) -> Result<()> {
+    let mut stores: BTreeMap<String, watch::Sender<Vec<StoreVersionSpec>>> = BTreeMap::new();
+    let mut tasks = JoinSet::new();
+    tasks.spawn(keep_introducing(cluster.control.clone()));
+    let mut names = Coordinator::stored(cluster)?;
+    loop {
+        let mut specs = folder.read()?;
+        names.extend(specs.keys().cloned());
+        for name in &names {
+            let specs = specs.remove(name).unwrap_or_default();
+            if let Some(sender) = stores.get(name) {
+                sender.send_if_modified(|known| std::mem::replace(known, specs) != *known);
+            } else {
+                let (sender, receiver) = watch::channel(specs);
+                tasks.spawn(follow_store(Coordinator::open(cluster, name)?, receiver));
+                stores.insert(name.clone(), sender);
+            }
+        }
+        if let Some(ended) = tasks.try_join_next() {
+            ended.context("a store's coordinator stopped")??;
+        }
+        cluster.restart_ended_nodes()?;
+        tokio::time::sleep(FOLDER_POLL).await;
+    }
+}
+
+/// A node whose volume was emptied needs the addresses of its peers again.
+async fn keep_introducing(control: Control) -> Result<()> {
+    loop {
+        let pause_ms = if control.push_addresses().await { 2_000 } else { 100 };
+        tokio::time::sleep(Duration::from_millis(pause_ms)).await;
+    }
+}
+
+async fn follow_store(
+    mut coordinator: Coordinator,
+    mut specs: watch::Receiver<Vec<StoreVersionSpec>>,
+) -> Result<()> {
+    let mut shown = Vec::new();
+    let mut policy = DeletionPolicy::Retain;
+    loop {
+        let current = specs.borrow_and_update().clone();
+        policy = current.iter().max_by_key(|spec| spec.version).map_or(policy, |spec| spec.deletion_policy);
+        if current.is_empty() && policy == DeletionPolicy::Delete {
+            coordinator.remove().await?;
+            println!("{}: removed", coordinator.store());
+            specs.changed().await?;
+            continue;
+        }
+        let wishes: Vec<Wish> = current.iter().map(StoreVersionSpec::wish).collect();
+        let outcome = coordinator.pass(&wishes).await?;
+        let line = |(wish, verdict)| describe(coordinator.store(), wish, verdict, &outcome);
+        let lines: Vec<String> = wishes.iter().zip(&outcome.verdicts).map(line).collect();
+        lines.iter().filter(|line| !shown.contains(*line)).for_each(|line| println!("{line}"));
+        shown = lines;
+        tokio::select! {
+            changed = specs.changed() => changed?,
+            () = tokio::time::sleep(Duration::from_millis(outcome.again_in_ms)) => {}
+        }
+    }
+}
+
+fn describe(store: &str, wish: &Wish, verdict: &Verdict, outcome: &Outcome) -> String {
+    let detail = match &verdict.state {
+        State::Reconciling(cause) | State::Stalled(cause) => {
+            format!(" ({:?}: {})", cause.reason, cause.message)
+        }
+        State::Ready if !verdict.serving => String::new(),
+        State::Ready if outcome.record.swap() == Some(Swap::Atomic) => {
+            format!(" (epoch {})", outcome.record.plan.epoch)
+        }
+        State::Ready => format!(" (epoch {}; not every node confirmed the swap)", outcome.record.plan.epoch),
+    };
+    format!("{store} version {}: {:?}{detail}", wish.number, verdict.phase)
+}

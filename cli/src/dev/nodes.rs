@@ -1,0 +1,127 @@
+//! Node processes on loopback, and the folder that holds their state.
+
+use std::fs::{self, File};
+use std::net::{Ipv4Addr, TcpListener};
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use lockstep_node::config::CONTROL_PORT_OFFSET;
+use lockstep_node::control::{Address, Control};
+use lockstep_node::{Authority, Config, Credentials};
+use lockstep_rollout::NodeId;
+use tokio::process::{Child, Command};
+
+const PORTS_APART: u16 = 10;
+const START_LIMIT: Duration = Duration::from_secs(60);
+/// A node that ends sooner than this after its start would only end again.
+const SHORTEST_LIFE: Duration = Duration::from_secs(1);
+const CREDENTIALS_LIFETIME: Duration = Duration::from_secs(10 * 365 * 86_400);
+
+pub struct Cluster {
+    pub data: PathBuf,
+    pub size: u16,
+    pub control: Control,
+    port: u16,
+    processes: Vec<(Child, Instant)>,
+    /// Keeps a second coordinator out.
+    _lock: File,
+}
+
+impl Cluster {
+    pub fn open(data: &Path, size: u16, port: u16) -> Result<Self> {
+        fs::create_dir_all(data).with_context(|| format!("cannot create {}", data.display()))?;
+        let lock = File::create(data.join("lock"))?;
+        ensure!(lock.try_lock().is_ok(), "another `lockstep dev` uses {}; stop it first", data.display());
+        let folder = data.join("credentials");
+        let credentials = Credentials::read(&folder).or_else(|_| {
+            let credentials = Authority::create(CREDENTIALS_LIFETIME)?.issue(CREDENTIALS_LIFETIME)?;
+            credentials.write(&folder).map(|()| credentials).context("cannot store the cluster's credentials")
+        })?;
+        let control = Control::new(credentials);
+        let cluster = Self { data: data.into(), size, control, port, processes: Vec::new(), _lock: lock };
+        cluster.control.set_addresses((0..size).map(|node| Address {
+            node,
+            zone: String::new(),
+            control: format!("127.0.0.1:{}", cluster.port_of(node) + CONTROL_PORT_OFFSET),
+            client: cluster.endpoint(node),
+        }));
+        Ok(cluster)
+    }
+
+    /// `HOST:PORT` of a node's gRPC port.
+    pub fn endpoint(&self, node: NodeId) -> String {
+        format!("127.0.0.1:{}", self.port_of(node))
+    }
+
+    fn port_of(&self, node: NodeId) -> u16 {
+        self.port + PORTS_APART * node
+    }
+
+    /// Returns once every node answers.
+    pub async fn start_nodes(&mut self) -> Result<()> {
+        if let Some(port) = taken_port(self.port, self.size) {
+            bail!("port {port} is in use; stop what listens there, or choose other ports with --port");
+        }
+        let config = Config { nodes: self.size, ..Config::default() };
+        fs::write(self.data.join("config.json"), serde_json::to_vec(&config)?)?;
+        self.processes = (0..self.size).map(|node| self.spawn(node)).collect::<Result<_>>()?;
+        let started = Instant::now();
+        while !self.control.push_addresses().await {
+            ensure!(
+                started.elapsed() < START_LIMIT,
+                "the nodes do not answer; set RUST_LOG=debug to see why"
+            );
+            self.restart_ended_nodes()?;
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+        Ok(())
+    }
+
+    fn spawn(&self, node: NodeId) -> Result<(Child, Instant)> {
+        let mut command = Command::new(std::env::current_exe()?);
+        command.args(["node", "--listen", "127.0.0.1", "--any-source", "--exit-with-stdin"]);
+        command.args(["--ordinal", &node.to_string(), "--port", &self.port_of(node).to_string()]);
+        command.arg("--data").arg(self.data.join(format!("node-{node}")));
+        command.arg("--credentials").arg(self.data.join("credentials"));
+        command.arg("--config").arg(self.data.join("config.json"));
+        // What matters of the nodes' doings shows in the coordinator's lines.
+        command.env("RUST_LOG", std::env::var("RUST_LOG").unwrap_or_else(|_| "error".into()));
+        // The pipe ends the node if this process is killed. Ctrl-C must reach this process alone.
+        let child = command.stdin(Stdio::piped()).process_group(0).kill_on_drop(true).spawn();
+        Ok((child.context("cannot start a node")?, Instant::now()))
+    }
+
+    /// Does what a kubelet would, so that killing a node is a thing to try.
+    pub fn restart_ended_nodes(&mut self) -> Result<()> {
+        for node in 0..self.processes.len() {
+            let (child, started) = &mut self.processes[node];
+            let Some(status) = child.try_wait()? else { continue };
+            ensure!(started.elapsed() > SHORTEST_LIFE, "node {node} ended as it started ({status})");
+            eprintln!("node {node} ended ({status}); starting it again");
+            self.processes[node] = self.spawn(node as NodeId)?;
+        }
+        Ok(())
+    }
+
+    /// Waits for the processes, so that their folders can be removed.
+    pub async fn stop(mut self) {
+        for (child, _) in &mut self.processes {
+            // It fails only for a process that has ended already.
+            child.kill().await.ok();
+        }
+    }
+}
+
+fn taken_port(base: u16, size: u16) -> Option<u16> {
+    let mut ports =
+        (0..size).flat_map(|node| (0..=CONTROL_PORT_OFFSET).map(move |n| base + PORTS_APART * node + n));
+    ports.find(|&port| TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_err())
+}
+
+/// A first port for a cluster, below the range that the system gives to outgoing connections.
+pub fn free_ports(size: u16) -> Result<u16> {
+    let mut bases = std::iter::repeat_with(|| fastrand::u16(100..300) * 100).take(100);
+    bases.find(|&base| taken_port(base, size).is_none()).context("no free ports on 127.0.0.1")
+}
