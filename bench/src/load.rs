@@ -1,0 +1,127 @@
+//! Readers that check every value, over gRPC or the Redis protocol.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use lockstep_proto::v1::read_service_client::ReadServiceClient;
+use lockstep_proto::v1::{BatchGetRequest, GetRequest};
+use tokio::task::JoinSet;
+use tonic::transport::Channel;
+
+use crate::data::{Dataset, Key, Pattern};
+use crate::nodes::STORE;
+use crate::peers::redis;
+
+/// gRPC readers share connections, as the threads of one program do.
+const READERS_PER_CHANNEL: usize = 16;
+
+#[derive(Clone, Copy)]
+pub enum Wire {
+    Grpc,
+    Redis,
+}
+
+#[derive(Clone, Copy)]
+pub struct Load {
+    pub wire: Wire,
+    pub port: u16,
+    pub dataset: Dataset,
+    pub pattern: Pattern,
+    /// 1 uses the call for a single key.
+    pub batch_keys: usize,
+    /// Each waits for its answer, then for `pause`.
+    pub readers: usize,
+    pub pause: Duration,
+}
+
+/// The time that each request took, shortest first.
+pub struct Latencies(pub Vec<Duration>);
+
+impl Latencies {
+    pub fn count(&self) -> f64 {
+        self.0.len() as f64
+    }
+
+    pub fn milliseconds_at(&self, share: f64) -> f64 {
+        self.0[((self.count() - 1.0) * share) as usize].as_secs_f64() * 1e3
+    }
+}
+
+enum Connection {
+    Grpc(ReadServiceClient<Channel>),
+    Redis(redis::Connection),
+}
+
+pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
+}
+
+impl Load {
+    /// One gRPC reader of single keys.
+    pub fn new(port: u16, dataset: Dataset) -> Self {
+        let (pattern, pause) = (Pattern::Uniform, Duration::ZERO);
+        Self { wire: Wire::Grpc, port, dataset, pattern, batch_keys: 1, readers: 1, pause }
+    }
+
+    pub fn run_for(self, seconds: f64) -> Result<Latencies> {
+        let end = Instant::now() + Duration::from_secs_f64(seconds);
+        self.run_until(move || Instant::now() > end)
+    }
+
+    pub fn run_until(self, is_over: impl Fn() -> bool + Clone + Send + 'static) -> Result<Latencies> {
+        block_on(async {
+            let mut readers = JoinSet::new();
+            for first in (0..self.readers).step_by(READERS_PER_CHANNEL) {
+                let channel = Channel::from_shared(format!("http://127.0.0.1:{}", self.port))?.connect_lazy();
+                for _ in first..self.readers.min(first + READERS_PER_CHANNEL) {
+                    let connection = match self.wire {
+                        Wire::Grpc => Connection::Grpc(ReadServiceClient::new(channel.clone())),
+                        Wire::Redis => Connection::Redis(redis::Connection::open(self.port).await?),
+                    };
+                    readers.spawn(self.read(connection, is_over.clone()));
+                }
+            }
+            let mut latencies = readers.join_all().await.into_iter().collect::<Result<Vec<_>>>()?.concat();
+            ensure!(!latencies.is_empty(), "no request ended in time");
+            latencies.sort();
+            Ok(Latencies(latencies))
+        })
+    }
+
+    async fn read(self, mut connection: Connection, is_over: impl Fn() -> bool) -> Result<Vec<Duration>> {
+        let (mut random, mut latencies) = (fastrand::Rng::new(), Vec::new());
+        self.request(&mut connection, &self.pattern.keys(self.dataset, 1, &mut random)).await?;
+        while !is_over() {
+            let keys = self.pattern.keys(self.dataset, self.batch_keys, &mut random);
+            let started = Instant::now();
+            self.request(&mut connection, &keys).await?;
+            latencies.push(started.elapsed());
+            if !self.pause.is_zero() {
+                tokio::time::sleep(self.pause).await;
+            }
+        }
+        Ok(latencies)
+    }
+
+    async fn request(self, connection: &mut Connection, keys: &[Key]) -> Result<()> {
+        match (connection, keys) {
+            (Connection::Redis(connection), keys) => connection.check(self.dataset, keys).await,
+            (Connection::Grpc(client), [key]) => {
+                let request =
+                    GetRequest { store: STORE.into(), key: key.to_vec().into(), ..Default::default() };
+                let answer = client.get(request).await?.into_inner();
+                self.dataset.check(key, answer.found.then_some(&answer.value))
+            }
+            (Connection::Grpc(client), keys) => {
+                let request = BatchGetRequest {
+                    store: STORE.into(),
+                    keys: keys.iter().collect(),
+                    ..Default::default()
+                };
+                let values = client.batch_get(request).await?.into_inner().values;
+                ensure!(values.len() == keys.len(), "{} values for {} keys", values.len(), keys.len());
+                keys.iter().zip(values.iter()).try_for_each(|(key, value)| self.dataset.check(key, value))
+            }
+        }
+    }
+}

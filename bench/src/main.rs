@@ -1,0 +1,30 @@
+//! Runs Lockstep beside its peers. Start it through `bench/run`.
+
+mod chart;
+mod data;
+mod load;
+mod machine;
+mod nodes;
+mod peers;
+mod results;
+mod suites;
+
+use anyhow::{Result, bail};
+
+fn main() -> Result<()> {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    let rows = match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        ["report"] => return results::report(),
+        ["serve-empty", port] => return peers::grpc::serve(port.parse()?, None),
+        ["serve-rocksdb", port, folder] => return peers::grpc::serve(port.parse()?, Some(folder.as_ref())),
+        ["embedded"] => suites::embedded::run(),
+        ["serving"] => suites::serving::run(),
+        ["build"] => suites::build::run(),
+        ["fetch"] => suites::fetch::run(),
+        ["swap"] => suites::swap::run(),
+        ["cold"] => suites::cold::run(),
+        ["kubernetes"] => suites::kubernetes::run(),
+        _ => bail!("unknown suite {arguments:?}; see bench/run"),
+    };
+    results::save(&arguments[0], &rows?)
+}

@@ -1,0 +1,83 @@
+//! Lockstep nodes, each a process that the benchmark can confine and measure.
+
+use std::fs;
+use std::path::Path;
+
+use anyhow::Result;
+use serde_json::{Value, json};
+
+use crate::machine::{BOTH_CORES, Confinement, Process, Scratch, free_ports, lockstep, wait_for};
+
+pub const STORE: &str = "bench";
+
+pub struct Nodes {
+    pub port: u16,
+    pub processes: Vec<Process>,
+    _coordinator: Process,
+    pub folder: Scratch,
+}
+
+impl Nodes {
+    /// `settings` are added to the nodes' config file.
+    pub fn start(count: u16, confinement: Confinement<'_>, mut settings: Value) -> Result<Self> {
+        let port = free_ports();
+        let folder = Scratch::new(&format!("nodes-{port}"))?;
+        let data = folder.0.join("data");
+        let mut command = BOTH_CORES.command(lockstep()?);
+        command.arg("dev").arg(&folder.0).args(["--attach", "--nodes", &count.to_string()]);
+        let coordinator = Process::start(command.args(["--port", &port.to_string(), "--data"]).arg(&data))?;
+        wait_for("credentials", || data.join("credentials/tls.key").exists())?;
+
+        settings["nodes"] = count.into();
+        settings["defaultStore"] = STORE.into();
+        fs::write(data.join("config"), settings.to_string())?;
+        let start = |node: u16| {
+            let port = port + 10 * node;
+            let mut command = confinement.command(lockstep()?);
+            command.args(["node", "--any-source", "--exit-with-stdin", "--listen", "127.0.0.1"]);
+            command.args(["--port", &port.to_string(), "--ordinal", &node.to_string()]);
+            command
+                .arg("--data")
+                .arg(data.join(format!("node-{node}")))
+                .arg("--config")
+                .arg(data.join("config"));
+            Process::listening(command.arg("--credentials").arg(data.join("credentials")), port)
+        };
+        Ok(Self {
+            port,
+            processes: (0..count).map(start).collect::<Result<_>>()?,
+            _coordinator: coordinator,
+            folder,
+        })
+    }
+
+    pub fn apply(&self, number: i64, version: &Path, hold: bool) -> Result<()> {
+        let manifest = store_version(number, &version.display().to_string(), hold);
+        fs::write(self.folder.0.join(".draft"), manifest.to_string())?;
+        Ok(fs::rename(self.folder.0.join(".draft"), self.folder.0.join("version.json"))?)
+    }
+
+    pub fn serve(&self, number: i64, version: &Path) -> Result<()> {
+        self.apply(number, version, false)?;
+        wait_for(&format!("version {number}"), || {
+            let latest = &self.record()["history"][0];
+            latest["version"] == number && latest["swap"] != "Pending"
+        })
+    }
+
+    pub fn held_version_is_staged(&self) -> bool {
+        self.record()["plan"]["held"][0]["staged"] == true
+    }
+
+    fn record(&self) -> Value {
+        let bytes = fs::read(self.folder.0.join(format!("data/stores/{STORE}.json"))).unwrap_or_default();
+        serde_json::from_slice(&bytes).unwrap_or_default()
+    }
+}
+
+pub fn store_version(number: i64, url: &str, hold: bool) -> Value {
+    json!({
+        "apiVersion": "lockstep.dev/v1alpha1", "kind": "StoreVersion", "metadata": {"name": STORE},
+        "spec": {"cluster": "main", "version": number, "source": {"url": url}, "hold": hold},
+    })
+}

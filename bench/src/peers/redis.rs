@@ -1,0 +1,86 @@
+//! A Redis server, and as much of a client as the benchmark needs.
+
+use std::io::Write;
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::TcpStream;
+
+use crate::data::{Dataset, Key, key};
+use crate::load::block_on;
+use crate::machine::{ONE_CORE, Process, run};
+
+pub fn start(dataset: Dataset, port: u16) -> Result<Process> {
+    let mut command = ONE_CORE.command("redis-server");
+    let process = Process::listening(
+        command.args(["--bind", "127.0.0.1", "--save", "", "--port", &port.to_string()]),
+        port,
+    )?;
+    block_on(async {
+        let mut connection = Connection::open(port).await?;
+        for first in (0..dataset.records).step_by(1_000) {
+            let words: Vec<_> = (first..first + 1_000)
+                .flat_map(|number| [key(number).into(), dataset.value(number, 0)])
+                .collect();
+            connection.send("MSET", &words).await?;
+            ensure!(connection.line().await? == "+OK", "Redis refused the data");
+        }
+        Ok(process)
+    })
+}
+
+/// Requests a second by `redis-benchmark`, with its default of 50 connections and no pipelining.
+pub fn benchmark(port: u16, dataset: Dataset, batch_keys: usize, requests: usize) -> Result<f64> {
+    let mut command = Command::new("redis-benchmark");
+    command.args(["--csv", "-h", "127.0.0.1", "-p", &port.to_string(), "-n", &requests.to_string()]);
+    command.args(["-r", &dataset.records.to_string(), if batch_keys == 1 { "GET" } else { "MGET" }]);
+    let table = run(command.args(vec!["__rand_int__"; batch_keys]))?;
+    let rate = table.lines().last().and_then(|line| line.split(',').nth(1)).context("no result")?;
+    Ok(rate.trim_matches('"').parse()?)
+}
+
+pub struct Connection {
+    stream: BufReader<TcpStream>,
+    line: String,
+    bytes: Vec<u8>,
+}
+
+impl Connection {
+    pub async fn open(port: u16) -> Result<Self> {
+        let stream = TcpStream::connect(("127.0.0.1", port)).await?;
+        stream.set_nodelay(true)?;
+        Ok(Self { stream: BufReader::with_capacity(1 << 17, stream), line: String::new(), bytes: Vec::new() })
+    }
+
+    async fn send(&mut self, command: &str, words: &[impl AsRef<[u8]>]) -> Result<()> {
+        self.bytes.clear();
+        write!(self.bytes, "*{}\r\n", words.len() + 1)?;
+        for word in [command.as_bytes()].into_iter().chain(words.iter().map(AsRef::as_ref)) {
+            write!(self.bytes, "${}\r\n", word.len())?;
+            self.bytes.extend_from_slice(word);
+            self.bytes.extend_from_slice(b"\r\n");
+        }
+        Ok(self.stream.write_all(&self.bytes).await?)
+    }
+
+    async fn line(&mut self) -> Result<&str> {
+        self.line.clear();
+        self.stream.read_line(&mut self.line).await?;
+        Ok(self.line.trim_end())
+    }
+
+    /// Reads keys that are present with `MGET`, and checks their values.
+    pub async fn check(&mut self, dataset: Dataset, keys: &[Key]) -> Result<()> {
+        self.send("MGET", keys).await?;
+        ensure!(self.line().await? == format!("*{}", keys.len()), "MGET answered {}", self.line);
+        for key in keys {
+            let length: usize =
+                self.line().await?.trim_start_matches('$').parse().context("a key is absent")?;
+            self.bytes.resize(length + 2, 0);
+            self.stream.read_exact(&mut self.bytes).await?;
+            dataset.check(key, Some(&self.bytes[..length]))?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,119 @@
+//! Warm lookups inside one process. Every contender copies each value out.
+
+use std::fs::File;
+use std::hint::black_box;
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+use lockstep_format::{FileInfo, FileKind, KeyHash, Partition, PartitionInfo, get_batch};
+use memmap2::{Mmap, MmapOptions};
+
+use crate::data::{Dataset, Key, LARGE_VALUES, Pattern, SMALL_VALUES, key, manifest};
+use crate::machine::{SERVER_CORE, keep_to, seconds};
+use crate::peers::{lmdb, rocksdb};
+use crate::results::Target::{AtLeast, AtMost};
+use crate::results::{Row, contest};
+
+const LOOKUPS: usize = 500_000;
+const BATCH_KEYS: usize = 100;
+
+fn open(version: &Path) -> Result<Vec<Partition<Mmap>>> {
+    let manifest = manifest(version)?;
+    let open = |(number, info): (u32, &PartitionInfo)| {
+        let map = |file: FileInfo, kind| -> Result<Mmap> {
+            // SAFETY: a built version never changes.
+            Ok(unsafe {
+                MmapOptions::new().populate().map(&File::open(version.join(file.name(number, kind)))?)
+            }?)
+        };
+        Ok(Partition::open_listed(
+            &manifest,
+            number,
+            map(info.index, FileKind::Index)?,
+            map(info.data, FileKind::Data)?,
+        )?)
+    };
+    (0..).zip(manifest.partitions()).map(open).collect()
+}
+
+pub fn run() -> Result<Vec<Row>> {
+    let mut rows = compare(SMALL_VALUES)?;
+    rows.extend(compare(LARGE_VALUES)?);
+    Ok(rows)
+}
+
+fn compare(dataset: Dataset) -> Result<Vec<Row>> {
+    let version = dataset.version(0)?;
+    let partitions = open(&version)?;
+    let partition_of = |hash: KeyHash| &partitions[hash.partition(partitions.len() as u32) as usize];
+    let (environment, table) = lmdb::open(dataset)?;
+    let transaction = environment.read_txn()?;
+    let rocks = rocksdb::open(&rocksdb::folder(dataset)?, 4 << 30)?;
+    keep_to(SERVER_CORE)?;
+
+    // Touches every page and block, and compares whole values.
+    for number in (0..dataset.records).step_by(if dataset.value_bytes < 1024 { 16 } else { 1 }) {
+        let (key, value) = (key(number), dataset.value(number, 0));
+        let ours = partition_of(KeyHash::of(&key)).get(&key)?.map(|value| value.stored);
+        let theirs = [table.get(&transaction, &key)?.map(Vec::from), rocks.get(key)?];
+        ensure!(
+            ours == Some(&value) && theirs.iter().all(|other| other.as_deref() == ours),
+            "record {number} differs"
+        );
+    }
+
+    let mut rows = Vec::new();
+    let mut copy = Vec::new();
+    let mut take = |key: &Key, value: Option<&[u8]>| {
+        copy.clear();
+        copy.extend_from_slice(value.unwrap_or_default());
+        dataset.check(key, Some(black_box(&copy)))
+    };
+    for pattern in [Pattern::Uniform, Pattern::Zipf] {
+        let mut random = fastrand::Rng::with_seed(1);
+        let [single, batch, lmdb, rocksdb] = contest(5, |contender| {
+            let keys = pattern.keys(dataset, LOOKUPS, &mut random);
+            let seconds = seconds(|| match contender {
+                0 => keys.iter().try_for_each(|key| {
+                    let hash = KeyHash::of(key);
+                    take(key, partition_of(hash).get_hashed(hash, key)?.map(|value| value.stored))
+                }),
+                1 => keys.chunks(BATCH_KEYS).try_for_each(|keys| {
+                    let mut right = 0;
+                    get_batch(
+                        keys,
+                        |_, hash| Some(partition_of(hash)),
+                        |index, found| {
+                            let value = found.ok().flatten().map(|value| value.stored);
+                            right += usize::from(take(&keys[index], value).is_ok());
+                        },
+                    );
+                    ensure!(right == keys.len(), "a batch is wrong");
+                    Ok(())
+                }),
+                2 => keys.iter().try_for_each(|key| take(key, table.get(&transaction, key)?)),
+                _ => keys.iter().try_for_each(|key| take(key, rocks.get_pinned(key)?.as_deref())),
+            });
+            Ok(seconds? * 1e9 / LOOKUPS as f64)
+        })?;
+        let mut row = |what: &str, ours: f64, peer: &str, theirs: f64, target| {
+            let measure = format!("{what} against {peer}, {}, {pattern:?}", dataset.name);
+            rows.push(Row::new(
+                measure,
+                format!("{ours:.0} ns; {theirs:.0} ns"),
+                theirs / ours,
+                "×",
+                AtLeast(target),
+            ));
+        };
+        row("in-process get", single, "LMDB", lmdb, 2.5);
+        row("in-process get", single, "RocksDB", rocksdb, 5.0);
+        row("in-process batch of 100", batch, "LMDB", lmdb, 9.0);
+    }
+
+    let bytes = manifest(&version)?.bytes();
+    let extra = bytes as f64 / dataset.records as f64 - (size_of::<Key>() + dataset.value_bytes) as f64;
+    let measure = format!("bytes per record beyond key and value, {}", dataset.name);
+    rows.push(Row::new(measure, format!("{} MiB in all", bytes >> 20), extra, " B", AtMost(14.0)));
+    Ok(rows)
+}

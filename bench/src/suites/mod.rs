@@ -1,0 +1,9 @@
+//! Each suite measures a few rows of `docs/performance.md`.
+
+pub mod build;
+pub mod cold;
+pub mod embedded;
+pub mod fetch;
+pub mod kubernetes;
+pub mod serving;
+pub mod swap;
