@@ -17,6 +17,7 @@ mod record;
 mod recovery;
 mod report;
 mod staging;
+mod stored;
 mod verdict;
 mod wish;
 mod world;

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::stored::StoredPlan;
 use crate::{HistoryEntry, NodeId, Placement};
 
 /// One built version, as its manifest describes it.
@@ -18,17 +19,14 @@ pub struct Version {
 }
 
 /// A version that the nodes keep on disk, and where.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Kept {
     pub version: Version,
     /// Reads follow this table.
     pub placement: Placement,
     /// The table that replaces `placement` once it is staged. Until then nodes keep both shares.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub moving_to: Option<Placement>,
     /// The replica count that the user asked for, which outlives the StoreVersion.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub replicas: Option<u8>,
     /// Whether `placement` has been staged, so that it is worth keeping during a move.
     pub staged: bool,
@@ -59,7 +57,7 @@ impl ShareId {
 
 /// Everything that the nodes should hold and serve for one store.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase", default)]
+#[serde(try_from = "StoredPlan", into = "StoredPlan")]
 pub struct Plan {
     /// Grows with every commit; 0 before the first.
     pub epoch: u64,
@@ -68,15 +66,11 @@ pub struct Plan {
     /// How many nodes existed at the commit. All of them are fenced.
     pub nodes: u16,
     /// What the epoch names. Absent before the first commit, and once the store is removed.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub serving: Option<Kept>,
     /// The version that is served next.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub target: Option<Kept>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
     pub held: Vec<Kept>,
     /// Versions that served before, the latest first.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
     pub retained: Vec<Kept>,
 }
 

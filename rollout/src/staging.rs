@@ -28,6 +28,8 @@ pub(crate) fn assess(
     let mut staging = Staging { nodes: placement.nodes(), ..Staging::default() };
     let mut silent: Vec<NodeId> = Vec::new();
     let mut troubles: Vec<(NodeId, &Cause)> = Vec::new();
+    let mut loads = vec![0; placement.nodes().into()];
+    placement.rows().flatten().for_each(|&node| loads[usize::from(node)] += 1);
     for node in 0..placement.nodes() {
         let Some(Some(report)) = reports.get(usize::from(node)) else {
             silent.push(node);
@@ -36,7 +38,8 @@ pub(crate) fn assess(
         // A node on an earlier plan could still accept an instruction that takes the share away.
         match report.progress(&share).filter(|_| report.number() == plan.number()) {
             Some(Progress::Staged) => {
-                let bytes = bytes_on(node, version, placement);
+                // An estimate, since partitions are near enough equal in size.
+                let bytes = version.bytes / u64::from(placement.partitions()) * loads[usize::from(node)];
                 staging.staged_nodes += 1;
                 staging.done_bytes += bytes;
                 staging.total_bytes += bytes;
@@ -59,12 +62,6 @@ pub(crate) fn assess(
         fetching.then(|| Cause::new(Reason::Fetching, message))
     });
     staging
-}
-
-/// An estimate, since partitions are near enough equal in size.
-fn bytes_on(node: NodeId, version: &Version, placement: &Placement) -> u64 {
-    let held = placement.partitions_of(node).count() as u128;
-    (u128::from(version.bytes) * held / u128::from(placement.partitions())) as u64
 }
 
 fn silence(silent: &[NodeId], placement: &Placement, max_unavailable: u16) -> Option<Cause> {

@@ -1,3 +1,4 @@
 mod placement;
+mod record;
 mod scenarios;
 mod simulation;
