@@ -6,6 +6,8 @@ mod demo;
 mod dev;
 mod kube;
 mod logging;
+mod node;
+mod read;
 
 use std::process::ExitCode;
 
@@ -32,9 +34,9 @@ enum Command {
     /// Check every byte of a version
     Verify(data::verify::Arguments),
     /// Print all records as JSON Lines
-    Dump(data::dump::Arguments),
+    Dump(read::Dump),
     /// Print the values of keys; exits with 1 if one is absent
-    Get(data::get::Arguments),
+    Get(read::Get),
     /// Count and sample the keys that differ between two versions
     Diff(data::diff::Arguments),
     /// Build, serve, swap and roll back a store on this machine, checking every read
@@ -49,6 +51,8 @@ enum Command {
     Rollback(kube::rollback::Arguments),
     /// Run the Kubernetes operator
     Operator(kube::operator::Arguments),
+    /// Run one node of a cluster
+    Node(node::Arguments),
     /// Print a shell's completion script
     Completions(completions::Arguments),
 }
@@ -58,8 +62,8 @@ async fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Build(arguments) => data::build::run(*arguments).await,
         Command::Inspect(arguments) => data::inspect::run(arguments).await,
         Command::Verify(arguments) => data::verify::run(arguments).await,
-        Command::Dump(arguments) => data::dump::run(arguments).await,
-        Command::Get(arguments) => data::get::run(arguments).await,
+        Command::Dump(arguments) => read::dump(arguments).await,
+        Command::Get(arguments) => read::get(arguments).await,
         Command::Diff(arguments) => data::diff::run(arguments).await,
         Command::Demo => demo::run().await,
         Command::Dev(arguments) => dev::run(arguments).await,
@@ -67,6 +71,7 @@ async fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::History(arguments) => kube::history::run(arguments).await,
         Command::Rollback(arguments) => kube::rollback::run(arguments).await,
         Command::Operator(arguments) => kube::operator::run(arguments).await,
+        Command::Node(arguments) => node::run(arguments).await,
         Command::Completions(arguments) => completions::run(&arguments, Arguments::command()),
     }
 }

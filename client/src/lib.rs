@@ -1,1 +1,33 @@
-//! A client that reads from a Lockstep cluster.
+//! Reads from a Lockstep cluster.
+//!
+//! A [`Client`] starts from any address, learns where the partitions are, and then asks their replicas
+//! directly. It fails over, hedges slow requests, and never goes back to an earlier epoch.
+//!
+//! ```no_run
+//! # async fn example() -> Result<(), lockstep_client::Error> {
+//! let client = lockstep_client::Client::connect("main:7400").await?;
+//! let answer = client.get("recs", "alice").await?;
+//! println!("{:?} in version {}", answer.value, answer.origin.version);
+//!
+//! let snapshot = client.store("recs").snapshot().await?;
+//! let batch = snapshot.batch_get(["alice", "bob"]).await?;
+//! assert_eq!(batch.values.len(), 2);
+//! # Ok(())
+//! # }
+//! ```
+
+mod client;
+mod error;
+#[doc(hidden)]
+pub mod gather;
+mod routes;
+mod scan;
+mod store;
+mod types;
+
+pub use client::{Builder, Client};
+pub use error::{Error, ErrorKind};
+pub use lockstep_proto::Values;
+pub use scan::Scan;
+pub use store::Store;
+pub use types::{Answer, Batch, Description, Origin, Page, Transform};

@@ -51,6 +51,10 @@ pub struct Config {
     pub drain_seconds: u64,
     /// What the node may use of its file system, for volumes whose limit `statvfs` does not show.
     pub max_disk_bytes: Option<u64>,
+    /// On the three client ports together.
+    pub max_connections: usize,
+    /// Past this many bytes of requests and answers in flight, reads are refused.
+    pub max_in_flight_bytes: usize,
     /// The store for Redis keys that name none.
     pub default_store: Option<String>,
     /// Holds `tls.crt` and `tls.key`, and turns on TLS for the three client ports.
@@ -70,6 +74,8 @@ impl Default for Config {
             grace_seconds: 60,
             drain_seconds: 0,
             max_disk_bytes: None,
+            max_connections: 10_000,
+            max_in_flight_bytes: 256 << 20,
             default_store: None,
             tls_folder: None,
             tokens_folder: None,

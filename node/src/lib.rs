@@ -1,10 +1,24 @@
 //! The process that fetches, keeps and serves partitions, and the client of its control port.
-
-#![allow(dead_code)]
+//!
+//! Protocol decisions belong to [`lockstep_rollout::Follower`]; this crate is the I/O around it.
 
 pub mod config;
 pub mod control;
 mod credentials;
+mod disk;
+mod fetch;
+mod metrics;
+mod node;
+mod peers;
+mod read;
+mod serve;
+mod settings;
+mod status;
+mod stores;
+mod tokens;
 
 pub use config::{Config, Options, Source};
 pub use credentials::{Authority, CertificateError, Credentials};
+pub use node::{StartError, run};
+#[doc(hidden)]
+pub use serve::redis::parse as redis_parser;

@@ -1,19 +1,9 @@
-//! `lockstep dump`.
+//! `lockstep dump` on a version's folder, and its output.
 
 use std::io::{self, BufWriter, Write};
 use std::process::ExitCode;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-
-#[derive(clap::Args)]
-pub struct Arguments {
-    /// The version's folder
-    url: String,
-}
-
-pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
-    from_version(arguments.url).await
-}
 
 pub async fn from_version(url: String) -> anyhow::Result<ExitCode> {
     super::blocking(move || {

@@ -1,24 +1,9 @@
-//! `lockstep get`.
+//! `lockstep get` on a version's folder, and its output.
 
-use std::ffi::OsString;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
 use lockstep_builder::show_key;
-
-#[derive(clap::Args)]
-pub struct Arguments {
-    /// A version's folder
-    #[arg(long, value_name = "URL")]
-    from: String,
-
-    #[arg(required = true, value_name = "KEY")]
-    keys: Vec<OsString>,
-}
-
-pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
-    from_version(arguments.from, arguments.keys.into_iter().map(OsString::into_encoded_bytes).collect()).await
-}
 
 pub async fn from_version(url: String, keys: Vec<Vec<u8>>) -> anyhow::Result<ExitCode> {
     super::blocking(move || {

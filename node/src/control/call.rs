@@ -1,6 +1,6 @@
 //! What travels as JSON in `ControlService.Call`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use lockstep_rollout::{Instruction, NodeId};
 use serde::{Deserialize, Serialize};
@@ -39,8 +39,10 @@ pub(crate) enum Call {
     Greet(Greeting),
     /// `Option<String>`: the manifest's text
     Manifest { digest: String },
-    /// `Prospect`
-    Prospect { store: String, digest: String, md5: String, size: u64 },
+    /// `Option<Stock>`: none if the node has not heard of the version
+    Stock { digest: String },
+    /// `(String, u64)`: the digest and epoch that an unpinned read gets now
+    Serving { store: String, min_epoch: u64 },
 }
 
 /// Tells a peer where this node is, and asks what it has missed.
@@ -55,8 +57,16 @@ pub(crate) struct Greeting {
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct News {
     pub from: Option<Address>,
-    /// Whether the peer's own start is confirmed.
-    pub confirmed: bool,
+    /// The peer's own start is confirmed, and every swap fences it.
+    pub vouches: bool,
     pub instructions: Vec<Instruction>,
     pub book: Vec<Address>,
+}
+
+/// Which partitions of a version a peer can give.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Stock {
+    pub has: BTreeSet<u32>,
+    /// Those that it is fetching, so far without trouble.
+    pub coming: BTreeSet<u32>,
 }

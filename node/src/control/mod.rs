@@ -86,7 +86,7 @@ impl Control {
         self.call(node, &Call::Stores, CALL_TIMEOUT).await
     }
 
-    pub(crate) fn address(&self, node: NodeId) -> Option<String> {
+    fn address(&self, node: NodeId) -> Option<String> {
         self.0.lock().book.get(&node).map(|line| line.control.clone())
     }
 
@@ -117,7 +117,16 @@ impl Control {
         answer.inspect_err(|status| tracing::debug!(node, address, %status, "a control call failed")).ok()
     }
 
-    pub(crate) fn client(&self, address: &str, lane: Lane) -> Result<ControlServiceClient<Channel>, Status> {
+    pub(crate) fn client_of(
+        &self,
+        node: NodeId,
+        lane: Lane,
+    ) -> Result<ControlServiceClient<Channel>, Status> {
+        let unknown = || Status::unavailable(format!("the address of node {node} is not known"));
+        self.client(&self.address(node).ok_or_else(unknown)?, lane)
+    }
+
+    fn client(&self, address: &str, lane: Lane) -> Result<ControlServiceClient<Channel>, Status> {
         let mut directory = self.0.lock();
         let key = (address.to_owned(), lane);
         let channel = match directory.channels.get(&key) {

@@ -1,0 +1,99 @@
+//! `lockstep node`.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Context;
+use lockstep_node::Options;
+use lockstep_node::config::DEFAULT_PORT;
+use lockstep_rollout::MAX_NODES;
+use tokio::signal::unix::{SignalKind, signal};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The node's number in its cluster [default: the end of --pod-name]
+    #[arg(long, required_unless_present = "pod_name")]
+    ordinal: Option<u16>,
+
+    /// The pod's name, such as main-2
+    #[arg(long, env = "POD_NAME")]
+    pod_name: Option<String>,
+
+    /// The folder for the node's files
+    #[arg(long, value_name = "DIR")]
+    data: PathBuf,
+
+    /// The folder with the cluster's ca.crt, tls.crt and tls.key; reloaded when they change
+    #[arg(long, value_name = "DIR")]
+    credentials: PathBuf,
+
+    /// The address to listen on [default: all]
+    #[arg(long, value_name = "IP")]
+    listen: Option<IpAddr>,
+
+    /// The gRPC port; HTTP, Redis and control take the next three
+    #[arg(long, default_value_t = DEFAULT_PORT)]
+    port: u16,
+
+    /// Where peers and clients reach the node [default: --listen]
+    #[arg(long, env = "POD_IP", value_name = "IP")]
+    advertise: Option<IpAddr>,
+
+    /// A peer's control address with {} for its ordinal, for when its last known address fails
+    #[arg(long, value_name = "HOST:PORT")]
+    peers: Option<String>,
+
+    /// A JSON file with sources, rates and limits; reloaded when it changes
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+
+    /// Fetch from any URL, with the credentials of the environment
+    #[arg(long)]
+    any_source: bool,
+
+    /// Stop when standard input closes, so as not to outlive the parent process
+    #[arg(long)]
+    exit_with_stdin: bool,
+}
+
+pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
+    let from_name = || arguments.pod_name.as_ref()?.rsplit('-').next()?.parse().ok();
+    let ordinal =
+        arguments.ordinal.or_else(from_name).context("the pod's name ends in no number; give --ordinal")?;
+    anyhow::ensure!(
+        ordinal < MAX_NODES,
+        "a cluster has at most {MAX_NODES} nodes, so there is no node {ordinal}"
+    );
+    let everywhere = match arguments.advertise {
+        Some(IpAddr::V6(_)) => Ipv6Addr::UNSPECIFIED.into(),
+        _ => Ipv4Addr::UNSPECIFIED.into(),
+    };
+    let options = Options {
+        ordinal,
+        data: arguments.data,
+        listen: arguments.listen.unwrap_or(everywhere),
+        port: arguments.port,
+        // A node on one address is reached there, also within a pod that sets POD_IP.
+        advertise: arguments.advertise.filter(|_| !arguments.listen.is_some_and(|host| host.is_loopback())),
+        credentials: arguments.credentials,
+        peer_pattern: arguments.peers,
+        config: arguments.config,
+        any_source: arguments.any_source,
+    };
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let (closed, is_closed) = tokio::sync::oneshot::channel();
+    if arguments.exit_with_stdin {
+        // A thread of its own, since the runtime would wait for a blocked read when it shuts down.
+        std::thread::spawn(move || closed.send(std::io::copy(&mut std::io::stdin(), &mut std::io::sink())));
+    }
+    let stop = async {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+            _ = is_closed, if arguments.exit_with_stdin => {}
+        }
+    };
+    lockstep_node::run(options, stop).await?;
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,49 @@
+use tonic::{Code, Status};
+
+/// Why a read failed. An absent key is not an error.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    kind: ErrorKind,
+    message: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The cluster serves no such store.
+    UnknownStore,
+    /// The pinned version is not kept, or no longer.
+    UnknownVersion,
+    /// The request or a setting is not valid, or is over a limit.
+    Invalid,
+    /// The token is missing, unknown, or not for this store.
+    Denied,
+    /// No answer came before the deadline, despite retries.
+    Unavailable,
+}
+
+impl Error {
+    pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
+        Self { kind, message: message.into() }
+    }
+
+    pub(crate) fn from_status(status: &Status) -> Self {
+        let kind = match status.code() {
+            Code::NotFound => ErrorKind::UnknownStore,
+            Code::FailedPrecondition => ErrorKind::UnknownVersion,
+            Code::InvalidArgument | Code::OutOfRange => ErrorKind::Invalid,
+            Code::Unauthenticated | Code::PermissionDenied => ErrorKind::Denied,
+            _ => ErrorKind::Unavailable,
+        };
+        let causes = std::iter::successors(std::error::Error::source(status), |cause| cause.source());
+        match causes.last().map(ToString::to_string).filter(|cause| cause != status.message()) {
+            Some(cause) => Self::new(kind, format!("{}: {cause}", status.message())),
+            None => Self::new(kind, status.message()),
+        }
+    }
+
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+}

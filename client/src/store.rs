@@ -1,0 +1,174 @@
+//! Reads from one store.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use lockstep_proto::v1::pin::To;
+use lockstep_proto::v1::{
+    self, BatchGetRequest, BatchGetResponse, DescribeStoreRequest, DescribeStoreResponse,
+};
+use lockstep_proto::{Keys, Values};
+use tonic::Status;
+
+use crate::client::{Shared, retry};
+use crate::gather::{Replicas, gather};
+use crate::routes::{Router, Routes};
+use crate::{Answer, Batch, Description, Error, Origin, Scan, Transform};
+
+/// How long one node may take over a call that any node could answer.
+pub(crate) const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// One store, and how to read it. Cheap to clone.
+#[derive(Clone)]
+pub struct Store {
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) router: Arc<Router>,
+    pub(crate) transform: Option<v1::Transform>,
+    pub(crate) timeout: Duration,
+    pin: Option<To>,
+}
+
+impl Store {
+    pub(crate) fn new(shared: Arc<Shared>, router: Arc<Router>) -> Self {
+        Self { timeout: shared.settings.timeout, shared, router, transform: None, pin: None }
+    }
+
+    /// Reads a version that the nodes keep, whether it serves, is held or is retained.
+    pub fn version(self, version: i64) -> Self {
+        Self { pin: Some(To::Version(version)), ..self }
+    }
+
+    /// Never reads an epoch before this one, which another client saw.
+    pub fn min_epoch(self, epoch: u64) -> Self {
+        Self { pin: Some(To::MinEpoch(epoch)), ..self }
+    }
+
+    pub fn transform(self, transform: Transform) -> Self {
+        Self { transform: Some(transform.0), ..self }
+    }
+
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    /// Pins later calls to the version that a read gets now. It lasts while the nodes keep that version.
+    pub async fn snapshot(&self) -> Result<Self, Error> {
+        let digest = self.describe().await?.origin.digest;
+        Ok(Self { pin: Some(To::Digest(digest)), ..self.clone() })
+    }
+
+    pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Answer, Error> {
+        let Batch { values, origin } = self.batch_get([key]).await?;
+        Ok(Answer { value: values.into_first().map(Into::into), origin })
+    }
+
+    /// Reads any number of keys, all from one version.
+    pub async fn batch_get(&self, keys: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Result<Batch, Error> {
+        let keys: &Keys = &keys.into_iter().collect();
+        if keys.is_empty() {
+            return Ok(Batch { values: Values::default(), origin: self.describe().await?.origin });
+        }
+        retry(self.timeout, |_| self.read(keys)).await
+    }
+
+    /// Every record of one version, in no useful order. It resumes by itself when a node fails.
+    pub fn scan(&self) -> Scan {
+        self.scan_from("")
+    }
+
+    /// Continues a scan from a [`crate::Page::cursor`].
+    pub fn scan_from(&self, cursor: impl Into<String>) -> Scan {
+        Scan::new(self.clone(), cursor.into())
+    }
+
+    pub async fn describe(&self) -> Result<Description, Error> {
+        let describe = |attempt| async move {
+            self.router.start(&self.shared).await;
+            let request =
+                DescribeStoreRequest { store: self.router.store.clone(), pin: Some(self.pin().into()) };
+            let connection = self.router.routes(&self.shared).any(attempt);
+            let mut service = connection.service();
+            let answer =
+                tokio::time::timeout(ATTEMPT_TIMEOUT, service.describe_store(self.shared.request(request)));
+            answer
+                .await
+                .map_err(|_| Status::unavailable(format!("{} does not answer", connection.address)))?
+        };
+        let answer = retry(self.timeout, describe).await?.into_inner();
+        let DescribeStoreResponse {
+            origin,
+            records,
+            bytes,
+            partitions,
+            replicas,
+            content_type,
+            schema,
+            versions,
+        } = answer;
+        let origin = self.note(origin.unwrap_or_default());
+        Ok(Description { origin, records, bytes, partitions, replicas, content_type, schema, versions })
+    }
+
+    async fn read(&self, keys: &Keys) -> Result<Batch, Status> {
+        self.router.start(&self.shared).await;
+        let mut values = Values::default();
+        let origins = self.gather(keys, self.pin(), &mut values).await?;
+        let latest = origins.iter().max_by_key(|origin| origin.epoch).cloned();
+        let latest = latest.ok_or_else(|| Status::internal("an answer names no version"))?;
+        if origins.iter().any(|origin| origin.digest != latest.digest) {
+            // A swap came between the parts. The later version served during this call, so it answers all.
+            let again = self.gather(keys, To::Digest(latest.digest.clone()), &mut values).await;
+            again.map_err(|status| Status::unavailable(status.message()))?;
+        }
+        Ok(Batch { values, origin: self.note(latest) })
+    }
+
+    async fn gather(&self, keys: &Keys, pin: To, values: &mut Values) -> Result<Vec<v1::Origin>, Status> {
+        values.reset(keys.len());
+        let read = Read { store: self, routes: self.router.routes(&self.shared), keys, pin };
+        gather(&read, &self.shared.hedging, keys, 0..keys.len(), values).await
+    }
+
+    pub(crate) fn pin(&self) -> To {
+        let seen = self.router.epoch.load(SeqCst);
+        match &self.pin {
+            None => To::MinEpoch(seen),
+            Some(To::MinEpoch(epoch)) => To::MinEpoch(seen.max(*epoch)),
+            Some(pin) => pin.clone(),
+        }
+    }
+
+    pub(crate) fn note(&self, origin: v1::Origin) -> Origin {
+        self.router.epoch.fetch_max(origin.epoch, SeqCst);
+        Origin::new(origin)
+    }
+}
+
+struct Read<'a> {
+    store: &'a Store,
+    routes: Routes<'a>,
+    keys: &'a Keys,
+    pin: To,
+}
+
+impl Replicas for Read<'_> {
+    type Id = usize;
+
+    fn candidate(&self, position: usize, attempt: usize) -> Option<usize> {
+        self.routes.candidate(self.keys.get(position), attempt)
+    }
+
+    async fn ask(&self, replica: usize, keys: Keys) -> Result<(BatchGetResponse, Vec<u32>), Status> {
+        let Store { shared, router, transform, .. } = self.store;
+        let pin = Some(self.pin.clone().into());
+        let request =
+            BatchGetRequest { store: router.store.clone(), keys, pin, transform: transform.clone() };
+        let answer = self.routes.connection(replica).service().batch_get(shared.request(request)).await?;
+        Ok((answer.into_inner(), Vec::new()))
+    }
+
+    fn distrust(&self, replica: usize) {
+        self.routes.connection(replica).set_trusted(false);
+    }
+}

@@ -1,0 +1,94 @@
+//! What reads take and give.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use lockstep_proto::{Values, v1};
+
+/// The version that answered.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Origin {
+    pub version: i64,
+    pub digest: String,
+    /// Grows with each swap. 0 when a pinned version is not the one that serves.
+    pub epoch: u64,
+    /// The node has reached no peer since it started, and serves what it last stored.
+    pub unconfirmed: bool,
+}
+
+impl Origin {
+    pub(crate) fn new(v1::Origin { version, digest, epoch, unconfirmed }: v1::Origin) -> Self {
+        Self { version, digest, epoch, unconfirmed }
+    }
+}
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Answer {
+    /// `None` if the key is absent.
+    pub value: Option<Bytes>,
+    pub origin: Origin,
+}
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Batch {
+    /// In the order of the keys.
+    pub values: Values,
+    pub origin: Origin,
+}
+
+/// Part of a scan.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Page {
+    /// Keys and values.
+    pub records: Vec<(Bytes, Bytes)>,
+    pub origin: Origin,
+    /// Resumes after this page; `None` on the last.
+    pub cursor: Option<String>,
+}
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Description {
+    pub origin: Origin,
+    pub records: u64,
+    pub bytes: u64,
+    pub partitions: u32,
+    pub replicas: u32,
+    pub content_type: String,
+    /// The path and type of each field of the values.
+    pub schema: BTreeMap<String, String>,
+    /// Every version that a read may pin.
+    pub versions: Vec<i64>,
+}
+
+/// Has the node return part of each value. Offsets count from 0; no `limit` means all the rest.
+#[derive(Clone, Debug, Default)]
+pub struct Transform(pub(crate) v1::Transform);
+
+impl Transform {
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Keeps these fields of a JSON object.
+    pub fn fields(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.0.fields = names.into_iter().map(Into::into).collect();
+        self
+    }
+
+    /// Keeps these items of a JSON list: of the value itself, or of each list among the fields.
+    pub fn items(mut self, offset: u64, limit: Option<u64>) -> Self {
+        self.0.items = Some(v1::Range { offset, limit });
+        self
+    }
+
+    /// Keeps these bytes. Cannot be combined with the others.
+    pub fn bytes(mut self, offset: u64, limit: Option<u64>) -> Self {
+        self.0.bytes = Some(v1::Range { offset, limit });
+        self
+    }
+}

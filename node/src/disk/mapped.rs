@@ -1,0 +1,97 @@
+//! One verified file, mapped into memory.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use memmap2::{Advice, Mmap};
+
+use super::system;
+
+/// The kernel cuts a longer request short at the device's read-ahead, which may be this small.
+const READ_AHEAD_BYTES: usize = 128 << 10;
+
+/// Clones share the mapping, which outlives the file's name: a read in flight never loses its bytes.
+#[derive(Clone)]
+pub struct Mapped(Arc<Inner>);
+
+struct Inner {
+    map: Mmap,
+    suspect: AtomicBool,
+    locked: AtomicBool,
+}
+
+impl Mapped {
+    #[allow(unsafe_code)]
+    pub fn open(path: &Path) -> io::Result<Self> {
+        // SAFETY: the node holds the volume's lock, and never writes to a file that has its final name.
+        let map = unsafe { Mmap::map(&File::open(path)?) }?;
+        // Without this, a lookup that misses the page cache reads megabytes around its record.
+        map.advise(Advice::Random)?;
+        Ok(Self(Arc::new(Inner { map, suspect: false.into(), locked: false.into() })))
+    }
+
+    pub fn is_same(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+
+    /// A suspect file goes on answering, since each record has a checksum, until it is cleared or replaced.
+    pub fn is_suspect(&self) -> bool {
+        self.0.suspect.load(Relaxed)
+    }
+
+    /// Says whether this is news.
+    pub fn set_suspect(&self, suspect: bool) -> bool {
+        self.0.suspect.swap(suspect, Relaxed) != suspect
+    }
+
+    pub fn is_resident(&self, range: Range<usize>) -> bool {
+        self.0.locked.load(Relaxed) || system::is_resident(&self.0.map[self.clamp(range)])
+    }
+
+    /// Starts reading from the disk, and does not wait.
+    pub fn request(&self, range: Range<usize>) {
+        let range = self.clamp(range);
+        for start in range.clone().step_by(READ_AHEAD_BYTES) {
+            // Only a hint: `load` reads what it leaves out.
+            let _ = self.0.map.advise_range(Advice::WillNeed, start, READ_AHEAD_BYTES.min(range.end - start));
+        }
+    }
+
+    /// Waits for the disk. On Linux a page that cannot be read is an error here, not a `SIGBUS` later.
+    pub fn load(&self, range: Range<usize>) -> io::Result<()> {
+        let range = self.clamp(range);
+        #[cfg(target_os = "linux")]
+        match self.0.map.advise_range(Advice::PopulateRead, range.start, range.len()) {
+            // A kernel before 5.14.
+            Err(error) if error.kind() == io::ErrorKind::InvalidInput => {}
+            result => return result,
+        }
+        let bytes = &self.0.map[range];
+        for byte in bytes.iter().step_by(*system::PAGE_BYTES).chain(bytes.last()) {
+            std::hint::black_box(*byte);
+        }
+        Ok(())
+    }
+
+    /// Pins the file in memory, where the process's limits allow it, or lets it go.
+    pub fn set_locked(&self, locked: bool) {
+        let done = if locked { self.0.map.lock() } else { self.0.map.unlock() };
+        self.0.locked.store(locked && done.is_ok(), Relaxed);
+    }
+
+    fn clamp(&self, range: Range<usize>) -> Range<usize> {
+        range.start.min(self.0.map.len())..range.end.min(self.0.map.len())
+    }
+}
+
+impl AsRef<[u8]> for Mapped {
+    #[inline]
+    fn as_ref(&self) -> &[u8] {
+        &self.0.map
+    }
+}

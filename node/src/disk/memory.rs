@@ -1,0 +1,70 @@
+//! Whether the data fits in memory, which decides how files are fetched and read.
+
+use std::fs;
+use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32};
+
+/// What the process needs for itself.
+const OWN_BYTES: u64 = 64 << 20;
+/// Lookups in a row that must have found their pages in memory before a version counts as warm.
+const WARM_STREAK: u32 = 4096;
+
+#[derive(Default)]
+pub struct Memory {
+    serving_fits: AtomicBool,
+    everything_fits: AtomicBool,
+}
+
+impl Memory {
+    pub fn update(&self, budget_bytes: u64, serving_bytes: u64, all_bytes: u64) {
+        self.serving_fits.store(serving_bytes <= budget_bytes, Relaxed);
+        self.everything_fits.store(all_bytes <= budget_bytes, Relaxed);
+    }
+
+    pub fn serving_fits(&self) -> bool {
+        self.serving_fits.load(Relaxed)
+    }
+
+    /// If not, whatever streams through a file drops its pages, so that it does not evict those that serve.
+    pub fn everything_fits(&self) -> bool {
+        self.everything_fits.load(Relaxed)
+    }
+}
+
+/// Asking whether a page is in memory costs more than a lookup, so a warm version asks for a sample only.
+#[derive(Default)]
+pub struct Warmth(AtomicU32);
+
+impl Warmth {
+    pub fn is_warm(&self) -> bool {
+        self.0.load(Relaxed) >= WARM_STREAK
+    }
+
+    pub fn note(&self, resident: bool) {
+        if !resident {
+            self.0.store(0, Relaxed);
+        } else if !self.is_warm() {
+            self.0.fetch_add(1, Relaxed);
+        }
+    }
+}
+
+/// How much page cache the node can count on, within the machine and its control groups.
+pub fn budget_bytes() -> u64 {
+    let read = |path: &Path| fs::read_to_string(path).unwrap_or_default();
+    let machine = read(Path::new("/proc/meminfo"));
+    let machine = machine.split_whitespace().nth(1).and_then(|kib| kib.parse::<u64>().ok());
+    let mut limit = machine.map_or(u64::MAX, |kib| kib << 10);
+    for line in read(Path::new("/proc/self/cgroup")).lines() {
+        let (root, file, group) = match line.splitn(3, ':').collect::<Vec<_>>()[..] {
+            [_, "", group] => ("/sys/fs/cgroup", "memory.max", group),
+            [_, "memory", group] => ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", group),
+            _ => continue,
+        };
+        for group in Path::new(group.trim_start_matches('/')).ancestors() {
+            limit = limit.min(read(&Path::new(root).join(group).join(file)).trim().parse().unwrap_or(limit));
+        }
+    }
+    (limit - limit / 8).saturating_sub(OWN_BYTES)
+}

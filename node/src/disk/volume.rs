@@ -1,0 +1,188 @@
+//! Where things lie on a node's volume.
+//!
+//! ```text
+//! layout                  this layout's number; locked by the running node
+//! peers.json              the address book
+//! stores/NAME.json        a store's latest instruction
+//! manifests/SHA256.json
+//! files/MD5-SIZE          verified and synced before it got this name; shared by versions
+//! partial/MD5-SIZE        a transfer that can be resumed
+//! reserve                 given up when the disk is too full for an instruction
+//! ```
+
+use std::fs::{self, File};
+use std::io::{self, Read, Seek, Write};
+use std::path::{Path, PathBuf};
+
+use lockstep_format::{FileInfo, Md5};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+
+use super::system;
+
+const LAYOUT: &str = "1";
+const RESERVE_BYTES: usize = 512 << 10;
+const CHUNK_BYTES: usize = 256 << 10;
+const DRAFT_EXTENSION: &str = "draft";
+
+#[derive(Clone, Copy)]
+pub enum Area {
+    Stores,
+    Manifests,
+    Files,
+    Partial,
+}
+
+pub struct Volume {
+    root: PathBuf,
+    layout: File,
+}
+
+impl Volume {
+    pub fn open(root: &Path) -> io::Result<Self> {
+        fs::create_dir_all(root)?;
+        let mut layout = File::options().read(true).append(true).create(true).open(root.join("layout"))?;
+        layout.try_lock().map_err(|error| match error {
+            fs::TryLockError::WouldBlock => io::Error::other("another node is using it"),
+            fs::TryLockError::Error(error) => error,
+        })?;
+        match io::read_to_string(&layout)?.trim() {
+            "" => writeln!(layout, "{LAYOUT}").and_then(|()| layout.sync_all())?,
+            LAYOUT => {}
+            other => {
+                return Err(io::Error::other(format!(
+                    "it has layout {other:?}, and this release reads layout {LAYOUT}: upgrade, or empty it"
+                )));
+            }
+        }
+        let volume = Self { root: root.to_owned(), layout };
+        for area in [Area::Stores, Area::Manifests, Area::Files, Area::Partial] {
+            fs::create_dir_all(volume.folder(area))?;
+            for path in volume.list(area)? {
+                if path.extension().is_some_and(|extension| extension == DRAFT_EXTENSION) {
+                    fs::remove_file(path)?;
+                }
+            }
+        }
+        sync_folder(root)?;
+        volume.restore_reserve();
+        Ok(volume)
+    }
+
+    pub fn folder(&self, area: Area) -> PathBuf {
+        self.root.join(match area {
+            Area::Stores => "stores",
+            Area::Manifests => "manifests",
+            Area::Files => "files",
+            Area::Partial => "partial",
+        })
+    }
+
+    pub fn list(&self, area: Area) -> io::Result<Vec<PathBuf>> {
+        fs::read_dir(self.folder(area))?.map(|entry| Ok(entry?.path())).collect()
+    }
+
+    pub fn book(&self) -> PathBuf {
+        self.root.join("peers.json")
+    }
+
+    pub fn instruction(&self, store: &str) -> PathBuf {
+        self.folder(Area::Stores).join(json_name(store))
+    }
+
+    pub fn manifest(&self, digest: &str) -> PathBuf {
+        self.folder(Area::Manifests).join(json_name(digest.trim_start_matches("sha256:")))
+    }
+
+    pub fn path(&self, area: Area, file: FileInfo) -> PathBuf {
+        self.folder(area).join(format!("{}-{}", file.md5, file.size))
+    }
+
+    pub fn free_bytes(&self) -> io::Result<u64> {
+        system::free_bytes(&self.layout)
+    }
+
+    /// Replaces a small file, atomically and durably. Calls for one path must not overlap.
+    pub fn save(&self, path: &Path, bytes: &[u8]) -> io::Result<()> {
+        let draft = path.with_extension(DRAFT_EXTENSION);
+        let write = || {
+            let mut file = File::create(&draft)?;
+            file.write_all(bytes)?;
+            file.sync_data()?;
+            rename(&draft, path)
+        };
+        let result = match write() {
+            Err(error) if is_full(&error) && fs::remove_file(self.root.join("reserve")).is_ok() => write(),
+            result => result,
+        };
+        if result.is_err() {
+            let _ = fs::remove_file(&draft);
+        }
+        result
+    }
+
+    /// Best effort: a node on a full disk must still start.
+    pub fn restore_reserve(&self) {
+        let path = self.root.join("reserve");
+        if !path.exists() && self.free_bytes().is_ok_and(|free| free >= 2 * RESERVE_BYTES as u64) {
+            let _ = fs::write(path, vec![0xff; RESERVE_BYTES]);
+        }
+    }
+}
+
+/// Encoded, so that no name can lead out of its folder.
+fn json_name(name: &str) -> String {
+    format!("{}.json", utf8_percent_encode(name, NON_ALPHANUMERIC))
+}
+
+/// The reverse of [`Volume::path`].
+pub fn file_at(path: &Path) -> Option<FileInfo> {
+    let (md5, size) = path.file_name()?.to_str()?.split_once('-')?;
+    file_named(md5, size.parse().ok()?)
+}
+
+pub fn file_named(md5: &str, size: u64) -> Option<FileInfo> {
+    Some(FileInfo { md5: Md5(hex::FromHex::from_hex(md5).ok()?), size })
+}
+
+pub fn is_full(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+}
+
+/// Renames durably.
+pub fn rename(from: &Path, to: &Path) -> io::Result<()> {
+    fs::rename(from, to)?;
+    to.parent().map_or(Ok(()), sync_folder)
+}
+
+fn sync_folder(folder: &Path) -> io::Result<()> {
+    File::open(folder)?.sync_all()
+}
+
+/// Reads a file from front to back.
+pub struct Chunks {
+    file: File,
+    keep_pages: bool,
+    count: usize,
+}
+
+impl Chunks {
+    pub fn open(path: &Path, offset: u64, keep_pages: bool) -> io::Result<Self> {
+        let mut file = File::open(path)?;
+        file.seek(io::SeekFrom::Start(offset))?;
+        Ok(Self { file, keep_pages, count: 0 })
+    }
+}
+
+impl Iterator for Chunks {
+    type Item = io::Result<Vec<u8>>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let mut chunk = Vec::with_capacity(CHUNK_BYTES);
+        let read = (&self.file).take(CHUNK_BYTES as u64).read_to_end(&mut chunk);
+        self.count += 1;
+        if !self.keep_pages && (self.count.is_multiple_of(32) || chunk.is_empty()) {
+            system::forget_pages(&self.file);
+        }
+        read.map(|length| (length > 0).then_some(chunk)).transpose()
+    }
+}

@@ -1,0 +1,79 @@
+//! Object storage, as far as the cluster's sources allow it.
+
+use std::time::Duration;
+
+use lockstep_format::Manifest;
+use lockstep_rollout::{Cause, Inspection, Reason};
+use lockstep_storage::{Access, Error, Folder, is_within, redact};
+
+use crate::node::Node;
+
+const MANIFEST_TIMEOUT: Duration = Duration::from_secs(8);
+
+impl Node {
+    /// Reads the credentials anew each time, so that rotated ones are used.
+    pub fn open_source(&self, url: &str) -> Result<Folder, Cause> {
+        let config = self.settings.config();
+        let sources = config.sources.iter().filter(|source| is_within(url, &source.prefix));
+        let Some(source) = sources.max_by_key(|source| source.prefix.len()) else {
+            if self.any_source {
+                return Folder::open(url, &Access::from_env()).map_err(cause);
+            }
+            let message = format!("{} is outside the cluster's sources; add it to spec.sources", redact(url));
+            return Err(Cause::new(Reason::SourceNotAllowed, message));
+        };
+        let mut access = Access::from_env().with_endpoint(source.endpoint.clone());
+        if let Some(folder) = &source.secret_folder {
+            access = access.with_secret_folder(folder).map_err(|error| {
+                let message = format!("cannot read the Secret of source {}: {error}", redact(&source.prefix));
+                Cause::new(Reason::AccessDenied, message)
+            })?;
+        }
+        Folder::open_within(url, &source.prefix, &access).map_err(cause)
+    }
+
+    pub async fn read_manifest(&self, url: &str, digest: Option<&str>) -> Result<Manifest, Cause> {
+        let folder = self.open_source(url)?;
+        let url = folder.location();
+        let manifest = match tokio::time::timeout(MANIFEST_TIMEOUT, folder.read_manifest()).await {
+            Ok(Ok(manifest)) => manifest,
+            Ok(Err(Error::NotFound { url })) => {
+                let message = format!("{url} does not exist yet; the build writes it last");
+                return Err(Cause::new(Reason::ManifestMissing, message));
+            }
+            Ok(Err(error)) => return Err(cause(error)),
+            Err(_) => return Err(Cause::new(Reason::SourceUnavailable, format!("{url} does not answer"))),
+        };
+        if let Some(digest) = digest.filter(|&digest| digest != manifest.digest()) {
+            let found = manifest.digest();
+            let message = format!("{url}/manifest.json has the digest {found}, and {digest} was expected");
+            return Err(Cause::new(Reason::DigestMismatch, message));
+        }
+        Ok(manifest)
+    }
+
+    pub async fn inspect(&self, url: &str, digest: Option<&str>) -> Result<Inspection, Cause> {
+        let describe = |manifest: &Manifest| Inspection {
+            digest: manifest.digest().into(),
+            partitions: manifest.partition_count(),
+            records: manifest.records(),
+            bytes: manifest.bytes(),
+            fields: manifest.schema_fields(),
+        };
+        match digest.and_then(|digest| self.shelf.version(digest)) {
+            Some(local) => Ok(describe(&local.manifest)),
+            None => Ok(describe(&self.read_manifest(url, digest).await?)),
+        }
+    }
+}
+
+pub fn cause(error: Error) -> Cause {
+    let reason = match error {
+        Error::InvalidUrl { .. } | Error::Outside { .. } => Reason::SourceNotAllowed,
+        Error::Denied { .. } | Error::Settings { .. } => Reason::AccessDenied,
+        Error::NotFound { .. } => Reason::FileMissing,
+        Error::Manifest { .. } => Reason::InvalidManifest,
+        _ => Reason::SourceUnavailable,
+    };
+    Cause::new(reason, error.to_string())
+}

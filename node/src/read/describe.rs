@@ -1,0 +1,91 @@
+//! What readers may learn about stores.
+
+use std::pin::pin;
+use std::sync::Arc;
+
+use futures::StreamExt;
+use futures::stream::{self, BoxStream};
+use lockstep_proto::v1::{self, DescribeStoreResponse, WatchPlacementResponse};
+use lockstep_rollout::Pin;
+use tonic::Status;
+
+use super::{Query, kept_versions};
+use crate::node::Node;
+use crate::tokens::Token;
+
+impl Node {
+    pub fn list_stores(&self, token: Option<Token>) -> Result<Vec<String>, Status> {
+        self.authorize(token, None)?;
+        let followers = self.stores.followers();
+        let serving =
+            followers.iter().map(|follower| follower.instruction()).filter(|one| one.plan.serving.is_some());
+        Ok(serving
+            .map(|one| one.store.clone())
+            .filter(|store| self.authorize(token, Some(store)).is_ok())
+            .collect())
+    }
+
+    pub async fn describe(&self, query: &Query<'_>) -> Result<DescribeStoreResponse, Status> {
+        let view = self.admit(query).await?;
+        let local =
+            view.local.ok_or_else(|| Status::unavailable("the node is still fetching the manifest"))?;
+        Ok(DescribeStoreResponse {
+            origin: Some(view.origin),
+            records: local.manifest.records(),
+            bytes: local.manifest.bytes(),
+            partitions: view.placement.partitions(),
+            replicas: view.placement.replicas().into(),
+            content_type: local.manifest.content_type().into(),
+            schema: local.manifest.schema_fields(),
+            versions: kept_versions(&view.store.follower.load()),
+        })
+    }
+
+    pub fn watch_placement(
+        self: Arc<Self>,
+        token: Option<Token>,
+        store: String,
+    ) -> BoxStream<'static, Result<WatchPlacementResponse, Status>> {
+        let placements = stream::try_unfold((self, store, None), move |(node, store, last)| async move {
+            let next = node.next_placement(token, &store, last.as_ref()).await?;
+            Ok(Some((next.clone(), (node, store, Some(next)))))
+        });
+        placements.boxed()
+    }
+
+    async fn next_placement(
+        &self,
+        token: Option<Token>,
+        store: &str,
+        last: Option<&WatchPlacementResponse>,
+    ) -> Result<WatchPlacementResponse, Status> {
+        loop {
+            let mut changed = pin!(self.stores.changed.notified());
+            changed.as_mut().enable();
+            let view = self
+                .admit(&Query { token, store, pin: Pin::Serving { min_epoch: 0 }, transform: None })
+                .await?;
+            let book = self.peers.book();
+            let nodes = book.range(..view.placement.nodes()).map(|(&ordinal, line)| v1::Node {
+                ordinal: ordinal.into(),
+                address: line.client.clone(),
+                zone: line.zone.clone(),
+            });
+            let next = WatchPlacementResponse {
+                origin: Some(view.origin),
+                partitions: view.placement.partitions(),
+                replicas: view.placement.replicas().into(),
+                holders: view.placement.rows().flatten().map(|&holder| holder.into()).collect(),
+                nodes: nodes.collect(),
+            };
+            if last != Some(&next) {
+                return Ok(next);
+            }
+            // The view holds mappings, which must not outlive their files for as long as a watch may wait.
+            drop(view.local);
+            if self.closing.run_until_cancelled(changed).await.is_none() {
+                return Err(Status::unavailable("the node is stopping"));
+            }
+        }
+    }
+}

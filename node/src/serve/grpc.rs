@@ -1,0 +1,129 @@
+//! The gRPC port: reads, health and reflection.
+
+use std::sync::Arc;
+
+use futures::stream::BoxStream;
+use http_body_util::BodyExt;
+use lockstep_proto::v1::read_service_server::{ReadService, ReadServiceServer};
+use lockstep_proto::v1::*;
+use lockstep_proto::{MAX_REQUEST_BYTES, Values};
+use tonic::body::Body;
+use tonic::codegen::Service;
+use tonic::{Request, Response, Status};
+use tonic_health::pb::health_server::HealthServer;
+use tonic_health::server::HealthService;
+
+use super::Answer;
+use super::load::Upload;
+use crate::node::Node;
+use crate::read::{Query, pin_of};
+use crate::tokens::Token;
+
+pub struct Routes {
+    node: Arc<Node>,
+    reads: ReadServiceServer<Reads>,
+    others: tonic::service::Routes,
+}
+
+impl Routes {
+    pub fn new(node: &Arc<Node>) -> Self {
+        let reflection = || {
+            tonic_reflection::server::Builder::configure()
+                .register_encoded_file_descriptor_set(DESCRIPTORS)
+                .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+        };
+        let health = HealthServer::new(HealthService::from_health_reporter(node.health.clone()));
+        let others = tonic::service::Routes::new(health)
+            .add_service(reflection().build_v1().expect("the descriptors are compiled in"))
+            .add_service(reflection().build_v1alpha().expect("the descriptors are compiled in"))
+            .prepare();
+        let reads = ReadServiceServer::new(Reads(node.clone())).max_decoding_message_size(MAX_REQUEST_BYTES);
+        Self { node: node.clone(), reads, others }
+    }
+
+    /// Reads skip the router, which would cost them several allocations.
+    pub(super) fn answer(&self, request: super::Request, refusal: Option<&Status>) -> Answer {
+        let path = request.uri().path();
+        if !path.starts_with("/lockstep.") {
+            return Box::pin(self.others.clone().call(request));
+        }
+        if let Some(refusal) = refusal {
+            return Box::pin(std::future::ready(Ok(refusal.clone().into_http())));
+        }
+        let load = self.node.load.clone();
+        let answer = self.reads.clone().call(request.map(|body| Upload::new(self.node.clone(), body)));
+        Box::pin(async move {
+            let count =
+                |body: Body| body.map_frame(move |frame| frame.map_data(|bytes| load.outgoing(bytes)));
+            Ok(answer.await?.map(|body| Body::new(count(body))))
+        })
+    }
+}
+
+struct Reads(Arc<Node>);
+
+fn open<T>(request: Request<T>) -> (Option<Token>, T) {
+    let token = Token::from_header(request.metadata().get("authorization").map(|value| value.as_bytes()));
+    (token, request.into_inner())
+}
+
+#[tonic::async_trait]
+impl ReadService for Reads {
+    type ScanStream = BoxStream<'static, Result<ScanResponse, Status>>;
+    type WatchPlacementStream = BoxStream<'static, Result<WatchPlacementResponse, Status>>;
+
+    async fn get(&self, request: Request<GetRequest>) -> Result<Response<GetResponse>, Status> {
+        let (token, GetRequest { store, key, pin, transform }) = open(request);
+        let query = Query { token, store: &store, pin: pin_of(&pin), transform: transform.as_ref() };
+        let mut values = Values::default();
+        let origin = Some(self.0.read(&query, &[key].into_iter().collect(), &mut values).await?.origin);
+        let value = values.into_first();
+        Ok(Response::new(GetResponse {
+            origin,
+            found: value.is_some(),
+            value: value.unwrap_or_default().into(),
+        }))
+    }
+
+    async fn batch_get(
+        &self,
+        request: Request<BatchGetRequest>,
+    ) -> Result<Response<BatchGetResponse>, Status> {
+        let (token, BatchGetRequest { store, keys, pin, transform }) = open(request);
+        let query = Query { token, store: &store, pin: pin_of(&pin), transform: transform.as_ref() };
+        let mut values = Values::default();
+        let origin = Some(self.0.read(&query, &keys, &mut values).await?.origin);
+        Ok(Response::new(BatchGetResponse { origin, values }))
+    }
+
+    async fn scan(&self, request: Request<ScanRequest>) -> Result<Response<Self::ScanStream>, Status> {
+        let (token, request) = open(request);
+        self.0.clone().scan(token, request).await.map(Response::new)
+    }
+
+    async fn list_stores(
+        &self,
+        request: Request<ListStoresRequest>,
+    ) -> Result<Response<ListStoresResponse>, Status> {
+        Ok(Response::new(ListStoresResponse { stores: self.0.list_stores(open(request).0)? }))
+    }
+
+    async fn describe_store(
+        &self,
+        request: Request<DescribeStoreRequest>,
+    ) -> Result<Response<DescribeStoreResponse>, Status> {
+        let (token, DescribeStoreRequest { store, pin }) = open(request);
+        self.0
+            .describe(&Query { token, store: &store, pin: pin_of(&pin), transform: None })
+            .await
+            .map(Response::new)
+    }
+
+    async fn watch_placement(
+        &self,
+        request: Request<WatchPlacementRequest>,
+    ) -> Result<Response<Self::WatchPlacementStream>, Status> {
+        let (token, WatchPlacementRequest { store }) = open(request);
+        Ok(Response::new(self.0.clone().watch_placement(token, store)))
+    }
+}

@@ -1,0 +1,273 @@
+//! The HTTP port: reads, health and metrics.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use bytes::Bytes;
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::header::{self, HeaderValue};
+use hyper::{HeaderMap, Method, StatusCode};
+use lockstep_format::KeyHash;
+use lockstep_proto::v1::pin::To;
+use lockstep_proto::v1::{Origin, Pin, Range, Transform};
+use lockstep_proto::{Keys, MAX_REQUEST_BYTES, Values};
+use percent_encoding::percent_decode_str;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use tonic::{Code, Status};
+
+use super::load::Upload;
+use super::{Request, Response};
+use crate::node::Node;
+use crate::read::{Query, pin_of};
+use crate::tokens::Token;
+
+const TEXT: &str = "text/plain; charset=utf-8";
+const JSON: &str = "application/json";
+const BYTES: &str = "application/octet-stream";
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+type Reply = hyper::Response<Bytes>;
+
+pub(super) async fn answer(
+    node: Arc<Node>,
+    request: Request,
+    refusal: Option<Status>,
+) -> Result<Response, Infallible> {
+    let mut reply = match (request.uri().path(), refusal) {
+        ("/healthz", _) => reply(StatusCode::OK, TEXT, "ok\n"),
+        ("/readyz", _) => match node.unreadiness() {
+            None => reply(StatusCode::OK, TEXT, "ready\n"),
+            Some(why) => reply(StatusCode::SERVICE_UNAVAILABLE, TEXT, why + "\n"),
+        },
+        ("/metrics", _) => match node.render_metrics() {
+            Ok(text) => reply(StatusCode::OK, OPEN_METRICS, text),
+            Err(error) => refuse(&Status::internal(error.to_string())),
+        },
+        (_, Some(refusal)) => refuse(&refusal),
+        (_, None) => route(&node, request).await.unwrap_or_else(|status| refuse(&status)),
+    };
+    // Values are users' data: whatever their content type, a browser must not run them.
+    let headers = reply.headers_mut();
+    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    headers.insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static("default-src 'none'; sandbox"));
+    headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-cache"));
+    Ok(reply.map(|bytes| tonic::body::Body::new(Full::new(node.load.outgoing(bytes)))))
+}
+
+async fn route(node: &Arc<Node>, request: Request) -> Result<Reply, Status> {
+    let (head, body) = request.into_parts();
+    let token = Token::from_header(head.headers.get(header::AUTHORIZATION).map(HeaderValue::as_bytes));
+    let (pin, transform) = parameters(head.uri.query().unwrap_or_default())?;
+    let segments: Vec<&str> = head.uri.path().splitn(6, '/').skip(1).collect();
+    let store = percent_decode_str(segments.get(2).unwrap_or(&"")).decode_utf8_lossy();
+    let query = Query { token, store: &store, pin: pin_of(&pin), transform: transform.as_ref() };
+    let is_get = head.method == Method::GET || head.method == Method::HEAD;
+    match segments[..] {
+        ["v1", "stores", _, "keys", key] if is_get => get(node, &query, key, &head.headers).await,
+        ["v1", "stores", _, "batch"] if head.method == Method::POST => {
+            node.authorize(token, Some(&store))?;
+            batch(node, &query, &batch_keys(Upload::new(node.clone(), body)).await?).await
+        }
+        ["v1", "stores"] | ["v1", "stores", ""] if is_get => {
+            Ok(reply(StatusCode::OK, JSON, format!("{}\n", json!({"stores": node.list_stores(token)?}))))
+        }
+        ["v1", "stores", _] if is_get => describe(node, &query).await,
+        ["v1", "stores", _, "batch"] => Ok(wrong_method("POST")),
+        ["v1", "stores"] | ["v1", "stores", _] | ["v1", "stores", _, "keys", _] => {
+            Ok(wrong_method("GET, HEAD"))
+        }
+        _ => Ok(failure(StatusCode::NOT_FOUND, "UnknownPath", "read a key at /v1/stores/STORE/keys/KEY")),
+    }
+}
+
+fn parameters(query: &str) -> Result<(Option<Pin>, Option<Transform>), Status> {
+    let (mut pin, mut transform) = (None, None::<Transform>);
+    for (name, value) in url::form_urlencoded::parse(query.as_bytes()) {
+        let invalid = |form: &str| Status::invalid_argument(format!("{name} takes {form}"));
+        let range = || {
+            let (offset, limit) = value.split_once(',').map_or((&*value, None), |(a, b)| (a, Some(b)));
+            let numbers = offset.parse().ok().zip(limit.map(str::parse).transpose().ok());
+            numbers
+                .map(|(offset, limit)| Range { offset, limit })
+                .ok_or_else(|| invalid("OFFSET or OFFSET,LIMIT"))
+        };
+        match &*name {
+            "version" | "digest" | "min_epoch" if pin.is_some() => {
+                return Err(Status::invalid_argument("give only one of version, digest and min_epoch"));
+            }
+            "version" => pin = Some(To::Version(value.parse().map_err(|_| invalid("a number"))?)),
+            "min_epoch" => pin = Some(To::MinEpoch(value.parse().map_err(|_| invalid("a number"))?)),
+            "digest" => pin = Some(To::Digest(value.to_string())),
+            "fields" => transform.get_or_insert_default().fields.extend(value.split(',').map(String::from)),
+            "items" => transform.get_or_insert_default().items = Some(range()?),
+            "bytes" => transform.get_or_insert_default().bytes = Some(range()?),
+            _ => {
+                let known = "version, digest, min_epoch, fields, items and bytes";
+                return Err(Status::invalid_argument(format!("the parameters are {known}, not {name:?}")));
+            }
+        }
+    }
+    Ok((pin.map(Into::into), transform))
+}
+
+async fn get(node: &Node, query: &Query<'_>, key: &str, headers: &HeaderMap) -> Result<Reply, Status> {
+    let (keys, mut values) =
+        (Keys::from_iter([percent_decode_str(key).collect::<Vec<u8>>()]), Values::default());
+    let view = node.read(query, &keys, &mut values).await?;
+    let Some(value) = values.into_first() else {
+        return Ok(named(
+            failure(StatusCode::NOT_FOUND, "AbsentKey", "the store has no such key"),
+            &view.origin,
+        ));
+    };
+    let content_type = match (query.transform, &view.local) {
+        (Some(Transform { bytes: Some(_), .. }), _) | (None, None) => BYTES,
+        (Some(_), _) => JSON,
+        (None, Some(local)) => local.manifest.content_type(),
+    };
+    // Of the value alone, so that a cached value outlives the swaps that leave it unchanged.
+    let tag = format!("\"{:016x}\"", KeyHash::of(&value).0);
+    let known = headers.get_all(header::IF_NONE_MATCH).iter().filter_map(|tags| tags.to_str().ok());
+    let mut known = known.flat_map(|tags| tags.split(',')).map(|known| known.trim().trim_start_matches("W/"));
+    let mut reply = match known.any(|known| known == tag || known == "*") {
+        true => reply(StatusCode::NOT_MODIFIED, content_type, ""),
+        false => reply(StatusCode::OK, content_type, value),
+    };
+    set(&mut reply, "etag", &tag);
+    Ok(named(reply, &view.origin))
+}
+
+async fn batch_keys(body: Upload) -> Result<Keys, Status> {
+    #[derive(Deserialize)]
+    #[serde(deny_unknown_fields)]
+    struct Batch {
+        keys: Option<Vec<String>>,
+        keys_base64: Option<Vec<String>>,
+    }
+    let too_large = || Status::out_of_range(format!("a request has at most {MAX_REQUEST_BYTES} bytes"));
+    let body = Limited::new(body, MAX_REQUEST_BYTES).collect().await;
+    let body = body
+        .map_err(|error| error.downcast::<Status>().map_or_else(|_| too_large(), |status| *status))?
+        .to_bytes();
+    let invalid = |cause: &dyn std::fmt::Display| {
+        Status::invalid_argument(format!(
+            r#"send {{"keys": ["a", "b"]}} or {{"keys_base64": ["YQ=="]}}: {cause}"#
+        ))
+    };
+    let json = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&body);
+    match serde_json::from_slice(json).map_err(|error| invalid(&error))? {
+        Batch { keys: Some(keys), keys_base64: None } => Ok(keys.iter().collect()),
+        Batch { keys: None, keys_base64: Some(keys) } => {
+            keys.iter().map(|key| BASE64_STANDARD.decode(key).map_err(|error| invalid(&error))).collect()
+        }
+        _ => Err(invalid(&"one of the two is needed")),
+    }
+}
+
+async fn batch(node: &Node, query: &Query<'_>, keys: &Keys) -> Result<Reply, Status> {
+    #[derive(Serialize)]
+    struct Batch<'a> {
+        version: i64,
+        digest: &'a str,
+        epoch: u64,
+        records: Vec<Record<'a>>,
+    }
+    /// As `lockstep dump` writes it. An absent key has the value `null`.
+    struct Record<'a>(&'a [u8], Option<&'a [u8]>);
+    impl Serialize for Record<'_> {
+        fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+            use serde::ser::SerializeMap;
+            let mut map = serializer.serialize_map(Some(2))?;
+            for (name, binary_name, bytes) in
+                [("key", "key_base64", Some(self.0)), ("value", "value_base64", self.1)]
+            {
+                match bytes.map(str::from_utf8).transpose() {
+                    Ok(text) => map.serialize_entry(name, &text)?,
+                    Err(_) => {
+                        map.serialize_entry(binary_name, &bytes.map(|bytes| BASE64_STANDARD.encode(bytes)))?
+                    }
+                }
+            }
+            map.end()
+        }
+    }
+    let mut values = Values::default();
+    let origin = node.read(query, keys, &mut values).await?.origin;
+    let records = keys.iter().zip(values.iter()).map(|(key, value)| Record(key, value)).collect();
+    let batch = Batch { version: origin.version, digest: &origin.digest, epoch: origin.epoch, records };
+    let json = serde_json::to_string(&batch).map_err(|error| Status::internal(error.to_string()))?;
+    Ok(named(reply(StatusCode::OK, JSON, json + "\n"), &origin))
+}
+
+async fn describe(node: &Node, query: &Query<'_>) -> Result<Reply, Status> {
+    let found = node.describe(query).await?;
+    let origin = found.origin.unwrap_or_default();
+    let json = json!({
+        "version": origin.version, "digest": origin.digest, "epoch": origin.epoch, "versions": found.versions,
+        "records": found.records, "bytes": found.bytes, "partitions": found.partitions, "replicas": found.replicas,
+        "content_type": found.content_type, "schema": found.schema,
+    });
+    Ok(named(reply(StatusCode::OK, JSON, format!("{json}\n")), &origin))
+}
+
+fn reply(status: StatusCode, content_type: &str, body: impl Into<Bytes>) -> Reply {
+    let mut reply = Reply::new(body.into());
+    *reply.status_mut() = status;
+    set(&mut reply, "content-type", content_type);
+    reply
+}
+
+fn set(reply: &mut Reply, name: &'static str, value: &str) {
+    if let Ok(value) = HeaderValue::from_str(value) {
+        reply.headers_mut().insert(name, value);
+    }
+}
+
+fn named(mut reply: Reply, origin: &Origin) -> Reply {
+    reply.headers_mut().insert("lockstep-version", origin.version.into());
+    reply.headers_mut().insert("lockstep-epoch", origin.epoch.into());
+    set(&mut reply, "lockstep-digest", &origin.digest);
+    if origin.unconfirmed {
+        set(&mut reply, "lockstep-unconfirmed", "true");
+    }
+    reply
+}
+
+fn failure(status: StatusCode, error: &str, message: &str) -> Reply {
+    reply(status, JSON, format!("{}\n", json!({"error": error, "message": message})))
+}
+
+fn wrong_method(allowed: &str) -> Reply {
+    let mut reply = failure(
+        StatusCode::METHOD_NOT_ALLOWED,
+        "WrongMethod",
+        &format!("stores are read-only; use {allowed}"),
+    );
+    set(&mut reply, "allow", allowed);
+    reply
+}
+
+fn refuse(status: &Status) -> Reply {
+    let (code, error) = match status.code() {
+        Code::InvalidArgument => (StatusCode::BAD_REQUEST, "Invalid"),
+        Code::OutOfRange => (StatusCode::PAYLOAD_TOO_LARGE, "TooLarge"),
+        Code::Unauthenticated => (StatusCode::UNAUTHORIZED, "Unauthenticated"),
+        Code::PermissionDenied => (StatusCode::FORBIDDEN, "Denied"),
+        Code::NotFound => (StatusCode::NOT_FOUND, "UnknownStore"),
+        Code::FailedPrecondition => (StatusCode::GONE, "UnknownVersion"),
+        Code::ResourceExhausted => (StatusCode::TOO_MANY_REQUESTS, "Overloaded"),
+        _ => (StatusCode::SERVICE_UNAVAILABLE, "Unavailable"),
+    };
+    let mut reply = failure(code, error, status.message());
+    match code {
+        StatusCode::UNAUTHORIZED => set(&mut reply, "www-authenticate", "Bearer"),
+        StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => {
+            set(&mut reply, "retry-after", "1")
+        }
+        _ => {}
+    }
+    reply
+}

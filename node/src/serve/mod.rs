@@ -1,0 +1,171 @@
+//! The four ports: accepting, TLS, limits, and closing gracefully.
+
+mod control;
+mod grpc;
+mod http;
+pub(crate) mod load;
+pub(crate) mod redis;
+
+use std::convert::Infallible;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::BoxFuture;
+use hyper::body::Incoming;
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::server::conn::auto::Builder;
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
+use tokio_util::either::Either;
+use tonic::Status;
+
+use crate::config::{CONTROL_PORT_OFFSET, HTTP_PORT_OFFSET, REDIS_PORT_OFFSET};
+use crate::node::{Node, StartError};
+
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
+const KEEPALIVE: Duration = Duration::from_secs(30);
+/// How long a connection past the limit stays open to be told so.
+const REFUSAL_TIME: Duration = Duration::from_secs(1);
+const STREAMS_PER_CONNECTION: u32 = 1024;
+const TLS_HANDSHAKE_BYTE: u8 = 0x16;
+
+type Stream = Either<TcpStream, Box<tokio_rustls::server::TlsStream<TcpStream>>>;
+type Request = hyper::Request<Incoming>;
+type Response = hyper::Response<tonic::body::Body>;
+type Answer = BoxFuture<'static, Result<Response, Infallible>>;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Port {
+    Grpc,
+    Http,
+    Redis,
+    Control,
+}
+
+struct Services {
+    node: Arc<Node>,
+    grpc: grpc::Routes,
+    control: control::Service,
+}
+
+pub fn listen(node: &Arc<Node>, host: IpAddr, base: u16, tasks: &mut JoinSet<()>) -> Result<(), StartError> {
+    let services = Arc::new(Services {
+        node: node.clone(),
+        grpc: grpc::Routes::new(node),
+        control: control::service(node),
+    });
+    let ports = [
+        (Port::Control, CONTROL_PORT_OFFSET),
+        (Port::Grpc, 0),
+        (Port::Redis, REDIS_PORT_OFFSET),
+        (Port::Http, HTTP_PORT_OFFSET),
+    ];
+    for (port, offset) in ports {
+        let address = SocketAddr::new(host, base + offset);
+        let listener = bind(address).map_err(|cause| StartError::Listen { address, cause })?;
+        tasks.spawn(accept(services.clone(), port, listener));
+    }
+    Ok(())
+}
+
+fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    // Accepted connections inherit it, so that a client that vanished gives its place back.
+    socket.set_keepalive(true)?;
+    socket.bind(address)?;
+    socket.listen(1024)
+}
+
+async fn accept(services: Arc<Services>, port: Port, listener: TcpListener) {
+    loop {
+        match listener.accept().await {
+            Ok((socket, _)) => {
+                let served = connection(services.clone(), port, socket);
+                services.node.connections.spawn(async move {
+                    if let Err(error) = served.await {
+                        tracing::debug!(%error, "a connection failed");
+                    }
+                });
+            }
+            Err(error) => {
+                tracing::warn!(%error, "cannot accept a connection");
+                sleep(Duration::from_millis(100)).await;
+            }
+        }
+    }
+}
+
+async fn connection(services: Arc<Services>, port: Port, socket: TcpStream) -> io::Result<()> {
+    let node = services.node.clone();
+    socket.set_nodelay(true)?;
+    let seat = (port != Port::Control).then(|| node.load.seat(node.settings.config().max_connections));
+    let mut refusal = seat.as_ref().and_then(|seat| seat.as_ref().err().cloned());
+    let is_past_limit = refusal.is_some();
+    let mut tls =
+        if port == Port::Control { node.settings.control_tls.get() } else { node.settings.client_tls.get() };
+    // Probes and scrapes stay plain.
+    if port == Port::Http && tls.is_some() {
+        let mut first = [0];
+        timeout(HANDSHAKE_TIMEOUT, socket.peek(&mut first)).await??;
+        if first != [TLS_HANDSHAKE_BYTE] {
+            (tls, refusal) =
+                (None, Some(Status::permission_denied("this cluster serves reads over https only")));
+        }
+    }
+    let stream: Stream = match tls {
+        Some(tls) => {
+            Either::Right(Box::new(timeout(HANDSHAKE_TIMEOUT, TlsAcceptor::from(tls).accept(socket)).await??))
+        }
+        None => Either::Left(socket),
+    };
+    if port == Port::Redis {
+        return redis::serve(&node, stream, refusal).await;
+    }
+    let served = serve_http(services, port, stream, refusal);
+    if is_past_limit { timeout(REFUSAL_TIME, served).await? } else { served.await }
+}
+
+/// gRPC is HTTP too. With a `refusal`, only health and metrics are answered.
+async fn serve_http(
+    services: Arc<Services>,
+    port: Port,
+    stream: Stream,
+    refusal: Option<Status>,
+) -> io::Result<()> {
+    let mut builder = Builder::new(TokioExecutor::new());
+    builder.http1().timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT);
+    builder
+        .http2()
+        .timer(TokioTimer::new())
+        .auto_date_header(port == Port::Http)
+        .max_concurrent_streams(STREAMS_PER_CONNECTION)
+        // Hedging cancels requests, also the many that queued up while this node was frozen.
+        .max_pending_accept_reset_streams(STREAMS_PER_CONNECTION as usize)
+        .keep_alive_interval(KEEPALIVE);
+    let builder = if port == Port::Http { builder } else { builder.http2_only() };
+    let closing = services.node.closing.child_token();
+    let service = hyper::service::service_fn(move |request: Request| -> Answer {
+        match port {
+            Port::Control => control::answer(&services.control, request),
+            Port::Grpc => services.grpc.answer(request, refusal.as_ref()),
+            _ => Box::pin(http::answer(services.node.clone(), request, refusal.clone())),
+        }
+    });
+    let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
+    let outcome = tokio::select! {
+        biased;
+        outcome = &mut connection => outcome,
+        () = closing.cancelled() => {
+            connection.as_mut().graceful_shutdown();
+            connection.await
+        }
+    };
+    outcome.map_err(io::Error::other)
+}

@@ -1,0 +1,154 @@
+//! Every Redis command that reads no key: what stock clients say when they connect, and Lockstep's own.
+
+use super::session::{Command, Session};
+use crate::tokens::Token;
+
+/// Clients choose their handshake by this.
+const REDIS_VERSION: &str = "7.2.0";
+const MOST_PINNED_STORES: usize = 1024;
+const WRITES: &str = "append bitfield bitop blmove blpop brpop copy decr decrby del expire expireat flushall flushdb \
+    geoadd getdel getex getset hdel hincrby hincrbyfloat hmset hset hsetnx incr incrby incrbyfloat linsert lmove lpop \
+    lpush lpushx lrem lset ltrim move mset msetnx persist pexpire pexpireat pfadd pfmerge psetex rename renamenx \
+    restore rpop rpoplpush rpush rpushx sadd set setbit setex setnx setrange smove spop srem swapdb unlink xadd xdel \
+    xtrim zadd zincrby zpopmax zpopmin zrem zremrangebyrank zremrangebyscore";
+
+impl Session<'_> {
+    pub fn converse(&mut self, name: &[u8], command: Command<'_>) {
+        let lower = |word: &[u8]| String::from_utf8_lossy(&word[..word.len().min(64)]).to_ascii_lowercase();
+        let (name, arguments): (_, Vec<&[u8]>) = (lower(name), command.rest().collect());
+        let subcommand = arguments.first().map(|word| lower(word)).unwrap_or_default();
+        let is_known = self.node.authorize(self.token, None).is_ok();
+        match (&*name, &*subcommand, &arguments[..]) {
+            ("auth", _, [secret] | [_, secret]) => {
+                if self.authenticate(secret) {
+                    self.replies.ok();
+                }
+            }
+            ("hello", _, arguments) => self.hello(arguments),
+            ("quit", ..) => {
+                self.replies.ok();
+                self.is_over = true;
+            }
+            // A web page can make a browser send this to any port.
+            ("post" | "host:", ..) => self.is_over = true,
+            _ if !is_known => self.replies.error("NOAUTH Authentication required."),
+            ("ping", _, []) => self.replies.line(b'+', "PONG"),
+            ("ping" | "echo", _, [message]) => self.replies.value(Some(message)),
+            ("select", "0", _) | ("readonly" | "readwrite" | "unwatch", ..) => self.replies.ok(),
+            ("select", ..) => self.replies.error("ERR DB index is out of range"),
+            ("client", "setinfo" | "no-evict" | "no-touch", _) => self.replies.ok(),
+            ("client", "setname", [_, name]) => {
+                self.name = Some(name[..name.len().min(256)].to_vec());
+                self.replies.ok();
+            }
+            ("client", "getname", _) => self.replies.value(self.name.as_deref()),
+            ("client", "id", _) => self.replies.integer(1),
+            ("command", "count", _) => self.replies.integer(0),
+            ("command", "docs", _) => self.replies.map(0),
+            ("command", ..) => self.replies.array(0),
+            ("config", "get", [_, names @ ..]) => {
+                let settings = [("save", ""), ("appendonly", "no"), ("databases", "1")];
+                let asked = |(setting, _): &&(&str, &str)| names.iter().any(|name| lower(name) == *setting || *name == b"*");
+                self.replies.map(settings.iter().filter(asked).count());
+                settings.iter().filter(asked).flat_map(|&(name, value)| [name, value]).for_each(|text| self.replies.text(text));
+            }
+            ("info", ..) => self.replies.text(&format!(
+                "# Server\r\nredis_version:{REDIS_VERSION}\r\nredis_mode:standalone\r\nlockstep_version:{}\r\n\r\n\
+                 # Persistence\r\nloading:0\r\n\r\n# Replication\r\nrole:master\r\n\r\n# Cluster\r\ncluster_enabled:0\r\n",
+                env!("CARGO_PKG_VERSION")
+            )),
+            ("lockstep", "origin", [_]) => self.tell_origin(),
+            ("lockstep", "pin" | "minepoch", [_, store, number]) => self.pin(&subcommand, store, Some(number)),
+            ("lockstep", "unpin", [_, store]) => self.pin(&subcommand, store, None),
+            ("lockstep", ..) => self.replies.error("ERR use LOCKSTEP ORIGIN, PIN STORE VERSION, UNPIN STORE or MINEPOCH STORE EPOCH"),
+            ("exec" | "discard", ..) => self.replies.error(&format!("ERR {} without MULTI", name.to_uppercase())),
+            ("get" | "mget" | "exists" | "strlen" | "auth" | "ping" | "echo", ..) => {
+                self.replies.error(&format!("ERR wrong number of arguments for '{name}' command"));
+            }
+            ("client" | "config", ..) => self.replies.error(&format!("ERR unknown subcommand '{subcommand}'")),
+            _ if WRITES.split(' ').any(|write| write == name) => {
+                self.replies.error("READONLY Lockstep stores are read-only; build a new version to change one");
+            }
+            _ => self.replies.error(&format!("ERR unknown command '{name}'; Lockstep has GET, MGET, EXISTS and STRLEN")),
+        }
+    }
+
+    /// Replies only if it fails. A cluster without tokens takes any, so that clients can get theirs first.
+    fn authenticate(&mut self, secret: &[u8]) -> bool {
+        let token = Some(Token::new(secret));
+        let is_known = self.node.authorize(token, None).is_ok();
+        if is_known {
+            self.token = token;
+        } else {
+            self.replies.error("WRONGPASS the token is not known");
+        }
+        is_known
+    }
+
+    fn hello(&mut self, arguments: &[&[u8]]) {
+        let (resp3, mut options) = match arguments {
+            [] => (self.replies.resp3, arguments),
+            [protocol @ (b"2" | b"3"), options @ ..] => (*protocol == b"3", options),
+            _ => return self.replies.error("NOPROTO unsupported protocol version"),
+        };
+        loop {
+            options = match options {
+                [] => break,
+                [option, _, secret, rest @ ..] if option.eq_ignore_ascii_case(b"auth") => {
+                    if !self.authenticate(secret) {
+                        return;
+                    }
+                    rest
+                }
+                [option, name, rest @ ..] if option.eq_ignore_ascii_case(b"setname") => {
+                    self.name = Some(name[..name.len().min(256)].to_vec());
+                    rest
+                }
+                _ => return self.replies.error("ERR syntax error in HELLO"),
+            };
+        }
+        if self.node.authorize(self.token, None).is_err() {
+            return self.replies.error("NOAUTH HELLO must be called with AUTH, or after it");
+        }
+        let replies = &mut self.replies;
+        replies.resp3 = resp3;
+        replies.map(7);
+        ["server", "lockstep", "version", REDIS_VERSION, "proto"]
+            .into_iter()
+            .for_each(|text| replies.text(text));
+        replies.integer(if resp3 { 3 } else { 2 });
+        replies.text("id");
+        replies.integer(1);
+        ["mode", "standalone", "role", "master", "modules"].into_iter().for_each(|text| replies.text(text));
+        replies.array(0);
+    }
+
+    fn tell_origin(&mut self) {
+        let replies = &mut self.replies;
+        let Some((store, origin)) = &self.origin else { return replies.value(None) };
+        replies.map(5);
+        ["store", store, "version"].into_iter().for_each(|text| replies.text(text));
+        replies.integer(origin.version);
+        ["digest", &origin.digest, "epoch"].into_iter().for_each(|text| replies.text(text));
+        replies.integer(origin.epoch as i64);
+        replies.text("unconfirmed");
+        replies.integer(origin.unconfirmed.into());
+    }
+
+    fn pin(&mut self, subcommand: &str, store: &[u8], number: Option<&[u8]>) {
+        let number = number.map(|number| str::from_utf8(number).ok()?.parse::<i64>().ok());
+        let store = str::from_utf8(store).ok().filter(|store| store.len() < 256);
+        let Some(store) = store.filter(|_| number != Some(None)) else {
+            return self.replies.error("ERR give a store's name and a whole number");
+        };
+        if self.readings.len() >= MOST_PINNED_STORES && !self.readings.contains_key(store) {
+            return self.replies.error("ERR the connection has pinned too many stores");
+        }
+        let reading = self.readings.entry(store.into()).or_default();
+        match (subcommand, number.flatten()) {
+            ("minepoch", Some(epoch)) => reading.epoch = reading.epoch.max(epoch.max(0) as u64),
+            (_, version) => reading.version = version,
+        }
+        self.replies.ok();
+    }
+}

@@ -1,0 +1,164 @@
+//! The files that configure a running node, read again every second.
+//!
+//! Contents are compared, since the kubelet replaces a mounted file by switching a link.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::{ArcSwap, ArcSwapOption, Guard};
+use parking_lot::Mutex;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::WebPkiClientVerifier;
+use rustls::{RootCertStore, ServerConfig};
+
+use crate::credentials::read_text;
+use crate::node::{Node, blocking};
+use crate::tokens::Tokens;
+use crate::{Config, Credentials, Options};
+
+const RELOAD: Duration = Duration::from_secs(1);
+
+pub struct Settings {
+    config: ArcSwap<Config>,
+    pub control_tls: Tls,
+    pub client_tls: Tls,
+    pub tokens: ArcSwapOption<Tokens>,
+    config_file: Option<PathBuf>,
+    credentials_folder: PathBuf,
+}
+
+impl Settings {
+    pub fn load(options: &Options) -> io::Result<(Self, Credentials)> {
+        let settings = Self {
+            config: ArcSwap::default(),
+            control_tls: Tls::default(),
+            client_tls: Tls::default(),
+            tokens: ArcSwapOption::empty(),
+            config_file: options.config.clone(),
+            credentials_folder: options.credentials.clone(),
+        };
+        settings.reload_config()?;
+        settings.reload_client_tls()?;
+        settings.reload_tokens()?;
+        let credentials = settings.reload_credentials()?;
+        Ok((settings, credentials))
+    }
+
+    #[inline]
+    pub fn config(&self) -> Guard<Arc<Config>> {
+        self.config.load()
+    }
+
+    fn reload_config(&self) -> io::Result<()> {
+        let Some(path) = &self.config_file else { return Ok(()) };
+        let config: Config = serde_json::from_str(&read_text(path)?).map_err(|error| invalid(path, error))?;
+        if config != **self.config() {
+            self.config.store(Arc::new(config));
+        }
+        Ok(())
+    }
+
+    fn reload_credentials(&self) -> io::Result<Credentials> {
+        let credentials = Credentials::read(&self.credentials_folder)?;
+        self.control_tls
+            .set(credentials.clone(), true)
+            .map_err(|error| invalid(&self.credentials_folder, error))?;
+        Ok(credentials)
+    }
+
+    fn reload_client_tls(&self) -> io::Result<()> {
+        let Some(folder) = &self.config().tls_folder else {
+            self.client_tls.0.lock().take();
+            return Ok(());
+        };
+        let (certificate, key) = (read_text(&folder.join("tls.crt"))?, read_text(&folder.join("tls.key"))?);
+        let credentials = Credentials { authorities: String::new(), certificate, key };
+        self.client_tls.set(credentials, false).map_err(|error| invalid(folder, error))
+    }
+
+    /// A folder that cannot be read lets nobody new in: the earlier tokens stay, or else there are none.
+    fn reload_tokens(&self) -> io::Result<()> {
+        let tokens = self.config().tokens_folder.as_deref().map(Tokens::read).transpose();
+        if tokens.is_err() && self.tokens.load().is_none() {
+            self.tokens.store(Some(Arc::default()));
+        }
+        tokens.map(|tokens| self.tokens.store(tokens.map(Arc::new)))
+    }
+}
+
+fn invalid(path: &Path, error: impl std::fmt::Display) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, format!("{} is not valid: {error}", path.display()))
+}
+
+/// A server's TLS settings, with the files that they were made from.
+#[derive(Default)]
+pub struct Tls(Mutex<Option<(Credentials, Arc<ServerConfig>)>>);
+
+impl Tls {
+    pub fn get(&self) -> Option<Arc<ServerConfig>> {
+        self.0.lock().as_ref().map(|(_, config)| config.clone())
+    }
+
+    fn set(&self, credentials: Credentials, mutual: bool) -> Result<(), Box<dyn std::error::Error>> {
+        if self.0.lock().as_ref().is_some_and(|(current, _)| *current == credentials) {
+            return Ok(());
+        }
+        let certificates =
+            |pem: &str| CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>();
+        #[allow(
+            deprecated,
+            reason = "ring lacks post-quantum key exchange, but builds with a C compiler alone"
+        )]
+        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let verifier = if mutual {
+            let mut roots = RootCertStore::empty();
+            certificates(&credentials.authorities)?
+                .into_iter()
+                .try_for_each(|authority| roots.add(authority))?;
+            WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone()).build()?
+        } else {
+            WebPkiClientVerifier::no_client_auth()
+        };
+        // The parser's own message may quote the key.
+        let key =
+            PrivateKeyDer::from_pem_slice(credentials.key.as_bytes()).map_err(|_| "tls.key holds no key")?;
+        let mut config = ServerConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()?
+            .with_client_cert_verifier(verifier)
+            .with_single_cert(certificates(&credentials.certificate)?, key)?;
+        config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+        *self.0.lock() = Some((credentials, Arc::new(config)));
+        Ok(())
+    }
+}
+
+impl Node {
+    /// Each file that is not valid leaves its own earlier settings in force.
+    pub async fn reload_settings(self: Arc<Self>) {
+        let mut reported = Vec::new();
+        loop {
+            tokio::time::sleep(RELOAD).await;
+            let node = self.clone();
+            let reload = move || {
+                let Node { settings, peers, .. } = &*node;
+                let outcomes = [
+                    settings.reload_config(),
+                    settings.reload_client_tls(),
+                    settings.reload_tokens(),
+                    settings
+                        .reload_credentials()
+                        .map(|credentials| peers.control.set_credentials(credentials)),
+                ];
+                Ok(outcomes.into_iter().filter_map(|outcome| Some(outcome.err()?.to_string())).collect())
+            };
+            let errors: Vec<String> = blocking(reload).await.unwrap_or_default();
+            for error in errors.iter().filter(|error| !reported.contains(*error)) {
+                tracing::warn!(error, "keeping the earlier settings");
+            }
+            reported = errors;
+        }
+    }
+}

@@ -1,0 +1,179 @@
+//! Each store's [`Follower`], with the disk and the clock around it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+use std::{fs, io};
+
+use arc_swap::ArcSwap;
+use futures::future::join_all;
+use lockstep_rollout::{Accepted, Follower, Instruction, NodeId, Nodes, Release};
+use tokio::sync::{Mutex, Notify};
+
+use crate::disk::volume::{Area, Volume};
+use crate::metrics::{Metrics, StoreMetrics};
+use crate::node::{Node, blocking};
+
+pub struct Store {
+    pub name: String,
+    pub follower: ArcSwap<Follower>,
+    pub metrics: StoreMetrics,
+    /// Orders changes to `follower` and to its file.
+    changing: Mutex<()>,
+}
+
+impl Store {
+    fn new(follower: Follower, metrics: &Metrics) -> Arc<Self> {
+        let name = follower.instruction().store.clone();
+        let follower = ArcSwap::from_pointee(follower);
+        Arc::new(Self { metrics: metrics.of_store(&name), name, follower, changing: Mutex::default() })
+    }
+}
+
+pub struct Stores {
+    by_name: ArcSwap<BTreeMap<String, Arc<Store>>>,
+    /// Wakes whoever waits for a new state of any store, or of the node's start.
+    pub changed: Notify,
+    /// The volume was empty, or an instruction on it was unreadable: stores may exist that it does not name.
+    pub started_blank: bool,
+}
+
+impl Stores {
+    pub fn load(volume: &Volume, node: NodeId, metrics: &Metrics) -> io::Result<Self> {
+        let (mut by_name, mut lost) = (BTreeMap::new(), false);
+        for path in volume.list(Area::Stores)? {
+            match fs::read(&path).and_then(|json| Ok(serde_json::from_slice::<Instruction>(&json)?)) {
+                Ok(instruction) => {
+                    let store = Store::new(Follower::restore(node, instruction, 0), metrics);
+                    by_name.insert(store.name.clone(), store);
+                }
+                Err(error) => {
+                    tracing::warn!(?path, %error, "an instruction is unreadable; the peers will be asked");
+                    lost = true;
+                }
+            }
+        }
+        let started_blank = lost || by_name.is_empty();
+        Ok(Self { by_name: ArcSwap::from_pointee(by_name), changed: Notify::new(), started_blank })
+    }
+
+    #[inline]
+    pub fn get(&self, name: &str) -> Option<Arc<Store>> {
+        self.by_name.load().get(name).cloned()
+    }
+
+    pub fn all(&self) -> Vec<Arc<Store>> {
+        self.by_name.load().values().cloned().collect()
+    }
+
+    pub fn followers(&self) -> Vec<Arc<Follower>> {
+        self.by_name.load().values().map(|store| store.follower.load_full()).collect()
+    }
+}
+
+impl Node {
+    pub fn follower(&self, store: &str) -> Arc<Follower> {
+        let unknown = || Arc::new(Follower::new(self.id, store));
+        self.stores.get(store).map_or_else(unknown, |store| store.follower.load_full())
+    }
+
+    /// Takes an instruction from the coordinator or a peer.
+    pub async fn accept(self: &Arc<Self>, instruction: Instruction) -> io::Result<()> {
+        let store = self.stores.get(&instruction.store).unwrap_or_else(|| {
+            let new = Store::new(Follower::new(self.id, &instruction.store), &self.metrics);
+            let before = self.stores.by_name.rcu(|by_name| {
+                let mut by_name = BTreeMap::clone(by_name);
+                by_name.entry(new.name.clone()).or_insert_with(|| new.clone());
+                by_name
+            });
+            before.get(&new.name).cloned().unwrap_or(new)
+        });
+        let grace_ms = self.settings.config().grace_seconds.saturating_mul(1000);
+        let node = self.clone();
+        // A task of its own, so that a caller who gives up cannot part the stored state from the published.
+        let change = async move {
+            node.change(&store, |follower| follower.accept(&instruction, node.now_ms(), grace_ms)).await
+        };
+        tokio::spawn(change).await?
+    }
+
+    async fn change(
+        self: &Arc<Self>,
+        store: &Arc<Store>,
+        change: impl FnOnce(&mut Follower) -> Accepted,
+    ) -> io::Result<()> {
+        let _changing = store.changing.lock().await;
+        let before = store.follower.load_full();
+        let mut follower = Follower::clone(&before);
+        let accepted = change(&mut follower);
+        match accepted {
+            Accepted::Nothing => return Ok(()),
+            Accepted::NewPlan => self.save(follower.instruction()).await?,
+            Accepted::Released => {}
+        }
+        let follower = Arc::new(follower);
+        store.follower.store(follower.clone());
+        self.stores.changed.notify_waiters();
+        self.note_swap(store, &before, &follower);
+        if accepted == Accepted::NewPlan {
+            self.fetcher.wake();
+            self.watch_fence(store);
+        } else {
+            let (node, store) = (self.clone(), store.clone());
+            tokio::spawn(async move {
+                let _changing = store.changing.lock().await;
+                // If this fails, a restart finds the fence, and the peers release it.
+                let _ = node.save(store.follower.load_full().instruction()).await;
+            });
+        }
+        Ok(())
+    }
+
+    async fn save(self: &Arc<Self>, instruction: &Instruction) -> io::Result<()> {
+        let (node, json) = (self.clone(), serde_json::to_vec(instruction)?);
+        let path = self.shelf.volume.instruction(&instruction.store);
+        let saved = blocking(move || node.shelf.volume.save(&path, &json)).await;
+        saved.inspect_err(|error| tracing::error!(instruction.store, %error, "cannot store an instruction"))
+    }
+
+    fn note_swap(&self, store: &Store, before: &Follower, after: &Follower) {
+        let Instruction { plan, release, .. } = after.instruction();
+        let deadline_ms = before.fence_deadline_ms();
+        if *release != Release::Fence
+            && (deadline_ms.is_some() || before.instruction().plan.epoch < plan.epoch)
+        {
+            let version = plan.serving.as_ref().map(|kept| kept.version.number);
+            tracing::info!(store = store.name, version, epoch = plan.epoch, ?release, "switched");
+            let held_ms = deadline_ms
+                .map_or(0, |deadline_ms| self.now_ms() + lockstep_rollout::FENCE_BOUND_MS - deadline_ms);
+            self.metrics.swapped(&store.name, *release, Duration::from_millis(held_ms));
+        }
+    }
+
+    /// If the store is fenced and no release comes in time, fences the peers and releases it.
+    pub fn watch_fence(self: &Arc<Self>, store: &Arc<Store>) {
+        let Some(deadline_ms) = store.follower.load().fence_deadline_ms() else { return };
+        let (node, store) = (self.clone(), store.clone());
+        tokio::spawn(async move {
+            tokio::time::sleep(Duration::from_millis(deadline_ms.saturating_sub(node.now_ms()) + 1)).await;
+            let Some((fence, peers)) = store.follower.load().overdue_fence(node.now_ms()) else { return };
+            let answers = join_all(peers.iter().map(|&peer| node.peers.control.instruct(peer, &fence))).await;
+            // A release stores nothing before it takes effect, so it cannot fail.
+            let _ = node.change(&store, |follower| follower.peers_fenced(fence.plan.epoch, &answers)).await;
+        });
+    }
+
+    /// Ends the grace periods that are over, and says whether there were any.
+    pub async fn expire(&self) -> bool {
+        let mut any = false;
+        for store in self.stores.all() {
+            let _changing = store.changing.lock().await;
+            let mut follower = Follower::clone(&store.follower.load());
+            if follower.expire(self.now_ms()) {
+                store.follower.store(Arc::new(follower));
+                any = true;
+            }
+        }
+        any
+    }
+}

@@ -1,0 +1,70 @@
+//! Who may read which stores.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::{fs, io};
+
+use sha2::{Digest, Sha256};
+use tonic::Status;
+
+use crate::credentials::read_text;
+use crate::node::Node;
+
+/// Tokens are compared by their hashes, so that timing tells nothing about them.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Token([u8; 32]);
+
+impl Token {
+    pub fn new(secret: &[u8]) -> Self {
+        Self(Sha256::digest(secret).into())
+    }
+
+    /// From the value of an `Authorization` header.
+    pub fn from_header(value: Option<&[u8]>) -> Option<Self> {
+        let (scheme, secret) = value?.split_at_checked("bearer ".len())?;
+        scheme.eq_ignore_ascii_case(b"bearer ").then(|| Self::new(secret.trim_ascii()))
+    }
+}
+
+/// The stores that each token may read.
+#[derive(Default)]
+pub struct Tokens(HashMap<Token, Vec<String>>);
+
+impl Tokens {
+    pub fn read(folder: &Path) -> io::Result<Self> {
+        let named = |error: io::Error| io::Error::other(format!("cannot read {}: {error}", folder.display()));
+        let mut tokens = Self::default();
+        for entry in fs::read_dir(folder).map_err(named)? {
+            let entry = entry.map_err(named)?;
+            // The kubelet keeps its own links and folders beside the files.
+            if entry.file_name().as_encoded_bytes().starts_with(b"..") || !entry.path().is_file() {
+                continue;
+            }
+            let text = read_text(&entry.path())?;
+            let mut lines =
+                text.trim_start_matches('\u{feff}').lines().map(str::trim).filter(|line| !line.is_empty());
+            if let Some(secret) = lines.next() {
+                tokens.0.entry(Token::new(secret.as_bytes())).or_default().extend(lines.map(String::from));
+            }
+        }
+        Ok(tokens)
+    }
+}
+
+impl Node {
+    /// Checks the token, and that it may read `store` if one is named.
+    #[inline]
+    pub fn authorize(&self, token: Option<Token>, store: Option<&str>) -> Result<(), Status> {
+        let Some(tokens) = &*self.settings.tokens.load() else { return Ok(()) };
+        let Some(stores) = token.and_then(|token| tokens.0.get(&token)) else {
+            let why = if token.is_some() { "the token is not known" } else { "this cluster needs a token" };
+            return Err(Status::unauthenticated(why));
+        };
+        match store {
+            Some(store) if !stores.iter().any(|allowed| allowed == "*" || allowed == store) => {
+                Err(Status::permission_denied(format!("the token may not read store {store:.80?}")))
+            }
+            _ => Ok(()),
+        }
+    }
+}
