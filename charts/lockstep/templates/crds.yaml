@@ -323,7 +323,7 @@ spec:
                 - message: ephemeral cannot change; make a new StoreCluster
                   rule: self.ephemeral == oldSelf.ephemeral
                 - message: storageClassName cannot change; make a new StoreCluster
-                  rule: self.?storageClassName == oldSelf.?storageClassName
+                  rule: has(self.storageClassName) == has(oldSelf.storageClassName) && (!has(self.storageClassName) || self.storageClassName == oldSelf.storageClassName)
             required:
             - nodes
             - sources

@@ -77,7 +77,8 @@ pub struct StoreClusterSpec {
         "message": "ephemeral cannot change; make a new StoreCluster",
     },
     {
-        "rule": "self.?storageClassName == oldSelf.?storageClassName",
+        "rule": "has(self.storageClassName) == has(oldSelf.storageClassName) && \
+                 (!has(self.storageClassName) || self.storageClassName == oldSelf.storageClassName)",
         "message": "storageClassName cannot change; make a new StoreCluster",
     },
 ]))]

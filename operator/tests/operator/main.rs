@@ -1,3 +1,4 @@
+mod documents;
 mod generated;
 mod reference;
 mod resources;

@@ -1,0 +1,56 @@
+# Prometheus rules. Node series need the labels namespace, pod and store_cluster, as the ServiceMonitor sets them.
+groups:
+  - name: lockstep
+    rules:
+      - alert: LockstepStalled
+        expr: max by (kind, object_namespace, name, reason) (lockstep_operator_stalled) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.kind }} {{ $labels.object_namespace }}/{{ $labels.name }} is stalled: {{ $labels.reason }}"
+      - alert: LockstepOperatorDown
+        expr: absent(lockstep_operator_leader == 1)
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: No operator leads. Reads go on, but nothing swaps.
+      - alert: LockstepAuthorityExpiring
+        expr: max by (object_namespace, name) (lockstep_operator_authority_expiry_timestamp_seconds) - time() < 7 * 86400
+        for: 1h
+        labels: {severity: critical}
+        annotations:
+          summary: The certificate authority of {{ $labels.object_namespace }}/{{ $labels.name }} ends within a week.
+      - alert: LockstepReadsFailing
+        # The other codes are the reader's own mistakes.
+        expr: |
+          sum by (namespace, store_cluster) (rate(lockstep_read_errors_total{code=~"Unavailable|DataLoss|Internal|ResourceExhausted"}[5m]))
+            > 0.01 * sum by (namespace, store_cluster) (rate(lockstep_read_duration_seconds_count[5m]))
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Over 1% of the reads of {{ $labels.namespace }}/{{ $labels.store_cluster }} fail.
+      - alert: LockstepNodeUnready
+        expr: lockstep_ready == 0 or up{store_cluster!=""} == 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: Pod {{ $labels.namespace }}/{{ $labels.pod }} is not ready, so its partitions lack a replica.
+      - alert: LockstepNodesDisagree
+        expr: |
+          max by (namespace, store_cluster, store) (lockstep_store_epoch)
+            > min by (namespace, store_cluster, store) (lockstep_store_epoch)
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: A node of {{ $labels.namespace }}/{{ $labels.store_cluster }} has missed a swap of {{ $labels.store }}.
+      - alert: LockstepDiskFilling
+        expr: lockstep_disk_free_bytes / (lockstep_disk_free_bytes + lockstep_disk_used_bytes) < 0.1
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: Pod {{ $labels.namespace }}/{{ $labels.pod }} has under 10% of its volume left.
+      - alert: LockstepFilesDamaged
+        expr: increase(lockstep_damaged_files_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Pod {{ $labels.namespace }}/{{ $labels.pod }} found damaged files. They are replaced; check its disk.
