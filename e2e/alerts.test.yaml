@@ -1,0 +1,85 @@
+# For promtool; e2e/extended.d/alerts runs it. Each alert has a series that sets it off and one that does not.
+rule_files: [../charts/lockstep/monitoring/alerts.yaml]
+tests:
+  - name: the operator's alerts
+    interval: 1m
+    input_series:
+      - series: lockstep_operator_stalled{kind="StoreVersion", object_namespace="data", name="recs", reason="FileMissing"}
+        values: 1x120
+      - series: lockstep_operator_stalled{kind="StoreVersion", object_namespace="data", name="fine"}
+        values: 0x120
+      - series: lockstep_operator_leader{pod="a"}
+        values: 1x20 0x100
+      - series: lockstep_operator_leader{pod="b"}
+        values: 0x120
+      - series: lockstep_operator_authority_expiry_timestamp_seconds{object_namespace="data", name="main"}
+        values: 500000x120
+      - series: lockstep_operator_authority_expiry_timestamp_seconds{object_namespace="data", name="fine"}
+        values: 5000000x120
+    alert_rule_test:
+      - {alertname: LockstepStalled, eval_time: 4m}
+      - alertname: LockstepStalled
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, kind: StoreVersion, object_namespace: data, name: recs, reason: FileMissing}
+            exp_annotations: {summary: "StoreVersion data/recs is stalled: FileMissing"}
+      - {alertname: LockstepOperatorDown, eval_time: 20m}
+      - alertname: LockstepOperatorDown
+        eval_time: 32m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "No operator leads. Reads go on, but nothing swaps."}
+      - alertname: LockstepAuthorityExpiring
+        eval_time: 61m
+        exp_alerts:
+          - exp_labels: {severity: critical, object_namespace: data, name: main}
+            exp_annotations: {summary: The certificate authority of data/main ends within a week.}
+
+  - name: the nodes' alerts
+    interval: 1m
+    input_series:
+      - {series: 'lockstep_read_duration_seconds_count{namespace="data", store_cluster="main"}', values: 0+1000x60}
+      - {series: 'lockstep_read_errors_total{namespace="data", store_cluster="main", code="NotFound"}', values: 0+500x60}
+      - {series: 'lockstep_read_errors_total{namespace="data", store_cluster="main", code="Unavailable"}', values: 0+1x20 20+50x40}
+      - {series: 'lockstep_ready{namespace="data", pod="main-0"}', values: 1x60}
+      - {series: 'lockstep_ready{namespace="data", pod="main-1"}', values: 0x60}
+      - {series: 'up{namespace="data", pod="main-2", store_cluster="main"}', values: 0x60}
+      - {series: 'up{namespace="data", pod="unrelated"}', values: 0x60}
+      - {series: 'lockstep_store_epoch{namespace="data", store_cluster="main", store="recs", pod="main-0"}', values: 1x9 2x9 3x40}
+      - {series: 'lockstep_store_epoch{namespace="data", store_cluster="main", store="recs", pod="main-1"}', values: 1x10 2x50}
+      - {series: 'lockstep_disk_free_bytes{namespace="data", pod="main-0"}', values: 5x60}
+      - {series: 'lockstep_disk_used_bytes{namespace="data", pod="main-0"}', values: 95x60}
+      - {series: 'lockstep_disk_free_bytes{namespace="data", pod="main-1"}', values: 20x60}
+      - {series: 'lockstep_disk_used_bytes{namespace="data", pod="main-1"}', values: 80x60}
+      - {series: 'lockstep_damaged_files_total{namespace="data", pod="main-0"}', values: 0x10 1x50}
+      - {series: 'lockstep_damaged_files_total{namespace="data", pod="main-1"}', values: 3x60}
+    alert_rule_test:
+      - {alertname: LockstepReadsFailing, eval_time: 19m}
+      - alertname: LockstepReadsFailing
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {severity: critical, namespace: data, store_cluster: main}
+            exp_annotations: {summary: Over 1% of the reads of data/main fail.}
+      - alertname: LockstepNodeUnready
+        eval_time: 31m
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: data, pod: main-1}
+            exp_annotations: {summary: "Pod data/main-1 is not ready, so its partitions lack a replica."}
+          - exp_labels: {severity: warning, namespace: data, pod: main-2, store_cluster: main}
+            exp_annotations: {summary: "Pod data/main-2 is not ready, so its partitions lack a replica."}
+      - {alertname: LockstepNodesDisagree, eval_time: 17m}
+      - alertname: LockstepNodesDisagree
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: critical, namespace: data, store_cluster: main, store: recs}
+            exp_annotations: {summary: A node of data/main has missed a swap of recs.}
+      - alertname: LockstepDiskFilling
+        eval_time: 31m
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: data, pod: main-0}
+            exp_annotations: {summary: Pod data/main-0 has under 10% of its volume left.}
+      - alertname: LockstepFilesDamaged
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: data, pod: main-0}
+            exp_annotations: {summary: Pod data/main-0 found damaged files. They are replaced; check its disk.}

@@ -1,0 +1,203 @@
+//! Plain gRPC reads through a Service, each checked. They share no code with Lockstep's own client.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use lockstep_proto::v1::read_service_client::ReadServiceClient;
+use lockstep_proto::v1::{BatchGetRequest, BatchGetResponse, WatchPlacementRequest, pin};
+use tokio::runtime::{Builder, Runtime};
+use tonic::transport::{Channel, Endpoint};
+use tonic::{Code, Status};
+
+use crate::eventually;
+
+/// How many keys each made-up version has.
+pub const KEYS: usize = 3000;
+const BATCH: usize = 50;
+const PAUSE: Duration = Duration::from_millis(40);
+/// A new connection lands on any pod.
+const BATCHES_PER_CONNECTION: usize = 10;
+/// With one pod of three cut off, this many attempts all miss the others once in 500,000 reads.
+const MOST_ATTEMPTS: usize = 12;
+
+pub fn key(index: usize) -> String {
+    format!("key-{index}")
+}
+
+/// Names its version, so that a batch that mixes two shows it.
+pub fn value(version: i64, index: usize) -> String {
+    format!("version {version} of {index:0>200}")
+}
+
+/// One batch, on a connection of its own.
+pub fn batch_get(
+    address: &str,
+    store: &str,
+    keys: &[String],
+    pin: Option<pin::To>,
+) -> Result<BatchGetResponse, Status> {
+    let request = BatchGetRequest {
+        store: store.into(),
+        keys: keys.iter().collect(),
+        pin: pin.map(Into::into),
+        transform: None,
+    };
+    runtime().block_on(async { Ok(connect(address).batch_get(request).await?.into_inner()) })
+}
+
+/// The zones of each partition's replicas, as the nodes tell clients.
+pub fn replica_zones(address: &str, store: &str) -> Vec<Vec<String>> {
+    let placement = runtime().block_on(async {
+        let watch = connect(address).watch_placement(WatchPlacementRequest { store: store.into() }).await;
+        watch.unwrap().into_inner().message().await.unwrap().unwrap()
+    });
+    let zone =
+        |holder: &u32| placement.nodes.iter().find(|node| node.ordinal == *holder).unwrap().zone.clone();
+    placement.holders.chunks(placement.replicas as usize).map(|row| row.iter().map(zone).collect()).collect()
+}
+
+fn runtime() -> Runtime {
+    Builder::new_current_thread().enable_all().build().unwrap()
+}
+
+fn connect(address: &str) -> ReadServiceClient<Channel> {
+    let endpoint = Endpoint::from_shared(format!("http://{address}")).unwrap();
+    let endpoint = endpoint.connect_timeout(Duration::from_secs(3)).timeout(Duration::from_secs(15));
+    ReadServiceClient::new(endpoint.connect_lazy())
+}
+
+/// Reads batches of the store `recs` until it is finished. A wrong value, a missing key, a batch of two
+/// versions or an epoch that goes back fails the test.
+pub struct Reader {
+    shared: Arc<Shared>,
+    thread: Option<JoinHandle<Tally>>,
+}
+
+#[derive(Default)]
+struct Shared {
+    stop: AtomicBool,
+    version: AtomicI64,
+    batches: AtomicI64,
+}
+
+#[derive(Debug, Default)]
+struct Tally {
+    batches: usize,
+    /// The errors that were retried.
+    retried: Vec<String>,
+    /// In the order seen.
+    versions: Vec<i64>,
+    epoch: u64,
+}
+
+impl Reader {
+    /// Any failed read fails the test.
+    pub fn strict(address: &str) -> Self {
+        Self::start(address, 1)
+    }
+
+    /// Tries a failed read again at once on a new connection, a few times.
+    pub fn retrying(address: &str) -> Self {
+        Self::start(address, MOST_ATTEMPTS)
+    }
+
+    fn start(address: &str, attempts: usize) -> Self {
+        let (shared, address) = (Arc::<Shared>::default(), address.to_owned());
+        let theirs = shared.clone();
+        let thread = std::thread::spawn(move || runtime().block_on(read(&address, attempts, &theirs)));
+        let reader = Self { shared, thread: Some(thread) };
+        reader.reads_on();
+        reader
+    }
+
+    /// Waits for enough more batches to reach every key and, most likely, every pod.
+    #[track_caller]
+    pub fn reads_on(&self) {
+        let goal = self.shared.batches.load(Ordering::Relaxed) + (KEYS / BATCH) as i64;
+        self.wait("more batches are read", || self.shared.batches.load(Ordering::Relaxed) >= goal);
+    }
+
+    #[track_caller]
+    pub fn sees(&self, version: i64) {
+        self.wait(&format!("version {version} is read"), || {
+            self.shared.version.load(Ordering::Relaxed) == version
+        });
+    }
+
+    #[track_caller]
+    fn wait(&self, what: &str, holds: impl Fn() -> bool) {
+        eventually(what, || {
+            assert!(self.thread.as_ref().is_some_and(|thread| !thread.is_finished()), "the reader failed");
+            holds()
+        });
+    }
+
+    /// Gives the versions that were seen.
+    #[track_caller]
+    pub fn finish(mut self) -> Vec<i64> {
+        self.reads_on();
+        self.shared.stop.store(true, Ordering::Relaxed);
+        let tally = self.thread.take().unwrap().join().expect("the reader failed");
+        println!("{tally:?}");
+        tally.versions
+    }
+}
+
+impl Drop for Reader {
+    fn drop(&mut self) {
+        self.shared.stop.store(true, Ordering::Relaxed);
+    }
+}
+
+async fn read(address: &str, attempts: usize, shared: &Shared) -> Tally {
+    let (mut tally, mut client) = (Tally::default(), connect(address));
+    while !shared.stop.load(Ordering::Relaxed) {
+        if tally.batches % BATCHES_PER_CONNECTION == 0 {
+            client = connect(address);
+        }
+        let indexes: Vec<usize> = (0..BATCH).map(|offset| (tally.batches * BATCH + offset) % KEYS).collect();
+        let request = BatchGetRequest {
+            store: "recs".into(),
+            keys: indexes.iter().map(|&index| key(index)).chain(["absent".into()]).collect(),
+            pin: Some(pin::To::MinEpoch(tally.epoch).into()),
+            transform: None,
+        };
+        let mut failures = Vec::new();
+        let answer = loop {
+            match client.batch_get(request.clone()).await {
+                Ok(answer) => break answer.into_inner(),
+                Err(status) => {
+                    assert_ne!(status.code(), Code::NotFound, "{status}");
+                    failures.push(status.to_string());
+                }
+            }
+            assert!(failures.len() < attempts, "a read was lost: {failures:#?}");
+            tokio::time::sleep(PAUSE * failures.len() as u32).await;
+            client = connect(address);
+        };
+        tally.retried.extend(failures);
+        tally.check(&indexes, &answer);
+        shared.version.store(tally.versions[tally.versions.len() - 1], Ordering::Relaxed);
+        shared.batches.fetch_add(1, Ordering::Relaxed);
+        tokio::time::sleep(PAUSE).await;
+    }
+    tally
+}
+
+impl Tally {
+    fn check(&mut self, indexes: &[usize], answer: &BatchGetResponse) {
+        let origin = answer.origin.as_ref().expect("an answer names its version");
+        assert!(origin.epoch >= self.epoch, "epoch {} came after {}", origin.epoch, self.epoch);
+        let expected = indexes.iter().map(|&index| Some(value(origin.version, index))).chain([None]);
+        let found =
+            answer.values.iter().map(|value| value.map(|bytes| String::from_utf8_lossy(bytes).into_owned()));
+        assert_eq!(found.collect::<Vec<_>>(), expected.collect::<Vec<_>>());
+        if self.versions.last() != Some(&origin.version) {
+            self.versions.push(origin.version);
+        }
+        self.epoch = origin.epoch;
+        self.batches += 1;
+    }
+}

@@ -1,0 +1,128 @@
+//! Faults that reach into the suite's own Kubernetes, one test at a time.
+
+use std::fs;
+
+use lockstep_e2e::*;
+use serde_json::{Value, json};
+
+/// Drops every packet that a Kubernetes node forwards to or from one pod, until this is dropped.
+struct Cut {
+    nft: String,
+}
+
+impl Cut {
+    fn off(pod: &Value) -> Self {
+        let (nft, ip) =
+            (format!("ip netns exec {} nft", text(&pod["spec"]["nodeName"])), text(&pod["status"]["podIP"]));
+        let rules = format!(
+            "table ip cut {{\n chain forward {{\n type filter hook forward priority -10\n \
+             ip saddr {ip} drop\n ip daddr {ip} drop\n }}\n}}\n"
+        );
+        Run::new(&nft).arg(rules).succeed();
+        Self { nft }
+    }
+}
+
+impl Drop for Cut {
+    fn drop(&mut self) {
+        Run::new(&format!("{} delete table ip cut", self.nft)).finish();
+    }
+}
+
+/// Keeps the API server stopped until this is dropped.
+struct ApiServerDown;
+
+impl ApiServerDown {
+    fn begin() -> Self {
+        let pid = fs::read_to_string(format!("{}/run/apiserver.pid", setting("STATE"))).unwrap();
+        kill(&pid);
+        eventually("the API server is down", || Run::new("kubectl get --raw /readyz").attempt().is_none());
+        Self
+    }
+}
+
+impl Drop for ApiServerDown {
+    fn drop(&mut self) {
+        Run::new(&format!("setsid -f bash {}/run/apiserver", setting("STATE"))).spawn().wait().unwrap();
+        until("the API server is back", || Run::new("kubectl get --raw /readyz").attempt());
+    }
+}
+
+fn kill(pid: &str) {
+    Run::new("bash -c").arg(format!("kill -KILL {pid}")).succeed();
+}
+
+/// The id of a pod's running process, from its node's containerd.
+fn process(pod: &Value) -> String {
+    let socket = format!("{}/{}/containerd.sock", setting("STATE"), text(&pod["spec"]["nodeName"]));
+    let container = text(&pod["status"]["containerStatuses"][0]["containerID"]).replace("containerd://", "");
+    let tasks = Run::new(&format!("ctr --address {socket} --namespace k8s.io tasks list")).succeed();
+    let task = tasks.lines().find(|line| line.starts_with(&container)).expect("the container runs");
+    task.split_whitespace().nth(1).unwrap().into()
+}
+
+#[test]
+#[ignore = "needs Kubernetes: e2e/run"]
+fn a_swap_waits_for_a_pod_that_is_cut_off_until_max_unavailable_lets_it_pass() {
+    let scene = Scene::serving("cut", Scene::throttled());
+    let reader = Reader::retrying(&scene.address());
+    scene.apply(&scene.build_large(2));
+    scene.fetching("storeversion/recs");
+    let pod = scene.get("pod/main-2");
+    let cut = Cut::off(&pod);
+    scene.unthrottle();
+    eventually("status names the node", || {
+        scene.unready("storeversion/recs", "Reconciling", "WaitingForNode").contains("node 2,")
+    });
+    assert_eq!(scene.get("store/main.recs")["status"]["version"], 1);
+
+    scene.patch("storeversion/recs", json!({"maxUnavailable": 1}));
+    scene.ready("storeversion/recs");
+    reader.sees(2);
+    assert_eq!(scene.get("store/main.recs")["status"]["swap"], "Unconfirmed");
+    assert_eq!(condition(&scene.get("storeversion/recs"), "Serving")["reason"], "SwapUnconfirmed");
+
+    drop(cut);
+    scene.wait_for("storeversion/recs", "jsonpath={.status.staged}=3/3");
+    let direct =
+        batch_get(&format!("{}:7400", text(&pod["status"]["podIP"])), "recs", &[key(1)], None).unwrap();
+    assert_eq!(direct.values.get(0), Some(value(2, 1).as_bytes()));
+    assert_eq!(reader.finish(), [1, 2]);
+}
+
+#[test]
+#[ignore = "needs Kubernetes: e2e/run"]
+fn a_node_restarts_and_serves_with_the_operator_the_api_server_and_s3_all_down() {
+    let mut scene = Scene::serving("dark", json!({}));
+    let (address, second) = (scene.address(), scene.build(2));
+    let reader = Reader::retrying(&address);
+    let pod = scene.get("pod/main-0");
+    let (pid, direct) = (process(&pod), format!("{}:7400", text(&pod["status"]["podIP"])));
+    scene.kubectl(&format!("scale deployment {} --replicas 0", scene.operator()));
+    eventually("the operator is gone", || scene.list(&format!("pods {}", scene.operator())).is_empty());
+    scene.s3.stop();
+    let outage = ApiServerDown::begin();
+
+    kill(&pid);
+    let keys: Vec<String> = (0..KEYS).map(key).collect();
+    eventually("the old process is gone", || !fs::exists(format!("/proc/{pid}")).unwrap());
+    let answer = until("the restarted node answers", || batch_get(&direct, "recs", &keys, None).ok());
+    assert!(answer.values.iter().enumerate().all(|(index, found)| found == Some(value(1, index).as_bytes())));
+    reader.reads_on();
+
+    drop(outage);
+    scene.s3.start();
+    until("the operator is back", || {
+        scene.run("kubectl", &format!("scale deployment {} --replicas 1", scene.operator())).attempt()
+    });
+    scene.push(&second);
+    reader.sees(2);
+
+    // A running operator outlives an outage too.
+    let leader = format!("pod/{} -n {OPERATOR_NAMESPACE}", scene.leader());
+    drop(ApiServerDown::begin());
+    scene.push(&scene.build(3));
+    reader.sees(3);
+    assert_eq!(scene.get(&leader)["status"]["containerStatuses"][0]["restartCount"], 0);
+    assert_eq!(reader.finish(), [1, 2, 3]);
+}

@@ -1,0 +1,88 @@
+//! Changes to the cluster under checked reads.
+
+use lockstep_e2e::*;
+use serde_json::json;
+
+#[test]
+#[ignore = "needs Kubernetes: e2e/run"]
+fn three_nodes_become_five_and_then_two_without_the_source() {
+    let mut scene = Scene::serving("scale", json!({}));
+    scene.push(&scene.build(2));
+    scene.s3.stop();
+    let reader = Reader::retrying(&scene.address());
+    let budget = |pods: u8| scene.wait_for("pdb/main", &format!("jsonpath={{.spec.maxUnavailable}}={pods}"));
+    let resize = |nodes: usize| {
+        scene.kubectl(&format!("scale storecluster/main --replicas {nodes}"));
+        scene.ready("storecluster/main");
+        assert_eq!(scene.pods().len(), nodes);
+        assert_eq!(scene.get("storeversion/recs")["status"]["staged"], format!("{nodes}/{nodes}"));
+        reader.reads_on();
+    };
+    let first_pods = scene.pods();
+    budget(1);
+    resize(5);
+    let zones = replica_zones(&scene.address(), "recs");
+    assert!(zones.len() == 12 && zones.iter().all(|pair| pair[0] != pair[1]), "{zones:?}");
+
+    scene.patch("storeversion/recs", json!({"replicas": 3}));
+    scene.ready("storeversion/recs");
+    budget(2);
+    scene.kubectl("scale storecluster/main --replicas 2");
+    assert_says(&scene.stalled("storecluster/main", "TooFewNodes"), &["recs", "3 replicas"]);
+    assert_eq!(scene.get("statefulset/main")["spec"]["replicas"], 5);
+
+    scene.patch("storeversion/recs", json!({"replicas": 2}));
+    resize(2);
+    budget(1);
+    assert_eq!(scene.pods(), first_pods[..2]);
+    eventually("the volumes go with their pods", || scene.list("pvc").len() == 2);
+
+    // The retained version has followed.
+    scene.run("lockstep rollback", "recs").succeed();
+    reader.sees(1);
+    assert_eq!(reader.finish(), [2, 1]);
+}
+
+#[test]
+#[ignore = "needs Kubernetes: e2e/run"]
+fn a_node_whose_volume_is_deleted_refills_from_its_peers() {
+    let mut scene = Scene::serving("volume", json!({}));
+    scene.s3.stop();
+    let reader = Reader::retrying(&scene.address());
+    // Were the first not whole again, losing the second would lose partitions.
+    for node in [1, 2] {
+        let claim = format!("pvc/data-main-{node}");
+        let old = scene.get(&claim)["metadata"]["uid"].clone();
+        scene.kubectl(&format!("delete {claim} pod/main-{node} --wait=false"));
+        eventually("a new volume is bound", || {
+            let new = scene.get(&claim);
+            new["metadata"]["uid"] != old && new["status"]["phase"] == "Bound"
+        });
+        scene.ready(&format!("pod/main-{node}"));
+        reader.reads_on();
+    }
+    scene.ready("store/main.recs");
+    assert_eq!(reader.finish(), [1]);
+}
+
+#[test]
+#[ignore = "needs Kubernetes: e2e/run"]
+fn a_rolling_restart_and_a_reverted_bad_image_lose_no_read() {
+    let scene = Scene::serving("restart", json!({}));
+    let reader = Reader::retrying(&scene.address());
+    let before = scene.pods();
+    scene.kubectl("rollout restart statefulset/main");
+    scene.kubectl(&format!("rollout status statefulset/main --timeout {}s", PATIENCE.as_secs()));
+    let restarted = scene.pods();
+    assert!(restarted.iter().all(|pod| !before.contains(pod)));
+
+    scene.patch("storecluster/main", json!({"image": "localhost/absent:1", "imagePullPolicy": "Never"}));
+    eventually("status names the pod and its trouble", || {
+        let message = condition(&scene.get("storecluster/main"), "Ready")["message"].to_string();
+        message.contains("main-2") && message.contains("ErrImageNeverPull")
+    });
+    scene.patch("storecluster/main", json!({"image": null, "imagePullPolicy": null}));
+    scene.ready("storecluster/main");
+    assert_eq!(scene.pods()[..2], restarted[..2], "the bad image went no further than one pod");
+    assert_eq!(reader.finish(), [1]);
+}
