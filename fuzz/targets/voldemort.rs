@@ -1,0 +1,62 @@
+//! The input is a letter that picks a parser, a description (an index, a schema, metadata), `~~`, and data.
+//!
+//! The builder's parsers are included by path, which spares instrumenting Arrow and the storage clients.
+#![no_main]
+#![allow(dead_code, unused_imports)]
+
+#[path = "../../builder/src/avro/mod.rs"]
+mod avro;
+#[path = "../../builder/src/voldemort/binary_json.rs"]
+mod binary_json;
+#[path = "../../builder/src/cell.rs"]
+mod cell;
+#[path = "../../builder/src/voldemort/checksum.rs"]
+mod checksum;
+#[path = "../../builder/src/voldemort/chunk.rs"]
+mod chunk;
+#[path = "../../builder/src/voldemort/inventory.rs"]
+mod inventory;
+#[path = "../../builder/src/schema.rs"]
+mod schema;
+#[path = "../../builder/src/voldemort/serializer.rs"]
+mod serializer;
+
+/// Whatever decodes must be JSON.
+fn expect_json(write: impl FnOnce(&mut Vec<u8>) -> cell::Cell) {
+    let mut out = Vec::new();
+    if cell::nested(&mut out, write).is_ok() {
+        serde_json::from_slice::<serde::de::IgnoredAny>(&out).unwrap();
+        schema::Schema::default().observe(&out);
+    }
+}
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    let Some((parser, input)) = input.split_first() else { return };
+    let Some(split) = memchr::memmem::find(input, b"~~") else { return };
+    let (description, mut data) = (&input[..split], &input[split + 2..]);
+    let text = String::from_utf8_lossy(description);
+    match parser {
+        b'a' => {
+            let Ok(types) = avro::Types::parse(description) else { return };
+            types.describe(types.root, &Default::default(), &mut Default::default(), &[]);
+            expect_json(|out| types.write(types.root, &mut data, out, 0));
+        }
+        b'j' => {
+            let Ok(schema) = binary_json::JsonType::parse(&text) else { return };
+            expect_json(|out| schema.write(&mut data, out));
+        }
+        b'm' => {
+            let names = text.split(' ').map(String::from).collect();
+            let _ = inventory::take(&names, &[(inventory::FULL_STORE.into(), data.to_vec())].into());
+        }
+        b'x' => {
+            for serializer in serializer::from_stores_xml(&text, None, &[]).into_iter().flatten() {
+                expect_json(|out| serializer.write(data, out));
+            }
+        }
+        _ => {
+            let mut chunk = chunk::Chunk::new(description, data);
+            while chunk.next(&mut Vec::new(), &mut Vec::new()).unwrap_or(false) {}
+        }
+    }
+});
