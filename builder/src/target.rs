@@ -84,6 +84,10 @@ impl Target {
         self.folder.location().to_string()
     }
 
+    pub fn base_url(&self) -> Option<String> {
+        self.base.as_ref().map(|(folder, _)| folder.location().to_string())
+    }
+
     pub fn expect_unfinished(&self) -> Result<(), Error> {
         blocking::call(&self.folder, |folder| async move { folder.expect_unfinished().await })
     }
@@ -140,6 +144,19 @@ impl Target {
             }
         }
         Ok(info)
+    }
+
+    /// Checks that other machines wrote to this folder, and not to one of their own with the same path.
+    pub fn expect_written(&self, partitions: &[PartitionInfo]) -> Result<(), Error> {
+        let Some(folder) = self.folder.location().local_path() else { return Ok(()) };
+        let mut files =
+            (0..).zip(partitions).map(|(number, info)| folder.join(info.data.name(number, FileKind::Data)));
+        match files.find(|file| !file.exists()) {
+            Some(file) => {
+                Err(Error::file(file.display(), "it is missing; all machines must share this folder"))
+            }
+            None => Ok(()),
+        }
     }
 
     /// Writes the manifest, which finishes the version.

@@ -1,0 +1,129 @@
+//! A build on one machine.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
+
+use arrow_array::ffi_stream::ArrowArrayStreamReader;
+use lockstep_builder::{Columns, Duplicates, Options, Reading, build_batches};
+use lockstep_format::Manifest;
+use pyo3::exceptions::{PyTypeError, PyValueError};
+use pyo3::prelude::*;
+use pyo3::types::PyCapsule;
+
+use crate::BuildError;
+
+const SIGNAL_CHECK: Duration = Duration::from_millis(100);
+
+/// `lockstep._build.Settings`.
+#[derive(FromPyObject)]
+pub struct Settings {
+    pub output: String,
+    key: Vec<String>,
+    value: Vec<String>,
+    partitions: Option<u32>,
+    compress: Option<String>,
+    base: Option<String>,
+    content_type: Option<String>,
+    storage_options: BTreeMap<String, String>,
+    duplicates: String,
+    max_bad_rows: u64,
+    memory_bytes: Option<usize>,
+    temp_dir: Option<PathBuf>,
+}
+
+impl Settings {
+    pub fn columns(&self) -> Columns {
+        Columns { key: self.key.clone(), value: self.value.clone() }
+    }
+
+    pub fn options(&self) -> PyResult<Options> {
+        let defaults = Options::default();
+        Ok(Options {
+            partitions: self.partitions,
+            compress: match self.compress.as_deref() {
+                None => false,
+                Some("zstd") => true,
+                Some(_) => return Err(PyValueError::new_err("compress must be 'zstd' or None")),
+            },
+            duplicates: match self.duplicates.as_str() {
+                "fail" => Duplicates::Fail,
+                "first" => Duplicates::First,
+                "last" => Duplicates::Last,
+                _ => return Err(PyValueError::new_err("duplicates must be 'fail', 'first' or 'last'")),
+            },
+            base: self.base.clone(),
+            content_type: self.content_type.clone(),
+            access: defaults.access.with_variables(&self.storage_options),
+            memory_bytes: self.memory_bytes.unwrap_or(defaults.memory_bytes),
+            temp_dir: self.temp_dir.clone().unwrap_or(defaults.temp_dir),
+            ..defaults
+        })
+    }
+}
+
+/// The builder's messages name the command line's flags; here those are arguments.
+pub fn failed(error: impl ToString) -> PyErr {
+    let arguments = [
+        ("--duplicates first or last", "duplicates='first' or 'last'"),
+        ("--max-bad-rows", "max_bad_rows"),
+        ("--temp-dir", "temp_dir"),
+        ("--key", "key"),
+    ];
+    BuildError::new_err(
+        arguments.iter().fold(error.to_string(), |text, (flag, argument)| text.replace(flag, argument)),
+    )
+}
+
+/// Takes over the stream of anything that follows Arrow's PyCapsule interface.
+pub fn batches_of(data: &Bound<'_, PyAny>) -> PyResult<ArrowArrayStreamReader> {
+    if !data.hasattr("__arrow_c_stream__")? {
+        let kind = data.get_type().name()?;
+        let message =
+            format!("a {kind} does not speak Arrow; pass a pandas, Polars, DuckDB or PyArrow table");
+        return Err(PyTypeError::new_err(message));
+    }
+    let capsule = data.call_method0("__arrow_c_stream__")?.cast_into::<PyCapsule>()?;
+    let stream = capsule.pointer_checked(Some(c"arrow_array_stream"))?;
+    #[allow(unsafe_code)]
+    // SAFETY: a capsule of this name holds an ArrowArrayStream, which its consumer may move out.
+    unsafe { ArrowArrayStreamReader::from_raw(stream.cast().as_ptr()) }.map_err(failed)
+}
+
+/// The first fields of `lockstep.Version`.
+pub type Summary = (String, String, u64, u64, u32);
+
+pub fn summarize(url: String, manifest: &Manifest) -> Summary {
+    (url, manifest.digest().into(), manifest.records(), manifest.bytes(), manifest.partition_count())
+}
+
+/// Returns the version, the numbers of bad rows and of dropped duplicates, and notes for the user.
+#[pyfunction]
+pub fn build(
+    py: Python<'_>,
+    data: &Bound<'_, PyAny>,
+    settings: Settings,
+) -> PyResult<(Summary, u64, u64, Vec<String>)> {
+    let (options, batches) = (settings.options()?, Box::new(batches_of(data)?));
+    let reading =
+        Reading { columns: settings.columns(), max_bad_rows: settings.max_bad_rows, ..Reading::default() };
+    // The build gets a thread of its own, because only Python's main thread hears Ctrl-C.
+    let report = py.detach(|| {
+        std::thread::scope(|scope| {
+            let ((sender, receiver), progress) = (mpsc::channel(), options.progress.clone());
+            scope.spawn(move || {
+                sender.send(build_batches(&settings.output, batches, &reading, &options)).is_ok()
+            });
+            loop {
+                match receiver.recv_timeout(SIGNAL_CHECK) {
+                    Err(RecvTimeoutError::Timeout) => {
+                        Python::attach(|py| py.check_signals()).inspect_err(|_| progress.cancel())?;
+                    }
+                    ended => return ended.map_err(failed)?.map_err(failed),
+                }
+            }
+        })
+    })?;
+    Ok((summarize(report.url, &report.manifest), report.bad_rows, report.duplicates_dropped, report.notes))
+}

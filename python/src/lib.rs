@@ -1,0 +1,16 @@
+//! The module `lockstep._native`. The Python files beside it are the public interface.
+
+mod build;
+mod spark;
+
+use pyo3::exceptions::PyException;
+use pyo3::prelude::*;
+
+pyo3::create_exception!(lockstep, BuildError, PyException, "A build failed, and left no manifest.");
+
+#[pymodule]
+fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add("BuildError", module.py().get_type::<BuildError>())?;
+    module.add_function(wrap_pyfunction!(build::build, module)?)?;
+    spark::register(module)
+}

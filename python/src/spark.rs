@@ -1,0 +1,198 @@
+//! The steps of a build whose sort is Spark's. Rows travel between them as a hash, a key and a value.
+
+use std::collections::BTreeMap;
+
+use arrow_array::RecordBatch;
+use arrow_array::cast::AsArray;
+use arrow_array::ffi_stream::ArrowArrayStreamReader;
+use arrow_array::types::Int64Type;
+use lockstep_builder::{Description, Samples, Target, encode_batch, show_key};
+use lockstep_format::{KeyHash, PartitionInfo};
+use pyo3::prelude::*;
+
+use crate::build::{Settings, Summary, batches_of, failed, summarize};
+
+type Failure = Box<dyn std::error::Error + Send + Sync>;
+
+/// Spark has only signed integers. With this bit flipped they sort as the hashes do.
+const SIGN: u64 = 1 << 63;
+
+pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add("MAX_SAMPLES", Samples::MAX_COUNT)?;
+    module.add("MAX_SAMPLE_BYTES", Samples::MAX_VALUE_BYTES)?;
+    module.add_function(wrap_pyfunction!(encode, module)?)?;
+    module.add_function(wrap_pyfunction!(train, module)?)?;
+    module.add_class::<SparkTarget>()
+}
+
+type Encoded = (Vec<u8>, [Vec<u8>; 2], [Vec<u8>; 2], String, BTreeMap<String, String>);
+
+/// One batch as the buffers of three Arrow columns, then its content type and schema.
+#[pyfunction]
+fn encode(batch: &Bound<'_, PyAny>, settings: Settings) -> PyResult<Encoded> {
+    let mut batches = batches_of(batch)?;
+    let empty = RecordBatch::new_empty(arrow_array::RecordBatchReader::schema(&batches));
+    let batch = batches.next().transpose().map_err(failed)?.unwrap_or(empty);
+    let (mut hashes, mut columns) = (Vec::new(), [(); 2].map(|()| [0i64.to_ne_bytes().to_vec(), Vec::new()]));
+    let description = encode_batch(&batch, &settings.columns(), |key, value| {
+        hashes.extend((KeyHash::of(key).0 ^ SIGN).to_ne_bytes());
+        for ([offsets, bytes], cell) in columns.iter_mut().zip([key, value]) {
+            bytes.extend_from_slice(cell);
+            offsets.extend((bytes.len() as i64).to_ne_bytes());
+        }
+    });
+    let (Description { content_type, schema }, [keys, values]) = (description.map_err(failed)?, columns);
+    Ok((hashes, keys, values, content_type, schema))
+}
+
+/// Trains a dictionary on sorted rows.
+#[pyfunction]
+fn train(py: Python<'_>, rows: &Bound<'_, PyAny>) -> PyResult<Vec<u8>> {
+    let (mut rows, mut samples) = (Rows::of(rows)?, Samples::default());
+    py.detach(|| {
+        while let Some((_, _, value)) = rows.peek().map_err(failed)?
+            && samples.offer(value)
+        {
+            rows.row += 1;
+        }
+        Ok(samples.train())
+    })
+}
+
+/// A cursor over batches of a hash, a key and a value.
+struct Rows {
+    batches: ArrowArrayStreamReader,
+    batch: Option<RecordBatch>,
+    row: usize,
+}
+
+type Row<'a> = (KeyHash, &'a [u8], &'a [u8]);
+
+impl Rows {
+    fn of(batches: &Bound<'_, PyAny>) -> PyResult<Self> {
+        Ok(Self { batches: batches_of(batches)?, batch: None, row: 0 })
+    }
+
+    fn peek(&mut self) -> Result<Option<Row<'_>>, Failure> {
+        while self.batch.as_ref().is_none_or(|batch| self.row == batch.num_rows()) {
+            let Some(batch) = self.batches.next().transpose()? else { return Ok(None) };
+            (self.batch, self.row) = (Some(batch), 0);
+        }
+        Ok(self.batch.as_ref().map(|batch| {
+            let hash = batch.column(0).as_primitive::<Int64Type>().value(self.row);
+            let cell = |column: usize| batch.column(column).as_binary::<i64>().value(self.row);
+            (KeyHash(hash as u64 ^ SIGN), cell(1), cell(2))
+        }))
+    }
+}
+
+#[pyclass(frozen, name = "Target")]
+struct SparkTarget(Target);
+
+#[pymethods]
+impl SparkTarget {
+    #[new]
+    fn new(py: Python<'_>, settings: Settings) -> PyResult<Self> {
+        let options = settings.options()?;
+        py.detach(|| Target::open(&settings.output, &options)).map(Self).map_err(failed)
+    }
+
+    /// The output's and the base's absolute URLs, since executors have other working directories.
+    fn urls(&self) -> (String, Option<String>) {
+        (self.0.url(), self.0.base_url())
+    }
+
+    fn expect_unfinished(&self, py: Python<'_>) -> PyResult<()> {
+        py.detach(|| self.0.expect_unfinished()).map_err(failed)
+    }
+
+    fn partition_count(&self, records: u64, bytes: u64) -> u32 {
+        self.0.partition_count(records, bytes)
+    }
+
+    fn inherited_dictionary(&self) -> Option<Vec<u8>> {
+        self.0.inherited_dictionary()
+    }
+
+    /// Writes each partition that the sorted rows have, and returns their numbers and manifest entries.
+    fn write(
+        &self,
+        py: Python<'_>,
+        rows: &Bound<'_, PyAny>,
+        count: u32,
+        dictionary: Option<&[u8]>,
+    ) -> PyResult<Vec<(u32, String)>> {
+        let mut rows = Rows::of(rows)?;
+        py.detach(|| {
+            let mut written = Vec::new();
+            while let Some((hash, _, _)) = rows.peek()? {
+                let number = hash.partition(count);
+                let info = self.write_partition(&mut rows, (number, count), dictionary)?;
+                written.push((number, serde_json::to_string(&info)?));
+            }
+            Ok::<_, Failure>(written)
+        })
+        .map_err(failed)
+    }
+
+    /// Writes the partitions that got no rows, and then the manifest.
+    fn finish(
+        &self,
+        py: Python<'_>,
+        written: Vec<Option<String>>,
+        records: u64,
+        description: (String, BTreeMap<String, String>),
+        dictionary: Option<Vec<u8>>,
+    ) -> PyResult<Summary> {
+        py.detach(|| {
+            let (count, mut partitions) = (written.len() as u32, Vec::<PartitionInfo>::new());
+            for (number, entry) in (0..).zip(written) {
+                partitions.push(match entry {
+                    Some(entry) => serde_json::from_str(&entry)?,
+                    None => self
+                        .0
+                        .write_partition((number, count), dictionary.as_deref(), |_| Ok::<_, Failure>(()))?,
+                });
+            }
+            let found: u64 = partitions.iter().map(|partition| partition.records).sum();
+            if found != records {
+                return Err(format!(
+                    "the DataFrame had {records} rows and then {found}; it must be deterministic"
+                )
+                .into());
+            }
+            self.0.expect_written(&partitions)?;
+            let (content_type, schema) = description;
+            let manifest = self.0.finish(Description { content_type, schema }, dictionary, partitions)?;
+            Ok::<_, Failure>(summarize(self.0.url(), &manifest))
+        })
+        .map_err(failed)
+    }
+}
+
+impl SparkTarget {
+    fn write_partition(
+        &self,
+        rows: &mut Rows,
+        (number, count): (u32, u32),
+        dictionary: Option<&[u8]>,
+    ) -> Result<PartitionInfo, Failure> {
+        let (mut last_hash, mut last_key) = (None, Vec::new());
+        self.0.write_partition((number, count), dictionary, |output| {
+            while let Some((hash, key, value)) =
+                rows.peek()?.filter(|(hash, ..)| hash.partition(count) == number)
+            {
+                if last_hash == Some(hash) && last_key == key {
+                    return Err(
+                        format!("duplicate key {}; keep one row of each key first", show_key(key)).into()
+                    );
+                }
+                output.push(hash, key, value)?;
+                last_hash = Some(hash);
+                key.clone_into(&mut last_key);
+                rows.row += 1;
+            }
+            Ok(())
+        })
+    }
+}

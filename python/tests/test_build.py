@@ -1,0 +1,127 @@
+import csv
+import datetime
+import json
+import os
+import signal
+import uuid
+from decimal import Decimal
+
+import duckdb
+import fastavro
+import pandas
+import polars
+import pyarrow as pa
+import pyarrow.parquet
+import pytest
+
+import lockstep
+
+ROWS = [{"id": f"{n:03}", "name": f'Zoë "{n}",\n😀', "code": "007"} for n in range(500)]
+
+
+def test_the_same_records_give_one_digest_from_every_format_and_library(tmp_path, command):
+    table = pa.Table.from_pylist(ROWS)
+    with open(tmp_path / "in.csv", "w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, list(ROWS[0]))
+        writer.writeheader()
+        writer.writerows(ROWS)
+    (tmp_path / "in.jsonl").write_text("\n".join(map(json.dumps, ROWS)))
+    pa.parquet.write_table(table, tmp_path / "in.parquet", row_group_size=70)
+    polars.DataFrame(ROWS).write_ipc(tmp_path / "in.arrow", compression="zstd")
+    schema = {
+        "type": "record",
+        "name": "Row",
+        "fields": [{"name": name, "type": "string"} for name in ROWS[0]],
+    }
+    with open(tmp_path / "in.avro", "wb") as file:
+        fastavro.writer(file, schema, ROWS, codec="deflate", sync_interval=1000)
+
+    digests = [command.digest(file, f"{file}-out", "--key", "id") for file in list(tmp_path.glob("in.*"))]
+    frames = [table, pandas.DataFrame(ROWS), polars.DataFrame(ROWS[::-1]), duckdb.from_arrow(table)]
+    digests += [
+        lockstep.build(data, key="id", output=tmp_path / str(n)).digest for n, data in enumerate(frames)
+    ]
+    assert digests == [digests[0]] * 9
+    dumped = command.dump(tmp_path / "0")
+    assert [{"id": key, **json.loads(value)} for key, value in sorted(dumped.items())] == ROWS
+
+
+def test_typed_values_read_alike_from_parquet_and_avro(tmp_path, command):
+    row = {
+        "id": 2**63 - 1,
+        "at": datetime.datetime(9999, 12, 31, 23, 59, 59, 250000, datetime.timezone.utc),
+        "price": Decimal("-12345678901234567890.120"),
+        "tags": [[1.5, None], []],
+        "token": uuid.UUID(int=255),
+    }
+    types = {
+        "id": "long",
+        "at": {"type": "long", "logicalType": "timestamp-micros"},
+        "price": {"type": "bytes", "logicalType": "decimal", "precision": 23, "scale": 3},
+        "tags": {"type": "array", "items": {"type": "array", "items": ["null", "double"]}},
+        "token": {"type": "string", "logicalType": "uuid"},
+    }
+    schema = {
+        "type": "record",
+        "name": "Row",
+        "fields": [{"name": name, "type": types[name]} for name in row],
+    }
+    with open(tmp_path / "in.avro", "wb") as file:
+        fastavro.writer(file, schema, [row])
+    table = pa.Table.from_pylist([row])
+    pa.parquet.write_table(table, tmp_path / "in.parquet", store_schema=False)
+    pa.parquet.write_table(
+        table, tmp_path / "in.int96", store_schema=False, use_deprecated_int96_timestamps=True
+    )
+
+    expected = (
+        '{"at":"9999-12-31T23:59:59.25Z","price":-12345678901234567890.120,"tags":[[1.5,null],[]],'
+        '"token":"00000000-0000-0000-0000-0000000000ff"}'
+    )
+    for name in ["in.avro", "in.parquet", "in.int96"]:
+        command.run("build", tmp_path / name, "--key", "id", "--output", tmp_path / f"{name}-out")
+        assert command.dump(tmp_path / f"{name}-out") == {str(2**63 - 1): expected}, name
+
+
+def test_options_reach_the_builder(tmp_path, command):
+    data = pa.table({"a": [1, 1, None], "b": ["x", "x", "y"], "v": ["old", "new", "bad"]})
+    with pytest.warns(UserWarning, match="row 3: skipped: its key is null"):
+        version = lockstep.build(
+            data, key=["a", "b"], value="v", output=tmp_path, partitions=2, duplicates="last", max_bad_rows=1
+        )
+    assert (version.records, version.partitions, version.bad_rows, version.duplicates_dropped) == (1, 2, 1, 1)
+    assert command.dump(version.url) == {"1:x": "new"}
+    assert version.store_version("recs", 7)["spec"]["source"] == {
+        "url": version.url,
+        "digest": version.digest,
+    }
+
+
+def test_mistakes_raise_with_their_cause_and_leave_no_manifest(tmp_path):
+    data = pa.table({"id": [1, 1]})
+    with pytest.raises(lockstep.BuildError, match="row 1 and row 2; keep one with duplicates='first'"):
+        lockstep.build(data, key="id", output=tmp_path)
+    with pytest.raises(lockstep.BuildError, match='the columns are "id"'):
+        lockstep.build(data, key="sku", output=tmp_path)
+    with pytest.raises(TypeError, match="does not speak Arrow"):
+        lockstep.build([1], key="id", output=tmp_path)
+
+    def failing():
+        yield pa.record_batch({"id": [1]})
+        raise OSError("the source went away")
+
+    with pytest.raises(lockstep.BuildError, match="the source went away"):
+        lockstep.build(pa.RecordBatchReader.from_batches(data.schema, failing()), key="id", output=tmp_path)
+    assert not (tmp_path / "manifest.json").exists()
+
+
+def test_ctrl_c_stops_a_build(tmp_path):
+    def interrupted():
+        os.kill(os.getpid(), signal.SIGINT)
+        for number in range(10_000_000):
+            yield pa.record_batch({"id": [number]})
+
+    reader = pa.RecordBatchReader.from_batches(pa.schema({"id": pa.int64()}), interrupted())
+    with pytest.raises(KeyboardInterrupt):
+        lockstep.build(reader, key="id", output=tmp_path)
+    assert not (tmp_path / "manifest.json").exists()
