@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use hdfs_native_object_store::HdfsObjectStoreBuilder;
 use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
 use object_store::azure::{AzureConfigKey, MicrosoftAzureBuilder};
 use object_store::gcp::{GcpCredential, GoogleCloudStorageBuilder, GoogleConfigKey};
@@ -11,6 +10,7 @@ use object_store::http::HttpBuilder;
 use object_store::local::LocalFileSystem;
 use object_store::{BackoffConfig, ObjectStore, RetryConfig, StaticCredentialProvider};
 
+use crate::hdfs::Hdfs;
 use crate::location::Service;
 use crate::transport::Transport;
 use crate::{Access, Location};
@@ -27,7 +27,8 @@ pub(crate) fn connect(location: &Location, access: &Access) -> Connected {
         None => Ok(default),
     };
     let patience = number("LOCKSTEP_STORAGE_TIMEOUT_SECONDS", DEFAULT_TIMEOUT_SECONDS)?.max(1);
-    let transport = Transport::new(Duration::from_secs(patience.into()));
+    let patience = Duration::from_secs(patience.into());
+    let transport = Transport::new(patience);
     let retry = RetryConfig {
         backoff: BackoffConfig {
             init_backoff: Duration::from_millis(100),
@@ -53,7 +54,7 @@ pub(crate) fn connect(location: &Location, access: &Access) -> Connected {
         Service::Azure => azure(authority, access, transport, retry),
         Service::Http => http(format!("http://{authority}"), access, transport, retry),
         Service::Https => http(format!("https://{authority}"), access, transport, retry),
-        Service::Hdfs => hdfs(authority),
+        Service::Hdfs => Ok(Arc::new(Hdfs::new(authority, patience, retry))),
     }
 }
 
@@ -120,9 +121,4 @@ fn http(root: String, access: &Access, mut transport: Transport, retry: RetryCon
         transport = transport.with_authorization(authorization.parse()?);
     }
     Ok(Arc::new(HttpBuilder::new().with_url(root).with_retry(retry).with_http_connector(transport).build()?))
-}
-
-/// The client reads `HADOOP_CONF_DIR` and `HADOOP_USER_NAME` from the process's environment by itself.
-fn hdfs(name_node: &str) -> Connected {
-    Ok(Arc::new(HdfsObjectStoreBuilder::new().with_url(format!("hdfs://{name_node}")).build()?))
 }

@@ -5,6 +5,7 @@ mod access;
 mod clients;
 mod error;
 mod folder;
+mod hdfs;
 mod location;
 mod transport;
 mod write;

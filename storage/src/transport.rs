@@ -15,7 +15,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(15);
 const LARGE_BODY_BYTES: usize = 64 << 10;
 /// The wait for an answer includes sending the body, so uploads get this many times the patience.
-const UPLOAD_PATIENCE: u32 = 8;
+pub(crate) const UPLOAD_PATIENCE: u32 = 8;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Transport {
