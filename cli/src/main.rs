@@ -39,6 +39,8 @@ enum Command {
     Get(read::Get),
     /// Count and sample the keys that differ between two versions
     Diff(data::diff::Arguments),
+    /// List, and with --yes delete, old versions in object storage
+    Prune(data::prune::Arguments),
     /// Build, serve, swap and roll back a store on this machine, checking every read
     Demo,
     /// Run a cluster on this machine, without Kubernetes, following a folder of StoreVersions
@@ -65,6 +67,7 @@ async fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Dump(arguments) => read::dump(arguments).await,
         Command::Get(arguments) => read::get(arguments).await,
         Command::Diff(arguments) => data::diff::run(arguments).await,
+        Command::Prune(arguments) => data::prune::run(arguments).await,
         Command::Demo => demo::run().await,
         Command::Dev(arguments) => dev::run(arguments).await,
         Command::Status(arguments) => kube::status::run(arguments).await,

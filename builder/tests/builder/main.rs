@@ -1,6 +1,7 @@
 mod delimited;
 mod folders;
 mod json;
+mod pruning;
 mod typed;
 mod versions;
 mod voldemort;

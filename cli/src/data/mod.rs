@@ -6,6 +6,7 @@ pub mod dump;
 pub mod get;
 pub mod inspect;
 mod progress;
+pub mod prune;
 mod store_version;
 pub mod verify;
 

@@ -1,6 +1,7 @@
 //! The commands that talk to Kubernetes.
 
 pub mod history;
+pub mod in_use;
 pub mod operator;
 pub mod rollback;
 pub mod status;

@@ -1,0 +1,71 @@
+//! `lockstep prune`.
+
+use std::io::{self, Write};
+use std::num::NonZeroUsize;
+use std::process::ExitCode;
+
+use anyhow::{Context, ensure};
+use indicatif::HumanBytes;
+use lockstep_builder::{Fate, InUse, Stored, plan_prune};
+use lockstep_storage::{Access, redact};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The folder that holds a store's versions, such as s3://datasets/recs
+    url: String,
+
+    /// How many of the newest versions stay, besides those that a cluster needs
+    #[arg(long, value_name = "N")]
+    keep: NonZeroUsize,
+
+    /// Delete; without it, only list
+    #[arg(long)]
+    yes: bool,
+
+    /// The kubeconfig context of each Kubernetes cluster that uses these versions [default: the current one]
+    #[arg(long = "context", value_name = "CONTEXT")]
+    contexts: Vec<String>,
+
+    /// No cluster uses these versions, so ask none
+    #[arg(long, conflicts_with = "contexts")]
+    no_cluster: bool,
+}
+
+pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
+    let mut contexts: Vec<_> = arguments.contexts.into_iter().map(Some).collect();
+    if contexts.is_empty() && !arguments.no_cluster {
+        contexts.push(None);
+    }
+    let mut in_use = InUse::default();
+    for context in contexts {
+        let asked = crate::kube::in_use::add(&mut in_use, context).await;
+        asked.context("cannot learn which versions are in use (--no-cluster says that none is)")?;
+    }
+    super::blocking(move || {
+        let now = jiff::Timestamp::now().as_millisecond();
+        let versions = plan_prune(&arguments.url, &Access::from_env(), arguments.keep.get(), &in_use, now)?;
+        ensure!(!versions.is_empty(), "no folder directly below {} holds a version", redact(&arguments.url));
+        let width = versions.iter().map(|version| version.name.chars().count()).max().unwrap_or(0);
+        for version in &versions {
+            let fate = match version.fate {
+                Fate::Recent => "keep    recent",
+                Fate::InUse => "keep    in use",
+                Fate::Unfinished => "keep    unfinished",
+                Fate::Old => "delete  old",
+                Fate::Abandoned => "delete  unfinished for a week",
+            };
+            let size = HumanBytes(version.bytes()).to_string();
+            writeln!(io::stdout(), "{:width$}  {size:>11}  {fate}", version.name)?;
+        }
+        let doomed: Vec<_> = versions.into_iter().filter(|version| version.fate.is_deleted()).collect();
+        let size = HumanBytes(doomed.iter().map(Stored::bytes).sum());
+        if arguments.yes {
+            doomed.iter().try_for_each(Stored::delete)?;
+            eprintln!("deleted {size}");
+        } else if !doomed.is_empty() {
+            eprintln!("nothing was deleted; --yes deletes {size}");
+        }
+        Ok(ExitCode::SUCCESS)
+    })
+    .await
+}

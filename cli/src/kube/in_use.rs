@@ -1,0 +1,29 @@
+//! The versions that a Kubernetes cluster needs, for `prune`.
+
+use kube::Api;
+use kube::api::ListParams;
+use lockstep_builder::InUse;
+use lockstep_operator::resources::{Store, StoreVersion};
+use lockstep_storage::Location;
+
+use super::Place;
+
+/// Adds what the Stores and StoreVersions of all namespaces name. An object that cannot be read is an error,
+/// since it might name anything.
+pub async fn add(in_use: &mut InUse, context: Option<String>) -> anyhow::Result<()> {
+    let client = Place { namespace: None, context, cluster: None }.connect().await?.client;
+    let all = ListParams::default();
+    let mut sources = Vec::new();
+    for version in Api::<StoreVersion>::all(client.clone()).list(&all).await? {
+        sources.push((version.spec.source.url, version.spec.source.digest));
+    }
+    for store in Api::<Store>::all(client).list(&all).await? {
+        let plan = store.spec.record()?.plan;
+        sources.extend(plan.kept().map(|kept| (kept.version.url.clone(), Some(kept.version.digest.clone()))));
+    }
+    for (url, digest) in sources {
+        in_use.urls.extend(Location::parse_absolute(&url));
+        in_use.digests.extend(digest);
+    }
+    Ok(())
+}
