@@ -1,5 +1,6 @@
 """A build on Spark, which shuffles and sorts. Executors write the partitions, and the driver the manifest."""
 
+import json
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -10,7 +11,6 @@ import pyarrow as pa
 from pyspark import StorageLevel
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
-from pyspark.sql.pandas.types import to_arrow_schema
 
 from lockstep import _native
 from lockstep._build import Columns, Settings, Url, Version, as_list
@@ -53,7 +53,7 @@ def build(
     target.expect_unfinished()
     output_url, base_url = target.urls()
     settings = replace(settings, output=output_url, base=base_url)
-    *_, schema = _native.encode(to_arrow_schema(df.schema).empty_table(), settings)
+    schema = _schema_of(df, settings)
 
     rows = df.mapInArrow(partial(_encode, settings), "hash long, key binary, value binary, kind byte")
     rows.persist(StorageLevel.DISK_ONLY)
@@ -68,6 +68,16 @@ def build(
     finally:
         rows.unpersist()
     return Version(*target.finish(written, records, (_CONTENT_TYPES[kind or 0], schema), dictionary))
+
+
+def _schema_of(df: DataFrame, settings: Settings) -> dict[str, str]:
+    """Asks an executor about a row of nulls, which also finds a wrong column before the long job starts."""
+    nulls = [sql.lit(None).cast(field.dataType).alias(field.name) for field in df.schema]
+    probe = df.sparkSession.range(1, numPartitions=1).select(*nulls)
+    answer = probe.mapInArrow(partial(_describe, settings), "schema string, error string").collect()[0]
+    if answer.error:
+        raise _native.BuildError(answer.error)
+    return dict(json.loads(answer.schema))
 
 
 def _train_on_an_executor(rows: DataFrame) -> bytes:
@@ -86,6 +96,15 @@ def _write_on_executors(
     entries = shuffled.mapInArrow(partial(_write, settings, count, dictionary), "number long, entry string")
     by_number = {row.number: row.entry for row in entries.collect()}
     return [by_number.get(number) for number in range(count)]
+
+
+def _describe(settings: Settings, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        try:
+            answer = {"schema": [json.dumps(_native.encode(batch.slice(0, 0), settings)[-1])], "error": [""]}
+        except _native.BuildError as error:
+            answer = {"schema": [""], "error": [str(error)]}
+        yield pa.record_batch(answer)
 
 
 def _encode(settings: Settings, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
-use arrow_array::ffi_stream::ArrowArrayStreamReader;
+use arrow_array::ffi_stream::RecordBatchStreamReader;
 use lockstep_builder::{Columns, Duplicates, Options, Reading, build_batches};
 use lockstep_format::Manifest;
 use pyo3::exceptions::{PyTypeError, PyValueError};
@@ -77,7 +77,7 @@ pub fn failed(error: impl ToString) -> PyErr {
 }
 
 /// Takes over the stream of anything that follows Arrow's PyCapsule interface.
-pub fn batches_of(data: &Bound<'_, PyAny>) -> PyResult<ArrowArrayStreamReader> {
+pub fn batches_of(data: &Bound<'_, PyAny>) -> PyResult<RecordBatchStreamReader> {
     if !data.hasattr("__arrow_c_stream__")? {
         let kind = data.get_type().name()?;
         let message =
@@ -88,7 +88,7 @@ pub fn batches_of(data: &Bound<'_, PyAny>) -> PyResult<ArrowArrayStreamReader> {
     let stream = capsule.pointer_checked(Some(c"arrow_array_stream"))?;
     #[allow(unsafe_code)]
     // SAFETY: a capsule of this name holds an ArrowArrayStream, which its consumer may move out.
-    unsafe { ArrowArrayStreamReader::from_raw(stream.cast().as_ptr()) }.map_err(failed)
+    unsafe { RecordBatchStreamReader::from_raw(stream.cast().as_ptr()) }.map_err(failed)
 }
 
 /// The first fields of `lockstep.Version`.

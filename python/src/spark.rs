@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use arrow_array::RecordBatch;
 use arrow_array::cast::AsArray;
-use arrow_array::ffi_stream::ArrowArrayStreamReader;
+use arrow_array::ffi_stream::RecordBatchStreamReader;
 use arrow_array::types::Int64Type;
 use lockstep_builder::{Description, Samples, Target, encode_batch, show_key};
 use lockstep_format::{KeyHash, PartitionInfo};
@@ -61,7 +61,7 @@ fn train(py: Python<'_>, rows: &Bound<'_, PyAny>) -> PyResult<Vec<u8>> {
 
 /// A cursor over batches of a hash, a key and a value.
 struct Rows {
-    batches: ArrowArrayStreamReader,
+    batches: RecordBatchStreamReader,
     batch: Option<RecordBatch>,
     row: usize,
 }

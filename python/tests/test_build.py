@@ -8,13 +8,12 @@ from decimal import Decimal
 
 import duckdb
 import fastavro
+import lockstep
 import pandas
 import polars
 import pyarrow as pa
 import pyarrow.parquet
 import pytest
-
-import lockstep
 
 ROWS = [{"id": f"{n:03}", "name": f'Zoë "{n}",\n😀', "code": "007"} for n in range(500)]
 
@@ -49,7 +48,7 @@ def test_the_same_records_give_one_digest_from_every_format_and_library(tmp_path
 def test_typed_values_read_alike_from_parquet_and_avro(tmp_path, command):
     row = {
         "id": 2**63 - 1,
-        "at": datetime.datetime(9999, 12, 31, 23, 59, 59, 250000, datetime.timezone.utc),
+        "at": datetime.datetime(9999, 12, 31, 23, 59, 59, 250000, datetime.UTC),
         "price": Decimal("-12345678901234567890.120"),
         "tags": [[1.5, None], []],
         "token": uuid.UUID(int=255),

@@ -1,11 +1,10 @@
 import os
 import sys
 
+import lockstep.spark
 import pyspark
 import pytest
 from pyspark.sql import SparkSession
-
-import lockstep.spark
 
 
 @pytest.fixture(scope="module")

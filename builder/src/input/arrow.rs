@@ -6,13 +6,15 @@ use std::sync::{Arc, Mutex};
 
 use arrow_array::{RecordBatch, RecordBatchReader};
 use arrow_ipc::reader::{FileReader, StreamReader};
+use arrow_schema::extension::EXTENSION_TYPE_NAME_KEY;
 use arrow_schema::{DataType, FieldRef, Fields, Schema as ArrowSchema, TimeUnit};
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::{
     ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder,
 };
-use parquet::basic::Type as PhysicalType;
+use parquet::basic::{LogicalType, Type as PhysicalType};
 use parquet::errors::ParquetError;
+use parquet::schema::types::ColumnDescPtr;
 
 use super::open::Stream;
 use super::{Context, Source, arrow_cell, lock};
@@ -154,34 +156,39 @@ impl Source for Batches {
     }
 }
 
-/// Spark and Hive write instants as INT96. By default those are read as nanoseconds in no zone, which loses
-/// the zone and wraps around outside the years 1677 to 2262.
+/// Two types lose their meaning by default. A UUID is read as bytes. INT96, in which Spark and Hive write
+/// instants, is read as nanoseconds in no zone, which wrap around outside the years 1677 to 2262.
 fn parquet_metadata(file: &File) -> Result<ArrowReaderMetadata, ParquetError> {
     let metadata = ArrowReaderMetadata::load(file, ArrowReaderOptions::new())?;
-    let leaves = metadata.parquet_schema().columns();
-    let mut is_int96 = leaves.iter().map(|leaf| leaf.physical_type() == PhysicalType::INT96);
-    if !is_int96.clone().any(|is_int96| is_int96) {
+    let (found, mut leaves) = (metadata.schema().fields(), metadata.parquet_schema().columns().iter());
+    let fields: Fields = found.iter().map(|field| with_meaning(field, &mut leaves)).collect();
+    if fields == *found {
         return Ok(metadata);
     }
-    let fields: Fields =
-        metadata.schema().fields().iter().map(|field| with_instants(field, &mut is_int96)).collect();
     let options = ArrowReaderOptions::new().with_schema(Arc::new(ArrowSchema::new(fields)));
     ArrowReaderMetadata::try_new(metadata.metadata().clone(), options)
 }
 
-fn with_instants(field: &FieldRef, is_int96: &mut dyn Iterator<Item = bool>) -> FieldRef {
+fn with_meaning(field: &FieldRef, leaves: &mut std::slice::Iter<'_, ColumnDescPtr>) -> FieldRef {
+    let mut changed = field.as_ref().clone();
     let data_type = match field.data_type() {
         DataType::Struct(fields) => {
-            DataType::Struct(fields.iter().map(|field| with_instants(field, is_int96)).collect())
+            DataType::Struct(fields.iter().map(|field| with_meaning(field, leaves)).collect())
         }
-        DataType::List(item) => DataType::List(with_instants(item, is_int96)),
-        DataType::LargeList(item) => DataType::LargeList(with_instants(item, is_int96)),
-        DataType::FixedSizeList(item, size) => DataType::FixedSizeList(with_instants(item, is_int96), *size),
-        DataType::Map(entries, sorted) => DataType::Map(with_instants(entries, is_int96), *sorted),
-        _ if is_int96.next() == Some(true) => DataType::Timestamp(TimeUnit::Microsecond, Some("UTC".into())),
-        other => other.clone(),
+        DataType::List(item) => DataType::List(with_meaning(item, leaves)),
+        DataType::LargeList(item) => DataType::LargeList(with_meaning(item, leaves)),
+        DataType::FixedSizeList(item, size) => DataType::FixedSizeList(with_meaning(item, leaves), *size),
+        DataType::Map(entries, sorted) => DataType::Map(with_meaning(entries, leaves), *sorted),
+        other => match leaves.next().map(|leaf| (leaf.physical_type(), leaf.logical_type_ref())) {
+            Some((PhysicalType::INT96, _)) => DataType::Timestamp(TimeUnit::Microsecond, Some("UTC".into())),
+            Some((_, Some(LogicalType::Uuid))) => {
+                changed.metadata_mut().insert(EXTENSION_TYPE_NAME_KEY.to_owned(), "arrow.uuid".to_owned());
+                other.clone()
+            }
+            _ => other.clone(),
+        },
     };
-    Arc::new(field.as_ref().clone().with_data_type(data_type))
+    Arc::new(changed.with_data_type(data_type))
 }
 
 /// Calls `each` with the key and value of every row, exactly as a build makes them, for callers that sort
