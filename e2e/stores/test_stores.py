@@ -1,0 +1,91 @@
+"""Build, fetch and swap against each kind of store, directly and through a proxy that spoils traffic."""
+
+import json
+import os
+import random
+import subprocess
+
+import pytest
+import servers
+from proxies import HttpHandler, TcpHandler, proxy
+
+ROWS = 20_000
+
+
+def value(key, edition):
+    return random.Random(key + ROWS * edition * (key % 20 == 0)).randbytes(500).hex()
+
+
+@pytest.fixture(scope="module", params=["s3", "gcs", "azure", "hdfs", "http", "volume"])
+def server(request, tmp_path_factory):
+    folder, port = tmp_path_factory.mktemp(request.param), servers.free_port()
+    with getattr(servers, request.param)(folder, port):
+        yield request.param, folder, port
+
+
+def free_node_port():
+    """Below the range that the system hands out."""
+    ports = random.sample(range(10_000, 30_000, 100), 50)
+    return next(port for port in ports if not any(map(servers.is_listening, range(port, port + 20))))
+
+
+@pytest.mark.parametrize("faulty", [False, True], ids=["sound", "faulty"])
+def test_two_versions_are_built_fetched_and_swapped(server, faulty, tmp_path):
+    kind, folder, port = server
+    if faulty and kind == "volume":
+        pytest.skip("no traffic goes to a volume")
+    with proxy(TcpHandler if kind == "hdfs" else HttpHandler, port, faulty) as between:
+        root, environment = servers.address(kind, folder, between.port)
+        environment["LOCKSTEP_STORAGE_TIMEOUT_SECONDS"] = "3" if faulty else "30"
+        source = f"{root}/{tmp_path.name}"
+        # HTTP is for reading, so its versions are built into the folder that it serves.
+        output = folder / "root" / tmp_path.name if kind == "http" else source
+
+        def lockstep(*arguments, stdin=None):
+            command = [os.environ["LOCKSTEP"], *map(str, arguments)]
+            return subprocess.run(
+                command, env=environment, input=stdin, capture_output=True, text=True, check=False
+            )
+
+        def succeed(*arguments, stdin=None):
+            ended = lockstep(*arguments, stdin=stdin)
+            assert ended.returncode == 0, ended.stderr
+            return ended.stdout
+
+        def build(edition, *flags):
+            rows = "id,v\n" + "".join(f"{key},{value(key, edition)}\n" for key in range(ROWS))
+            flags = ["--key=id", "--value=v", "--store=recs", "--output", f"{output}/{edition}", *flags]
+            resource = succeed("build", "-", *flags, stdin=rows)
+            assert f"{ROWS:,} records" in succeed("verify", f"{source}/{edition}")
+            return resource.replace(f"file://{output}", source)
+
+        # Files of 10 MB go up in parts, which the GCS emulator does not have.
+        resources = [build(1, f"--partitions={4 if kind == 'gcs' else 2}"), build(2, "--base", f"{source}/1")]
+        assert succeed("get", "--from", f"{source}/2", 20) == value(20, 2) + "\n"
+        assert (
+            "never overwritten"
+            in lockstep("build", "-", "--key=id", "--output", f"{output}/1", stdin="").stderr
+        )
+
+        keys, node_port = range(0, ROWS, 10), free_node_port()
+        get = ["get", "recs", *keys, "--endpoint", f"127.0.0.1:{node_port}"]
+        (tmp_path / "follow").mkdir()
+        dev = [os.environ["LOCKSTEP"], "dev", "follow", "--nodes=2", "--port", node_port]
+        with servers.running(dev, tmp_path, lambda: servers.is_listening(node_port), environment):
+            for edition, resource in enumerate(resources, 1):
+                between.fetched.clear()
+                (tmp_path / "next").write_text(resource)
+                (tmp_path / "next").rename(tmp_path / "follow" / "recs.yaml")
+                expected = [value(key, edition) for key in keys]
+                servers.wait_until(
+                    lambda wanted=expected: lockstep(*get).stdout.split() == wanted, "the swap", 240
+                )
+
+        if kind not in ("hdfs", "volume") and not faulty:
+            whole = json.loads(succeed("inspect", f"{source}/2", "--output=json"))["bytes"]
+            assert 0 < sum(size for _, size in between.fetched) <= 0.15 * whole
+        if faulty:
+            assert set(between.spoiled) == set(between.RequestHandlerClass.FAULTS) - {None}
+        if kind != "gcs":
+            succeed("prune", output, "--keep=1", "--no-cluster", "--yes")
+            assert [lockstep("inspect", f"{source}/{edition}").returncode for edition in (1, 2)] == [2, 0]
