@@ -9,6 +9,7 @@ mod disk;
 mod fetch;
 mod metrics;
 mod node;
+mod page;
 mod peers;
 mod read;
 mod serve;

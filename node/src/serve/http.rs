@@ -21,6 +21,7 @@ use tonic::{Code, Status};
 use super::load::Upload;
 use super::{Request, Response};
 use crate::node::Node;
+use crate::page;
 use crate::read::{Query, pin_of};
 use crate::tokens::Token;
 
@@ -36,6 +37,7 @@ pub(super) async fn answer(
     request: Request,
     refusal: Option<Status>,
 ) -> Result<Response, Infallible> {
+    let page_file = page::file(request.uri().path());
     let mut reply = match (request.uri().path(), refusal) {
         ("/healthz", _) => reply(StatusCode::OK, TEXT, "ok\n"),
         ("/readyz", _) => match node.unreadiness() {
@@ -47,12 +49,14 @@ pub(super) async fn answer(
             Err(error) => refuse(&Status::internal(error.to_string())),
         },
         (_, Some(refusal)) => refuse(&refusal),
+        (_, None) if let Some((content_type, text)) = page_file => reply(StatusCode::OK, content_type, text),
         (_, None) => route(&node, request).await.unwrap_or_else(|status| refuse(&status)),
     };
     // Values are users' data: whatever their content type, a browser must not run them.
     let headers = reply.headers_mut();
     headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
-    headers.insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static("default-src 'none'; sandbox"));
+    let policy = if page_file.is_some() { page::POLICY } else { "default-src 'none'; sandbox" };
+    headers.insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(policy));
     headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-cache"));
     Ok(reply.map(|bytes| tonic::body::Body::new(Full::new(node.load.outgoing(bytes)))))
 }
@@ -75,6 +79,10 @@ async fn route(node: &Arc<Node>, request: Request) -> Result<Reply, Status> {
             Ok(reply(StatusCode::OK, JSON, format!("{}\n", json!({"stores": node.list_stores(token)?}))))
         }
         ["v1", "stores", _] if is_get => describe(node, &query).await,
+        ["page", "stores"] if is_get => Ok(reply(StatusCode::OK, JSON, node.page_stores(token)?.to_string())),
+        ["page", "stores", _] if is_get => {
+            Ok(reply(StatusCode::OK, JSON, node.page_store(token, &store).await?.to_string()))
+        }
         ["v1", "stores", _, "batch"] => Ok(wrong_method("POST")),
         ["v1", "stores"] | ["v1", "stores", _] | ["v1", "stores", _, "keys", _] => {
             Ok(wrong_method("GET, HEAD"))

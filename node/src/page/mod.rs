@@ -1,0 +1,85 @@
+//! The read-only web page: its files, and what it shows of one store.
+
+use futures::future::join_all;
+use lockstep_rollout::{Kept, NodeId, Nodes, Placement, Report, ShareId};
+use serde_json::{Value, json};
+use tonic::Status;
+
+use crate::node::Node;
+use crate::tokens::Token;
+
+/// The page runs its own script alone, and talks to this node alone.
+pub const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
+                          img-src data:; form-action 'none'; frame-ancestors 'none'";
+
+/// The content type and text of one of the page's files. They hold no data, so they need no token.
+pub fn file(path: &str) -> Option<(&'static str, &'static str)> {
+    match path {
+        "/" => Some(("text/html; charset=utf-8", include_str!("index.html"))),
+        "/page/page.css" => Some(("text/css; charset=utf-8", include_str!("page.css"))),
+        "/page/page.js" => Some(("text/javascript; charset=utf-8", include_str!("page.js"))),
+        _ => None,
+    }
+}
+
+impl Node {
+    /// Every store that the token may read, also those whose first version is still being fetched.
+    pub fn page_stores(&self, token: Option<Token>) -> Result<Value, Status> {
+        self.authorize(token, None)?;
+        let followers = self.stores.followers();
+        let known = followers
+            .iter()
+            .map(|follower| follower.instruction())
+            .filter(|one| one.plan.kept().next().is_some());
+        let stores: Vec<&str> =
+            known.map(|one| &*one.store).filter(|store| self.authorize(token, Some(store)).is_ok()).collect();
+        Ok(json!({"node": self.id, "stores": stores}))
+    }
+
+    pub async fn page_store(&self, token: Option<Token>, store: &str) -> Result<Value, Status> {
+        self.authorize(token, Some(store))?;
+        let follower = self.follower(store);
+        let plan = &follower.instruction().plan;
+        let size = plan.kept().flat_map(Kept::placements).map(Placement::nodes).max().unwrap_or(0);
+        let ask = |node: NodeId| async move {
+            if node == self.id {
+                Some(self.report(store))
+            } else {
+                self.peers.control.report(node, store).await
+            }
+        };
+        let reports = join_all((0..size).map(ask)).await;
+
+        let book = self.peers.book();
+        let node = |(node, report): (NodeId, &Option<Report>)| json!({"zone": book.get(&node).map(|line| &line.zone), "epoch": report.as_ref().map(|report| report.epoch)});
+        let roles = (plan.serving.iter().map(|kept| ("serving", kept)))
+            .chain(plan.target.iter().map(|kept| ("next", kept)))
+            .chain(plan.held.iter().map(|kept| ("held", kept)))
+            .chain(plan.retained.iter().map(|kept| ("retained", kept)));
+        let event = |entry: &lockstep_rollout::HistoryEntry| json!({"epoch": entry.epoch, "version": entry.version.to_string(), "change": entry.change, "atMs": entry.at_ms});
+        Ok(json!({
+            "epoch": plan.epoch,
+            "nodes": (0..).zip(&reports).map(node).collect::<Value>(),
+            "versions": roles.map(|(role, kept)| version(role, kept, &reports)).collect::<Value>(),
+            "placement": plan.kept().next().map(|kept| kept.placement.rows().collect::<Vec<_>>()),
+            "history": follower.instruction().history.iter().map(event).collect::<Value>(),
+        }))
+    }
+}
+
+fn version(role: &str, kept: &Kept, reports: &[Option<Report>]) -> Value {
+    let Kept { version, placement, moving_to, .. } = kept;
+    let share = ShareId::new(version, moving_to.as_ref().unwrap_or(placement));
+    json!({
+        // As text, since JavaScript rounds numbers as large as a timestamp in nanoseconds.
+        "number": version.number.to_string(),
+        "role": role,
+        "moving": moving_to.is_some(),
+        "url": lockstep_storage::redact(&version.url),
+        "digest": version.digest,
+        "records": version.records,
+        "bytes": version.bytes,
+        "replicas": placement.replicas(),
+        "progress": reports.iter().map(|report| report.as_ref()?.progress(&share)).collect::<Vec<_>>(),
+    })
+}
