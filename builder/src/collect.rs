@@ -103,6 +103,9 @@ impl<'a> Collector<'a> {
         if observe && kind == Kind::Json {
             self.schema.observe(&self.value);
         }
+        if self.key.is_empty() {
+            self.note(origin, "stored under the empty key".into());
+        }
         self.kinds.count(kind);
         self.sorter.push(&self.key, &self.value, origin)
     }
@@ -159,6 +162,9 @@ impl Collected {
             let nulls = kinds.of(Kind::Null);
             notes
                 .push(format!("{nulls} values are null, and are stored as the four letters null among text"));
+        }
+        if runs.records == 0 {
+            notes.push("the input has no rows, so the version is empty".into());
         }
         let description = Description { content_type: kinds.content_type().into(), schema: schema.fields() };
         Self { runs, description, notes, bad_rows: shared.bad_rows.load(Relaxed) }

@@ -14,6 +14,8 @@ use object_store::{GetOptions, ObjectStore, ObjectStoreExt};
 
 use crate::{Access, Error, Location, clients, redact};
 
+const ATTEMPTS: usize = 4;
+
 /// A folder in any store. Clones share their connections.
 ///
 /// Every call retries by itself, follows no redirect, and gives up on a server that sends nothing for 30
@@ -115,9 +117,15 @@ impl Folder {
     /// Every file at any depth, through all pages, sorted by name.
     pub async fn list(&self) -> Result<Vec<Listed>, Error> {
         let prefix = self.path("")?;
-        let files: Result<Vec<_>, _> = self.store.list(Some(&prefix)).try_collect().await;
+        let list = || async {
+            self.store
+                .list(Some(&prefix))
+                .try_collect::<Vec<_>>()
+                .await
+                .map_err(|error| self.error("", &error))
+        };
         let mut listed = Vec::new();
-        for file in files.map_err(|error| self.error("", &error))? {
+        for file in with_attempts(list).await? {
             let name = file.location.as_ref().strip_prefix(prefix.as_ref()).unwrap_or_default();
             let name = name.trim_start_matches('/').to_owned();
             if !name.is_empty() {
@@ -165,4 +173,17 @@ impl Folder {
             _ => Error::Unavailable { url, cause: error.to_string() },
         }
     }
+}
+
+/// For calls that the clients do not repeat by themselves once an answer has begun, or at all.
+pub(crate) async fn with_attempts<T, F: Future<Output = Result<T, Error>>>(
+    attempt: impl Fn() -> F,
+) -> Result<T, Error> {
+    for _ in 1..ATTEMPTS {
+        match attempt().await {
+            Err(Error::Unavailable { .. }) => {}
+            settled => return settled,
+        }
+    }
+    attempt().await
 }

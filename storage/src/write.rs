@@ -10,14 +10,13 @@ use lockstep_format::{MANIFEST_FILE, Manifest};
 use object_store::{MultipartUpload, ObjectStoreExt, PutMode, PutPayload};
 use tempfile::NamedTempFile;
 
+use crate::folder::with_attempts;
 use crate::{Error, Folder};
 
 /// S3 and GCS want parts of at least 5 MiB, and at most 10,000 of them.
 const MIN_PART_BYTES: u64 = 8 << 20;
 const MAX_PARTS: u64 = 10_000;
 const PARTS_IN_FLIGHT: usize = 2;
-/// The clients retry only requests that are safe to repeat, and those that open and close an upload are not.
-const ATTEMPTS: usize = 4;
 
 impl Folder {
     /// A file to fill and hand to [`put_file`](Self::put_file): in a local folder itself, else in `temp_dir`.
@@ -52,7 +51,8 @@ impl Folder {
         if size <= part_bytes {
             return self.store.put(&path, read_part(0)?).await.map(drop).map_err(failed);
         }
-        let mut upload = self.store.put_multipart(&path).await.map_err(failed)?;
+        let mut upload =
+            with_attempts(|| async { self.store.put_multipart(&path).await.map_err(failed) }).await?;
         let mut result = stream::iter((0..size).step_by(part_bytes as usize))
             .map(|start| read_part(start).map(|part| upload.put_part(part)))
             .try_for_each_concurrent(PARTS_IN_FLIGHT, |sent| async move { sent.await.map_err(failed) })
@@ -114,10 +114,13 @@ impl Folder {
 
     /// Deleting a file that is not there succeeds.
     pub async fn delete(&self, name: &str) -> Result<(), Error> {
-        match self.store.delete(&self.path(name)?).await {
-            Ok(()) | Err(object_store::Error::NotFound { .. }) => Ok(()),
-            Err(error) => Err(self.error(name, &error)),
-        }
+        with_attempts(|| async {
+            match self.store.delete(&self.path(name)?).await {
+                Ok(()) | Err(object_store::Error::NotFound { .. }) => Ok(()),
+                Err(error) => Err(self.error(name, &error)),
+            }
+        })
+        .await
     }
 
     fn write_error(&self, name: &str, error: &io::Error) -> Error {
@@ -139,14 +142,4 @@ fn create_local_manifest(folder: &Path, mut file: NamedTempFile, bytes: &[u8]) -
 
 async fn unblock<T: Send + 'static>(work: impl FnOnce() -> io::Result<T> + Send + 'static) -> io::Result<T> {
     tokio::task::spawn_blocking(work).await?
-}
-
-async fn with_attempts<T, F: Future<Output = Result<T, Error>>>(attempt: impl Fn() -> F) -> Result<T, Error> {
-    for _ in 1..ATTEMPTS {
-        match attempt().await {
-            Err(Error::Unavailable { .. }) => {}
-            settled => return settled,
-        }
-    }
-    attempt().await
 }

@@ -26,6 +26,8 @@ struct Candidate {
     cells: Vec<String>,
     start: usize,
     end: usize,
+    /// Its first delimiter is followed by a space.
+    is_padded: bool,
     /// How many such rows stand above it, and the most cells that one of them fills.
     rows_above: usize,
     widest_above: usize,
@@ -60,6 +62,7 @@ fn candidates(text: &[u8], mut start: usize, dialect: Dialect) -> Vec<Candidate>
             cells: cells.collect(),
             start,
             end: start + row.bytes,
+            is_padded: fields.get(1).is_some_and(|field| field.text.starts_with(b" ")),
             rows_above,
             widest_above,
         };
@@ -117,7 +120,12 @@ pub(super) fn find(
     let rows = delimiters.iter().flat_map(|&delimiter| {
         let is_raw = !has_header && matches!(delimiter, b'\t' | 1) && format != Some(Format::Csv);
         let quotes = reading.quotes.unwrap_or(if is_raw { Quotes::None } else { Quotes::Double });
-        candidates(text, start, Dialect { delimiter, quotes })
+        let dialect = Dialect { delimiter, quotes, padded: false };
+        let rows = candidates(text, start, dialect);
+        let split = || rows.iter().filter(|row| row.cells.len() > 1);
+        // Only a header shows that the spaces are not data.
+        let padded = has_header && split().count() > 1 && split().all(|row| row.is_padded);
+        if padded { candidates(text, start, Dialect { padded, ..dialect }) } else { rows }
     });
     let rows: Vec<_> = rows.collect();
     let chosen = if has_header && !named.is_empty() {

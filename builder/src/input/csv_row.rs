@@ -12,6 +12,8 @@ use super::blocks::{count_lines, last_line_end};
 pub(super) struct Dialect {
     pub delimiter: u8,
     pub quotes: Quotes,
+    /// A space follows each delimiter, as people type it, and is not part of the cell.
+    pub padded: bool,
 }
 
 /// A cell's text within its quotes.
@@ -53,6 +55,14 @@ impl Dialect {
         }
     }
 
+    fn starts_cell(self, before: &[u8]) -> bool {
+        match *before {
+            [] | [.., b'\n' | b'\r'] => true,
+            [.., last, b' '] if self.padded => last == self.delimiter,
+            [.., last] => last == self.delimiter,
+        }
+    }
+
     /// Where the last whole row ends, in text that starts with a row.
     pub fn last_row_end(self, text: &[u8]) -> Option<usize> {
         let (mut end, mut at) = (None, 0);
@@ -62,7 +72,7 @@ impl Dialect {
             end = last_line_end(&text[at..quote.unwrap_or(text.len())]).map(|found| at + found).or(end);
             let Some(quote) = quote else { return end };
             at = quote + 1;
-            if quote == 0 || [self.delimiter, b'\n', b'\r'].contains(&text[quote - 1]) {
+            if self.starts_cell(&text[..quote]) {
                 let Some((length, _)) = self.closing_quote(&text[quote..]) else { return end };
                 at += length;
             }
@@ -100,6 +110,7 @@ impl Dialect {
                 [] => return row,
                 [b'\r', b'\n', ..] => return Row { bytes: row.bytes + 2, ..row },
                 [b'\r' | b'\n', ..] => return Row { bytes: row.bytes + 1, ..row },
+                [_, b' ', ..] if self.padded => row.bytes += 2,
                 _ => row.bytes += 1,
             }
         }

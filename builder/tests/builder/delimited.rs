@@ -12,7 +12,7 @@ fn a_file_as_people_save_it_reads_like_the_clean_one() {
         format!("{mark}{CLEAN}").encode_utf16().flat_map(bytes).collect()
     };
     let separated = |by: &str| CLEAN.replace(',', by).replace(&format!("a{by} "), "a, ");
-    let variants: [(&str, Vec<u8>); 18] = [
+    let variants: [(&str, Vec<u8>); 19] = [
         ("clean", CLEAN.into()),
         ("byte-order mark", format!("\u{feff}{CLEAN}").into()),
         ("UTF-16LE", utf16("\u{feff}", u16::to_le_bytes)),
@@ -22,6 +22,7 @@ fn a_file_as_people_save_it_reads_like_the_clean_one() {
         ("CR", CLEAN.replace('\n', "\r").into()),
         ("no last line break", CLEAN.trim_end().into()),
         ("semicolons", separated(";").into()),
+        ("a space after each comma", separated(", ").into()),
         ("tabs", separated("\t").into()),
         ("sep line", format!("sep=~\r\n{}", separated("~")).into()),
         ("blank rows", format!("\n{}\x1a", CLEAN.replace('\n', "\n\n,,\n")).into()),
