@@ -237,6 +237,12 @@ impl Connection {
         self.trusted.load(Relaxed)
     }
 
+    /// Distrusts a connection whose call timed out, and gives the error for it.
+    pub fn silent(&self) -> Status {
+        self.set_trusted(false);
+        Status::unavailable(format!("{} does not answer", self.address))
+    }
+
     pub fn set_trusted(&self, trusted: bool) {
         self.trusted.store(trusted, Relaxed);
     }

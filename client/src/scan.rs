@@ -54,10 +54,7 @@ async fn open(
     let request =
         ScanRequest { store: router.store.clone(), cursor: cursor.into(), pin, transform: transform.clone() };
     let first = async { next(connection.service().scan(shared.request(request)).await?.into_inner()).await };
-    timeout(ATTEMPT_TIMEOUT, first).await.unwrap_or_else(|_| {
-        connection.set_trusted(false);
-        Err(Status::unavailable(format!("{} does not answer", connection.address)))
-    })
+    timeout(ATTEMPT_TIMEOUT, first).await.map_err(|_| connection.silent())?
 }
 
 async fn next(mut pages: Streaming<ScanResponse>) -> Result<(ScanResponse, Streaming<ScanResponse>), Status> {

@@ -91,9 +91,7 @@ impl Store {
             let mut service = connection.service();
             let answer =
                 tokio::time::timeout(ATTEMPT_TIMEOUT, service.describe_store(self.shared.request(request)));
-            answer
-                .await
-                .map_err(|_| Status::unavailable(format!("{} does not answer", connection.address)))?
+            answer.await.map_err(|_| connection.silent())?
         };
         let answer = retry(self.timeout, describe).await?.into_inner();
         let DescribeStoreResponse {

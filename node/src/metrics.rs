@@ -21,6 +21,7 @@ pub struct Metrics {
     read_seconds: By<Histogram>,
     keys: By<Counter>,
     forwarded_keys: By<Counter>,
+    peer_keys: By<Counter>,
     cold_keys: By<Counter>,
     read_errors: By<Counter>,
     fetched_bytes: By<Counter>,
@@ -37,6 +38,7 @@ pub struct StoreMetrics {
     pub hits: Counter,
     pub misses: Counter,
     pub forwarded_keys: Counter,
+    pub peer_keys: Counter,
     pub cold_keys: Counter,
 }
 
@@ -57,6 +59,7 @@ impl Metrics {
         Self {
             keys: counters("keys", "Keys that clients read"),
             forwarded_keys: counters("forwarded_keys", "Keys that another node was asked for"),
+            peer_keys: counters("peer_keys", "Keys that other nodes asked for"),
             cold_keys: counters("cold_keys", "Keys that had to be read from the disk"),
             read_errors: counters("read_errors", "Reads that failed"),
             fetched_bytes: counters("fetch_bytes", "Bytes taken from object storage and from peers"),
@@ -80,6 +83,7 @@ impl Metrics {
             hits: keys("hit"),
             misses: keys("miss"),
             forwarded_keys: self.forwarded_keys.get_or_create_owned(&labels),
+            peer_keys: self.peer_keys.get_or_create_owned(&labels),
             cold_keys: self.cold_keys.get_or_create_owned(&labels),
         }
     }

@@ -33,6 +33,8 @@ pub struct Peers {
     pattern: Option<String>,
     /// How many nodes the operator last named.
     announced: AtomicU16,
+    /// How many the stored book named, if it named any peer.
+    remembered: u16,
     /// Peers that failed or were slow: asked last, and greeted until they answer.
     suspects: Vec<AtomicBool>,
     hurry: Notify,
@@ -45,6 +47,7 @@ impl Peers {
         let stored = std::fs::read(volume.book()).ok().and_then(|json| serde_json::from_slice(&json).ok());
         let lines: Vec<Address> = stored.unwrap_or_default();
         control.set_addresses(lines.clone());
+        let remembered = if lines.len() > 1 { size_of_book(&lines) } else { 0 };
         Self {
             control,
             book: ArcSwap::from_pointee(lines.into_iter().map(|line| (line.node, line)).collect()),
@@ -52,6 +55,7 @@ impl Peers {
             own,
             pattern,
             announced: 0.into(),
+            remembered,
             suspects: (0..MAX_NODES).map(|_| false.into()).collect(),
             hurry: Notify::new(),
             asked: false.into(),
@@ -99,19 +103,27 @@ impl Peers {
     }
 }
 
+fn size_of_book(lines: &[Address]) -> u16 {
+    lines.iter().map(|line| line.node.saturating_add(1)).max().unwrap_or(0)
+}
+
 impl Node {
-    /// Scaled-away nodes stay in the book, so the size comes from what is current.
+    /// Scaled-away nodes stay in the book, so that is the last resort.
     fn cluster_size(&self) -> u16 {
         let followers = self.stores.followers();
         let kept = followers.iter().flat_map(|follower| follower.instruction().plan.kept());
         let planned = kept.flat_map(|kept| kept.placements()).map(|placement| placement.nodes());
         let told = self.settings.config().nodes.max(self.peers.announced.load(Relaxed));
-        planned.fold(told, u16::max).min(MAX_NODES)
+        match planned.fold(told, u16::max) {
+            0 => self.peers.remembered,
+            size => size,
+        }
+        .min(MAX_NODES)
     }
 
     /// Takes the operator's address book.
     pub async fn take_book(self: &Arc<Self>, lines: Vec<Address>) {
-        let size = lines.iter().map(|line| line.node.saturating_add(1)).max().unwrap_or(0);
+        let size = size_of_book(&lines);
         let changed =
             self.change_book(|book| book.extend(lines.into_iter().map(|line| (line.node, line)))).await;
         if self.peers.announced.swap(size, Relaxed) != size || changed {

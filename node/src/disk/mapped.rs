@@ -35,6 +35,13 @@ impl Mapped {
         Ok(Self(Arc::new(Inner { map, suspect: false.into(), locked: false.into() })))
     }
 
+    /// Reads ahead, and its pages are the first to be reclaimed.
+    pub fn open_for_one_pass(path: &Path) -> io::Result<Self> {
+        let mapped = Self::open(path)?;
+        mapped.0.map.advise(Advice::Sequential)?;
+        Ok(mapped)
+    }
+
     pub fn is_same(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.0, &other.0)
     }

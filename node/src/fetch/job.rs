@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use futures::future::{join_all, select_ok};
 use futures::{FutureExt, StreamExt, stream};
-use lockstep_format::{FileInfo, FileKind, Manifest, PartitionInfo, apply_patch};
+use lockstep_format::{FileInfo, FileKind, Manifest, Partition, PartitionInfo, apply_patch};
 use lockstep_rollout::{Cause, NodeId, Placement, Reason, Version, Want};
 use parking_lot::Mutex;
 
@@ -17,7 +17,9 @@ use super::transfer::{Draft, Transfer, disk_cause};
 use super::{JobKey, Lane, TRANSFERS_PER_LANE, scrub};
 use crate::control::CALL_TIMEOUT;
 use crate::control::call::{Call, Stock};
+use crate::disk::mapped::Mapped;
 use crate::disk::shelf::LocalVersion;
+use crate::disk::volume::Area;
 use crate::node::{Node, blocking, in_background};
 use crate::stores::Store;
 
@@ -243,12 +245,12 @@ impl Job {
         })
     }
 
-    /// The base version and the patch, if the partition can be rebuilt from what is on disk.
-    fn base_for(&self, local: &LocalVersion, number: u32) -> Option<(Arc<LocalVersion>, FileInfo)> {
+    /// The base's files and the patch, if the partition can be rebuilt from what is on disk.
+    fn base_for(&self, local: &LocalVersion, number: u32) -> Option<(PartitionInfo, FileInfo)> {
         let patch = local.manifest.partition(number).ok()?.patch?;
         let base = self.node.shelf.version(local.manifest.base()?)?;
         let is_new = local.partition(number).is_none() && !self.failed.lock().contains(&(number, None));
-        (is_new && base.intact(number).is_some()).then_some((base, patch))
+        (is_new && base.intact(number).is_some()).then_some((*base.manifest.partition(number).ok()?, patch))
     }
 
     async fn patch(
@@ -256,7 +258,7 @@ impl Job {
         supplier: &Supplier,
         partition: u32,
         info: PartitionInfo,
-        base: Arc<LocalVersion>,
+        base: PartitionInfo,
         file: FileInfo,
     ) -> Result<(), Cause> {
         let node = &self.node;
@@ -267,12 +269,10 @@ impl Job {
         let rebuilt = in_background(move || {
             let steps = File::open(patch.path());
             patch.discard();
-            let base = base.partition(partition).ok_or(io::ErrorKind::NotFound)?;
-            if node.memory.everything_fits() {
-                base.data().request(0..usize::MAX);
-            }
+            let map = |file| Mapped::open_for_one_pass(&node.shelf.volume.path(Area::Files, file));
+            let base = Partition::open(map(base.index)?, map(base.data)?).map_err(io::Error::other)?;
             let mut data = Draft::open(node.clone(), info.data, FileKind::Data, data_lock, 0)?;
-            let written = apply_patch(base, steps?, &mut data).inspect_err(|_| data.discard());
+            let written = apply_patch(&base, steps?, &mut data).inspect_err(|_| data.discard());
             let written = written.map_err(io::Error::other)?;
             data.shelve()?;
             let mut index = Draft::open(node, info.index, FileKind::Index, index_lock, 0)?;

@@ -48,7 +48,8 @@ impl Node {
                 };
                 for number in want.placement.partitions_of(self.id) {
                     keep.files.extend(local.files(number));
-                    keep.files.extend(local.manifest.partition(number).ok().and_then(|info| info.patch));
+                    let patch = local.manifest.partition(number).ok().and_then(|info| info.patch);
+                    keep.files.extend(patch.filter(|_| local.partition(number).is_none()));
                 }
             }
         }

@@ -133,6 +133,7 @@ impl Node {
         keys: &Keys,
     ) -> Result<(Values, Vec<u32>), Status> {
         let view = self.peer_view(store, pin)?;
+        view.store.metrics.peer_keys.inc_by(keys.len() as u64);
         let mut values = Values::default();
         let mut unanswered = self.read_local(&view, keys, &mut values).await?;
         unanswered.sort_unstable();

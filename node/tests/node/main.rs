@@ -1,1 +1,15 @@
-//! Real nodes on loopback.
+//! Real nodes on loopback, driven by the real coordinator.
+
+mod bucket;
+mod cluster;
+mod host;
+
+mod client;
+mod disk;
+mod fetching;
+mod grpc;
+mod healing;
+mod http;
+mod redis;
+mod security;
+mod swapping;

@@ -1,0 +1,154 @@
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use lockstep_client::{Client, ErrorKind, Store, Transform};
+
+use crate::bucket::{KEYS, key, keys, value};
+use crate::cluster::{Cluster, STORE, eventually};
+
+/// Gives the version and the epoch, having checked that all values belong to that version.
+async fn read(store: &Store, keys: &[String]) -> (i64, u64) {
+    let batch = store.batch_get(keys).await.unwrap();
+    let expected: Vec<_> = keys.iter().map(|key| value(batch.origin.version, key)).collect();
+    assert!(batch.values.iter().eq(expected.iter().map(|value| Some(value.as_bytes()))));
+    (batch.origin.version, batch.origin.epoch)
+}
+
+async fn metrics(cluster: &Cluster, name: &str) -> Vec<u64> {
+    futures::future::join_all(cluster.hosts.iter().map(|host| host.metric(name))).await
+}
+
+async fn expect_direct_reads(cluster: &Cluster, store: &Store) {
+    eventually("reads that no node forwards", async || {
+        let before = metrics(cluster, "forwarded_keys").await;
+        for _ in 0..5 {
+            read(store, &keys()).await;
+        }
+        metrics(cluster, "forwarded_keys").await == before
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn the_client_reads_straight_from_replicas_and_follows_a_new_placement() {
+    let (mut cluster, built) = Cluster::serving().await;
+    let store = Client::connect(cluster.hosts[0].port(0)).await.unwrap().store(STORE);
+    expect_direct_reads(&cluster, &store).await;
+    cluster
+        .drive(&built.with(|wish| wish.replicas = Some(1)), |outcome| outcome.record.plan.epoch == 2)
+        .await;
+    expect_direct_reads(&cluster, &store).await;
+    let many: Vec<_> = (0..35_000).map(|number| key(number % KEYS)).collect();
+    assert_eq!(read(&store.timeout(Duration::from_secs(60)), &many).await, (1, 2));
+}
+
+#[tokio::test]
+async fn the_client_prefers_its_zone() {
+    let mut cluster = Cluster::start_with(&["a", "b"], |_| {}).await;
+    cluster.serve(&cluster.bucket.build(1).wish).await;
+    let store = Client::builder(cluster.hosts[0].port(0)).zone("b").connect().await.unwrap().store(STORE);
+    eventually("a run of reads within the zone", async || {
+        let before = cluster.hosts[0].metric("keys_total").await;
+        for _ in 0..20 {
+            store.get("key-1").await.unwrap();
+        }
+        cluster.hosts[0].metric("keys_total").await == before
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn the_client_loses_no_read_when_any_one_node_freezes_or_dies() {
+    let (mut cluster, _) = Cluster::serving().await;
+    let store = Client::connect(cluster.hosts[0].port(0)).await.unwrap().store(STORE);
+    for node in 0..3 {
+        expect_direct_reads(&cluster, &store).await;
+        let _frozen = cluster.hosts[node].freeze();
+        for _ in 0..10 {
+            read(&store, &keys()[..50]).await;
+        }
+    }
+    cluster.hosts[0].kill().await;
+    for _ in 0..10 {
+        read(&store, &keys()[..50]).await;
+    }
+}
+
+#[tokio::test]
+async fn the_client_keeps_to_its_first_address_when_pods_are_out_of_reach() {
+    let mut cluster = Cluster::prepare(&["", ""]).await;
+    let closed = format!("127.0.0.1:{}", crate::host::free_ports());
+    cluster.boot().await;
+    cluster.serve(&cluster.bucket.build(1).wish).await;
+    let mut book = cluster.control.addresses();
+    book.iter_mut().for_each(|line| line.client.clone_from(&closed));
+    cluster.control.set_addresses(book);
+    // Frozen, so that it cannot tell its true address.
+    let _frozen = cluster.hosts[1].freeze();
+    cluster.control.push_addresses().await;
+    let store = Client::connect(cluster.hosts[0].port(0)).await.unwrap().store(STORE);
+    for _ in 0..5 {
+        read(&store, &keys()).await;
+    }
+}
+
+#[tokio::test]
+async fn split_batches_see_one_version_and_epochs_never_fall_while_a_snapshot_stays() {
+    let (mut cluster, first) = Cluster::serving().await;
+    let second = cluster.bucket.build(2);
+    let store = Client::connect(cluster.hosts[0].port(0)).await.unwrap().store(STORE);
+    let snapshot = store.snapshot().await.unwrap();
+    let swaps = async {
+        for built in [&second, &first].repeat(5).into_iter().chain([&second]) {
+            cluster.serve(&built.wish).await;
+        }
+    };
+    let reads = async {
+        let mut epoch = 0;
+        while epoch < 12 {
+            let (_, next) = read(&store, &keys()[..60]).await;
+            assert!(next >= std::mem::replace(&mut epoch, next));
+        }
+    };
+    tokio::join!(swaps, reads);
+    assert_eq!((read(&store, &keys()).await.0, read(&snapshot, &keys()).await.0), (2, 1));
+}
+
+#[tokio::test]
+async fn a_scan_goes_on_when_a_node_dies_under_it() {
+    let mut cluster = Cluster::start(3).await;
+    let records = (0..3000).map(|number| (key(number), format!("{number:03000}")));
+    cluster.serve(&cluster.bucket.build_from(1, records, |_| {}).wish).await;
+    let seeds = format!("{},{}", cluster.hosts[0].port(0), cluster.hosts[1].port(0));
+    let store = Client::builder(seeds).direct(false).connect().await.unwrap().store(STORE);
+    let (mut scan, mut found, mut pages) =
+        (store.transform(Transform::new().bytes(2996, None)).scan(), BTreeSet::new(), 0);
+    while let Some(page) = scan.next_page().await.unwrap() {
+        for (name, value) in page.records {
+            assert_eq!(name, key(str::from_utf8(&value).unwrap().parse().unwrap()));
+            assert!(found.insert(name));
+        }
+        if let Some(host) = cluster.hosts[..2].get_mut(pages) {
+            host.kill().await;
+            host.start().await;
+        }
+        pages += 1;
+    }
+    assert_eq!(found.len(), 3000);
+}
+
+#[tokio::test]
+async fn errors_have_a_kind_and_the_deadline_holds() {
+    let mut cluster = Cluster::start(1).await;
+    cluster.serve(&cluster.bucket.build(1).wish).await;
+    let client = Client::connect(cluster.hosts[0].port(0)).await.unwrap();
+    assert_eq!(client.get("nothing", "a").await.unwrap_err().kind(), ErrorKind::UnknownStore);
+    assert_eq!(client.store(STORE).version(7).get("a").await.unwrap_err().kind(), ErrorKind::UnknownVersion);
+    assert_eq!(client.get(STORE, "a").await.unwrap().value, None);
+    assert_eq!(Client::connect("not an address").await.unwrap_err().kind(), ErrorKind::Invalid);
+    let refused = Client::connect(format!("127.0.0.1:{}", crate::host::free_ports())).await.unwrap_err();
+    assert!(refused.to_string().contains("Connection refused"), "{refused}");
+    let _frozen = cluster.hosts[0].freeze();
+    let late = client.store(STORE).timeout(Duration::from_millis(100)).get("a").await.unwrap_err();
+    assert_eq!((late.kind(), &*late.to_string()), (ErrorKind::Unavailable, "no answer within 100ms"));
+}

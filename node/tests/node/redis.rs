@@ -1,0 +1,175 @@
+use std::time::Duration;
+
+use lockstep_node::redis_parser::Parser;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+use crate::cluster::{Cluster, STORE};
+use crate::host::Host;
+
+pub struct Redis(TcpStream);
+
+fn encode(command: &str) -> String {
+    let words: Vec<_> = command.split(' ').map(|word| format!("${}\r\n{word}\r\n", word.len())).collect();
+    format!("*{}\r\n{}", words.len(), words.concat())
+}
+
+impl Redis {
+    pub async fn connect(host: &Host) -> Self {
+        Self(TcpStream::connect(host.port(2)).await.unwrap())
+    }
+
+    /// Sends the commands, which have `;` between them, as one pipeline.
+    pub async fn check(&mut self, commands: &str, replies: &str) {
+        self.0.write_all(commands.split("; ").map(encode).collect::<String>().as_bytes()).await.unwrap();
+        self.expect(replies).await;
+    }
+
+    pub async fn expect(&mut self, replies: &str) {
+        let mut found = Vec::new();
+        while found.len() < replies.len() && replies.as_bytes().starts_with(&found) {
+            let read = tokio::time::timeout(Duration::from_secs(60), self.0.read_buf(&mut found)).await;
+            assert!(matches!(read, Ok(Ok(1..))), "got only {:?}", String::from_utf8_lossy(&found));
+        }
+        assert_eq!(String::from_utf8_lossy(&found), replies);
+    }
+}
+
+async fn cluster(default_store: Option<&str>) -> Cluster {
+    let mut cluster =
+        Cluster::start_with(&["", ""], |config| config.default_store = default_store.map(Into::into)).await;
+    let recs = cluster.bucket.build_from(1, [("a", "1"), ("empty", ""), ("user:7", "seven")], |_| {});
+    cluster.serve(&recs.with(|wish| wish.replicas = Some(1))).await;
+    cluster.serve_store("other", &cluster.bucket.build_from(9, [("a", "other")], |_| {}).wish).await;
+    cluster
+}
+
+#[tokio::test]
+async fn reads_answer_as_redis_does_and_writes_are_refused() {
+    let cluster = cluster(None).await;
+    for host in &cluster.hosts {
+        let mut redis = Redis::connect(host).await;
+        redis
+            .check(
+                "GET recs:a; get recs:no; GET other:a; PING; GET recs:user:7",
+                "$1\r\n1\r\n$-1\r\n$5\r\nother\r\n+PONG\r\n$5\r\nseven\r\n",
+            )
+            .await;
+        redis
+            .check(
+                "MGET recs:no other:a recs:empty recs:a",
+                "*4\r\n$-1\r\n$5\r\nother\r\n$0\r\n\r\n$1\r\n1\r\n",
+            )
+            .await;
+        redis
+            .check(
+                "EXISTS recs:a recs:a recs:no recs:empty; STRLEN recs:user:7; STRLEN recs:no",
+                ":3\r\n:5\r\n:0\r\n",
+            )
+            .await;
+        redis
+            .check(
+                "SET recs:a 2",
+                "-READONLY Lockstep stores are read-only; build a new version to change one\r\n",
+            )
+            .await;
+        redis
+            .check("GET nothing:a; GET recs:a", "-ERR the cluster serves no store \"nothing\"\r\n$1\r\n1\r\n")
+            .await;
+        redis
+            .check(
+                "MGET recs:a a; GET recs:a",
+                "-ERR write a key as STORE:KEY, or give the cluster a default store\r\n$1\r\n1\r\n",
+            )
+            .await;
+        redis.check("GET", "-ERR wrong number of arguments for 'get' command\r\n").await;
+        redis
+            .check(
+                "MULTI; GET recs:a; STRLEN other:a; EXEC",
+                "+OK\r\n+QUEUED\r\n+QUEUED\r\n*2\r\n$1\r\n1\r\n:5\r\n",
+            )
+            .await;
+        redis.0.write_all(b"\r\nget  recs:a\n*1\r\n$x").await.unwrap();
+        redis.expect("$1\r\n1\r\n-ERR Protocol error: a length is not valid\r\n").await;
+        assert_eq!(redis.0.read(&mut [0]).await.unwrap(), 0);
+    }
+}
+
+#[tokio::test]
+async fn bare_keys_go_to_the_default_store_in_resp3_too() {
+    let cluster = cluster(Some(STORE)).await;
+    let mut redis = Redis::connect(&cluster.hosts[0]).await;
+    let hello = "%7\r\n$6\r\nserver\r\n$8\r\nlockstep\r\n$7\r\nversion\r\n$5\r\n7.2.0\r\n$5\r\nproto\r\n:3\r\n$2\r\nid\r\n:1\r\n\
+        $4\r\nmode\r\n$10\r\nstandalone\r\n$4\r\nrole\r\n$6\r\nmaster\r\n$7\r\nmodules\r\n*0\r\n";
+    redis.check("HELLO 3 SETNAME app", hello).await;
+    redis
+        .check(
+            "MGET a user:7 no other:a recs:a",
+            "*5\r\n$1\r\n1\r\n$5\r\nseven\r\n_\r\n$5\r\nother\r\n$1\r\n1\r\n",
+        )
+        .await;
+}
+
+#[tokio::test]
+async fn a_connection_names_and_pins_its_version() {
+    let mut cluster = cluster(None).await;
+    let second = cluster.bucket.build_from(2, [("a", "2")], |_| {});
+    cluster.serve(&second.wish).await;
+    let mut redis = Redis::connect(&cluster.hosts[0]).await;
+    let origin = format!(
+        "$1\r\n2\r\n*10\r\n$5\r\nstore\r\n$4\r\nrecs\r\n$7\r\nversion\r\n:2\r\n$6\r\ndigest\r\n$71\r\n{}\r\n\
+         $5\r\nepoch\r\n:2\r\n$11\r\nunconfirmed\r\n:0\r\n",
+        second.manifest.digest()
+    );
+    redis.check("GET recs:a; LOCKSTEP ORIGIN", &origin).await;
+    redis
+        .check(
+            "LOCKSTEP PIN recs 1; GET recs:a; LOCKSTEP UNPIN recs; GET recs:a",
+            "+OK\r\n$1\r\n1\r\n+OK\r\n$1\r\n2\r\n",
+        )
+        .await;
+    let behind = "+OK\r\n-TRYAGAIN the node has not heard of the epoch that the read asks for\r\n";
+    redis.check("LOCKSTEP MINEPOCH recs 3; GET recs:a", behind).await;
+}
+
+#[tokio::test]
+async fn a_pipeline_larger_than_the_sockets_buffers_is_answered_in_order() {
+    let mut cluster = Cluster::start(1).await;
+    let (key, value) = ("k".repeat(4000), "v".repeat(4000));
+    cluster.serve(&cluster.bucket.build_from(1, [(&key, &value)], |_| {}).wish).await;
+    let mut redis = Redis::connect(&cluster.hosts[0]).await;
+    let commands =
+        (0..4000).map(|round| encode(&format!("GET recs:{key}")) + &encode(&format!("ECHO {round:04}")));
+    redis.0.write_all((commands.collect::<String>() + "QUIT\r\n").as_bytes()).await.unwrap();
+    let mut found = String::new();
+    redis.0.read_to_string(&mut found).await.unwrap();
+    let replies: String =
+        (0..4000).map(|round| format!("$4000\r\n{value}\r\n$4\r\n{round:04}\r\n")).collect();
+    assert!(found == replies + "+OK\r\n");
+}
+
+#[test]
+fn the_parser_gives_the_same_command_wherever_its_input_is_cut() {
+    for input in ["*3\r\n$4\r\nMGET\r\n$0\r\n\r\n$4\r\na\r\nb\r\n", "MGET  a b\r\n", "*0\r\n"] {
+        let (input, mut whole) = (input.as_bytes(), Parser::default());
+        assert_eq!(whole.parse(input), Ok(Some(input.len())));
+        let mut trickled = Parser::default();
+        assert!((0..input.len()).all(|length| trickled.parse(&input[..length]) == Ok(None)));
+        assert_eq!((trickled.parse(input), trickled.arguments()), (Ok(Some(input.len())), whole.arguments()));
+    }
+}
+
+#[test]
+fn the_parser_refuses_a_huge_command_before_it_arrives() {
+    let long = "a".repeat(70_000);
+    for input in [
+        "*99999999\r\n",
+        "*1\r\n$5000000\r\n",
+        "*1\r\n$99999999999999999999999",
+        "*-1\r\n",
+        "GET \"a b\"\n",
+        &long,
+    ] {
+        assert!(Parser::default().parse(input.as_bytes()).is_err(), "{input:.40}");
+    }
+}
