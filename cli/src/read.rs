@@ -9,7 +9,10 @@ use std::time::Duration;
 use anyhow::{Context, bail};
 use lockstep_client::{Client, Store};
 
+use tokio::net::TcpStream;
+
 use crate::data;
+use crate::kube::Place;
 
 /// Where `lockstep dev` listens.
 const DEFAULT_ENDPOINT: &str = "127.0.0.1:7400";
@@ -24,7 +27,7 @@ pub struct Get {
     words: Vec<OsString>,
 
     /// Read a version's folder instead of a cluster
-    #[arg(long, value_name = "URL", conflicts_with_all = ["endpoint", "version", "ca_file"])]
+    #[arg(long, value_name = "URL", conflicts_with_all = ["endpoint", "version", "ca_file", "Place"])]
     from: Option<String>,
 
     #[command(flatten)]
@@ -33,7 +36,7 @@ pub struct Get {
 
 #[derive(clap::Args)]
 pub struct Dump {
-    /// A version's folder; with --endpoint, a store
+    /// A version's folder; with --endpoint or --namespace, a store
     #[arg(value_name = "URL|STORE")]
     what: String,
 
@@ -43,8 +46,9 @@ pub struct Dump {
 
 #[derive(clap::Args)]
 struct Cluster {
-    /// The gRPC port of the cluster's Service, or of any node
-    #[arg(long, value_name = "HOST:PORT")]
+    /// The gRPC port of the cluster's Service, or of any node [default: `lockstep dev` if it runs, else a
+    /// port forwarded from Kubernetes]
+    #[arg(long, value_name = "HOST:PORT", conflicts_with = "Place")]
     endpoint: Option<String>,
 
     /// Read this version, held or retained, instead of the one that serves
@@ -58,12 +62,41 @@ struct Cluster {
     /// Use TLS, trusting the certificates in this file
     #[arg(long, value_name = "FILE")]
     ca_file: Option<PathBuf>,
+
+    /// The name in the nodes' certificate [default: the endpoint's host, or CLUSTER.NAMESPACE.svc]
+    #[arg(long, value_name = "NAME", requires = "ca_file")]
+    server_name: Option<String>,
+
+    #[command(flatten)]
+    place: Place,
 }
 
 impl Cluster {
-    async fn open(&self, endpoint: &str, store: &str) -> anyhow::Result<Store> {
+    /// The endpoint, and the name that it stands for if it is forwarded.
+    async fn locate(&self, store: &str) -> anyhow::Result<(String, Option<String>)> {
+        if let Some(endpoint) = &self.endpoint {
+            return Ok((endpoint.clone(), None));
+        }
+        let forwarded = if self.place.is_named() {
+            self.place.forward(store).await?
+        } else if TcpStream::connect(DEFAULT_ENDPOINT).await.is_ok() {
+            return Ok((DEFAULT_ENDPOINT.into(), None));
+        } else {
+            let tried = || {
+                format!("no --endpoint is given, nothing listens on {DEFAULT_ENDPOINT}, and in Kubernetes")
+            };
+            self.place.forward(store).await.with_context(tried)?
+        };
+        Ok((forwarded.endpoint, Some(forwarded.service)))
+    }
+
+    async fn open(&self, store: &str) -> anyhow::Result<Store> {
+        let (endpoint, service) = self.locate(store).await?;
         // A terminal is seldom on the pods' network.
         let mut builder = Client::builder(endpoint).direct(false).timeout(Duration::from_secs(15));
+        if let Some(name) = self.server_name.clone().or(service) {
+            builder = builder.server_name(name);
+        }
         if let Some(token) = &self.token {
             builder = builder.token(token);
         }
@@ -86,19 +119,18 @@ pub async fn get(Get { words, from, cluster }: Get) -> anyhow::Result<ExitCode> 
     if keys.is_empty() {
         bail!("give a store and at least one key: lockstep get STORE KEY...");
     }
-    let endpoint = cluster.endpoint.as_deref().unwrap_or(DEFAULT_ENDPOINT);
-    let batch = cluster.open(endpoint, &store).await?.batch_get(&keys).await?;
+    let batch = cluster.open(&store).await?.batch_get(&keys).await?;
     Ok(data::get::print_values(&keys, batch.values.iter())?)
 }
 
 pub async fn dump(Dump { what, cluster }: Dump) -> anyhow::Result<ExitCode> {
-    let Some(endpoint) = &cluster.endpoint else {
+    if cluster.endpoint.is_none() && !cluster.place.is_named() {
         if cluster.version.is_some() || cluster.ca_file.is_some() {
-            bail!("--version and --ca-file are for a cluster: give --endpoint too");
+            bail!("--version and --ca-file are for a cluster: give --endpoint or --namespace too");
         }
         return data::dump::from_version(what).await;
-    };
-    let (mut scan, mut lines) = (cluster.open(endpoint, &what).await?.scan(), Vec::new());
+    }
+    let (mut scan, mut lines) = (cluster.open(&what).await?.scan(), Vec::new());
     while let Some(page) = scan.next_page().await? {
         lines.clear();
         page.records.iter().try_for_each(|(key, value)| data::dump::write_record(&mut lines, key, value))?;

@@ -32,6 +32,7 @@ pub struct Builder {
     addresses: String,
     token: Option<String>,
     authority: Option<String>,
+    server_name: Option<String>,
     pub(crate) zone: Option<String>,
     pub(crate) direct: bool,
     pub(crate) timeout: Duration,
@@ -46,6 +47,11 @@ impl Builder {
     /// Turns on TLS, trusting these PEM certificates. Every node must show the first address's host name.
     pub fn ca_certificate(self, pem: impl Into<String>) -> Self {
         Self { authority: Some(pem.into()), ..self }
+    }
+
+    /// The name that every node's certificate must show, if not the first address's host name.
+    pub fn server_name(self, name: impl Into<String>) -> Self {
+        Self { server_name: Some(name.into()), ..self }
     }
 
     /// Prefers replicas in this zone.
@@ -98,7 +104,8 @@ impl Builder {
             hosts.push((uri.host().unwrap_or_default().to_owned(), uri.port_u16().unwrap_or(DEFAULT_PORT)));
         }
         let tls = self.authority.as_ref().map(|pem| {
-            let tls = ClientTlsConfig::new().domain_name(hosts[0].0.trim_matches(['[', ']']));
+            let name = self.server_name.as_deref().unwrap_or(hosts[0].0.trim_matches(['[', ']']));
+            let tls = ClientTlsConfig::new().domain_name(name);
             tls.ca_certificate(Certificate::from_pem(pem)).timeout(CONNECT_TIMEOUT)
         });
         let token =
@@ -131,6 +138,7 @@ impl Client {
             addresses: addresses.into(),
             token: None,
             authority: None,
+            server_name: None,
             zone: None,
             direct: true,
             timeout: Duration::from_secs(10),

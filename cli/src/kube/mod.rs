@@ -1,5 +1,6 @@
 //! The commands that talk to Kubernetes.
 
+mod forward;
 pub mod history;
 pub mod in_use;
 pub mod operator;
@@ -37,6 +38,11 @@ enum Output {
 }
 
 impl Place {
+    /// Whether any of the flags is given.
+    pub fn is_named(&self) -> bool {
+        self.namespace.is_some() || self.context.is_some() || self.cluster.is_some()
+    }
+
     async fn connect(&self) -> anyhow::Result<Session> {
         let config = match self.context.clone() {
             None => Config::infer().await.map_err(|_| {

@@ -10,7 +10,7 @@ use serde_json::json;
 fn issue(scene: &Scene, name: &str) -> PathBuf {
     let (certificate, key) = (scene.file(&format!("{name}.crt"), ""), scene.file(&format!("{name}.key"), ""));
     let request = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -noenc -subj /CN=main.example \
-                   -addext subjectAltName=DNS:main.example -out";
+                   -addext subjectAltName=DNS:main.example -addext basicConstraints=CA:FALSE -out";
     Run::new(request).arg(&certificate).arg("-keyout").arg(&key).succeed();
     let pem = |file| fs::read_to_string(file).unwrap();
     scene.secret("main-tls", &[("tls.crt", &pem(&certificate)), ("tls.key", &pem(&key))]);
@@ -47,6 +47,12 @@ fn certificates_tokens_and_source_credentials_reload_and_are_never_shown() {
     assert!(read(&first, "other-token").ends_with("|403"));
     assert!(read(&first, "no-token").ends_with("|401"));
     assert!(batch_get(&format!("{ip}:7400"), "recs", &[key(1)], None).is_err());
+
+    let get = |name: &str| {
+        scene.run("lockstep get", &format!("recs key-1 --token first-token {name} --ca-file")).arg(&first)
+    };
+    assert_eq!(get("--server-name main.example").succeed(), value(1, 1) + "\n");
+    assert_says(&get("").fail(), &[&format!("main.{}.svc", scene.namespace)]);
 
     let second = issue(&scene, "second");
     scene.secret("main-tokens", &[("shop", "second-token\nrecs\n"), ("ads", "other-token\nbids\n")]);

@@ -1,0 +1,62 @@
+//! Reaches a store's nodes from outside Kubernetes, as `kubectl port-forward` does.
+
+use std::net::Ipv4Addr;
+
+use anyhow::Context;
+use k8s_openapi::api::core::v1::Pod;
+use kube::api::ListParams;
+use kube::{Api, ResourceExt};
+use lockstep_operator::resources::{CLUSTER_LABEL, GRPC_PORT};
+use tokio::net::{TcpListener, TcpStream};
+
+use super::Place;
+
+pub struct Forwarded {
+    /// `HOST:PORT` on loopback.
+    pub endpoint: String,
+    /// The DNS name of the cluster's Service.
+    pub service: String,
+}
+
+impl Place {
+    /// Leads to a ready node that serves the store, for as long as this process runs.
+    pub async fn forward(&self, store: &str) -> anyhow::Result<Forwarded> {
+        let session = self.connect().await?;
+        let cluster = session.store(store).await?.spec.cluster;
+        let api = session.api::<Pod>();
+        let pods = api.list(&ListParams::default().labels(&format!("{CLUSTER_LABEL}={cluster}"))).await?;
+        let pod = pods.iter().find(|pod| is_ready(pod)).map(ResourceExt::name_any);
+        let pod =
+            pod.with_context(|| format!("no pod of cluster {cluster} is ready; see `lockstep status`"))?;
+
+        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
+        let address = listener.local_addr()?;
+        tokio::spawn(async move {
+            while let Ok((connection, _)) = listener.accept().await {
+                tokio::spawn(carry(api.clone(), pod.clone(), connection));
+            }
+        });
+        Ok(Forwarded {
+            endpoint: address.to_string(),
+            service: format!("{cluster}.{}.svc", session.namespace),
+        })
+    }
+}
+
+fn is_ready(pod: &Pod) -> bool {
+    let mut conditions = pod.status.iter().flat_map(|status| status.conditions.iter().flatten());
+    pod.metadata.deletion_timestamp.is_none()
+        && conditions.any(|it| it.type_ == "Ready" && it.status == "True")
+}
+
+async fn carry(api: Api<Pod>, pod: String, mut connection: TcpStream) {
+    match api.portforward(&pod, &[GRPC_PORT]).await {
+        Ok(mut tunnel) => {
+            let Some(mut stream) = tunnel.take_stream(GRPC_PORT) else { return };
+            let _ = connection.set_nodelay(true);
+            // Whoever uses the connection reports its end.
+            let _ = tokio::io::copy_bidirectional(&mut connection, &mut stream).await;
+        }
+        Err(error) => eprintln!("warning: cannot forward a port to pod {pod}: {error}"),
+    }
+}
