@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
+use std::time::Instant;
 
 use futures::FutureExt;
 use futures::future::join_all;
@@ -36,6 +37,8 @@ pub(crate) struct Context {
     /// The way to each cluster's nodes, once its credentials are known.
     pub controls: Mutex<HashMap<ClusterKey, Control>>,
     pub memories: Mutex<HashMap<ClusterKey, cluster::Memory>>,
+    /// When each cluster's `sources` were last seen to change.
+    pub sources_changed: Mutex<HashMap<ClusterKey, Instant>>,
     /// By Kubernetes node.
     zones: Mutex<HashMap<String, String>>,
 }
@@ -53,6 +56,7 @@ impl Context {
             store_queue: Queue::new(),
             controls: Mutex::default(),
             memories: Mutex::default(),
+            sources_changed: Mutex::default(),
             zones: Mutex::default(),
             client,
             options,
@@ -85,6 +89,10 @@ impl Context {
     async fn watch(&self, scopes: &[Option<String>]) {
         let cluster = |_: &str, old: Option<&SeenCluster>, new: Option<&SeenCluster>| {
             let Some(key) = new.or(old).map(SeenCluster::key) else { return };
+            let sources = |cluster: Option<&SeenCluster>| Some(cluster?.spec.as_ref().ok()?.sources.clone());
+            if sources(old).zip(sources(new)).is_some_and(|(old, new)| old != new) {
+                self.sources_changed.lock().insert(key.clone(), Instant::now());
+            }
             if old.map(|old| &old.spec) != new.map(|new| &new.spec) {
                 self.wake_stores(&key);
             }

@@ -73,6 +73,7 @@ pub(crate) async fn reconcile(context: Arc<Context>, key: ClusterKey) -> Next {
     let memory = context.memories.lock().remove(&key).unwrap_or_default();
     let Some(cluster) = context.clusters.get(&key.namespace, &key.name).filter(|it| !it.is_leaving()) else {
         context.controls.lock().remove(&key);
+        context.sources_changed.lock().remove(&key);
         return Ok(None);
     };
     let (members, residents) = (context.members(&key), Resident::all(context, &cluster));

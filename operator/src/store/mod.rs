@@ -3,6 +3,7 @@
 mod ledger;
 mod report;
 mod retire;
+mod sources;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -53,7 +54,8 @@ pub(crate) async fn reconcile(context: Arc<Context>, key: StoreKey) -> Next {
     let mut ledger = StoreLedger::open(context, &key, &site.cluster, store, &record, policy).await?;
     let now_ms = now.as_millisecond().unsigned_abs();
     let input = Input { store: &key.store, record, wishes: &wishes, topology: &site.topology, now_ms };
-    let outcome = lockstep_rollout::reconcile(&site.control, &mut ledger, input).await?;
+    let mut outcome = lockstep_rollout::reconcile(&site.control, &mut ledger, input).await?;
+    sources::allow_for_change(context, &site.cluster, &wishes, &mut outcome);
 
     if versions.is_empty() && retire::is_due(&ledger.store, &outcome.record) {
         return retire::record(context, &key, &ledger.store).await;
