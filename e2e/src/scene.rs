@@ -65,6 +65,15 @@ impl Scene {
         format!("-n {OPERATOR_NAMESPACE} -l app.kubernetes.io/instance={}", self.namespace)
     }
 
+    pub fn stop_operator(&self) {
+        self.kubectl(&format!("scale deployment {} --replicas 0", self.operator()));
+        eventually("the operator is gone", || self.list(&format!("pods {}", self.operator())).is_empty());
+    }
+
+    pub fn start_operator(&self) {
+        self.kubectl(&format!("scale deployment {} --replicas 1", self.operator()));
+    }
+
     /// The operator pod that holds the Lease.
     pub fn leader(&self) -> String {
         let lease = format!("lease/{}-operator -n {OPERATOR_NAMESPACE}", self.namespace);

@@ -46,7 +46,10 @@ fn the_commands_show_read_and_roll_back_a_store_in_both_habits() {
     serves(3);
 
     // A push that goes nowhere is called off.
-    scene.patch("storeversion/recs-3", json!({"version": 4, "source": {"url": "s3://datasets/recs/4", "digest": null}}));
+    scene.patch(
+        "storeversion/recs-3",
+        json!({"version": 4, "source": {"url": "s3://datasets/recs/4", "digest": null}}),
+    );
     assert_says(&lockstep("rollback", "recs").succeed(), &["storeversion/recs-3 set to version 3"]);
 
     scene.kubectl("delete storeversion recs");

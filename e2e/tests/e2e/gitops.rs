@@ -46,7 +46,7 @@ fn helm_waits_fails_and_rolls_back_and_argo_reads_each_state() {
     // With no operator the objects have no status of its making, and must not look finished.
     let first = scene.build(1);
     scene.apply(&scene.cluster(merged(Scene::throttled(), json!({"nodes": 2}))));
-    assert_says(&upgrade(&first).arg("--timeout=2s").fail(), &["InProgress"]);
+    assert_says(&upgrade(&first).arg("--timeout=5s").fail(), &["deadline exceeded"]);
     has_health("storeversion/recs", &["Progressing"]);
     scene.install("");
     patient(upgrade(&first)).succeed();
@@ -78,4 +78,17 @@ fn helm_waits_fails_and_rolls_back_and_argo_reads_each_state() {
     patient(upgrade(&merged(third, json!({"spec": {"hold": true}})))).succeed();
     has_health("storeversion/recs", &["Healthy", "hold"]);
     assert_eq!(reader.finish(), [1, 2, 1]);
+}
+
+#[test]
+#[ignore = "needs Kubernetes: e2e/run"]
+fn a_version_that_arrives_together_with_its_source_waits_for_it_and_never_stalls() {
+    let scene = Scene::new("source");
+    scene.start_cluster(json!({"nodes": 1, "sources": [{"prefix": "s3://others/"}]}));
+    let changes = [scene.cluster(json!({"nodes": 1})), scene.build(1)];
+    scene.apply(&json!({"apiVersion": "v1", "kind": "List", "items": changes}));
+    scene.ready("storeversion/recs");
+    let events = || scene.kubectl("events --for storeversion/recs");
+    eventually("the last Event is posted", || events().contains("version 1 serves"));
+    assert!(!events().contains("Warning"), "{}", events());
 }

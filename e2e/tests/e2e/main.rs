@@ -1,12 +1,11 @@
-//! `e2e/run` runs the modules in groups: `install` first and alone, `outages` last and alone, and `flux`
-//! and `jobs` only when named.
+//! `e2e/run` runs the modules in groups: `install` first and alone, `outages` last and alone, and
+//! `extended` only when named.
 
 mod commands;
+mod extended;
 mod fields;
-mod flux;
 mod gitops;
 mod install;
-mod jobs;
 mod monitoring;
 mod outages;
 mod scaling;

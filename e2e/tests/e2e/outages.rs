@@ -35,7 +35,7 @@ struct ApiServerDown;
 impl ApiServerDown {
     fn begin() -> Self {
         let pid = fs::read_to_string(format!("{}/run/apiserver.pid", setting("STATE"))).unwrap();
-        kill(&pid);
+        signal("KILL", &pid);
         eventually("the API server is down", || Run::new("kubectl get --raw /readyz").attempt().is_none());
         Self
     }
@@ -48,8 +48,8 @@ impl Drop for ApiServerDown {
     }
 }
 
-fn kill(pid: &str) {
-    Run::new("bash -c").arg(format!("kill -KILL {pid}")).succeed();
+fn signal(name: &str, pid: &str) {
+    Run::new("bash -c").arg(format!("kill -{name} {pid}")).succeed();
 }
 
 /// The id of a pod's running process, from its node's containerd.
@@ -98,12 +98,11 @@ fn a_node_restarts_and_serves_with_the_operator_the_api_server_and_s3_all_down()
     let reader = Reader::retrying(&address);
     let pod = scene.get("pod/main-0");
     let (pid, direct) = (process(&pod), format!("{}:7400", text(&pod["status"]["podIP"])));
-    scene.kubectl(&format!("scale deployment {} --replicas 0", scene.operator()));
-    eventually("the operator is gone", || scene.list(&format!("pods {}", scene.operator())).is_empty());
+    scene.stop_operator();
     scene.s3.stop();
     let outage = ApiServerDown::begin();
 
-    kill(&pid);
+    signal("KILL", &pid);
     let keys: Vec<String> = (0..KEYS).map(key).collect();
     eventually("the old process is gone", || !fs::exists(format!("/proc/{pid}")).unwrap());
     let answer = until("the restarted node answers", || batch_get(&direct, "recs", &keys, None).ok());
@@ -112,9 +111,7 @@ fn a_node_restarts_and_serves_with_the_operator_the_api_server_and_s3_all_down()
 
     drop(outage);
     scene.s3.start();
-    until("the operator is back", || {
-        scene.run("kubectl", &format!("scale deployment {} --replicas 1", scene.operator())).attempt()
-    });
+    scene.start_operator();
     scene.push(&second);
     reader.sees(2);
 
@@ -124,5 +121,37 @@ fn a_node_restarts_and_serves_with_the_operator_the_api_server_and_s3_all_down()
     scene.push(&scene.build(3));
     reader.sees(3);
     assert_eq!(scene.get(&leader)["status"]["containerStatuses"][0]["restartCount"], 0);
+    assert_eq!(reader.finish(), [1, 2, 3]);
+}
+
+#[test]
+#[ignore = "needs Kubernetes: e2e/run"]
+fn a_standby_finishes_the_swap_of_a_frozen_leader_which_steps_down_when_it_wakes() {
+    let scene = Scene::bare("frozen");
+    scene.install("--set replicas=2");
+    scene.start_cluster(merged(Scene::throttled(), json!({"nodes": 2})));
+    scene.push(&scene.build(1));
+    let reader = Reader::strict(&scene.address());
+    scene.apply(&scene.build_large(2));
+    scene.fetching("storeversion/recs");
+
+    let leader = scene.leader();
+    let pod = format!("pod/{leader} -n {OPERATOR_NAMESPACE}");
+    let pid = process(&scene.get(&pod));
+    signal("STOP", &pid);
+    scene.unthrottle();
+    scene.ready("storeversion/recs");
+    assert_ne!(scene.leader(), leader);
+    reader.sees(2);
+
+    // On a slow machine the liveness probe may have replaced it by now.
+    Run::new("bash -c").arg(format!("kill -CONT {pid}")).finish();
+    eventually("the old leader follows", || {
+        let metrics =
+            format!("curl -fsS -m 5 http://{}:8080/metrics", text(&scene.get(&pod)["status"]["podIP"]));
+        Run::new(&metrics).attempt().is_some_and(|text| text.contains("\nlockstep_operator_leader 0"))
+    });
+    scene.push(&scene.build(3));
+    reader.sees(3);
     assert_eq!(reader.finish(), [1, 2, 3]);
 }

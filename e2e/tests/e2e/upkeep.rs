@@ -5,7 +5,7 @@ use serde_json::json;
 
 #[test]
 #[ignore = "needs Kubernetes: e2e/run"]
-fn a_failover_and_an_operator_upgrade_lose_no_read_and_restart_no_node() {
+fn a_failover_and_an_operator_upgrade_lose_no_read_and_restart_no_pinned_node() {
     let scene = Scene::bare("upgrade");
     scene.install("--set replicas=2");
     scene.start_cluster(merged(Scene::throttled(), json!({"image": setting("IMAGE")})));
@@ -16,7 +16,7 @@ fn a_failover_and_an_operator_upgrade_lose_no_read_and_restart_no_node() {
     let is_leading = |pod: &serde_json::Value| {
         let metrics =
             Run::new(&format!("curl -fsS http://{}:8080/metrics", text(&pod["status"]["podIP"]))).succeed();
-        metrics.contains("lockstep_operator_leader 1")
+        metrics.contains("\nlockstep_operator_leader 1")
     };
     let operators = scene.list(&format!("pods {}", scene.operator()));
     assert_eq!((operators.len(), operators.iter().filter(|pod| is_leading(pod)).count()), (2, 1));
@@ -36,6 +36,13 @@ fn a_failover_and_an_operator_upgrade_lose_no_read_and_restart_no_node() {
     reader.sees(3);
     assert_eq!(reader.finish(), [1, 2, 3]);
     assert_eq!(scene.pods(), pods);
+
+    // Without an image of their own, the nodes follow the operator's.
+    let reader = Reader::retrying(&scene.address());
+    scene.patch("storecluster/main", json!({"image": null}));
+    scene.ready("storecluster/main");
+    assert!(text(&scene.get("pod/main-0")["spec"]["containers"][0]["image"]).ends_with(&setting("NEXT_TAG")));
+    assert_eq!(reader.finish(), [3]);
 }
 
 #[test]

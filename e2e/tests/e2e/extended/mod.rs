@@ -1,0 +1,5 @@
+//! Too slow for every change. Each has a script in `e2e/extended.d`.
+
+mod deadlines;
+mod flux;
+mod jobs;
