@@ -1,6 +1,8 @@
-from typing import TypeAlias
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 from lockstep._build import ArrowData, Settings
+from lockstep._client import Reading
 
 _Summary: TypeAlias = tuple[str, str, int, int, int]
 
@@ -29,3 +31,31 @@ class Target:
         description: tuple[str, dict[str, str]],
         dictionary: bytes | None,
     ) -> _Summary: ...
+
+_Wake: TypeAlias = Callable[[], object] | None
+
+class Call:
+    def wait(self) -> Any: ...
+    def cancel(self) -> None: ...
+
+class Client:
+    def __init__(
+        self,
+        address: str,
+        token: str | None,
+        ca_certificate: str | None,
+        zone: str | None,
+        direct: bool,
+        timeout: float,
+    ) -> None: ...
+    def store(self, name: str, reading: Reading) -> Store: ...
+    def stores(self, wake: _Wake) -> Call: ...
+
+class Store:
+    def batch_get(self, keys: list[bytes], wake: _Wake) -> Call: ...
+    def describe(self, wake: _Wake) -> Call: ...
+    def snapshot(self, wake: _Wake) -> Call: ...
+    def scan(self) -> Scan: ...
+
+class Scan:
+    def next_page(self, wake: _Wake) -> Call: ...

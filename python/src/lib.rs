@@ -1,6 +1,7 @@
 //! The module `lockstep._native`. The Python files beside it are the public interface.
 
 mod build;
+mod client;
 mod spark;
 
 use pyo3::exceptions::PyException;
@@ -12,5 +13,6 @@ pyo3::create_exception!(lockstep, BuildError, PyException, "A build failed, and 
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("BuildError", module.py().get_type::<BuildError>())?;
     module.add_function(wrap_pyfunction!(build::build, module)?)?;
+    client::register(module)?;
     spark::register(module)
 }
