@@ -35,6 +35,7 @@ pub(crate) enum Obstacle {
     PodsFailing,
     Restarting,
     Scaling,
+    StoreRefused,
     VolumeNotResized,
 }
 

@@ -114,13 +114,13 @@ impl Pass<'_> {
 
         let (replicas, resizing) = self.size(spec.nodes, before.as_ref(), &control).await?;
         let fewest_replicas = self.residents.iter().filter_map(Resident::replicas).min();
-        for desired in [
-            owned::service_account(name, spec),
+        let around = [
             network::headless_service(name),
             network::service(name, spec),
             network::policy(name, spec, &context.options.namespace),
             disruption_budget::build(name, spec, fewest_replicas),
-        ] {
+        ];
+        for desired in owned::service_account(name, spec).into_iter().chain(around) {
             self.memory.applied.apply(context, cluster, desired).await?;
         }
         let desired = stateful_set::build(name, spec, &context.options, replicas, before.as_ref());

@@ -38,21 +38,24 @@ pub(super) async fn replace_stuck(
     members: &[Member],
     set: &Existing,
 ) -> Result<(), Error> {
-    let Some(member) = set.revision().and_then(|revision| stuck(members, revision)) else { return Ok(()) };
-    tracing::info!(namespace, pod = member.name, "replacing a pod that is outdated and not ready");
-    let as_seen = Preconditions { uid: Some(member.uid.clone()), resource_version: None };
     let api = context.api(&ApiResource::erase::<Pod>(&()), namespace);
-    api.delete_opt(&member.name, &DeleteParams::default().preconditions(as_seen)).await?;
+    for member in set.revision().map(|revision| stuck(members, revision)).unwrap_or_default() {
+        tracing::info!(namespace, pod = member.name, "replacing a pod that is outdated and not ready");
+        let as_seen = Preconditions { uid: Some(member.uid.clone()), resource_version: None };
+        api.delete_opt(&member.name, &DeleteParams::default().preconditions(as_seen)).await?;
+    }
     Ok(())
 }
 
-/// None while a pod of the latest template is unready: that template may be the bad one, and must not spread.
-fn stuck<'a>(members: &'a [Member], revision: &str) -> Option<&'a Member> {
+/// Outdated pods that cannot start all go at once, since a new node is not ready until its peers answer.
+/// One that runs goes only while the latest template looks sound: a bad one must not spread.
+fn stuck<'a>(members: &'a [Member], revision: &str) -> Vec<&'a Member> {
     let is_latest = |member: &Member| member.revision.as_deref() == Some(revision);
-    if members.iter().any(|member| member.leaving || is_latest(member) && !member.ready) {
-        return None;
-    }
-    members.iter().rev().find(|member| !member.ready)
+    let outdated =
+        members.iter().rev().filter(|member| !member.ready && !member.leaving && !is_latest(member));
+    let (dead, running): (Vec<_>, Vec<_>) = outdated.partition(|it| !it.started || it.problem.is_some());
+    let is_sound = members.iter().all(|member| !member.leaving && (member.ready || !is_latest(member)));
+    if dead.is_empty() && is_sound { running.into_iter().take(1).collect() } else { dead }
 }
 
 /// Why the pods are not as the StatefulSet asks, if they are not.

@@ -13,6 +13,7 @@ use lockstep_node::control::Control;
 use lockstep_rollout::{Input, Topology, Wish};
 
 use self::ledger::StoreLedger;
+use crate::Error;
 use crate::cluster::owned::Kind;
 use crate::context::Context;
 use crate::queue::Next;
@@ -51,16 +52,33 @@ pub(crate) async fn reconcile(context: Arc<Context>, key: StoreKey) -> Next {
     let counted = counted(&versions);
     let wishes: Vec<Wish> = counted.iter().map(|(_, spec)| spec.wish()).collect();
     let policy = deletion_policy(&counted, now);
-    let mut ledger = StoreLedger::open(context, &key, &site.cluster, store, &record, policy).await?;
     let now_ms = now.as_millisecond().unsigned_abs();
-    let input = Input { store: &key.store, record, wishes: &wishes, topology: &site.topology, now_ms };
-    let mut outcome = lockstep_rollout::reconcile(&site.control, &mut ledger, input).await?;
+    let roll_out = async {
+        let mut ledger = StoreLedger::open(context, &key, &site.cluster, store, &record, policy).await?;
+        let input = Input { store: &key.store, record, wishes: &wishes, topology: &site.topology, now_ms };
+        let outcome = lockstep_rollout::reconcile(&site.control, &mut ledger, input).await?;
+        Ok((ledger.store, outcome))
+    };
+    let (store, mut outcome) = match roll_out.await {
+        // As by a quota or an admission policy.
+        Err(Error::Kubernetes(kube::Error::Api(refusal))) if matches!(refusal.code, 403 | 413 | 422) => {
+            let message = format!("Store {} is refused: {}", key.object_name(), refusal.message);
+            return report::blocked(
+                context,
+                None,
+                &versions,
+                Standing::waiting(Obstacle::StoreRefused, message),
+            )
+            .await;
+        }
+        result => result?,
+    };
     sources::allow_for_change(context, &site.cluster, &wishes, &mut outcome);
 
-    if versions.is_empty() && retire::is_due(&ledger.store, &outcome.record) {
-        return retire::record(context, &key, &ledger.store).await;
+    if versions.is_empty() && retire::is_due(&store, &outcome.record) {
+        return retire::record(context, &key, &store).await;
     }
-    report::outcome(context, &site.cluster, &ledger.store, &versions, &counted, &outcome).await
+    report::outcome(context, &site.cluster, &store, &versions, &counted, &outcome).await
 }
 
 /// The cluster that a store lives on.

@@ -134,14 +134,19 @@ pub(crate) fn owner(cluster: &SeenCluster) -> OwnerReference {
     }
 }
 
-pub(crate) fn service_account(cluster: &str, spec: &StoreClusterSpec) -> Desired {
-    let options = spec.service_account.clone().unwrap_or_default();
+/// Made even when the spec names another, since pods of the old template need it until they are replaced.
+/// `None` only if the user's own account has this very name.
+pub(crate) fn service_account(cluster: &str, spec: &StoreClusterSpec) -> Option<Desired> {
+    let (name, options) = (nodes_name(cluster), spec.service_account.clone().unwrap_or_default());
     let body = json!({
         "metadata": {"labels": labels(cluster), "annotations": options.annotations},
         "automountServiceAccountToken": false,
     });
-    // Made even when the spec names another: pods of the old template need it until they are replaced.
-    Desired { kind: Kind::ServiceAccount, name: nodes_name(cluster), body: Some(body) }
+    (options.name.as_ref() != Some(&name)).then_some(Desired {
+        kind: Kind::ServiceAccount,
+        name,
+        body: Some(body),
+    })
 }
 
 /// Absent options are built as nulls, which an apply would take for values.
