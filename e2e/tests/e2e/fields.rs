@@ -8,7 +8,11 @@ use serde_json::json;
 fn the_api_server_refuses_what_cannot_work() {
     let scene = Scene::bare("refusals");
     let (cluster, version) = (scene.cluster(json!({})), scene.build_to("s3://datasets/one", 1, 1));
-    scene.apply(&cluster);
+    // As the quick start writes it when there is no endpoint.
+    scene.apply(&merged(
+        cluster.clone(),
+        json!({"spec": {"sources": [{"prefix": "s3://datasets/", "endpoint": null}]}}),
+    ));
     let refusals = [
         (&cluster, json!({"metadata": {"name": "a.b"}}), "start with a letter"),
         (&cluster, json!({"metadata": {"name": "a".repeat(53)}}), "at most 52"),
@@ -128,4 +132,25 @@ fn a_cluster_takes_its_options_repairs_drift_and_says_what_it_cannot_do() {
             && scene.get(&keys).is_null()
     });
     assert_eq!(scene.list("pvc").len(), 1);
+}
+
+#[test]
+#[ignore = "needs Kubernetes: e2e/run"]
+fn a_new_cluster_and_its_first_version_recover_from_a_beginners_mistakes() {
+    let scene = Scene::new("mistakes");
+    scene.kubectl("create serviceaccount main-nodes");
+    let spec = json!({"storage": {"ephemeral": true}, "serviceAccount": {"name": "main-nodes"}});
+    let misspelt = json!({"sources": [{"prefix": "s3://datasets/", "secretRef": {"name": "dataset"}}]});
+    scene.apply(&scene.cluster(merged(spec.clone(), misspelt)));
+    eventually("every pod is stuck", || scene.pods().len() == 3);
+    scene.unready("storecluster/main", "Reconciling", "WaitingForPods");
+    scene.start_cluster(merged(spec, json!({"storage": {"size": "100Ki"}})));
+
+    scene.kubectl("create quota none --hard count/stores.lockstep.dev=0");
+    scene.apply(&scene.build(1));
+    assert_says(&scene.unready("storeversion/recs", "Reconciling", "StoreRefused"), &["quota"]);
+    scene.kubectl("delete quota none");
+    scene.stalled("storeversion/recs", "InsufficientDisk");
+    scene.patch("storecluster/main", json!({"storage": {"size": "1Gi"}}));
+    scene.ready("storeversion/recs");
 }

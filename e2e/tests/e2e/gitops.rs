@@ -83,7 +83,8 @@ fn helm_waits_fails_and_rolls_back_and_argo_reads_each_state() {
 #[test]
 #[ignore = "needs Kubernetes: e2e/run"]
 fn a_version_that_arrives_together_with_its_source_waits_for_it_and_never_stalls() {
-    let scene = Scene::new("source");
+    let scene = Scene::bare("source");
+    scene.install("--set rbac.readNodes=false");
     scene.start_cluster(json!({"nodes": 1, "sources": [{"prefix": "s3://others/"}]}));
     let changes = [scene.cluster(json!({"nodes": 1})), scene.build(1)];
     scene.apply(&json!({"apiVersion": "v1", "kind": "List", "items": changes}));

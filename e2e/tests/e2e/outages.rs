@@ -1,5 +1,6 @@
 //! Faults that reach into the suite's own Kubernetes, one test at a time.
 
+use std::collections::BTreeSet;
 use std::fs;
 
 use lockstep_e2e::*;
@@ -154,4 +155,31 @@ fn a_standby_finishes_the_swap_of_a_frozen_leader_which_steps_down_when_it_wakes
     scene.push(&scene.build(3));
     reader.sees(3);
     assert_eq!(reader.finish(), [1, 2, 3]);
+}
+
+#[test]
+#[ignore = "needs Kubernetes: e2e/run"]
+fn draining_two_machines_at_once_moves_one_pod_at_a_time_and_loses_no_read() {
+    let mut scene = Scene::serving("drain", json!({"storage": {"ephemeral": true}}));
+    scene.s3.stop();
+    let reader = Reader::retrying(&scene.address());
+    let machines =
+        || scene.list("pods").iter().map(|pod| text(&pod["spec"]["nodeName"])).collect::<BTreeSet<_>>();
+    assert_eq!(machines().len(), 3);
+
+    let drain = |machine| {
+        let options = format!(
+            "--pod-selector lockstep.dev/cluster --delete-emptydir-data --timeout {}s",
+            PATIENCE.as_secs()
+        );
+        Run::new(&format!("kubectl drain {machine} {options}")).spawn()
+    };
+    let ends = ["node-2", "node-3"].map(drain).map(|mut drain| drain.wait().unwrap());
+    eventually("the last pod has moved", || {
+        scene.list("pods --field-selector spec.nodeName=node-1").len() == 3
+    });
+    Run::new("kubectl uncordon node-2 node-3").succeed();
+    assert!(ends.iter().all(|end| end.success()));
+    scene.ready("pods --all");
+    assert_eq!(reader.finish(), [1]);
 }

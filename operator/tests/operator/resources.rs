@@ -1,4 +1,4 @@
-use lockstep_operator::resources::{Bytes, StoreCluster, StoreVersion, human_bytes};
+use lockstep_operator::resources::{Bytes, Store, StoreCluster, StoreVersion, human_bytes};
 use lockstep_operator::{definitions, pod_template};
 use lockstep_rollout::Wish;
 use serde_json::{Value, json};
@@ -81,4 +81,19 @@ fn a_users_labels_cannot_take_a_pod_out_of_its_cluster() {
     let labels = json!({"team": "ml", "lockstep.dev/cluster": "other"});
     let labels = &template(|spec| spec["pod"]["labels"] = labels)["metadata"]["labels"];
     assert_eq!((&labels["team"], &labels["lockstep.dev/cluster"]), (&json!("ml"), &json!("main")));
+}
+
+/// The fixture is as a real cluster stored it, after two pushes and a rollback. Never edit it.
+#[test]
+fn a_store_of_the_first_format_opens() {
+    let store: Store = serde_yaml::from_str(&read("operator/tests/fixtures/store-format-1.yaml")).unwrap();
+    let record = store.spec.record().unwrap();
+    let serving = record.plan.serving.as_ref().unwrap();
+    assert_eq!(
+        (record.plan.epoch, serving.version.number, record.plan.retained[0].version.number),
+        (3, 1, 2)
+    );
+    assert_eq!((serving.placement.holders(0), serving.placement.holders(15)), (&[1, 0][..], &[2, 1][..]));
+    assert_eq!(record.history.iter().map(|entry| entry.version).collect::<Vec<_>>(), [1, 2, 1]);
+    assert_eq!(record.nodes_needed(), 3);
 }

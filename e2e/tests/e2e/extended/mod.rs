@@ -3,3 +3,4 @@
 mod deadlines;
 mod flux;
 mod jobs;
+mod large;
