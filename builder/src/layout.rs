@@ -79,8 +79,21 @@ pub(crate) fn find(names: &[String], wanted: &str) -> Result<usize, String> {
 }
 
 impl Layout {
-    /// An empty name stands for a column that has none.
     pub fn new(columns: &Columns, names: &[String], constants: &[Constant]) -> Result<Self, String> {
+        Self::resolve(columns, names, constants, false)
+    }
+
+    /// For delimited text, where an empty name stands for a column that has none.
+    pub fn with_unnamed(columns: &Columns, names: &[String], constants: &[Constant]) -> Result<Self, String> {
+        Self::resolve(columns, names, constants, true)
+    }
+
+    fn resolve(
+        columns: &Columns,
+        names: &[String],
+        constants: &[Constant],
+        has_unnamed: bool,
+    ) -> Result<Self, String> {
         let constants: Vec<_> = constants.iter().filter(|(name, _)| !names.contains(name)).cloned().collect();
         let width = names.len();
         let names: Vec<_> = names.iter().chain(constants.iter().map(|(name, _)| name)).cloned().collect();
@@ -96,7 +109,7 @@ impl Layout {
         }
         let (mut members, mut seen) = (Vec::new(), std::collections::HashSet::new());
         for column in value {
-            let omit_if_empty = names[column].is_empty();
+            let omit_if_empty = has_unnamed && names[column].is_empty();
             let name = if omit_if_empty { (column + 1).to_string() } else { names[column].clone() };
             if !seen.insert(name.clone()) {
                 return Err(format!(

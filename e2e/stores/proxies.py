@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import hashlib
 import http.client
 import http.server
 import itertools
@@ -41,14 +42,17 @@ class Proxy(socketserver.ThreadingTCPServer):
 class HttpHandler(http.server.BaseHTTPRequestHandler):
     FAULTS = ("503", None, "cut", None, "lost answer", None, None, "stall", None, None, None)
 
+    def forward(self, path, body):
+        upstream = http.client.HTTPConnection("127.0.0.1", self.server.upstream_port)
+        upstream.request(self.command, path, body, dict(self.headers))
+        return upstream.getresponse()
+
     def relay(self):
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
         fault = self.server.next_fault((self.command, self.path))
         if fault == "503":
             return self.send_error(503)
-        upstream = http.client.HTTPConnection("127.0.0.1", self.server.upstream_port)
-        upstream.request(self.command, self.path, body, dict(self.headers))
-        answer = upstream.getresponse()
+        answer = self.forward(self.path, body)
         content = answer.read()
         if self.command == "GET":
             self.server.fetched.append((self.path, len(content)))
@@ -70,6 +74,17 @@ class HttpHandler(http.server.BaseHTTPRequestHandler):
 
     def log_message(self, *arguments):
         pass
+
+
+class GcsHandler(HttpHandler):
+    """fake-gcs-server has the XML API's upload only in its signed-URL form, and answers it without an ETag."""
+
+    def forward(self, path, body):
+        if self.command != "PUT":
+            return super().forward(path, body)
+        answer = super().forward(f"{path}?X-Goog-Algorithm=GOOG4-RSA-SHA256", body)
+        answer.headers["ETag"] = f'"{hashlib.md5(body).hexdigest()}"'
+        return answer
 
 
 class TcpHandler(socketserver.BaseRequestHandler):

@@ -7,7 +7,7 @@ import subprocess
 
 import pytest
 import servers
-from proxies import HttpHandler, TcpHandler, proxy
+from proxies import GcsHandler, HttpHandler, TcpHandler, proxy
 
 ROWS = 20_000
 
@@ -34,7 +34,7 @@ def test_two_versions_are_built_fetched_and_swapped(server, faulty, tmp_path):
     kind, folder, port = server
     if faulty and kind == "volume":
         pytest.skip("no traffic goes to a volume")
-    with proxy(TcpHandler if kind == "hdfs" else HttpHandler, port, faulty) as between:
+    with proxy({"gcs": GcsHandler, "hdfs": TcpHandler}.get(kind, HttpHandler), port, faulty) as between:
         root, environment = servers.address(kind, folder, between.port)
         environment["LOCKSTEP_STORAGE_TIMEOUT_SECONDS"] = "3" if faulty else "30"
         source = f"{root}/{tmp_path.name}"

@@ -45,7 +45,7 @@ impl Table {
         let text = blocks.peek().map_err(|error| context.error(error))?;
         let header = csv_header::find(text, name_and_format, reading, &context.constants);
         let header = header.map_err(|cause| context.error(cause))?;
-        let layout = Layout::new(&context.columns, &header.names, &context.constants);
+        let layout = Layout::with_unnamed(&context.columns, &header.names, &context.constants);
         let layout = layout.map_err(|cause| context.error(cause))?;
         blocks.skip(header.data_at);
         if header.title_rows > 0 {

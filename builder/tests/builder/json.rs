@@ -97,3 +97,9 @@ fn an_object_that_is_used_as_a_map_does_not_swell_the_schema() {
     let lines = (0..6000).map(|id| format!(r#"{{"id":{id},"counts":{{"word-{id}":1}}}}"#));
     assert_eq!(schema_in_both_orders(lines.collect()), "counts=object");
 }
+
+#[test]
+fn a_field_with_an_empty_name_keeps_it() {
+    let found = Scratch::new().read("in.jsonl", r#"{"id":1,"":""}"#, &by(&["id"], &[]));
+    assert_eq!(found, records([("1", r#"{"":""}"#)]));
+}
