@@ -27,7 +27,10 @@ pub enum Error {
 
 impl Error {
     pub(crate) fn file(file: impl ToString, cause: impl ToString) -> Self {
-        Self::File { file: file.to_string(), cause: cause.to_string() }
+        let (file, cause) = (file.to_string(), cause.to_string());
+        // Errors of storage name the file themselves.
+        let cause = cause.strip_prefix(&format!("{file}: ")).unwrap_or(&cause).to_owned();
+        Self::File { file, cause }
     }
 
     pub(crate) fn scratch(folder: &Path) -> impl Fn(std::io::Error) -> Self {

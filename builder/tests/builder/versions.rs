@@ -186,3 +186,17 @@ fn a_version_of_the_first_format_opens_and_its_patches_apply() {
         new.manifest().check_file(number, FileKind::Index, written.info.index).unwrap();
     }
 }
+
+#[test]
+fn one_key_repeated_on_every_row_is_reported_once_and_briefly() {
+    let (scratch, key) = (Scratch::new(), "k".repeat(300));
+    let rows = || (0..10_000).map(|row| (&key, row.to_string()));
+    let spilling = Options { memory_bytes: 1 << 20, ..options() };
+    let message = build_records(&scratch.output(), rows(), &spilling).unwrap_err().to_string();
+    expect_words(&message, &["record 1 and record 2"]);
+    assert!(message.len() < 350, "{message}");
+
+    let url = scratch.output();
+    build_records(&url, rows(), &Options { duplicates: Duplicates::Last, ..spilling }).unwrap();
+    assert_eq!(records_of(&url), records([(&key, "9999")]));
+}

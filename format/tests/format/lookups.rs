@@ -149,3 +149,25 @@ fn the_example_in_the_docs_is_what_the_writer_writes() {
     let digits = digits.replace(", 24 zero bytes", &"00".repeat(24)).replace(' ', "");
     assert_eq!(hex::encode([&partition.data()[..], partition.index()].concat()), digits);
 }
+
+#[test]
+#[ignore = "needs 5 GiB of memory; e2e/extended large-build runs it"]
+fn offsets_past_4_gib_do_not_overflow() {
+    let (small, large) = (numbered(1000, |_| 9), vec![7; MAX_VALUE_BYTES]);
+    let mut data = Vec::new();
+    let mut writer = PartitionWriter::new(0, 1, &mut data).unwrap();
+    for hash in 0..65 {
+        writer.push(KeyHash(hash), b"large", Value::plain(&large)).unwrap();
+    }
+    for (hash, key, value) in sorted(&small, KeyHash::of) {
+        writer.push(hash, key, Value::plain(value)).unwrap();
+    }
+    let partition = Partition::open(writer.finish().unwrap().index, data).unwrap();
+    assert!(partition.get_hashed(KeyHash(64), b"large").unwrap() == Some(Value::plain(&large)));
+    for (key, value) in &small {
+        assert!(
+            partition.candidate(&mut partition.probe(KeyHash::of(key))).unwrap().unwrap().start > 1 << 32
+        );
+        assert_eq!(partition.get(key).unwrap(), Some(Value::plain(value)));
+    }
+}
