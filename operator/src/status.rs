@@ -31,6 +31,7 @@ pub(crate) enum Obstacle {
     ClusterUnavailable,
     InvalidSpec,
     NameTaken,
+    OperatorForbidden,
     WaitingForPods,
     PodsFailing,
     Restarting,

@@ -85,6 +85,10 @@ pub(crate) async fn reconcile(context: Arc<Context>, key: ClusterKey) -> Next {
     };
     let next = match standing {
         Ok(standing) | Err(Halt::Stalled(standing)) => pass.report(&standing).await,
+        // As when the operator lacks a right, or its own namespace is out of quota.
+        Err(Halt::Retry(Error::Kubernetes(kube::Error::Api(status)))) if status.is_forbidden() => {
+            pass.report(&Standing::stalled(Obstacle::OperatorForbidden, status.message)).await
+        }
         Err(Halt::Retry(error)) => Err(error),
     };
     context.memories.lock().insert(key, pass.memory);
@@ -164,7 +168,7 @@ impl Pass<'_> {
             contents += certificate;
         }
         let fingerprint = format!("{:016x}", xxh3_64(contents.as_bytes()));
-        pods::refresh_files(context, cluster.namespace(), &self.members, &fingerprint).await?;
+        pods::refresh_files(context, cluster.namespace(), &self.members, &fingerprint).await;
 
         let known = context.controls.lock().get(&cluster.key()).cloned();
         let control = known.clone().unwrap_or_else(|| Control::new(trust.credentials.clone()));

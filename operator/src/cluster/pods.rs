@@ -14,21 +14,17 @@ use crate::status::{Obstacle, Standing};
 /// How long a pod may fail to start before the cluster is `Stalled`.
 const PATIENCE: SignedDuration = SignedDuration::from_mins(5);
 
-/// A kubelet refreshes mounted files about once a minute, and at once when the pod changes.
-pub(super) async fn refresh_files(
-    context: &Context,
-    namespace: &str,
-    members: &[Member],
-    files: &str,
-) -> Result<(), Error> {
+/// A kubelet refreshes mounted files about once a minute, and at once when the pod changes. So a failure
+/// here costs only time.
+pub(super) async fn refresh_files(context: &Context, namespace: &str, members: &[Member], files: &str) {
     let api = context.api(&ApiResource::erase::<Pod>(&()), namespace);
     let patch = Patch::Merge(json!({"metadata": {"annotations": {FILES_ANNOTATION: files}}}));
-    for member in
-        members.iter().filter(|it| it.ip.is_some() && !it.leaving && it.files.as_deref() != Some(files))
-    {
-        api.patch(&member.name, &PatchParams::default(), &patch).await?;
+    let is_behind = |it: &&Member| it.ip.is_some() && !it.leaving && it.files.as_deref() != Some(files);
+    for member in members.iter().filter(is_behind) {
+        if let Err(error) = api.patch(&member.name, &PatchParams::default(), &patch).await {
+            tracing::debug!(namespace, pod = member.name, "cannot annotate a pod: {error}");
+        }
     }
-    Ok(())
 }
 
 /// A StatefulSet can wait for ever for a pod of a template that has since been corrected.
