@@ -178,6 +178,13 @@ impl Scene {
         self.list("pods -l lockstep.dev/cluster=main").into_iter().map(identity).collect()
     }
 
+    /// What a node's or an operator's pod exports, if it answers.
+    pub fn metrics(&self, pod: &str) -> Option<String> {
+        let port = if pod.contains(OPERATOR_NAMESPACE) { 8080 } else { 7401 };
+        let ip = text(&self.get(pod)["status"]["podIP"]);
+        Run::new(&format!("curl -fsS --max-time 30 http://{ip}:{port}/metrics")).attempt()
+    }
+
     /// A file in a folder that goes with the scene.
     pub fn file(&self, name: &str, contents: &str) -> PathBuf {
         let file = self.files.path().join(name);
@@ -242,7 +249,7 @@ impl Scene {
         });
     }
 
-    /// The Service's gRPC address, once every Kubernetes node routes it to a pod.
+    /// The Service's gRPC address, once it leads to a pod.
     pub fn address(&self) -> String {
         let address = format!("{}:7400", text(&self.get("service/main")["spec"]["clusterIP"]));
         let is_reached =

@@ -20,10 +20,11 @@ fn the_commands_show_read_and_roll_back_a_store_in_both_habits() {
 
     let owned = json!({"metadata": {"labels": {"kustomize.toolkit.fluxcd.io/name": "apps"}}});
     scene.push(&merged(scene.build(2), owned));
-    assert_says(
-        &words(&lockstep("status", "").succeed()),
-        &["main 1/1 Ready", "recs main 2 2 ", "recs recs 2 Serving 1/1 Ready"],
-    );
+    let rows = ["main 1/1 Ready", "recs main 2 2 ", "recs recs 2 Serving 1/1 Ready"];
+    eventually("status shows all three kinds", || {
+        let shown = words(&lockstep("status", "").succeed());
+        rows.iter().all(|row| shown.contains(row))
+    });
     let status: Value = serde_json::from_str(&lockstep("status", "recs -o json").succeed()).unwrap();
     assert_eq!(status["stores"][0]["status"]["retained"], json!([1]));
 

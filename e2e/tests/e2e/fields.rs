@@ -147,10 +147,17 @@ fn a_new_cluster_and_its_first_version_recover_from_a_beginners_mistakes() {
     scene.start_cluster(merged(spec, json!({"storage": {"size": "100Ki"}})));
 
     scene.kubectl("create quota none --hard count/stores.lockstep.dev=0");
+    scene.wait_for("quota/none", "jsonpath={.status.hard}");
     scene.apply(&scene.build(1));
     assert_says(&scene.unready("storeversion/recs", "Reconciling", "StoreRefused"), &["quota"]);
     scene.kubectl("delete quota none");
     scene.stalled("storeversion/recs", "InsufficientDisk");
     scene.patch("storecluster/main", json!({"storage": {"size": "1Gi"}}));
     scene.ready("storeversion/recs");
+
+    // The chart's second rule there is for the operator's own Secrets.
+    let role = format!("patch role/{}-operator -n {OPERATOR_NAMESPACE} --type json -p", scene.namespace);
+    scene.run("kubectl", &role).arg(r#"[{"op": "remove", "path": "/rules/1"}]"#).succeed();
+    scene.patch("storecluster/main", json!({"fetch": {"maxBytesPerSecond": "1Gi"}}));
+    assert_says(&scene.stalled("storecluster/main", "OperatorForbidden"), &["secrets"]);
 }

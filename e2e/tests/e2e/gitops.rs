@@ -41,7 +41,13 @@ fn helm_waits_fails_and_rolls_back_and_argo_reads_each_state() {
         scene.run("helm upgrade", "--install data --wait").arg(chart)
     };
     let patient = |run: Run| run.arg(format!("--timeout={}s", PATIENCE.as_secs()));
-    let has_health = |object, parts: &[&str]| assert_says(&health(&scene, object), parts);
+    // On a busy machine a node may answer late, and the object then says so for a moment.
+    let has_health = |object, parts: &[&str]| {
+        eventually(&format!("the health of {object} is {parts:?}"), || {
+            let health = health(&scene, object);
+            parts.iter().all(|part| health.contains(part))
+        });
+    };
 
     // With no operator the objects have no status of its making, and must not look finished.
     let first = scene.build(1);

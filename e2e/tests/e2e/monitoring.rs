@@ -9,17 +9,14 @@ fn every_metric_of_the_dashboard_and_the_alerts_exists() {
     scene.patch("storeversion/recs", json!({"replicas": 2}));
     scene.stalled("storeversion/recs", "TooFewNodes");
 
-    let scrape = |pod: &str, port: u16| {
-        let ip = text(&scene.get(pod)["status"]["podIP"]);
-        Run::new(&format!("curl -fsS http://{ip}:{port}/metrics")).succeed()
-    };
+    let scrape = |pod: &str| scene.metrics(pod).unwrap();
     let operator = format!("pod/{} -n {OPERATOR_NAMESPACE}", scene.leader());
     let stall = format!(
         r#"kind="StoreVersion",object_namespace="{}",name="recs",reason="TooFewNodes"}} 1"#,
         scene.namespace
     );
-    eventually("the operator counts the stall", || scrape(&operator, 8080).contains(&stall));
-    let metrics = scrape("pod/main-0", 7401) + &scrape(&operator, 8080);
+    eventually("the operator counts the stall", || scrape(&operator).contains(&stall));
+    let metrics = scrape("pod/main-0") + &scrape(&operator);
     let exported: Vec<&str> = metrics.lines().filter_map(|line| line.split([' ', '{']).next()).collect();
 
     for file in ["alerts.yaml", "dashboard.json"] {

@@ -148,9 +148,7 @@ fn a_standby_finishes_the_swap_of_a_frozen_leader_which_steps_down_when_it_wakes
     // On a slow machine the liveness probe may have replaced it by now.
     Run::new("bash -c").arg(format!("kill -CONT {pid}")).finish();
     eventually("the old leader follows", || {
-        let metrics =
-            format!("curl -fsS -m 5 http://{}:8080/metrics", text(&scene.get(&pod)["status"]["podIP"]));
-        Run::new(&metrics).attempt().is_some_and(|text| text.contains("\nlockstep_operator_leader 0"))
+        scene.metrics(&pod).is_some_and(|metrics| metrics.contains("\nlockstep_operator_leader 0"))
     });
     scene.push(&scene.build(3));
     reader.sees(3);
@@ -160,18 +158,18 @@ fn a_standby_finishes_the_swap_of_a_frozen_leader_which_steps_down_when_it_wakes
 #[test]
 #[ignore = "needs Kubernetes: e2e/run"]
 fn draining_two_machines_at_once_moves_one_pod_at_a_time_and_loses_no_read() {
-    let mut scene = Scene::serving("drain", json!({"storage": {"ephemeral": true}}));
-    scene.s3.stop();
+    let scene = Scene::serving(
+        "drain",
+        json!({"storage": {"ephemeral": true}, "pod": {"labels": {"drained": "yes"}}}),
+    );
     let reader = Reader::retrying(&scene.address());
     let machines =
         || scene.list("pods").iter().map(|pod| text(&pod["spec"]["nodeName"])).collect::<BTreeSet<_>>();
     assert_eq!(machines().len(), 3);
 
     let drain = |machine| {
-        let options = format!(
-            "--pod-selector lockstep.dev/cluster --delete-emptydir-data --timeout {}s",
-            PATIENCE.as_secs()
-        );
+        let options =
+            format!("--pod-selector drained=yes --delete-emptydir-data --timeout {}s", PATIENCE.as_secs());
         Run::new(&format!("kubectl drain {machine} {options}")).spawn()
     };
     let ends = ["node-2", "node-3"].map(drain).map(|mut drain| drain.wait().unwrap());

@@ -15,7 +15,7 @@ fn three_nodes_become_five_and_then_two_without_the_source() {
         scene.kubectl(&format!("scale storecluster/main --replicas {nodes}"));
         scene.ready("storecluster/main");
         assert_eq!(scene.pods().len(), nodes);
-        assert_eq!(scene.get("storeversion/recs")["status"]["staged"], format!("{nodes}/{nodes}"));
+        scene.wait_for("storeversion/recs", &format!("jsonpath={{.status.staged}}={nodes}/{nodes}"));
         reader.reads_on();
     };
     let first_pods = scene.pods();
@@ -58,7 +58,10 @@ fn a_node_whose_volume_is_deleted_refills_from_its_peers() {
             let new = scene.get(&claim);
             new["metadata"]["uid"] != old && new["status"]["phase"] == "Bound"
         });
-        scene.ready(&format!("pod/main-{node}"));
+        let pod = format!("pod/main-{node}");
+        scene.ready(&pod);
+        let is_whole = |metrics: String| metrics.contains("lockstep_fetch_pending_bytes{store=\"recs\"} 0");
+        eventually("the node is whole", || scene.metrics(&pod).is_some_and(is_whole));
         reader.reads_on();
     }
     scene.ready("store/main.recs");

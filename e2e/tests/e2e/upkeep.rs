@@ -14,9 +14,8 @@ fn a_failover_and_an_operator_upgrade_lose_no_read_and_restart_no_pinned_node() 
 
     let leader = scene.leader();
     let is_leading = |pod: &serde_json::Value| {
-        let metrics =
-            Run::new(&format!("curl -fsS http://{}:8080/metrics", text(&pod["status"]["podIP"]))).succeed();
-        metrics.contains("\nlockstep_operator_leader 1")
+        let pod = format!("pod/{} -n {OPERATOR_NAMESPACE}", text(&pod["metadata"]["name"]));
+        scene.metrics(&pod).unwrap().contains("\nlockstep_operator_leader 1")
     };
     let operators = scene.list(&format!("pods {}", scene.operator()));
     assert_eq!((operators.len(), operators.iter().filter(|pod| is_leading(pod)).count()), (2, 1));
