@@ -4,6 +4,17 @@ use std::hash::{Hash, Hasher};
 
 use bytes::{Buf, BufMut};
 
+#[inline]
+fn append(bytes: &mut Vec<u8>, buf: &mut impl Buf, length: usize) {
+    match buf.chunk().get(..length) {
+        Some(whole) => {
+            bytes.extend_from_slice(whole);
+            buf.advance(length);
+        }
+        None => bytes.put(buf.take(length)),
+    }
+}
+
 /// The keys of a batch.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Keys {
@@ -24,7 +35,7 @@ impl Keys {
             self.bytes.reserve(buf.remaining());
             self.ends.reserve((buf.remaining() / (length + 1) + 1).min(crate::MAX_BATCH_KEYS));
         }
-        self.bytes.put(buf.take(length));
+        append(&mut self.bytes, buf, length);
         self.ends.push(self.bytes.len());
     }
 
@@ -144,7 +155,7 @@ impl Values {
             self.bytes.reserve(buf.remaining());
         }
         let start = self.bytes.len();
-        self.bytes.put(buf.take(length));
+        append(&mut self.bytes, buf, length);
         self.spans.push((start, self.bytes.len()));
     }
 

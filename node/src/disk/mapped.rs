@@ -14,6 +14,7 @@ use super::system;
 
 /// The kernel cuts a longer request short at the device's read-ahead, which may be this small.
 const READ_AHEAD_BYTES: usize = 128 << 10;
+const LOAD_STEP_BYTES: usize = 2 << 20;
 
 /// Clones share the mapping, which outlives the file's name: a read in flight never loses its bytes.
 #[derive(Clone)]
@@ -83,6 +84,30 @@ impl Mapped {
             std::hint::black_box(*byte);
         }
         Ok(())
+    }
+
+    /// Reads the whole file, into huge pages where the system has them.
+    pub fn load_all(&self) -> io::Result<()> {
+        let is_huge = self.allow_huge_pages(true);
+        let loaded = (0..self.0.map.len()).step_by(LOAD_STEP_BYTES).try_for_each(|start| {
+            if !is_huge {
+                self.request(start..start + LOAD_STEP_BYTES);
+            }
+            self.load(start..start + LOAD_STEP_BYTES)
+        });
+        // Those that are mapped stay. Later, a page that was evicted must not cost a read of 2 MiB.
+        self.allow_huge_pages(false);
+        loaded
+    }
+
+    #[cfg(target_os = "linux")]
+    fn allow_huge_pages(&self, allow: bool) -> bool {
+        self.0.map.advise(if allow { Advice::HugePage } else { Advice::NoHugePage }).is_ok()
+    }
+
+    #[cfg(not(target_os = "linux"))]
+    fn allow_huge_pages(&self, _: bool) -> bool {
+        false
     }
 
     /// Pins the file in memory, where the process's limits allow it, or lets it go.

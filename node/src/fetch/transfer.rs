@@ -19,6 +19,9 @@ use crate::node::{Node, in_background};
 
 /// Little is ever dirty, so the sync of an instruction never waits long behind a fetch.
 const SYNC_BYTES: u64 = 8 << 20;
+/// Written in aligned pieces of this size, a file is mapped with huge pages where the file system can,
+/// which takes a third off a lookup.
+const HUGE_PAGE_BYTES: usize = 2 << 20;
 const QUEUED_CHUNKS: usize = 2;
 
 /// A file under `partial/`. It holds the file's lock, also on a thread that outlives a cancelled job.
@@ -28,7 +31,9 @@ pub struct Draft {
     lock: FileLock,
     file: File,
     hasher: Md5Hasher,
+    /// With what is still in `piece`.
     length: u64,
+    piece: Vec<u8>,
     keep_pages: bool,
 }
 
@@ -49,7 +54,16 @@ impl Draft {
         for chunk in Chunks::open(&path, 0, keep_pages)? {
             hasher.update(&chunk?);
         }
-        Ok(Self { node, expected, lock, file, hasher, length: offset, keep_pages })
+        Ok(Self {
+            node,
+            expected,
+            lock,
+            file,
+            hasher,
+            length: offset,
+            piece: Vec::with_capacity(HUGE_PAGE_BYTES.min(expected.size as usize)),
+            keep_pages,
+        })
     }
 
     pub fn path(&self) -> PathBuf {
@@ -61,11 +75,12 @@ impl Draft {
     }
 
     /// Makes the file readable, unless it is not the expected one.
-    pub fn shelve(self) -> io::Result<()> {
+    pub fn shelve(mut self) -> io::Result<()> {
         if self.found() != self.expected {
             self.discard();
             return Err(io::Error::new(io::ErrorKind::InvalidData, "a file does not match the manifest"));
         }
+        self.flush()?;
         self.sync()?;
         self.node.shelf.add_file(self.expected, &self.lock)?;
         self.node.fetcher.arrived.lock().remove(&self.expected);
@@ -96,19 +111,26 @@ impl Write for Draft {
                 "a file outgrows its size in the manifest",
             ));
         }
-        // Discarding gives a full disk its room back.
-        self.file.write_all(bytes).inspect_err(|_| self.discard())?;
+        let room = HUGE_PAGE_BYTES - (self.length % HUGE_PAGE_BYTES as u64) as usize;
+        let bytes = &bytes[..bytes.len().min(room)];
+        self.piece.extend_from_slice(bytes);
         self.hasher.update(bytes);
-        let before = self.length;
+
         self.length += bytes.len() as u64;
         self.node.fetcher.arrived.lock().insert(self.expected, self.length.min(self.expected.size));
-        if before / SYNC_BYTES != self.length / SYNC_BYTES {
-            self.sync()?;
+        if bytes.len() == room {
+            self.flush()?;
+            if self.length.is_multiple_of(SYNC_BYTES) {
+                self.sync()?;
+            }
         }
         Ok(bytes.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {
+        // Discarding gives a full disk its room back.
+        self.file.write_all(&self.piece).inspect_err(|_| self.discard())?;
+        self.piece.clear();
         Ok(())
     }
 }
@@ -155,7 +177,7 @@ impl Transfer<'_> {
             while let Some(chunk) = receiver.blocking_recv() {
                 draft.write_all(&chunk)?;
             }
-            Ok(draft)
+            draft.flush().map(|()| draft)
         });
         let fed = if offset < file.size { self.feed(name, offset, &sender).await } else { Ok(()) };
         drop(sender);

@@ -8,8 +8,6 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::disk::mapped::Mapped;
 use crate::node::{Node, in_background};
 
-const STEP_BYTES: usize = 2 << 20;
-
 #[derive(Default)]
 pub struct Warmer {
     /// What was last asked for: the files to load, and how many of the first to pin.
@@ -61,7 +59,7 @@ impl Warmer {
             let loaded: std::collections::HashSet<_> =
                 before.iter().map(|file| file.as_ref().as_ptr()).collect();
             for (position, file) in files.iter().enumerate() {
-                if !loaded.contains(&file.as_ref().as_ptr()) && load(file).is_err() {
+                if !loaded.contains(&file.as_ref().as_ptr()) && file.load_all().is_err() {
                     node.suspect(file);
                 }
                 if position < pinned {
@@ -72,11 +70,4 @@ impl Warmer {
         });
         self.task = Some(AbortOnDropHandle::new(tokio::spawn(async move { drop(work.await) })));
     }
-}
-
-fn load(file: &Mapped) -> std::io::Result<()> {
-    (0..file.as_ref().len()).step_by(STEP_BYTES).try_for_each(|start| {
-        file.request(start..start + STEP_BYTES);
-        file.load(start..start + STEP_BYTES)
-    })
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use futures::stream::BoxStream;
 use http_body_util::BodyExt;
+use hyper::header::AUTHORIZATION;
 use lockstep_proto::v1::read_service_server::{ReadService, ReadServiceServer};
 use lockstep_proto::v1::*;
 use lockstep_proto::{MAX_REQUEST_BYTES, Values};
@@ -15,6 +16,7 @@ use tonic_health::server::HealthService;
 
 use super::Answer;
 use super::load::Upload;
+use super::unary::{receive, respond};
 use crate::node::Node;
 use crate::read::{Query, pin_of};
 use crate::tokens::Token;
@@ -41,7 +43,7 @@ impl Routes {
         Self { node: node.clone(), reads, others }
     }
 
-    /// Reads skip the router, which would cost them several allocations.
+    /// Reads skip the router, and the two that are made most often skip the generated server too.
     pub(super) fn answer(&self, request: super::Request, refusal: Option<&Status>) -> Answer {
         let path = request.uri().path();
         if !path.starts_with("/lockstep.") {
@@ -49,6 +51,25 @@ impl Routes {
         }
         if let Some(refusal) = refusal {
             return Box::pin(std::future::ready(Ok(refusal.clone().into_http())));
+        }
+        let is_get = path == "/lockstep.v1.ReadService/Get";
+        if (is_get || path == "/lockstep.v1.ReadService/BatchGet")
+            && !request.headers().contains_key("grpc-encoding")
+        {
+            let token =
+                Token::from_header(request.headers().get(AUTHORIZATION).map(|value| value.as_bytes()));
+            let (node, body) = (self.node.clone(), Upload::new(self.node.clone(), request.into_body()));
+            return match is_get {
+                true => Box::pin(async move {
+                    Ok(respond(&node.load, async { get(&node, token, receive(body).await?).await }.await))
+                }),
+                false => Box::pin(async move {
+                    Ok(respond(
+                        &node.load,
+                        async { batch_get(&node, token, receive(body).await?).await }.await,
+                    ))
+                }),
+            };
         }
         let load = self.node.load.clone();
         let answer = self.reads.clone().call(request.map(|body| Upload::new(self.node.clone(), body)));
@@ -58,6 +79,27 @@ impl Routes {
             Ok(answer.await?.map(|body| Body::new(count(body))))
         })
     }
+}
+
+async fn get(node: &Node, token: Option<Token>, request: GetRequest) -> Result<GetResponse, Status> {
+    let GetRequest { store, key, pin, transform } = request;
+    let query = Query { token, store: &store, pin: pin_of(&pin), transform: transform.as_ref() };
+    let mut values = Values::default();
+    let origin = Some(node.read(&query, &[key].into_iter().collect(), &mut values).await?.origin);
+    let value = values.into_first();
+    Ok(GetResponse { origin, found: value.is_some(), value: value.unwrap_or_default().into() })
+}
+
+async fn batch_get(
+    node: &Node,
+    token: Option<Token>,
+    request: BatchGetRequest,
+) -> Result<BatchGetResponse, Status> {
+    let BatchGetRequest { store, keys, pin, transform } = request;
+    let query = Query { token, store: &store, pin: pin_of(&pin), transform: transform.as_ref() };
+    let mut values = Values::default();
+    let origin = Some(node.read(&query, &keys, &mut values).await?.origin);
+    Ok(BatchGetResponse { origin, values })
 }
 
 struct Reads(Arc<Node>);
@@ -73,27 +115,16 @@ impl ReadService for Reads {
     type WatchPlacementStream = BoxStream<'static, Result<WatchPlacementResponse, Status>>;
 
     async fn get(&self, request: Request<GetRequest>) -> Result<Response<GetResponse>, Status> {
-        let (token, GetRequest { store, key, pin, transform }) = open(request);
-        let query = Query { token, store: &store, pin: pin_of(&pin), transform: transform.as_ref() };
-        let mut values = Values::default();
-        let origin = Some(self.0.read(&query, &[key].into_iter().collect(), &mut values).await?.origin);
-        let value = values.into_first();
-        Ok(Response::new(GetResponse {
-            origin,
-            found: value.is_some(),
-            value: value.unwrap_or_default().into(),
-        }))
+        let (token, request) = open(request);
+        get(&self.0, token, request).await.map(Response::new)
     }
 
     async fn batch_get(
         &self,
         request: Request<BatchGetRequest>,
     ) -> Result<Response<BatchGetResponse>, Status> {
-        let (token, BatchGetRequest { store, keys, pin, transform }) = open(request);
-        let query = Query { token, store: &store, pin: pin_of(&pin), transform: transform.as_ref() };
-        let mut values = Values::default();
-        let origin = Some(self.0.read(&query, &keys, &mut values).await?.origin);
-        Ok(Response::new(BatchGetResponse { origin, values }))
+        let (token, request) = open(request);
+        batch_get(&self.0, token, request).await.map(Response::new)
     }
 
     async fn scan(&self, request: Request<ScanRequest>) -> Result<Response<Self::ScanStream>, Status> {

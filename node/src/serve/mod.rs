@@ -1,10 +1,12 @@
 //! The four ports: accepting, TLS, limits, and closing gracefully.
 
 mod control;
+mod cork;
 mod grpc;
 mod http;
 pub(crate) mod load;
 pub(crate) mod redis;
+mod unary;
 
 use std::convert::Infallible;
 use std::io;
@@ -151,6 +153,7 @@ async fn serve_http(
         .keep_alive_interval(KEEPALIVE);
     let builder = if port == Port::Http { builder } else { builder.http2_only() };
     let closing = services.node.closing.child_token();
+    let stream = cork::Corked::new(stream, services.node.load.clone());
     let service = hyper::service::service_fn(move |request: Request| -> Answer {
         match port {
             Port::Control => control::answer(&services.control, request),
@@ -158,14 +161,17 @@ async fn serve_http(
             _ => Box::pin(http::answer(services.node.clone(), request, refusal.clone())),
         }
     });
-    let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
-    let outcome = tokio::select! {
-        biased;
-        outcome = &mut connection => outcome,
-        () = closing.cancelled() => {
-            connection.as_mut().graceful_shutdown();
-            connection.await
+    let mut connection = pin!(builder.serve_connection(TokioIo::new(stream.clone()), service));
+    let served = async {
+        tokio::select! {
+            biased;
+            outcome = &mut connection => outcome,
+            () = closing.cancelled() => {
+                connection.as_mut().graceful_shutdown();
+                connection.await
+            }
         }
+        .map_err(io::Error::other)
     };
-    outcome.map_err(io::Error::other)
+    stream.drive(served).await
 }

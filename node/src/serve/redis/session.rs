@@ -114,7 +114,9 @@ impl<'a> Session<'a> {
     }
 
     async fn get(&mut self, key: &[u8]) {
-        if let Some(key) = self.in_current_store(key).filter(|_| self.keys.len() < MOST_GETS) {
+        if let Some(key) =
+            self.in_current_store(key, || self.is_default_store()).filter(|_| self.keys.len() < MOST_GETS)
+        {
             return self.keys.push(key);
         }
         self.answer_gets().await;
@@ -171,11 +173,16 @@ impl<'a> Session<'a> {
         if command.rest().len() > MAX_BATCH_KEYS {
             return Err(Status::invalid_argument(format!("a command reads at most {MAX_BATCH_KEYS} keys")));
         }
-        if let Some(first) = command.rest().next().filter(|first| self.in_current_store(first).is_none()) {
+        if let Some(first) = command
+            .rest()
+            .next()
+            .filter(|first| self.in_current_store(first, || self.is_default_store()).is_none())
+        {
             self.store = self.split(first)?.0;
         }
+        let is_default = self.is_default_store();
         for key in command.rest() {
-            let Some(key) = self.in_current_store(key) else {
+            let Some(key) = self.in_current_store(key, || is_default) else {
                 return Box::pin(self.read_mixed(command)).await;
             };
             self.keys.push(key);
@@ -220,15 +227,16 @@ impl<'a> Session<'a> {
 
     /// The quick form of [`Self::split`], for a key of the same store as the last.
     #[inline]
-    fn in_current_store<'k>(&self, key: &'k [u8]) -> Option<&'k [u8]> {
+    fn in_current_store<'k>(&self, key: &'k [u8], is_default: impl Fn() -> bool) -> Option<&'k [u8]> {
         match key.strip_prefix(self.store.as_bytes()) {
             _ if self.store.is_empty() => None,
             Some([b':', rest @ ..]) => Some(rest),
-            _ => {
-                let is_default = self.node.settings.config().default_store.as_ref() == Some(&self.store);
-                (is_default && self.named_store(key).is_none()).then_some(key)
-            }
+            _ => (is_default() && self.named_store(key).is_none()).then_some(key),
         }
+    }
+
+    fn is_default_store(&self) -> bool {
+        self.node.settings.config().default_store.as_ref() == Some(&self.store)
     }
 
     /// `STORE:KEY` where the cluster serves that store; otherwise a key of the default store.

@@ -1,0 +1,108 @@
+//! Gathers what a connection writes during one turn into one system call.
+//!
+//! HTTP/2 writes and flushes each frame by itself: twice for a small batch, and every 16 KiB of a large one.
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use super::Stream;
+use super::load::{Charge, Load, SMALL_BYTES};
+
+const MOST_BYTES: usize = 256 << 10;
+
+/// Flushing does nothing: whatever uses this must run within [`Corked::drive`].
+#[derive(Clone)]
+pub struct Corked(Arc<Mutex<Inner>>);
+
+struct Inner {
+    stream: Stream,
+    waiting: Vec<u8>,
+    sent: usize,
+    load: Arc<Load>,
+    /// For `waiting`, while the client does not take it.
+    charge: Option<Charge>,
+}
+
+impl Inner {
+    fn poll_send(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while self.sent < self.waiting.len() {
+            match Pin::new(&mut self.stream).poll_write(context, &self.waiting[self.sent..])? {
+                Poll::Ready(0) => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                Poll::Ready(written) => self.sent += written,
+                Poll::Pending => {
+                    self.charge = Some(self.load.charge(self.waiting.len()));
+                    return Poll::Pending;
+                }
+            }
+        }
+        // An idle connection keeps no buffer.
+        (self.waiting, self.sent, self.charge) = (Vec::new(), 0, None);
+        Pin::new(&mut self.stream).poll_flush(context)
+    }
+}
+
+impl Corked {
+    pub(super) fn new(stream: Stream, load: Arc<Load>) -> Self {
+        Self(Arc::new(Mutex::new(Inner { stream, waiting: Vec::new(), sent: 0, load, charge: None })))
+    }
+
+    /// Runs `connection`, and sends what it wrote each time that it has no more to do.
+    pub async fn drive(&self, connection: impl Future<Output = io::Result<()>>) -> io::Result<()> {
+        let mut connection = pin!(connection);
+        let turn = |context: &mut Context<'_>| {
+            let outcome = connection.as_mut().poll(context);
+            if outcome.is_pending() {
+                ready!(self.0.lock().poll_send(context))?;
+            }
+            outcome
+        };
+        let outcome = poll_fn(turn).await;
+        // A connection that fails has often written why.
+        let _ =
+            tokio::time::timeout(super::REFUSAL_TIME, poll_fn(|context| self.0.lock().poll_send(context)))
+                .await;
+        outcome
+    }
+}
+
+impl AsyncRead for Corked {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0.lock().stream).poll_read(context, buffer)
+    }
+}
+
+impl AsyncWrite for Corked {
+    fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        let mut inner = self.0.lock();
+        if inner.waiting.len() == MOST_BYTES {
+            ready!(inner.poll_send(context))?;
+        }
+        let waiting = &mut inner.waiting;
+        let taken = bytes.len().min(MOST_BYTES - waiting.len());
+        // Growing in small steps would copy the same bytes again and again.
+        let room = if waiting.len() + taken <= SMALL_BYTES { SMALL_BYTES } else { MOST_BYTES };
+        waiting.reserve_exact(room - waiting.len());
+        waiting.extend_from_slice(&bytes[..taken]);
+        Poll::Ready(Ok(taken))
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let mut inner = self.0.lock();
+        ready!(inner.poll_send(context))?;
+        Pin::new(&mut inner.stream).poll_shutdown(context)
+    }
+}
