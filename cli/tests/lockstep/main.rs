@@ -1,1 +1,4 @@
 mod data;
+mod dev;
+mod history;
+mod processes;

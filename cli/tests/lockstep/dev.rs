@@ -1,0 +1,101 @@
+use std::fs;
+use std::net::TcpListener;
+use std::process::{Command, Output};
+
+use tempfile::TempDir;
+
+use crate::processes::{Process, apply, build_version, free_ports, wait_for};
+
+fn lockstep(arguments: &[&str]) -> Output {
+    Command::new(env!("CARGO_BIN_EXE_lockstep")).args(arguments).output().unwrap()
+}
+
+struct Dev {
+    process: Option<Process>,
+    port: u16,
+    folder: TempDir,
+}
+
+impl Dev {
+    /// Serves version 1, and has version 2 built.
+    fn new() -> Self {
+        let mut dev = Self { process: None, port: free_ports(), folder: TempDir::new().unwrap() };
+        (1..=2).for_each(|version| build_version(dev.folder.path(), version));
+        apply(dev.folder.path(), "numbers", 1, "");
+        dev.start();
+        dev.wait_for_log("numbers version 1: Serving");
+        dev
+    }
+
+    fn start(&mut self) {
+        let folder = self.folder.path().to_str().unwrap();
+        let arguments =
+            ["dev", folder, "--port", &self.port.to_string(), "--data", &format!("{folder}/data")];
+        self.process = Some(Process::start(&arguments, &self.folder.path().join("log")));
+    }
+
+    #[track_caller]
+    fn wait_for_log(&self, words: &str) {
+        wait_for(words, || {
+            fs::read_to_string(self.folder.path().join("log")).unwrap().contains(words).then_some(())
+        });
+    }
+
+    fn get(&self) -> Output {
+        lockstep(&["get", "numbers", "7", "--endpoint", &format!("127.0.0.1:{}", self.port + 10)])
+    }
+
+    fn wait_until_ports_are_free(&self) {
+        let is_free = |node: u16| TcpListener::bind(("127.0.0.1", self.port + 10 * node)).is_ok();
+        wait_for("the nodes to end", || (0..3).all(is_free).then_some(()));
+    }
+}
+
+#[test]
+fn dev_follows_edits_and_ignores_a_file_that_it_cannot_understand() {
+    let dev = Dev::new();
+    assert_eq!(dev.get().stdout, b"1:7\n");
+
+    apply(dev.folder.path(), "numbers", 2, "hodl: true");
+    dev.wait_for_log("numbers.yaml: a StoreVersion has no field spec.hodl");
+    assert_eq!(dev.get().stdout, b"1:7\n");
+
+    apply(dev.folder.path(), "numbers", 2, "deletionPolicy: Delete");
+    dev.wait_for_log("numbers version 2: Serving (epoch 2");
+    assert_eq!(dev.get().stdout, b"2:7\n");
+
+    fs::remove_file(dev.folder.path().join("numbers.yaml")).unwrap();
+    dev.wait_for_log("numbers: removed");
+    wait_for("the store to go", || (dev.get().status.code() == Some(2)).then_some(()));
+}
+
+#[test]
+fn nodes_end_with_a_killed_dev_and_serve_again_without_their_source() {
+    let mut dev = Dev::new();
+    dev.process = None;
+    dev.wait_until_ports_are_free();
+    fs::remove_dir_all(dev.folder.path().join("1")).unwrap();
+    dev.start();
+    wait_for("version 1", || (dev.get().stdout == b"1:7\n").then_some(()));
+}
+
+#[test]
+fn dev_names_a_port_that_is_taken() {
+    let (port, folder) = (free_ports(), TempDir::new().unwrap());
+    let _taken = TcpListener::bind(("127.0.0.1", port + 11)).unwrap();
+    let output = lockstep(&["dev", folder.path().to_str().unwrap(), "--port", &port.to_string()]);
+    assert_eq!(output.status.code(), Some(2));
+    assert!(String::from_utf8_lossy(&output.stderr).contains(&format!("port {} is in use", port + 11)));
+}
+
+#[test]
+fn the_demo_passes_and_leaves_nothing_behind() {
+    let temporary = TempDir::new().unwrap();
+    let output =
+        Command::new(env!("CARGO_BIN_EXE_lockstep")).arg("demo").env("TMPDIR", temporary.path()).output();
+    let Output { status, stdout, stderr } = output.unwrap();
+    let stdout = String::from_utf8(stdout).unwrap();
+    assert!(status.success(), "{stdout}{}", String::from_utf8_lossy(&stderr));
+    assert!(stdout.contains("Version 3: refused") && stdout.contains("rolled back"), "{stdout}");
+    assert_eq!(fs::read_dir(temporary.path()).unwrap().count(), 0);
+}
