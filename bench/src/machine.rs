@@ -168,6 +168,10 @@ impl Process {
         Ok(process)
     }
 
+    pub fn id(&self) -> u32 {
+        self.0.id()
+    }
+
     /// User and system time of all threads, ended ones included.
     pub fn cpu_seconds(&self) -> Result<f64> {
         let counters = fs::read_to_string(format!("/proc/{}/stat", self.0.id()))?;

@@ -17,6 +17,7 @@ fn main() -> Result<()> {
         ["report"] => return results::report(),
         ["serve-empty", port] => return peers::grpc::serve(port.parse()?, None),
         ["serve-rocksdb", port, folder] => return peers::grpc::serve(port.parse()?, Some(folder.as_ref())),
+        ["profile"] => return suites::profile::run(),
         ["embedded"] => suites::embedded::run(),
         ["serving"] => suites::serving::run(),
         ["build"] => suites::build::run(),

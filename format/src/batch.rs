@@ -6,7 +6,7 @@ use crate::{Damage, KeyHash, Partition, Probe, Value};
 const WINDOW: usize = 32;
 const CACHE_LINE_BYTES: usize = 64;
 /// Further on, the processor's own prefetcher has seen the pattern.
-const PREFETCH_LIMIT_BYTES: usize = 512;
+const PREFETCH_LIMIT_BYTES: usize = 1280;
 
 /// Asks the processor to load the start of `bytes`. It never faults, and never reads the disk.
 #[inline]

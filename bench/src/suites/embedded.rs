@@ -6,25 +6,28 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 use lockstep_format::{FileInfo, FileKind, KeyHash, Partition, PartitionInfo, get_batch};
-use memmap2::{Mmap, MmapOptions};
+use memmap2::{Advice, Mmap};
 
 use crate::data::{Dataset, Key, LARGE_VALUES, Pattern, SMALL_VALUES, key, manifest};
-use crate::machine::{SERVER_CORE, keep_to, seconds};
+use crate::machine::{SERVER_CORE, evict, keep_to, seconds};
 use crate::peers::{lmdb, rocksdb};
 use crate::results::Target::{AtLeast, AtMost};
 use crate::results::{Row, contest};
 
-const LOOKUPS: usize = 500_000;
+const LOOKUPS: usize = 300_000;
 const BATCH_KEYS: usize = 100;
 
 fn open(version: &Path) -> Result<Vec<Partition<Mmap>>> {
     let manifest = manifest(version)?;
+    evict(version)?;
     let open = |(number, info): (u32, &PartitionInfo)| {
         let map = |file: FileInfo, kind| -> Result<Mmap> {
             // SAFETY: a built version never changes.
-            Ok(unsafe {
-                MmapOptions::new().populate().map(&File::open(version.join(file.name(number, kind)))?)
-            }?)
+            let map = unsafe { Mmap::map(&File::open(version.join(file.name(number, kind)))?) }?;
+            // As a node loads a version that fits in memory.
+            map.advise(Advice::HugePage)?;
+            map.advise(Advice::PopulateRead)?;
+            Ok(map)
         };
         Ok(Partition::open_listed(
             &manifest,

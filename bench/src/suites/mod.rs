@@ -5,5 +5,6 @@ pub mod cold;
 pub mod embedded;
 pub mod fetch;
 pub mod kubernetes;
+pub mod profile;
 pub mod serving;
 pub mod swap;

@@ -12,7 +12,7 @@ use crate::results::Target::{AtLeast, AtMost};
 use crate::results::{Row, contest};
 
 const ROUNDS: usize = 3;
-const ROUND_SECONDS: f64 = 2.0;
+const ROUND_SECONDS: f64 = 1.5;
 
 fn keys_per_cpu_second(server: &Process, load: Load) -> Result<f64> {
     let before = server.cpu_seconds()?;
@@ -72,7 +72,7 @@ pub fn run() -> Result<Vec<Row>> {
         let contenders = [(node, nodes.port + 2), (&redis, redis_port)];
         Load { wire: Wire::Redis, port: nodes.port + 2, ..batches }.run_for(0.5)?;
         for (command, batch_keys, requests, target) in
-            [("`GET`", 1, 200_000, 1.0), ("`MGET` of 100", 100, 20_000, 3.0)]
+            [("`GET`", 1, 60_000, 1.0), ("`MGET` of 100", 100, 10_000, 3.0)]
         {
             let mut cpu_seconds = [0.0; 2];
             let rates = contest(ROUNDS, |which| {
