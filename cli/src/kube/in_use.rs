@@ -14,10 +14,10 @@ pub async fn add(in_use: &mut InUse, context: Option<String>) -> anyhow::Result<
     let client = Place { namespace: None, context, cluster: None }.connect().await?.client;
     let all = ListParams::default();
     let mut sources = Vec::new();
-    for version in Api::<StoreVersion>::all(client.clone()).list(&all).await? {
+    for version in Api::<StoreVersion>::all(client.clone()).list(&all).await.map_err(explain)? {
         sources.push((version.spec.source.url, version.spec.source.digest));
     }
-    for store in Api::<Store>::all(client).list(&all).await? {
+    for store in Api::<Store>::all(client).list(&all).await.map_err(explain)? {
         let plan = store.spec.record()?.plan;
         sources.extend(plan.kept().map(|kept| (kept.version.url.clone(), Some(kept.version.digest.clone()))));
     }
@@ -26,4 +26,14 @@ pub async fn add(in_use: &mut InUse, context: Option<String>) -> anyhow::Result<
         in_use.digests.extend(digest);
     }
     Ok(())
+}
+
+fn explain(error: kube::Error) -> anyhow::Error {
+    match error {
+        kube::Error::Api(status) if status.is_not_found() => {
+            anyhow::anyhow!("this context has no Lockstep CRDs")
+        }
+        kube::Error::Api(status) => anyhow::anyhow!(status.message),
+        error => error.into(),
+    }
 }
