@@ -152,11 +152,13 @@ impl Node {
                         .reload_credentials()
                         .map(|credentials| peers.control.set_credentials(credentials)),
                 ];
-                Ok(outcomes.into_iter().filter_map(|outcome| Some(outcome.err()?.to_string())).collect())
+                let faults = settings.tokens.load().as_ref().map(|tokens| tokens.faults.clone());
+                let errors = outcomes.into_iter().filter_map(|outcome| Some(outcome.err()?.to_string()));
+                Ok(errors.chain(faults.unwrap_or_default()).collect())
             };
             let errors: Vec<String> = blocking(reload).await.unwrap_or_default();
             for error in errors.iter().filter(|error| !reported.contains(*error)) {
-                tracing::warn!(error, "keeping the earlier settings");
+                tracing::warn!(error, "a settings file is not in force");
             }
             reported = errors;
         }

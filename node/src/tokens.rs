@@ -26,9 +26,13 @@ impl Token {
     }
 }
 
-/// The stores that each token may read.
 #[derive(Default)]
-pub struct Tokens(HashMap<Token, Vec<String>>);
+pub struct Tokens {
+    /// What each token may read.
+    stores: HashMap<Token, Vec<String>>,
+    /// Why files were left out. One bad file must neither stop a node nor keep a revoked token alive.
+    pub faults: Vec<String>,
+}
 
 impl Tokens {
     pub fn read(folder: &Path) -> io::Result<Self> {
@@ -40,15 +44,30 @@ impl Tokens {
             if entry.file_name().as_encoded_bytes().starts_with(b"..") || !entry.path().is_file() {
                 continue;
             }
-            let text = read_text(&entry.path())?;
-            let mut lines =
-                text.trim_start_matches('\u{feff}').lines().map(str::trim).filter(|line| !line.is_empty());
-            if let Some(secret) = lines.next() {
-                tokens.0.entry(Token::new(secret.as_bytes())).or_default().extend(lines.map(String::from));
+            match read_entry(&entry.path()) {
+                Ok((token, stores)) => tokens.stores.entry(token).or_default().extend(stores),
+                Err(error) => tokens.faults.push(error.to_string()),
             }
         }
         Ok(tokens)
     }
+}
+
+fn read_entry(path: &Path) -> io::Result<(Token, Vec<String>)> {
+    let text = read_text(path)?;
+    let mut lines = text.split(['\r', '\n']).map(str::trim).filter(|line| !line.is_empty());
+    let token = lines.next().map(|secret| Token::new(secret.as_bytes()));
+    let stores: Vec<String> = lines.map(String::from).collect();
+    let is_name = |store: &String| !store.contains([',', ';', ' ', '\t']);
+    token
+        .filter(|_| !stores.is_empty() && stores.iter().all(is_name))
+        .map(|token| (token, stores))
+        .ok_or_else(|| {
+            io::Error::other(format!(
+                "{} must hold a token, then its stores or *, one a line",
+                path.display()
+            ))
+        })
 }
 
 impl Node {
@@ -56,7 +75,7 @@ impl Node {
     #[inline]
     pub fn authorize(&self, token: Option<Token>, store: Option<&str>) -> Result<(), Status> {
         let Some(tokens) = &*self.settings.tokens.load() else { return Ok(()) };
-        let Some(stores) = token.and_then(|token| tokens.0.get(&token)) else {
+        let Some(stores) = token.and_then(|token| tokens.stores.get(&token)) else {
             let why = if token.is_some() { "the token is not known" } else { "this cluster needs a token" };
             return Err(Status::unauthenticated(why));
         };

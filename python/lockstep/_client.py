@@ -127,6 +127,7 @@ class _Connected(Generic[Handle]):
         *,
         token: str | None = None,
         ca_certificate: str | None = None,
+        server_name: str | None = None,
         zone: str | None = None,
         direct: bool = True,
         timeout: float = 10.0,
@@ -134,10 +135,12 @@ class _Connected(Generic[Handle]):
         """Connects on first use.
 
         `address` is HOST:PORT of the cluster's Service or of any node, or several with commas.
-        `ca_certificate` (PEM text) turns on TLS. With `direct=False` only `address` is ever contacted.
+        `ca_certificate` (PEM text) turns on TLS; nodes must show `server_name`, or the first host.
+        With `direct=False` only `address` is ever contacted.
         `timeout` is each call's deadline in seconds, retries included.
         """
-        self._native = _native.Client(address, token, ca_certificate, zone, direct, timeout)
+        tls = None if ca_certificate is None else (ca_certificate, server_name)
+        self._native = _native.Client(address, token, tls, zone, direct, timeout)
 
     def store(
         self,

@@ -43,7 +43,7 @@ class Client:
         self,
         address: str,
         token: str | None,
-        ca_certificate: str | None,
+        tls: tuple[str, str | None] | None,
         zone: str | None,
         direct: bool,
         timeout: float,

@@ -115,7 +115,7 @@ impl Client {
         python: Python<'_>,
         address: String,
         token: Option<String>,
-        ca_certificate: Option<String>,
+        tls: Option<(String, Option<String>)>,
         zone: Option<String>,
         direct: bool,
         timeout: f64,
@@ -123,7 +123,9 @@ impl Client {
         use lockstep_client::Builder;
         let builder = lockstep_client::Client::builder(address).direct(direct).timeout(duration(timeout)?);
         let builder = token.into_iter().fold(builder, Builder::token);
-        let builder = ca_certificate.into_iter().fold(builder, Builder::ca_certificate);
+        let builder = tls.into_iter().fold(builder, |builder, (authority, name)| {
+            name.into_iter().fold(builder.ca_certificate(authority), Builder::server_name)
+        });
         let builder = zone.into_iter().fold(builder, Builder::zone);
         let threads = Threads::current()?;
         let _entered = threads.runtime.enter();

@@ -120,3 +120,29 @@ async fn a_volume_of_layout_1_still_serves_and_rolls_back() {
     cluster.serve(&lockstep_rollout::Wish::new(1, &plan.retained[0].version.url)).await;
     expect(1).await;
 }
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn keys_that_are_not_in_memory_are_read_off_the_serving_threads() {
+    use lockstep_proto::v1::pin::To;
+    let mut cluster = Cluster::prepare(&[""]).await;
+    // The usual temporary folder may be a tmpfs, whose pages never leave memory.
+    let on_disk = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    cluster.hosts[0].options.data = on_disk.path().into();
+    cluster.boot().await;
+    cluster.serve(&cluster.bucket.build(1).wish).await;
+    cluster.serve(&cluster.bucket.build(2).wish).await;
+    let host = &mut cluster.hosts[0];
+    host.kill().await;
+    for path in host.list("files") {
+        let drop_pages = [&format!("if={}", path.display()), "iflag=nocache", "count=0"];
+        assert!(Command::new("dd").args(drop_pages).output().unwrap().status.success());
+    }
+    host.start().await;
+    // A retained version is not loaded ahead.
+    let read = async || crate::cluster::read(&mut host.grpc(), keys(), To::Version(1)).await.unwrap();
+    read().await;
+    assert_eq!(host.metric("cold_keys").await, keys().len() as u64);
+    read().await;
+    assert_eq!(host.metric("cold_keys").await, keys().len() as u64);
+}

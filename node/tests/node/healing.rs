@@ -247,3 +247,15 @@ async fn a_rolling_restart_fails_no_forwarded_read() {
         readers.finish().await;
     }
 }
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn pages_that_cannot_be_read_go_to_a_replica_instead_of_ending_the_process() {
+    let mut cluster = Cluster::start(2).await;
+    let built = cluster.bucket.build(1);
+    cluster.serve(&built.wish).await;
+    let (host, file) = (&cluster.hosts[0], built.manifest.partitions()[0].data);
+    fs::File::options().write(true).open(host.file(file)).unwrap().set_len(0).unwrap();
+    read_all(host).await.unwrap();
+    eventually("the repair", async || is_intact(host, file)).await;
+}

@@ -78,7 +78,9 @@ async fn tokens_limit_readers_to_their_stores_on_all_three_protocols() {
     let folder = cluster.root.path().join("tokens");
     fs::create_dir(&folder).unwrap();
     fs::write(folder.join("app"), "\u{feff}secret\r\nrecs\r\n").unwrap();
-    fs::write(folder.join("admin"), "root\n*").unwrap();
+    let utf16: Vec<u8> = "\u{feff}root\r*".encode_utf16().flat_map(u16::to_le_bytes).collect();
+    fs::write(folder.join("admin"), utf16).unwrap();
+    fs::write(folder.join("binary"), b"\xff\x00").unwrap();
     fs::write(folder.join("blank"), "\n").unwrap();
     cluster.configure(|config| config.tokens_folder = Some(folder.clone()));
     cluster.boot().await;
