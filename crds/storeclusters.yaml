@@ -292,7 +292,7 @@ spec:
                     description: Use the pod's own disk (an `emptyDir`). A replaced pod copies its share again. Cannot change.
                     type: boolean
                   scrubBytesPerSecond:
-                    description: How fast each node rereads its files to find damage. When absent, `4Mi`; 0 turns that off.
+                    description: How fast each node rereads its files to find damage. When absent, `1Mi`; 0 turns that off.
                     minimum: 0
                     pattern: ^[0-9]+(\.[0-9]+)?([kMGTP]|[KMGTP]i)?$
                     x-kubernetes-int-or-string: true

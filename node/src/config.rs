@@ -70,7 +70,7 @@ impl Default for Config {
             nodes: 0,
             sources: Vec::new(),
             fetch_bytes_per_second: None,
-            scrub_bytes_per_second: 4 << 20,
+            scrub_bytes_per_second: 1 << 20,
             grace_seconds: 60,
             drain_seconds: 0,
             max_disk_bytes: None,

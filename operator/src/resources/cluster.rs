@@ -94,7 +94,7 @@ pub struct Storage {
     /// What becomes of the volumes when the StoreCluster is deleted.
     #[serde(default)]
     pub when_deleted: VolumeFate,
-    /// How fast each node rereads its files to find damage. When absent, `4Mi`; 0 turns that off.
+    /// How fast each node rereads its files to find damage. When absent, `1Mi`; 0 turns that off.
     pub scrub_bytes_per_second: Option<Bytes>,
 }
 
