@@ -25,9 +25,9 @@ const BLOCKED_POLL: Duration = Duration::from_secs(5);
 
 pub(crate) async fn reconcile(context: Arc<Context>, key: StoreKey) -> Next {
     let context = &*context;
-    let versions = context.versions.filter(&key.cluster.namespace, |it| it.key() == key && !it.is_leaving());
     let api = context.api(&context.stores.kind, &key.cluster.namespace);
     let store: Option<SeenStore> = api.get_opt(&key.object_name()).await?.map(Seen::read);
+    let versions = context.versions.filter(&key.cluster.namespace, |it| it.key() == key && !it.is_leaving());
     let is_gone = store.is_none() && versions.is_empty();
 
     let site = match Site::find(context, &key).await {
@@ -38,6 +38,10 @@ pub(crate) async fn reconcile(context: Arc<Context>, key: StoreKey) -> Next {
     };
     if is_gone {
         return retire::from_nodes(context, &key, &site).await;
+    }
+    // Deleting a StoreVersion and its Store together must not bring the Store back.
+    if store.is_none() && !retire::is_wished(context, &key).await? {
+        return Ok(Some(BLOCKED_POLL));
     }
     let record = match store.as_ref().map(ledger::record).transpose() {
         Ok(record) => record.unwrap_or_default(),
@@ -63,13 +67,8 @@ pub(crate) async fn reconcile(context: Arc<Context>, key: StoreKey) -> Next {
         // As by a quota or an admission policy.
         Err(Error::Kubernetes(kube::Error::Api(refusal))) if matches!(refusal.code, 403 | 413 | 422) => {
             let message = format!("Store {} is refused: {}", key.object_name(), refusal.message);
-            return report::blocked(
-                context,
-                None,
-                &versions,
-                Standing::waiting(Obstacle::StoreRefused, message),
-            )
-            .await;
+            let standing = Standing::waiting(Obstacle::StoreRefused, message);
+            return report::blocked(context, None, &versions, standing).await;
         }
         result => result?,
     };

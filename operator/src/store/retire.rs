@@ -51,8 +51,8 @@ pub(super) async fn from_nodes(context: &Context, key: &StoreKey, site: &Site) -
     Ok(Some(BLOCKED_POLL))
 }
 
-/// Asks the API server itself: nothing is deleted on the word of a cache.
-async fn is_wished(context: &Context, key: &StoreKey) -> Result<bool, Error> {
+/// Asks the API server itself: no Store is made or deleted on the word of a cache.
+pub(super) async fn is_wished(context: &Context, key: &StoreKey) -> Result<bool, Error> {
     let api = context.api(&context.versions.kind, &key.cluster.namespace);
     let versions = api.list(&ListParams::default()).await?.into_iter().map(SeenVersion::read);
     Ok(versions.filter(|version| !version.is_leaving()).any(|version| version.key() == *key))
