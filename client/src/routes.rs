@@ -1,6 +1,7 @@
 //! Which connection to use for which key, kept current by a watch.
 
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -8,14 +9,14 @@ use arc_swap::ArcSwapOption;
 use futures::future::join_all;
 use lockstep_format::partition_of;
 use lockstep_proto::v1::{DescribeStoreRequest, WatchPlacementRequest, WatchPlacementResponse};
-use tokio::sync::{OnceCell, oneshot};
+use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 
 use crate::client::{Connection, Shared};
 
 const PROBE_EVERY: Duration = Duration::from_millis(500);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
-/// How long a store's first read waits for its placement.
+/// How long a store's first read waits for its placement, if its deadline allows.
 const FIRST_PLACEMENT: Duration = Duration::from_millis(500);
 
 /// What a client knows of one store.
@@ -24,7 +25,7 @@ pub(crate) struct Router {
     /// The latest epoch that any read has seen.
     pub epoch: AtomicU64,
     table: ArcSwapOption<Table>,
-    watching: OnceCell<()>,
+    started: AtomicBool,
 }
 
 struct Table {
@@ -76,12 +77,7 @@ impl Routes<'_> {
 
 impl Router {
     pub fn new(store: &str) -> Self {
-        Self {
-            store: store.into(),
-            epoch: 0.into(),
-            table: ArcSwapOption::empty(),
-            watching: OnceCell::new(),
-        }
+        Self { store: store.into(), epoch: 0.into(), table: ArcSwapOption::empty(), started: false.into() }
     }
 
     pub fn routes<'a>(&self, shared: &'a Shared) -> Routes<'a> {
@@ -108,13 +104,13 @@ impl Router {
     }
 
     /// Starts the background work on first use. It ends with the client.
-    pub async fn start(self: &Arc<Self>, shared: &Arc<Shared>) {
-        let start = || async {
-            let (placed, is_placed) = oneshot::channel();
-            tokio::spawn(self.clone().run(Arc::downgrade(shared), placed));
-            let _ = timeout(FIRST_PLACEMENT, is_placed).await;
-        };
-        self.watching.get_or_init(start).await;
+    pub async fn start(self: &Arc<Self>, shared: &Arc<Shared>, deadline: Duration) {
+        if self.started.load(Relaxed) || self.started.swap(true, Relaxed) {
+            return;
+        }
+        let (placed, is_placed) = oneshot::channel();
+        tokio::spawn(self.clone().run(Arc::downgrade(shared), placed));
+        let _ = timeout(FIRST_PLACEMENT.min(deadline / 4), is_placed).await;
     }
 
     async fn run(self: Arc<Self>, shared: Weak<Shared>, placed: oneshot::Sender<()>) {

@@ -48,7 +48,7 @@ async fn open(
     attempt: usize,
 ) -> Result<(ScanResponse, Streaming<ScanResponse>), Status> {
     let Store { shared, router, transform, .. } = store;
-    router.start(shared).await;
+    router.start(shared, store.timeout).await;
     let connection = router.routes(shared).any(attempt);
     let pin = Some(store.pin().into());
     let request =

@@ -84,7 +84,7 @@ impl Store {
 
     pub async fn describe(&self) -> Result<Description, Error> {
         let describe = |attempt| async move {
-            self.router.start(&self.shared).await;
+            self.router.start(&self.shared, self.timeout).await;
             let request =
                 DescribeStoreRequest { store: self.router.store.clone(), pin: Some(self.pin().into()) };
             let connection = self.router.routes(&self.shared).any(attempt);
@@ -109,7 +109,7 @@ impl Store {
     }
 
     async fn read(&self, keys: &Keys) -> Result<Batch, Status> {
-        self.router.start(&self.shared).await;
+        self.router.start(&self.shared, self.timeout).await;
         let mut values = Values::default();
         let origins = self.gather(keys, self.pin(), &mut values).await?;
         let latest = origins.iter().max_by_key(|origin| origin.epoch).cloned();

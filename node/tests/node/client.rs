@@ -138,6 +138,19 @@ async fn a_scan_goes_on_when_a_node_dies_under_it() {
 }
 
 #[tokio::test]
+async fn first_reads_that_run_out_of_time_leave_no_tasks_behind() {
+    let cluster = Cluster::start(1).await;
+    let store = Client::connect(cluster.hosts[0].port(0)).await.unwrap().store(STORE);
+    let _frozen = cluster.hosts[0].freeze();
+    let tasks = || tokio::runtime::Handle::current().metrics().num_alive_tasks();
+    let before = tasks();
+    for _ in 0..50 {
+        tokio::time::timeout(Duration::from_millis(1), store.get("a")).await.ok();
+    }
+    eventually("the tasks to end", async || tasks() < before + 10).await;
+}
+
+#[tokio::test]
 async fn errors_have_a_kind_and_the_deadline_holds() {
     let mut cluster = Cluster::start(1).await;
     cluster.serve(&cluster.bucket.build(1).wish).await;
