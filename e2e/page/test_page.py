@@ -55,8 +55,8 @@ def recommendations(version):
 
 
 @pytest.fixture
-def dev(tmp_path):
-    dev = Dev(tmp_path)
+def dev(tmp_path_factory):
+    dev = Dev(tmp_path_factory.mktemp("datasets"))
     yield dev
     dev.process.send_signal(signal.SIGINT)
     dev.process.wait()

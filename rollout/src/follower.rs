@@ -48,8 +48,8 @@ pub enum Route<'a> {
     Answer { kept: &'a Kept, epoch: u64 },
     /// Wait for the next state, then ask again.
     Hold,
-    /// This node may not be fenced, so it must not choose the epoch. Pass the whole request, unpinned,
-    /// to one of the nodes `0..members`. A request is passed on once at most.
+    /// This node may not be fenced, so it must not choose the epoch. Ask one of the nodes
+    /// `0..members` which version serves, and read pinned to that.
     Relay { members: u16 },
     /// The reader has seen a later epoch. Ask the peers for their instruction and try again; failing
     /// that, refuse the read as unavailable.

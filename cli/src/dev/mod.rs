@@ -47,8 +47,14 @@ pub struct Arguments {
 
 pub async fn run(arguments: Arguments) -> Result<ExitCode> {
     let folder = Folder::open(&arguments.folder)?;
-    let scratch = tempfile::Builder::new().prefix("lockstep-dev-").tempdir()?;
-    let data = arguments.data.as_deref().unwrap_or(scratch.path());
+    let scratch;
+    let data = match &arguments.data {
+        Some(data) => data,
+        None => {
+            scratch = tempfile::Builder::new().prefix("lockstep-dev-").tempdir()?;
+            scratch.path()
+        }
+    };
     let mut cluster = Cluster::open(data, arguments.nodes, arguments.port)?;
     let work = async {
         if !arguments.attach {
