@@ -62,7 +62,10 @@ fn parse(bytes: &[u8], folder: &Path) -> Result<Vec<StoreVersion>> {
         if document["kind"] != "StoreVersion" {
             let is_ours = document["apiVersion"].as_str().is_some_and(|text| text.contains("lockstep"));
             let kind = document["kind"].as_str().unwrap_or_default();
-            ensure!(!is_ours || ["StoreCluster", "Store"].contains(&kind), "there is no kind {kind:?}; write StoreVersion");
+            ensure!(
+                !is_ours || ["StoreCluster", "Store"].contains(&kind),
+                "there is no kind {kind:?}; write StoreVersion"
+            );
             continue;
         }
         // The API server would refuse a misspelt field; ignoring `hold` in silence would switch versions.

@@ -25,12 +25,17 @@ pub fn is_resident(bytes: &[u8]) -> bool {
 }
 
 /// Drops a file's clean pages from the page cache. Those that a reader has mapped stay.
-#[cfg_attr(not(target_os = "linux"), allow(unused_variables))]
 pub fn forget_pages(file: &File) {
+    forget_pages_before(file, 0);
+}
+
+/// The same for the bytes before `end` (0 for all), which spares what the kernel has read ahead.
+#[cfg_attr(not(target_os = "linux"), allow(unused_variables))]
+pub fn forget_pages_before(file: &File, end: u64) {
     #[cfg(target_os = "linux")]
     // SAFETY: the descriptor is open, and the call takes no pointer.
     unsafe {
-        libc::posix_fadvise(file.as_raw_fd(), 0, 0, libc::POSIX_FADV_DONTNEED);
+        libc::posix_fadvise(file.as_raw_fd(), 0, end as libc::off_t, libc::POSIX_FADV_DONTNEED);
     }
 }
 
@@ -51,9 +56,14 @@ pub fn free_bytes(file: &File) -> io::Result<u64> {
 /// Lets reads go first when the processors are busy.
 pub fn lower_thread_priority() {
     #[cfg(target_os = "linux")]
-    // SAFETY: the call takes no pointer. On Linux it affects the calling thread alone.
+    // SAFETY: all zeros is a valid `sched_attr`, which outlives the call. Both calls affect this thread alone.
     unsafe {
-        libc::nice(5);
+        let mut attributes: libc::sched_attr = std::mem::zeroed();
+        attributes.size = size_of::<libc::sched_attr>() as u32;
+        attributes.sched_nice = libc::nice(5);
+        // Since Linux 6.12, a waking thread preempts one with a longer time slice than its own.
+        attributes.sched_runtime = 10_000_000;
+        libc::syscall(libc::SYS_sched_setattr, 0, &raw const attributes, 0);
     }
 }
 

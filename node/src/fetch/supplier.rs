@@ -1,6 +1,7 @@
 //! Where a file comes from.
 
 use std::collections::BTreeMap;
+use std::fs::File;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -15,10 +16,12 @@ use tokio::time::timeout;
 use super::sources::cause;
 use crate::control::Lane;
 use crate::control::call::Stock;
-use crate::node::Node;
+use crate::disk::system;
+use crate::node::{Node, blocking};
 
 const PEER_PATIENCE: Duration = Duration::from_secs(5);
 const LOCAL_RANGE_BYTES: u64 = 512 << 10;
+const FORGET_BYTES: u64 = 4 << 20;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Choice {
@@ -72,12 +75,25 @@ impl Supplier {
         match self {
             Self::Peer(peer) => copy(node, *peer, file, offset).await,
             // A local stream comes in 8 KiB pieces, each from another thread.
-            Self::Source(folder) if folder.location().local_path().is_some() => {
+            Self::Source(folder) if let Some(path) = folder.location().local_path() => {
                 let size = folder.size(name).await.map_err(cause)?;
+                let path = (!node.memory.everything_fits()).then(|| path.join(name));
                 let (folder, name) = (folder.clone(), name.to_owned());
                 let read = move |start: u64| {
-                    let (folder, name) = (folder.clone(), name.clone());
-                    async move { folder.read_range(&name, start..size.min(start + LOCAL_RANGE_BYTES)).await }
+                    let (folder, name, path) = (folder.clone(), name.clone(), path.clone());
+                    async move {
+                        let end = size.min(start + LOCAL_RANGE_BYTES);
+                        let bytes = folder.read_range(&name, start..end).await?;
+                        // The source's pages would evict those that serve, just as the copy's would.
+                        if let Some(path) =
+                            path.filter(|_| end == size || end / FORGET_BYTES > start / FORGET_BYTES)
+                        {
+                            let forget =
+                                move || File::open(path).map(|file| system::forget_pages_before(&file, end));
+                            let _ = blocking(forget).await;
+                        }
+                        Ok(bytes)
+                    }
                 };
                 Ok(stream::iter((offset..size).step_by(LOCAL_RANGE_BYTES as usize))
                     .then(read)
