@@ -56,14 +56,9 @@ pub fn free_bytes(file: &File) -> io::Result<u64> {
 /// Lets reads go first when the processors are busy.
 pub fn lower_thread_priority() {
     #[cfg(target_os = "linux")]
-    // SAFETY: all zeros is a valid `sched_attr`, which outlives the call. Both calls affect this thread alone.
+    // SAFETY: the call takes no pointer. On Linux it affects the calling thread alone.
     unsafe {
-        let mut attributes: libc::sched_attr = std::mem::zeroed();
-        attributes.size = size_of::<libc::sched_attr>() as u32;
-        attributes.sched_nice = libc::nice(5);
-        // Since Linux 6.12, a waking thread preempts one with a longer time slice than its own.
-        attributes.sched_runtime = 10_000_000;
-        libc::syscall(libc::SYS_sched_setattr, 0, &raw const attributes, 0);
+        libc::nice(5);
     }
 }
 
