@@ -62,7 +62,8 @@ impl Import {
 
         let mut serializers = Default::default();
         if let Some(path) = &reading.stores_xml {
-            let xml = std::fs::read_to_string(path).map_err(|error| Error::file(path.display(), error))?;
+            let bytes = std::fs::read(path).map_err(|error| Error::file(path.display(), error))?;
+            let xml = decode_xml(&bytes).map_err(|cause| Error::file(path.display(), cause))?;
             let location = folder.location().to_string();
             let hints: Vec<_> = location.rsplit('/').take(2).collect();
             let found = serializer::from_stores_xml(&xml, reading.voldemort_store.as_deref(), &hints);
@@ -170,5 +171,18 @@ impl Import {
             }
         }
         Ok(())
+    }
+}
+
+/// As XML says: by the byte-order mark, else by the declaration, else as UTF-8.
+fn decode_xml(bytes: &[u8]) -> Result<String, String> {
+    let declaration = bytes.strip_prefix(b"<?xml").and_then(|rest| rest.split(|&byte| byte == b'>').next());
+    let declaration = String::from_utf8_lossy(declaration.unwrap_or_default());
+    let label = declaration.split_once("encoding").and_then(|(_, rest)| rest.split(['"', '\'']).nth(1));
+    let declared = label.and_then(|label| encoding_rs::Encoding::for_label(label.as_bytes()));
+    // A declaration that can be read byte by byte is not in UTF-16, whatever it says.
+    match declared.unwrap_or(encoding_rs::UTF_8).output_encoding().decode(bytes) {
+        (text, _, false) => Ok(text.into()),
+        (_, encoding, true) => Err(format!("it is not valid {}; save it as UTF-8", encoding.name())),
     }
 }

@@ -49,7 +49,7 @@ fn per_node_store() -> Scratch {
     scratch
 }
 
-fn import(scratch: &Scratch, stores_xml: Option<&str>) -> Result<Records, String> {
+fn import(scratch: &Scratch, stores_xml: Option<&[u8]>) -> Result<Records, String> {
     let stores_xml = stores_xml.map(|xml| scratch.write("stores.xml", xml).into());
     let report = scratch
         .build("store", &Reading { format: Some(Format::Voldemort), stores_xml, ..Reading::default() });
@@ -112,7 +112,7 @@ fn decoded(serializer: &str, stored: &[u8]) -> Result<String, String> {
          <key-serializer><type>json</type><schema-info>\"int32\"</schema-info></key-serializer>\
          <value-serializer>{serializer}</value-serializer></store></stores>"
     );
-    import(&scratch, Some(&xml)).map(|found| String::from_utf8(found[&b"42"[..]].clone()).unwrap())
+    import(&scratch, Some(xml.as_bytes())).map(|found| String::from_utf8(found[&b"42"[..]].clone()).unwrap())
 }
 
 #[test]
@@ -140,4 +140,23 @@ fn stores_xml_decodes_each_serializer() {
     expect_words(&decoded(json, &[4, 0xff]).unwrap_err(), &["record 1", "no schema of its version"]);
     expect_words(&decoded(json, &[3, 0xff, 0]).unwrap_err(), &["longer than its schema"]);
     expect_words(&decoded("<type>thrift</type>", b"").unwrap_err(), &["thrift", "leave out --stores-xml"]);
+}
+
+#[test]
+fn stores_xml_is_read_in_the_encoding_that_it_marks_or_declares() {
+    let import_with = |xml: &[u8]| {
+        let scratch = Scratch::new();
+        write_folder(&scratch, "store", &[("0_0_0", &records([(b"key", b"value")]))], "");
+        import(&scratch, Some(xml))
+    };
+    let xml = "<!-- é --><stores><store><name>store</name>\
+               <key-serializer><type>string</type></key-serializer>\
+               <value-serializer><type>string</type></value-serializer></store></stores>";
+    let utf16: Vec<u8> = format!("\u{feff}{xml}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let latin1: Vec<u8> = xml.chars().map(|letter| letter as u8).collect();
+    let declared = [b"<?xml version='1.0' encoding='ISO-8859-1'?>".as_slice(), &latin1].concat();
+    for bytes in [utf16, declared] {
+        assert_eq!(import_with(&bytes).unwrap()[&b"key"[..]], b"value");
+    }
+    expect_words(&import_with(&latin1).unwrap_err(), &["stores.xml", "save it as UTF-8"]);
 }
