@@ -1,9 +1,11 @@
 //! Lockstep nodes, each a process that the benchmark can confine and measure.
 
 use std::fs;
+use std::io::{self, Write};
+use std::net::TcpStream;
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use serde_json::{Value, json};
 
 use crate::machine::{BOTH_CORES, Confinement, Process, Scratch, free_ports, lockstep, wait_for};
@@ -67,6 +69,15 @@ impl Nodes {
 
     pub fn held_version_is_staged(&self) -> bool {
         self.record()["plan"]["held"][0]["staged"] == true
+    }
+
+    /// How many keys node 0 has had to read from its disk.
+    pub fn cold_keys(&self) -> Result<f64> {
+        let mut connection = TcpStream::connect(("127.0.0.1", self.port + 1))?;
+        connection.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
+        let metrics = io::read_to_string(connection)?;
+        let line = metrics.lines().find(|line| line.starts_with("lockstep_cold_keys_total"));
+        Ok(line.and_then(|line| line.rsplit(' ').next()).context("no count of cold keys")?.parse()?)
     }
 
     fn record(&self) -> Value {

@@ -8,7 +8,7 @@ use serde_json::json;
 use crate::data::{Dataset, Pattern, SMALL_VALUES, manifest};
 use crate::load::Load;
 use crate::machine::{
-    Confinement, LOAD_CORE, MemoryLimit, ONE_CORE, Process, disk_reads, evict, free_ports, keep_to, wait_for,
+    Confinement, LOAD_CORE, MemoryLimit, ONE_CORE, Process, disk_reads, evict, free_ports, keep_to,
 };
 use crate::nodes::Nodes;
 use crate::peers::rocksdb;
@@ -74,14 +74,23 @@ pub fn run() -> Result<Vec<Row>> {
         AtMost(2.0),
     );
 
+    // The fetch's own reads would count as the readers', so the node's count of cold keys is used.
     warm_up()?;
+    let before = nodes.cold_keys()?;
     nodes.apply(2, &next, true)?;
-    wait_for("the fetch", || nodes.held_version_is_staged())?;
-    let before = disk_reads()?;
+    while !nodes.held_version_is_staged() {
+        Load { pattern: HOT, ..batches }.run_for(0.5)?;
+    }
     warm_up()?;
     let Pattern::Hot(hot_keys) = HOT else { unreachable!() };
-    let evicted = (disk_reads()? - before) / hot_keys as f64;
-    row("hot keys evicted by a fetch", "with no reads meanwhile".into(), 100.0 * evicted, "%", AtMost(5.0));
+    let evicted = nodes.cold_keys()? - before;
+    row(
+        "hot keys evicted by a fetch",
+        format!("{evicted} of {hot_keys}, read throughout"),
+        100.0 * evicted / hot_keys as f64,
+        "%",
+        AtMost(5.0),
+    );
     nodes.apply(1, &version, false)?;
 
     let shapes = [
