@@ -90,7 +90,7 @@ impl<B: AsRef<[u8]>> Partition<B> {
     /// The next range of the data file that may hold the key; `None` proves that no further one does.
     ///
     /// The range lies within the file. About one in 4,000 absent keys gets one.
-    #[inline]
+    #[inline(always)]
     pub fn candidate(&self, probe: &mut Probe) -> Result<Option<Range<usize>>, Damage> {
         loop {
             let block = Block::at(self.index.as_ref(), probe.block)?;
@@ -101,7 +101,7 @@ impl<B: AsRef<[u8]>> Partition<B> {
     }
 
     /// Finishes a lookup from a candidate. In the rare case that it holds another key, tries the next ones.
-    #[inline]
+    #[inline(always)]
     pub fn resolve(
         &self,
         key: &[u8],

@@ -34,7 +34,7 @@ pub struct Record<'a> {
 
 impl<'a> Record<'a> {
     /// Checks and reads the record at the start of `bytes`, which were taken from `offset` of a data file.
-    #[inline]
+    #[inline(always)]
     pub fn parse(bytes: &'a [u8], offset: usize) -> Result<Self, Damage> {
         let Some((checksum, record)) = Self::split(bytes) else {
             return Err(Damage::new(FileKind::Data, offset, "a record's lengths do not fit"));

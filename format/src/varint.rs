@@ -10,7 +10,7 @@ pub fn write(out: &mut Vec<u8>, mut number: u64) {
 }
 
 /// Takes a number off the front of `bytes`; `None` if it is cut short or longer than ten bytes.
-#[inline]
+#[inline(always)]
 pub fn read(bytes: &mut &[u8]) -> Option<u64> {
     let mut number = 0;
     let mut shift = 0;
