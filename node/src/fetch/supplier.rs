@@ -21,7 +21,7 @@ use crate::node::{Node, blocking};
 
 const PEER_PATIENCE: Duration = Duration::from_secs(5);
 const LOCAL_RANGE_BYTES: u64 = 512 << 10;
-const FORGET_BYTES: u64 = 4 << 20;
+const FORGET_BYTES: u64 = 2 << 20;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Choice {

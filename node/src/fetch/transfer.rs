@@ -12,6 +12,7 @@ use lockstep_rollout::{Cause, Reason};
 use tokio::sync::mpsc;
 
 use super::supplier::Supplier;
+use crate::disk::mapped::Mapped;
 use crate::disk::shelf::FileLock;
 use crate::disk::system;
 use crate::disk::volume::{self, Area, Chunks};
@@ -22,7 +23,44 @@ const SYNC_BYTES: u64 = 8 << 20;
 /// Written in aligned pieces of this size, a file is mapped with huge pages where the file system can,
 /// which takes a third off a lookup.
 const HUGE_PAGE_BYTES: usize = 2 << 20;
+const SMALL_PIECE_BYTES: usize = 128 << 10;
 const QUEUED_CHUNKS: usize = 2;
+
+/// What becomes of a file's pages as it is written.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Pages {
+    /// Written as huge pages, and kept. Each such write can hold a processor for milliseconds.
+    Huge,
+    /// Written small and dropped, then read back as huge pages, which takes the disk's time instead.
+    Reloaded,
+    Kept,
+    Dropped,
+}
+
+impl Pages {
+    /// A throttled fetch is one that should spare the reads.
+    fn choose(kind: FileKind, everything_fits: bool, is_throttled: bool) -> Self {
+        match kind {
+            _ if everything_fits && is_throttled => Self::Reloaded,
+            _ if everything_fits => Self::Huge,
+            FileKind::Index => Self::Kept,
+            _ => Self::Dropped,
+        }
+    }
+
+    fn stay(self) -> bool {
+        matches!(self, Self::Huge | Self::Kept)
+    }
+
+    fn piece_bytes(self) -> usize {
+        if self == Self::Huge { HUGE_PAGE_BYTES } else { SMALL_PIECE_BYTES }
+    }
+
+    /// Where memory is short, each dirty page takes the place of one that serves.
+    fn sync_bytes(self) -> u64 {
+        if self == Self::Dropped { SYNC_BYTES / 4 } else { SYNC_BYTES }
+    }
+}
 
 /// A file under `partial/`. It holds the file's lock, also on a thread that outlives a cancelled job.
 pub struct Draft {
@@ -34,7 +72,7 @@ pub struct Draft {
     /// With what is still in `piece`.
     length: u64,
     piece: Vec<u8>,
-    keep_pages: bool,
+    pages: Pages,
 }
 
 impl Draft {
@@ -49,9 +87,10 @@ impl Draft {
         let path = node.shelf.volume.path(Area::Partial, expected);
         let file = File::options().append(true).create(true).open(&path)?;
         file.set_len(offset)?;
-        let keep_pages = kind == FileKind::Index || node.memory.everything_fits();
+        let is_throttled = node.settings.config().fetch_bytes_per_second.is_some_and(|rate| rate > 0);
+        let pages = Pages::choose(kind, node.memory.everything_fits(), is_throttled);
         let mut hasher = Md5Hasher::default();
-        for chunk in Chunks::open(&path, 0, keep_pages)? {
+        for chunk in Chunks::open(&path, 0, pages.stay())? {
             hasher.update(&chunk?);
         }
         Ok(Self {
@@ -61,8 +100,8 @@ impl Draft {
             file,
             hasher,
             length: offset,
-            piece: Vec::with_capacity(HUGE_PAGE_BYTES.min(expected.size as usize)),
-            keep_pages,
+            piece: Vec::with_capacity(pages.piece_bytes().min(expected.size as usize)),
+            pages,
         })
     }
 
@@ -82,6 +121,9 @@ impl Draft {
         }
         self.flush()?;
         self.sync()?;
+        if self.pages == Pages::Reloaded {
+            Mapped::open(&self.path())?.load_all().inspect_err(|_| self.discard())?;
+        }
         self.node.shelf.add_file(self.expected, &self.lock)?;
         self.node.fetcher.arrived.lock().remove(&self.expected);
         Ok(())
@@ -96,7 +138,7 @@ impl Draft {
     fn sync(&self) -> io::Result<()> {
         // After a failed sync the page cache may hold bytes that the disk does not.
         self.file.sync_data().inspect_err(|_| self.discard())?;
-        if !self.keep_pages {
+        if !self.pages.stay() {
             system::forget_pages(&self.file);
         }
         Ok(())
@@ -111,7 +153,8 @@ impl Write for Draft {
                 "a file outgrows its size in the manifest",
             ));
         }
-        let room = HUGE_PAGE_BYTES - (self.length % HUGE_PAGE_BYTES as u64) as usize;
+        let piece_bytes = self.pages.piece_bytes();
+        let room = piece_bytes - (self.length % piece_bytes as u64) as usize;
         let bytes = &bytes[..bytes.len().min(room)];
         self.piece.extend_from_slice(bytes);
         self.hasher.update(bytes);
@@ -120,7 +163,7 @@ impl Write for Draft {
         self.node.fetcher.arrived.lock().insert(self.expected, self.length.min(self.expected.size));
         if bytes.len() == room {
             self.flush()?;
-            if self.length.is_multiple_of(SYNC_BYTES) {
+            if self.length.is_multiple_of(self.pages.sync_bytes()) {
                 self.sync()?;
             }
         }
