@@ -11,7 +11,7 @@ const DOUBLINGS: (f64, f64) = (-2.0, 3.0);
 pub fn draw(rows: &[Row]) -> String {
     let bottom = TOP + rows.len() * ROW_HEIGHT;
     let mut svg = format!(
-        r#"<svg xmlns="http://www.w3.org/2000/svg" width="830" height="{}" font-family="sans-serif" font-size="12">
+        r#"<svg xmlns="http://www.w3.org/2000/svg" width="845" height="{}" font-family="sans-serif" font-size="12">
 <rect width="100%" height="100%" fill="white"/>
 <text x="{TARGET_X}" y="16" text-anchor="middle" font-weight="bold">result against its target (right is better)</text>
 "#,
