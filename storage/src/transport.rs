@@ -1,12 +1,16 @@
 //! The HTTP client under every store. object_store's own follows redirects, which could leave an allowed
-//! source, and limits a whole body to 30 seconds, which ends large or throttled transfers.
+//! source, and limits a whole body to 30 seconds, which ends large or throttled transfers. reqwest's read
+//! timeout is no remedy, since it also runs while a throttled reader pauses.
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use futures::stream;
+use http_body_util::{BodyExt, StreamBody};
 use object_store::ClientOptions;
 use object_store::client::{
-    HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse, HttpService,
+    HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse, HttpResponseBody,
+    HttpService,
 };
 use reqwest::header::{AUTHORIZATION, HeaderValue};
 
@@ -22,9 +26,9 @@ pub(crate) struct Transport {
     /// How long a server may send nothing.
     patience: Duration,
     authorization: Option<HeaderValue>,
-    /// By whether they speak TLS, then by whether they upload. Each is made on first use, so that `http://`
-    /// works where no certificate authority is installed.
-    clients: Arc<[[OnceLock<reqwest::Client>; 2]; 2]>,
+    /// By whether they speak TLS. Each is made on first use, so that `http://` works where no certificate
+    /// authority is installed.
+    clients: Arc<[OnceLock<reqwest::Client>; 2]>,
 }
 
 impl Transport {
@@ -37,8 +41,8 @@ impl Transport {
         Self { authorization: Some(authorization), ..self }
     }
 
-    fn client(&self, tls: bool, upload: bool) -> reqwest::Result<&reqwest::Client> {
-        let slot = &self.clients[usize::from(tls)][usize::from(upload)];
+    fn client(&self, tls: bool) -> reqwest::Result<&reqwest::Client> {
+        let slot = &self.clients[usize::from(tls)];
         if let Some(client) = slot.get() {
             return Ok(client);
         }
@@ -53,8 +57,7 @@ impl Transport {
             .redirect(reqwest::redirect::Policy::none())
             .http1_only()
             .connect_timeout(CONNECT_TIMEOUT)
-            .pool_idle_timeout(IDLE_TIMEOUT)
-            .read_timeout(self.patience * if upload { UPLOAD_PATIENCE } else { 1 });
+            .pool_idle_timeout(IDLE_TIMEOUT);
         let client = if tls { builder } else { builder.tls_certs_only([]) }.build()?;
         Ok(slot.get_or_init(|| client))
     }
@@ -73,7 +76,25 @@ impl HttpService for Transport {
             request.headers_mut().insert(AUTHORIZATION, authorization.clone());
         }
         let tls = request.uri().scheme_str() == Some("https");
-        let client = self.client(tls, request.body().content_length() > LARGE_BODY_BYTES);
-        client.map_err(|error| HttpError::new(HttpErrorKind::Unknown, error))?.call(request).await
+        let client = self.client(tls).map_err(|error| HttpError::new(HttpErrorKind::Unknown, error))?;
+        let is_upload = request.body().content_length() > LARGE_BODY_BYTES;
+        let patience = self.patience * if is_upload { UPLOAD_PATIENCE } else { 1 };
+        let response = within(patience, client.call(request)).await??;
+        Ok(response.map(|body| watched(body, self.patience)))
     }
+}
+
+/// The clock runs only while a reader waits for the next piece.
+fn watched(body: HttpResponseBody, patience: Duration) -> HttpResponseBody {
+    let frames = stream::try_unfold(body, move |mut body| async move {
+        Ok(within(patience, body.frame()).await?.transpose()?.map(|frame| (frame, body)))
+    });
+    HttpResponseBody::new(StreamBody::new(frames))
+}
+
+async fn within<T>(patience: Duration, wait: impl Future<Output = T>) -> Result<T, HttpError> {
+    tokio::time::timeout(patience, wait).await.map_err(|_| {
+        let cause = std::io::Error::other(format!("the server sent nothing for {} s", patience.as_secs()));
+        HttpError::new(HttpErrorKind::Timeout, cause)
+    })
 }

@@ -1,6 +1,7 @@
 //! An HTTP server that gives scripted answers, one per connection, and then repeats the last.
 
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpListener;
@@ -8,16 +9,23 @@ use tokio::net::TcpListener;
 #[derive(Clone)]
 pub enum Answer {
     Bytes(Vec<u8>),
-    Stall,
+    /// The same, with a pause after every ten bytes.
+    Trickle(Vec<u8>),
+    /// These bytes, and then silence.
+    Stall(Vec<u8>),
 }
 
 pub fn answer(status: &str, headers: &str, body: &[u8]) -> Answer {
+    Answer::Bytes(response(status, headers, body))
+}
+
+pub fn response(status: &str, headers: &str, body: &[u8]) -> Vec<u8> {
     let head = format!(
         "HTTP/1.1 {status}\r\nConnection: close\r\nETag: \"1\"\r\nLast-Modified: Tue, 05 Nov 2024 15:01:15 GMT\r\n\
          {headers}Content-Length: {}\r\n\r\n",
         body.len()
     );
-    Answer::Bytes([head.as_bytes(), body].concat())
+    [head.as_bytes(), body].concat()
 }
 
 pub struct Server {
@@ -39,7 +47,16 @@ pub async fn serve(answers: Vec<Answer>) -> Server {
             requests.lock().unwrap().push(String::from_utf8(request).unwrap());
             match answer {
                 Answer::Bytes(bytes) => socket.write_all(bytes).await.unwrap(),
-                Answer::Stall => stalled.push(socket),
+                Answer::Trickle(bytes) => {
+                    for piece in bytes.chunks(10) {
+                        socket.write_all(piece).await.unwrap();
+                        tokio::time::sleep(Duration::from_millis(50)).await;
+                    }
+                }
+                Answer::Stall(start) => {
+                    socket.write_all(start).await.unwrap();
+                    stalled.push(socket);
+                }
             }
         }
     });

@@ -1,25 +1,45 @@
 use std::fs;
+use std::time::Duration;
 
+use futures::TryStreamExt;
 use lockstep_storage::{Access, Error, Folder};
 
-use crate::server::{Answer, answer, serve};
+use crate::server::{Answer, answer, response, serve};
 use crate::{SECRET_KEY, access, manifest};
 
 #[tokio::test]
-async fn a_read_outlasts_a_refusal_a_stall_and_a_cut() {
-    let Answer::Bytes(whole) = answer("206 Partial Content", "Content-Range: bytes 0-5/6\r\n", b"abcdef")
-    else {
-        unreachable!()
+async fn a_read_outlasts_a_refusal_two_stalls_and_a_cut() {
+    let from = |start: usize| {
+        let range = format!("Content-Range: bytes {start}-5/6\r\n");
+        response("206 Partial Content", &range, &b"abcdef"[start..])
     };
+    let (whole, rest) = (from(0), from(2));
     let server = serve(vec![
         answer("503 Service Unavailable", "", b""),
-        Answer::Stall,
-        Answer::Bytes(whole[..whole.len() - 2].to_vec()),
-        answer("206 Partial Content", "Content-Range: bytes 4-5/6\r\n", b"ef"),
+        Answer::Stall(Vec::new()),
+        Answer::Stall(whole[..whole.len() - 4].to_vec()),
+        Answer::Bytes(rest[..rest.len() - 2].to_vec()),
+        Answer::Bytes(from(4)),
     ])
     .await;
     let folder = Folder::open("s3://data/1", &access(&server.url)).unwrap();
     assert_eq!(folder.read_range("file", 0..6).await.unwrap(), b"abcdef"[..]);
+}
+
+/// The timeout is two seconds. The body takes four to arrive, and its reader pauses for three.
+#[tokio::test]
+async fn a_slow_body_and_a_slow_reader_outlast_the_timeout() {
+    let body = vec![7; 800];
+    let server = serve(vec![Answer::Trickle(response("200 OK", "", &body))]).await;
+    let access = access(&server.url).with_variables([("LOCKSTEP_STORAGE_RETRIES", "0")]);
+    let mut chunks = Folder::open("s3://data/1", &access).unwrap().stream("file", None).await.unwrap();
+
+    let mut read = chunks.try_next().await.unwrap().unwrap().to_vec();
+    tokio::time::sleep(Duration::from_secs(3)).await;
+    while let Some(chunk) = chunks.try_next().await.unwrap() {
+        read.extend(chunk);
+    }
+    assert_eq!((read, server.requests.lock().unwrap().len()), (body, 1));
 }
 
 #[tokio::test]
