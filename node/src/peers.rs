@@ -39,6 +39,7 @@ pub struct Peers {
     suspects: Vec<AtomicBool>,
     hurry: Notify,
     asked: AtomicBool,
+    asked_since_instructed: AtomicBool,
     confirmed: AtomicBool,
 }
 
@@ -59,6 +60,7 @@ impl Peers {
             suspects: (0..MAX_NODES).map(|_| false.into()).collect(),
             hurry: Notify::new(),
             asked: false.into(),
+            asked_since_instructed: false.into(),
             confirmed: false.into(),
         }
     }
@@ -71,6 +73,12 @@ impl Peers {
     #[inline]
     pub fn were_asked(&self) -> bool {
         self.asked.load(Acquire)
+    }
+
+    /// Whether a whole start-up round has followed the node's first instruction. Instructions arrive one
+    /// store at a time, so the first says nothing about the rest.
+    pub fn were_asked_since_instructed(&self) -> bool {
+        self.asked_since_instructed.load(Acquire)
     }
 
     #[inline]
@@ -238,7 +246,11 @@ impl Node {
     pub async fn keep_in_touch(self: Arc<Self>) {
         self.learn(self.peers.own.clone(), Vec::new()).await;
         loop {
+            let followers = self.stores.followers();
+            let is_instructed =
+                followers.iter().any(|follower| follower.instruction().plan.number() > (0, 0));
             let confirmed = self.confirm_start().await;
+            self.peers.asked_since_instructed.store(is_instructed, Publish);
             self.peers.confirmed.store(confirmed, Publish);
             if !self.peers.asked.swap(true, Publish) || confirmed {
                 tracing::info!(confirmed, "asked the peers for their instructions");

@@ -77,11 +77,11 @@ impl Node {
         if self.stopping.is_cancelled() {
             return Some("the node is stopping".into());
         }
-        let followers = self.stores.followers();
-        if !self.peers.were_asked() || !self.knows_every_store() && followers.is_empty() {
+        let has_heard = self.knows_every_store() || self.peers.were_asked_since_instructed();
+        if !self.peers.were_asked() || !has_heard {
             return Some("the node is waiting to hear from its peers".into());
         }
-        followers.iter().find_map(|follower| {
+        self.stores.followers().iter().find_map(|follower| {
             let serving = follower.instruction().plan.serving.as_ref()?;
             let progress = self.progress(&serving.version, &serving.placement);
             let Progress::Fetching { done_bytes, total_bytes, trouble: None } = progress else { return None };

@@ -3,11 +3,11 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use lockstep_format::{FileInfo, partition_of};
 use lockstep_proto::v1::pin::To;
-use lockstep_rollout::{Phase, Reason, State};
+use lockstep_rollout::{Instruction, Nodes, Phase, Plan, Reason, Release, State};
 use tonic::Code;
 
 use crate::bucket::{flip, keys};
-use crate::cluster::{Cluster, eventually, read, read_all};
+use crate::cluster::{Cluster, STORE, eventually, read, read_all};
 use crate::host::{Host, free_ports};
 
 fn is_intact(host: &Host, file: FileInfo) -> bool {
@@ -40,6 +40,29 @@ async fn an_empty_node_that_hears_from_nobody_is_unready_and_denies_no_store() {
     cluster.hosts[0].start().await;
     assert_eq!(read_all(&cluster.hosts[0]).await.unwrap_err().code(), Code::Unavailable);
     assert!(!cluster.hosts[0].is_ready().await);
+}
+
+#[tokio::test]
+async fn an_empty_node_whose_peer_is_silent_turns_ready_only_once_it_has_stored_an_instruction() {
+    let mut cluster = Cluster::prepare(&["", ""]).await;
+    cluster.configure(|config| config.nodes = 2);
+    cluster.hosts[0].start().await;
+    let host = &cluster.hosts[0];
+    cluster.control.set_addresses([host.address()]);
+    let instruction = Instruction::new(STORE, Plan { revision: 1, ..Plan::default() }, Release::Confirmed);
+
+    let folder = host.options.data.join("stores");
+    fs::remove_dir(&folder).unwrap();
+    eventually("the node to hear of the store", async || {
+        assert_eq!(cluster.control.instruct(0, &instruction).await, None);
+        host.get("/metrics").await.unwrap().1.contains(STORE)
+    })
+    .await;
+    assert!(!host.is_ready().await);
+
+    fs::create_dir(&folder).unwrap();
+    eventually("the instruction", async || cluster.control.instruct(0, &instruction).await.is_some()).await;
+    host.ready().await;
 }
 
 #[tokio::test]
