@@ -60,7 +60,7 @@ pub(crate) fn schema(serving: &Inspection, next: &Inspection) -> Result<(), Caus
     let change = |(path, old): (&String, &String)| match next.fields.get(path) {
         None if under_null(path) => None,
         None => Some(format!("{path:?} is removed")),
-        Some(new) if new == old || new == NULL_TYPE || old == NULL_TYPE => None,
+        Some(new) if is_among(new, old) || new == NULL_TYPE || old == NULL_TYPE => None,
         Some(new) => Some(format!("{path:?} changes from {old} to {new}")),
     };
     let changes: Vec<String> = serving.fields.iter().filter_map(change).collect();
@@ -71,6 +71,11 @@ pub(crate) fn schema(serving: &Inspection, next: &Inspection) -> Result<(), Caus
         "the value schema would break readers: {}; set checks.allowSchemaChange to accept that",
         some_of(&changes)
     ))
+}
+
+/// A field of several types is listed as `number|string`. Its readers cope with each of them alone.
+fn is_among(types: &str, others: &str) -> bool {
+    types.split('|').all(|one| others.split('|').any(|other| one == other))
 }
 
 pub(crate) fn probes(absent: &[String]) -> Result<(), Cause> {

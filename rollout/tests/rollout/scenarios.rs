@@ -186,6 +186,17 @@ fn a_removed_or_retyped_field_needs_consent_except_in_a_rollback() {
 }
 
 #[test]
+fn a_field_may_lose_one_of_its_types_and_may_not_gain_one() {
+    let mut cluster = Cluster::new();
+    for (number, types) in [(2, "number|string"), (3, "string"), (4, "object|string")] {
+        cluster.world().upload(number).fields = vec![("id", types)];
+        cluster.apply([wish(number)]);
+    }
+    assert_eq!(cluster.serving(), 3);
+    cluster.assert_stalled(Reason::CheckFailed, r#""id" changes from string to object|string;"#);
+}
+
+#[test]
 fn a_swap_names_the_dead_node_and_passes_it_only_within_max_unavailable() {
     let mut cluster = Cluster::new();
     cluster.world().stop(2);
