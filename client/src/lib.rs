@@ -27,7 +27,6 @@ mod types;
 
 pub use client::{Builder, Client};
 pub use error::{Error, ErrorKind};
-pub use lockstep_proto::Values;
 pub use scan::Scan;
 pub use store::Store;
-pub use types::{Answer, Batch, Description, Origin, Page, Transform};
+pub use types::{Answer, Batch, Description, Origin, Page, Transform, Values};

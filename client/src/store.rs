@@ -60,14 +60,17 @@ impl Store {
 
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Answer, Error> {
         let Batch { values, origin } = self.batch_get([key]).await?;
-        Ok(Answer { value: values.into_first().map(Into::into), origin })
+        Ok(Answer { value: values.0.into_first().map(Into::into), origin })
     }
 
     /// Reads any number of keys, all from one version.
     pub async fn batch_get(&self, keys: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Result<Batch, Error> {
         let keys: &Keys = &keys.into_iter().collect();
         if keys.is_empty() {
-            return Ok(Batch { values: Values::default(), origin: self.describe().await?.origin });
+            return Ok(Batch {
+                values: crate::Values(Values::default()),
+                origin: self.describe().await?.origin,
+            });
         }
         retry(self.timeout, |_| self.read(keys)).await
     }
@@ -119,7 +122,7 @@ impl Store {
             let again = self.gather(keys, To::Digest(latest.digest.clone()), &mut values).await;
             again.map_err(|status| Status::unavailable(status.message()))?;
         }
-        Ok(Batch { values, origin: self.note(latest) })
+        Ok(Batch { values: crate::Values(values), origin: self.note(latest) })
     }
 
     async fn gather(&self, keys: &Keys, pin: To, values: &mut Values) -> Result<Vec<v1::Origin>, Status> {

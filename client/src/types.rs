@@ -1,9 +1,10 @@
 //! What reads take and give.
 
 use std::collections::BTreeMap;
+use std::fmt;
 
 use bytes::Bytes;
-use lockstep_proto::{Values, v1};
+use lockstep_proto::v1;
 
 /// The version that answered.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -37,6 +38,37 @@ pub struct Batch {
     /// In the order of the keys.
     pub values: Values,
     pub origin: Origin,
+}
+
+/// One value for each key of a batch, in a shared buffer.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Values(pub(crate) lockstep_proto::Values);
+
+impl Values {
+    /// The number of keys, absent ones included.
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// `None` if the key at this position is absent, or if the batch has no such position.
+    pub fn get(&self, position: usize) -> Option<&[u8]> {
+        self.0.get(position)
+    }
+
+    /// `None` stands for an absent key.
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = Option<&[u8]>> {
+        self.0.iter()
+    }
+}
+
+impl fmt::Debug for Values {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_list().entries(self.iter()).finish()
+    }
 }
 
 /// Part of a scan.

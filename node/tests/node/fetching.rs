@@ -97,7 +97,7 @@ async fn an_empty_compressed_version_serves_and_finds_nothing() {
     cluster.serve(&empty.with(|wish| wish.checks.allow_schema_change = true)).await;
     let store = Client::connect(cluster.hosts[0].port(0)).await.unwrap().store(STORE);
     let batch = store.batch_get(keys()).await.unwrap();
-    assert_eq!((batch.origin.version, batch.values.hits()), (2, 0));
+    assert_eq!((batch.origin.version, batch.values.iter().flatten().count()), (2, 0));
 }
 
 #[tokio::test]
