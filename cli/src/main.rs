@@ -6,8 +6,11 @@ mod demo;
 mod dev;
 mod kube;
 mod logging;
+mod names;
 mod node;
+mod output;
 mod read;
+mod signals;
 
 use std::process::ExitCode;
 
@@ -83,8 +86,12 @@ async fn run(command: Command) -> anyhow::Result<ExitCode> {
 async fn main() -> ExitCode {
     let arguments = Arguments::parse();
     logging::start(arguments.log_format);
-    run(arguments.command).await.unwrap_or_else(|error| {
-        eprintln!("error: {error:#}");
-        ExitCode::from(2)
-    })
+    match run(arguments.command).await {
+        Ok(code) => code,
+        Err(error) if output::is_closed_pipe(&error) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::from(2)
+        }
+    }
 }

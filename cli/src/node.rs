@@ -8,7 +8,8 @@ use anyhow::Context;
 use lockstep_node::Options;
 use lockstep_node::config::DEFAULT_PORT;
 use lockstep_rollout::MAX_NODES;
-use tokio::signal::unix::{SignalKind, signal};
+
+use crate::signals::stop_requested;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -49,11 +50,11 @@ pub struct Arguments {
     config: Option<PathBuf>,
 
     /// Fetch from any URL, with the credentials of the environment
-    #[arg(long)]
+    #[arg(long, hide = true)]
     any_source: bool,
 
     /// Stop when standard input closes, so as not to outlive the parent process
-    #[arg(long)]
+    #[arg(long, hide = true)]
     exit_with_stdin: bool,
 }
 
@@ -81,7 +82,7 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
         config: arguments.config,
         any_source: arguments.any_source,
     };
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let stop_requested = stop_requested()?;
     let (closed, is_closed) = tokio::sync::oneshot::channel();
     if arguments.exit_with_stdin {
         // A thread of its own, since the runtime would wait for a blocked read when it shuts down.
@@ -89,8 +90,7 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     }
     let stop = async {
         tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
+            () = stop_requested => {}
             _ = is_closed, if arguments.exit_with_stdin => {}
         }
     };

@@ -8,7 +8,6 @@ use std::time::Duration;
 
 use anyhow::{Context, bail};
 use lockstep_client::{Client, Store};
-
 use tokio::net::TcpStream;
 
 use crate::data;

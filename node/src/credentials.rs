@@ -11,6 +11,8 @@ use rcgen::{
     KeyPair, KeyUsagePurpose,
 };
 
+use crate::text::read_text;
+
 /// Every certificate has this name: the authority is what tells one cluster from another.
 pub(crate) const SERVER_NAME: &str = "lockstep";
 /// Certificates start this far in the past, for machines whose clocks differ.
@@ -105,24 +107,6 @@ impl Credentials {
         }
         Ok(())
     }
-}
-
-/// Reads a file as editors save it: UTF-8, or UTF-16 with its byte-order mark. The error names the file.
-pub(crate) fn read_text(path: &Path) -> io::Result<String> {
-    let read = || {
-        let bytes = fs::read(path)?;
-        let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
-            String::from_utf16(&rest.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>()).ok()
-        };
-        let text = match &bytes[..] {
-            [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
-            [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-            [0xef, 0xbb, 0xbf, rest @ ..] | rest => str::from_utf8(rest).ok().map(String::from),
-        };
-        let text = text.filter(|text| !text.contains('\0'));
-        text.ok_or_else(|| io::Error::new(io::ErrorKind::InvalidData, "it is not text; save it as UTF-8"))
-    };
-    read().map_err(|error| io::Error::new(error.kind(), format!("cannot read {}: {error}", path.display())))
 }
 
 impl fmt::Debug for Authority {

@@ -16,10 +16,10 @@ mod serve;
 mod settings;
 mod status;
 mod stores;
+mod text;
 mod tokens;
 
 pub use config::{Config, Options, Source};
 pub use credentials::{Authority, CertificateError, Credentials};
 pub use node::{StartError, run};
-#[doc(hidden)]
-pub use serve::redis::parse as redis_parser;
+pub use text::decode_text;

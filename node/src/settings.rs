@@ -14,8 +14,8 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
 use rustls::{RootCertStore, ServerConfig};
 
-use crate::credentials::read_text;
 use crate::node::{Node, blocking};
+use crate::text::read_text;
 use crate::tokens::Tokens;
 use crate::{Config, Credentials, Options};
 

@@ -7,8 +7,8 @@ use std::{fs, io};
 use sha2::{Digest, Sha256};
 use tonic::Status;
 
-use crate::credentials::read_text;
 use crate::node::Node;
+use crate::text::read_text;
 
 /// Tokens are compared by their hashes, so that timing tells nothing about them.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]

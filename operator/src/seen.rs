@@ -3,6 +3,7 @@
 use std::fmt;
 
 use kube::api::{DynamicObject, ObjectMeta};
+use lockstep_rollout::Record;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
@@ -81,6 +82,12 @@ impl SeenVersion {
 }
 
 impl SeenStore {
+    /// The error says why the record cannot be read.
+    pub fn record(&self) -> Result<Record, String> {
+        let spec = self.spec.as_ref().map_err(|unreadable| unreadable.error.clone())?;
+        spec.record().map_err(|error| error.to_string())
+    }
+
     pub fn key(&self) -> StoreKey {
         let (cluster, store) = self.name().split_once('.').unwrap_or_default();
         ClusterKey::new(self.namespace(), cluster).store(store)

@@ -26,7 +26,7 @@ pub use cause::{Cause, Reason};
 pub use checks::{Checks, Inspection};
 pub use coordinator::{Input, Outcome, reconcile};
 pub use follower::{Accepted, FENCE_BOUND_MS, Follower, Pin, Purpose, Route, Want, start_is_confirmed};
-pub use placement::{MAX_NODES, MAX_REPLICAS, Placement};
+pub use placement::{MAX_NODES, Placement};
 pub use plan::{Instruction, Kept, Plan, Release, ShareId, Version};
 pub use record::{Change, HistoryEntry, Record, Swap};
 pub use recovery::removal;

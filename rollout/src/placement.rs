@@ -10,7 +10,6 @@ use serde::{Deserialize, Serialize};
 use crate::{NodeId, balance};
 
 pub const MAX_NODES: u16 = 1024;
-pub const MAX_REPLICAS: u8 = 9;
 
 /// Which nodes hold each partition. Cheap to clone and to compare.
 #[derive(Clone, Serialize, Deserialize)]

@@ -37,7 +37,8 @@ impl Wish {
         }
     }
 
-    pub(crate) fn is_held(&self, now_ms: u64) -> bool {
+    /// Whether the version may not be chosen at this Unix time.
+    pub fn is_held(&self, now_ms: u64) -> bool {
         self.hold || self.activate_after_ms.is_some_and(|time_ms| now_ms < time_ms)
     }
 }

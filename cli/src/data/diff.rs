@@ -7,6 +7,8 @@ use indicatif::HumanCount;
 use lockstep_builder::{Change, show_key};
 use serde_json::json;
 
+use crate::output::Output;
+
 #[derive(clap::Args)]
 pub struct Arguments {
     /// The earlier version's folder
@@ -19,8 +21,8 @@ pub struct Arguments {
     #[arg(long, value_name = "N", default_value_t = 5)]
     samples: usize,
 
-    #[arg(short, long, default_value = "text", value_parser = ["text", "json"])]
-    output: String,
+    #[arg(short, long, default_value = "text")]
+    output: Output,
 }
 
 struct Tally {
@@ -52,7 +54,7 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
         })?;
 
         let mut out = io::stdout().lock();
-        if arguments.output == "json" {
+        if arguments.output == Output::Json {
             let entry = |Tally { name, count, samples }| {
                 let samples: Vec<_> = samples.iter().map(|key| String::from_utf8_lossy(key)).collect();
                 (name, json!({"count": count, "samples": samples}))

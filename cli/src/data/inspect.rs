@@ -7,13 +7,15 @@ use indicatif::{HumanBytes, HumanCount};
 use lockstep_format::{Compression, Manifest, PartitionInfo};
 use serde_json::json;
 
+use crate::output::Output;
+
 #[derive(clap::Args)]
 pub struct Arguments {
     /// The version's folder
     url: String,
 
-    #[arg(short, long, default_value = "text", value_parser = ["text", "json"])]
-    output: String,
+    #[arg(short, long, default_value = "text")]
+    output: Output,
 }
 
 /// What is fetched of a version with a base, by nodes that have the base.
@@ -27,7 +29,7 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
         let version = super::open(&arguments.url)?;
         let (manifest, mut out) = (version.manifest(), io::stdout().lock());
         let compression = manifest.compression().map(|Compression::Zstd { .. }| "zstd");
-        if arguments.output == "json" {
+        if arguments.output == Output::Json {
             let summary = json!({
                 "url": version.url(),
                 "digest": manifest.digest(),

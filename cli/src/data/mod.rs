@@ -10,21 +10,16 @@ pub mod prune;
 mod store_version;
 pub mod verify;
 
-use std::io;
 use std::process::ExitCode;
 
 use anyhow::Context;
 use lockstep_builder::{Error, Version};
 use lockstep_storage::Access;
 
-/// Runs a command that blocks. A reader that stops early, as `head` does, is no error.
 async fn blocking(
     command: impl FnOnce() -> anyhow::Result<ExitCode> + Send + 'static,
 ) -> anyhow::Result<ExitCode> {
-    tokio::task::spawn_blocking(command).await?.or_else(|error| match error.downcast_ref::<io::Error>() {
-        Some(cause) if cause.kind() == io::ErrorKind::BrokenPipe => Ok(ExitCode::SUCCESS),
-        _ => Err(error),
-    })
+    tokio::task::spawn_blocking(command).await?
 }
 
 fn open(url: &str) -> anyhow::Result<Version> {

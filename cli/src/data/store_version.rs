@@ -1,10 +1,9 @@
 //! The StoreVersion that `build` prints.
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use lockstep_storage::Location;
 
-const MAX_STORE_CHARS: usize = 63;
-const MAX_CLUSTER_CHARS: usize = 52;
+use crate::names::{MAX_STORE_CHARS, check_cluster, check_store};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "The StoreVersion")]
@@ -38,8 +37,9 @@ impl Naming {
             parent.and_then(|parent| parent.split_last()).map(|(_, name)| name).filter(|_| names_a_version);
         let store = self.store.unwrap_or_else(|| to_name(above.as_ref().unwrap_or(&folder)));
         let version = self.version.or(number.parse().ok().filter(|_| names_a_version));
-        expect_name(&store, MAX_STORE_CHARS, &['.']).context("--store")?;
-        expect_name(&self.cluster, MAX_CLUSTER_CHARS, &[]).context("--cluster")?;
+        // Before the build, so that Kubernetes does not refuse the result after it.
+        check_store(&store).context("--store")?;
+        check_cluster(&self.cluster).context("--cluster")?;
         Ok(StoreVersion {
             store,
             version: version.unwrap_or(jiff::Timestamp::now().as_second()),
@@ -54,18 +54,6 @@ fn to_name(folder: &str) -> String {
         folder.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
     let name: String = words.join("-").chars().take(MAX_STORE_CHARS).collect();
     if name.is_empty() { "store".into() } else { name.trim_end_matches('-').into() }
-}
-
-/// Checked before the build, so that Kubernetes does not refuse the result after it.
-fn expect_name(name: &str, max_chars: usize, separators: &[char]) -> anyhow::Result<()> {
-    let is_inner = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '-';
-    let is_label =
-        |label: &str| !label.is_empty() && label.chars().all(is_inner) && label.trim_matches('-') == label;
-    ensure!(
-        name.split(separators).all(is_label) && name.len() <= max_chars,
-        "{name:?} is not a Kubernetes name; use at most {max_chars} lower-case letters, digits and inner hyphens"
-    );
-    Ok(())
 }
 
 impl StoreVersion {

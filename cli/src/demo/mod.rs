@@ -18,7 +18,7 @@ use self::readers::{BATCH_KEYS, Readers, Tally};
 use self::words::Counts;
 use crate::dev::coordinator::Coordinator;
 use crate::dev::nodes::{Cluster, free_ports};
-use crate::dev::until_interrupted;
+use crate::signals::until_stopped;
 
 const STORE: &str = "words";
 const NODES: u16 = 3;
@@ -29,7 +29,7 @@ const DWELL: Duration = Duration::from_millis(500);
 pub async fn run() -> Result<ExitCode> {
     let scratch = tempfile::Builder::new().prefix("lockstep-demo-").tempdir()?;
     let mut cluster = Cluster::open(&scratch.path().join("cluster"), NODES, free_ports(NODES)?)?;
-    let tally = until_interrupted(play(&mut cluster, &scratch.path().join("bucket"))).await;
+    let tally = until_stopped(play(&mut cluster, &scratch.path().join("bucket"))).await;
     cluster.stop().await;
     let Tally { latencies, failed, wrong } = tally?.context("interrupted")?;
 

@@ -5,8 +5,11 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use lockstep_node::decode_text;
 use lockstep_operator::resources::{StoreVersion, StoreVersionSpec};
 use serde::Deserialize;
+
+use crate::names::check_store;
 
 pub struct Folder {
     path: PathBuf,
@@ -56,8 +59,9 @@ fn is_manifest(path: &Path) -> bool {
 }
 
 fn parse(bytes: &[u8], folder: &Path) -> Result<Vec<StoreVersion>> {
+    let text = decode_text(bytes).context("the file is not UTF-8; save it as UTF-8")?;
     let mut versions = Vec::new();
-    for document in serde_yaml::Deserializer::from_str(&decode(bytes)?) {
+    for document in serde_yaml::Deserializer::from_str(&text) {
         let document = serde_yaml::Value::deserialize(document)?;
         if document["kind"] != "StoreVersion" {
             let is_ours = document["apiVersion"].as_str().is_some_and(|text| text.contains("lockstep"));
@@ -74,15 +78,7 @@ fn parse(bytes: &[u8], folder: &Path) -> Result<Vec<StoreVersion>> {
         find_unknown("spec", &document["spec"], &serde_yaml::to_value(&version.spec)?, &mut unknown);
         ensure!(unknown.is_empty(), "a StoreVersion has no field {}", unknown.join(" or "));
 
-        let store = version.store();
-        let is_allowed =
-            |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || b"-.".contains(&byte);
-        let is_name =
-            store.len() <= 63 && store.starts_with(char::is_alphanumeric) && store.bytes().all(is_allowed);
-        ensure!(
-            is_name,
-            "{store:?} cannot name a store; use up to 63 lower-case letters, digits, '-' and '.'"
-        );
+        check_store(&version.store())?;
         if !version.spec.source.url.contains("://") {
             version.spec.source.url = folder.join(&version.spec.source.url).display().to_string();
         }
@@ -104,17 +100,4 @@ fn find_unknown(
             None => unknown.push(path),
         }
     }
-}
-
-/// Like kubectl, takes UTF-8 and marked UTF-16, which is what `>` writes in Windows PowerShell.
-fn decode(bytes: &[u8]) -> Result<String> {
-    let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
-        String::from_utf16(&rest.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>()).ok()
-    };
-    let text = match bytes {
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => String::from_utf8(rest.into()).ok(),
-    };
-    text.context("the file is not UTF-8; save it as UTF-8")
 }

@@ -10,16 +10,17 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use lockstep_node::config::{DEFAULT_PORT, HTTP_PORT_OFFSET, REDIS_PORT_OFFSET};
 use lockstep_node::control::Control;
 use lockstep_operator::resources::{DeletionPolicy, StoreVersionSpec};
 use lockstep_rollout::{Outcome, State, Swap, Verdict, Wish};
-use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
 use self::coordinator::Coordinator;
 use self::folder::Folder;
 use self::nodes::Cluster;
+use crate::signals::until_stopped;
 
 const FOLDER_POLL: Duration = Duration::from_millis(25);
 
@@ -33,7 +34,7 @@ pub struct Arguments {
     nodes: u16,
 
     /// Node N listens on loopback: gRPC on PORT + 10·N, then HTTP, Redis and control
-    #[arg(long, default_value_t = lockstep_node::config::DEFAULT_PORT, value_parser = clap::value_parser!(u16).range(1..=65_000))]
+    #[arg(long, default_value_t = DEFAULT_PORT, value_parser = clap::value_parser!(u16).range(1..=65_000))]
     port: u16,
 
     /// Keep the nodes' volumes here between runs [default: a temporary folder]
@@ -64,25 +65,15 @@ pub async fn run(arguments: Arguments) -> Result<ExitCode> {
         println!(
             "{} nodes run. Node 0 has gRPC on 127.0.0.1:{port} and Redis on port {}.",
             arguments.nodes,
-            port + 2
+            port + REDIS_PORT_OFFSET
         );
-        println!("Its web page is at http://127.0.0.1:{}/", port + 1);
+        println!("Its web page is at http://127.0.0.1:{}/", port + HTTP_PORT_OFFSET);
         println!("Following {}. Press Ctrl-C to stop.", arguments.folder.display());
         follow(folder, &mut cluster).await
     };
-    let result = until_interrupted(work).await;
+    let result = until_stopped(work).await;
     cluster.stop().await;
     result.map(|_| ExitCode::SUCCESS)
-}
-
-/// Gives `None` on SIGINT or SIGTERM, so that the caller can clean up.
-pub async fn until_interrupted<T>(work: impl Future<Output = Result<T>>) -> Result<Option<T>> {
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    tokio::select! {
-        result = work => result.map(Some),
-        _ = interrupt.recv() => Ok(None),
-        _ = terminate.recv() => Ok(None),
-    }
 }
 
 async fn follow(mut folder: Folder, cluster: &mut Cluster) -> Result<()> {

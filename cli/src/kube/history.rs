@@ -7,8 +7,9 @@ use jiff::Timestamp;
 use lockstep_rollout::{Change, HistoryEntry, Record, Swap};
 use serde::Serialize;
 
+use super::Place;
 use super::table::table;
-use super::{Output, Place};
+use crate::output::Output;
 
 #[derive(clap::Args)]
 pub struct Arguments {

@@ -6,7 +6,7 @@ use lockstep_builder::InUse;
 use lockstep_operator::resources::{Store, StoreVersion};
 use lockstep_storage::Location;
 
-use super::Place;
+use super::{Place, explain};
 
 /// Adds what the Stores and StoreVersions of all namespaces name. An object that cannot be read is an error,
 /// since it might name anything.
@@ -26,14 +26,4 @@ pub async fn add(in_use: &mut InUse, context: Option<String>) -> anyhow::Result<
         in_use.digests.extend(digest);
     }
     Ok(())
-}
-
-fn explain(error: kube::Error) -> anyhow::Error {
-    match error {
-        kube::Error::Api(status) if status.is_not_found() => {
-            anyhow::anyhow!("this context has no Lockstep CRDs")
-        }
-        kube::Error::Api(status) => anyhow::anyhow!(status.message),
-        error => error.into(),
-    }
 }

@@ -31,12 +31,6 @@ pub struct Place {
     cluster: Option<String>,
 }
 
-#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
-enum Output {
-    Text,
-    Json,
-}
-
 impl Place {
     /// Whether any of the flags is given.
     pub fn is_named(&self) -> bool {
@@ -75,12 +69,8 @@ impl Session {
         K: kube::Resource<DynamicType = (), Scope = kube::core::NamespaceResourceScope>,
         K: Clone + std::fmt::Debug + serde::de::DeserializeOwned,
     {
-        let listed = self.api::<kube::core::DeserializeGuard<K>>().list(&ListParams::default()).await;
-        let listed = listed.map_err(|error| match error {
-            kube::Error::Api(status) if status.is_not_found() => anyhow!("Lockstep's CRDs are not installed"),
-            kube::Error::Api(status) => anyhow!(status.message),
-            error => error.into(),
-        });
+        let listed =
+            self.api::<kube::core::DeserializeGuard<K>>().list(&ListParams::default()).await.map_err(explain);
         let listed =
             listed.with_context(|| format!("cannot list {} in {}", K::plural(&()), self.namespace))?;
         let warn = |invalid: &kube::core::error_boundary::InvalidObject| {
@@ -122,5 +112,14 @@ impl Session {
             version.spec.cluster == store.spec.cluster && version.store() == store.spec.store
         });
         Ok(versions)
+    }
+}
+
+/// Why a listing of one of Lockstep's kinds failed.
+fn explain(error: kube::Error) -> anyhow::Error {
+    match error {
+        kube::Error::Api(status) if status.is_not_found() => anyhow!("Lockstep's CRDs are not installed"),
+        kube::Error::Api(status) => anyhow!(status.message),
+        error => error.into(),
     }
 }

@@ -5,7 +5,8 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Context;
-use tokio::signal::unix::{SignalKind, signal};
+
+use crate::signals::stop_requested;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -65,13 +66,6 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     };
     let mut config = kube::Config::infer().await.context("cannot find the API server")?;
     config.connect_timeout = Some(Duration::from_secs(5));
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let stop = async {
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-    };
-    lockstep_operator::run(config.try_into()?, options, stop).await?;
+    lockstep_operator::run(config.try_into()?, options, stop_requested()?).await?;
     Ok(ExitCode::SUCCESS)
 }

@@ -13,7 +13,8 @@ use lockstep_operator::resources::{
 use serde::Serialize;
 
 use super::table::{or_dash, table};
-use super::{Output, Place, Session};
+use super::{Place, Session};
+use crate::output::Output;
 
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 

@@ -48,6 +48,7 @@ fn a_mistake_exits_with_2_prints_no_resource_and_writes_nothing() {
     for (arguments, cause) in [
         ("--store Recs", "not a Kubernetes name"),
         ("--cluster a.b", "not a Kubernetes name"),
+        ("--cluster 1st", "start with a letter"),
         ("--memory 512", "at least 1MiB"),
         ("--base absent", "does not exist"),
         ("--encoding klingon", "not an encoding"),
@@ -118,4 +119,12 @@ fn a_killed_build_leaves_no_version_and_can_run_again() {
     assert!(run(scratch.path(), "inspect out").2.contains("no finished version"));
     assert_eq!(build(scratch.path(), "id,v\n1,a\n", "--output out").0, 0);
     assert_eq!(run(scratch.path(), "verify out").0, 0);
+}
+
+#[test]
+fn each_shell_gets_completions_for_the_commands_and_their_flags() {
+    for shell in ["bash", "zsh", "fish"] {
+        let (code, script, _) = run(Path::new("."), &format!("completions {shell}"));
+        assert!(code == 0 && script.contains("rollback") && script.contains("max-bad-rows"), "{shell}");
+    }
 }

@@ -60,6 +60,11 @@ fn dev_follows_edits_and_ignores_a_file_that_it_cannot_understand() {
     dev.wait_for_log("numbers.yaml: a StoreVersion has no field spec.hodl");
     assert_eq!(dev.get().stdout, b"1:7\n");
 
+    fs::write(dev.folder.path().join("numbers.yaml"), "{apiVersion: lockstep.dev/v1alpha1, kind: Version}")
+        .unwrap();
+    dev.wait_for_log("numbers.yaml: there is no kind \"Version\"");
+    assert_eq!(dev.get().stdout, b"1:7\n");
+
     apply(dev.folder.path(), "numbers", 2, "deletionPolicy: Delete");
     dev.wait_for_log("numbers version 2: Serving (epoch 2");
     assert_eq!(dev.get().stdout, b"2:7\n");
@@ -77,6 +82,24 @@ fn nodes_end_with_a_killed_dev_and_serve_again_without_their_source() {
     fs::remove_dir_all(dev.folder.path().join("1")).unwrap();
     dev.start();
     wait_for("version 1", || (dev.get().stdout == b"1:7\n").then_some(()));
+}
+
+#[test]
+fn output_that_nobody_reads_any_more_is_no_error() {
+    let dev = Dev::new();
+    let (endpoint, version) = (format!("127.0.0.1:{}", dev.port), dev.folder.path().join("1"));
+    let commands: [&[&str]; 4] = [
+        &["dump", version.to_str().unwrap()],
+        &["dump", "numbers", "--endpoint", &endpoint],
+        &["get", "numbers", "7", "--endpoint", &endpoint],
+        &["completions", "bash"],
+    ];
+    for arguments in commands {
+        let (_, closed) = std::io::pipe().unwrap();
+        let ended =
+            Command::new(env!("CARGO_BIN_EXE_lockstep")).args(arguments).stdout(closed).output().unwrap();
+        assert!(ended.status.success() && ended.stderr.is_empty(), "{arguments:?}: {ended:?}");
+    }
 }
 
 #[test]

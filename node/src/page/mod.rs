@@ -1,7 +1,7 @@
 //! The read-only web page: its files, and what it shows of one store.
 
 use futures::future::join_all;
-use lockstep_rollout::{Kept, NodeId, Nodes, Placement, Report, ShareId};
+use lockstep_rollout::{HistoryEntry, Kept, NodeId, Nodes, Placement, Report, ShareId};
 use serde_json::{Value, json};
 use tonic::Status;
 
@@ -51,12 +51,14 @@ impl Node {
         let reports = join_all((0..size).map(ask)).await;
 
         let book = self.peers.book();
-        let node = |(node, report): (NodeId, &Option<Report>)| json!({"zone": book.get(&node).map(|line| &line.zone), "epoch": report.as_ref().map(|report| report.epoch)});
+        let node = |(node, report): (NodeId, &Option<Report>)| {
+            let zone = book.get(&node).map(|line| &line.zone);
+            json!({"zone": zone, "epoch": report.as_ref().map(|report| report.epoch)})
+        };
         let roles = (plan.serving.iter().map(|kept| ("serving", kept)))
             .chain(plan.target.iter().map(|kept| ("next", kept)))
             .chain(plan.held.iter().map(|kept| ("held", kept)))
             .chain(plan.retained.iter().map(|kept| ("retained", kept)));
-        let event = |entry: &lockstep_rollout::HistoryEntry| json!({"epoch": entry.epoch, "version": entry.version.to_string(), "change": entry.change, "atMs": entry.at_ms});
         Ok(json!({
             "epoch": plan.epoch,
             "nodes": (0..).zip(&reports).map(node).collect::<Value>(),
@@ -65,6 +67,10 @@ impl Node {
             "history": follower.instruction().history.iter().map(event).collect::<Value>(),
         }))
     }
+}
+
+fn event(HistoryEntry { epoch, version, change, at_ms, .. }: &HistoryEntry) -> Value {
+    json!({"epoch": epoch, "version": version.to_string(), "change": change, "atMs": at_ms})
 }
 
 fn version(role: &str, kept: &Kept, reports: &[Option<Report>]) -> Value {

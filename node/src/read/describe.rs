@@ -9,7 +9,8 @@ use lockstep_proto::v1::{self, DescribeStoreResponse, WatchPlacementResponse};
 use lockstep_rollout::Pin;
 use tonic::Status;
 
-use super::{Query, kept_versions};
+use super::Query;
+use super::view::kept_versions;
 use crate::node::Node;
 use crate::tokens::Token;
 

@@ -5,31 +5,25 @@ mod forward;
 mod local;
 mod scan;
 mod transform;
+mod view;
 
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use futures::FutureExt;
-use futures::future::select_ok;
 use lockstep_client::gather::Hedging;
 use lockstep_format::MAX_KEY_BYTES;
-use lockstep_proto::v1::{self, Origin, Transform};
+use lockstep_proto::v1::{self, Transform};
 use lockstep_proto::{Keys, MAX_ANSWER_BYTES, MAX_BATCH_KEYS, Values};
-use lockstep_rollout::{NodeId, Pin, Placement, Route};
+use lockstep_rollout::Pin;
 use tokio::sync::Semaphore;
 use tonic::Status;
 
-use crate::control::call::Call;
-use crate::disk::shelf::LocalVersion;
+use self::view::View;
 use crate::node::Node;
-use crate::stores::Store;
 use crate::tokens::Token;
 
 /// The longest that a read waits for a release, or for peers.
 const WAIT_LIMIT: Duration = Duration::from_secs(5);
-/// How long a read waits for the node to catch up with what its reader has seen.
-const CATCH_UP_LIMIT: Duration = Duration::from_secs(1);
 const HEDGE_AFTER: Duration = Duration::from_millis(50);
 /// Well below the runtime's 512 threads for blocking work, which storing a fence needs too.
 const DISK_READERS: usize = 128;
@@ -61,24 +55,6 @@ pub fn pin_of(pin: &Option<v1::Pin>) -> Pin<'_> {
         Some(&v1::pin::To::Version(number)) => Pin::Version(number),
         Some(v1::pin::To::Digest(digest)) => Pin::Digest(digest),
     }
-}
-
-/// The version that answers all of one request.
-pub struct View {
-    pub origin: Origin,
-    /// Absent until the node has the manifest.
-    pub local: Option<Arc<LocalVersion>>,
-    store: Arc<Store>,
-    placement: Placement,
-    record_bytes: usize,
-}
-
-/// Why there is no view yet.
-enum Delay {
-    Hold,
-    Relay { members: u16 },
-    Behind,
-    Unknown,
 }
 
 impl Node {
@@ -140,13 +116,6 @@ impl Node {
         Ok((values, unanswered.into_iter().map(|position| position as u32).collect()))
     }
 
-    fn peer_view(&self, store: &str, pin: Pin<'_>) -> Result<View, Status> {
-        self.try_view(store, pin).map_err(|_| {
-            self.peers.hurry();
-            Status::failed_precondition(format!("node {} does not keep this version", self.id))
-        })
-    }
-
     pub async fn absent_keys(
         &self,
         store: &str,
@@ -162,126 +131,6 @@ impl Node {
             .map(|(key, _)| key)
             .collect())
     }
-
-    /// What an unpinned read gets now, for a node that may not choose for itself.
-    pub async fn serving(&self, store: &str, min_epoch: u64) -> Result<(String, u64), Status> {
-        let Origin { digest, epoch, .. } =
-            self.wait_for_view(store, Pin::Serving { min_epoch }, false).await?.origin;
-        Ok((digest, epoch))
-    }
-
-    #[inline]
-    async fn view(&self, store: &str, pin: Pin<'_>) -> Result<View, Status> {
-        match self.try_view(store, pin) {
-            Ok(view) => Ok(view),
-            Err(_) => Box::pin(self.wait_for_view(store, pin, true)).await,
-        }
-    }
-
-    #[inline]
-    fn try_view(&self, name: &str, pin: Pin<'_>) -> Result<View, Delay> {
-        if !self.peers.were_asked() && matches!(pin, Pin::Serving { .. }) {
-            return Err(Delay::Hold);
-        }
-        let Some(store) = self.stores.get(name) else {
-            return Err(if matches!(pin, Pin::Serving { min_epoch: 1.. }) {
-                Delay::Behind
-            } else {
-                Delay::Unknown
-            });
-        };
-        let follower = store.follower.load();
-        match follower.route(pin) {
-            Route::Answer { kept, epoch } => Ok(View {
-                origin: Origin {
-                    version: kept.version.number,
-                    digest: kept.version.digest.clone(),
-                    epoch,
-                    unconfirmed: !self.peers.start_is_confirmed(),
-                },
-                local: self.shelf.version(&kept.version.digest),
-                placement: kept.placement.clone(),
-                record_bytes: (kept.version.bytes / kept.version.records.max(1)) as usize,
-                store,
-            }),
-            Route::Hold => Err(Delay::Hold),
-            Route::Relay { members } => Err(Delay::Relay { members }),
-            Route::Behind => Err(Delay::Behind),
-            Route::Unknown => Err(Delay::Unknown),
-        }
-    }
-
-    async fn wait_for_view(&self, store: &str, pin: Pin<'_>, may_relay: bool) -> Result<View, Status> {
-        let _charge = self.load.charge(REQUEST_BYTES);
-        let started = tokio::time::Instant::now();
-        loop {
-            let mut changed = pin!(self.stores.changed.notified());
-            changed.as_mut().enable();
-            let (limit, why) = match self.try_view(store, pin) {
-                Ok(view) => return Ok(view),
-                Err(Delay::Unknown) => return Err(self.unknown(store, pin)),
-                Err(Delay::Hold) => (WAIT_LIMIT, "the node is waiting for a swap to end"),
-                Err(Delay::Behind) => {
-                    self.peers.hurry();
-                    (CATCH_UP_LIMIT, "the node has not heard of the epoch that the read asks for")
-                }
-                Err(Delay::Relay { members }) if may_relay => match self.relay(store, pin, members).await {
-                    Some(view) => return Ok(view),
-                    None => (CATCH_UP_LIMIT, "the node does not serve the store, and reaches none that does"),
-                },
-                Err(Delay::Relay { .. }) => {
-                    return Err(Status::unavailable("the node does not serve the store"));
-                }
-            };
-            if tokio::time::timeout_at(started + limit, changed).await.is_err() {
-                return Err(Status::unavailable(why));
-            }
-        }
-    }
-
-    /// Lets a member choose the version, since members are fenced and this node may not be.
-    async fn relay(&self, store: &str, pin: Pin<'_>, members: u16) -> Option<View> {
-        let Pin::Serving { min_epoch } = pin else { return None };
-        let mut members: Vec<NodeId> = (0..members).collect();
-        members.sort_by_key(self.peers.preference(self.id, fastrand::u16(..)));
-        let call = &Call::Serving { store: store.into(), min_epoch };
-        let ask = |(turn, member): (u32, NodeId)| async move {
-            if turn > 0 {
-                tokio::time::sleep(HEDGE_AFTER * turn).await;
-            }
-            self.peers.control.call::<(String, u64)>(member, call, WAIT_LIMIT).await.ok_or(())
-        };
-        let asked: Vec<_> = (0..3).zip(members).map(|member| ask(member).boxed()).collect();
-        let ((digest, epoch), _) = select_ok(asked).await.ok()?;
-        let mut view = self.peer_view(store, Pin::Digest(&digest)).ok()?;
-        view.origin.epoch = epoch;
-        Some(view)
-    }
-
-    fn unknown(&self, store: &str, pin: Pin<'_>) -> Status {
-        if !self.peers.were_asked() || !self.knows_every_store() {
-            return Status::unavailable("the node has just started, and has yet to hear from its peers");
-        }
-        let kept = kept_versions(&self.follower(store));
-        let wanted = match pin {
-            Pin::Version(number) if !kept.is_empty() => number.to_string(),
-            Pin::Digest(digest) if !kept.is_empty() => format!("{digest:.80}"),
-            _ => {
-                let store: String = store.chars().take(80).collect();
-                return Status::not_found(format!("the cluster serves no store {store:?}"));
-            }
-        };
-        self.peers.hurry();
-        Status::failed_precondition(format!(
-            "store {store} does not keep version {wanted}; it keeps {kept:?}"
-        ))
-    }
-}
-
-fn kept_versions(follower: &lockstep_rollout::Follower) -> Vec<i64> {
-    let numbers: std::collections::BTreeSet<i64> =
-        follower.readable().map(|kept| kept.version.number).collect();
-    numbers.into_iter().collect()
 }
 
 fn check_keys(keys: &Keys) -> Result<(), Status> {

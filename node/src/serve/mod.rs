@@ -5,7 +5,7 @@ mod cork;
 mod grpc;
 mod http;
 pub(crate) mod load;
-pub(crate) mod redis;
+mod redis;
 mod unary;
 
 use std::convert::Infallible;

@@ -3,10 +3,12 @@ use std::path::Path;
 use std::process::Command;
 use std::sync::atomic::Ordering::SeqCst;
 
-use lockstep_rollout::{Instruction, Nodes, Plan, Reason, Release};
+use lockstep_proto::v1::pin::To;
+use lockstep_rollout::{Instruction, Nodes, Phase, Plan, Reason, Release};
+use tempfile::TempDir;
 
 use crate::bucket::{keys, value};
-use crate::cluster::{Cluster, eventually};
+use crate::cluster::{Cluster, eventually, read};
 use crate::host::free_ports;
 
 #[tokio::test]
@@ -107,7 +109,10 @@ fn copy(from: &Path, to: &Path) {
 #[tokio::test]
 async fn a_volume_of_layout_1_still_serves_and_rolls_back() {
     let mut cluster = Cluster::prepare(&[""]).await;
-    copy(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/volume-1"), &cluster.hosts[0].options.data);
+    copy(
+        &Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/volume-1"),
+        &cluster.hosts[0].options.data,
+    );
     cluster.boot().await;
     let client = lockstep_client::Client::connect(cluster.hosts[0].port(0)).await.unwrap();
     let expect = async |version| {
@@ -121,15 +126,40 @@ async fn a_volume_of_layout_1_still_serves_and_rolls_back() {
     expect(1).await;
 }
 
-#[cfg(target_os = "linux")]
-#[tokio::test]
-async fn keys_that_are_not_in_memory_are_read_off_the_serving_threads() {
-    use lockstep_proto::v1::pin::To;
+/// The usual temporary folder may be a tmpfs, whose pages never leave memory.
+async fn one_node_on_a_disk() -> (Cluster, TempDir) {
     let mut cluster = Cluster::prepare(&[""]).await;
-    // The usual temporary folder may be a tmpfs, whose pages never leave memory.
-    let on_disk = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
-    cluster.hosts[0].options.data = on_disk.path().into();
+    let volume = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    cluster.hosts[0].options.data = volume.path().into();
     cluster.boot().await;
+    (cluster, volume)
+}
+
+#[tokio::test]
+#[cfg_attr(not(target_os = "linux"), ignore = "needs Linux's page cache")]
+async fn a_fetch_leaves_no_data_in_the_page_cache_once_the_shares_outgrow_memory() {
+    let (mut cluster, _volume) = one_node_on_a_disk().await;
+    // A held version is not loaded ahead, so its first reads show what the fetch left behind.
+    let cold_keys_after_fetching = async |cluster: &mut Cluster, version| {
+        let held = cluster.bucket.build(version).with(|wish| wish.hold = true);
+        let outcome = cluster.drive(&held, |outcome| outcome.verdicts[0].phase == Phase::Staged).await;
+        read(&mut cluster.hosts[0].grpc(), keys(), To::Version(version)).await.unwrap();
+        (cluster.hosts[0].metric("cold_keys").await, outcome.record.plan)
+    };
+    let (cold_keys, mut giant) = cold_keys_after_fetching(&mut cluster, 1).await;
+    assert_eq!(cold_keys, 0);
+
+    // The node sizes its shares by the plan, so another store need only claim a petabyte.
+    giant.held[0].version.bytes = 1 << 50;
+    let instruction = Instruction::new("giant", giant, Release::Confirmed);
+    eventually("the instruction", async || cluster.control.instruct(0, &instruction).await.is_some()).await;
+    assert_eq!(cold_keys_after_fetching(&mut cluster, 2).await.0, keys().len() as u64);
+}
+
+#[tokio::test]
+#[cfg_attr(not(target_os = "linux"), ignore = "needs Linux's page cache")]
+async fn keys_that_are_not_in_memory_are_read_off_the_serving_threads() {
+    let (mut cluster, _volume) = one_node_on_a_disk().await;
     cluster.serve(&cluster.bucket.build(1).wish).await;
     cluster.serve(&cluster.bucket.build(2).wish).await;
     let host = &mut cluster.hosts[0];
@@ -140,7 +170,7 @@ async fn keys_that_are_not_in_memory_are_read_off_the_serving_threads() {
     }
     host.start().await;
     // A retained version is not loaded ahead.
-    let read = async || crate::cluster::read(&mut host.grpc(), keys(), To::Version(1)).await.unwrap();
+    let read = async || read(&mut host.grpc(), keys(), To::Version(1)).await.unwrap();
     read().await;
     assert_eq!(host.metric("cold_keys").await, keys().len() as u64);
     read().await;

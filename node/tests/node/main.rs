@@ -11,5 +11,6 @@ mod grpc;
 mod healing;
 mod http;
 mod redis;
+mod redis_parser;
 mod security;
 mod swapping;

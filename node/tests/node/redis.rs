@@ -1,6 +1,5 @@
 use std::time::Duration;
 
-use lockstep_node::redis_parser::Parser;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
@@ -146,30 +145,4 @@ async fn a_pipeline_larger_than_the_sockets_buffers_is_answered_in_order() {
     let replies: String =
         (0..4000).map(|round| format!("$4000\r\n{value}\r\n$4\r\n{round:04}\r\n")).collect();
     assert!(found == replies + "+OK\r\n");
-}
-
-#[test]
-fn the_parser_gives_the_same_command_wherever_its_input_is_cut() {
-    for input in ["*3\r\n$4\r\nMGET\r\n$0\r\n\r\n$4\r\na\r\nb\r\n", "MGET  a b\r\n", "*0\r\n"] {
-        let (input, mut whole) = (input.as_bytes(), Parser::default());
-        assert_eq!(whole.parse(input), Ok(Some(input.len())));
-        let mut trickled = Parser::default();
-        assert!((0..input.len()).all(|length| trickled.parse(&input[..length]) == Ok(None)));
-        assert_eq!((trickled.parse(input), trickled.arguments()), (Ok(Some(input.len())), whole.arguments()));
-    }
-}
-
-#[test]
-fn the_parser_refuses_a_huge_command_before_it_arrives() {
-    let long = "a".repeat(70_000);
-    for input in [
-        "*99999999\r\n",
-        "*1\r\n$5000000\r\n",
-        "*1\r\n$99999999999999999999999",
-        "*-1\r\n",
-        "GET \"a b\"\n",
-        &long,
-    ] {
-        assert!(Parser::default().parse(input.as_bytes()).is_err(), "{input:.40}");
-    }
 }

@@ -25,7 +25,7 @@ impl Resident {
     pub fn all(context: &Context, cluster: &SeenCluster) -> Vec<Self> {
         let resident = |key: crate::seen::StoreKey| {
             let store = context.stores.get(cluster.namespace(), &key.object_name());
-            Self { record: store.as_deref().and_then(record), name: key.store, store }
+            Self { record: store.as_ref().and_then(|store| store.record().ok()), name: key.store, store }
         };
         let mut residents: Vec<Self> = context.stores_of(&cluster.key()).into_iter().map(resident).collect();
         residents.sort_by(|one, other| one.name.cmp(&other.name));
@@ -64,10 +64,6 @@ impl Resident {
     }
 }
 
-fn record(store: &SeenStore) -> Option<Record> {
-    store.spec.as_ref().ok()?.record().ok()
-}
-
 /// Why the pods from `nodes` up to `running` must stay, if they must.
 ///
 /// Removing a pod deletes its volume, so this trusts no cache, and no `Store` that was lost or restored.
@@ -90,7 +86,7 @@ pub(super) async fn keeps_pods(
         api.list(&ListParams::default()).await?.into_iter().map(SeenStore::read).collect();
     for name in names {
         let store = stores.iter().find(|store| store.key() == cluster.key().store(&name));
-        let Some((store, record)) = store.and_then(|store| Some((store, record(store)?))) else {
+        let Some((store, record)) = store.and_then(|store| Some((store, store.record().ok()?))) else {
             return Ok(Some(format!("store {name} is on the nodes and has no readable Store")));
         };
         let reports = join_all((0..running).map(|node| control.report(node, &name))).await;

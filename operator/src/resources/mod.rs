@@ -8,6 +8,8 @@ mod fields;
 mod store;
 mod version;
 
+use lockstep_node::config::{CONTROL_PORT_OFFSET, DEFAULT_PORT, HTTP_PORT_OFFSET, REDIS_PORT_OFFSET};
+
 pub use cluster::{
     Clients, DisruptionBudget, Fetch, LocalReference, NetworkPolicy, PodOptions, ServiceAccountOptions,
     ServiceOptions, ServiceType, Source, Storage, StoreCluster, StoreClusterSpec, StoreClusterStatus,
@@ -25,7 +27,7 @@ pub const CLUSTER_LABEL: &str = "lockstep.dev/cluster";
 /// On a StoreCluster: each new value renews the cluster's certificate authority.
 pub const RENEW_ANNOTATION: &str = "lockstep.dev/renew-authority";
 
-pub const GRPC_PORT: u16 = 7400;
-pub const HTTP_PORT: u16 = 7401;
-pub const REDIS_PORT: u16 = 7402;
-pub const CONTROL_PORT: u16 = 7403;
+pub const GRPC_PORT: u16 = DEFAULT_PORT;
+pub(crate) const HTTP_PORT: u16 = DEFAULT_PORT + HTTP_PORT_OFFSET;
+pub(crate) const REDIS_PORT: u16 = DEFAULT_PORT + REDIS_PORT_OFFSET;
+pub(crate) const CONTROL_PORT: u16 = DEFAULT_PORT + CONTROL_PORT_OFFSET;

@@ -176,7 +176,7 @@ impl StoreVersionSpec {
             retain: self.retain.into(),
             max_unavailable: self.max_unavailable,
             hold: self.hold,
-            activate_after_ms: self.activate_after.map(|time| time.as_millisecond().try_into().unwrap_or(0)),
+            activate_after_ms: self.activate_after.map(unix_ms),
             checks: rollout::Checks {
                 min_records: checks.min_records,
                 max_shrink_percent: checks.max_shrink_percent,
@@ -188,6 +188,10 @@ impl StoreVersionSpec {
     }
 
     pub fn is_held(&self, now: Timestamp) -> bool {
-        self.hold || self.activate_after.is_some_and(|time| now < time)
+        self.wish().is_held(unix_ms(now))
     }
+}
+
+fn unix_ms(time: Timestamp) -> u64 {
+    time.as_millisecond().try_into().unwrap_or(0)
 }

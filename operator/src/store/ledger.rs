@@ -11,11 +11,6 @@ use crate::context::Context;
 use crate::resources::{DeletionPolicy, StoreSpec};
 use crate::seen::{Seen, SeenCluster, SeenStore, StoreKey};
 
-pub(super) fn record(store: &SeenStore) -> Result<Record, String> {
-    let spec = store.spec.as_ref().map_err(|unreadable| unreadable.error.clone())?;
-    spec.record().map_err(|error| error.to_string())
-}
-
 pub(super) struct StoreLedger<'a> {
     api: Api<DynamicObject>,
     context: &'a Context,

@@ -43,7 +43,7 @@ pub(crate) async fn reconcile(context: Arc<Context>, key: StoreKey) -> Next {
     if store.is_none() && !retire::is_wished(context, &key).await? {
         return Ok(Some(BLOCKED_POLL));
     }
-    let record = match store.as_ref().map(ledger::record).transpose() {
+    let record = match store.as_ref().map(SeenStore::record).transpose() {
         Ok(record) => record.unwrap_or_default(),
         Err(message) => {
             let message = format!("Store {}: {message}", key.object_name());

@@ -6,6 +6,9 @@ use crate::tokens::Token;
 /// Clients choose their handshake by this.
 const REDIS_VERSION: &str = "7.2.0";
 const MOST_PINNED_STORES: usize = 1024;
+const OWN_COMMANDS: &str = "ERR use LOCKSTEP ORIGIN, PIN STORE VERSION, UNPIN STORE or MINEPOCH STORE EPOCH";
+const READ_ONLY: &str = "READONLY Lockstep stores are read-only; build a new version to change one";
+const READS: &str = "GET, MGET, EXISTS and STRLEN";
 const WRITES: &str = "append bitfield bitop blmove blpop brpop copy decr decrby del expire expireat flushall flushdb \
     geoadd getdel getex getset hdel hincrby hincrbyfloat hmset hset hsetnx incr incrby incrbyfloat linsert lmove lpop \
     lpush lpushx lrem lset ltrim move mset msetnx persist pexpire pexpireat pfadd pfmerge psetex rename renamenx \
@@ -46,30 +49,27 @@ impl Session<'_> {
             ("command", "count", _) => self.replies.integer(0),
             ("command", "docs", _) => self.replies.map(0),
             ("command", ..) => self.replies.array(0),
-            ("config", "get", [_, names @ ..]) => {
-                let settings = [("save", ""), ("appendonly", "no"), ("databases", "1")];
-                let asked = |(setting, _): &&(&str, &str)| names.iter().any(|name| lower(name) == *setting || *name == b"*");
-                self.replies.map(settings.iter().filter(asked).count());
-                settings.iter().filter(asked).flat_map(|&(name, value)| [name, value]).for_each(|text| self.replies.text(text));
-            }
-            ("info", ..) => self.replies.text(&format!(
-                "# Server\r\nredis_version:{REDIS_VERSION}\r\nredis_mode:standalone\r\nlockstep_version:{}\r\n\r\n\
-                 # Persistence\r\nloading:0\r\n\r\n# Replication\r\nrole:master\r\n\r\n# Cluster\r\ncluster_enabled:0\r\n",
-                env!("CARGO_PKG_VERSION")
-            )),
+            ("config", "get", [_, names @ ..]) => self.tell_settings(names),
+            ("info", ..) => self.replies.text(&info()),
             ("lockstep", "origin", [_]) => self.tell_origin(),
-            ("lockstep", "pin" | "minepoch", [_, store, number]) => self.pin(&subcommand, store, Some(number)),
+            ("lockstep", "pin" | "minepoch", [_, store, number]) => {
+                self.pin(&subcommand, store, Some(number))
+            }
             ("lockstep", "unpin", [_, store]) => self.pin(&subcommand, store, None),
-            ("lockstep", ..) => self.replies.error("ERR use LOCKSTEP ORIGIN, PIN STORE VERSION, UNPIN STORE or MINEPOCH STORE EPOCH"),
-            ("exec" | "discard", ..) => self.replies.error(&format!("ERR {} without MULTI", name.to_uppercase())),
+            ("lockstep", ..) => self.replies.error(OWN_COMMANDS),
+            ("exec" | "discard", ..) => {
+                self.replies.error(&format!("ERR {} without MULTI", name.to_uppercase()))
+            }
             ("get" | "mget" | "exists" | "strlen" | "auth" | "ping" | "echo", ..) => {
                 self.replies.error(&format!("ERR wrong number of arguments for '{name}' command"));
             }
-            ("client" | "config", ..) => self.replies.error(&format!("ERR unknown subcommand '{subcommand}'")),
-            _ if WRITES.split(' ').any(|write| write == name) => {
-                self.replies.error("READONLY Lockstep stores are read-only; build a new version to change one");
+            ("client" | "config", ..) => {
+                self.replies.error(&format!("ERR unknown subcommand '{subcommand}'"))
             }
-            _ => self.replies.error(&format!("ERR unknown command '{name}'; Lockstep has GET, MGET, EXISTS and STRLEN")),
+            _ if WRITES.split(' ').any(|write| write == name) => {
+                self.replies.error(READ_ONLY);
+            }
+            _ => self.replies.error(&format!("ERR unknown command '{name}'; Lockstep has {READS}")),
         }
     }
 
@@ -123,6 +123,18 @@ impl Session<'_> {
         replies.array(0);
     }
 
+    fn tell_settings(&mut self, names: &[&[u8]]) {
+        let mut settings = vec![("save", ""), ("appendonly", "no"), ("databases", "1")];
+        settings.retain(|(setting, _)| {
+            names.iter().any(|name| name.eq_ignore_ascii_case(setting.as_bytes()) || *name == b"*")
+        });
+        self.replies.map(settings.len());
+        for (setting, value) in settings {
+            self.replies.text(setting);
+            self.replies.text(value);
+        }
+    }
+
     fn tell_origin(&mut self) {
         let replies = &mut self.replies;
         let Some((store, origin)) = &self.origin else { return replies.value(None) };
@@ -151,4 +163,14 @@ impl Session<'_> {
         }
         self.replies.ok();
     }
+}
+
+fn info() -> String {
+    format!(
+        "# Server\r\nredis_version:{REDIS_VERSION}\r\nredis_mode:standalone\r\nlockstep_version:{}\r\n\r\n\
+         # Persistence\r\nloading:0\r\n\r\n\
+         # Replication\r\nrole:master\r\n\r\n\
+         # Cluster\r\ncluster_enabled:0\r\n",
+        env!("CARGO_PKG_VERSION")
+    )
 }

@@ -1,7 +1,7 @@
 //! The Redis protocol, for code that reads from Redis today.
 
 mod handshake;
-pub mod parse;
+mod parse;
 mod reply;
 mod session;
 

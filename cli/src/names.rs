@@ -1,0 +1,29 @@
+//! The names that the CRDs accept, checked where no API server has a say yet.
+
+use anyhow::{Result, ensure};
+
+pub const MAX_STORE_CHARS: usize = 63;
+const MAX_CLUSTER_CHARS: usize = 52;
+
+pub fn check_store(name: &str) -> Result<()> {
+    ensure!(
+        name.len() <= MAX_STORE_CHARS && name.split('.').all(is_label),
+        "{name:?} is not a Kubernetes name; \
+         use at most {MAX_STORE_CHARS} lower-case letters and digits, with hyphens or dots between them"
+    );
+    Ok(())
+}
+
+pub fn check_cluster(name: &str) -> Result<()> {
+    ensure!(
+        name.len() <= MAX_CLUSTER_CHARS && is_label(name) && name.starts_with(char::is_alphabetic),
+        "{name:?} is not a Kubernetes name; \
+         start with a letter, and use at most {MAX_CLUSTER_CHARS} lower-case letters, digits and inner hyphens"
+    );
+    Ok(())
+}
+
+fn is_label(text: &str) -> bool {
+    let is_allowed = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-';
+    !text.is_empty() && text.bytes().all(is_allowed) && text.trim_matches('-') == text
+}
