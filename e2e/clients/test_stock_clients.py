@@ -3,16 +3,14 @@ import csv
 import json
 import os
 import signal
-import socket
 import subprocess
-import time
 from pathlib import Path
 from urllib.parse import quote
 
 import pytest
 import redis
+from harness import LOCKSTEP, dev_cluster, wait_until
 
-LOCKSTEP = os.environ["LOCKSTEP"]
 RECORDS = {f"user {number}": f"välue {number}" for number in range(200)} | {"a/b:c?": "odd", "empty": ""}
 KEYS = [*RECORDS, "absent"]
 VALUES = [RECORDS.get(key) for key in KEYS]
@@ -25,36 +23,21 @@ def run(*command):
     ).stdout
 
 
-def free_base_port():
-    for base in range(30000, 31000, 40):
-        try:
-            for port in range(base, base + 24):
-                socket.create_server(("127.0.0.1", port)).close()
-        except OSError:
-            continue
-        return base
-    raise AssertionError("no free ports")
+def serves(port):
+    get = [LOCKSTEP, "get", "recs", "empty", "--endpoint", f"127.0.0.1:{port}"]
+    return subprocess.run(get, capture_output=True, check=False).returncode == 0
 
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
-    folder, base = tmp_path_factory.mktemp("cluster"), free_base_port()
+    folder = tmp_path_factory.mktemp("cluster")
     with open(folder / "recs.csv", "w", newline="", encoding="utf-8") as file:
         csv.writer(file).writerows([("id", "text"), *RECORDS.items()])
-    (folder / "manifests").mkdir()
-    flags = ["--key", "id", "--value", "text", "--store", "recs", "--version", 7, "--output", folder / "7"]
-    (folder / "manifests" / "recs.yaml").write_text(run(LOCKSTEP, "build", folder / "recs.csv", *flags))
-    with subprocess.Popen([LOCKSTEP, "dev", folder / "manifests", "--port", str(base)]) as dev:
-        try:
-            deadline = time.monotonic() + 60
-            for port in (base, base + 10, base + 20):
-                get = [LOCKSTEP, "get", "recs", "empty", "--endpoint", f"127.0.0.1:{port}"]
-                while subprocess.run(get, capture_output=True, check=False).returncode:
-                    assert time.monotonic() < deadline
-                    time.sleep(0.1)
-            yield dev.pid, base
-        finally:
-            dev.terminate()
+    flags = ["--key", "id", "--value", "text", "--output", folder / "recs" / "7"]
+    with dev_cluster(folder) as dev:
+        dev.apply("recs", run(LOCKSTEP, "build", folder / "recs.csv", *flags))
+        wait_until(lambda: all(serves(dev.port + 10 * node) for node in range(3)), "the swap")
+        yield dev.pid, dev.port
 
 
 @pytest.fixture(scope="module", params=["node 0", "node 1", "node 2", "node 0 while node 2 is frozen"])

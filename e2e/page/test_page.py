@@ -5,47 +5,31 @@ import os
 import random
 import re
 import shutil
-import signal
-import socket
 import subprocess
 import time
 from pathlib import Path
 
 import pytest
+from harness import LOCKSTEP, dev_cluster
 from playwright.sync_api import expect, sync_playwright
 
-LOCKSTEP = os.environ["LOCKSTEP"]
 MARKUP = "<img src=x onerror=\"document.title='ran'\"><script>document.title='ran'</script>"
 expect.set_options(timeout=60_000)
 
 
 class Dev:
-    def __init__(self, folder):
-        self.folder = folder
-        self.port = next(port for port in range(31_000, 32_000, 40) if is_free(port))
-        arguments = ["dev", folder, "--port", str(self.port), "--data", folder / "data"]
-        self.process = subprocess.Popen([LOCKSTEP, *arguments], stdout=subprocess.PIPE)
-        self.process.stdout.readline()
+    def __init__(self, folder, cluster):
+        self.folder, self.cluster, self.port = folder, cluster, cluster.port
 
     def push(self, store, version, records):
         rows = self.folder / "rows.jsonl"
         rows.write_text("".join(json.dumps(record) + "\n" for record in records))
-        output = self.folder / store / str(version)
-        manifest = subprocess.check_output([LOCKSTEP, "build", rows, "--key", "user", "--output", output])
-        (self.folder / f"{store}.yaml").write_bytes(manifest)
+        build = [LOCKSTEP, "build", rows, "--key", "user", "--output", self.folder / store / str(version)]
+        self.cluster.apply(store, subprocess.check_output(build, text=True))
 
     def configure(self, **settings):
         (self.folder / "data/config.json").write_text(json.dumps({"nodes": 3, **settings}))
         time.sleep(3)
-
-
-def is_free(base):
-    try:
-        for port in range(base, base + 40):
-            socket.create_server(("127.0.0.1", port)).close()
-    except OSError:
-        return False
-    return True
 
 
 def recommendations(version):
@@ -56,10 +40,9 @@ def recommendations(version):
 
 @pytest.fixture
 def dev(tmp_path_factory):
-    dev = Dev(tmp_path_factory.mktemp("datasets"))
-    yield dev
-    dev.process.send_signal(signal.SIGINT)
-    dev.process.wait()
+    folder = tmp_path_factory.mktemp("datasets")
+    with dev_cluster(folder, "--data", folder / "data") as cluster:
+        yield Dev(folder, cluster)
 
 
 @pytest.fixture

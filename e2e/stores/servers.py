@@ -5,47 +5,13 @@ import contextlib
 import email.utils
 import hmac
 import os
-import socket
-import subprocess
-import time
 import urllib.request
 from pathlib import Path
 
+from harness import is_listening, running
+
 TOOLS = Path(os.environ["STORE_TOOLS"])
 AZURE_KEY = base64.b64encode(b"a key for tests").decode()
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
-
-
-def wait_until(condition, what, seconds=600):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline, f"waited in vain for {what}"
-        time.sleep(0.2)
-
-
-def is_listening(port):
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
-
-
-@contextlib.contextmanager
-def running(command, folder, is_ready, environment=None):
-    with open(folder / "log", "wb") as log:
-        environment = {"PATH": os.environ["PATH"], **(environment or {})}
-        process = subprocess.Popen(
-            list(map(str, command)), cwd=folder, env=environment, stdout=log, stderr=log
-        )
-    try:
-        wait_until(lambda: process.poll() is not None or is_ready(), command[0])
-        assert process.poll() is None, (folder / "log").read_text()
-        yield
-    finally:
-        process.terminate()
-        process.wait()
 
 
 def s3(folder, port):

@@ -1,12 +1,12 @@
 """Build, fetch and swap against each kind of store, directly and through a proxy that spoils traffic."""
 
 import json
-import os
 import random
 import subprocess
 
 import pytest
 import servers
+from harness import LOCKSTEP, dev_cluster, free_ports, wait_until
 from proxies import GcsHandler, HttpHandler, TcpHandler, proxy
 
 ROWS = 20_000
@@ -18,15 +18,9 @@ def value(key, edition):
 
 @pytest.fixture(scope="module", params=["s3", "gcs", "azure", "hdfs", "http", "volume"])
 def server(request, tmp_path_factory):
-    folder, port = tmp_path_factory.mktemp(request.param), servers.free_port()
+    folder, port = tmp_path_factory.mktemp(request.param), free_ports()
     with getattr(servers, request.param)(folder, port):
         yield request.param, folder, port
-
-
-def free_node_port():
-    """Below the range that the system hands out."""
-    ports = random.sample(range(10_000, 30_000, 100), 50)
-    return next(port for port in ports if not any(map(servers.is_listening, range(port, port + 20))))
 
 
 @pytest.mark.parametrize("faulty", [False, True], ids=["sound", "faulty"])
@@ -42,7 +36,7 @@ def test_two_versions_are_built_fetched_and_swapped(server, faulty, tmp_path):
         output = folder / "root" / tmp_path.name if kind == "http" else source
 
         def lockstep(*arguments, stdin=None):
-            command = [os.environ["LOCKSTEP"], *map(str, arguments)]
+            command = [LOCKSTEP, *map(str, arguments)]
             return subprocess.run(
                 command, env=environment, input=stdin, capture_output=True, text=True, check=False
             )
@@ -67,19 +61,14 @@ def test_two_versions_are_built_fetched_and_swapped(server, faulty, tmp_path):
             in lockstep("build", "-", "--key=id", "--output", f"{output}/1", stdin="").stderr
         )
 
-        keys, node_port = range(0, ROWS, 10), free_node_port()
-        get = ["get", "recs", *keys, "--endpoint", f"127.0.0.1:{node_port}"]
-        (tmp_path / "follow").mkdir()
-        dev = [os.environ["LOCKSTEP"], "dev", "follow", "--nodes=2", "--port", node_port]
-        with servers.running(dev, tmp_path, lambda: servers.is_listening(node_port), environment):
+        with dev_cluster(tmp_path, "--nodes=2", variables=environment) as dev:
+            keys = range(0, ROWS, 10)
+            get = ["get", "recs", *keys, "--endpoint", dev.address]
             for edition, resource in enumerate(resources, 1):
                 between.fetched.clear()
-                (tmp_path / "next").write_text(resource)
-                (tmp_path / "next").rename(tmp_path / "follow" / "recs.yaml")
+                dev.apply("recs", resource)
                 expected = [value(key, edition) for key in keys]
-                servers.wait_until(
-                    lambda wanted=expected: lockstep(*get).stdout.split() == wanted, "the swap", 240
-                )
+                wait_until(lambda wanted=expected: lockstep(*get).stdout.split() == wanted, "the swap")
 
         if kind not in ("hdfs", "volume") and not faulty:
             whole = json.loads(succeed("inspect", f"{source}/2", "--output=json"))["bytes"]

@@ -1,15 +1,13 @@
 import json
-import os
 import subprocess
 
 import pytest
+from harness import LOCKSTEP
 
 
 class Command:
-    """The `lockstep` binary that the variable LOCKSTEP names."""
-
     def run(self, *arguments):
-        command = [os.environ["LOCKSTEP"], *map(str, arguments)]
+        command = [LOCKSTEP, *map(str, arguments)]
         return subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
 
     def dump(self, url):

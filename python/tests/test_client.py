@@ -1,14 +1,11 @@
 import asyncio
 import json
 import multiprocessing
-import os
-import socket
-import subprocess
-import time
 
 import lockstep
 import pyarrow
 import pytest
+from harness import dev_cluster, wait_until
 
 KEYS = 500
 
@@ -17,54 +14,33 @@ def record(version, number):
     return {"v": version, "list": [number, 1, 2]}
 
 
-def free_base_port():
-    for base in range(31000, 32000, 40):
-        try:
-            for port in range(base, base + 24):
-                socket.create_server(("127.0.0.1", port)).close()
-        except OSError:
-            continue
-        return base
-    raise AssertionError("no free ports")
-
-
 class Dev:
-    def __init__(self, folder):
-        self.folder = folder
-        (folder / "manifests").mkdir()
-        self.port = free_base_port()
-        self.address = f"127.0.0.1:{self.port}"
+    def __init__(self, folder, cluster):
+        self.cluster, self.port, self.address = cluster, cluster.port, cluster.address
         self.versions = {}
         for version in (1, 2):
-            rows = pyarrow.Table.from_pylist(
-                [{"id": number, **record(version, number)} for number in range(KEYS)]
-            )
-            self.versions[version] = lockstep.build(rows, key="id", output=folder / str(version))
+            rows = [{"id": number, **record(version, number)} for number in range(KEYS)]
+            table = pyarrow.Table.from_pylist(rows)
+            self.versions[version] = lockstep.build(table, key="id", output=folder / str(version))
+
+    def serving(self):
+        try:
+            return lockstep.Client(self.address).get("recs", 0).origin.version
+        except lockstep.ReadError:
+            return None
 
     def serve(self, version):
-        (self.folder / "draft").write_text(json.dumps(self.versions[version].store_version("recs", version)))
-        (self.folder / "draft").rename(self.folder / "manifests" / "recs.json")
-        deadline = time.monotonic() + 60
-        while True:
-            try:
-                if lockstep.Client(self.address).get("recs", 0).origin.version == version:
-                    return
-            except lockstep.ReadError:
-                pass
-            assert time.monotonic() < deadline
-            time.sleep(0.05)
+        self.cluster.apply("recs", json.dumps(self.versions[version].store_version("recs", version)))
+        wait_until(lambda: self.serving() == version, "the swap")
 
 
 @pytest.fixture(scope="module")
 def dev(tmp_path_factory):
-    dev = Dev(tmp_path_factory.mktemp("dev"))
-    command = [os.environ["LOCKSTEP"], "dev", dev.folder / "manifests", "--port", str(dev.port)]
-    with subprocess.Popen(command) as process:
-        try:
-            dev.serve(1)
-            yield dev
-        finally:
-            process.terminate()
+    folder = tmp_path_factory.mktemp("dev")
+    with dev_cluster(folder) as cluster:
+        dev = Dev(folder, cluster)
+        dev.serve(1)
+        yield dev
 
 
 def test_reads_take_text_bytes_and_numbers_and_name_their_version(dev):

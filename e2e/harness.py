@@ -1,0 +1,60 @@
+"""What the Python suites share: processes on loopback, and `lockstep dev`. LOCKSTEP names the binary."""
+
+import contextlib
+import os
+import random
+import socket
+import subprocess
+import time
+from types import SimpleNamespace
+
+LOCKSTEP = os.environ["LOCKSTEP"]
+
+
+def wait_until(condition, what, seconds=240):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, f"waited in vain for {what}"
+        time.sleep(0.1)
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def free_ports():
+    """The first of 40 free ports, below the range that the system gives to outgoing connections."""
+    bases = random.sample(range(10_000, 30_000, 100), 50)
+    return next(base for base in bases if not any(map(is_listening, range(base, base + 40))))
+
+
+@contextlib.contextmanager
+def running(command, folder, is_ready, variables=None):
+    """Runs a server in `folder`, where its log goes. It gets no variable but PATH and those given."""
+    with open(folder / "log", "wb") as log:
+        environment = {"PATH": os.environ["PATH"], **(variables or {})}
+        process = subprocess.Popen(
+            list(map(str, command)), cwd=folder, env=environment, stdout=log, stderr=log
+        )
+    try:
+        wait_until(lambda: process.poll() is not None or is_ready(), command[0])
+        assert process.poll() is None, (folder / "log").read_text()
+        yield process
+    finally:
+        process.terminate()
+        process.wait()
+
+
+@contextlib.contextmanager
+def dev_cluster(folder, *flags, variables=None):
+    """Nodes that follow the StoreVersions in `folder`. `apply` puts one there, whole."""
+
+    def apply(store, manifest):
+        (folder / "draft").write_text(manifest)
+        (folder / "draft").rename(folder / f"{store}.yaml")
+
+    port = free_ports()
+    command = [LOCKSTEP, "dev", folder, "--port", port, *flags]
+    with running(command, folder, lambda: "nodes run" in (folder / "log").read_text(), variables) as process:
+        yield SimpleNamespace(pid=process.pid, port=port, address=f"127.0.0.1:{port}", apply=apply)
