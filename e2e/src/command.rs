@@ -14,6 +14,26 @@ pub struct Finished {
     pub stderr: String,
 }
 
+/// Killed when dropped.
+pub struct Following {
+    child: Child,
+    output: tempfile::NamedTempFile,
+}
+
+impl Following {
+    /// The whole lines that it has printed so far.
+    pub fn lines(&self) -> Vec<String> {
+        let text = std::fs::read_to_string(self.output.path()).unwrap();
+        text.split_inclusive('\n').filter_map(|line| line.strip_suffix('\n')).map(Into::into).collect()
+    }
+}
+
+impl Drop for Following {
+    fn drop(&mut self) {
+        self.child.kill().and_then(|()| self.child.wait()).unwrap();
+    }
+}
+
 impl Run {
     /// `line` is split at spaces, and runs in the repository's root.
     pub fn new(line: &str) -> Self {
@@ -49,6 +69,13 @@ impl Run {
 
     pub fn spawn(mut self) -> Child {
         self.0.stdout(Stdio::null()).spawn().unwrap_or_else(|error| panic!("{:?}: {error}", self.0))
+    }
+
+    /// For a command that runs until it is stopped.
+    pub fn follow(mut self) -> Following {
+        let output = tempfile::NamedTempFile::new().unwrap();
+        let child = self.0.stdout(output.reopen().unwrap()).spawn();
+        Following { child: child.unwrap_or_else(|error| panic!("{:?}: {error}", self.0)), output }
     }
 
     pub fn finish(&mut self) -> Finished {

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
-pub use crate::command::{Finished, Run};
+pub use crate::command::{Finished, Following, Run};
 pub use crate::reader::{KEYS, Reader, batch_get, key, replica_zones, value};
 pub use crate::s3::S3;
 pub use crate::scene::{OPERATOR_NAMESPACE, Scene};

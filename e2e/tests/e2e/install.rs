@@ -17,12 +17,15 @@ json.dump(found, sys.stdout)
 
 #[test]
 #[ignore = "needs Kubernetes: e2e/run"]
-fn the_chart_serves_the_vendor_registry_then_idles_and_uninstalls_with_data_serving() {
+fn the_packaged_chart_serves_the_vendor_registry_then_idles_and_uninstalls_with_data_serving() {
     let scene = Scene::bare("install");
     let (release, image) = (&scene.namespace, setting("IMAGE"));
     let (repository, tag) = image.rsplit_once(':').unwrap();
+    let folder = scene.file("package/empty", "").with_file_name("");
+    let packaged = Run::new("helm package charts/lockstep --destination").arg(folder).succeed();
+    let chart = packaged.split_whitespace().last().unwrap();
     let installed = Run::new(&format!(
-        "helm install {release} charts/lockstep -n {OPERATOR_NAMESPACE} --wait --take-ownership --force-conflicts \
+        "helm install {release} {chart} -n {OPERATOR_NAMESPACE} --wait --take-ownership --force-conflicts \
          --set image.repository={repository},image.tag={tag}"
     ))
     .finish();

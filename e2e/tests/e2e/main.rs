@@ -1,5 +1,5 @@
-//! `e2e/run` runs the modules in groups: `install` first and alone, `outages` last and alone, and
-//! `extended` only when named.
+//! `e2e/run` runs the modules in groups: `install` and `pruning` first and alone, `outages` last and alone,
+//! and `extended` only when named.
 
 mod commands;
 mod extended;
@@ -8,6 +8,7 @@ mod gitops;
 mod install;
 mod monitoring;
 mod outages;
+mod pruning;
 mod scaling;
 mod security;
 mod swaps;

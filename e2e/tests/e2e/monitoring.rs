@@ -1,5 +1,40 @@
+//! What a user can watch: metrics, and progress in status.
+
+use std::time::Instant;
+
 use lockstep_e2e::*;
-use serde_json::json;
+use serde_json::{Value, json};
+
+#[test]
+#[ignore = "needs Kubernetes: e2e/run"]
+fn a_fetch_shows_its_progress_in_status_at_most_once_in_two_seconds() {
+    let scene = Scene::serving("paced", json!({"nodes": 1, "fetch": {"maxBytesPerSecond": "2Mi"}}));
+    let version = scene.build_large(2);
+    let writes = scene
+        .run("kubectl", r#"get storeversion/recs --watch -o jsonpath={.status.fetchedPercent}{"\n"}"#)
+        .follow();
+    let status = scene.run("lockstep status", "recs --watch -o json").follow();
+    eventually("both watches have begun", || !writes.lines().is_empty() && !status.lines().is_empty());
+
+    // The operator sees a new percentage about four times a second.
+    let started = Instant::now();
+    scene.push(&version);
+    let allowed = started.elapsed().as_secs() as usize / 2 + 1;
+    let mut percents: Vec<u8> = writes.lines().iter().filter_map(|line| line.parse().ok()).collect();
+    percents.dedup();
+    // A change of phase or reason is written at once, and carries the percentage of its moment.
+    assert!((3..=allowed + 4).contains(&percents.len()), "{allowed} were allowed: {percents:?}");
+
+    let phases = || {
+        let reports = status.lines().into_iter().map(|line| serde_json::from_str::<Value>(&line).unwrap());
+        let mut phases: Vec<_> =
+            reports.map(|report| report["versions"][0]["status"]["phase"].clone()).collect();
+        phases.retain(|phase| phase == "Serving" || phase == "Fetching");
+        phases.dedup();
+        phases
+    };
+    eventually("the command has shown the push", || phases() == ["Serving", "Fetching", "Serving"]);
+}
 
 #[test]
 #[ignore = "needs Kubernetes: e2e/run"]

@@ -30,22 +30,36 @@ impl Drop for Cut {
     }
 }
 
-/// Keeps the API server stopped until this is dropped.
-struct ApiServerDown;
+/// Keeps one of Kubernetes's own programs stopped until this is dropped.
+struct Down {
+    program: &'static str,
+    /// A command that succeeds while it runs.
+    probe: String,
+}
 
-impl ApiServerDown {
-    fn begin() -> Self {
-        let pid = fs::read_to_string(format!("{}/run/apiserver.pid", setting("STATE"))).unwrap();
-        signal("KILL", &pid);
-        eventually("the API server is down", || Run::new("kubectl get --raw /readyz").attempt().is_none());
-        Self
+impl Down {
+    fn api_server() -> Self {
+        Self::begin("apiserver", "kubectl get --raw /readyz".into())
+    }
+
+    fn dns() -> Self {
+        let name = "kubernetes.default.svc.cluster.local";
+        Self::begin("dns", format!("busybox nslookup -type=a {name} {}", setting("HOST")))
+    }
+
+    fn begin(program: &'static str, probe: String) -> Self {
+        until(&format!("{program} is up"), || Run::new(&probe).attempt());
+        signal("KILL", &fs::read_to_string(format!("{}/run/{program}.pid", setting("STATE"))).unwrap());
+        eventually(&format!("{program} is down"), || Run::new(&probe).attempt().is_none());
+        Self { program, probe }
     }
 }
 
-impl Drop for ApiServerDown {
+impl Drop for Down {
     fn drop(&mut self) {
-        Run::new(&format!("setsid -f bash {}/run/apiserver", setting("STATE"))).spawn().wait().unwrap();
-        until("the API server is back", || Run::new("kubectl get --raw /readyz").attempt());
+        let Self { program, probe } = self;
+        Run::new(&format!("setsid -f bash {}/run/{program}", setting("STATE"))).spawn().wait().unwrap();
+        until(&format!("{program} is back"), || Run::new(probe).attempt());
     }
 }
 
@@ -101,7 +115,7 @@ fn a_node_restarts_and_serves_with_the_operator_the_api_server_and_s3_all_down()
     let (pid, direct) = (process(&pod), format!("{}:7400", text(&pod["status"]["podIP"])));
     scene.stop_operator();
     scene.s3.stop();
-    let outage = ApiServerDown::begin();
+    let outage = Down::api_server();
 
     signal("KILL", &pid);
     let keys: Vec<String> = (0..KEYS).map(key).collect();
@@ -118,11 +132,31 @@ fn a_node_restarts_and_serves_with_the_operator_the_api_server_and_s3_all_down()
 
     // A running operator outlives an outage too.
     let leader = format!("pod/{} -n {OPERATOR_NAMESPACE}", scene.leader());
-    drop(ApiServerDown::begin());
+    drop(Down::api_server());
     scene.push(&scene.build(3));
     reader.sees(3);
     assert_eq!(scene.get(&leader)["status"]["containerStatuses"][0]["restartCount"], 0);
     assert_eq!(reader.finish(), [1, 2, 3]);
+}
+
+#[test]
+#[ignore = "needs Kubernetes: e2e/run"]
+fn new_and_replaced_pods_are_reached_with_dns_down() {
+    let _outage = Down::dns();
+    // With no volume, a new pod remembers no peer. With one replica, reads must be forwarded.
+    let scene = Scene::new("addresses");
+    scene.start_cluster(json!({"nodes": 2, "storage": {"ephemeral": true}}));
+    let push = |version| {
+        scene.push(&merged(scene.build(version), json!({"spec": {"replicas": 1}})));
+        assert_eq!(Reader::retrying(&scene.address()).finish(), [version]);
+    };
+    push(1);
+
+    let ip = || scene.get("pod/main-1")["status"]["podIP"].clone();
+    let old = ip();
+    scene.kubectl("delete pod main-1");
+    eventually("the new pod has another address", || ![&old, &Value::Null].contains(&&ip()));
+    push(2);
 }
 
 #[test]
