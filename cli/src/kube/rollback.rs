@@ -13,13 +13,15 @@ use serde_json::{Value, json};
 
 use super::{Place, Session};
 
-/// The labels and annotations by which tools mark what they apply.
-const OWNERS: [(&str, &str); 5] = [
-    ("kustomize.toolkit.fluxcd.io/name", "Flux"),
-    ("helm.toolkit.fluxcd.io/name", "Flux"),
-    ("argocd.argoproj.io/tracking-id", "Argo CD"),
-    ("argocd.argoproj.io/instance", "Argo CD"),
-    ("meta.helm.sh/release-name", "Helm"),
+const SYNCS: &str = "its next sync can undo this, so revert it at its source too";
+
+/// The label or annotation by which a tool marks what it applies, the tool, and what follows for an edit.
+const OWNERS: [(&str, &str, &str); 5] = [
+    ("kustomize.toolkit.fluxcd.io/name", "Flux", SYNCS),
+    ("helm.toolkit.fluxcd.io/name", "Flux", SYNCS),
+    ("argocd.argoproj.io/tracking-id", "Argo CD", SYNCS),
+    ("argocd.argoproj.io/instance", "Argo CD", SYNCS),
+    ("meta.helm.sh/release-name", "Helm", "with Helm 4, the next upgrade may need --force-conflicts"),
 ];
 
 #[derive(clap::Args)]
@@ -62,10 +64,8 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     let edits = edits(&versions, &goal, now);
     for (version, change, spec) in &edits {
         let name = version.name_any();
-        if let Some(owner) = owner(version) {
-            eprintln!(
-                "warning: {owner} manages StoreVersion {name} and will undo this; revert it at its source too"
-            );
+        if let Some((_, tool, consequence)) = OWNERS.iter().find(|(mark, ..)| has_mark(version, mark)) {
+            eprintln!("warning: {tool} manages StoreVersion {name}; {consequence}");
         }
         let patch = Patch::Merge(json!({"metadata": {"uid": version.uid()}, "spec": spec}));
         let parameters =
@@ -135,8 +135,12 @@ fn edits<'a>(
         }
         Some(_) => {}
         None => {
-            let spec = json!({"version": goal.number, "source": {"url": goal.url, "digest": goal.digest}});
-            last = active.pop().map(|chosen| (chosen, format!("set to version {}", goal.number), spec));
+            last = active.pop().map(|chosen| {
+                // A digest that the owner does not write would outlast its next apply, and stall that version.
+                let digest = chosen.spec.source.digest.as_ref().map(|_| &goal.digest);
+                let spec = json!({"version": goal.number, "source": {"url": goal.url, "digest": digest}});
+                (chosen, format!("set to version {}", goal.number), spec)
+            });
         }
     }
     let above = active.into_iter().filter(|version| version.spec.version > goal.number);
@@ -158,9 +162,8 @@ fn fresh(store: &Store, record: &Record, goal: &Goal) -> anyhow::Result<StoreVer
     Ok(StoreVersion::new(&format!("{}-{}", store.spec.store, goal.number), serde_json::from_value(spec)?))
 }
 
-fn owner(version: &StoreVersion) -> Option<&'static str> {
-    let has = |key: &str| version.labels().contains_key(key) || version.annotations().contains_key(key);
-    OWNERS.iter().find(|(key, _)| has(key)).map(|(_, tool)| *tool)
+fn has_mark(version: &StoreVersion, mark: &str) -> bool {
+    version.labels().contains_key(mark) || version.annotations().contains_key(mark)
 }
 
 async fn wait(session: &Session, store: &Store, goal: &Goal, limit: Duration) -> anyhow::Result<()> {

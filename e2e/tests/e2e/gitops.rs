@@ -83,7 +83,19 @@ fn helm_waits_fails_and_rolls_back_and_argo_reads_each_state() {
 
     patient(upgrade(&merged(third, json!({"spec": {"hold": true}})))).succeed();
     has_health("storeversion/recs", &["Healthy", "hold"]);
-    assert_eq!(reader.finish(), [1, 2, 1]);
+
+    // A rollback by hand leaves nothing behind that stalls the next push, though the chart gives no digest.
+    let unpinned = |number| merged(scene.build(number), json!({"spec": {"source": {"digest": null}}}));
+    patient(upgrade(&unpinned(4))).succeed();
+    reader.sees(4);
+    let rollback = scene.run("lockstep rollback", "recs").finish();
+    assert_says(&rollback.stderr, &["Helm manages", "--force-conflicts"]);
+    reader.sees(1);
+    let fifth = unpinned(5);
+    assert_says(&patient(upgrade(&fifth)).fail(), &["conflict", "lockstep-rollback"]);
+    patient(upgrade(&fifth)).arg("--force-conflicts").succeed();
+    reader.sees(5);
+    assert_eq!(reader.finish(), [1, 2, 1, 4, 1, 5]);
 }
 
 #[test]
