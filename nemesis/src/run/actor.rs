@@ -18,7 +18,7 @@ use crate::harness::{Cluster, Member, Usage};
 use crate::readers::stalls;
 use crate::rules::resources::judge_usage;
 use crate::scene::Scene;
-use crate::schedule::{Fault, Flaw, Step, Wish};
+use crate::schedule::{Fault, Flaw, NODES, Step, Wish};
 
 const TICK: Duration = Duration::from_millis(20);
 const INSPECTION: Duration = Duration::from_millis(200);
@@ -120,6 +120,9 @@ impl Actor {
         match fault {
             Fault::Killed(member) => self.cluster.kill(member),
             Fault::Frozen(member) => self.cluster.freeze(member),
+            Fault::Wiped(node) if self.is_last_to_know_an_epoch(node) => {
+                return self.say("left out, since a removed store's epochs could start again");
+            }
             Fault::Wiped(node) => self.wipe(node),
             Fault::Full { node, .. } | Fault::Unwritable(node)
                 if !volumes::is_in_use(&self.cluster.volume(node)) =>
@@ -163,6 +166,13 @@ impl Actor {
         self.mounts.get(usize::from(node)).into_iter().for_each(Mount::free);
         self.cluster.set_on(node, "maxDiskBytes", Value::Null);
         self.cluster.set_writable(node, true);
+    }
+
+    /// G2 ends where the record and every volume are lost. Only nodes that no resize takes away count.
+    fn is_last_to_know_an_epoch(&self, node: NodeId) -> bool {
+        let epochs = |node| volumes::epochs(&self.cluster.volume(node));
+        let others: Vec<_> = (0..*NODES.start()).filter(|&other| other != node).map(epochs).collect();
+        epochs(node).iter().any(|(store, epoch)| others.iter().all(|known| known.get(store) < Some(epoch)))
     }
 
     /// The new volume is sound.

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use fastrand::Rng;
+use lockstep_rollout::Instruction;
 
 const BALLAST: &str = "ballast";
 
@@ -48,6 +49,13 @@ impl Drop for Mount {
 /// Whether a node has started on it. None can start on an empty volume that it cannot write.
 pub fn is_in_use(volume: &Path) -> bool {
     volume.join("stores").is_dir()
+}
+
+/// The epoch of each store that the volume has a plan for.
+pub fn epochs(volume: &Path) -> BTreeMap<String, u64> {
+    let entries = fs::read_dir(volume.join("stores")).into_iter().flatten().flatten();
+    let plans = entries.filter_map(|entry| serde_json::from_slice(&fs::read(entry.path()).ok()?).ok());
+    plans.map(|one: Instruction| (one.store, one.plan.epoch)).collect()
 }
 
 /// The sizes of the whole and the partial files, by their paths on the volume.
