@@ -9,7 +9,7 @@ use lockstep_format::Manifest;
 use crate::collect::{Collected, Collector, Shared};
 use crate::input::arrow::{BatchReader, Batches};
 use crate::input::discover::discover;
-use crate::input::{self, Context, Source};
+use crate::input::{self, Context, Source, strays};
 use crate::merge::merge;
 use crate::sort::{Origin, Runs, Sorter};
 use crate::voldemort::Import;
@@ -57,14 +57,16 @@ pub fn build_files(
         return import(&target, inputs, reading, options);
     }
     expect_key(reading)?;
-    let files = discover(inputs, &options.access)?;
+    let files = discover(inputs, reading, &options.access)?;
     options.progress.begin(Stage::Reading, files.iter().map(|file| file.size).sum());
     let place_of = |origin: Origin| {
         let file = &files[origin.file()];
         format!("{} {} {}", file.shown, file.unit.get().unwrap_or(&"row"), origin.row())
     };
     let shared = Shared::new(reading, &place_of);
-    report(&target, input::read_files(&files, reading, options, &shared)?, &shared, options)
+    let collectors = input::read_files(&files, reading, options, &shared)
+        .map_err(|error| strays::advise(error, &files))?;
+    report(&target, collectors, &shared, options)
 }
 
 /// Builds a version from Arrow batches. Of `reading`, only the columns and the limit on bad rows apply.
@@ -97,7 +99,8 @@ fn expect_key(reading: &Reading) -> Result<(), Error> {
 }
 
 fn import(target: &Target, inputs: &[String], reading: &Reading, options: &Options) -> Result<Report, Error> {
-    let ([folder], true) = (inputs, reading.columns == Default::default()) else {
+    let ([folder], true) = (inputs, reading.columns.key.is_empty() && reading.columns.value.is_empty())
+    else {
         return Err(Error::Options("a Voldemort import takes one folder, and no --key or --value".into()));
     };
     let import = Import::open(folder, reading, options)?;

@@ -20,6 +20,10 @@ pub(crate) enum Kind {
     Json,
     /// The word `null`.
     Null,
+    /// A JSON number that may have been rounded. Whole ones are exact up to this many bits.
+    Float(u32),
+    /// `NaN` or an infinity. JSON has neither, so they are text.
+    NotFinite,
 }
 
 /// What a reader returns; the error says what is wrong with the row.
@@ -33,12 +37,12 @@ pub(crate) fn to_json(out: &mut Vec<u8>, start: usize, kind: Kind) {
         text.iter().fold(true, |plain, &byte| plain & (byte >= b' ') & (byte != b'"') & (byte != b'\\'))
     };
     match kind {
-        Kind::Json | Kind::Null => {}
-        Kind::Text if is_plain(&out[start..]) => {
+        Kind::Json | Kind::Null | Kind::Float(_) => {}
+        Kind::Text | Kind::NotFinite if is_plain(&out[start..]) => {
             out.insert(start, b'"');
             out.push(b'"');
         }
-        Kind::Text => {
+        Kind::Text | Kind::NotFinite => {
             let text = out.split_off(start);
             json(out, &String::from_utf8_lossy(&text));
         }
@@ -106,13 +110,16 @@ pub(crate) fn json(out: &mut Vec<u8>, value: &(impl serde::Serialize + ?Sized)) 
     Kind::Json
 }
 
-/// The shortest digits that read back to the same number. JSON has no NaN or infinity, so they are text.
-pub(crate) fn float(out: &mut Vec<u8>, number: impl serde::Serialize + Into<f64> + Copy) -> Kind {
+/// The shortest digits that read back to the same number.
+pub(crate) fn float<F: serde::Serialize + Into<f64> + Copy>(out: &mut Vec<u8>, number: F) -> Kind {
     match number.into() {
-        f64::INFINITY => raw(out, b"Infinity", Kind::Text),
-        f64::NEG_INFINITY => raw(out, b"-Infinity", Kind::Text),
-        wide if wide.is_nan() => raw(out, b"NaN", Kind::Text),
-        _ => json(out, &number),
+        f64::INFINITY => raw(out, b"Infinity", Kind::NotFinite),
+        f64::NEG_INFINITY => raw(out, b"-Infinity", Kind::NotFinite),
+        wide if wide.is_nan() => raw(out, b"NaN", Kind::NotFinite),
+        _ => {
+            json(out, &number);
+            Kind::Float(if size_of::<F>() == 4 { f32::MANTISSA_DIGITS } else { f64::MANTISSA_DIGITS })
+        }
     }
 }
 
@@ -158,8 +165,13 @@ pub(crate) fn time(out: &mut Vec<u8>, ticks: i64, per_second: i64) -> Kind {
 
 /// `2024-02-29T13:05:09.25Z`, from ticks since 1970; without the `Z` for a time in no zone.
 pub(crate) fn timestamp(out: &mut Vec<u8>, ticks: i64, per_second: i64, in_utc: bool) -> Kind {
+    day_and_time(out, 0, ticks, per_second, in_utc)
+}
+
+/// The same, for ticks since the start of a day. They may reach into other days.
+pub(crate) fn day_and_time(out: &mut Vec<u8>, days: i64, ticks: i64, per_second: i64, in_utc: bool) -> Kind {
     let per_day = per_second * SECONDS_PER_DAY;
-    date(out, ticks.div_euclid(per_day));
+    date(out, days + ticks.div_euclid(per_day));
     out.push(b'T');
     time(out, ticks.rem_euclid(per_day), per_second);
     raw(out, if in_utc { b"Z" } else { b"" }, Kind::Text)

@@ -5,6 +5,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::cell::{Cell, Kind};
+use crate::key::{Key, Oddities};
 use crate::layout::Layout;
 use crate::schema::Schema;
 use crate::sort::{Origin, Runs, Sorter, check_sizes};
@@ -14,20 +15,31 @@ const LISTED_NOTES: usize = 10;
 
 /// How many values there were of each kind. It decides the content type.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Kinds([u64; 4]);
+pub(crate) struct Kinds {
+    text: u64,
+    bytes: u64,
+    null: u64,
+}
 
 impl Kinds {
     #[inline]
     pub fn count(&mut self, kind: Kind) {
-        self.0[kind as usize] += 1;
+        match kind {
+            Kind::Text | Kind::NotFinite => self.text += 1,
+            Kind::Bytes => self.bytes += 1,
+            Kind::Null => self.null += 1,
+            Kind::Json | Kind::Float(_) => {}
+        }
     }
 
-    fn of(self, kind: Kind) -> u64 {
-        self.0[kind as usize]
+    fn add(&mut self, other: Self) {
+        self.text += other.text;
+        self.bytes += other.bytes;
+        self.null += other.null;
     }
 
     pub fn content_type(self) -> &'static str {
-        match (self.of(Kind::Bytes), self.of(Kind::Text)) {
+        match (self.bytes, self.text) {
             (0, 0) => "application/json",
             (0, _) => "text/plain; charset=utf-8",
             _ => "application/octet-stream",
@@ -53,9 +65,10 @@ pub(crate) struct Collector<'a> {
     sorter: Sorter,
     pub schema: Schema,
     kinds: Kinds,
+    oddities: Oddities,
     /// The first ones in the input's order.
     notes: BTreeMap<Origin, String>,
-    key: Vec<u8>,
+    key: Key,
     value: Vec<u8>,
 }
 
@@ -66,8 +79,9 @@ impl<'a> Collector<'a> {
             sorter: Sorter::new(options.sort_bytes() / options.readers(), &options.temp_dir),
             schema: Schema::default(),
             kinds: Kinds::default(),
+            oddities: Oddities::default(),
             notes: BTreeMap::new(),
-            key: Vec::new(),
+            key: Key::default(),
             value: Vec::new(),
         }
     }
@@ -89,25 +103,27 @@ impl<'a> Collector<'a> {
         &mut self,
         origin: Origin,
         observe: bool,
-        fill: impl FnOnce(&mut Vec<u8>, &mut Vec<u8>) -> Cell,
+        fill: impl FnOnce(&mut Key, &mut Vec<u8>) -> Cell,
     ) -> Result<(), Error> {
-        self.key.clear();
+        self.key.bytes.clear();
+        self.key.oddities = Oddities::default();
         self.value.clear();
         let kind = match fill(&mut self.key, &mut self.value) {
             Ok(kind) => kind,
             Err(cause) => return self.bad_row(origin, cause),
         };
-        if let Err(cause) = check_sizes(&self.key, &self.value) {
+        if let Err(cause) = check_sizes(&self.key.bytes, &self.value) {
             return self.bad_row(origin, cause.to_string());
         }
         if observe && kind == Kind::Json {
             self.schema.observe(&self.value);
         }
-        if self.key.is_empty() {
+        if self.key.bytes.is_empty() {
             self.note(origin, "stored under the empty key".into());
         }
         self.kinds.count(kind);
-        self.sorter.push(&self.key, &self.value, origin)
+        self.oddities.add(self.key.oddities);
+        self.sorter.push(&self.key.bytes, &self.value, origin)
     }
 
     #[cold]
@@ -150,16 +166,19 @@ pub(crate) struct Collected {
 impl Collected {
     pub fn of(collectors: Vec<Collector<'_>>, shared: &Shared<'_>) -> Self {
         let (mut schema, mut kinds, mut notes) = (Schema::default(), Kinds::default(), BTreeMap::new());
+        let mut oddities = Oddities::default();
         let runs = Runs::of(collectors.into_iter().map(|collector| {
             schema.absorb(&collector.schema);
-            kinds = Kinds(std::array::from_fn(|kind| kinds.0[kind] + collector.kinds.0[kind]));
+            kinds.add(collector.kinds);
+            oddities.add(collector.oddities);
             notes.extend(collector.notes);
             collector.sorter
         }));
         let placed = |(origin, note)| format!("{}: {note}", (shared.place_of)(origin));
         let mut notes: Vec<_> = notes.into_iter().take(LISTED_NOTES).map(placed).collect();
-        if kinds.of(Kind::Null) > 0 && kinds.of(Kind::Text) + kinds.of(Kind::Bytes) > 0 {
-            let nulls = kinds.of(Kind::Null);
+        notes.extend(oddities.notes(runs.records));
+        if kinds.null > 0 && kinds.text + kinds.bytes > 0 {
+            let nulls = kinds.null;
             notes
                 .push(format!("{nulls} values are null, and are stored as the four letters null among text"));
         }

@@ -1,8 +1,12 @@
 //! Which columns of a row make its key and its value, and how they are put together.
 
+use std::collections::{HashMap, HashSet};
+
 use crate::cell::{self, Cell, Kind};
+use crate::key::{self, Key};
 use crate::schema::{FieldPath, Schema, Type};
 
+pub(crate) const MAX_COLUMNS: usize = 1 << 16;
 const LISTED_COLUMNS: usize = 50;
 
 /// Columns by name, or by position from 1.
@@ -12,6 +16,8 @@ pub struct Columns {
     pub key: Vec<String>,
     /// One is stored as it is. Several, or none for all but the key's, make a JSON object.
     pub value: Vec<String>,
+    /// Spell a key as a value is spelled: `5.0` stays, and NaN, a list or an object is taken.
+    pub literal_keys: bool,
 }
 
 /// A column that a `day=…` folder gives to all rows below it.
@@ -33,7 +39,9 @@ enum Value {
 
 pub(crate) struct Layout {
     key: Vec<usize>,
+    has_literal_keys: bool,
     value: Value,
+    names: Vec<String>,
     /// Columns from here on are constants.
     width: usize,
     constants: Vec<Constant>,
@@ -69,13 +77,14 @@ pub(crate) fn find(names: &[String], wanted: &str) -> Result<usize, String> {
     if let Some(position) = position(wanted).filter(|position| (1..=names.len()).contains(position)) {
         return Ok(position - 1);
     }
-    let shown = |(column, name): (usize, &String)| match name.is_empty() {
-        true => (column + 1).to_string(),
-        false => crate::show_key(name.as_bytes()),
-    };
-    let listed: Vec<_> = names.iter().enumerate().take(LISTED_COLUMNS).map(shown).collect();
+    let listed: Vec<_> =
+        names.iter().enumerate().take(LISTED_COLUMNS).map(|(at, name)| show(at, name)).collect();
     let rest = if names.len() > LISTED_COLUMNS { ", …" } else { "" };
     Err(format!("there is no column {wanted:?}; the columns are {}{rest}", listed.join(", ")))
+}
+
+fn show(column: usize, name: &str) -> String {
+    if name.is_empty() { (column + 1).to_string() } else { crate::show_key(name.as_bytes()) }
 }
 
 impl Layout {
@@ -94,20 +103,31 @@ impl Layout {
         constants: &[Constant],
         has_unnamed: bool,
     ) -> Result<Self, String> {
+        if names.len() > MAX_COLUMNS {
+            return Err(format!("it has {} columns, and the limit is 65,536; export fewer", names.len()));
+        }
         let constants: Vec<_> = constants.iter().filter(|(name, _)| !names.contains(name)).cloned().collect();
         let width = names.len();
         let names: Vec<_> = names.iter().chain(constants.iter().map(|(name, _)| name)).cloned().collect();
-        let find_all = |wanted: &[String]| wanted.iter().map(|wanted| find(&names, wanted)).collect();
+        // `None` for a name that comes twice. Searching for each of thousands of columns would be quadratic.
+        let mut places: HashMap<&str, Option<usize>> = HashMap::new();
+        for (column, name) in names.iter().enumerate().filter(|_| columns.value.len() > LISTED_COLUMNS) {
+            places.entry(name).and_modify(|place| *place = None).or_insert(Some(column));
+        }
+        let place = |wanted: &String| {
+            places.get(&**wanted).copied().flatten().map_or_else(|| find(&names, wanted), Ok)
+        };
+        let find_all = |wanted: &[String]| wanted.iter().map(place).collect();
         let (key, value): (Result<Vec<_>, _>, Result<Vec<_>, _>) =
             (find_all(&columns.key), find_all(&columns.value));
-        let (key, mut value) = (key?, value?);
+        let (key, mut value, has_literal_keys) = (key?, value?, columns.literal_keys);
         if let [column] = value[..] {
-            return Ok(Self { key, value: Value::Lone(column), width, constants });
+            return Ok(Self { key, has_literal_keys, value: Value::Lone(column), names, width, constants });
         }
         if value.is_empty() {
             value = (0..names.len()).filter(|column| !key.contains(column)).collect();
         }
-        let (mut members, mut seen) = (Vec::new(), std::collections::HashSet::new());
+        let (mut members, mut seen) = (Vec::new(), HashSet::new());
         for column in value {
             let omit_if_empty = has_unnamed && names[column].is_empty();
             let name = if omit_if_empty { (column + 1).to_string() } else { names[column].clone() };
@@ -121,16 +141,25 @@ impl Layout {
             label.push(b':');
             members.push(Member { column, name, label, omit_if_empty });
         }
-        Ok(Self { key, value: Value::Object(members), width, constants })
+        Ok(Self { key, has_literal_keys, value: Value::Object(members), names, width, constants })
     }
 
-    /// Whether a column of the file goes into the key or the value.
-    pub fn uses(&self, column: usize) -> bool {
-        self.key.contains(&column)
-            || match &self.value {
-                Value::Lone(lone) => *lone == column,
-                Value::Object(members) => members.iter().any(|member| member.column == column),
-            }
+    /// The file's columns that go into the key or the value, in order.
+    pub fn used(&self) -> Vec<usize> {
+        let mut used = self.key.clone();
+        match &self.value {
+            Value::Lone(column) => used.push(*column),
+            Value::Object(members) => used.extend(members.iter().map(|member| member.column)),
+        }
+        used.retain(|&column| column < self.width);
+        used.sort_unstable();
+        used.dedup();
+        used
+    }
+
+    /// A column, for a message.
+    pub fn show(&self, column: usize) -> String {
+        show(column, &self.names[column])
     }
 
     /// Adds the value's fields to `schema`, for a format that declares its columns' types.
@@ -153,23 +182,28 @@ impl Layout {
     #[inline]
     pub fn assemble(
         &self,
-        key: &mut Vec<u8>,
+        Key { bytes: key, oddities }: &mut Key,
         value: &mut Vec<u8>,
         read: impl Fn(usize, &mut Vec<u8>) -> Cell,
     ) -> Cell {
         let read = |column: usize, out: &mut Vec<u8>| match column.checked_sub(self.width) {
-            None => read(column, out),
+            None => read(column, out).map_err(|cause| format!("column {}: {cause}", self.show(column))),
             Some(constant) => match &self.constants[constant].1 {
                 Some(text) => Ok(cell::raw(out, text.as_bytes(), Kind::Text)),
                 None => Ok(cell::null(out)),
             },
         };
         key.clear();
+        *oddities = Default::default();
         for (part, &column) in self.key.iter().enumerate() {
             value.clear();
-            if read(column, if self.key.len() == 1 { key } else { value })? == Kind::Null {
-                return Err("its key is null".into());
+            let cell = if self.key.len() == 1 { &mut *key } else { &mut *value };
+            match read(column, cell)? {
+                Kind::Null => Err("is null".into()),
+                _ if self.has_literal_keys => Ok(()),
+                kind => key::spell(cell, kind, oddities),
             }
+            .map_err(|cause| format!("column {}: its key {cause}", self.show(column)))?;
             if part > 0 {
                 key.push(b':');
             }

@@ -6,6 +6,10 @@ use std::collections::BTreeMap;
 const MAX_BYTES: usize = 128 << 10;
 const BYTES_PER_FIELD: usize = 24;
 
+/// No UTF-8 holds these bytes, so a name cannot be taken for a step. Each is as long as its spelling.
+const FIELD_STEP: u8 = 0xff;
+const ITEM_STEP: [u8; 2] = [0xfe, 0xfd];
+
 /// JSON's types, and no finer ones: a column that moves from integers to floats is the same to a reader.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Type {
@@ -41,9 +45,9 @@ impl FieldPath {
 
     fn enter(&mut self, name: Option<&[u8]>) {
         if name.is_some() && self.depth > 0 {
-            self.text.push(b'.');
+            self.text.push(FIELD_STEP);
         }
-        self.text.extend_from_slice(name.unwrap_or(b"[]"));
+        self.text.extend_from_slice(name.unwrap_or(&ITEM_STEP));
         self.depth += 1;
     }
 }
@@ -147,11 +151,27 @@ impl Schema {
                 (0..NAMES.len()).filter(|bit| bits >> bit & 1 == 1).map(|bit| NAMES[bit]).collect();
             if names.is_empty() { "null".to_owned() } else { names.join("|") }
         };
-        self.fields
-            .iter()
-            .map(|(path, (_, bits))| (String::from_utf8_lossy(path).into(), name(*bits)))
-            .collect()
+        let spell_all = |escapes| -> BTreeMap<_, _> {
+            self.fields.iter().map(|(path, (_, bits))| (spell(path, escapes), name(*bits))).collect()
+        };
+        // The schema is part of the digest, so names are escaped only where two fields would be one.
+        Some(spell_all(false))
+            .filter(|plain| plain.len() == self.fields.len())
+            .unwrap_or_else(|| spell_all(true))
     }
+}
+
+fn spell(path: &[u8], escapes: bool) -> String {
+    let mut text = Vec::new();
+    for &byte in path {
+        match byte {
+            FIELD_STEP => text.push(b'.'),
+            _ if ITEM_STEP.contains(&byte) => text.push(if byte == ITEM_STEP[0] { b'[' } else { b']' }),
+            b'.' | b'[' | b'\\' if escapes => text.extend([b'\\', byte]),
+            _ => text.push(byte),
+        }
+    }
+    String::from_utf8_lossy(&text).into()
 }
 
 /// The length of the JSON string at the start of `json`, with its quotes; all of `json` if it does not end.

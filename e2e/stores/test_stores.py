@@ -76,6 +76,25 @@ def test_two_versions_are_built_fetched_and_swapped(server, faulty, tmp_path):
             assert 0 < sum(size for _, size in between.fetched) <= 0.15 * whole
         if faulty:
             assert set(between.spoiled) == set(between.RequestHandlerClass.FAULTS) - {None}
+        if kind not in ("gcs", "http") and not faulty:
+            # Any files will do, for a table's data and for its log.
+            for part in ("lake/t/day=1", "lake/t/_delta_log", "lake/u/day=1"):
+                succeed(
+                    "build",
+                    "-",
+                    "--key=id",
+                    "--partitions=1",
+                    "--output",
+                    f"{output}-{part}",
+                    stdin="id\n1\n",
+                )
+            refusals = [
+                lockstep(
+                    "build", f"{output}-lake/{table}/day=1", "--key=id", "--output", tmp_path / "none"
+                ).stderr
+                for table in "tu"
+            ]
+            assert ["Delta table" in refusal for refusal in refusals] == [True, False], refusals
         if kind != "gcs":
             succeed("prune", output, "--keep=1", "--no-cluster", "--yes")
             assert [lockstep("inspect", f"{source}/{edition}").returncode for edition in (1, 2)] == [2, 0]

@@ -30,14 +30,17 @@ class Version:
     bad_rows: int = 0
     duplicates_dropped: int = 0
 
-    def store_version(self, store: str, version: int, cluster: str = "main") -> dict[str, Any]:
+    def store_version(
+        self, store: str, version: int, cluster: str = "main", *, checks: Mapping[str, Any] | None = None
+    ) -> dict[str, Any]:
         """The StoreVersion that serves it, for a Kubernetes client or for `json.dumps` and `kubectl apply`."""
         source = {"url": self.url, "digest": self.digest}
+        spec = {"cluster": cluster, "store": store, "version": version, "source": source}
         return {
             "apiVersion": "lockstep.dev/v1alpha1",
             "kind": "StoreVersion",
             "metadata": {"name": store},
-            "spec": {"cluster": cluster, "store": store, "version": version, "source": source},
+            "spec": {**spec, "checks": dict(checks)} if checks else spec,
         }
 
 
@@ -53,6 +56,7 @@ class Settings:
     base: str | None
     content_type: str | None
     storage_options: dict[str, str] = field(repr=False)
+    literal_keys: bool
     duplicates: str = "fail"
     max_bad_rows: int = 0
     memory_bytes: int | None = None
@@ -78,11 +82,13 @@ def build(
     max_bad_rows: int = 0,
     memory_bytes: int | None = None,
     temp_dir: Url | None = None,
+    literal_keys: bool = False,
 ) -> Version:
     """Build a version in the new folder `output`, as `lockstep build` does from files.
 
     One `value` column is stored as it is; several, or none for all but the key's, make a JSON object.
     `storage_options` holds variables such as `AWS_ACCESS_KEY_ID`, which override the environment's.
+    A key that is a whole number is integer text, 5 for 5.0, unless `literal_keys` is set.
     Raises `BuildError`, and warns of the rows that `max_bad_rows` let it skip.
     """
     settings = Settings(
@@ -94,6 +100,7 @@ def build(
         None if base is None else os.fspath(base),
         content_type,
         dict(storage_options or {}),
+        literal_keys,
         duplicates,
         max_bad_rows,
         memory_bytes,

@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -18,6 +19,9 @@ from lockstep._build import Columns, Settings, Url, Version, as_list
 __all__ = ["build"]
 
 _ROWS = pa.schema([("hash", pa.int64()), ("key", pa.large_binary()), ("value", pa.large_binary())])
+# The first row of each batch carries its counts of odd keys.
+_ENCODED = "hash long, key binary, value binary, kind byte, respelled int, like_floats int"
+_MOST_INPUTS_CHECKED = 100
 # Each can hold the values of those before it.
 _CONTENT_TYPES = ["application/json", "text/plain; charset=utf-8", "application/octet-stream"]
 
@@ -33,11 +37,14 @@ def build(
     base: Url | None = None,
     content_type: str | None = None,
     storage_options: Mapping[str, str] | None = None,
+    literal_keys: bool = False,
+    ignore_table_log: bool = False,
 ) -> Version:
     """Build a version in the new folder `output`, with the digest that `lockstep.build` gives the same rows.
 
     The executors need this package, and credentials in their environment or in `storage_options`.
     A duplicate or null key fails the job. Retried and speculative tasks are harmless.
+    Files of a Delta, Iceberg or Hudi table that `df` reads without its log are refused, unless `ignore_table_log`.
     """
     settings = Settings(
         os.fspath(output),
@@ -48,17 +55,23 @@ def build(
         None if base is None else os.fspath(base),
         content_type,
         dict(storage_options or {}),
+        literal_keys,
     )
+    for url in [] if ignore_table_log else _plain_inputs(df):
+        _native.refuse_table_files(url, settings)
     target = _native.Target(settings)
     output_url, base_url = target.urls()
     settings = replace(settings, output=output_url, base=base_url)
     schema = _schema_of(df, settings)
 
-    rows = df.mapInArrow(partial(_encode, settings), "hash long, key binary, value binary, kind byte")
+    rows = df.mapInArrow(partial(_encode, settings), _ENCODED)
     rows.persist(StorageLevel.DISK_ONLY)
     try:
         size = sql.length("key") + sql.length("value")
-        records, total_bytes, kind = rows.agg(sql.count("*"), sql.sum(size), sql.max("kind")).collect()[0]
+        sums = map(sql.sum, [size, "respelled", "like_floats"])
+        records, kind, total_bytes, *oddities = rows.agg(sql.count("*"), sql.max("kind"), *sums).collect()[0]
+        for note in _native.key_notes(records, *(count or 0 for count in oddities)):
+            warnings.warn(note, stacklevel=2)
         count = target.partition_count(records, total_bytes or 0)
         dictionary = target.inherited_dictionary()
         if compress and dictionary is None:
@@ -67,6 +80,21 @@ def build(
     finally:
         rows.unpersist()
     return Version(*target.finish(written, records, (_CONTENT_TYPES[kind or 0], schema), dictionary))
+
+
+def _plain_inputs(df: DataFrame) -> list[str]:
+    """The paths that Spark lists by itself, with no table's log. Spark Connect does not show its plan."""
+    if type(df).__module__.startswith("pyspark.sql.connect"):
+        return []
+    leaves, urls = df._jdf.queryExecution().analyzed().collectLeaves(), []
+    for leaf in map(leaves.apply, range(leaves.size())):
+        relation = leaf.relation() if leaf.getClass().getSimpleName() == "LogicalRelation" else leaf
+        index = relation.location() if relation.getClass().getSimpleName() == "HadoopFsRelation" else relation
+        if index.getClass().getSimpleName() == "InMemoryFileIndex":
+            paths = index.rootPaths()
+            for path in map(paths.apply, range(min(paths.size(), _MOST_INPUTS_CHECKED))):
+                urls.append(path.toString().removeprefix("file:"))
+    return urls
 
 
 def _schema_of(df: DataFrame, settings: Settings) -> dict[str, str]:
@@ -108,14 +136,16 @@ def _describe(settings: Settings, batches: Iterable[pa.RecordBatch]) -> Iterator
 
 def _encode(settings: Settings, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     for batch in batches:
-        hashes, keys, values, content_type, _ = _native.encode(batch, settings)
+        hashes, keys, values, oddities, content_type, _ = _native.encode(batch, settings)
         columns = [
             pa.Array.from_buffers(field.type, batch.num_rows, [None, *map(pa.py_buffer, buffers)])
             for field, buffers in zip(_ROWS, ([hashes], keys, values), strict=True)
         ]
         kinds = pa.repeat(pa.scalar(_CONTENT_TYPES.index(content_type), pa.int8()), batch.num_rows)
-        narrow = [columns[0], columns[1].cast(pa.binary()), columns[2].cast(pa.binary()), kinds]
-        yield pa.record_batch(narrow, names=[*_ROWS.names, "kind"])
+        zeros = pa.repeat(pa.scalar(0, pa.int32()), batch.num_rows)
+        counts = [pa.concat_arrays([pa.array([count], pa.int32()), zeros])[:-1] for count in oddities]
+        narrow = [columns[0], columns[1].cast(pa.binary()), columns[2].cast(pa.binary()), kinds, *counts]
+        yield pa.record_batch(narrow, names=[*_ROWS.names, "kind", "respelled", "like_floats"])
 
 
 def _reader(batches: Iterable[pa.RecordBatch]) -> pa.RecordBatchReader:

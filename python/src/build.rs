@@ -27,6 +27,7 @@ pub struct Settings {
     base: Option<String>,
     content_type: Option<String>,
     storage_options: BTreeMap<String, String>,
+    literal_keys: bool,
     duplicates: String,
     max_bad_rows: u64,
     memory_bytes: Option<usize>,
@@ -35,7 +36,7 @@ pub struct Settings {
 
 impl Settings {
     pub fn columns(&self) -> Columns {
-        Columns { key: self.key.clone(), value: self.value.clone() }
+        Columns { key: self.key.clone(), value: self.value.clone(), literal_keys: self.literal_keys }
     }
 
     pub fn options(&self) -> PyResult<Options> {
@@ -64,16 +65,20 @@ impl Settings {
 }
 
 /// The builder's messages name the command line's flags; here those are arguments.
-pub fn failed(error: impl ToString) -> PyErr {
+pub fn reword(message: impl ToString) -> String {
     let arguments = [
         ("--duplicates first or last", "duplicates='first' or 'last'"),
+        ("--ignore-table-log", "ignore_table_log=True"),
+        ("--literal-keys", "literal_keys=True"),
         ("--max-bad-rows", "max_bad_rows"),
         ("--temp-dir", "temp_dir"),
         ("--key", "key"),
     ];
-    BuildError::new_err(
-        arguments.iter().fold(error.to_string(), |text, (flag, argument)| text.replace(flag, argument)),
-    )
+    arguments.iter().fold(message.to_string(), |text, (flag, argument)| text.replace(flag, argument))
+}
+
+pub fn failed(error: impl ToString) -> PyErr {
+    BuildError::new_err(reword(error))
 }
 
 /// Takes over the stream of anything that follows Arrow's PyCapsule interface.
@@ -125,5 +130,6 @@ pub fn build(
             }
         })
     })?;
-    Ok((summarize(report.url, &report.manifest), report.bad_rows, report.duplicates_dropped, report.notes))
+    let notes = report.notes.iter().map(reword).collect();
+    Ok((summarize(report.url, &report.manifest), report.bad_rows, report.duplicates_dropped, notes))
 }

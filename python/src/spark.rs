@@ -6,11 +6,11 @@ use arrow_array::RecordBatch;
 use arrow_array::cast::AsArray;
 use arrow_array::ffi_stream::RecordBatchStreamReader;
 use arrow_array::types::Int64Type;
-use lockstep_builder::{Description, Samples, Target, encode_batch, show_key};
+use lockstep_builder::{Description, Oddities, Samples, Target, encode_batch, show_key};
 use lockstep_format::{KeyHash, PartitionInfo};
 use pyo3::prelude::*;
 
-use crate::build::{Settings, Summary, batches_of, failed, summarize};
+use crate::build::{Settings, Summary, batches_of, failed, reword, summarize};
 
 type Failure = Box<dyn std::error::Error + Send + Sync>;
 
@@ -21,13 +21,15 @@ pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("MAX_SAMPLES", Samples::MAX_COUNT)?;
     module.add("MAX_SAMPLE_BYTES", Samples::MAX_VALUE_BYTES)?;
     module.add_function(wrap_pyfunction!(encode, module)?)?;
+    module.add_function(wrap_pyfunction!(key_notes, module)?)?;
+    module.add_function(wrap_pyfunction!(refuse_table_files, module)?)?;
     module.add_function(wrap_pyfunction!(train, module)?)?;
     module.add_class::<SparkTarget>()
 }
 
-type Encoded = (Vec<u8>, [Vec<u8>; 2], [Vec<u8>; 2], String, BTreeMap<String, String>);
+type Encoded = (Vec<u8>, [Vec<u8>; 2], [Vec<u8>; 2], [u64; 2], String, BTreeMap<String, String>);
 
-/// One batch as the buffers of three Arrow columns, then its content type and schema.
+/// One batch as the buffers of three Arrow columns, then its counts of odd keys, content type and schema.
 #[pyfunction]
 fn encode(batch: &Bound<'_, PyAny>, settings: Settings) -> PyResult<Encoded> {
     let mut batches = batches_of(batch)?;
@@ -41,8 +43,24 @@ fn encode(batch: &Bound<'_, PyAny>, settings: Settings) -> PyResult<Encoded> {
             offsets.extend((bytes.len() as i64).to_ne_bytes());
         }
     });
-    let (Description { content_type, schema }, [keys, values]) = (description.map_err(failed)?, columns);
-    Ok((hashes, keys, values, content_type, schema))
+    let ((Description { content_type, schema }, odd), [keys, values]) =
+        (description.map_err(failed)?, columns);
+    Ok((hashes, keys, values, [odd.respelled, odd.like_floats], content_type, schema))
+}
+
+#[pyfunction]
+fn key_notes(rows: u64, respelled: u64, like_floats: u64) -> Vec<String> {
+    Oddities { respelled, like_floats }.notes(rows).iter().map(reword).collect()
+}
+
+/// Fails if Spark reads a table's files without its log. Spark knows more URLs than we do; those pass.
+#[pyfunction]
+fn refuse_table_files(py: Python<'_>, url: &str, settings: Settings) -> PyResult<()> {
+    let access = settings.options()?.access;
+    match py.detach(|| lockstep_builder::refuse_table_files(url, &access)) {
+        Err(refusal @ lockstep_builder::Error::File { .. }) => Err(failed(refusal)),
+        _ => Ok(()),
+    }
 }
 
 /// Trains a dictionary on sorted rows.

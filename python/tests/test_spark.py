@@ -1,10 +1,12 @@
 import os
 import sys
 
+import deltalake
 import lockstep.spark
 import pyspark
 import pytest
 from pyspark.sql import SparkSession
+from test_inputs import NEW, OLD, follow, refusal
 
 
 @pytest.fixture(scope="module")
@@ -83,3 +85,45 @@ def test_an_empty_frame_builds_and_a_duplicate_key_does_not(spark, tmp_path, com
     with pytest.raises(Exception, match='duplicate key "0"'):
         lockstep.spark.build(spark.range(2).selectExpr("0 as id"), key="id", output=tmp_path / "twice")
     assert not (tmp_path / "twice" / "manifest.json").exists()
+
+
+def test_spark_spells_whole_keys_as_the_command_line_does(spark, tmp_path, command):
+    rows = spark.range(10, numPartitions=3).selectExpr("cast(id / 2 as decimal(9, 2)) as id", "id as v")
+    rows.write.parquet(str(tmp_path / "in"))
+    with pytest.warns(UserWarning, match="5 of 10 keys"):
+        version = lockstep.spark.build(rows, key="id", output=tmp_path / "spark")
+    assert {"1", "1.50"} <= command.dump(version.url).keys()
+    assert version.digest == command.digest(tmp_path / "in", tmp_path / "one", "--key=id")
+    literal = lockstep.spark.build(rows, key="id", output=tmp_path / "literal", literal_keys=True)
+    assert "1.00" in command.dump(literal.url)
+
+
+def test_spark_and_the_command_line_both_refuse_a_variant(spark, tmp_path, command):
+    rows = spark.range(1).selectExpr("id", """parse_json('{"a":1}') as v""")
+    rows.write.parquet(str(tmp_path / "in"))
+    assert "it is a VARIANT" in refusal(tmp_path / "in", tmp_path / "one")
+    with pytest.raises(Exception, match="it is a VARIANT"):
+        lockstep.spark.build(rows, key="id", output=tmp_path / "spark")
+    text = rows.selectExpr("id", "to_json(v) as v")
+    version = lockstep.spark.build(text, key="id", value="v", output=tmp_path / "text")
+    assert command.dump(version.url) == {"0": '{"a":1}'}
+
+
+def test_a_delta_table_that_spark_reads_as_plain_parquet_is_refused(spark, tmp_path):
+    deltalake.write_deltalake(tmp_path / "a table", OLD)
+    deltalake.write_deltalake(tmp_path / "a table", NEW, mode="overwrite")
+    for path in ["a table", "a table/*.parquet"]:
+        rows = spark.read.parquet(str(tmp_path / path)).where("id > 0")
+        with pytest.raises(lockstep.BuildError, match="Delta table .* ignore_table_log=True"):
+            lockstep.spark.build(rows, key="id", output=tmp_path / "out")
+    assert lockstep.spark.build(rows, key="id", output=tmp_path / "out", ignore_table_log=True).records == 4
+
+
+def test_the_recipe_for_a_stream_leaves_out_what_was_not_committed(spark, tmp_path, command):
+    spark.range(1, 2).write.json(str(tmp_path / "source"))
+    stream = spark.readStream.schema("id long").json(str(tmp_path / "source")).writeStream.format("json")
+    stream = stream.option("checkpointLocation", str(tmp_path / "checkpoint")).trigger(availableNow=True)
+    stream.start(str(tmp_path / "sink")).awaitTermination()
+    (tmp_path / "sink" / "part-00000-orphan.json").write_text('{"id":99}\n')
+    rows = follow(refusal(tmp_path / "sink", tmp_path / "out"), spark=spark, FORMAT="json")
+    assert command.dump(lockstep.spark.build(rows, key="id", output=tmp_path / "out").url) == {"1": "{}"}

@@ -152,9 +152,25 @@ impl Folder {
         Ok(listed)
     }
 
+    /// Up to `most` names of files below another folder of the same bucket. None over plain HTTP.
+    pub async fn first_names_at(&self, location: &Location, most: usize) -> Result<Vec<String>, Error> {
+        if matches!(location.service, Service::Http | Service::Https) {
+            return Ok(Vec::new());
+        }
+        let folder = Self { location: location.clone(), ..self.clone() };
+        let files = self.store.list(Some(&folder.path("")?)).take(most);
+        let names = files.map_ok(|file| file.location.filename().unwrap_or_default().to_owned());
+        names.try_collect().await.map_err(|error| folder.error("", &error))
+    }
+
     /// A file's URL, for messages.
     pub fn url_of(&self, name: &str) -> String {
         self.location.join(name).as_ref().unwrap_or(&self.location).to_string()
+    }
+
+    /// Where a local file is, with links resolved and checked if the folder is confined.
+    pub fn real_path(&self, name: &str) -> Result<PathBuf, Error> {
+        Ok(format!("/{}", self.path(name)?).into())
     }
 
     pub(crate) fn path(&self, name: &str) -> Result<Path, Error> {

@@ -1,25 +1,24 @@
 //! Parquet, Arrow IPC, and batches that a caller has in memory.
 
 use std::fs::File;
+use std::io::{self, Cursor, Read};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Arc, Mutex};
+use std::sync::Mutex;
 
 use arrow_array::{RecordBatch, RecordBatchReader};
 use arrow_ipc::reader::{FileReader, StreamReader};
-use arrow_schema::extension::EXTENSION_TYPE_NAME_KEY;
-use arrow_schema::{DataType, FieldRef, Fields, Schema as ArrowSchema, TimeUnit};
+use arrow_schema::Schema as ArrowSchema;
 use parquet::arrow::ProjectionMask;
-use parquet::arrow::arrow_reader::{
-    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder,
-};
-use parquet::basic::{LogicalType, Type as PhysicalType};
-use parquet::errors::ParquetError;
-use parquet::schema::types::ColumnDescPtr;
+use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 
+use super::blocks::MAX_ROW_BYTES;
+use super::pandas::{self, RangeIndex};
 use super::{Context, Source, Stream, arrow_cell, lock};
+use crate::cell::{self, Cell};
 use crate::collect::{Collector, Kinds};
+use crate::key::{Key, Oddities};
 use crate::layout::Layout;
-use crate::schema::Schema;
+use crate::schema::{Schema, Type};
 use crate::sort::{Origin, check_sizes};
 use crate::{Columns, Description, Error};
 
@@ -39,19 +38,64 @@ struct Position {
 pub(crate) struct Batches {
     position: Mutex<Position>,
     context: Context,
-    layout: Layout,
-    /// For each column of the file, its place in a batch, which holds only those that are used.
-    places: Vec<usize>,
+    table: Table,
 }
 
-fn layout_of(fields: &Fields, context: &Context, schema: &mut Schema) -> Result<Layout, Error> {
-    let names: Vec<_> = fields.iter().map(|field| field.name().clone()).collect();
-    let layout =
-        Layout::new(&context.columns, &names, &context.constants).map_err(|cause| context.error(cause))?;
-    layout.describe(schema, |column, path, schema| {
-        arrow_cell::describe(fields[column].data_type(), path, schema)
-    });
-    Ok(layout)
+/// How a table's columns make records.
+struct Table {
+    layout: Layout,
+    /// For each stored column, its place in a batch, which may hold only those that are used.
+    places: Vec<usize>,
+    /// The column after the stored ones.
+    index: Option<RangeIndex>,
+}
+
+impl Table {
+    fn new(found: &ArrowSchema, context: &Context, schema: &mut Schema) -> Result<Self, Error> {
+        let (fields, metadata) = (found.fields(), pandas::Metadata::of(found));
+        let mut names: Vec<_> = fields.iter().map(|field| field.name().clone()).collect();
+        let index = metadata.range_index(&names, &context.columns);
+        names.extend(index.as_ref().map(|index| index.name.clone()));
+        let layout = Layout::new(&context.columns, &names, &context.constants)
+            .map_err(|cause| context.error(cause))?;
+        layout.describe(schema, |column, path, schema| match fields.get(column) {
+            Some(field) => arrow_cell::describe(field.data_type(), path, schema),
+            None => _ = schema.add(path, Type::Number),
+        });
+        let (table, periods) =
+            (Self { layout, places: (0..fields.len()).collect(), index }, metadata.periods());
+        match table.used().into_iter().find(|&column| pandas::is_period(&fields[column], &periods)) {
+            Some(column) => {
+                Err(context.error(format!("column {}: {}", table.layout.show(column), pandas::PERIOD)))
+            }
+            None => Ok(table),
+        }
+    }
+
+    fn used(&self) -> Vec<usize> {
+        self.layout.used().into_iter().filter(|&column| column < self.places.len()).collect()
+    }
+
+    /// `first_row` is the batch's place in the table, from 1.
+    #[inline]
+    fn write(
+        &self,
+        (batch, first_row): (&RecordBatch, u64),
+        row: usize,
+        column: usize,
+        out: &mut Vec<u8>,
+    ) -> Cell {
+        match self.places.get(column) {
+            Some(&place) => {
+                arrow_cell::write(batch.schema_ref().field(place), batch.column(place), row, out, 0)
+            }
+            None => Ok(cell::json(out, &self.index.as_ref().map(|index| index.at(first_row + row as u64)))),
+        }
+    }
+
+    fn check_end(&self, rows: u64, context: &Context) -> Result<(), Error> {
+        self.index.as_ref().map_or(Ok(()), |index| index.check(rows)).map_err(|cause| context.error(cause))
+    }
 }
 
 /// The Arrow and Parquet readers panic on some damaged files.
@@ -62,18 +106,12 @@ fn guarded<T, E: ToString>(context: &Context, read: impl FnOnce() -> Result<T, E
 
 impl Batches {
     pub fn new(reader: BatchReader, context: Context, collector: &mut Collector<'_>) -> Result<Self, Error> {
-        let fields = reader.schema().fields().clone();
-        let layout = layout_of(&fields, &context, &mut collector.schema)?;
-        Ok(Self::start(reader, context, layout, (0..fields.len()).collect()))
+        let table = Table::new(&reader.schema(), &context, &mut collector.schema)?;
+        Ok(Self::start(reader, context, table))
     }
 
-    fn start(reader: BatchReader, context: Context, layout: Layout, places: Vec<usize>) -> Self {
-        Self {
-            position: Mutex::new(Position { reader: Some(reader), rest: None, row: 1 }),
-            context,
-            layout,
-            places,
-        }
+    fn start(reader: BatchReader, context: Context, table: Table) -> Self {
+        Self { position: Mutex::new(Position { reader: Some(reader), rest: None, row: 1 }), context, table }
     }
 
     pub(super) fn ipc_file(
@@ -93,6 +131,7 @@ impl Batches {
         context: Context,
         collector: &mut Collector<'_>,
     ) -> Result<Self, Error> {
+        let stream = refuse_other_byte_order(stream).map_err(|error| context.error(error))?;
         Self::new(
             Box::new(guarded(&context, || StreamReader::try_new_buffered(stream, None))?),
             context,
@@ -105,11 +144,10 @@ impl Batches {
         context: Context,
         collector: &mut Collector<'_>,
     ) -> Result<Self, Error> {
-        let metadata = guarded(&context, || parquet_metadata(&file))?;
-        let fields = metadata.schema().fields().clone();
-        let layout = layout_of(&fields, &context, &mut collector.schema)?;
-        let used: Vec<_> = (0..fields.len()).filter(|&column| layout.uses(column)).collect();
-        let places = (0..fields.len()).map(|column| used.partition_point(|&other| other < column)).collect();
+        let metadata = guarded(&context, || super::parquet::metadata(&file))?;
+        let mut table = Table::new(metadata.schema(), &context, &mut collector.schema)?;
+        let used = table.used();
+        used.iter().enumerate().for_each(|(place, &column)| table.places[column] = place);
 
         let groups = metadata.metadata().row_groups().iter();
         let row_bytes =
@@ -118,7 +156,7 @@ impl Batches {
         let mask = ProjectionMask::roots(metadata.parquet_schema(), used);
         let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(file, metadata);
         let reader = guarded(&context, || builder.with_projection(mask).with_batch_size(batch_rows).build())?;
-        Ok(Self::start(Box::new(reader), context, layout, places))
+        Ok(Self::start(Box::new(reader), context, table))
     }
 
     fn next(&self) -> Result<Option<(RecordBatch, u64)>, Error> {
@@ -127,7 +165,10 @@ impl Batches {
             && let Some(mut reader) = position.reader.take()
         {
             position.rest = guarded(&self.context, || reader.next().transpose())?;
-            position.reader = position.rest.is_some().then_some(reader);
+            match position.rest {
+                Some(_) => position.reader = Some(reader),
+                None => self.table.check_end(position.row - 1, &self.context)?,
+            }
         }
         let Some(batch) = position.rest.take() else { return Ok(None) };
         let (first_row, rows) = (position.row, batch.num_rows().min(BATCH_ROWS));
@@ -140,54 +181,36 @@ impl Batches {
 impl Source for Batches {
     fn work(&self, collector: &mut Collector<'_>) -> Result<bool, Error> {
         let Some((batch, first_row)) = self.next()? else { return Ok(false) };
-        let fields = batch.schema_ref().fields();
         for row in 0..batch.num_rows() {
-            collector.row(
-                Origin::new(self.context.number, first_row + row as u64),
-                &self.layout,
-                |column, out| {
-                    let place = self.places[column];
-                    arrow_cell::write(&fields[place], batch.column(place), row, out, 0)
-                },
-            )?;
+            let origin = Origin::new(self.context.number, first_row + row as u64);
+            let read = |column, out: &mut Vec<u8>| self.table.write((&batch, first_row), row, column, out);
+            collector.row(origin, &self.table.layout, read)?;
         }
         Ok(true)
     }
 }
 
-/// Two types lose their meaning by default. A UUID is read as bytes. INT96, in which Spark and Hive write
-/// instants, is read as nanoseconds in no zone, which wrap around outside the years 1677 to 2262.
-fn parquet_metadata(file: &File) -> Result<ArrowReaderMetadata, ParquetError> {
-    let metadata = ArrowReaderMetadata::load(file, ArrowReaderOptions::new())?;
-    let (found, mut leaves) = (metadata.schema().fields(), metadata.parquet_schema().columns().iter());
-    let fields: Fields = found.iter().map(|field| with_meaning(field, &mut leaves)).collect();
-    if fields == *found {
-        return Ok(metadata);
+/// The reader of files checks this, and the reader of streams does not.
+fn refuse_other_byte_order(mut stream: Stream) -> io::Result<Stream> {
+    let mut head = Vec::new();
+    let mut read = |bytes: usize, head: &mut Vec<u8>| stream.by_ref().take(bytes as u64).read_to_end(head);
+    read(4, &mut head)?;
+    if head == [0xff; 4] {
+        read(4, &mut head)?;
     }
-    let options = ArrowReaderOptions::new().with_schema(Arc::new(ArrowSchema::new(fields)));
-    ArrowReaderMetadata::try_new(metadata.metadata().clone(), options)
-}
-
-fn with_meaning(field: &FieldRef, leaves: &mut std::slice::Iter<'_, ColumnDescPtr>) -> FieldRef {
-    let mut changed = field.as_ref().clone();
-    let data_type = match field.data_type() {
-        DataType::Struct(fields) => {
-            DataType::Struct(fields.iter().map(|field| with_meaning(field, leaves)).collect())
-        }
-        DataType::List(item) => DataType::List(with_meaning(item, leaves)),
-        DataType::LargeList(item) => DataType::LargeList(with_meaning(item, leaves)),
-        DataType::FixedSizeList(item, size) => DataType::FixedSizeList(with_meaning(item, leaves), *size),
-        DataType::Map(entries, sorted) => DataType::Map(with_meaning(entries, leaves), *sorted),
-        other => match leaves.next().map(|leaf| (leaf.physical_type(), leaf.logical_type_ref())) {
-            Some((PhysicalType::INT96, _)) => DataType::Timestamp(TimeUnit::Microsecond, Some("UTC".into())),
-            Some((_, Some(LogicalType::Uuid))) => {
-                changed.metadata_mut().insert(EXTENSION_TYPE_NAME_KEY.to_owned(), "arrow.uuid".to_owned());
-                other.clone()
-            }
-            _ => other.clone(),
-        },
-    };
-    Arc::new(changed.with_data_type(data_type))
+    let start = head.len();
+    read(
+        head.last_chunk().map_or(0, |length| u32::from_le_bytes(*length) as usize).min(MAX_ROW_BYTES),
+        &mut head,
+    )?;
+    let schema =
+        arrow_ipc::root_as_message(&head[start..]).ok().and_then(|message| message.header_as_schema());
+    if schema.is_some_and(|schema| !schema.endianness().equals_to_target_endianness()) {
+        return Err(io::Error::other(
+            "its byte order is not this machine's; read and save it again with PyArrow",
+        ));
+    }
+    Ok(Box::new(Cursor::new(head).chain(stream)))
 }
 
 /// Calls `each` with the key and value of every row, exactly as a build makes them, for callers that sort
@@ -196,19 +219,20 @@ pub fn encode_batch(
     batch: &RecordBatch,
     columns: &Columns,
     mut each: impl FnMut(&[u8], &[u8]),
-) -> Result<Description, Error> {
-    let context = Context::in_memory(columns);
-    let (fields, mut schema, mut kinds) = (batch.schema_ref().fields(), Schema::default(), Kinds::default());
-    let layout = layout_of(fields, &context, &mut schema)?;
-    let (mut key, mut value) = (Vec::new(), Vec::new());
+) -> Result<(Description, Oddities), Error> {
+    let (context, mut schema) = (Context::in_memory(columns), Schema::default());
+    let table = Table::new(batch.schema_ref(), &context, &mut schema)?;
+    table.check_end(batch.num_rows() as u64, &context)?;
+    let (mut key, mut value, mut kinds, mut oddities) =
+        (Key::default(), Vec::new(), Kinds::default(), Oddities::default());
     for row in 0..batch.num_rows() {
-        let read = |column: usize, out: &mut Vec<u8>| {
-            arrow_cell::write(&fields[column], batch.column(column), row, out, 0)
-        };
-        kinds
-            .count(layout.assemble(&mut key, &mut value, read).map_err(|cause| Error::file("a row", cause))?);
-        check_sizes(&key, &value)?;
-        each(&key, &value);
+        let read = |column, out: &mut Vec<u8>| table.write((batch, 1), row, column, out);
+        kinds.count(
+            table.layout.assemble(&mut key, &mut value, read).map_err(|cause| Error::file("a row", cause))?,
+        );
+        oddities.add(key.oddities);
+        check_sizes(&key.bytes, &value)?;
+        each(&key.bytes, &value);
     }
-    Ok(Description { content_type: kinds.content_type().into(), schema: schema.fields() })
+    Ok((Description { content_type: kinds.content_type().into(), schema: schema.fields() }, oddities))
 }

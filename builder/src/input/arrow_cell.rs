@@ -5,9 +5,18 @@ use arrow_array::types::*;
 use arrow_array::{Array, ArrayRef, ArrowPrimitiveType, downcast_dictionary_array, downcast_run_array};
 use arrow_schema::{DataType, Field, IntervalUnit, TimeUnit};
 
+use super::variant;
 use crate::cell::{self, Cell, Kind, MAX_DEPTH, TOO_DEEP};
 use crate::schema::{FieldPath, Schema, Type};
 
+/// Extension names for columns of bytes. Intervals are unsigned in Parquet, but not as Arrow writes them.
+pub(super) const UUID: &str = "arrow.uuid";
+pub(super) const INT96: &str = "lockstep.int96";
+pub(super) const INTERVAL: &str = "lockstep.interval";
+pub(super) const SIGNED_INTERVAL: &str = "lockstep.signed_interval";
+
+const JULIAN_DAY_OF_1970: i64 = 2_440_588;
+const FLOAT16_EXACT_BITS: u32 = 11;
 const MILLIS_PER_DAY: i64 = 86_400_000;
 const MILLIS: i64 = 1_000;
 const MICROS: i64 = 1_000_000;
@@ -18,7 +27,7 @@ fn at<T: ArrowPrimitiveType>(array: &dyn Array, row: usize) -> T::Native {
     array.as_primitive::<T>().value(row)
 }
 
-/// `field` only tells whether sixteen bytes are a UUID; the type is the array's.
+/// `field` only tells what bytes of a fixed size mean; the type is the array's.
 pub(super) fn write(field: &Field, array: &dyn Array, row: usize, out: &mut Vec<u8>, depth: usize) -> Cell {
     use DataType as T;
     use TimeUnit::{Microsecond, Millisecond, Nanosecond, Second};
@@ -36,7 +45,10 @@ pub(super) fn write(field: &Field, array: &dyn Array, row: usize, out: &mut Vec<
         T::UInt16 => cell::json(out, &at::<UInt16Type>(array, row)),
         T::UInt32 => cell::json(out, &at::<UInt32Type>(array, row)),
         T::UInt64 => cell::json(out, &at::<UInt64Type>(array, row)),
-        T::Float16 => cell::float(out, at::<Float16Type>(array, row).to_f32()),
+        T::Float16 => match cell::float(out, at::<Float16Type>(array, row).to_f32()) {
+            Kind::Float(_) => Kind::Float(FLOAT16_EXACT_BITS),
+            other => other,
+        },
         T::Float32 => cell::float(out, at::<Float32Type>(array, row)),
         T::Float64 => cell::float(out, at::<Float64Type>(array, row)),
         T::Decimal32(_, scale) => cell::decimal(out, at::<Decimal32Type>(array, row), (*scale).into()),
@@ -49,10 +61,7 @@ pub(super) fn write(field: &Field, array: &dyn Array, row: usize, out: &mut Vec<
         T::Binary => cell::raw(out, array.as_binary::<i32>().value(row), Kind::Bytes),
         T::LargeBinary => cell::raw(out, array.as_binary::<i64>().value(row), Kind::Bytes),
         T::BinaryView => cell::raw(out, array.as_binary_view().value(row), Kind::Bytes),
-        T::FixedSizeBinary(16) if field.extension_type_name() == Some("arrow.uuid") => {
-            cell::uuid(out, array.as_fixed_size_binary().value(row))
-        }
-        T::FixedSizeBinary(_) => cell::raw(out, array.as_fixed_size_binary().value(row), Kind::Bytes),
+        T::FixedSizeBinary(_) => write_fixed(field, array.as_fixed_size_binary().value(row), out),
         T::Date32 => cell::date(out, at::<Date32Type>(array, row).into()),
         T::Date64 => cell::date(out, at::<Date64Type>(array, row).div_euclid(MILLIS_PER_DAY)),
         T::Time32(Second) => cell::time(out, at::<Time32SecondType>(array, row).into(), 1),
@@ -94,6 +103,27 @@ pub(super) fn write(field: &Field, array: &dyn Array, row: usize, out: &mut Vec<
     })
 }
 
+fn write_fixed(field: &Field, bytes: &[u8], out: &mut Vec<u8>) -> Kind {
+    let signed = |word: &[u8; 4]| i64::from(i32::from_le_bytes(*word));
+    let unsigned = |word: &[u8; 4]| i64::from(u32::from_le_bytes(*word));
+    match (field.extension_type_name(), bytes.as_chunks()) {
+        (Some(UUID), ([_, _, _, _], [])) => cell::uuid(out, bytes),
+        // Spark and Hive write instants so.
+        (Some(INT96), ([low, high, day], [])) => cell::day_and_time(
+            out,
+            signed(day) - JULIAN_DAY_OF_1970,
+            signed(high) << 32 | unsigned(low),
+            NANOS,
+            true,
+        ),
+        (Some(name @ (INTERVAL | SIGNED_INTERVAL)), ([months, days, millis], [])) => {
+            let millis = if name == INTERVAL { unsigned(millis) } else { signed(millis) };
+            cell::duration(out, [signed(months), signed(days)], millis, MILLIS)
+        }
+        _ => cell::raw(out, bytes, Kind::Bytes),
+    }
+}
+
 fn write_nested(field: &Field, array: &dyn Array, row: usize, out: &mut Vec<u8>, depth: usize) -> Cell {
     let mut list = |item: &Field, items: ArrayRef| {
         out.push(b'[');
@@ -109,6 +139,7 @@ fn write_nested(field: &Field, array: &dyn Array, row: usize, out: &mut Vec<u8>,
         DataType::ListView(item) => list(item, array.as_list_view::<i32>().value(row)),
         DataType::LargeListView(item) => list(item, array.as_list_view::<i64>().value(row)),
         DataType::FixedSizeList(item, _) => list(item, array.as_fixed_size_list().value(row)),
+        DataType::Struct(_) if variant::is_variant(array.as_struct(), row) => Err(variant::REFUSAL.into()),
         DataType::Struct(fields) => {
             out.push(b'{');
             for (field, column) in fields.iter().zip(array.as_struct().columns()) {

@@ -88,6 +88,8 @@ fn decompress(codec: &str, bytes: Vec<u8>) -> Result<Vec<u8>, String> {
     let decoder: Box<dyn Read> = match codec {
         "null" => return Ok(bytes),
         "deflate" => Box::new(flate2::read::DeflateDecoder::new(bytes.as_slice())),
+        "bzip2" => Box::new(bzip2::read::MultiBzDecoder::new(bytes.as_slice())),
+        "xz" => Box::new(lzma_rust2::XzReader::new(bytes.as_slice(), true)),
         "zstandard" => Box::new(zstd::Decoder::new(bytes.as_slice()).map_err(|error| damaged(&error))?),
         "snappy" => {
             let (block, checksum) = bytes.split_last_chunk().ok_or(DAMAGED)?;

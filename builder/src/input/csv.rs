@@ -1,20 +1,24 @@
 //! CSV and TSV. Every cell is text.
 
 use std::sync::Mutex;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::blocks::{Blocks, NOT_UTF8, split_line};
-use super::csv_header::{self, MAX_COLUMNS};
+use super::csv_header;
 use super::csv_row::{Dialect, Fault, Field};
-use super::{Context, Format, Reading, Source, lock};
+use super::{Context, Format, Quotes, Reading, Source, escapes, lock};
 use crate::Error;
-use crate::cell::Kind;
+use crate::cell::{self, Cell, Kind};
 use crate::collect::Collector;
-use crate::layout::Layout;
+use crate::layout::{Layout, MAX_COLUMNS};
 use crate::schema::Type;
 use crate::sort::Origin;
 
 const STRAY_QUOTE: &str = "text follows a closing quote; if quotes are written \\\" as by Spark, add \
-                           --quotes backslash, and if nothing is quoted, --quotes none";
+                           --quotes backslash, and if nothing is quoted, --quotes none or --escapes";
+const ESCAPED: &str = "backslashes stay as they are; if Postgres, MySQL or the like wrote the file, --escapes \
+                       decodes them, takes \\N for null and keeps quotes";
 
 pub(super) struct Table {
     blocks: Mutex<Blocks>,
@@ -25,6 +29,8 @@ pub(super) struct Table {
     /// The columns that a row must have: spreadsheets add unnamed ones to some rows only.
     required: usize,
     has_header: bool,
+    /// Whether the user has yet to hear of escapes, should the file seem to have some.
+    watches_escapes: AtomicBool,
 }
 
 impl Table {
@@ -57,17 +63,52 @@ impl Table {
         let (dialect, names) = (header.dialect, header.names);
         let last_named = names.iter().rposition(|name| !name.is_empty());
         let (required, has_header) = (last_named.map_or(names.len(), |last| last + 1), last_named.is_some());
-        Ok(Self { blocks: Mutex::new(blocks), context, dialect, layout, names, required, has_header })
+        let watches_escapes = AtomicBool::new(dialect.quotes != Quotes::Escapes);
+        Ok(Self {
+            blocks: Mutex::new(blocks),
+            context,
+            dialect,
+            layout,
+            names,
+            required,
+            has_header,
+            watches_escapes,
+        })
     }
 
     fn shape_fault(&self, fields: &[Field<'_>]) -> Option<String> {
         let has_extra = fields.iter().skip(self.names.len()).any(|field| !field.text.is_empty());
         if has_extra || fields.len() < self.required || fields.len() > MAX_COLUMNS {
             let above = if self.has_header { "the header" } else { "the first row" };
-            return Some(format!("it has {} cells, and {above} has {}", fields.len(), self.required));
+            let advice = match self.required {
+                1 => {
+                    "; if there is one column, name a --delimiter that it lacks, and pass over a title with --skip-lines"
+                }
+                _ => "",
+            };
+            return Some(format!("it has {} cells, and {above} has {}{advice}", fields.len(), self.required));
         }
         let is_header = fields.iter().zip(&self.names).all(|(field, name)| field.text == name.as_bytes());
         (is_header && self.required > 1).then(|| "it repeats the header".into())
+    }
+
+    fn seems_escaped(&self, field: &Field<'_>) -> bool {
+        let has_tabs = self.dialect.delimiter == b'\t';
+        !field.is_quoted
+            && (field.text == escapes::NULL || has_tabs && escapes::is_likely_escaped(field.text))
+    }
+
+    #[inline]
+    fn write(&self, field: Field<'_>, out: &mut Vec<u8>) -> Cell {
+        let (start, has_escapes) = (out.len(), self.dialect.quotes == Quotes::Escapes);
+        if has_escapes && field.text == escapes::NULL {
+            return Ok(cell::null(out));
+        }
+        self.dialect.unescape(field, out);
+        if has_escapes && str::from_utf8(&out[start..]).is_err() {
+            return Err("its escapes spell bytes that are not UTF-8".into());
+        }
+        Ok(Kind::Text)
     }
 }
 
@@ -76,11 +117,18 @@ impl Source for Table {
         let block = lock(&self.blocks).next(|text| self.dialect.last_row_end(text));
         let Some(block) = block.map_err(|error| self.context.error(error))? else { return Ok(false) };
         let is_utf8 = str::from_utf8(&block.text).is_ok();
+        let mut watches_escapes = self.watches_escapes.load(Relaxed) && block.text.contains(&b'\\');
         let (mut rest, mut line, mut fields) = (&block.text[..], block.line, Vec::new());
         while !rest.is_empty() {
             let row = self.dialect.split(rest, &mut fields, MAX_COLUMNS + 1);
             let (origin, text) = (Origin::new(self.context.number, line), &rest[..row.bytes]);
             (rest, line) = (&rest[row.bytes..], line + row.lines);
+            if watches_escapes && fields.iter().any(|field| self.seems_escaped(field)) {
+                watches_escapes = false;
+                if self.watches_escapes.swap(false, Relaxed) {
+                    collector.note(origin, ESCAPED.into());
+                }
+            }
             let fault = match row.fault {
                 // Skipping these as one bad row could drop any number of good ones.
                 Some(Fault::OpenQuote) => {
@@ -92,16 +140,16 @@ impl Source for Table {
                 Some(Fault::TextAfterQuote) => Some(STRAY_QUOTE.into()),
                 // DOS programs end a file with Ctrl-Z.
                 None if fields.iter().all(|field| matches!(field.text.trim_ascii(), [] | [0x1a])) => continue,
+                None if self.dialect.quotes == Quotes::Escapes && text.trim_ascii_end() == escapes::END => {
+                    continue;
+                }
                 None if !is_utf8 && str::from_utf8(text).is_err() => Some(NOT_UTF8.into()),
                 None => self.shape_fault(&fields),
             };
             match fault {
                 Some(cause) => collector.bad_row(origin, cause)?,
                 None => collector.row(origin, &self.layout, |column, out| {
-                    if let Some(&field) = fields.get(column) {
-                        self.dialect.unescape(field, out);
-                    }
-                    Ok(Kind::Text)
+                    fields.get(column).map_or(Ok(Kind::Text), |&field| self.write(field, out))
                 })?,
             }
         }

@@ -3,9 +3,9 @@
 use super::blocks::{NOT_UTF8, split_line};
 use super::csv_row::Dialect;
 use super::{Format, Quotes, Reading};
-use crate::layout::{Constant, is_alike, position};
+use crate::layout::{Constant, MAX_COLUMNS, is_alike, position};
 
-pub(super) const MAX_COLUMNS: usize = 1 << 16;
+const NOT_TEXT: &str = "it is neither text nor Parquet, Arrow or Avro; export its table as one of those";
 const DELIMITERS: [u8; 5] = [b',', b'\t', b';', b'|', 1];
 /// How far down a header is looked for.
 const SEARCHED_ROWS: usize = 20;
@@ -47,7 +47,7 @@ impl Candidate {
 fn candidates(text: &[u8], mut start: usize, dialect: Dialect) -> Vec<Candidate> {
     let (mut found, mut fields) = (Vec::<Candidate>::new(), Vec::new());
     while start < text.len() && found.len() < SEARCHED_ROWS {
-        let row = dialect.split(&text[start..], &mut fields, MAX_COLUMNS);
+        let row = dialect.split(&text[start..], &mut fields, MAX_COLUMNS + 1);
         let cells = fields.iter().map(|&field| {
             let mut cell = Vec::new();
             dialect.unescape(field, &mut cell);
@@ -77,9 +77,17 @@ fn candidates(text: &[u8], mut start: usize, dialect: Dialect) -> Vec<Candidate>
     found
 }
 
-/// Hadoop and Hive name their text output `part-r-00000` and `000000_0`, and write no header.
+/// Jobs and warehouses give their text output such names, and mostly separate its cells with tabs.
 fn is_job_output(file_name: &str) -> bool {
     !file_name.contains('.') && (file_name.starts_with("part-") || file_name.starts_with("00"))
+}
+
+/// Hadoop's `part-r-00000` and Hive's `000000_0` never have a header. Redshift's `0000_part_00` may.
+fn is_headless(file_name: &str) -> bool {
+    let is_number = |text: &str| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
+    let task_and_attempt = file_name.split("_copy_").next().and_then(|name| name.split_once('_'));
+    let is_hives = task_and_attempt.is_some_and(|(task, attempt)| is_number(task) && is_number(attempt));
+    is_job_output(file_name) && (file_name.starts_with("part-") || is_hives)
 }
 
 pub(super) fn find(
@@ -105,7 +113,7 @@ pub(super) fn find(
     let has_header = match reading.header {
         Some(has_header) => has_header,
         None if !named.is_empty() => true,
-        None if is_job_output(file_name) => false,
+        None if is_headless(file_name) => false,
         None => {
             return Err(
                 "columns are given by position, so say what its first row is: --header or --no-header".into(),
@@ -139,7 +147,8 @@ pub(super) fn find(
         return Ok(Header { dialect: row.dialect, names, data_at: start, title_rows: 0 });
     }
     if str::from_utf8(&text[row.start..row.end]).is_err() {
-        return Err(format!("its header: {NOT_UTF8}"));
+        let is_binary = text[..row.end].contains(&0);
+        return Err(if is_binary { NOT_TEXT.into() } else { format!("its header: {NOT_UTF8}") });
     }
     Ok(Header {
         dialect: row.dialect,
@@ -155,9 +164,28 @@ fn by_names<'a>(rows: &'a [Candidate], named: &[&String]) -> Option<&'a Candidat
         |row: &&Candidate| named.iter().all(|name| row.cells.iter().any(|cell| is_alike(cell, name)));
     let possible = || rows.iter().filter(|row| row.could_be_header());
     let widest = |row: &&Candidate| std::cmp::Reverse(row.filled());
-    let found =
-        possible().filter(has_names).min_by_key(|row| (row.cells.len() == 1, row.rows_above, widest(row)));
-    found.or_else(|| possible().min_by_key(|row| (row.cells.len() == 1, row.rows_above, widest(row))))
+    let Some(first) = possible().filter(has_names).min_by_key(|row| (row.rows_above, widest(row))) else {
+        return possible().min_by_key(|row| (row.cells.len() == 1, row.rows_above, widest(row)));
+    };
+    if first.cells.len() > 1 {
+        return Some(first);
+    }
+    // One cell is a title only if the header follows at once. Further down, the name is data.
+    let follows = |row: &&Candidate| row.rows_above == first.rows_above + 1 && row.cells.len() > 1;
+    possible().filter(has_names).filter(follows).min_by_key(widest).or(Some(only_column(rows, first)))
+}
+
+/// In a file of one column, a delimiter that a space always follows is punctuation, as in `Smith, Ada`.
+fn only_column<'a>(rows: &'a [Candidate], header: &'a Candidate) -> &'a Candidate {
+    let split_by = |delimiter: u8| {
+        rows.iter().filter(move |row| {
+            row.dialect.delimiter == delimiter && row.cells.len() > 1 && row.start > header.start
+        })
+    };
+    let is_prose = split_by(header.dialect.delimiter).all(|row| row.is_padded || row.dialect.padded);
+    let splits_nothing =
+        |row: &&Candidate| row.start == header.start && split_by(row.dialect.delimiter).next().is_none();
+    rows.iter().find(splits_nothing).filter(|_| is_prose).unwrap_or(header)
 }
 
 /// With no name to go by, only one delimiter may split the first row.

@@ -5,8 +5,8 @@
 
 use memchr::{memchr, memchr2, memchr3};
 
-use super::Quotes;
 use super::blocks::{count_lines, last_line_end};
+use super::{Quotes, escapes};
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Dialect {
@@ -20,6 +20,7 @@ pub(super) struct Dialect {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Field<'a> {
     pub text: &'a [u8],
+    pub is_quoted: bool,
     has_escapes: bool,
 }
 
@@ -37,6 +38,10 @@ pub(super) struct Row {
 }
 
 impl Dialect {
+    fn has_quotes(self) -> bool {
+        matches!(self.quotes, Quotes::Double | Quotes::Backslash)
+    }
+
     /// Where the quote at `text[0]` is closed, and whether anything is escaped before that.
     #[inline]
     fn closing_quote(self, text: &[u8]) -> Option<(usize, bool)> {
@@ -65,10 +70,13 @@ impl Dialect {
 
     /// Where the last whole row ends, in text that starts with a row.
     pub fn last_row_end(self, text: &[u8]) -> Option<usize> {
+        if self.quotes == Quotes::Escapes {
+            let mut ends = memchr::memchr2_iter(b'\n', b'\r', text).rev();
+            return ends.find(|&at| !escapes::is_escaped(&text[..at])).map(|at| at + 1);
+        }
         let (mut end, mut at) = (None, 0);
         loop {
-            let quote =
-                memchr(b'"', &text[at..]).filter(|_| self.quotes != Quotes::None).map(|found| at + found);
+            let quote = memchr(b'"', &text[at..]).filter(|_| self.has_quotes()).map(|found| at + found);
             end = last_line_end(&text[at..quote.unwrap_or(text.len())]).map(|found| at + found).or(end);
             let Some(quote) = quote else { return end };
             at = quote + 1;
@@ -87,23 +95,34 @@ impl Dialect {
         loop {
             let mut rest = &text[row.bytes..];
             let mut quoted = None;
-            if rest.first() == Some(&b'"') && self.quotes != Quotes::None {
+            if rest.first() == Some(&b'"') && self.has_quotes() {
                 let Some((close, has_escapes)) = self.closing_quote(rest) else {
                     return Row { bytes: text.len(), fault: Some(Fault::OpenQuote), ..row };
                 };
-                quoted = Some(Field { text: &rest[1..close], has_escapes });
+                quoted = Some(Field { text: &rest[1..close], is_quoted: true, has_escapes });
                 if memchr2(b'\n', b'\r', &rest[1..close]).is_some() {
                     row.lines += count_lines(&rest[1..close]);
                 }
                 row.bytes += close + 1;
                 rest = &rest[close + 1..];
             }
-            let length = memchr3(self.delimiter, b'\n', b'\r', rest).unwrap_or(rest.len());
+            let length = if self.quotes == Quotes::Escapes {
+                let length =
+                    escapes::find_unescaped(rest, [self.delimiter, b'\n', b'\r']).unwrap_or(rest.len());
+                row.lines += count_lines(&rest[..length]);
+                length
+            } else {
+                memchr3(self.delimiter, b'\n', b'\r', rest).unwrap_or(rest.len())
+            };
             if quoted.is_some() && length > 0 {
                 row.fault = Some(Fault::TextAfterQuote);
             }
             if fields.len() < max_fields {
-                fields.push(quoted.unwrap_or(Field { text: &rest[..length], has_escapes: false }));
+                fields.push(quoted.unwrap_or(Field {
+                    text: &rest[..length],
+                    is_quoted: false,
+                    has_escapes: false,
+                }));
             }
             row.bytes += length;
             match rest[length..] {
@@ -119,6 +138,9 @@ impl Dialect {
     /// Appends a cell's text without its escapes.
     #[inline]
     pub fn unescape(self, field: Field<'_>, out: &mut Vec<u8>) {
+        if self.quotes == Quotes::Escapes {
+            return escapes::decode(field.text, out);
+        }
         if !field.has_escapes {
             return out.extend_from_slice(field.text);
         }

@@ -5,6 +5,8 @@ use std::sync::OnceLock;
 use lockstep_storage::{Access, Folder, Listed, Location};
 use percent_encoding::percent_decode_str;
 
+use super::Reading;
+use super::tables::{self, Above};
 use crate::layout::Constant;
 use crate::{Error, blocking};
 
@@ -17,35 +19,44 @@ pub(crate) struct InputFile {
     /// As the user would write it.
     pub shown: String,
     pub size: u64,
-    /// Found in a folder or by a pattern, where empty files are usual.
-    pub is_part: bool,
+    /// The folder that was listed to find it, as it starts `shown`. Among such files, empty ones are usual.
+    pub found_in: Option<String>,
     pub constants: Vec<Constant>,
     /// What its rows are counted in, once its format is known.
     pub unit: OnceLock<&'static str>,
 }
 
-pub(crate) fn discover(inputs: &[String], access: &Access) -> Result<Vec<InputFile>, Error> {
-    let mut files = Vec::new();
+pub(crate) fn discover(
+    inputs: &[String],
+    reading: &Reading,
+    access: &Access,
+) -> Result<Vec<InputFile>, Error> {
+    let (mut files, mut above) = (Vec::new(), Above::default());
     for input in inputs {
         if input == "-" {
             files.push(InputFile { shown: "standard input".into(), ..InputFile::default() });
-        } else {
-            files.extend(expand(input, access)?);
+            continue;
         }
+        let found = expand(input, reading, access)?;
+        for (folder, name) in found.iter().flat_map(|file| &file.stored).filter(|_| !reading.ignore_table_log)
+        {
+            above.refuse(input, folder, name)?;
+        }
+        files.extend(found);
     }
     Ok(files)
 }
 
-fn expand(input: &str, access: &Access) -> Result<Vec<InputFile>, Error> {
+fn expand(input: &str, reading: &Reading, access: &Access) -> Result<Vec<InputFile>, Error> {
     let is_literal = input.starts_with("http://")
         || input.starts_with("https://")
         || std::fs::exists(input).unwrap_or(false);
     if let Some(wildcard) = input.find(['*', '?']).filter(|_| !is_literal) {
         let (root, pattern) = input.split_at(input[..wildcard].rfind('/').map_or(0, |slash| slash + 1));
-        return parts(root, pattern, access);
+        return parts(root, pattern, reading, access);
     }
     let location = Location::parse(input)?;
-    let Some((parent, name)) = location.split_last() else { return parts(input, "", access) };
+    let Some((parent, name)) = location.split_last() else { return parts(input, "", reading, access) };
     let folder = Folder::at(parent, access)?;
     let size = match location.local_path().map(std::fs::metadata) {
         Some(Ok(metadata)) => (!metadata.is_dir()).then_some(metadata.len()),
@@ -60,7 +71,7 @@ fn expand(input: &str, access: &Access) -> Result<Vec<InputFile>, Error> {
             }
         }
     };
-    let Some(size) = size else { return parts(input, "", access) };
+    let Some(size) = size else { return parts(input, "", reading, access) };
     Ok(vec![InputFile {
         stored: Some((folder, name)),
         shown: input.to_owned(),
@@ -70,25 +81,26 @@ fn expand(input: &str, access: &Access) -> Result<Vec<InputFile>, Error> {
 }
 
 /// The files below `root` that `pattern` matches, or that lie in a folder that it matches.
-fn parts(root: &str, pattern: &str, access: &Access) -> Result<Vec<InputFile>, Error> {
+fn parts(root: &str, pattern: &str, reading: &Reading, access: &Access) -> Result<Vec<InputFile>, Error> {
     let folder = Folder::open(if root.is_empty() { "." } else { root }, access)?;
     let wanted: Vec<&str> = pattern.split('/').filter(|segment| !segment.is_empty()).collect();
-    let mut files = Vec::new();
-    for Listed { name, size, .. } in blocking::call(&folder, |folder| async move { folder.list().await })? {
+    let listed = blocking::call(&folder, |folder| async move { folder.list().await })?;
+    let tables = tables::Listed::among(listed.iter().map(|file| &*file.name));
+    let found_in = if root.is_empty() { String::new() } else { format!("{}/", root.trim_end_matches('/')) };
+    let (input, mut files) = (format!("{root}{pattern}"), Vec::new());
+    for Listed { name, size, .. } in listed {
         let segments: Vec<&str> = name.split('/').collect();
         if !matches_path(&wanted, &segments) {
             continue;
         }
-        let shown =
-            if root.is_empty() { name.clone() } else { format!("{}/{name}", root.trim_end_matches('/')) };
+        let shown = format!("{found_in}{name}");
         if segments.contains(&"_temporary") {
             return Err(Error::file(shown, "the job that writes this folder has not finished"));
         }
-        if segments.iter().any(|segment| matches!(*segment, "_delta_log" | ".hoodie")) {
-            return Err(Error::file(
-                shown,
-                "a Delta or Hudi table also holds deleted rows; read it with Spark",
-            ));
+        if !reading.ignore_table_log {
+            tables.refuse(&input, &found_in, &name)?;
+        } else if tables.is_log(&name) {
+            continue;
         }
         let is_hidden =
             |segment: &&str| segment.starts_with('.') || (segment.starts_with('_') && !segment.contains('='));
@@ -97,11 +109,11 @@ fn parts(root: &str, pattern: &str, access: &Access) -> Result<Vec<InputFile>, E
         }
         let constants =
             segments[..segments.len() - 1].iter().filter_map(|segment| constant(segment)).collect();
-        let stored = Some((folder.clone(), name));
-        files.push(InputFile { stored, shown, size, is_part: true, constants, unit: OnceLock::new() });
+        let (stored, found_in) = (Some((folder.clone(), name)), Some(found_in.clone()));
+        files.push(InputFile { stored, shown, size, found_in, constants, unit: OnceLock::new() });
     }
     if files.is_empty() {
-        return Err(Error::file(format!("{root}{pattern}"), "there are no input files"));
+        return Err(Error::file(input, "there are no input files"));
     }
     Ok(files)
 }

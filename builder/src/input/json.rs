@@ -8,13 +8,15 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
+use serde_json::error::Category;
 use serde_json::value::RawValue;
 
 use super::blocks::{Block, Blocks, NOT_UTF8, count_lines, last_line_end, split_line};
 use super::{Context, Source, lock};
 use crate::cell::{self, Cell, Kind, MAX_DEPTH, TOO_DEEP};
 use crate::collect::Collector;
-use crate::layout::{Layout, find};
+use crate::key::PANDAS_ADVICE;
+use crate::layout::{Layout, MAX_COLUMNS, find};
 use crate::schema::string_length;
 use crate::sort::Origin;
 use crate::{Columns, Error};
@@ -121,11 +123,11 @@ impl<'a> Documents<'a> {
     ) -> Result<(), Error> {
         collector.record(Origin::new(self.context.number, line), true, |key, value| {
             let text = str::from_utf8(text).map_err(|_| NOT_UTF8)?;
-            let quoted;
+            let (mut quoted, mut bare) = (String::new(), Vec::new());
             let Fields(fields) = match serde_json::from_str(text) {
                 Ok(fields) => fields,
                 Err(error) => {
-                    quoted = quote_non_finite(text);
+                    quote_non_finite(text, &mut quoted, &mut bare);
                     serde_json::from_str(&quoted).map_err(|_| describe(&error))?
                 }
             };
@@ -139,7 +141,21 @@ impl<'a> Documents<'a> {
                 layouts.push((names, layout));
                 layouts.len() - 1
             });
-            layouts[known].1.as_ref()?.assemble(key, value, |column, out| match fields.get(column) {
+            let layout = layouts[known].1.as_ref().map_err(|cause| {
+                let are_nested = fields.iter().all(|(_, json)| json.get().starts_with(['{', '[']));
+                if are_nested && !fields.is_empty() {
+                    format!("{cause}; {PANDAS_ADVICE}")
+                } else {
+                    cause.clone()
+                }
+            })?;
+            let was_bare = |json: &str| {
+                bare.binary_search(&json.as_ptr().addr().wrapping_sub(quoted.as_ptr().addr())).is_ok()
+            };
+            layout.assemble(key, value, |column, out| match fields.get(column) {
+                Some((_, json)) if was_bare(json.get()) => {
+                    write_cell(json.get(), out).map(|_| Kind::NotFinite)
+                }
                 Some((_, json)) => write_cell(json.get(), out),
                 None => Ok(cell::null(out)),
             })
@@ -200,22 +216,26 @@ fn last_item_end(text: &[u8]) -> Option<usize> {
 fn describe(error: &serde_json::Error) -> String {
     let message = error.to_string();
     let cause: String = message.split(" at line ").next().unwrap_or_default().chars().take(200).collect();
-    let hint = if error.is_eof() { "; each object must be on one line, or all in one array" } else { "" };
+    let hint = match error.classify() {
+        Category::Eof => format!("; each object must be on one line, or all in one array; {PANDAS_ADVICE}"),
+        Category::Data => format!("; {PANDAS_ADVICE}"),
+        _ => String::new(),
+    };
     format!("it is not a JSON object: {cause}, at character {}{hint}", error.column())
 }
 
 /// Python writes `NaN` and `Infinity` bare, which is not JSON. In quotes they are what other formats give.
-fn quote_non_finite(mut text: &str) -> String {
-    let mut quoted = String::new();
+/// `bare` gets the place of each in `quoted`.
+fn quote_non_finite(mut text: &str, quoted: &mut String, bare: &mut Vec<usize>) {
     while let Some(first) = text.chars().next() {
         let word = ["NaN", "Infinity", "-Infinity"].into_iter().find(|word| text.starts_with(word));
         let length = word
             .map_or(if first == '"' { string_length(text.as_bytes()) } else { first.len_utf8() }, str::len);
         let quote = if word.is_some() { "\"" } else { "" };
+        bare.extend(word.map(|_| quoted.len()));
         quoted.extend([quote, &text[..length], quote]);
         text = &text[length..];
     }
-    quoted
 }
 
 /// Writes valid JSON without white space, and with strings escaped in one way.
@@ -225,6 +245,7 @@ fn write_cell(json: &str, out: &mut Vec<u8>) -> Cell {
     match json.as_bytes()[0] {
         b'n' => return Ok(cell::null(out)),
         b'"' => return Ok(cell::raw(out, unescape(json)?.0.as_bytes(), Kind::Text)),
+        b'-' | b'0'..=b'9' => return Ok(cell::raw(out, json.as_bytes(), Kind::Float(f64::MANTISSA_DIGITS))),
         _ => {}
     }
     let (mut at, mut depth) = (0, 0);
@@ -274,7 +295,7 @@ impl<'de> Visitor<'de> for Fields<'de> {
 
     fn visit_map<A: MapAccess<'de>>(mut self, mut members: A) -> Result<Self, A::Error> {
         while let Some(member) = members.next_entry()? {
-            if self.0.len() == super::csv_header::MAX_COLUMNS {
+            if self.0.len() == MAX_COLUMNS {
                 return Err(serde::de::Error::custom("it has more than 65,536 fields"));
             }
             self.0.push(member);

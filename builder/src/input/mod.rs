@@ -8,8 +8,15 @@ mod csv;
 mod csv_header;
 mod csv_row;
 pub(crate) mod discover;
+mod escapes;
 mod json;
 mod open;
+mod pandas;
+mod parquet;
+mod signatures;
+pub(crate) mod strays;
+pub(crate) mod tables;
+mod variant;
 
 use std::io::Read;
 use std::path::PathBuf;
@@ -42,6 +49,8 @@ pub enum Quotes {
     Backslash,
     /// Nothing is quoted, as in Hadoop's text output.
     None,
+    /// Nothing is quoted, `\n` and the like are escapes, and `\N` is null, as in Postgres's `COPY`.
+    Escapes,
 }
 
 /// How input is read. Whatever is `None` is detected.
@@ -57,6 +66,8 @@ pub struct Reading {
     /// Lines to pass over at the top of each delimited file.
     pub skip_lines: u64,
     pub max_bad_rows: u64,
+    /// Read the files of a Delta, Iceberg or Hudi table, or of a Spark stream, whatever its log says of them.
+    pub ignore_table_log: bool,
     /// Voldemort's `stores.xml`, and the store in it if it has several.
     pub stores_xml: Option<PathBuf>,
     pub voldemort_store: Option<String>,

@@ -7,26 +7,12 @@ use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use super::blocks::Blocks;
 use super::discover::InputFile;
+use super::signatures::{self, Compression, HEAD_BYTES, format_by_magic, format_by_name};
 use super::{Context, Format, Reading, Source, Stream, arrow, avro, csv, json};
 use crate::collect::Collector;
 use crate::{Error, Options, Progress, blocking};
 
-const PEEK_BYTES: u64 = 64;
 const DECODE_BYTES: usize = 64 << 10;
-
-/// What files start with that are surely not text, and what to do with them.
-const UNSUPPORTED: [(&[u8], &str); 10] = [
-    (b"PK\x03\x04", "it is a ZIP archive or a workbook; unpack it, or save the sheet as CSV"),
-    (b"\xd0\xcf\x11\xe0", "it is an Excel workbook; save the sheet as CSV"),
-    (b"BZh91AY", "it is compressed with bzip2; use gzip or zstd, or pipe it through bzcat"),
-    (b"\xfd7zXZ", "it is compressed with xz; use gzip or zstd, or pipe it through xzcat"),
-    (b"\x04\x22\x4d\x18", "it is compressed with LZ4; use gzip or zstd, or pipe it through lz4cat"),
-    (b"SEQ\x06", "it is a Hadoop sequence file; export it as Parquet, Avro or text"),
-    (b"SQLite format 3\0", "it is an SQLite database; export the table as CSV"),
-    (b"PARE\0", "it is an encrypted Parquet file"),
-    (b"\xff\xfe\0\0", "it is UTF-32; save it as UTF-8"),
-    (b"\0\0\xfe\xff", "it is UTF-32; save it as UTF-8"),
-];
 
 /// `None` for a file without rows.
 pub(super) fn open<'a>(
@@ -45,40 +31,27 @@ pub(super) fn open<'a>(
         None => Box::new(io::stdin()),
     };
     let (head, stream) = peek(Box::new(Counted(stream, options.progress.clone()))).map_err(failed)?;
-    let (is_compressed, (head, stream)) = match head[..] {
-        [0x1f, 0x8b, ..] => {
-            (true, peek(Box::new(flate2::read::MultiGzDecoder::new(stream))).map_err(failed)?)
-        }
-        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
-            (true, peek(Box::new(zstd::Decoder::new(stream).map_err(failed)?)).map_err(failed)?)
-        }
-        _ => (false, (head, stream)),
+    let compression = signatures::compression(&head);
+    let (head, stream) = match compression {
+        Some(compression) => decompress(compression, stream).and_then(peek).map_err(failed)?,
+        None => (head, stream),
     };
-    let name = file.shown.rsplit('/').next().unwrap_or_default().to_ascii_lowercase();
-    let name = [".gz", ".gzip", ".zst", ".zstd"]
-        .iter()
-        .find_map(|suffix| name.strip_suffix(suffix))
-        .unwrap_or(&name);
+    let name = &*signatures::plain_name(&file.shown);
     let format = reading.format.or_else(|| format_by_magic(&head)).or_else(|| format_by_name(name));
     if head.is_empty() {
         // An empty pipe more likely means that the command before it failed.
-        let is_usual = file.is_part || (format == Some(Format::Json) && file.stored.is_some());
+        let is_usual = file.found_in.is_some() || (format == Some(Format::Json) && file.stored.is_some());
         return if is_usual { Ok(None) } else { Err(context.error("it is empty")) };
     }
-    if let Some((_, cause)) = UNSUPPORTED.iter().find(|(magic, _)| head.starts_with(magic)) {
+    if let Some(cause) = signatures::refusal(&head, name, format) {
         return Err(context.error(cause));
-    }
-    if format.is_none()
-        && [".orc", ".snappy", ".deflate", ".lzo", ".lz4", ".bz2"].iter().any(|end| name.ends_with(end))
-    {
-        return Err(context.error("its format or compression is not supported; use Parquet, gzip or zstd"));
     }
 
     let seekable = |stream: Stream| {
-        if let Some((folder, name)) = file.stored.as_ref().filter(|_| !is_compressed && file.size > 0)
+        if let Some((folder, name)) = file.stored.as_ref().filter(|_| compression.is_none() && file.size > 0)
             && let Some(local) = blocking::open_local(folder, name)?
         {
-            options.progress.advance(file.size.saturating_sub(PEEK_BYTES));
+            options.progress.advance(file.size.saturating_sub(HEAD_BYTES));
             return Ok(local);
         }
         blocking::spool(stream, &file.shown, &options.temp_dir)
@@ -98,7 +71,7 @@ pub(super) fn open<'a>(
             let mut blocks = Blocks::new(text);
             let start = blocks.peek().map_err(failed)?.trim_ascii_start();
             if start.is_empty() {
-                let is_usual = file.is_part || format == Some(Format::Json);
+                let is_usual = file.found_in.is_some() || format == Some(Format::Json);
                 return if is_usual { Ok(None) } else { Err(context.error("it is empty")) };
             }
             if format == Some(Format::Json) || (format.is_none() && matches!(start[0], b'{' | b'[')) {
@@ -110,31 +83,19 @@ pub(super) fn open<'a>(
     }))
 }
 
-fn format_by_magic(head: &[u8]) -> Option<Format> {
-    match head {
-        [b'P', b'A', b'R', b'1', 0x15, ..] => Some(Format::Parquet),
-        [b'O', b'b', b'j', 1, ..] => Some(Format::Avro),
-        [b'A', b'R', b'R', b'O', b'W', b'1', 0, ..] | [0xff, 0xff, 0xff, 0xff, ..] => Some(Format::Arrow),
-        _ => None,
-    }
-}
-
-fn format_by_name(name: &str) -> Option<Format> {
-    Some(match name.rsplit_once('.')?.1 {
-        "csv" => Format::Csv,
-        "tsv" | "tab" => Format::Tsv,
-        "json" | "jsonl" | "ndjson" => Format::Json,
-        "parquet" => Format::Parquet,
-        "avro" => Format::Avro,
-        "arrow" | "arrows" | "feather" | "ipc" => Format::Arrow,
-        _ => return None,
+fn decompress(compression: Compression, stream: Stream) -> io::Result<Stream> {
+    Ok(match compression {
+        Compression::Gzip => Box::new(flate2::read::MultiGzDecoder::new(stream)),
+        Compression::Zstd => Box::new(zstd::Decoder::new(stream)?),
+        Compression::Bzip2 => Box::new(bzip2::read::MultiBzDecoder::new(stream)),
+        Compression::Xz => Box::new(lzma_rust2::XzReader::new(BufReader::new(stream), true)),
     })
 }
 
 /// The first bytes of a stream, and the whole stream.
 fn peek(mut stream: Stream) -> io::Result<(Vec<u8>, Stream)> {
     let mut head = Vec::new();
-    stream.by_ref().take(PEEK_BYTES).read_to_end(&mut head)?;
+    stream.by_ref().take(HEAD_BYTES).read_to_end(&mut head)?;
     Ok((head.clone(), Box::new(Cursor::new(head).chain(stream))))
 }
 

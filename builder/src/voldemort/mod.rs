@@ -18,6 +18,7 @@ use lockstep_storage::Folder;
 
 use crate::cell::Kind;
 use crate::collect::{Collector, Shared};
+use crate::key::spell_number;
 use crate::sort::Origin;
 use crate::{Error, Options, Reading, Stage, blocking, workers};
 use checksum::{Checksum, Summed};
@@ -33,6 +34,7 @@ pub(crate) struct Import {
     inventory: Inventory,
     /// Of keys, then of values.
     serializers: [Serializer; 2],
+    has_literal_keys: bool,
     /// For each partition and chunk, the pair that gives the records.
     chosen: BTreeMap<(u32, u32), usize>,
 }
@@ -69,7 +71,7 @@ impl Import {
             let found = serializer::from_stores_xml(&xml, reading.voldemort_store.as_deref(), &hints);
             serializers = found.map_err(|cause| Error::file(path.display(), cause))?;
         }
-        Ok(Self { folder, inventory, serializers, chosen })
+        Ok(Self { folder, inventory, serializers, has_literal_keys: reading.columns.literal_keys, chosen })
     }
 
     pub fn place_of(&self, origin: Origin) -> String {
@@ -129,14 +131,18 @@ impl Import {
             if is_chosen {
                 collector.record(Origin::new(number, records), true, |key_out, value_out| {
                     match self.serializers[0]
-                        .write(&key, key_out)
+                        .write(&key, &mut key_out.bytes)
                         .map_err(|cause| format!("its key: {cause}"))?
                     {
-                        Kind::Null => Err("its key is null".into()),
-                        _ => self.serializers[1]
-                            .write(&value, value_out)
-                            .map_err(|cause| format!("its value: {cause}")),
+                        Kind::Null => return Err("its key is null".into()),
+                        _ if self.has_literal_keys => {}
+                        // A list or a record is a key on purpose here: the store's serializer says so.
+                        kind => spell_number(&mut key_out.bytes, kind, &mut key_out.oddities)
+                            .map_err(|cause| format!("its key {cause}"))?,
                     }
+                    self.serializers[1]
+                        .write(&value, value_out)
+                        .map_err(|cause| format!("its value: {cause}"))
                 })?;
             }
         }

@@ -120,3 +120,57 @@ fn composite_keys_that_differ_are_spelled_differently() {
         Scratch::new().read("in.csv", "a,b,v\nx:y,z,1\nx,y:z,2\nx\\,z,3\n,,4\n", &by(&["a", "b"], &["v"]));
     assert_eq!(found, records([(r"x\:y:z", "1"), (r"x:y\:z", "2"), (r"x\\:z", "3"), (":", "4")]));
 }
+
+#[test]
+fn a_databases_escapes_are_decoded_when_asked_and_otherwise_pointed_out() {
+    let scratch = Scratch::new();
+    let text = "id\tv\n1\ta\\nb\\\\n\n2\t\\N\n3\t\"q\"\n4\t\\303\\xa9\\\t\\\n.\n\\\\N\t\\\\\n\\.\n";
+    let escaped = Reading { quotes: Some(Quotes::Escapes), ..by(&["id"], &[]) };
+    let expected =
+        [("1", r#""a\nb\\n""#), ("2", "null"), ("3", r#""\"q\"""#), ("4", r#""é\t\n.""#), ("\\N", r#""\\""#)];
+    assert_eq!(
+        scratch.read("in.tsv", text, &escaped),
+        records(expected.map(|(id, v)| (id, format!("{{\"v\":{v}}}"))))
+    );
+    expect_words(&scratch.refusal("in.tsv", "id\tv\n1\ta\\\nb\n\\N\tx\n", &escaped), &["line 4", "null"]);
+    expect_words(&scratch.refusal("in.tsv", "id\tv\n1\t\\377\n", &escaped), &["UTF-8"]);
+
+    for (row, is_noted) in
+        [("1\ta\\nb", true), ("1|\\N", true), ("1\tC:\\new\\Docs", false), ("1\t[\"a\\n\"]", false)]
+    {
+        scratch.write("in", format!("id{}v\n{row}\n", &row[1..2]));
+        assert_eq!(
+            scratch.build("in", &by(&["id"], &[])).unwrap().notes.concat().contains("--escapes"),
+            is_noted,
+            "{row}"
+        );
+    }
+}
+
+#[test]
+fn only_hadoops_and_hives_names_say_that_there_is_no_header() {
+    let (scratch, reading) = (Scratch::new(), by(&["1"], &["2"]));
+    for name in ["0000_part_00", "000000000000", "000"] {
+        expect_words(&scratch.refusal(name, "id|name\n1|Ada\n", &reading), &["--header or --no-header"]);
+    }
+    for name in ["000000_0", "000001_0_copy_1", "part-m-00000"] {
+        assert_eq!(scratch.read(name, "1\tAda\n", &reading), records([("1", "Ada")]));
+    }
+}
+
+#[test]
+fn a_header_of_one_cell_is_not_passed_over_for_data_that_has_its_name() {
+    let (scratch, reading) = (Scratch::new(), by(&["name"], &[]));
+    for names in [&["Ada", "Smith, name", "Alan, X"][..], &["Ada", "name, the", "a; b"]] {
+        let found = scratch.read("in.csv", format!("name\n{}\n", names.join("\n")), &reading);
+        assert_eq!(found, records(names.iter().map(|name| (name, "{}"))));
+    }
+    expect_words(
+        &scratch.refusal("in.csv", "name\nAda\nSmith,name\nAlan,X\n", &reading),
+        &["line 3", "--delimiter"],
+    );
+    assert_eq!(
+        scratch.read("in.csv", "Name\nname,age\nAda,1\n", &reading),
+        records([("Ada", r#"{"age":"1"}"#)])
+    );
+}

@@ -103,3 +103,17 @@ fn a_field_with_an_empty_name_keeps_it() {
     let found = Scratch::new().read("in.jsonl", r#"{"id":1,"":""}"#, &by(&["id"], &[]));
     assert_eq!(found, records([("1", r#"{"":""}"#)]));
 }
+
+#[test]
+fn names_are_escaped_in_the_schema_only_where_two_fields_would_be_one() {
+    let scratch = Scratch::new();
+    let cases = [
+        (r#""a.b":1,"c[]":true"#, "a.b=number c[]=boolean"),
+        (r#""a.b":1,"a":{"b":"x"}"#, r"a=object a.b=string a\.b=number"),
+        (r#""c[]":1,"c":["x"]"#, r"c=array c[]=string c\[]=number"),
+    ];
+    for (fields, expected) in cases {
+        scratch.write("in", format!(r#"{{"id":1,{fields}}}"#));
+        assert_eq!(schema_of(&scratch.build("in", &by(&["id"], &[])).unwrap()), expected);
+    }
+}

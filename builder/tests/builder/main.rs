@@ -1,7 +1,10 @@
 mod delimited;
 mod folders;
 mod json;
+mod keys;
+mod parquet_files;
 mod pruning;
+mod tables;
 mod typed;
 mod versions;
 mod voldemort;
@@ -62,7 +65,10 @@ fn options() -> Options {
 
 fn by(key: &[&str], value: &[&str]) -> Reading {
     let owned = |names: &[&str]| names.iter().map(|name| name.to_string()).collect();
-    Reading { columns: Columns { key: owned(key), value: owned(value) }, ..Reading::default() }
+    Reading {
+        columns: Columns { key: owned(key), value: owned(value), literal_keys: false },
+        ..Reading::default()
+    }
 }
 
 fn open(url: &str) -> Version {
@@ -86,6 +92,24 @@ fn schema_of(report: &Report) -> String {
     let fields: Vec<_> =
         report.manifest.schema_fields().iter().map(|(path, kind)| format!("{path}={kind}")).collect();
     fields.join(" ")
+}
+
+fn parquet_of(batch: &arrow_array::RecordBatch) -> Vec<u8> {
+    let mut writer = parquet::arrow::ArrowWriter::try_new(Vec::new(), batch.schema(), None).unwrap();
+    writer.write(batch).unwrap();
+    writer.into_inner().unwrap()
+}
+
+fn arrow_stream_of(batch: &arrow_array::RecordBatch) -> Vec<u8> {
+    let mut stream = arrow_ipc::writer::StreamWriter::try_new(Vec::new(), &batch.schema()).unwrap();
+    stream.write(batch).unwrap();
+    stream.into_inner().unwrap()
+}
+
+fn bzip2(bytes: &[u8]) -> Vec<u8> {
+    let mut packed = Vec::new();
+    std::io::copy(&mut bzip2::read::BzEncoder::new(bytes, bzip2::Compression::fast()), &mut packed).unwrap();
+    packed
 }
 
 fn gzip(bytes: &[u8]) -> Vec<u8> {

@@ -78,25 +78,18 @@ fn batch() -> RecordBatch {
     RecordBatch::try_from_iter(columns).unwrap()
 }
 
-fn parquet_file() -> Vec<u8> {
-    let mut writer = parquet::arrow::ArrowWriter::try_new(Vec::new(), batch().schema(), None).unwrap();
-    writer.write(&batch()).unwrap();
-    writer.into_inner().unwrap()
-}
-
 fn typed_files() -> Vec<Vec<u8>> {
     let mut file = arrow_ipc::writer::FileWriter::try_new(Vec::new(), &batch().schema()).unwrap();
     file.write(&batch()).unwrap();
-    let mut stream = arrow_ipc::writer::StreamWriter::try_new(Vec::new(), &batch().schema()).unwrap();
-    stream.write(&batch()).unwrap();
     let row = avro_row();
     let snappy = snap::raw::Encoder::new().compress_vec(&row).unwrap();
     let deflate = gzip(&row);
     vec![
-        parquet_file(),
-        gzip(&parquet_file()),
+        parquet_of(&batch()),
+        gzip(&parquet_of(&batch())),
         file.into_inner().unwrap(),
-        stream.into_inner().unwrap(),
+        arrow_stream_of(&batch()),
+        avro_file(AVRO_SCHEMA, "bzip2", &bzip2(&row)),
         avro_file(AVRO_SCHEMA, "null", &row),
         avro_file(AVRO_SCHEMA, "deflate", &deflate[10..deflate.len() - 8]),
         avro_file(AVRO_SCHEMA, "snappy", &[&snappy[..], &crc32fast::hash(&row).to_be_bytes()].concat()),
@@ -161,7 +154,99 @@ fn times_and_numbers_at_their_edges_keep_their_meaning() {
     ];
     for (array, expected) in cases {
         let (batch, mut found) = (RecordBatch::try_from_iter([("v", array)]).unwrap(), Vec::new());
-        encode_batch(&batch, &by(&["v"], &["v"]).columns, |key, _| found = key.to_vec()).unwrap();
+        let columns = Columns { literal_keys: true, ..by(&["v"], &["v"]).columns };
+        encode_batch(&batch, &columns, |key, _| found = key.to_vec()).unwrap();
         assert_eq!(String::from_utf8(found).unwrap(), expected);
+    }
+}
+
+#[test]
+fn xz_is_read_around_a_file_and_within_avro() {
+    // `id\n7\n`, and Avro's 7.
+    let text = hex::decode("fd377a585a0000016922de36020021010c0000008f98419c01000469640a370a00000000894e019b00011905bce8eccb9042990d010000000001595a").unwrap();
+    let block = hex::decode("fd377a585a0000016922de36020021010c0000008f98419c0100000e000000008ac2ba3500011501a96334609042990d010000000001595a").unwrap();
+    let schema = r#"{"type":"record","name":"R","fields":[{"name":"id","type":"int"}]}"#;
+    let files =
+        [("in.csv.xz", text), ("in.csv.bz2", bzip2(b"id\n7\n")), ("in", avro_file(schema, "xz", &block))];
+    for (name, bytes) in files {
+        assert_eq!(Scratch::new().read(name, bytes, &by(&["id"], &[])), records([("7", "{}")]));
+    }
+}
+
+#[test]
+fn an_arrow_stream_of_the_other_byte_order_is_refused() {
+    // A schema message with the fields `endianness: Big` and an empty list of columns.
+    let mut builder = flatbuffers::FlatBufferBuilder::new();
+    let fields = Some(builder.create_vector::<flatbuffers::WIPOffset<arrow_ipc::Field>>(&[]));
+    let arguments =
+        arrow_ipc::SchemaArgs { endianness: arrow_ipc::Endianness::Big, fields, ..Default::default() };
+    let header = Some(arrow_ipc::Schema::create(&mut builder, &arguments).as_union_value());
+    let arguments = arrow_ipc::MessageArgs {
+        header_type: arrow_ipc::MessageHeader::Schema,
+        header,
+        ..Default::default()
+    };
+    let message = arrow_ipc::Message::create(&mut builder, &arguments);
+    builder.finish(message, None);
+    let message = builder.finished_data();
+    for marker in [&[0xff; 4][..], &[]] {
+        let bytes = [marker, &(message.len() as u32).to_le_bytes(), message].concat();
+        expect_words(&Scratch::new().refusal("in.arrows", bytes, &by(&["id"], &[])), &["byte order"]);
+    }
+}
+
+#[test]
+fn a_variant_is_refused_and_a_struct_of_the_same_shape_is_not() {
+    let with_names = |names: &[u8]| {
+        let part = |name, bytes: &[u8]| {
+            (
+                Arc::new(Field::new(name, DataType::Binary, true)),
+                Arc::new(BinaryArray::from_vec(vec![bytes])) as ArrayRef,
+            )
+        };
+        let parts = StructArray::from(vec![part("value", &[2, 1, 0, 0, 2, 12, 1]), part("metadata", names)]);
+        RecordBatch::try_from_iter([
+            ("id", Arc::new(Int32Array::from(vec![1])) as ArrayRef),
+            ("v", Arc::new(parts)),
+        ])
+        .unwrap()
+    };
+    let (scratch, variant) = (Scratch::new(), with_names(&[1, 1, 0, 1, b'a']));
+    for bytes in [parquet_of(&variant), arrow_stream_of(&variant)] {
+        expect_words(&scratch.refusal("in", &bytes, &by(&["id"], &[])), &["\"v\"", "VARIANT", "to_json"]);
+        assert_eq!(scratch.read("in", bytes, &by(&["id"], &["id"])).len(), 1);
+    }
+    assert_eq!(scratch.read("in", parquet_of(&with_names(b"\x01 own")), &by(&["id"], &[])).len(), 1);
+}
+
+fn from_pandas(metadata: &str, rows: usize) -> [Vec<u8>; 2] {
+    let batch =
+        RecordBatch::try_from_iter([("v", Arc::new(Int64Array::from(vec![649; rows])) as ArrayRef)]).unwrap();
+    let schema = batch.schema().as_ref().clone().with_metadata([("pandas".to_owned(), metadata.to_owned())]);
+    let batch = batch.with_schema(schema.into()).unwrap();
+    [parquet_of(&batch), arrow_stream_of(&batch)]
+}
+
+#[test]
+fn a_range_index_is_a_column_when_it_is_named_and_fits_the_rows() {
+    let metadata =
+        r#"{"index_columns": [{"kind": "range", "name": "id", "start": 10, "stop": 5, "step": -2}]}"#;
+    let scratch = Scratch::new();
+    for bytes in from_pandas(metadata, 3) {
+        assert_eq!(
+            scratch.read("in", bytes, &by(&["id"], &["v"])),
+            records([("10", "649"), ("8", "649"), ("6", "649")])
+        );
+    }
+    for bytes in from_pandas(metadata, 1) {
+        expect_words(&scratch.refusal("in", &bytes, &by(&["id"], &[])), &["for 3 rows", "reset_index"]);
+        assert_eq!(scratch.read("in", bytes, &by(&["v"], &[])), records([("649", "{}")]));
+    }
+}
+
+#[test]
+fn pandas_periods_are_refused() {
+    for bytes in from_pandas(r#"{"columns": [{"field_name": "v", "numpy_type": "period[M]"}]}"#, 1) {
+        expect_words(&Scratch::new().refusal("in", bytes, &by(&["v"], &[])), &["\"v\"", "astype(str)"]);
     }
 }

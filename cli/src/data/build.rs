@@ -43,6 +43,10 @@ pub struct Arguments {
     #[arg(long, value_name = "COLUMN")]
     value: Vec<String>,
 
+    /// Keep a key such as 5.0 as it is spelled, and take NaN, lists and objects for keys
+    #[arg(long)]
+    literal_keys: bool,
+
     /// A new folder: a path, or an s3://, gs://, az:// or hdfs:// URL
     #[arg(short, long, value_name = "URL")]
     output: String,
@@ -80,6 +84,10 @@ struct Input {
     #[arg(long, value_parser = one_of(&QUOTES))]
     quotes: Option<Quotes>,
 
+    /// Nothing is quoted, \n and the like are escapes, and \N is null, as in Postgres's COPY
+    #[arg(long, conflicts_with = "quotes")]
+    escapes: bool,
+
     /// The first row names the columns [default: when a column is given by name]
     #[arg(long, conflicts_with = "no_header")]
     header: bool,
@@ -95,6 +103,10 @@ struct Input {
     /// Skip and report up to this many bad rows instead of failing
     #[arg(long, value_name = "N", default_value_t = 0)]
     max_bad_rows: u64,
+
+    /// Read every file of a Delta, Iceberg or Hudi table or a Spark stream, deleted rows included
+    #[arg(long)]
+    ignore_table_log: bool,
 
     /// Decode a Voldemort store's keys and values with the serializers in this file
     #[arg(long, value_name = "FILE")]
@@ -175,10 +187,11 @@ fn parse_memory(text: &str) -> Result<usize, &'static str> {
 
 pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     super::blocking(move || {
-        let Arguments { inputs, key, value, output, duplicates, naming, input, writing } = arguments;
+        let Arguments { inputs, key, value, literal_keys, output, duplicates, naming, input, writing } =
+            arguments;
         let store_version = naming.resolve(&Location::parse(&output)?)?;
         let (reading, options) =
-            (input.into_reading(Columns { key, value }), writing.into_options(duplicates));
+            (input.into_reading(Columns { key, value, literal_keys }), writing.into_options(duplicates));
         let started = Instant::now();
         let report =
             progress::show_during(&options.progress, || build_files(&output, &inputs, &reading, &options))?;
@@ -196,10 +209,11 @@ impl Input {
             format: self.format,
             encoding: self.encoding,
             delimiter: self.delimiter,
-            quotes: self.quotes,
+            quotes: self.quotes.or(self.escapes.then_some(Quotes::Escapes)),
             header: (self.header || self.no_header).then_some(self.header),
             skip_lines: self.skip_lines,
             max_bad_rows: self.max_bad_rows,
+            ignore_table_log: self.ignore_table_log,
             stores_xml: self.stores_xml,
             voldemort_store: self.voldemort_store,
         }

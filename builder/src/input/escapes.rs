@@ -1,0 +1,68 @@
+//! Backslash escapes, as Postgres, MySQL and ClickHouse write them in delimited text.
+
+pub(super) const NULL: &[u8] = b"\\N";
+/// The line with which `pg_dump` ends a table.
+pub(super) const END: &[u8] = b"\\.";
+
+/// Where the first of these bytes stands that no backslash takes.
+pub(super) fn find_unescaped(text: &[u8], wanted: [u8; 3]) -> Option<usize> {
+    let mut at = 0;
+    loop {
+        at += memchr::memchr3(wanted[0], wanted[1], wanted[2], &text[at..])?;
+        if !is_escaped(&text[..at]) {
+            return Some(at);
+        }
+        at += 1;
+    }
+}
+
+/// Whether the byte that follows this text is escaped.
+pub(super) fn is_escaped(before: &[u8]) -> bool {
+    before.iter().rev().take_while(|&&byte| byte == b'\\').count() % 2 == 1
+}
+
+pub(super) fn decode(mut text: &[u8], out: &mut Vec<u8>) {
+    while let Some(at) = memchr::memchr(b'\\', text).filter(|at| at + 1 < text.len()) {
+        out.extend_from_slice(&text[..at]);
+        let (byte, length) = match text[at + 1..] {
+            [b'0'..=b'7', ..] => number(&text[at + 1..], 8, 3),
+            [b'x', digit, ..] if digit.is_ascii_hexdigit() => {
+                let (byte, length) = number(&text[at + 2..], 16, 2);
+                (byte, length + 1)
+            }
+            _ => (letter(text[at + 1]), 1),
+        };
+        out.push(byte);
+        text = &text[at + 1 + length..];
+    }
+    out.extend_from_slice(text);
+}
+
+fn letter(letter: u8) -> u8 {
+    match letter {
+        b'b' => 8,
+        b't' => b'\t',
+        b'n' => b'\n',
+        b'v' => 11,
+        b'f' => 12,
+        b'r' => b'\r',
+        other => other,
+    }
+}
+
+/// The byte that the leading digits spell, and how many they are.
+fn number(text: &[u8], radix: u32, most_digits: usize) -> (u8, usize) {
+    let digits = text.iter().take(most_digits).map_while(|&byte| char::from(byte).to_digit(radix));
+    digits.fold((0, 0), |(byte, length), digit| ((u32::from(byte) * radix + digit) as u8, length + 1))
+}
+
+/// Whether a cell's backslashes are all such as a database writes. JSON has escapes of its own.
+pub(super) fn is_likely_escaped(cell: &[u8]) -> bool {
+    let mut bytes = cell.iter();
+    while bytes.any(|&byte| byte == b'\\') {
+        if !matches!(bytes.next(), Some(b'n' | b'r' | b't' | b'\\')) {
+            return false;
+        }
+    }
+    cell.contains(&b'\\') && !matches!(cell[0], b'{' | b'[')
+}

@@ -1,0 +1,116 @@
+//! A Parquet file's footer, mended where the reader would lose rows or meaning.
+
+use std::fs::File;
+use std::sync::Arc;
+
+use arrow_schema::extension::EXTENSION_TYPE_NAME_KEY;
+use arrow_schema::{DataType, FieldRef, Fields, Schema};
+use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
+use parquet::basic::{ConvertedType, LogicalType, Type as PhysicalType};
+use parquet::errors::Result;
+use parquet::file::metadata::{
+    FileMetaData, ParquetMetaData, ParquetMetaDataOptions, ParquetMetaDataReader, ParquetStatisticsPolicy,
+    RowGroupMetaData,
+};
+use parquet::schema::types::{ColumnDescriptor, SchemaDescPtr, SchemaDescriptor, Type, TypePtr};
+
+use super::arrow_cell::{INT96, INTERVAL, SIGNED_INTERVAL, UUID};
+
+pub(super) fn metadata(file: &File) -> Result<ArrowReaderMetadata> {
+    let mut footer = read_footer(file, None)?;
+    let leaves = footer.file_metadata().schema_descr_ptr();
+    if leaves.columns().iter().any(|leaf| is_lossy(leaf.self_type())) {
+        footer =
+            read_footer(file, Some(Arc::new(SchemaDescriptor::new(as_bytes(&leaves.root_schema_ptr())?))))?;
+    }
+    let mut pairs = footer.file_metadata().key_value_metadata().into_iter().flatten();
+    let is_arrows = pairs.any(|pair| pair.key == parquet::arrow::ARROW_SCHEMA_META_KEY);
+    let metadata = ArrowReaderMetadata::try_new(Arc::new(mended(footer)?), ArrowReaderOptions::new())?;
+
+    let mut meanings = leaves.columns().iter().map(|leaf| meaning(leaf, is_arrows));
+    let found = metadata.schema();
+    let fields: Fields = found.fields().iter().map(|field| with_meaning(field, &mut meanings)).collect();
+    if fields == *found.fields() {
+        return Ok(metadata);
+    }
+    let schema = Schema::new_with_metadata(fields, found.metadata().clone());
+    ArrowReaderMetadata::try_new(
+        metadata.metadata().clone(),
+        ArrowReaderOptions::new().with_schema(Arc::new(schema)),
+    )
+}
+
+fn read_footer(file: &File, schema: Option<SchemaDescPtr>) -> Result<ParquetMetaData> {
+    let mut options =
+        ParquetMetaDataOptions::new().with_column_stats_policy(ParquetStatisticsPolicy::SkipAll);
+    schema.into_iter().for_each(|schema| options.set_schema(schema));
+    ParquetMetaDataReader::new().with_metadata_options(Some(options)).parse_and_finish(file)
+}
+
+/// Some writers leave the footer's row count at 0, or give 0 as the place of a dictionary that they lack.
+fn mended(footer: ParquetMetaData) -> Result<ParquetMetaData> {
+    let (old, rows) =
+        (footer.file_metadata(), footer.row_groups().iter().map(RowGroupMetaData::num_rows).sum());
+    let (writer, pairs) = (old.created_by().map(String::from), old.key_value_metadata().cloned());
+    let file = FileMetaData::new(old.version(), rows, writer, pairs, old.schema_descr_ptr(), None);
+    let mut groups = footer.into_builder().take_row_groups();
+    for chunk in groups.iter_mut().flat_map(RowGroupMetaData::columns_mut) {
+        if chunk.dictionary_page_offset() == Some(0) {
+            *chunk = chunk.clone().into_builder().set_dictionary_page_offset(None).build()?;
+        }
+    }
+    Ok(ParquetMetaData::new(file, groups))
+}
+
+/// Arrow's timestamps hold either INT96's years or its nanoseconds, and the reader drops an interval's months.
+fn is_lossy(leaf: &Type) -> bool {
+    leaf.get_physical_type() == PhysicalType::INT96
+        || leaf.get_basic_info().converted_type() == ConvertedType::INTERVAL
+}
+
+/// Declares those as the twelve bytes that they are.
+fn as_bytes(node: &TypePtr) -> Result<TypePtr> {
+    let info = node.get_basic_info();
+    if node.is_primitive() && is_lossy(node) {
+        let bytes = Type::primitive_type_builder(info.name(), PhysicalType::FIXED_LEN_BYTE_ARRAY);
+        return bytes.with_length(12).with_repetition(info.repetition()).build().map(Arc::new);
+    } else if node.is_primitive() {
+        return Ok(node.clone());
+    }
+    let group = Type::group_type_builder(info.name())
+        .with_converted_type(info.converted_type())
+        .with_logical_type(info.logical_type_ref().cloned())
+        .with_fields(node.get_fields().iter().map(as_bytes).collect::<Result<_>>()?);
+    if info.has_repetition() { group.with_repetition(info.repetition()) } else { group }.build().map(Arc::new)
+}
+
+/// The extension name that says what a column of bytes holds.
+fn meaning(leaf: &ColumnDescriptor, is_arrows: bool) -> Option<&'static str> {
+    match (leaf.physical_type(), leaf.converted_type(), leaf.logical_type_ref()) {
+        (PhysicalType::INT96, ..) => Some(INT96),
+        (_, ConvertedType::INTERVAL, _) => Some(if is_arrows { SIGNED_INTERVAL } else { INTERVAL }),
+        (.., Some(LogicalType::Uuid)) => Some(UUID),
+        _ => None,
+    }
+}
+
+fn with_meaning(field: &FieldRef, meanings: &mut impl Iterator<Item = Option<&'static str>>) -> FieldRef {
+    let mut changed = field.as_ref().clone();
+    let mut inner = |field| with_meaning(field, meanings);
+    let data_type = match field.data_type() {
+        DataType::Struct(fields) => DataType::Struct(fields.iter().map(inner).collect()),
+        DataType::List(item) => DataType::List(inner(item)),
+        DataType::LargeList(item) => DataType::LargeList(inner(item)),
+        DataType::ListView(item) => DataType::ListView(inner(item)),
+        DataType::LargeListView(item) => DataType::LargeListView(inner(item)),
+        DataType::FixedSizeList(item, size) => DataType::FixedSizeList(inner(item), *size),
+        DataType::Map(entries, sorted) => DataType::Map(inner(entries), *sorted),
+        other => {
+            if let Some(name) = meanings.next().flatten() {
+                changed.metadata_mut().insert(EXTENSION_TYPE_NAME_KEY.to_owned(), name.to_owned());
+            }
+            other.clone()
+        }
+    };
+    Arc::new(changed.with_data_type(data_type))
+}
