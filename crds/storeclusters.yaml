@@ -73,6 +73,39 @@ spec:
                     - name
                     type: object
                 type: object
+              defaultChecks:
+                description: Limits for every StoreVersion of the cluster that does not set its own.
+                properties:
+                  maxGrowthPercent:
+                    description: The largest growth in records or bytes from the serving version.
+                    format: int32
+                    maximum: 1000000
+                    minimum: 0
+                    type: integer
+                  maxLostKeysPercent:
+                    description: The largest share of recent hits that would be absent; with little traffic, of the serving version's keys.
+                    format: int32
+                    maximum: 100
+                    minimum: 0
+                    type: integer
+                  maxNullRisePercent:
+                    description: The largest rise, in points, of a top-level field's share of null or missing values.
+                    format: int32
+                    maximum: 100
+                    minimum: 0
+                    type: integer
+                  maxShrinkPercent:
+                    description: The largest drop in records from the serving version.
+                    format: int32
+                    maximum: 100
+                    minimum: 0
+                    type: integer
+                  minRecords:
+                    description: The fewest records that the version may have.
+                    format: int64
+                    minimum: 0
+                    type: integer
+                type: object
               disruptionBudget:
                 description: How many pods a drain may take at once.
                 properties:
@@ -296,7 +329,7 @@ spec:
                     description: Use the pod's own disk (an `emptyDir`), and request `size` of it. A replaced pod copies its share again. Cannot change.
                     type: boolean
                   scrubBytesPerSecond:
-                    description: How fast each node rereads its files to find damage. When absent, `1Mi`; 0 turns that off.
+                    description: How fast each node rereads its files to find damage. When absent, all of them once a day, at between `1Mi` and `16Mi`; 0 turns that off.
                     minimum: 0
                     pattern: ^[0-9]+(\.[0-9]+)?([kMGTP]|[KMGTP]i)?$
                     x-kubernetes-int-or-string: true

@@ -60,8 +60,26 @@ spec:
                 description: Refusals before the swap. A rollback to a retained version skips them.
                 properties:
                   allowSchemaChange:
-                    description: Accept a value schema that removes or retypes a field of the serving version's.
+                    description: Accept another content type, or a value schema that removes or retypes a field of the serving version's.
                     type: boolean
+                  maxGrowthPercent:
+                    description: The largest growth in records or bytes from the serving version.
+                    format: int32
+                    maximum: 1000000
+                    minimum: 0
+                    type: integer
+                  maxLostKeysPercent:
+                    description: The largest share of recent hits that would be absent; with little traffic, of the serving version's keys.
+                    format: int32
+                    maximum: 100
+                    minimum: 0
+                    type: integer
+                  maxNullRisePercent:
+                    description: The largest rise, in points, of a top-level field's share of null or missing values.
+                    format: int32
+                    maximum: 100
+                    minimum: 0
+                    type: integer
                   maxShrinkPercent:
                     description: The largest drop in records from the serving version.
                     format: int32
@@ -158,6 +176,50 @@ spec:
             default:
               observedGeneration: -1
             properties:
+              comparison:
+                description: How the version differs from the one that served when it was pushed.
+                properties:
+                  bytesGrowthPercent:
+                    description: Growth in bytes; negative for a drop.
+                    format: double
+                    type: number
+                  keySample:
+                    description: '`Traffic` for a sample of recent hits, `Uniform` for one of the other version''s keys.'
+                    type: string
+                  lostKeysPercent:
+                    description: The share of the sampled keys that it lacks. Like all sampled figures, known once it is staged.
+                    format: double
+                    type: number
+                  nullRiseField:
+                    description: The field whose nulls rose most. Absent if none rose, or whole values are null.
+                    type: string
+                  nullRisePercent:
+                    description: The largest rise, in points, of a field's share of null or missing values.
+                    format: double
+                    type: number
+                  recordsGrowthPercent:
+                    description: Growth in records; negative for a drop.
+                    format: double
+                    type: number
+                  sampledKeys:
+                    description: How many hits or keys were sampled.
+                    format: int32
+                    minimum: 0
+                    type: integer
+                  sampledRecords:
+                    description: How many of its records were read for nulls.
+                    format: int32
+                    minimum: 0
+                    type: integer
+                  version:
+                    description: The version that it is compared with.
+                    format: int64
+                    type: integer
+                required:
+                - bytesGrowthPercent
+                - recordsGrowthPercent
+                - version
+                type: object
               conditions:
                 description: '`Ready` and `Serving`, and `Reconciling` or `Stalled` while `Ready` is false. A held or superseded version that needs no more work is Ready and not Serving.'
                 items:

@@ -92,3 +92,24 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, namespace: data, pod: main-0}
             exp_annotations: {summary: Pod data/main-0 found damaged files. They are replaced; check its disk.}
+
+  # Three stores swap or lose hits at minute 100. Only the one that does both is an alert.
+  - interval: 1m
+    input_series:
+      - {series: 'lockstep_store_version{namespace="data", store_cluster="main", store="both"}', values: 1x99 2x60}
+      - {series: 'lockstep_keys_total{namespace="data", store_cluster="main", store="both", result="hit"}', values: 0+900x99 89400+300x60}
+      - {series: 'lockstep_keys_total{namespace="data", store_cluster="main", store="both", result="miss"}', values: 0+100x99 10600+700x60}
+      - {series: 'lockstep_store_version{namespace="data", store_cluster="main", store="unswapped"}', values: 1x160}
+      - {series: 'lockstep_keys_total{namespace="data", store_cluster="main", store="unswapped", result="hit"}', values: 0+900x99 89400+300x60}
+      - {series: 'lockstep_keys_total{namespace="data", store_cluster="main", store="unswapped", result="miss"}', values: 0+100x99 10600+700x60}
+      - {series: 'lockstep_store_version{namespace="data", store_cluster="main", store="sound"}', values: 1x99 2x60}
+      - {series: 'lockstep_keys_total{namespace="data", store_cluster="main", store="sound", result="hit"}', values: 0+900x99 89950+850x60}
+      - {series: 'lockstep_keys_total{namespace="data", store_cluster="main", store="sound", result="miss"}', values: 0+100x99 10050+150x60}
+    alert_rule_test:
+      - {alertname: LockstepHitRateFell, eval_time: 99m}
+      - alertname: LockstepHitRateFell
+        eval_time: 110m
+        exp_alerts:
+          - exp_labels: {severity: critical, namespace: data, store_cluster: main, store: both}
+            exp_annotations:
+              summary: Since its last swap, both of data/main finds a fifth fewer of the keys that are read. Consider a rollback.

@@ -127,7 +127,12 @@ impl Confinement<'_> {
         let members = self.memory.map_or("/dev/null".into(), |limit| limit.0.join("cgroup.procs"));
         let mut command = Command::new("sh");
         command.args(["-c", r#"echo $$ >"$0" && exec taskset -c "$@""#]).arg(members);
-        command.arg(self.cores).arg(program.as_ref());
+        command.arg(self.cores);
+        if self.memory.is_some() {
+            // A pod's rights: no capabilities, and the least locked memory that a runtime gives.
+            command.args(["prlimit", "--memlock=65536", "setpriv", "--bounding-set=-all", "--inh-caps=-all"]);
+        }
+        command.arg(program.as_ref());
         command
     }
 }

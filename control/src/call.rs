@@ -1,6 +1,6 @@
 //! What travels as JSON in `ControlService.Call`.
 
-use lockstep_rollout::{Instruction, KnownPlans, NodeId};
+use lockstep_rollout::{Instruction, KnownPlans, NodeId, Survey};
 use serde::{Deserialize, Serialize};
 
 /// One line of the address book.
@@ -29,6 +29,10 @@ pub enum Call {
     Inspect { url: String, digest: Option<String> },
     /// `Vec<String>`
     AbsentKeys { store: String, digest: String, keys: Vec<String> },
+    /// `Hits`
+    Hits { store: String, digest: String, most: u32 },
+    /// `Findings`
+    Survey(Survey),
     /// `()`
     Addresses(Vec<Address>),
     /// `Vec<String>`

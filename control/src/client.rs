@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures::future::join_all;
 use lockstep_proto::control::v1::CallRequest;
 use lockstep_proto::control::v1::control_service_client::ControlServiceClient;
-use lockstep_rollout::{Cause, Inspection, Instruction, NodeId, Nodes, Report};
+use lockstep_rollout::{Cause, Findings, Hits, Inspection, Instruction, NodeId, Nodes, Report, Survey};
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use tonic::Status;
@@ -20,6 +20,8 @@ pub const CALL_TIMEOUT: Duration = Duration::from_secs(1);
 const INSTRUCT_TIMEOUT: Duration = Duration::from_millis(500);
 /// Longer than the node itself waits for object storage, so that its reason gets through.
 const INSPECT_TIMEOUT: Duration = Duration::from_secs(12);
+/// Short, since every push asks. A node that is too slow has the pages in memory for the next try.
+const SAMPLE_TIMEOUT: Duration = Duration::from_secs(2);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const KEEPALIVE: Duration = Duration::from_secs(5);
 
@@ -179,5 +181,14 @@ impl Nodes for Control {
     ) -> Option<Vec<String>> {
         let call = Call::AbsentKeys { store: store.into(), digest: digest.into(), keys: keys.to_vec() };
         self.call(node, &call, INSPECT_TIMEOUT).await
+    }
+
+    async fn hits(&self, node: NodeId, store: &str, digest: &str, most: u32) -> Option<Hits> {
+        self.call(node, &Call::Hits { store: store.into(), digest: digest.into(), most }, SAMPLE_TIMEOUT)
+            .await
+    }
+
+    async fn survey(&self, node: NodeId, survey: Survey) -> Option<Findings> {
+        self.call(node, &Call::Survey(survey), SAMPLE_TIMEOUT).await
     }
 }

@@ -21,14 +21,17 @@ pub struct Config {
     pub sources: Vec<Source>,
     /// For all fetches together. Unlimited when absent.
     pub fetch_bytes_per_second: Option<u64>,
-    /// 0 turns the scrubber off.
-    pub scrub_bytes_per_second: u64,
+    /// 0 turns the scrubber off. When absent it follows the size of the node's files.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub scrub_bytes_per_second: Option<u64>,
     /// How long a version stays readable after it has left the plan.
     pub grace_seconds: u64,
     /// How long a stopping node goes on answering while unready, so that the Service can let go of it.
     pub drain_seconds: u64,
     /// What the node may use of its file system, for volumes whose limit `statvfs` does not show.
     pub max_disk_bytes: Option<u64>,
+    /// Lowers the page cache that the node counts on, below what its control group allows.
+    pub max_cache_bytes: Option<u64>,
     /// On the three client ports together.
     pub max_connections: usize,
     /// The memory for requests and answers. A read that finds no room in it is refused.
@@ -52,10 +55,11 @@ impl Default for Config {
             nodes: 0,
             sources: Vec::new(),
             fetch_bytes_per_second: None,
-            scrub_bytes_per_second: 1 << 20,
+            scrub_bytes_per_second: None,
             grace_seconds: 60,
             drain_seconds: 0,
             max_disk_bytes: None,
+            max_cache_bytes: None,
             max_connections: 10_000,
             max_in_flight_bytes: 256 << 20,
             stall_seconds: 30,

@@ -24,6 +24,12 @@ spec:
   serviceAccount:
     annotations:
       eks.amazonaws.com/role-arn: arn:aws:iam::111122223333:role/lockstep
+  defaultChecks: # a StoreVersion can set its own
+    minRecords: 1
+    maxLostKeysPercent: 10
+    maxShrinkPercent: 30
+    maxGrowthPercent: 50
+    maxNullRisePercent: 10
   fetch:
     maxBytesPerSecond: 100Mi
   clients:

@@ -13,4 +13,5 @@ spec:
   checks:
     minRecords: 1000
     maxShrinkPercent: 20
+    maxLostKeysPercent: 5
     probeKeys: [user-1]

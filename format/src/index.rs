@@ -163,8 +163,12 @@ impl<'a> Block<'a> {
         for slot in 0..16 {
             found |= u16::from(u16::from_le_bytes(field(self.line, 2 * slot)) == fingerprint) << slot;
         }
-        let slots = if self.is_wide() { WIDE_SLOTS } else { NARROW_SLOTS };
-        found & ((1 << usize::from(self.line[COUNT_AT]).min(slots)) - 1)
+        found & ((1 << self.slots_in_use()) - 1)
+    }
+
+    #[inline]
+    pub fn slots_in_use(self) -> usize {
+        usize::from(self.line[COUNT_AT]).min(if self.is_wide() { WIDE_SLOTS } else { NARROW_SLOTS })
     }
 
     /// Where the record of a slot that [`Block::matches`] named lies in the data file.

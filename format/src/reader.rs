@@ -87,7 +87,7 @@ impl<B: AsRef<[u8]>> Partition<B> {
     pub fn peek(&self, hash: KeyHash, key: &[u8]) -> Option<Value<'_>> {
         let mut probe = self.probe(hash);
         loop {
-            let (_, record) = Record::split(&self.data.as_ref()[self.candidate(&mut probe).ok()??])?;
+            let record = self.peek_at(self.candidate(&mut probe).ok()??)?;
             if record.key == key {
                 return Some(record.value);
             }
@@ -143,6 +143,30 @@ impl<B: AsRef<[u8]>> Partition<B> {
     /// The records in stored order from `position`, which is 0 or an earlier [`Scan::position`].
     pub fn scan(&self, position: u64) -> Scan<'_> {
         Scan::new(self.data.as_ref(), position)
+    }
+
+    /// Where the first records lie in the data file, from the index alone.
+    pub fn first_ranges(&self, most: usize) -> Result<Vec<Range<usize>>, Damage> {
+        let mut ranges = Vec::new();
+        for number in 0..self.header.blocks as usize {
+            if ranges.len() == most {
+                break;
+            }
+            let block = Block::at(self.index.as_ref(), number)?;
+            block.check(self.header.salt)?;
+            for range in (0..block.slots_in_use().min(most - ranges.len())).map(|slot| block.range(slot)) {
+                if range.end > self.header.data_bytes {
+                    return Err(block.damage("a block points past the data file"));
+                }
+                ranges.push(range.start as usize..range.end as usize);
+            }
+        }
+        Ok(ranges)
+    }
+
+    /// The record in a range, from its first bytes alone. No checksum is checked.
+    pub fn peek_at(&self, range: Range<usize>) -> Option<Record<'_>> {
+        Record::split(self.data.as_ref().get(range)?).map(|(_, record)| record)
     }
 
     /// Checks both files against the manifest, then that every record is whole, in its place, found through

@@ -6,6 +6,7 @@
 
 mod budget;
 pub mod config;
+mod hits;
 mod loops;
 mod metrics;
 mod node;
@@ -18,8 +19,10 @@ mod settings;
 mod sources;
 mod status;
 mod stores;
+mod survey;
 mod tokens;
 mod troubles;
+mod warming;
 
 pub use config::{Config, Options, Source};
 pub use lockstep_control::{Authority, CertificateError, Credentials, decode_text};

@@ -1,8 +1,11 @@
 //! What the node counts.
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
-use lockstep_rollout::{Reason, Release};
+use arc_swap::ArcSwap;
+use lockstep_rollout::{Follower, Reason, Release};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
@@ -34,6 +37,29 @@ pub struct StoreMetrics {
     pub forwarded_keys: Counter,
     pub peer_keys: Counter,
     pub cold_keys: Counter,
+    /// Hits, then misses, of each version that can be read.
+    pub by_version: ArcSwap<BTreeMap<i64, [Counter; 2]>>,
+}
+
+impl StoreMetrics {
+    #[inline]
+    pub fn count_keys(&self, version: i64, hits: usize, misses: usize) {
+        let by_version = self.by_version.load();
+        let own = by_version.get(&version);
+        for (result, (all, count)) in [(&self.hits, hits), (&self.misses, misses)].into_iter().enumerate() {
+            if count > 0 {
+                all.inc_by(count as u64);
+                own.map(|own| own[result].inc_by(count as u64));
+            }
+        }
+    }
+
+    pub fn keep_versions(&self, follower: &Follower) {
+        let before = self.by_version.load();
+        let numbers = follower.readable().map(|kept| kept.version.number);
+        let counters = numbers.map(|number| (number, before.get(&number).cloned().unwrap_or_default()));
+        self.by_version.store(Arc::new(counters.collect()));
+    }
 }
 
 pub fn add<M: Metric + Clone>(registry: &mut Registry, name: &str, help: &str, metric: M) -> M {
@@ -77,6 +103,7 @@ impl Metrics {
             forwarded_keys: self.forwarded_keys.get_or_create_owned(&labels),
             peer_keys: self.peer_keys.get_or_create_owned(&labels),
             cold_keys: self.cold_keys.get_or_create_owned(&labels),
+            by_version: ArcSwap::default(),
         }
     }
 

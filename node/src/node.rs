@@ -16,6 +16,7 @@ use tokio_util::task::TaskTracker;
 use crate::budget::Budget;
 use crate::config::{CONTROL_PORT_OFFSET, Options};
 use crate::loops::greetings::Greeter;
+use crate::loops::samples::Samples;
 use crate::loops::shares::{Fetcher, Sweep};
 use crate::loops::{plans, reload, shares};
 use crate::metrics::Metrics;
@@ -28,6 +29,7 @@ use crate::sources::Sources;
 use crate::status::Status;
 use crate::stores::{Fenced, Stores};
 use crate::troubles::TroubleBook;
+use crate::warming::Warming;
 
 /// How long a stopping node waits for requests in flight.
 const LAST_REQUESTS: Duration = Duration::from_secs(5);
@@ -79,6 +81,8 @@ struct Node {
     troubles: Arc<TroubleBook>,
     sources: Arc<Sources>,
     status: Arc<Status>,
+    samples: Arc<Samples>,
+    warming: Arc<Warming>,
     greeter: Arc<Greeter>,
     budget: Arc<Budget>,
     closing: CancellationToken,
@@ -102,8 +106,13 @@ impl Node {
         let greeter = Greeter::new(own, pattern, settings.clone(), stores.clone(), peers.clone());
         let sources =
             Sources { any_source: options.any_source, settings: settings.clone(), shelf: shelf.clone() };
+        let warming = Arc::new(Warming::new(stores.clone(), shelf.clone()));
+        let status =
+            Status::new(stores.clone(), peers.clone(), shelf.clone(), troubles.clone(), warming.clone());
         let node = Self {
-            status: Arc::new(Status::new(stores.clone(), peers.clone(), shelf.clone(), troubles.clone())),
+            status: Arc::new(status),
+            samples: Arc::new(Samples::load(&options.data, stores.clone(), shelf.clone())),
+            warming,
             greeter: Arc::new(greeter),
             sources: Arc::new(sources),
             budget: Arc::new(Budget::new(settings.clone())),
@@ -182,7 +191,15 @@ impl Node {
         };
         tasks.spawn(plans::run(fenced, stores.clone(), peers.control.clone()));
         tasks.spawn(self.greeter.clone().run());
-        tasks.spawn(shares::run(stores.clone(), Arc::new(fetcher), self.status.clone()));
+        tasks.spawn(shares::run(
+            stores.clone(),
+            Arc::new(fetcher),
+            self.status.clone(),
+            self.warming.clone(),
+            self.settings.clone(),
+        ));
+        tasks.spawn(self.samples.clone().run());
+        tasks.spawn(lockstep_shelf::keep_indexes(shelf.clone()));
         tasks.spawn(sweep.run());
         tasks.spawn(self.budget.clone().shed());
         tasks.spawn(lockstep_shelf::scrub(shelf.clone()));
@@ -192,7 +209,8 @@ impl Node {
     async fn stop(self, mut tasks: JoinSet<()>) {
         self.status.stopping.cancel();
         self.status.publish_readiness().await;
-        tokio::time::sleep(Duration::from_secs(self.settings.config().drain_seconds)).await;
+        let drained = tokio::time::sleep(Duration::from_secs(self.settings.config().drain_seconds));
+        let _ = tokio::join!(drained, tokio::time::timeout(LAST_REQUESTS, self.samples.save(|_| true)));
         tasks.shutdown().await;
         self.closing.cancel();
         self.connections.close();

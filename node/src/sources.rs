@@ -71,6 +71,7 @@ impl Sources {
             records: manifest.records(),
             bytes: manifest.bytes(),
             fields: manifest.schema_fields(),
+            content_type: Some(manifest.content_type().into()),
         };
         match digest.and_then(|digest| self.shelf.version(digest)) {
             Some(local) => Ok(describe(&local.manifest)),

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use lockstep_rollout::{NodeId, Placement, Progress, Report, Stock, Version, stock, unreadiness};
+use lockstep_rollout::{Kept, NodeId, Placement, Progress, Report, Stock, Version, stock, unreadiness};
 use lockstep_shelf::Shelf;
 use tokio::sync::Mutex;
 use tokio_util::sync::CancellationToken;
@@ -12,6 +12,7 @@ use tonic_health::server::HealthReporter;
 use crate::peers::Peers;
 use crate::stores::Stores;
 use crate::troubles::TroubleBook;
+use crate::warming::Warming;
 
 pub struct Status {
     pub health: HealthReporter,
@@ -23,6 +24,7 @@ pub struct Status {
     peers: Arc<Peers>,
     shelf: Arc<Shelf>,
     troubles: Arc<TroubleBook>,
+    warming: Arc<Warming>,
 }
 
 impl Status {
@@ -31,6 +33,7 @@ impl Status {
         peers: Arc<Peers>,
         shelf: Arc<Shelf>,
         troubles: Arc<TroubleBook>,
+        warming: Arc<Warming>,
     ) -> Self {
         Self {
             health: HealthReporter::new(),
@@ -41,16 +44,28 @@ impl Status {
             peers,
             shelf,
             troubles,
+            warming,
         }
     }
 
     pub fn report(&self, store: &str) -> Report {
-        let progress = |version: &_, placement: &_| self.progress(version, placement);
-        let is_intact = |version: &Version, partition| {
-            self.shelf.version(&version.digest).is_some_and(|local| local.intact(partition).is_some())
-        };
         let follower = self.stores.follower(store);
-        Report { lacks: follower.lacks(is_intact), ..follower.report(self.incarnation, progress) }
+        let plan = &follower.instruction().plan;
+        let (serving, target) = (plan.serving.as_ref().map(|kept| &kept.version), plan.target.as_ref());
+        let is_new = |kept: &&Kept| serving.is_none_or(|serving| serving.digest != kept.version.digest);
+        let progress = |version: &Version, placement: &Placement| match self.progress(version, placement) {
+            Progress::Staged
+                if target.filter(is_new).is_some_and(|kept| kept.version == *version)
+                    && self.warming.holds_back_target(&follower) =>
+            {
+                let total_bytes = estimate_bytes(self.stores.node, version, placement);
+                Progress::Fetching { done_bytes: total_bytes, total_bytes, trouble: None }
+            }
+            progress => progress,
+        };
+        let local = serving.and_then(|version| self.shelf.version(&version.digest));
+        let is_intact = |partition| local.as_ref().is_some_and(|local| local.intact(partition).is_some());
+        follower.report(self.incarnation, progress, is_intact)
     }
 
     fn progress(&self, version: &Version, placement: &Placement) -> Progress {
@@ -85,6 +100,9 @@ impl Status {
         }
         let (start, followers) = (self.peers.start(), self.stores.followers());
         unreadiness(start, followers.iter().map(Arc::as_ref), |version, table| self.progress(version, table))
+            .or_else(|| {
+                self.warming.holds_back_readiness().then(|| "the node is reading its hot keys".into())
+            })
     }
 
     /// Tells the gRPC health service.

@@ -10,6 +10,7 @@ use lockstep_rollout::{Accepted, Cause, Follower, Instruction, NodeId, Reason, R
 use lockstep_shelf::Volume;
 use tokio::sync::{Mutex, mpsc, watch};
 
+use crate::hits::HitSample;
 use crate::metrics::{Metrics, StoreMetrics};
 use crate::plan_file::{self, PlanFile};
 use crate::settings::Settings;
@@ -26,6 +27,7 @@ pub struct Store {
     pub name: String,
     pub follower: ArcSwap<Follower>,
     pub metrics: StoreMetrics,
+    pub hits: HitSample,
     file: Arc<PlanFile>,
     changed: watch::Sender<()>,
     /// Orders changes to `follower`.
@@ -35,9 +37,12 @@ pub struct Store {
 impl Store {
     fn new(follower: Follower, volume: &Arc<Volume>, metrics: &Metrics) -> Arc<Self> {
         let name = follower.instruction().store.clone();
+        let metrics = metrics.of_store(&name);
+        metrics.keep_versions(&follower);
         Arc::new(Self {
             follower: ArcSwap::from_pointee(follower),
-            metrics: metrics.of_store(&name),
+            metrics,
+            hits: HitSample::default(),
             file: PlanFile::new(volume.clone(), &name),
             changed: watch::Sender::new(()),
             changing: Mutex::default(),
@@ -121,6 +126,16 @@ impl Stores {
 
     pub fn all(&self) -> Vec<Arc<Store>> {
         self.by_name.load().values().cloned().collect()
+    }
+
+    /// The stores that have had hits, each with its share of them.
+    pub fn by_traffic(&self) -> Vec<(Arc<Store>, f64)> {
+        let by_name = self.by_name.load();
+        let read = by_name.values().filter(|store| !store.hits.is_empty());
+        let mut weighed: Vec<_> = read.map(|store| (store.clone(), store.hits.weight() as f64)).collect();
+        let total: f64 = weighed.iter().map(|(_, weight)| weight).sum();
+        weighed.iter_mut().for_each(|(_, weight)| *weight /= total);
+        weighed
     }
 
     pub fn followers(&self) -> Vec<Arc<Follower>> {
@@ -213,6 +228,7 @@ impl Stores {
         {
             tracing::error!(store = store.name, "the node {}", cause.message);
         }
+        store.metrics.keep_versions(&follower);
         store.follower.store(Arc::new(follower));
         store.changed.send_replace(());
         self.changed.send_replace(());

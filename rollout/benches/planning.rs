@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 
 use futures::FutureExt;
 use lockstep_rollout::{
-    Cause, Follower, Input, Inspection, Instruction, Ledger, NodeId, Nodes, Progress, Record, Report, State,
-    Topology, Wish, reconcile,
+    Cause, Findings, Follower, Hits, Input, Inspection, Instruction, Ledger, NodeId, Nodes, Progress, Record,
+    Report, State, Survey, Topology, Wish, reconcile,
 };
 
 const STORES: usize = 100;
@@ -19,7 +19,7 @@ struct Followers(Vec<Mutex<Follower>>);
 
 impl Nodes for Followers {
     async fn report(&self, node: NodeId, _: &str) -> Option<Report> {
-        Some(self.0[usize::from(node)].lock().ok()?.report(0, |_, _| Progress::Staged))
+        Some(self.0[usize::from(node)].lock().ok()?.report(0, |_, _| Progress::Staged, |_| true))
     }
 
     async fn instruction(&self, node: NodeId, _: &str) -> Option<Instruction> {
@@ -31,9 +31,24 @@ impl Nodes for Followers {
         self.report(node, &instruction.store).await
     }
 
+    async fn hits(&self, _: NodeId, _: &str, _: &str, _: u32) -> Option<Hits> {
+        Some(Hits::default())
+    }
+
+    async fn survey(&self, _: NodeId, _: Survey) -> Option<Findings> {
+        Some(Findings::default())
+    }
+
     async fn inspect(&self, _: NodeId, url: &str, _: Option<&str>) -> Option<Result<Inspection, Cause>> {
         let (digest, fields) = (format!("sha256:{url:0>64}"), Default::default());
-        Some(Ok(Inspection { digest, partitions: PARTITIONS, records: 1 << 40, bytes: 1 << 48, fields }))
+        Some(Ok(Inspection {
+            digest,
+            partitions: PARTITIONS,
+            records: 1 << 40,
+            bytes: 1 << 48,
+            fields,
+            content_type: None,
+        }))
     }
 
     async fn absent_keys(&self, _: NodeId, _: &str, _: &str, _: &[String]) -> Option<Vec<String>> {

@@ -2,8 +2,12 @@
 
 use crate::checks::{Clearance, Count, Passed, Schema};
 use crate::inquiry::Inquiry;
+use crate::sampling::Sampling;
 use crate::staging::{Reports, is_readable};
-use crate::{Cause, Inspection, Nodes, Plan, Reason, Version, Wish};
+use crate::{Cause, Comparison, Inspection, Kept, Nodes, Plan, Reason, Sampled, Version, Wish};
+
+/// For how long samples that pass are evidence for a commit. A held version is thus judged again when released.
+const FRESH_MS: u64 = 10_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Role {
@@ -32,6 +36,7 @@ pub(crate) struct Candidate<'a> {
     pub role: Role,
     /// Known once a manifest has been read for it.
     pub version: Option<Version>,
+    pub comparison: Option<Comparison>,
     pub standing: Standing,
 }
 
@@ -71,7 +76,8 @@ impl<N: Nodes> Admission<'_, N> {
                 true if Some(wish.number) >= chosen => Role::Held,
                 _ => Role::Superseded,
             };
-            let mut candidate = Candidate { wish, role, version: None, standing: Standing::Unexamined };
+            let mut candidate =
+                Candidate { wish, role, version: None, comparison: None, standing: Standing::Unexamined };
             if role == Role::Superseded {
                 candidate.version = known(self.plan, wish);
             } else if role == Role::Held && is_rolling_back {
@@ -84,6 +90,8 @@ impl<N: Nodes> Admission<'_, N> {
             } else {
                 candidate.standing = self.examine(&mut candidate).await.unwrap_or_else(Standing::Blocked);
             }
+            candidate.comparison =
+                candidate.version.as_ref().and_then(|version| self.known_comparison(version, role));
             candidates.push(candidate);
         }
         refuse_rivals(self.plan, &mut candidates);
@@ -91,39 +99,74 @@ impl<N: Nodes> Admission<'_, N> {
     }
 
     /// Runs the checks that read a version's files, once those are staged.
-    pub async fn clear(&self, store: &str, reports: &Reports, candidates: &mut [Candidate<'_>]) {
+    pub async fn clear(&self, store: &str, reports: &Reports, candidates: &mut [Candidate<'_>], now_ms: u64) {
         for candidate in candidates.iter_mut() {
-            let Candidate {
-                wish, version: Some(version), standing: Standing::Admitted(count, schema), ..
-            } = &*candidate
-            else {
+            let Candidate { wish, role, version: Some(version), comparison, standing } = candidate else {
                 continue;
             };
+            let Standing::Admitted(count, schema) = &*standing else { continue };
             let staged =
                 || self.plan.kept().filter(|kept| kept.staged && kept.version.digest == version.digest);
-            if staged().next().is_none() {
-                continue;
+            let readable = staged().find(|kept| is_readable(kept, reports));
+            let Some(kept) = readable.or(staged().next()) else { continue };
+
+            let sampling =
+                Sampling { inquiry: self.inquiry, store, reports, max_unavailable: wish.max_unavailable };
+            let is_final = |sampled: &Sampled| {
+                *role == Role::Held
+                    || now_ms.abs_diff(sampled.at_ms) < FRESH_MS
+                    || wish.checks.samples(version, Some(Ok(sampled))).is_err()
+            };
+            let mut sampled = None;
+            if let Some(serving) = self.baseline(version) {
+                let comparison =
+                    comparison.get_or_insert(Comparison::of_manifests(version, &serving.version));
+                sampled = Some(match comparison.sampled.clone().filter(is_final) {
+                    Some(known) => Ok(&*comparison.sampled.insert(known)),
+                    None => sampling
+                        .compare(serving, kept, now_ms)
+                        .await
+                        .map(|new| &*comparison.sampled.insert(new)),
+                });
             }
             let absent = async {
                 // Each node that was asked would wait for the missing replica, and the whole pass with it.
-                if !staged().any(|kept| is_readable(kept, reports)) {
+                if readable.is_none() {
                     let message = "checks.probeKeys waits for a partition that no answering node has";
                     return Err(Cause::new(Reason::WaitingForNode, message));
                 }
                 self.inquiry.absent_keys(store, version, &wish.checks.probe_keys).await
             };
-            match wish
-                .checks
-                .probes(version, absent)
-                .await
-                .map(|probes| wish.checks.clear(count, schema, &probes))
-            {
-                Ok(Some(clearance)) => candidate.standing = Standing::Cleared(clearance),
+            let cleared = async {
+                let samples = wish.checks.samples(version, sampled)?;
+                Ok(wish.checks.clear(count, schema, &wish.checks.probes(version, absent).await?, &samples))
+            };
+            match cleared.await {
+                Ok(Some(clearance)) => *standing = Standing::Cleared(clearance),
                 Ok(None) => {}
-                Err(cause) => candidate.standing = Standing::Blocked(cause),
+                Err(cause) => *standing = Standing::Blocked(cause),
             }
         }
         bind_twins(candidates);
+    }
+
+    /// What a version is compared with. An earlier one is often smaller and has fewer fields and keys; going
+    /// back to it is no mistake.
+    fn baseline(&self, version: &Version) -> Option<&Kept> {
+        self.plan.serving.as_ref().filter(|serving| serving.version.number < version.number)
+    }
+
+    /// As far as it needs no node.
+    fn known_comparison(&self, version: &Version, role: Role) -> Option<Comparison> {
+        let kept = self.plan.find(version.number).filter(|kept| kept.version.digest == version.digest);
+        let noted = kept.and_then(|kept| kept.comparison.clone());
+        if role == Role::Superseded || Clearance::of_served(self.plan, version).is_some() {
+            return noted;
+        }
+        let serving = &self.baseline(version)?.version;
+        noted
+            .filter(|noted| noted.against == serving.number)
+            .or(Some(Comparison::of_manifests(version, serving)))
     }
 
     async fn examine(&self, candidate: &mut Candidate<'_>) -> Result<Standing, Cause> {
@@ -149,9 +192,7 @@ impl<N: Nodes> Admission<'_, N> {
         if let Some(clearance) = Clearance::of_served(self.plan, version) {
             return Ok(Standing::Cleared(clearance));
         }
-        // An earlier version is often smaller and has fewer fields; going back to it is no mistake.
-        let serving =
-            self.plan.serving.as_ref().map(|kept| &kept.version).filter(|old| old.number < wish.number);
+        let serving = self.baseline(version).map(|kept| &kept.version);
         let count = wish.checks.count(version, serving)?;
         let inspect = self.inspect(&version.url, Some(&version.digest));
         Ok(Standing::Admitted(

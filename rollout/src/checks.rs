@@ -3,35 +3,21 @@
 //! Only this file can make a [`Passed`] or a [`Clearance`], and a commit takes a clearance. So a check that
 //! was skipped, or that no node answered, cannot be mistaken for one that passed.
 
-use std::collections::BTreeMap;
 use std::marker::PhantomData;
 
-use serde::{Deserialize, Serialize};
-
-use crate::{Cause, Plan, Reason, Version};
-
-/// What a node found in a manifest.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Inspection {
-    pub digest: String,
-    pub partitions: u32,
-    pub records: u64,
-    pub bytes: u64,
-    /// The value schema: each field's path and type.
-    pub fields: BTreeMap<String, String>,
-}
+use crate::cause::some_of;
+use crate::{Cause, Comparison, Inspection, Plan, Reason, Sampled, Version};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Checks {
     pub min_records: Option<u64>,
     pub max_shrink_percent: Option<u8>,
+    pub max_growth_percent: Option<u32>,
+    pub max_lost_keys_percent: Option<u8>,
+    pub max_null_rise_percent: Option<u8>,
     pub probe_keys: Vec<String>,
     pub allow_schema_change: bool,
 }
-
-/// The type of a field that held nothing but nulls, which says nothing about its real type.
-const NULL_TYPE: &str = "null";
-const MOST_NAMED: usize = 5;
 
 /// Evidence that check `C` ran on a digest and found nothing, or that the wish does not ask for it.
 #[derive(Clone, Debug)]
@@ -46,6 +32,8 @@ pub(crate) enum Count {}
 pub(crate) enum Schema {}
 #[derive(Clone, Debug)]
 pub(crate) enum Probes {}
+#[derive(Clone, Debug)]
+pub(crate) enum Samples {}
 
 fn passed<C>(digest: &str) -> Passed<C> {
     Passed { digest: digest.into(), check: PhantomData }
@@ -83,10 +71,19 @@ impl Checks {
         count: &Passed<Count>,
         schema: &Passed<Schema>,
         probes: &Passed<Probes>,
+        samples: &Passed<Samples>,
     ) -> Option<Clearance> {
         // No `..`: a new field does not compile until it is listed here, beside its evidence.
-        let Self { min_records: _, max_shrink_percent: _, allow_schema_change: _, probe_keys: _ } = self;
-        let digests = [&count.digest, &schema.digest, &probes.digest];
+        let Self {
+            min_records: _,
+            max_shrink_percent: _,
+            max_growth_percent: _,
+            allow_schema_change: _,
+            probe_keys: _,
+            max_lost_keys_percent: _,
+            max_null_rise_percent: _,
+        } = self;
+        let digests = [&count.digest, &schema.digest, &probes.digest, &samples.digest];
         digests.iter().all(|digest| *digest == digests[0]).then(|| Clearance { digest: digests[0].clone() })
     }
 
@@ -107,6 +104,37 @@ impl Checks {
                  which is a larger drop than checks.maxShrinkPercent ({percent}) allows"
             ));
         }
+        if let Some((limit, serving)) = self.max_growth_percent.zip(serving) {
+            let Comparison { records_growth, bytes_growth, .. } = Comparison::of_manifests(version, serving);
+            if records_growth.max(bytes_growth).exceeds(limit) {
+                return refuse(format!(
+                    "records go from {} to {records} ({records_growth:+}%) and bytes from {} to {} ({bytes_growth:+}%), \
+                     and checks.maxGrowthPercent is {limit}",
+                    serving.records, serving.bytes, version.bytes
+                ));
+            }
+        }
+        Ok(passed(&version.digest))
+    }
+
+    /// `sampled` is `None` when there is nothing to compare with, and otherwise the figures or why there are none.
+    pub(crate) fn samples(
+        &self,
+        version: &Version,
+        sampled: Option<Result<&Sampled, Cause>>,
+    ) -> Result<Passed<Samples>, Cause> {
+        let is_asked = self.max_lost_keys_percent.or(self.max_null_rise_percent).is_some();
+        let Some(Sampled { lost_keys, null_rise, .. }) = sampled.filter(|_| is_asked).transpose()? else {
+            return Ok(passed(&version.digest));
+        };
+        if let Some(limit) = self.max_lost_keys_percent.filter(|&limit| lost_keys.share.exceeds(limit)) {
+            return refuse(format!(
+                "the version lacks {lost_keys}, and checks.maxLostKeysPercent is {limit}"
+            ));
+        }
+        if let Some(limit) = self.max_null_rise_percent.filter(|&limit| null_rise.points.exceeds(limit)) {
+            return refuse(format!("{null_rise}, and checks.maxNullRisePercent is {limit}"));
+        }
         Ok(passed(&version.digest))
     }
 
@@ -121,7 +149,14 @@ impl Checks {
             && let Baseline::Serving(before) = baseline.await?
         {
             let next = inspect.await?;
-            return compare_schemas(&before, &next).map(|()| passed(&next.digest));
+            let changes = next.breaks_since(&before);
+            if changes.is_empty() {
+                return Ok(passed(&next.digest));
+            }
+            return refuse(format!(
+                "the value schema would break readers: {}; set checks.allowSchemaChange to accept that",
+                some_of(&changes)
+            ));
         }
         Ok(passed(&version.digest))
     }
@@ -141,45 +176,6 @@ impl Checks {
     }
 }
 
-fn compare_schemas(serving: &Inspection, next: &Inspection) -> Result<(), Cause> {
-    // With no records there is no value for a reader to trip over.
-    if next.records == 0 {
-        return Ok(());
-    }
-    let under_null = |path: &str| {
-        let is_parent =
-            |parent: &str| path.strip_prefix(parent).is_some_and(|rest| rest.starts_with(['.', '[', '{']));
-        next.fields.iter().any(|(parent, kind)| kind == NULL_TYPE && is_parent(parent))
-    };
-    let change = |(path, old): (&String, &String)| match next.fields.get(path) {
-        None if under_null(path) => None,
-        None => Some(format!("{path:?} is removed")),
-        Some(new) if is_among(new, old) || new == NULL_TYPE || old == NULL_TYPE => None,
-        Some(new) => Some(format!("{path:?} changes from {old} to {new}")),
-    };
-    let changes: Vec<String> = serving.fields.iter().filter_map(change).collect();
-    if changes.is_empty() {
-        return Ok(());
-    }
-    refuse(format!(
-        "the value schema would break readers: {}; set checks.allowSchemaChange to accept that",
-        some_of(&changes)
-    ))
-}
-
-/// A field of several types is listed as `number|string`. Its readers cope with each of them alone.
-fn is_among(types: &str, others: &str) -> bool {
-    types.split('|').all(|one| others.split('|').any(|other| one == other))
-}
-
 fn refuse<T>(message: String) -> Result<T, Cause> {
     Err(Cause::new(Reason::CheckFailed, message))
-}
-
-/// A list that stays short however long `items` is, since it ends up in a status.
-pub(crate) fn some_of(items: &[String]) -> String {
-    match items.split_at_checked(MOST_NAMED) {
-        Some((named, rest)) if !rest.is_empty() => format!("{} and {} more", named.join(", "), rest.len()),
-        _ => items.join(", "),
-    }
 }

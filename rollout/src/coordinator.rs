@@ -76,9 +76,13 @@ pub async fn reconcile<N: Nodes, L: Ledger>(
 
     inquiry.live = pass.live();
     let admission = Admission { inquiry: &inquiry, plan: &pass.record.plan };
-    admission.clear(store, &pass.reports, &mut candidates).await;
+    admission.clear(store, &pass.reports, &mut candidates, now_ms).await;
     let planner = Planner { store, zones: &zones, running: topology.running, candidates: &candidates };
     pass.commit(&planner).await?;
+    let annotated = planner.annotate(&pass.record.plan);
+    if annotated != pass.record.plan {
+        pass.stage(pass.record.clone(), annotated).await?;
+    }
     pass.conclude(&planner).await
 }
 

@@ -257,11 +257,13 @@ impl Follower {
     }
 
     /// `progress` must tell the truth of this moment, also just after [`Self::accept`]: a share whose
-    /// files are all mapped already is staged, which is what makes a rollback instant.
+    /// files are all mapped already is staged, which is what makes a rollback instant. `is_intact` is asked
+    /// of the serving version's partitions.
     pub fn report(
         &self,
         incarnation: u64,
         mut progress: impl FnMut(&Version, &Placement) -> Progress,
+        is_intact: impl Fn(u32) -> bool,
     ) -> Report {
         let plan = self.plan();
         let shares =
@@ -276,18 +278,14 @@ impl Follower {
                 release => release,
             },
             unsaved: self.unsaved.clone(),
-            lacks: Vec::new(),
+            lacks: (plan.serving.iter().flat_map(|kept| kept.placement.partitions_of(self.node)))
+                .filter(|&partition| !is_intact(partition))
+                .collect(),
             serving: plan.serving.as_ref().map(|kept| kept.version.number),
             shares: shares
                 .map(|(version, table)| (ShareId::new(version, table), progress(version, table)))
                 .collect(),
         }
-    }
-
-    /// For [`Report::lacks`], in order.
-    pub fn lacks(&self, is_intact: impl Fn(&Version, u32) -> bool) -> Vec<u32> {
-        let Some(Kept { version, placement, .. }) = &self.plan().serving else { return Vec::new() };
-        placement.partitions_of(self.node).filter(|&partition| !is_intact(version, partition)).collect()
     }
 
     #[inline]

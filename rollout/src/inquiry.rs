@@ -1,4 +1,4 @@
-//! The questions that any one node can answer: what a manifest says, and which keys a version lacks.
+//! The checks' questions to nodes: what a manifest says, which keys a version lacks, and samples.
 
 use std::collections::BTreeSet;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -6,7 +6,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use futures::future::join_all;
 
 use crate::checks::Baseline;
-use crate::{Cause, Inspection, NodeId, Nodes, Reason, Version};
+use crate::{Cause, Findings, Hits, Inspection, NodeId, Nodes, Reason, Survey, Version};
 
 /// How many nodes are asked before a call counts as unanswered.
 const MOST_ASKED: usize = 3;
@@ -79,6 +79,18 @@ impl<'a, N: Nodes> Inquiry<'a, N> {
             }
         }
         Err(silence("no node can read checks.probeKeys"))
+    }
+
+    pub async fn hits(&self, node: NodeId, store: &str, digest: &str, most: u32) -> Option<Hits> {
+        self.note(node, self.nodes.hits(node, store, digest, most).await)
+    }
+
+    pub async fn survey(&self, node: NodeId, survey: Survey) -> Option<Findings> {
+        self.note(node, self.nodes.survey(node, survey).await)
+    }
+
+    pub fn has_failed(&self, node: NodeId) -> bool {
+        self.failed().contains(&node)
     }
 
     fn ranked(&self) -> Vec<NodeId> {

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::stored::StoredPlan;
-use crate::{HistoryEntry, NodeId, Placement};
+use crate::{Comparison, HistoryEntry, NodeId, Placement};
 
 /// One built version, as its manifest describes it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -30,6 +30,9 @@ pub struct Kept {
     pub replicas: Option<u8>,
     /// Whether `placement` has been staged, so that it is worth keeping during a move.
     pub staged: bool,
+    /// With the version that served when this one was staged. Kept, so that a refusal does not come and go with
+    /// the traffic.
+    pub comparison: Option<Comparison>,
 }
 
 impl Kept {

@@ -3,7 +3,7 @@
 use crate::admission::{Candidate, Role};
 use crate::checks::Clearance;
 use crate::staging::{Reports, assess};
-use crate::{Cause, Change, Kept, Placement, Plan, Reason, Record, Version, Wish};
+use crate::{Cause, Change, Comparison, Kept, Placement, Plan, Reason, Record, Version, Wish};
 
 pub(crate) struct Planner<'a> {
     pub store: &'a str,
@@ -63,6 +63,22 @@ impl Planner<'_> {
         next
     }
 
+    /// Notes the samples of the versions that wait. The manifests' figures alone are not worth a new plan.
+    pub fn annotate(&self, plan: &Plan) -> Plan {
+        let mut next = plan.clone();
+        for kept in next.target.iter_mut().chain(&mut next.held) {
+            kept.comparison =
+                self.comparison(kept).filter(|it| it.sampled.is_some()).or(kept.comparison.take());
+        }
+        next
+    }
+
+    fn comparison(&self, kept: &Kept) -> Option<Comparison> {
+        let own = self.candidates.iter().filter(|other| other.version.as_ref() == Some(&kept.version));
+        let comparisons = own.filter_map(|other| other.comparison.as_ref());
+        comparisons.max_by_key(|it| it.sampled.as_ref().map(|sampled| sampled.at_ms)).cloned()
+    }
+
     /// The chosen wish for the target, if that has passed its checks.
     pub fn cleared_target(&self, plan: &Plan) -> Option<(&Wish, &Clearance)> {
         let target = &plan.target.as_ref()?.version;
@@ -88,7 +104,8 @@ impl Planner<'_> {
         }
         let mut next = record.clone();
         next.plan.target = None;
-        let replaced = next.plan.serving.replace(Kept { staged: true, ..target.clone() });
+        let comparison = self.comparison(target);
+        let replaced = next.plan.serving.replace(Kept { staged: true, comparison, ..target.clone() });
         let is_rollback = replaced.as_ref().is_some_and(|old| old.version.number > target.version.number);
         next.plan.retained.retain(|kept| kept.version.number != target.version.number);
         next.plan.retained.splice(0..0, replaced);
@@ -172,7 +189,7 @@ impl Planner<'_> {
         }
         let model = plan.serving.as_ref().and_then(|serving| serving.placements().next_back());
         let placement = self.place(version.partitions, self.replicas(replicas).ok()?, model, model)?;
-        Some(Kept { version, placement, moving_to: None, replicas, staged: false })
+        Some(Kept { version, placement, moving_to: None, replicas, staged: false, comparison: None })
     }
 
     /// Starts, redirects or calls off a move. Only the spec moves partitions: while the node and replica

@@ -1,6 +1,8 @@
 //! Reads the nodes' reports: is a share staged, and if not, what does it wait for?
 
-use crate::checks::some_of;
+use std::collections::BTreeSet;
+
+use crate::cause::some_of;
 use crate::{Cause, Kept, NodeId, Placement, Plan, Progress, Reason, Report, ShareId, Version};
 
 /// One entry for each running node; `None` for those that did not answer.
@@ -88,14 +90,19 @@ struct Laggard {
     trouble: Option<Cause>,
 }
 
+/// The nodes that answer, and have their share.
+pub(crate) fn staged_nodes(kept: &Kept, reports: &Reports) -> BTreeSet<NodeId> {
+    let share = kept.share();
+    let has_it = |report: &Option<Report>| {
+        report.as_ref().and_then(|it| it.progress(&share)) == Some(&Progress::Staged)
+    };
+    (0..).zip(reports).filter(|(_, report)| has_it(report)).map(|(node, _)| node).collect()
+}
+
 /// Whether each partition is staged on a node that answers.
 pub(crate) fn is_readable(kept: &Kept, reports: &Reports) -> bool {
-    let share = kept.share();
-    let has_it = |&node: &NodeId| {
-        let report = reports.get(usize::from(node)).and_then(Option::as_ref);
-        report.and_then(|report| report.progress(&share)) == Some(&Progress::Staged)
-    };
-    kept.placement.rows().all(|row| row.iter().any(has_it))
+    let staged = staged_nodes(kept, reports);
+    kept.placement.rows().all(|row| row.iter().any(|node| staged.contains(node)))
 }
 
 /// Why a node would forget its plan in a restart, if it would.

@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Kept, Placement, Plan, Version};
+use crate::{Comparison, Kept, Placement, Plan, Version};
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -35,6 +35,8 @@ struct StoredKept {
     #[serde(skip_serializing_if = "Option::is_none")]
     replicas: Option<u8>,
     staged: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    comparison: Option<Comparison>,
 }
 
 impl From<Plan> for StoredPlan {
@@ -46,12 +48,13 @@ impl From<Plan> for StoredPlan {
                 placements.len() - 1
             })
         };
-        let mut store = |Kept { version, placement, moving_to, replicas, staged }| StoredKept {
+        let mut store = |Kept { version, placement, moving_to, replicas, staged, comparison }| StoredKept {
             version,
             placement: position(placement),
             moving_to: moving_to.map(&mut position),
             replicas,
             staged,
+            comparison,
         };
         let (serving, target) = (serving.map(&mut store), target.map(&mut store));
         let held = held.into_iter().map(&mut store).collect();
@@ -65,14 +68,14 @@ impl TryFrom<StoredPlan> for Plan {
 
     fn try_from(stored: StoredPlan) -> Result<Self, String> {
         let StoredPlan { epoch, revision, nodes, serving, target, held, retained, placements } = stored;
-        let load = |StoredKept { version, placement, moving_to, replicas, staged }| {
+        let load = |StoredKept { version, placement, moving_to, replicas, staged, comparison }| {
             let table = |position: usize| {
                 let fits = placements.get(position).filter(|table| table.partitions() == version.partitions);
                 fits.cloned()
                     .ok_or_else(|| format!("version {} has no placement for its partitions", version.number))
             };
             let (placement, moving_to) = (table(placement)?, moving_to.map(table).transpose()?);
-            Ok::<_, String>(Kept { version, placement, moving_to, replicas, staged })
+            Ok::<_, String>(Kept { version, placement, moving_to, replicas, staged, comparison })
         };
         Ok(Self {
             epoch,

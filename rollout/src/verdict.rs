@@ -7,7 +7,7 @@ use crate::coverage::Coverage;
 use crate::planner::Planner;
 use crate::record::Wait;
 use crate::staging::{Reports, Staging, assess, unsaved};
-use crate::{Cause, Kept, Placement, Plan, Reason, Release, Version};
+use crate::{Cause, Comparison, Kept, Placement, Plan, Reason, Release, Version};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {
@@ -49,6 +49,8 @@ pub struct Verdict {
     pub missing_replicas: u8,
     /// Known once its manifest has been read.
     pub version: Option<Version>,
+    /// With the version that serves, or that served when this one replaced it.
+    pub comparison: Option<Comparison>,
     pub nodes: u16,
     pub staged_nodes: u16,
     /// Summed over the nodes, so each replica counts.
@@ -70,6 +72,10 @@ pub(crate) struct Judge<'a> {
 
 impl Judge<'_> {
     pub fn version(&self, candidate: &Candidate<'_>) -> Verdict {
+        Verdict { comparison: candidate.comparison.clone(), ..self.standing(candidate) }
+    }
+
+    fn standing(&self, candidate: &Candidate<'_>) -> Verdict {
         let Candidate { wish, role, version, .. } = candidate;
         let obstacle = candidate.obstacle().cloned();
         let is_it = |kept: &&Kept| {
@@ -201,6 +207,7 @@ fn verdict(
         is_incomplete,
         missing_replicas,
         version,
+        comparison: None,
         nodes,
         staged_nodes,
         done_bytes,

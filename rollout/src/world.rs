@@ -1,6 +1,6 @@
 //! The coordinator's only ways to reach the world.
 
-use crate::{Cause, Inspection, Instruction, NodeId, Record, Report};
+use crate::{Cause, Findings, Hits, Inspection, Instruction, NodeId, Record, Report, Survey};
 
 /// Calls to nodes. Each has a timeout, and gives `None` when the node did not answer.
 pub trait Nodes: Sync {
@@ -34,6 +34,18 @@ pub trait Nodes: Sync {
         digest: &str,
         keys: &[String],
     ) -> impl Future<Output = Option<Vec<String>>> + Send;
+
+    /// Up to `most` of the node's recent hits on a store, among the keys that it has of this version.
+    fn hits(
+        &self,
+        node: NodeId,
+        store: &str,
+        digest: &str,
+        most: u32,
+    ) -> impl Future<Output = Option<Hits>> + Send;
+
+    /// From the node's own files. It gives no answer unless it can give all of it.
+    fn survey(&self, node: NodeId, survey: Survey) -> impl Future<Output = Option<Findings>> + Send;
 }
 
 /// Where one store's [`Record`] lives.

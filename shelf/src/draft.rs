@@ -5,13 +5,14 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use lockstep_format::{FileInfo, FileKind, Md5Hasher};
+use lockstep_format::{FileInfo, Md5Hasher};
 
+use crate::direct::{ALIGNMENT, Aligned, Chunks, open_direct};
 use crate::mapped::Mapped;
 use crate::shelf::{FileLock, Shelf};
 use crate::system;
 use crate::threads::BACKGROUND;
-use crate::volume::{Area, Chunks};
+use crate::volume::Area;
 
 /// Little is ever dirty, so the sync of an instruction never waits long behind a fetch.
 const SYNC_BYTES: u64 = 8 << 20;
@@ -19,6 +20,7 @@ const SYNC_BYTES: u64 = 8 << 20;
 /// which takes a third off a lookup.
 const HUGE_PAGE_BYTES: usize = 2 << 20;
 const SMALL_PIECE_BYTES: usize = 128 << 10;
+const DIRECT_PIECE_BYTES: usize = 1 << 20;
 
 /// What becomes of a file's pages as it is written.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -27,32 +29,26 @@ enum Pages {
     Huge,
     /// Written small and dropped, then read back as huge pages, which takes the disk's time instead.
     Reloaded,
-    Kept,
-    Dropped,
+    /// Written directly where the file system can, and otherwise dropped.
+    Avoided,
 }
 
 impl Pages {
     /// A throttled fetch is one that should spare the reads.
-    fn choose(kind: FileKind, everything_fits: bool, is_throttled: bool) -> Self {
-        match kind {
-            _ if everything_fits && is_throttled => Self::Reloaded,
-            _ if everything_fits => Self::Huge,
-            FileKind::Index => Self::Kept,
-            _ => Self::Dropped,
+    fn choose(everything_fits: bool, is_throttled: bool) -> Self {
+        match (everything_fits, is_throttled) {
+            (true, true) => Self::Reloaded,
+            (true, false) => Self::Huge,
+            (false, _) => Self::Avoided,
         }
     }
 
-    fn stay(self) -> bool {
-        matches!(self, Self::Huge | Self::Kept)
-    }
-
     fn piece_bytes(self) -> usize {
-        if self == Self::Huge { HUGE_PAGE_BYTES } else { SMALL_PIECE_BYTES }
-    }
-
-    /// Where memory is short, each dirty page takes the place of one that serves.
-    fn sync_bytes(self) -> u64 {
-        if self == Self::Dropped { SYNC_BYTES / 4 } else { SYNC_BYTES }
+        match self {
+            Self::Huge => HUGE_PAGE_BYTES,
+            Self::Reloaded => SMALL_PIECE_BYTES,
+            Self::Avoided => DIRECT_PIECE_BYTES,
+        }
     }
 }
 
@@ -62,29 +58,24 @@ pub struct Draft {
     expected: FileInfo,
     lock: FileLock,
     file: File,
+    direct: Option<File>,
     hasher: Md5Hasher,
     /// With what is still in `piece`.
     length: u64,
-    piece: Vec<u8>,
+    piece: Aligned,
     pages: Pages,
 }
 
 impl Draft {
     /// Keeps the first `offset` bytes of an earlier attempt.
-    pub fn open(
-        shelf: Arc<Shelf>,
-        expected: FileInfo,
-        kind: FileKind,
-        lock: FileLock,
-        offset: u64,
-    ) -> io::Result<Self> {
+    pub fn open(shelf: Arc<Shelf>, expected: FileInfo, lock: FileLock, offset: u64) -> io::Result<Self> {
         let path = shelf.volume.path(Area::Partial, expected);
         let file = File::options().append(true).create(true).open(&path)?;
         file.set_len(offset)?;
         let is_throttled = shelf.limits().fetch_bytes_per_second.is_some_and(|rate| rate > 0);
-        let pages = Pages::choose(kind, shelf.memory.everything_fits(), is_throttled);
+        let pages = Pages::choose(shelf.memory.everything_fits(), is_throttled);
         let mut hasher = Md5Hasher::default();
-        for chunk in Chunks::open(&path, 0, pages.stay())? {
+        for chunk in Chunks::open(&path, 0, shelf.memory.caching())? {
             hasher.update(&chunk?);
         }
         Ok(Self {
@@ -92,9 +83,12 @@ impl Draft {
             expected,
             lock,
             file,
+            direct: (pages == Pages::Avoided)
+                .then(|| open_direct(File::options().append(true), &path))
+                .flatten(),
             hasher,
             length: offset,
-            piece: Vec::with_capacity(pages.piece_bytes().min(expected.size as usize)),
+            piece: Aligned::with_capacity(pages.piece_bytes().min(expected.size as usize)),
             pages,
         })
     }
@@ -129,10 +123,24 @@ impl Draft {
         let _ = fs::remove_file(self.path());
     }
 
+    /// The end of a file, and the first piece after a break, are not aligned.
+    fn write_piece(&mut self) -> io::Result<()> {
+        let mut piece = self.piece.as_slice();
+        let is_aligned =
+            piece.len().is_multiple_of(ALIGNMENT) && self.length.is_multiple_of(ALIGNMENT as u64);
+        if let Some(direct) = self.direct.as_mut().filter(|_| is_aligned) {
+            match direct.write(piece) {
+                Err(error) if error.kind() == io::ErrorKind::InvalidInput => self.direct = None,
+                written => piece = &piece[written?..],
+            }
+        }
+        self.file.write_all(piece)
+    }
+
     fn sync(&self) -> io::Result<()> {
         // After a failed sync the page cache may hold bytes that the disk does not.
         self.file.sync_data().inspect_err(|_| self.discard())?;
-        if !self.pages.stay() {
+        if self.pages != Pages::Huge {
             system::forget_pages(&self.file);
         }
         Ok(())
@@ -143,11 +151,11 @@ impl Drop for Draft {
     /// Leaves all that arrived to the next attempt, also when this one is cancelled.
     fn drop(&mut self) {
         let piece = std::mem::take(&mut self.piece);
-        if !piece.is_empty()
+        if !piece.as_slice().is_empty()
             && let Ok(mut file) = self.file.try_clone()
         {
             let held = (self.lock.clone(), self.shelf.clone());
-            drop(BACKGROUND.run(move || file.write_all(&piece).map(|()| drop(held))));
+            drop(BACKGROUND.run(move || file.write_all(piece.as_slice()).map(|()| drop(held))));
         }
     }
 }
@@ -163,14 +171,16 @@ impl Write for Draft {
         let piece_bytes = self.pages.piece_bytes();
         let room = piece_bytes - (self.length % piece_bytes as u64) as usize;
         let bytes = &bytes[..bytes.len().min(room)];
-        self.piece.extend_from_slice(bytes);
+        self.piece.extend(bytes);
         self.hasher.update(bytes);
 
         self.length += bytes.len() as u64;
         self.shelf.arrived.lock().insert(self.expected, self.length.min(self.expected.size));
         if bytes.len() == room {
             self.flush()?;
-            if self.length.is_multiple_of(self.pages.sync_bytes()) {
+            // Where memory is short, each dirty page takes the place of one that serves.
+            let dirties = self.pages == Pages::Avoided && self.direct.is_none();
+            if self.length.is_multiple_of(if dirties { SYNC_BYTES / 4 } else { SYNC_BYTES }) {
                 self.sync()?;
             }
         }
@@ -179,7 +189,7 @@ impl Write for Draft {
 
     fn flush(&mut self) -> io::Result<()> {
         // Discarding gives a full disk its room back.
-        self.file.write_all(&self.piece).inspect_err(|_| self.discard())?;
+        self.write_piece().inspect_err(|_| self.discard())?;
         self.piece.clear();
         Ok(())
     }

@@ -11,10 +11,13 @@ use crate::draft::Draft;
 use crate::mapped::Mapped;
 use crate::scrub;
 use crate::shelf::Shelf;
+use crate::system;
 use crate::threads::BACKGROUND;
 use crate::transfer::{Supplier, Transfer};
 use crate::version::LocalVersion;
 use crate::volume::{Area, disk_cause};
+
+const FORGET_BYTES: usize = 8 << 20;
 
 /// One partition that is missing or suspect.
 #[derive(Clone, Copy)]
@@ -103,12 +106,17 @@ impl Fetch<'_> {
             let steps = File::open(patch.path());
             patch.discard();
             let map = |file| Mapped::open_for_one_pass(&shelf.volume.path(Area::Files, file), file.size);
+            let file = File::open(shelf.volume.path(Area::Files, base.data))?;
             let base = Partition::open(map(base.index)?, map(base.data)?).map_err(io::Error::other)?;
-            let mut data = Draft::open(shelf.clone(), info.data, FileKind::Data, data_lock, 0)?;
-            let written = apply_patch(&base, steps?, &mut data).inspect_err(|_| data.discard());
+            let mut data = Draft::open(shelf.clone(), info.data, data_lock, 0)?;
+            let forgets = (!shelf.memory.everything_fits()).then(|| (base.data(), &file));
+            let mut output = Rebuilding { draft: &mut data, forgets, unforgotten_bytes: 0 };
+            let written = apply_patch(&base, steps?, &mut output);
+            output.forget();
+            let written = written.inspect_err(|_| data.discard());
             let written = written.map_err(io::Error::other)?;
             data.shelve()?;
-            let mut index = Draft::open(shelf, info.index, FileKind::Index, index_lock, 0)?;
+            let mut index = Draft::open(shelf, info.index, index_lock, 0)?;
             index.write_all(&written.index)?;
             index.shelve()
         });
@@ -117,5 +125,37 @@ impl Fetch<'_> {
             Cause::new(Reason::ChecksumMismatch, format!("cannot apply {name}: {error}"))
         })?;
         self.check_open()
+    }
+}
+
+/// A file that is being rebuilt from a base, whose pages would evict those that serve.
+struct Rebuilding<'a> {
+    draft: &'a mut Draft,
+    forgets: Option<(&'a Mapped, &'a File)>,
+    unforgotten_bytes: usize,
+}
+
+impl Rebuilding<'_> {
+    fn forget(&mut self) {
+        self.unforgotten_bytes = 0;
+        if let Some((mapped, file)) = self.forgets {
+            mapped.unmap_pages();
+            system::forget_pages(file);
+        }
+    }
+}
+
+impl Write for Rebuilding<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let written = self.draft.write(bytes)?;
+        self.unforgotten_bytes += written;
+        if self.unforgotten_bytes >= FORGET_BYTES {
+            self.forget();
+        }
+        Ok(written)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.draft.flush()
     }
 }

@@ -3,9 +3,11 @@
 //! A [`Shelf`] is told which partitions of which versions are wanted, and given [`Supplier`]s of bytes. It
 //! fetches, patches, verifies, maps, warms, scrubs and sweeps, and hands out a [`LocalVersion`] to read from.
 
+mod direct;
 mod draft;
 mod fetch;
 mod guard;
+mod hashes;
 mod mapped;
 mod memory;
 mod scrub;
@@ -20,15 +22,16 @@ mod version;
 mod volume;
 mod warm;
 
+pub use direct::{Caching, Chunks};
 pub use fetch::Fetch;
 pub use guard::tears;
+pub use hashes::{Place, index_range, load_ranges};
 pub use mapped::Mapped;
-pub use scrub::scrub;
+pub use scrub::{scrub, scrub_rate};
 pub use shelf::{Limits, Shelf};
 pub use space::{Claim, Space};
 pub use sweep::{Wanted, sweep};
-pub use system::forget_pages_before;
 pub use transfer::{Stream, Supplier};
 pub use version::LocalVersion;
-pub use volume::{Chunks, Volume, disk_cause, file_named};
-pub use warm::{Need, Warmer};
+pub use volume::{Volume, disk_cause, file_named};
+pub use warm::{Need, Warmer, keep_indexes};

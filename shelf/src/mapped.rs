@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use memmap2::{Advice, Mmap, MmapOptions};
+use memmap2::{Advice, Mmap, MmapOptions, UncheckedAdvice};
 
 use crate::guard::Guard;
 use crate::system;
@@ -26,7 +26,6 @@ struct Inner {
     guard: Guard,
     map: Mmap,
     suspect: AtomicBool,
-    locked: AtomicBool,
 }
 
 impl Mapped {
@@ -46,12 +45,7 @@ impl Mapped {
         let map = unsafe { MmapOptions::new().len(size as usize).map(&file) }?;
         // Without this, a lookup that misses the page cache reads megabytes around its record.
         map.advise(Advice::Random)?;
-        Ok(Self(Arc::new(Inner {
-            guard: Guard::new(&map),
-            map,
-            suspect: false.into(),
-            locked: false.into(),
-        })))
+        Ok(Self(Arc::new(Inner { guard: Guard::new(&map), map, suspect: false.into() })))
     }
 
     /// Reads ahead, and its pages are the first to be reclaimed.
@@ -81,7 +75,7 @@ impl Mapped {
     }
 
     pub fn is_resident(&self, range: Range<usize>) -> bool {
-        self.0.locked.load(Relaxed) || system::is_resident(&self.0.map[self.clamp(range)])
+        system::is_resident(&self.0.map[self.clamp(range)])
     }
 
     /// Starts reading from the disk, and does not wait.
@@ -133,10 +127,22 @@ impl Mapped {
         false
     }
 
-    /// Pins the file in memory, where the process's limits allow it, or lets it go.
-    pub(crate) fn set_locked(&self, locked: bool) {
-        let done = if locked { self.0.map.lock() } else { self.0.map.unlock() };
-        self.0.locked.store(locked && done.is_ok(), Relaxed);
+    /// Marks every page as just used, and reads those that were evicted.
+    pub fn refresh(&self) -> io::Result<()> {
+        (0..self.0.map.len()).step_by(LOAD_STEP_BYTES).try_for_each(|start| {
+            let range = start..start + LOAD_STEP_BYTES;
+            if !self.is_resident(range.clone()) {
+                self.request(range.clone());
+            }
+            self.load(range)
+        })
+    }
+
+    /// Lets the page cache drop what this mapping has read.
+    #[allow(unsafe_code)]
+    pub(crate) fn unmap_pages(&self) {
+        // SAFETY: the mapping is of a file and never written, so a later read finds the same bytes again.
+        let _ = unsafe { self.0.map.unchecked_advise(UncheckedAdvice::DontNeed) };
     }
 
     fn clamp(&self, range: Range<usize>) -> Range<usize> {

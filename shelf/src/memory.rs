@@ -5,8 +5,16 @@ use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use crate::direct::Caching;
+use crate::mapped::Mapped;
+
 /// What the process needs for itself.
 const OWN_BYTES: u64 = 64 << 20;
+/// The kept indexes are refreshed each time that this share of the memory has been replaced.
+const CHURN_SHARE: u64 = 8;
 /// Lookups in a row that must have found their pages in memory before a version counts as warm.
 const WARM_STREAK: u32 = 4096;
 
@@ -15,18 +23,22 @@ pub struct Memory {
     budget_bytes: AtomicU64,
     serving_fits: AtomicBool,
     everything_fits: AtomicBool,
+    /// The indexes to keep in memory while data passes through it.
+    pub(crate) kept: Mutex<Vec<Mapped>>,
+    cold_bytes: AtomicU64,
+    pub(crate) churn: Notify,
 }
 
 impl Memory {
     /// Compares what is read now, and all that is kept, with the memory limit.
-    pub fn measure(&self, serving_bytes: u64, all_bytes: u64) {
-        let budget_bytes = budget_bytes();
+    pub fn measure(&self, serving_bytes: u64, all_bytes: u64, max_bytes: Option<u64>) {
+        let budget_bytes = budget_bytes().min(max_bytes.unwrap_or(u64::MAX));
         self.budget_bytes.store(budget_bytes, Relaxed);
         self.serving_fits.store(serving_bytes <= budget_bytes, Relaxed);
         self.everything_fits.store(all_bytes <= budget_bytes, Relaxed);
     }
 
-    pub(crate) fn budget_bytes(&self) -> u64 {
+    pub fn budget_bytes(&self) -> u64 {
         self.budget_bytes.load(Relaxed)
     }
 
@@ -37,6 +49,19 @@ impl Memory {
     /// If not, whatever streams through a file drops its pages, so that it does not evict those that serve.
     pub fn everything_fits(&self) -> bool {
         self.everything_fits.load(Relaxed)
+    }
+
+    /// For a file that is read once.
+    pub fn caching(&self) -> Caching {
+        if self.everything_fits() { Caching::Keep } else { Caching::Bypass }
+    }
+
+    /// Readers have brought this much from the disk, and so pushed as much out of memory.
+    pub fn note_cold(&self, bytes: u64) {
+        if self.cold_bytes.fetch_add(bytes, Relaxed) + bytes > self.budget_bytes() / CHURN_SHARE {
+            self.cold_bytes.store(0, Relaxed);
+            self.churn.notify_one();
+        }
     }
 }
 

@@ -13,12 +13,13 @@ use lockstep_rollout::{Progress, Troubles};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, OwnedMutexGuard};
 
+use crate::direct::Chunks;
 use crate::mapped::Mapped;
 use crate::memory::Memory;
 use crate::system;
 use crate::throttle::Throttle;
 use crate::version::{Files, LocalVersion};
-use crate::volume::{self, Area, Chunks, Volume};
+use crate::volume::{self, Area, Volume};
 
 /// The right to create, replace or delete one file and its partial copy.
 pub type FileLock = Arc<OwnedMutexGuard<()>>;
@@ -30,8 +31,8 @@ pub(crate) const SPARE_MAPPINGS: usize = 2_000;
 pub struct Limits {
     /// For all fetches together.
     pub fetch_bytes_per_second: Option<u64>,
-    /// 0 turns the scrubber off.
-    pub scrub_bytes_per_second: u64,
+    /// 0 turns the scrubber off. When absent it follows the size of the files.
+    pub scrub_bytes_per_second: Option<u64>,
     pub max_disk_bytes: Option<u64>,
     pub max_files: Option<usize>,
 }
@@ -39,6 +40,8 @@ pub struct Limits {
 pub struct Shelf {
     pub memory: Memory,
     pub scrubbed_bytes: AtomicU64,
+    /// Unix time at which the scrubber last got through all files; 0 if it has not since the start.
+    pub scrubbed_at_seconds: AtomicU64,
     pub damaged_files: AtomicU64,
     pub(crate) volume: Arc<Volume>,
     pub(crate) throttle: Throttle,
@@ -92,6 +95,7 @@ impl Shelf {
         Ok(Self {
             memory: Memory::default(),
             scrubbed_bytes: 0.into(),
+            scrubbed_at_seconds: 0.into(),
             damaged_files: 0.into(),
             volume,
             throttle: Throttle::default(),
@@ -170,8 +174,7 @@ impl Shelf {
 
     /// Reads a file for someone else's shelf; `None` if it is missing or suspect. Waits for the disk.
     pub fn lend(&self, file: FileInfo, offset: u64) -> io::Result<Option<Chunks>> {
-        let open =
-            |_| Chunks::open(&self.volume.path(Area::Files, file), offset, self.memory.everything_fits());
+        let open = |_| Chunks::open(&self.volume.path(Area::Files, file), offset, self.memory.caching());
         self.file(file).filter(|mapped| !mapped.is_suspect()).map(open).transpose()
     }
 

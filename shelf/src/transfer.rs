@@ -71,9 +71,9 @@ impl Transfer<'_> {
     /// Takes a thread only while there is something to write, so a stalled supplier holds none.
     async fn receive(&self, name: &str, offset: u64) -> Result<Draft, Cause> {
         let (sender, mut receiver) = mpsc::channel::<Bytes>(QUEUED_CHUNKS);
-        let (shelf, file, kind, lock) = (self.shelf.clone(), self.file, self.kind, self.lock.clone());
+        let (shelf, file, lock) = (self.shelf.clone(), self.file, self.lock.clone());
         let written = async move {
-            let mut draft = BACKGROUND.run(move || Draft::open(shelf, file, kind, lock, offset)).await?;
+            let mut draft = BACKGROUND.run(move || Draft::open(shelf, file, lock, offset)).await?;
             while let Some(chunk) = receiver.recv().await {
                 let write = move || {
                     draft.write_all(&chunk)?;

@@ -11,7 +11,7 @@
 //! The owner may keep small files of its own beside these.
 
 use std::fs::{self, File};
-use std::io::{self, Read, Seek, Write};
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use lockstep_format::{FileInfo, Md5};
@@ -22,7 +22,6 @@ use crate::system;
 
 const LAYOUT: &str = "1";
 const RESERVE_BYTES: usize = 512 << 10;
-const CHUNK_BYTES: usize = 256 << 10;
 const DRAFT_EXTENSION: &str = "draft";
 
 #[derive(Clone, Copy)]
@@ -169,33 +168,4 @@ pub fn rename(from: &Path, to: &Path) -> io::Result<()> {
 
 fn sync_folder(folder: &Path) -> io::Result<()> {
     File::open(folder)?.sync_all()
-}
-
-/// Reads a file from front to back.
-pub struct Chunks {
-    file: File,
-    keep_pages: bool,
-    count: usize,
-}
-
-impl Chunks {
-    pub fn open(path: &Path, offset: u64, keep_pages: bool) -> io::Result<Self> {
-        let mut file = File::open(path)?;
-        file.seek(io::SeekFrom::Start(offset))?;
-        Ok(Self { file, keep_pages, count: 0 })
-    }
-}
-
-impl Iterator for Chunks {
-    type Item = io::Result<Vec<u8>>;
-
-    fn next(&mut self) -> Option<Self::Item> {
-        let mut chunk = Vec::with_capacity(CHUNK_BYTES);
-        let read = (&self.file).take(CHUNK_BYTES as u64).read_to_end(&mut chunk);
-        self.count += 1;
-        if !self.keep_pages && (self.count.is_multiple_of(32) || chunk.is_empty()) {
-            system::forget_pages(&self.file);
-        }
-        read.map(|length| (length > 0).then_some(chunk)).transpose()
-    }
 }

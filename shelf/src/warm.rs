@@ -1,12 +1,17 @@
 //! Brings into memory what reads are about to need.
 
+use std::collections::HashSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::task::JoinHandle;
 
 use crate::mapped::Mapped;
 use crate::shelf::Shelf;
 use crate::threads::BACKGROUND;
+
+/// For pressure that readers do not cause.
+const REFRESH: Duration = Duration::from_secs(10);
 
 /// Partitions that are read now, or will be next.
 pub struct Need<'a> {
@@ -17,9 +22,8 @@ pub struct Need<'a> {
 
 #[derive(Default)]
 pub struct Warmer {
-    /// What was last asked for: the files to load, and how many of the first to pin.
+    /// What was last asked for.
     files: Vec<Mapped>,
-    pinned: usize,
     task: Option<JoinHandle<()>>,
 }
 
@@ -29,51 +33,60 @@ impl Warmer {
         self.task.as_ref().is_some_and(|task| !task.is_finished())
     }
 
-    /// Loads the indexes of the serving and the next versions, and their data too where it fits.
+    /// Loads the serving versions if they fit, and the next ones if everything does.
     ///
-    /// Where it does not, the indexes are pinned, so that a cold hit costs one disk read and a miss none.
+    /// Otherwise the serving indexes are kept in memory, so that a cold hit costs one disk read and a miss none.
     pub fn update<'a>(&mut self, shelf: &Arc<Shelf>, needs: impl Iterator<Item = Need<'a>>) {
         if self.is_busy() {
             return;
         }
-        let (mut serving_indexes, mut indexes, mut data) = (Vec::new(), Vec::new(), Vec::new());
-        for Need { digest, partitions, is_serving } in needs {
-            let (indexes, fits) = match is_serving {
-                true => (&mut serving_indexes, shelf.memory.serving_fits()),
-                false => (&mut indexes, shelf.memory.everything_fits()),
-            };
+        let (memory, mut indexes, mut data) = (&shelf.memory, Vec::new(), Vec::new());
+        for Need { digest, partitions, .. } in
+            needs.filter(|need| need.is_serving || memory.everything_fits())
+        {
             let Some(local) = shelf.version(digest) else { continue };
             for partition in partitions.into_iter().filter_map(|number| local.partition(number)) {
                 indexes.push(partition.index().clone());
-                data.extend(fits.then(|| partition.data().clone()));
+                data.extend(memory.serving_fits().then(|| partition.data().clone()));
             }
         }
-        let index_bytes: u64 = serving_indexes.iter().map(|index| index.as_ref().len() as u64).sum();
-        let pin = !shelf.memory.serving_fits() && index_bytes <= shelf.memory.budget_bytes() / 2;
-        let pinned = if pin { serving_indexes.len() } else { 0 };
-        let files = [serving_indexes, indexes, data].concat();
-        let is_same =
-            files.len() == self.files.len() && files.iter().zip(&self.files).all(|(a, b)| a.is_same(b));
-        if is_same && pinned == self.pinned {
+        let index_bytes: u64 = indexes.iter().map(|index| index.as_ref().len() as u64).sum();
+        let keeps = !memory.serving_fits() && index_bytes <= memory.budget_bytes() / 2;
+        *memory.kept.lock() = if keeps { indexes.clone() } else { Vec::new() };
+        // Indexes that do not fit would only push out the hot keys.
+        let files = if keeps || memory.serving_fits() { [indexes, data].concat() } else { Vec::new() };
+        if files.len() == self.files.len() && files.iter().zip(&self.files).all(|(a, b)| a.is_same(b)) {
             return;
         }
-        let before = std::mem::replace(&mut self.files, files.clone());
-        let pinned_before = std::mem::replace(&mut self.pinned, pinned);
-        let shelf = shelf.clone();
+        let (before, shelf) = (std::mem::replace(&mut self.files, files.clone()), shelf.clone());
         let work = BACKGROUND.run(move || {
-            before[..pinned_before].iter().for_each(|file| file.set_locked(false));
-            let loaded: std::collections::HashSet<_> =
-                before.iter().map(|file| file.as_ref().as_ptr()).collect();
-            for (position, file) in files.iter().enumerate() {
-                if !loaded.contains(&file.as_ref().as_ptr()) && file.load_all().is_err() {
+            let loaded: HashSet<_> = before.iter().map(|file| file.as_ref().as_ptr()).collect();
+            for file in files.iter().filter(|file| !loaded.contains(&file.as_ref().as_ptr())) {
+                let read = if keeps { file.refresh() } else { file.load_all() };
+                if read.is_err() {
                     shelf.suspect(file);
-                }
-                if position < pinned {
-                    file.set_locked(true);
                 }
             }
             Ok(())
         });
         self.task = Some(tokio::spawn(async move { drop(work.await) }));
+    }
+}
+
+/// Never ends. A pod may not lock the indexes in memory, so they are touched more often than cold data is.
+pub async fn keep_indexes(shelf: Arc<Shelf>) {
+    loop {
+        let _ = tokio::time::timeout(REFRESH, shelf.memory.churn.notified()).await;
+        let (indexes, shelf) = (shelf.memory.kept.lock().clone(), shelf.clone());
+        if !indexes.is_empty() {
+            let refresh = move || {
+                indexes
+                    .iter()
+                    .filter(|index| index.refresh().is_err())
+                    .for_each(|index| shelf.suspect(index));
+                Ok(())
+            };
+            let _ = BACKGROUND.run(refresh).await;
+        }
     }
 }

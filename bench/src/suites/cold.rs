@@ -1,42 +1,28 @@
-//! Data four times as large as the server's memory limit.
+//! Data four times as large as the server's memory limit, with a pod's rights.
 
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use serde_json::json;
 
-use crate::data::{Dataset, Pattern, SMALL_VALUES, manifest};
+use super::cold_swap::{self, DATASET, HOT, disk_reads_per_key, start};
+use crate::data::{Pattern, manifest};
 use crate::load::Load;
 use crate::machine::{
     Confinement, LOAD_CORE, MemoryLimit, ONE_CORE, Process, disk_reads, evict, free_ports, keep_to,
 };
-use crate::nodes::Nodes;
 use crate::peers::rocksdb;
 use crate::results::Target::{AtLeast, AtMost};
 use crate::results::{Row, contest};
-
-const DATASET: Dataset = SMALL_VALUES;
-/// Each hot key has a page to itself, so these fill about a quarter of the limit.
-const HOT: Pattern = Pattern::Hot(20_000);
-
-fn disk_reads_per_key(load: Load) -> Result<f64> {
-    let before = disk_reads()?;
-    let keys = load.run_for(2.0)?.count() * load.batch_keys as f64;
-    Ok((disk_reads()? - before) / keys)
-}
 
 pub fn run() -> Result<Vec<Row>> {
     let (version, next, rocks_folder) = (DATASET.version(0)?, DATASET.version(1)?, rocksdb::folder(DATASET)?);
     keep_to(LOAD_CORE)?;
     let limit = MemoryLimit::new(manifest(&version)?.bytes() / 4)?;
     let confinement = Confinement { memory: Some(&limit), ..ONE_CORE };
-    // The scrubber's reads would count as the readers'.
-    let nodes =
-        Nodes::start(1, confinement, json!({"scrubBytesPerSecond": 0, "fetchBytesPerSecond": 200 << 20}))?;
-    nodes.serve(1, &version)?;
+    let mut rows = cold_swap::run(confinement, &version, &next)?;
+    let nodes = start(confinement, &version)?;
     let single = Load::new(nodes.port, DATASET);
     let batches = Load { batch_keys: 100, ..single };
-    let mut rows = Vec::new();
     let mut row = |what: &str, figures, result, unit: &str, target| {
         rows.push(Row::new(format!("memory limit: {what}"), figures, result, unit, target));
     };
@@ -49,8 +35,6 @@ pub fn run() -> Result<Vec<Row>> {
         AtMost(1.1),
     );
     Load { readers: 8, ..batches }.run_for(4.0)?;
-    let per_miss = disk_reads_per_key(Load { pattern: Pattern::Absent, ..single })?;
-    row("disk reads per miss", "with the page cache full of data".into(), per_miss, "", AtMost(0.05));
 
     let [one, hundred] = contest(1, |which| Ok([single, batches][which].run_for(2.0)?.milliseconds_at(0.5)))?;
     let figures = format!("{hundred:.2} ms; 100 × {one:.3} ms");
@@ -73,25 +57,6 @@ pub fn run() -> Result<Vec<Row>> {
         "×",
         AtMost(2.0),
     );
-
-    // The fetch's own reads would count as the readers', so the node's count of cold keys is used.
-    warm_up()?;
-    let before = nodes.cold_keys()?;
-    nodes.apply(2, &next, true)?;
-    while !nodes.held_version_is_staged() {
-        Load { pattern: HOT, ..batches }.run_for(0.5)?;
-    }
-    warm_up()?;
-    let Pattern::Hot(hot_keys) = HOT else { unreachable!() };
-    let evicted = nodes.cold_keys()? - before;
-    row(
-        "hot keys evicted by a fetch",
-        format!("{evicted} of {hot_keys}, read throughout"),
-        100.0 * evicted / hot_keys as f64,
-        "%",
-        AtMost(5.0),
-    );
-    nodes.apply(1, &version, false)?;
 
     let shapes = [
         (1, 64, Pattern::Uniform),

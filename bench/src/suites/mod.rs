@@ -2,6 +2,7 @@
 
 pub mod build;
 pub mod cold;
+mod cold_swap;
 pub mod embedded;
 pub mod fetch;
 pub mod kubernetes;

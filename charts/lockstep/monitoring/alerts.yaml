@@ -29,6 +29,18 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: Over 1% of the reads of {{ $labels.namespace }}/{{ $labels.store_cluster }} fail.
+      - alert: LockstepHitRateFell
+        # Against the time before the swap, for stores with more than a key a second.
+        expr: |
+          sum by (namespace, store_cluster, store) (rate(lockstep_keys_total{result="hit"}[5m]))
+              / (sum by (namespace, store_cluster, store) (rate(lockstep_keys_total[5m])) > 1)
+            < 0.8 * sum by (namespace, store_cluster, store) (rate(lockstep_keys_total{result="hit"}[30m] offset 1h))
+              / sum by (namespace, store_cluster, store) (rate(lockstep_keys_total[30m] offset 1h))
+          and max by (namespace, store_cluster, store) (changes(lockstep_store_version[1h])) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Since its last swap, {{ $labels.store }} of {{ $labels.namespace }}/{{ $labels.store_cluster }} finds a fifth fewer of the keys that are read. Consider a rollback.
       - alert: LockstepNodeUnready
         expr: lockstep_ready == 0 or up{store_cluster!=""} == 0
         for: 30m

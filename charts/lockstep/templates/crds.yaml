@@ -77,6 +77,39 @@ spec:
                     - name
                     type: object
                 type: object
+              defaultChecks:
+                description: Limits for every StoreVersion of the cluster that does not set its own.
+                properties:
+                  maxGrowthPercent:
+                    description: The largest growth in records or bytes from the serving version.
+                    format: int32
+                    maximum: 1000000
+                    minimum: 0
+                    type: integer
+                  maxLostKeysPercent:
+                    description: The largest share of recent hits that would be absent; with little traffic, of the serving version's keys.
+                    format: int32
+                    maximum: 100
+                    minimum: 0
+                    type: integer
+                  maxNullRisePercent:
+                    description: The largest rise, in points, of a top-level field's share of null or missing values.
+                    format: int32
+                    maximum: 100
+                    minimum: 0
+                    type: integer
+                  maxShrinkPercent:
+                    description: The largest drop in records from the serving version.
+                    format: int32
+                    maximum: 100
+                    minimum: 0
+                    type: integer
+                  minRecords:
+                    description: The fewest records that the version may have.
+                    format: int64
+                    minimum: 0
+                    type: integer
+                type: object
               disruptionBudget:
                 description: How many pods a drain may take at once.
                 properties:
@@ -300,7 +333,7 @@ spec:
                     description: Use the pod's own disk (an `emptyDir`), and request `size` of it. A replaced pod copies its share again. Cannot change.
                     type: boolean
                   scrubBytesPerSecond:
-                    description: How fast each node rereads its files to find damage. When absent, `1Mi`; 0 turns that off.
+                    description: How fast each node rereads its files to find damage. When absent, all of them once a day, at between `1Mi` and `16Mi`; 0 turns that off.
                     minimum: 0
                     pattern: ^[0-9]+(\.[0-9]+)?([kMGTP]|[KMGTP]i)?$
                     x-kubernetes-int-or-string: true
@@ -476,8 +509,26 @@ spec:
                 description: Refusals before the swap. A rollback to a retained version skips them.
                 properties:
                   allowSchemaChange:
-                    description: Accept a value schema that removes or retypes a field of the serving version's.
+                    description: Accept another content type, or a value schema that removes or retypes a field of the serving version's.
                     type: boolean
+                  maxGrowthPercent:
+                    description: The largest growth in records or bytes from the serving version.
+                    format: int32
+                    maximum: 1000000
+                    minimum: 0
+                    type: integer
+                  maxLostKeysPercent:
+                    description: The largest share of recent hits that would be absent; with little traffic, of the serving version's keys.
+                    format: int32
+                    maximum: 100
+                    minimum: 0
+                    type: integer
+                  maxNullRisePercent:
+                    description: The largest rise, in points, of a top-level field's share of null or missing values.
+                    format: int32
+                    maximum: 100
+                    minimum: 0
+                    type: integer
                   maxShrinkPercent:
                     description: The largest drop in records from the serving version.
                     format: int32
@@ -574,6 +625,50 @@ spec:
             default:
               observedGeneration: -1
             properties:
+              comparison:
+                description: How the version differs from the one that served when it was pushed.
+                properties:
+                  bytesGrowthPercent:
+                    description: Growth in bytes; negative for a drop.
+                    format: double
+                    type: number
+                  keySample:
+                    description: '`Traffic` for a sample of recent hits, `Uniform` for one of the other version''s keys.'
+                    type: string
+                  lostKeysPercent:
+                    description: The share of the sampled keys that it lacks. Like all sampled figures, known once it is staged.
+                    format: double
+                    type: number
+                  nullRiseField:
+                    description: The field whose nulls rose most. Absent if none rose, or whole values are null.
+                    type: string
+                  nullRisePercent:
+                    description: The largest rise, in points, of a field's share of null or missing values.
+                    format: double
+                    type: number
+                  recordsGrowthPercent:
+                    description: Growth in records; negative for a drop.
+                    format: double
+                    type: number
+                  sampledKeys:
+                    description: How many hits or keys were sampled.
+                    format: int32
+                    minimum: 0
+                    type: integer
+                  sampledRecords:
+                    description: How many of its records were read for nulls.
+                    format: int32
+                    minimum: 0
+                    type: integer
+                  version:
+                    description: The version that it is compared with.
+                    format: int64
+                    type: integer
+                required:
+                - bytesGrowthPercent
+                - recordsGrowthPercent
+                - version
+                type: object
               conditions:
                 description: '`Ready` and `Serving`, and `Reconciling` or `Stalled` while `Ready` is false. A held or superseded version that needs no more work is Ready and not Serving.'
                 items:

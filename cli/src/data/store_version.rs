@@ -1,7 +1,11 @@
 //! The StoreVersion that `build` prints.
 
-use anyhow::Context;
+use std::collections::BTreeMap;
+
+use anyhow::{Context, bail, ensure};
+use lockstep_operator::resources::Checks;
 use lockstep_storage::Location;
+use serde_json::{Value, json};
 
 use crate::names::{MAX_STORE_CHARS, check_cluster, check_store};
 
@@ -19,12 +23,17 @@ pub struct Naming {
     /// The StoreCluster
     #[arg(long, default_value = "main")]
     cluster: String,
+
+    /// One of its checks, such as maxLostKeysPercent=5 or probeKeys=alice; repeat it for more
+    #[arg(long, value_name = "NAME=VALUE")]
+    check: Vec<String>,
 }
 
 pub struct StoreVersion {
     store: String,
     version: i64,
     cluster: String,
+    checks: BTreeMap<String, Value>,
 }
 
 impl Naming {
@@ -51,8 +60,45 @@ impl Naming {
             store,
             version: version.unwrap_or(jiff::Timestamp::now().as_second()),
             cluster: self.cluster,
+            checks: parse_checks(&self.check)?,
         })
     }
+}
+
+/// Holds each to the resource's own schema.
+fn parse_checks(flags: &[String]) -> anyhow::Result<BTreeMap<String, Value>> {
+    let (schema, mut checks) = (Checks::schema(), BTreeMap::new());
+    for flag in flags {
+        let (name, text) = flag.split_once('=').unwrap_or((flag, ""));
+        let Some(rules) = schema["properties"].get(name) else {
+            let names: Vec<_> =
+                schema["properties"].as_object().into_iter().flatten().map(|(name, _)| &**name).collect();
+            bail!("--check: there is no check {name:?}; they are {}", names.join(", "));
+        };
+        if let Some(most) = rules["maxItems"].as_u64() {
+            let keys = checks.entry(name.into()).or_insert(json!([])).as_array_mut().context("a list")?;
+            keys.push(text.into());
+            let longest = rules["items"]["maxLength"].as_u64().unwrap_or(u64::MAX);
+            let fits = keys.len() as u64 <= most && text.chars().count() as u64 <= longest;
+            ensure!(fits, "--check: {name} takes up to {most} keys of up to {longest} characters");
+        } else if rules.get("minimum").is_some() {
+            let most = rules["maximum"].as_u64().unwrap_or(i64::MAX as u64);
+            let number = text.parse::<u64>().ok().filter(|&number| number <= most);
+            checks.insert(
+                name.into(),
+                number
+                    .with_context(|| format!("--check: give {name}=N, a whole number up to {most}"))?
+                    .into(),
+            );
+        } else {
+            let flag = text
+                .parse::<bool>()
+                .ok()
+                .with_context(|| format!("--check: give {name}=true or {name}=false"))?;
+            checks.insert(name.into(), flag.into());
+        }
+    }
+    Ok(checks)
 }
 
 fn to_name(folder: &str) -> String {
@@ -67,10 +113,13 @@ impl StoreVersion {
     pub fn to_yaml(&self, url: &str, digest: &str) -> String {
         let (store, cluster, url, version) =
             (scalar(&self.store), scalar(&self.cluster), scalar(url), self.version);
+        let checks: String =
+            self.checks.iter().map(|(name, value)| format!("    {name}: {value}\n")).collect();
+        let heading = if checks.is_empty() { "" } else { "  checks:\n" };
         format!(
             "apiVersion: lockstep.dev/v1alpha1\nkind: StoreVersion\nmetadata:\n  name: {store}\nspec:\n  \
              cluster: {cluster}\n  store: {store}\n  version: {version}\n  source:\n    url: {url}\n    \
-             digest: {digest}\n"
+             digest: {digest}\n{heading}{checks}"
         )
     }
 }

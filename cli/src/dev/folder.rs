@@ -1,4 +1,4 @@
-//! The StoreVersions in a folder of manifests.
+//! The StoreVersions in a folder of manifests, with their StoreClusters' default checks.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -6,16 +6,27 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use lockstep_control::decode_text;
-use lockstep_operator::resources::{StoreVersion, StoreVersionSpec};
-use serde::Deserialize;
+use lockstep_operator::resources::{DeletionPolicy, Limits, StoreVersion};
+use lockstep_rollout::Wish;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
 use crate::names::check_store;
 
 pub struct Folder {
     path: PathBuf,
-    /// Each file's bytes as last read, and its StoreVersions as last understood.
-    files: BTreeMap<PathBuf, (Vec<u8>, Vec<StoreVersion>)>,
+    /// Each file's bytes as last read, and its objects as last understood.
+    files: BTreeMap<PathBuf, (Vec<u8>, Objects)>,
 }
+
+#[derive(Default)]
+struct Objects {
+    versions: Vec<StoreVersion>,
+    /// By the cluster's name.
+    default_checks: BTreeMap<String, Limits>,
+}
+
+pub type Wishes = Vec<(Wish, DeletionPolicy)>;
 
 impl Folder {
     pub fn open(path: &Path) -> Result<Self> {
@@ -27,27 +38,30 @@ impl Folder {
         Ok(Self { path: path.canonicalize()?, files: BTreeMap::new() })
     }
 
-    /// The specs for each store. A file that is empty or broken, as it is while a shell writes it, keeps
+    /// The wishes for each store. A file that is empty or broken, as it is while a shell writes it, keeps
     /// its last meaning: only deleting it takes its versions away.
-    pub fn read(&mut self) -> Result<BTreeMap<String, Vec<StoreVersionSpec>>> {
+    pub fn read(&mut self) -> Result<BTreeMap<String, Wishes>> {
         let entries =
             fs::read_dir(&self.path).with_context(|| format!("cannot list {}", self.path.display()))?;
         let mut known = std::mem::take(&mut self.files);
         for path in entries.flatten().map(|entry| entry.path()).filter(|path| is_manifest(path)) {
             let Ok(bytes) = fs::read(&path) else { continue };
-            let (old_bytes, mut versions) = known.remove(&path).unwrap_or_default();
+            let (old_bytes, mut objects) = known.remove(&path).unwrap_or_default();
             if bytes != old_bytes && !bytes.is_empty() {
                 match parse(&bytes, &self.path) {
-                    Ok(new) => versions = new,
+                    Ok(new) => objects = new,
                     Err(error) => eprintln!("{}: {error:#}; its change is ignored", path.display()),
                 }
             }
-            self.files.insert(path, (bytes, versions));
+            self.files.insert(path, (bytes, objects));
         }
 
         let mut stores: BTreeMap<_, Vec<_>> = BTreeMap::new();
-        for version in self.files.values().flat_map(|(_, versions)| versions) {
-            stores.entry(version.store()).or_default().push(version.spec.clone());
+        let objects = || self.files.values().map(|(_, objects)| objects);
+        let defaults: BTreeMap<_, _> = objects().flat_map(|objects| &objects.default_checks).collect();
+        for version @ StoreVersion { spec, .. } in objects().flat_map(|objects| &objects.versions) {
+            let wish = spec.wish(defaults.get(&spec.cluster).copied());
+            stores.entry(version.store()).or_default().push((wish, spec.deletion_policy));
         }
         Ok(stores)
     }
@@ -58,11 +72,16 @@ fn is_manifest(path: &Path) -> bool {
     !name.starts_with('.') && [".yaml", ".yml", ".json"].iter().any(|ending| name.ends_with(ending))
 }
 
-fn parse(bytes: &[u8], folder: &Path) -> Result<Vec<StoreVersion>> {
+fn parse(bytes: &[u8], folder: &Path) -> Result<Objects> {
     let text = decode_text(bytes).context("the file is not UTF-8; save it as UTF-8")?;
-    let mut versions = Vec::new();
+    let mut objects = Objects::default();
     for document in serde_yaml::Deserializer::from_str(&text) {
         let document = serde_yaml::Value::deserialize(document)?;
+        if document["kind"] == "StoreCluster" && !document["spec"]["defaultChecks"].is_null() {
+            let name = document["metadata"]["name"].as_str().unwrap_or_default();
+            let limits = strictly("StoreCluster", "spec.defaultChecks", &document["spec"]["defaultChecks"])?;
+            objects.default_checks.insert(name.into(), limits);
+        }
         if document["kind"] != "StoreVersion" {
             let is_ours = document["apiVersion"].as_str().is_some_and(|text| text.contains("lockstep"));
             let kind = document["kind"].as_str().unwrap_or_default();
@@ -72,19 +91,23 @@ fn parse(bytes: &[u8], folder: &Path) -> Result<Vec<StoreVersion>> {
             );
             continue;
         }
-        // The API server would refuse a misspelt field; ignoring `hold` in silence would switch versions.
-        let mut unknown = Vec::new();
         let mut version: StoreVersion = serde_yaml::from_value(document.clone())?;
-        find_unknown("spec", &document["spec"], &serde_yaml::to_value(&version.spec)?, &mut unknown);
-        ensure!(unknown.is_empty(), "a StoreVersion has no field {}", unknown.join(" or "));
-
+        version.spec = strictly("StoreVersion", "spec", &document["spec"])?;
         check_store(&version.store())?;
         if !version.spec.source.url.contains("://") {
             version.spec.source.url = folder.join(&version.spec.source.url).display().to_string();
         }
-        versions.push(version);
+        objects.versions.push(version);
     }
-    Ok(versions)
+    Ok(objects)
+}
+
+/// The API server would refuse a misspelt field; ignoring `hold` in silence would switch versions.
+fn strictly<T: Serialize + DeserializeOwned>(kind: &str, path: &str, given: &serde_yaml::Value) -> Result<T> {
+    let (understood, mut unknown): (T, _) = (serde_yaml::from_value(given.clone())?, Vec::new());
+    find_unknown(path, given, &serde_yaml::to_value(&understood)?, &mut unknown);
+    ensure!(unknown.is_empty(), "a {kind} has no field {}", unknown.join(" or "));
+    Ok(understood)
 }
 
 fn find_unknown(

@@ -12,13 +12,13 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use lockstep_control::Control;
 use lockstep_control::config::{DEFAULT_PORT, HTTP_PORT_OFFSET, REDIS_PORT_OFFSET};
-use lockstep_operator::resources::{DeletionPolicy, StoreVersionSpec};
+use lockstep_operator::resources::DeletionPolicy;
 use lockstep_rollout::{Outcome, State, Swap, Verdict, Wish};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
 use self::coordinator::Coordinator;
-use self::folder::Folder;
+use self::folder::{Folder, Wishes};
 use self::nodes::Cluster;
 use crate::names::check_store;
 use crate::signals::until_stopped;
@@ -84,7 +84,7 @@ pub async fn run(arguments: Arguments) -> Result<ExitCode> {
 }
 
 async fn follow(mut folder: Folder, cluster: &mut Cluster) -> Result<()> {
-    let mut stores: BTreeMap<String, watch::Sender<Vec<StoreVersionSpec>>> = BTreeMap::new();
+    let mut stores: BTreeMap<String, watch::Sender<Wishes>> = BTreeMap::new();
     let mut tasks = JoinSet::new();
     tasks.spawn(keep_introducing(cluster.control.clone()));
     let mut names = Coordinator::stored(cluster)?;
@@ -117,15 +117,12 @@ async fn keep_introducing(control: Control) -> Result<()> {
     }
 }
 
-async fn follow_store(
-    mut coordinator: Coordinator,
-    mut specs: watch::Receiver<Vec<StoreVersionSpec>>,
-) -> Result<()> {
+async fn follow_store(mut coordinator: Coordinator, mut specs: watch::Receiver<Wishes>) -> Result<()> {
     let mut shown = Vec::new();
     let mut policy = DeletionPolicy::Retain;
     loop {
         let current = specs.borrow_and_update().clone();
-        policy = current.iter().max_by_key(|spec| spec.version).map_or(policy, |spec| spec.deletion_policy);
+        policy = current.iter().max_by_key(|(wish, _)| wish.number).map_or(policy, |(_, policy)| *policy);
         if current.is_empty() && policy == DeletionPolicy::Delete {
             if !coordinator.remove().await? {
                 tokio::time::sleep(REMOVAL_RETRY).await;
@@ -135,10 +132,10 @@ async fn follow_store(
             specs.changed().await?;
             continue;
         }
-        let wishes: Vec<Wish> = current.iter().map(StoreVersionSpec::wish).collect();
+        let wishes: Vec<Wish> = current.into_iter().map(|(wish, _)| wish).collect();
         let outcome = coordinator.pass(&wishes).await?;
         let line = |(wish, verdict)| describe(coordinator.store(), wish, verdict, &outcome);
-        let lines: Vec<String> = wishes.iter().zip(&outcome.verdicts).map(line).collect();
+        let lines: Vec<String> = wishes.iter().zip(&outcome.verdicts).flat_map(line).collect();
         lines.iter().filter(|line| !shown.contains(*line)).for_each(|line| println!("{line}"));
         shown = lines;
         tokio::select! {
@@ -148,7 +145,7 @@ async fn follow_store(
     }
 }
 
-fn describe(store: &str, wish: &Wish, verdict: &Verdict, outcome: &Outcome) -> String {
+fn describe(store: &str, wish: &Wish, verdict: &Verdict, outcome: &Outcome) -> Vec<String> {
     let detail = match &verdict.state {
         State::Reconciling(cause) | State::Stalled(cause) => {
             format!(" ({:?}: {})", cause.reason, cause.message)
@@ -159,5 +156,10 @@ fn describe(store: &str, wish: &Wish, verdict: &Verdict, outcome: &Outcome) -> S
         }
         State::Ready => format!(" (epoch {}; not every node confirmed the swap)", outcome.record.plan.epoch),
     };
-    format!("{store} version {}: {:?}{detail}", wish.number, verdict.phase)
+    let comparison = verdict.comparison.as_ref().filter(|it| it.sampled.is_some());
+    let warning = comparison.and_then(|it| it.warning(wish.checks.max_lost_keys_percent));
+    let lines = (comparison.map(ToString::to_string).into_iter())
+        .chain(warning.map(|warning| format!("warning: {warning}")))
+        .chain([format!("{:?}{detail}", verdict.phase)]);
+    lines.map(|line| format!("{store} version {}: {line}", wish.number)).collect()
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::bail;
 use kube::ResourceExt;
 use lockstep_operator::resources::{
-    ConditionType, Conditions, Store, StoreCluster, StoreClusterStatus, StoreStatus, StoreVersion,
+    ConditionType, Conditions, Phase, Store, StoreCluster, StoreClusterStatus, StoreStatus, StoreVersion,
     StoreVersionStatus,
 };
 use serde::Serialize;
@@ -169,12 +169,31 @@ impl Report {
                     summary(&status.conditions),
                 ]
             });
+        let comparisons = self.versions.iter().filter_map(|Version { name, entry, .. }| {
+            let it =
+                entry.status.comparison.as_ref().filter(|_| entry.status.phase != Some(Phase::Superseded))?;
+            let sample = if it.key_sample.as_deref() == Some("Traffic") { "hits" } else { "keys" };
+            let field = it.null_rise_field.as_ref().map(|field| format!(" in {field:?}")).unwrap_or_default();
+            Some([
+                name.clone(),
+                it.version.to_string(),
+                or_dash(
+                    it.lost_keys_percent
+                        .zip(it.sampled_keys)
+                        .map(|(lost, of)| format!("{lost}% of {of} {sample}")),
+                ),
+                format!("{:+}%", it.records_growth_percent),
+                format!("{:+}%", it.bytes_growth_percent),
+                or_dash(it.null_rise_percent.map(|points| format!("{points:+} points{field}"))),
+            ])
+        });
         let store_header =
             ["STORE", "CLUSTER", "SERVING", "EPOCH", "SWAP", "RECORDS", "SIZE", "RETAINED", "STATUS"];
         let tables = [
             table(["CLUSTER", "READY", "STATUS"], clusters),
             table(store_header, stores),
             table(["STOREVERSION", "STORE", "VERSION", "PHASE", "STAGED", "STATUS"], versions),
+            table(["STOREVERSION", "AGAINST", "LOST", "RECORDS", "BYTES", "NULLS"], comparisons),
         ];
         let tables: Vec<String> = tables.into_iter().filter(|table| table.lines().count() > 1).collect();
         if tables.is_empty() {

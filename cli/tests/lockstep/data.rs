@@ -45,6 +45,27 @@ fn build_prints_the_store_version_that_inspect_and_verify_agree_with() {
 }
 
 #[test]
+fn build_writes_checks_and_refuses_those_that_the_resource_would() {
+    let scratch = tempfile::tempdir().unwrap();
+    let with =
+        |flags: &str| build(scratch.path(), "id,v\n1,a\n", &format!("--output recs/1 --check {flags}"));
+    let (_, yaml, _) = with(
+        "maxLostKeysPercent=5 --check probeKeys=007 --check probeKeys=a=b --check allowSchemaChange=true",
+    );
+    let expected =
+        serde_json::json!({"maxLostKeysPercent": 5, "probeKeys": ["007", "a=b"], "allowSchemaChange": true});
+    assert_eq!(serde_yaml::from_str::<serde_json::Value>(&yaml).unwrap()["spec"]["checks"], expected);
+    for (flag, cause) in [
+        ("lost=5", "maxLostKeysPercent, "),
+        ("maxNullRisePercent=101", "up to 100"),
+        ("allowSchemaChange", "=true"),
+    ] {
+        let (code, yaml, error) = with(flag);
+        assert!(code == 2 && yaml.is_empty() && error.contains(cause), "{error}");
+    }
+}
+
+#[test]
 fn a_build_that_is_run_again_prints_the_same_store_version_unless_its_data_has_changed() {
     let scratch = tempfile::tempdir().unwrap();
     let (_, first, _) = build(scratch.path(), "id,v\n1,a\n", "--output recs/1");

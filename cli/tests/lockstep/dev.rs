@@ -76,6 +76,28 @@ fn dev_follows_edits_and_ignores_a_file_that_it_cannot_understand() {
     wait_for("the store to go", || (dev.get().status.code() == Some(2)).then_some(()));
 }
 
+#[test]
+fn dev_takes_default_checks_from_a_store_cluster_and_a_version_overrides_them() {
+    let dev = Dev::new();
+    let cluster = |checks: &str| {
+        let text = format!(
+            "{{kind: StoreCluster, metadata: {{name: main}}, spec: {{defaultChecks: {{{checks}}}}}}}"
+        );
+        fs::write(dev.folder.path().join("cluster.yaml"), text).unwrap();
+    };
+    cluster("maxLostKeys: 5");
+    dev.wait_for_log("a StoreCluster has no field spec.defaultChecks.maxLostKeys");
+    cluster("maxLostKeysPercent: 5");
+    apply(dev.folder.path(), "numbers", 2, "");
+    dev.wait_for_log(
+        "CheckFailed: the version lacks 16.83% of the serving version's keys (in a sample of 428)",
+    );
+    assert_eq!(dev.get().stdout, b"1:7\n");
+
+    apply(dev.folder.path(), "numbers", 2, "checks: {maxLostKeysPercent: 17}");
+    dev.wait_for_log("numbers version 2: Serving");
+}
+
 #[tokio::test]
 async fn a_redis_key_that_names_no_store_goes_to_the_default_store() {
     let dev = Dev::new();
@@ -144,5 +166,9 @@ fn the_demo_passes_and_leaves_nothing_behind() {
     let stdout = String::from_utf8(stdout).unwrap();
     assert!(status.success(), "{stdout}{}", String::from_utf8_lossy(&stderr));
     assert!(stdout.contains("Version 3: refused") && stdout.contains("rolled back"), "{stdout}");
+    assert!(
+        stdout.contains("Version 4: refused, since the version lacks") && stdout.contains("readers find"),
+        "{stdout}"
+    );
     assert_eq!(fs::read_dir(temporary.path()).unwrap().count(), 0);
 }

@@ -1,6 +1,7 @@
 //! `e2e/run` runs the modules in groups: `install`, `pruning` and `platforms` first and alone, `outages` last and alone,
 //! and `extended` only when named.
 
+mod checks;
 mod commands;
 mod extended;
 mod fields;

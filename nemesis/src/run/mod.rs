@@ -126,7 +126,7 @@ fn start(options: &Options, nodes: u16, runtime: &Runtime) -> Actor {
         max_in_flight_bytes: IN_FLIGHT_BYTES,
         // Short, so that they come to pass within a round.
         grace_seconds: 3,
-        scrub_bytes_per_second: 2 << 20,
+        scrub_bytes_per_second: Some(2 << 20),
         ..Config::default()
     };
     let mut cluster = Cluster::prepare(&options.binary, &config);

@@ -18,7 +18,8 @@ fn record() -> Record {
     let placement = Placement::plan("s", 3, 2, &vec![String::new(); 3], None);
     let mut record = Record::default();
     record.plan.epoch = 1;
-    record.plan.serving = Some(Kept { version, placement, moving_to: None, replicas: None, staged: true });
+    record.plan.serving =
+        Some(Kept { version, placement, moving_to: None, replicas: None, staged: true, comparison: None });
     record
 }
 
@@ -57,7 +58,7 @@ fn a_node_must_answer_while_each_partition_has_a_live_replica() {
     let record = record();
     let report = |progress: Progress| {
         let instruction = Instruction::new("s", record.plan.clone(), Release::Confirmed);
-        Some(Follower::restore(0, instruction, 0).report(0, |_, _| progress.clone()))
+        Some(Follower::restore(0, instruction, 0).report(0, |_, _| progress.clone(), |_| true))
     };
     let live = || report(Progress::Staged);
     let empty = || report(Progress::Fetching { done_bytes: 0, total_bytes: 1, trouble: None });

@@ -3,4 +3,5 @@
 pub mod greetings;
 pub mod plans;
 pub mod reload;
+pub mod samples;
 pub mod shares;

@@ -31,6 +31,8 @@ const LARGE_READS: usize = 4;
 const READ_AHEAD_KEYS: usize = 32;
 /// What the slow path keeps for each key, beside the key.
 const BYTES_PER_KEY: usize = 128;
+/// The least that a cold key takes of the page cache.
+const PAGE_BYTES: usize = 4096;
 
 pub enum Looked {
     /// But for these positions, in order, whose partition is missing or damaged here.
@@ -108,6 +110,10 @@ impl Local {
         if room_bytes.is_some_and(|room| values.total_bytes() > room) {
             return Ok(Looked::TooLarge { lengths: lengths_of(values) });
         }
+        // Reads of a version that does not serve are no sign of what readers need.
+        if view.origin.epoch != 0 {
+            view.store.hits.note(keys, values);
+        }
         elsewhere.sort_unstable();
         elsewhere.dedup();
         Ok(Looked::Answered { elsewhere })
@@ -125,7 +131,8 @@ impl Local {
         let Batch { keys, transform, .. } = batch;
         hold.grow_to(hold.bytes() + keys.total_bytes() + BYTES_PER_KEY * positions.len()).await?;
         let slow = self.measure(local, keys, positions).await?;
-        let work_bytes = slow.sizes.iter().map(|size| size.record_bytes.max(size.plain_bytes)).sum();
+        let work_bytes: usize = slow.sizes.iter().map(|size| size.record_bytes.max(size.plain_bytes)).sum();
+        self.shelf.memory.note_cold((work_bytes + PAGE_BYTES * slow.sizes.len()) as u64);
 
         let lengths = slow.lengths(transform.map(Cut::new).as_ref(), values);
         let total_bytes: Option<usize> = lengths.as_ref().map(|lengths| lengths.iter().sum());

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use lockstep_format::{KeyHash, Partition};
 use lockstep_proto::Keys;
-use lockstep_shelf::{LocalVersion, Mapped};
+use lockstep_shelf::{LocalVersion, Mapped, index_range};
 
 /// More than a record's checksum and lengths, and the header of a compressed value.
 const HEAD_BYTES: usize = 64;
@@ -19,12 +19,6 @@ pub struct Size {
     pub is_compressed: bool,
     /// The file that the disk could not read.
     pub unreadable: Option<Mapped>,
-}
-
-/// The key's index block, and the next one, into which it may have spilled.
-fn index_range(partition: &Partition<Mapped>, hash: KeyHash) -> Range<usize> {
-    let block = partition.probe(hash).index_range();
-    block.start..block.end + block.len()
 }
 
 fn record_range(partition: &Partition<Mapped>, hash: KeyHash) -> Option<Range<usize>> {

@@ -116,10 +116,7 @@ impl Reader {
             .await
             .inspect_err(|status| self.count_failure(&view.store.name, status))?;
         let (metrics, hits) = (&view.store.metrics, values.hits());
-        metrics.hits.inc_by(hits as u64);
-        if hits < keys.len() {
-            metrics.misses.inc_by((keys.len() - hits) as u64);
-        }
+        metrics.count_keys(view.origin.version, hits, keys.len() - hits);
         metrics.read_seconds.observe(started.elapsed().as_secs_f64());
         Ok(())
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures::{TryStreamExt, stream};
 use lockstep_control::call::Call;
 use lockstep_proto::control::v1::*;
-use lockstep_shelf::threads::READS;
+use lockstep_shelf::threads::{BACKGROUND, READS};
 use lockstep_shelf::{Shelf, file_named};
 use serde::Serialize;
 use tokio_util::sync::CancellationToken;
@@ -18,8 +18,8 @@ use crate::loops::greetings::Greeter;
 use crate::peers::Peers;
 use crate::read::Reader;
 use crate::sources::Sources;
-use crate::status;
 use crate::stores::Stores;
+use crate::{status, survey};
 
 const MAX_MESSAGE_BYTES: usize = 64 << 20;
 
@@ -74,6 +74,22 @@ impl Controlled {
             Call::Inspect { url, digest } => json(self.sources.inspect(&url, digest.as_deref()).await),
             Call::AbsentKeys { store, digest, keys } => {
                 json(self.reader.absent_keys(&store, &digest, keys, hold).await?)
+            }
+            Call::Hits { store, digest, most } => {
+                let (store, local) = (self.stores.get(&store), self.shelf.version(&digest));
+                let hits = move || Ok(store.map(|store| survey::hits(&store.hits, local.as_deref(), most)));
+                json(BACKGROUND.run(hits).await.map_err(internal)?.unwrap_or_default())
+            }
+            Call::Survey(asked) => {
+                let local = self.shelf.version(&asked.digest);
+                let findings =
+                    BACKGROUND.run(move || Ok(local.and_then(|local| survey::survey(&local, &asked))));
+                json(
+                    findings
+                        .await
+                        .map_err(internal)?
+                        .ok_or(Status::data_loss("a partition is missing or damaged"))?,
+                )
             }
             Call::Addresses(book) => {
                 self.peers.take_book(book).await;

@@ -1,12 +1,13 @@
 //! What `/metrics` shows.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::UNIX_EPOCH;
 
 use lockstep_rollout::Progress;
 use lockstep_shelf::Shelf;
-use prometheus_client::metrics::counter::ConstCounter;
+use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
@@ -32,6 +33,7 @@ impl Scrape {
         let mut text = String::new();
         encode_registry(&mut text, &self.metrics.registry)?;
         encode_registry(&mut text, &self.gauges())?;
+        encode_registry(&mut text, &self.by_version())?;
         encode_eof(&mut text)?;
         Ok(text)
     }
@@ -52,6 +54,15 @@ impl Scrape {
         );
         gauge("disk_used_bytes", "The size of the node's files", self.shelf.used_bytes());
         gauge("disk_free_bytes", "What the node may still use of its volume", self.shelf.free_bytes());
+        if let Some(seconds) = self.shelf.scrub_pass_seconds() {
+            gauge("scrub_pass_seconds", "How long the scrubber takes for all of the node's files", seconds);
+        }
+        let scrubbed_at = self.shelf.scrubbed_at_seconds.load(Relaxed);
+        gauge(
+            "scrub_completed_timestamp_seconds",
+            "When it last got through them; 0 for not yet",
+            scrubbed_at,
+        );
         gauge("connections", "Open client connections", self.budget.connections() as u64);
         gauge("in_flight_bytes", "Memory held by requests and answers", self.budget.used_bytes() as u64);
 
@@ -79,6 +90,39 @@ impl Scrape {
                 self.shelf.version(&serving.digest).map(|local| local.arrived.duration_since(UNIX_EPOCH))
             {
                 fetched.get_or_create(&labels).set(since.as_secs() as i64);
+            }
+        }
+        registry
+    }
+
+    fn by_version(&self) -> Registry {
+        let mut registry = Registry::with_prefix("lockstep_version");
+        let keys =
+            add(&mut registry, "keys", "Keys that clients read of a version", By::<Counter>::default());
+        let mut ratio = |name, help| add(&mut registry, name, help, By::<Gauge<f64, AtomicU64>>::default());
+        let records = ratio("records_growth_ratio", "Growth in records from the version before");
+        let bytes = ratio("bytes_growth_ratio", "Growth in bytes from the version before");
+        let lost = ratio("lost_keys_ratio", "The share of sampled keys of the version before that it lacks");
+        let nulls = ratio("null_rise_ratio", "The largest rise in a field's share of nulls");
+        for store in self.stores.all() {
+            let labels = |version: i64| vec![("store", label(&store.name)), ("version", version.to_string())];
+            for (&version, counts) in store.metrics.by_version.load().iter() {
+                for (result, count) in ["hit", "miss"].into_iter().zip(counts) {
+                    keys.get_or_create(&[labels(version), vec![("result", result.into())]].concat())
+                        .inc_by(count.get());
+                }
+            }
+            for kept in store.follower.load().instruction().plan.kept() {
+                let Some(found) = &kept.comparison else { continue };
+                let sampled = found
+                    .sampled
+                    .iter()
+                    .flat_map(|it| [(&lost, it.lost_keys.share), (&nulls, it.null_rise.points)]);
+                for (gauge, percent) in
+                    sampled.chain([(&records, found.records_growth), (&bytes, found.bytes_growth)])
+                {
+                    gauge.get_or_create(&labels(kept.version.number)).set(percent.as_f64() / 100.0);
+                }
             }
         }
         registry

@@ -79,14 +79,15 @@ impl Cluster {
         let _ = tracing_subscriber::fmt()
             .with_env_filter(std::env::var("RUST_LOG").unwrap_or("off".into()))
             .try_init();
-        let (root, bucket) = (TempDir::new().unwrap(), Bucket::start().await);
+        // Not in /tmp, which may be a tmpfs, where every page is always in memory.
+        let (root, bucket) = (TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap(), Bucket::start().await);
         let authority = Authority::create(DAY).unwrap();
         let credentials = authority.issue(DAY).unwrap();
         credentials.write(&root.path().join("credentials")).unwrap();
         let sources = vec![Source { prefix: bucket.url.clone(), ..Source::default() }];
         let mut cluster = Self {
             hosts: (0..).zip(zones).map(|(ordinal, zone)| Host::new(root.path(), ordinal, zone)).collect(),
-            config: Config { sources, scrub_bytes_per_second: 0, ..Config::default() },
+            config: Config { sources, scrub_bytes_per_second: Some(0), ..Config::default() },
             topology: Topology {
                 zones: zones.iter().map(|&zone| Some(zone.into())).collect(),
                 running: zones.len() as u16,

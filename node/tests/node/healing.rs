@@ -150,7 +150,8 @@ async fn damage_with_no_replica_is_an_error_for_that_key_until_the_source_is_bac
 
 #[tokio::test]
 async fn the_scrubber_replaces_files_that_nobody_reads() {
-    let mut cluster = Cluster::start_with(&["", ""], |config| config.scrub_bytes_per_second = 8 << 20).await;
+    let mut cluster =
+        Cluster::start_with(&["", ""], |config| config.scrub_bytes_per_second = Some(8 << 20)).await;
     let built = cluster.bucket.build(1);
     cluster.serve(&built.wish).await;
     let (host, files) = (&cluster.hosts[0], [0, 1].map(|number| built.manifest.partitions()[number].data));

@@ -10,9 +10,12 @@ mod fetching;
 mod grpc;
 mod healing;
 mod http;
+mod judging;
 mod large;
 mod redis;
 mod redis_parser;
 mod security;
 mod shedding;
 mod swapping;
+#[cfg(all(target_os = "linux", target_arch = "x86_64"))] // Counts pages of 4 KiB.
+mod warming;

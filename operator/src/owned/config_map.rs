@@ -55,7 +55,7 @@ fn settings(spec: &StoreClusterSpec) -> Config {
         nodes: spec.nodes,
         sources: sources.collect(),
         fetch_bytes_per_second: fetch_limit.map(Bytes::count).filter(|&limit| limit > 0),
-        scrub_bytes_per_second: scrub_limit.map_or(defaults.scrub_bytes_per_second, Bytes::count),
+        scrub_bytes_per_second: scrub_limit.map(Bytes::count),
         grace_seconds: clients.grace_seconds.map_or(defaults.grace_seconds, u64::from),
         drain_seconds: DRAIN_SECONDS,
         max_disk_bytes: spec.storage.size.as_ref().map(Bytes::count),

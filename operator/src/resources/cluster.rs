@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::fields::OBJECT_NAME;
-use super::{Bytes, Conditions, Raw};
+use super::{Bytes, Conditions, Limits, Raw};
 
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[kube(group = "lockstep.dev", version = "v1alpha1", kind = "StoreCluster", namespaced)]
@@ -42,6 +42,8 @@ pub struct StoreClusterSpec {
     /// The only places that versions may come from.
     #[schemars(length(min = 1, max = 64))]
     pub sources: Vec<Source>,
+    /// Limits for every StoreVersion of the cluster that does not set its own.
+    pub default_checks: Option<Limits>,
     /// Limits on copying files.
     pub fetch: Option<Fetch>,
     /// TLS, tokens and other settings of the gRPC, HTTP and Redis ports.
@@ -97,7 +99,8 @@ pub struct Storage {
     /// What becomes of the volumes when the StoreCluster is deleted.
     #[serde(default)]
     pub when_deleted: VolumeFate,
-    /// How fast each node rereads its files to find damage. When absent, `1Mi`; 0 turns that off.
+    /// How fast each node rereads its files to find damage. When absent, all of them once a day, at between `1Mi` and
+    /// `16Mi`; 0 turns that off.
     pub scrub_bytes_per_second: Option<Bytes>,
 }
 

@@ -2,6 +2,7 @@
 
 #![allow(clippy::duplicated_attributes, reason = "printer columns share their types")]
 
+mod checks;
 mod cluster;
 mod condition;
 mod fields;
@@ -10,6 +11,7 @@ mod version;
 
 use lockstep_control::config::{CONTROL_PORT_OFFSET, DEFAULT_PORT, HTTP_PORT_OFFSET, REDIS_PORT_OFFSET};
 
+pub use checks::{Checks, Comparison, Limits};
 pub use cluster::{
     Clients, DisruptionBudget, Fetch, LocalReference, NetworkPolicy, PodOptions, ServiceAccountOptions,
     ServiceOptions, ServiceType, Source, Storage, StoreCluster, StoreClusterSpec, StoreClusterStatus,
@@ -18,9 +20,7 @@ pub use cluster::{
 pub use condition::{Condition, ConditionStatus, ConditionType, Conditions};
 pub use fields::{Bytes, Raw, human_bytes};
 pub use store::{RECORD_FORMAT, Store, StoreSpec, StoreStatus, UnreadableRecord};
-pub use version::{
-    Checks, DeletionPolicy, Phase, StoreVersion, StoreVersionSpec, StoreVersionStatus, VersionSource,
-};
+pub use version::{DeletionPolicy, Phase, StoreVersion, StoreVersionSpec, StoreVersionStatus, VersionSource};
 
 /// On everything that belongs to a StoreCluster; its value is the StoreCluster's name.
 pub const CLUSTER_LABEL: &str = "lockstep.dev/cluster";

@@ -6,8 +6,8 @@ use lockstep_rollout::{self as rollout, Wish};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::Conditions;
 use super::fields::{CLUSTER_NAME, OBJECT_NAME};
+use super::{Checks, Comparison, Conditions, Limits};
 
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[kube(group = "lockstep.dev", version = "v1alpha1", kind = "StoreVersion", namespaced)]
@@ -90,21 +90,6 @@ pub struct VersionSource {
     pub digest: Option<String>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase")]
-pub struct Checks {
-    /// The fewest records that the version may have.
-    pub min_records: Option<u64>,
-    /// The largest drop in records from the serving version.
-    #[schemars(range(max = 100))]
-    pub max_shrink_percent: Option<u8>,
-    /// Keys that must be present.
-    #[schemars(length(max = 100), inner(length(max = 1024)))]
-    pub probe_keys: Option<Vec<String>>,
-    /// Accept a value schema that removes or retypes a field of the serving version's.
-    pub allow_schema_change: Option<bool>,
-}
-
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum DeletionPolicy {
     #[default]
@@ -134,6 +119,8 @@ pub struct StoreVersionStatus {
     pub staged: Option<String>,
     /// How much of all replicas has arrived, while the version is being fetched.
     pub fetched_percent: Option<u8>,
+    /// How the version differs from the one that served when it was pushed.
+    pub comparison: Option<Comparison>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -167,8 +154,7 @@ impl StoreVersion {
 
 impl StoreVersionSpec {
     /// What the rollout code is asked for.
-    pub fn wish(&self) -> Wish {
-        let checks = self.checks.clone().unwrap_or_default();
+    pub fn wish(&self, defaults: Option<&Limits>) -> Wish {
         Wish {
             number: self.version,
             url: self.source.url.clone(),
@@ -178,18 +164,13 @@ impl StoreVersionSpec {
             max_unavailable: self.max_unavailable,
             hold: self.hold,
             activate_after_ms: self.activate_after.map(unix_ms),
-            checks: rollout::Checks {
-                min_records: checks.min_records,
-                max_shrink_percent: checks.max_shrink_percent,
-                probe_keys: checks.probe_keys.unwrap_or_default(),
-                allow_schema_change: checks.allow_schema_change.unwrap_or(false),
-            },
+            checks: self.checks.clone().unwrap_or_default().with_defaults(defaults),
             progress_deadline_ms: u64::from(self.progress_deadline_seconds) * 1000,
         }
     }
 
     pub fn is_held(&self, now: Timestamp) -> bool {
-        self.wish().is_held(unix_ms(now))
+        self.wish(None).is_held(unix_ms(now))
     }
 }
 

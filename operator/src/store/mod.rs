@@ -54,7 +54,8 @@ pub(crate) async fn reconcile(context: Arc<Context>, key: StoreKey) -> Next {
 
     let now = Timestamp::now();
     let counted = counted(&versions);
-    let wishes: Vec<Wish> = counted.iter().map(|(_, spec)| spec.wish()).collect();
+    let defaults = site.cluster.spec.as_ref().ok().and_then(|spec| spec.default_checks.as_ref());
+    let wishes: Vec<Wish> = counted.iter().map(|(_, spec)| spec.wish(defaults)).collect();
     let policy = deletion_policy(&counted, now);
     let now_ms = now.as_millisecond().unsigned_abs();
     let roll_out = async {
@@ -77,7 +78,7 @@ pub(crate) async fn reconcile(context: Arc<Context>, key: StoreKey) -> Next {
     if versions.is_empty() && retire::is_due(&store, &outcome.record) {
         return retire::record(context, &key, &store).await;
     }
-    report::outcome(context, &site.cluster, &store, &versions, &counted, &outcome).await
+    report::outcome(context, &site.cluster, &store, &versions, &counted, &wishes, &outcome).await
 }
 
 /// The cluster that a store lives on.

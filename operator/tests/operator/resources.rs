@@ -35,7 +35,7 @@ fn the_crds_hold_nothing_that_the_api_server_drops_or_warns_about() {
     every_value(&json!(definitions()), &mut |name, value| {
         assert!(!value.is_null() && *value != json!([]) && !value.is_f64(), "{name}: {value}");
         if let ("format", Some(format)) = (name, value.as_str()) {
-            assert!(["int32", "int64", "date-time"].contains(&format), "{format}");
+            assert!(["int32", "int64", "double", "date-time"].contains(&format), "{format}");
         }
     });
 }
@@ -56,7 +56,7 @@ fn sizes_are_read_as_numbers_or_quantities() {
 fn a_bare_store_version_asks_for_the_rollouts_defaults() {
     let text = "{metadata: {name: recs}, spec: {cluster: main, version: 7, source: {url: /data/7}}}";
     let version: StoreVersion = serde_yaml::from_str(text).unwrap();
-    assert_eq!((version.store(), version.spec.wish()), ("recs".into(), Wish::new(7, "/data/7")));
+    assert_eq!((version.store(), version.spec.wish(None)), ("recs".into(), Wish::new(7, "/data/7")));
 }
 
 #[test]

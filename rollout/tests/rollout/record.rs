@@ -5,6 +5,7 @@ fn kept(number: i64, placement: &Placement, moving_to: Option<&Placement>) -> Ke
     let version =
         Version { number, url, digest, partitions: placement.partitions(), records: 1 << 40, bytes: 1 << 48 };
     Kept {
+        comparison: None,
         version,
         placement: placement.clone(),
         moving_to: moving_to.cloned(),

@@ -23,7 +23,7 @@ const KEYS: usize = 120;
 /// Without the scrubber, so that only reads find damage.
 pub fn prepare(nodes: u16) -> Cluster {
     let binary = std::env::var_os("LOCKSTEP_BINARY").unwrap_or(env!("CARGO_BIN_EXE_lockstep").into());
-    Cluster::prepare(binary, &Config { nodes, scrub_bytes_per_second: 0, ..Config::default() })
+    Cluster::prepare(binary, &Config { nodes, scrub_bytes_per_second: Some(0), ..Config::default() })
 }
 
 pub fn start(nodes: u16, settings: &[(&str, u64)]) -> Cluster {

@@ -226,11 +226,7 @@ impl Job {
         let source = || {
             let folder =
                 source.get_or_init(|| sources.open(&self.version.url)).as_ref().map_err(Cause::clone)?;
-            Ok(FromSource {
-                folder,
-                keep_pages: shelf.memory.everything_fits(),
-                counter: metrics.fetched(false),
-            })
+            Ok(FromSource { folder, caching: shelf.memory.caching(), counter: metrics.fetched(false) })
         };
         let number = fetch.partition;
         if fetch.clear_suspicion().await {

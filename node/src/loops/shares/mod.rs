@@ -17,20 +17,29 @@ use tokio_util::task::AbortOnDropHandle;
 pub use self::job::Fetcher;
 use self::job::Job;
 pub use self::sweep::Sweep;
+use crate::settings::Settings;
 use crate::status::{Status, estimate_bytes};
 use crate::stores::Stores;
 use crate::troubles::JobKey;
+use crate::warming::Warming;
 
 const BUSY_TICK: Duration = Duration::from_millis(250);
 /// For what nothing tells of, such as a new memory limit.
 const IDLE_TICK: Duration = Duration::from_secs(10);
 
-pub async fn run(stores: Arc<Stores>, fetcher: Arc<Fetcher>, status: Arc<Status>) {
+pub async fn run(
+    stores: Arc<Stores>,
+    fetcher: Arc<Fetcher>,
+    status: Arc<Status>,
+    warming: Arc<Warming>,
+    settings: Arc<Settings>,
+) {
     let (mut plans, mut start) = (stores.changes(), fetcher.peers.changes());
     let (mut running, mut warmer) = (Running::new(), Warmer::default());
     loop {
         let started = Instant::now();
-        warm(&stores, &fetcher, &mut warmer);
+        warm(&stores, &fetcher, settings.config().max_cache_bytes, &mut warmer);
+        warming.update();
         start_jobs(&stores, &fetcher, &mut running);
         status.publish_readiness().await;
         let tick = if warmer.is_busy() { BUSY_TICK } else { IDLE_TICK };
@@ -40,6 +49,7 @@ pub async fn run(stores: Arc<Stores>, fetcher: Arc<Fetcher>, status: Arc<Status>
             _ = plans.changed() => {}
             _ = start.changed() => {}
             () = fetcher.news.notified() => {}
+            () = warming.news.notified() => continue,
             () = fetcher.shelf.damage() => {}
             () = sleep(tick) => continue,
         }
@@ -76,12 +86,12 @@ fn start_jobs(stores: &Stores, fetcher: &Arc<Fetcher>, running: &mut Running) {
 }
 
 /// Compares the shares with the memory, and loads what reads will need.
-fn warm(stores: &Stores, fetcher: &Fetcher, warmer: &mut Warmer) {
+fn warm(stores: &Stores, fetcher: &Fetcher, max_cache_bytes: Option<u64>, warmer: &mut Warmer) {
     let followers = stores.followers();
     let wants: Vec<Want<'_>> = followers.iter().flat_map(|follower| follower.wants()).collect();
     let bytes = |want: &Want<'_>| estimate_bytes(stores.node, want.version, want.placement);
     let serving_bytes = wants.iter().filter(|want| want.purpose == Purpose::Serving).map(bytes).sum();
-    fetcher.shelf.memory.measure(serving_bytes, wants.iter().map(bytes).sum());
+    fetcher.shelf.memory.measure(serving_bytes, wants.iter().map(bytes).sum(), max_cache_bytes);
     let needs = wants.iter().filter(|want| want.purpose <= Purpose::Target).map(|want| Need {
         digest: &want.version.digest,
         partitions: want.placement.partitions_of(stores.node).collect(),

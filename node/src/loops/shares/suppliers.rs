@@ -1,6 +1,6 @@
 //! Where a node's files come from: object storage, or a peer.
 
-use std::fs::File;
+use std::io;
 use std::time::Duration;
 
 use futures::future::BoxFuture;
@@ -9,22 +9,20 @@ use lockstep_control::{Control, Lane};
 use lockstep_format::FileInfo;
 use lockstep_proto::control::v1::CopyRequest;
 use lockstep_rollout::{Cause, NodeId, Reason};
-use lockstep_shelf::threads::BACKGROUND;
-use lockstep_shelf::{Stream, Supplier, forget_pages_before};
+use lockstep_shelf::{Caching, Chunks, Stream, Supplier};
 use lockstep_storage::Folder;
 use prometheus_client::metrics::counter::Counter;
+use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
 use crate::sources::cause;
 
 const PEER_PATIENCE: Duration = Duration::from_secs(5);
-const LOCAL_RANGE_BYTES: u64 = 512 << 10;
-const FORGET_BYTES: u64 = 2 << 20;
 
 pub struct FromSource<'a> {
     pub folder: &'a Folder,
-    /// Whether a local source may stay in the page cache.
-    pub keep_pages: bool,
+    /// For a local source, whose pages would evict those that serve just as the copy's would.
+    pub caching: Caching,
     pub counter: Counter,
 }
 
@@ -41,33 +39,26 @@ impl Supplier for FromSource<'_> {
     ) -> BoxFuture<'a, Result<Stream, Cause>> {
         Box::pin(async move {
             let folder = self.folder;
-            let Some(path) = folder.location().local_path() else {
+            if folder.location().local_path().is_none() {
                 let range = (offset > 0).then_some(offset..file.size);
                 return Ok(folder.stream(name, range).await.map_err(cause)?.map_err(cause).boxed());
+            }
+            // For its errors, which say whether the file is missing or may not be read.
+            folder.size(name).await.map_err(cause)?;
+            let (path, caching, url) =
+                (folder.real_path(name).map_err(cause)?, self.caching, folder.url_of(name));
+            let unreadable =
+                move |error| Cause::new(Reason::SourceUnavailable, format!("cannot read {url}: {error}"));
+            // On the runtime's own threads: a network mount that hangs must not use up those that write.
+            let next = move |open: Option<Chunks>| {
+                let path = path.clone();
+                let read = spawn_blocking(move || {
+                    let mut chunks = open.map_or_else(|| Chunks::open(&path, offset, caching), Ok)?;
+                    Ok(chunks.next().transpose()?.map(|chunk| (chunk.into(), Some(chunks))))
+                });
+                async { read.await? }
             };
-            // A local stream comes in 8 KiB pieces, each from another thread.
-            let size = folder.size(name).await.map_err(cause)?;
-            let path = (!self.keep_pages).then(|| path.join(name));
-            let (folder, name) = (folder.clone(), name.to_owned());
-            let read = move |start: u64| {
-                let (folder, name, path) = (folder.clone(), name.clone(), path.clone());
-                async move {
-                    let end = size.min(start + LOCAL_RANGE_BYTES);
-                    let bytes = folder.read_range(&name, start..end).await?;
-                    // The source's pages would evict those that serve, just as the copy's would.
-                    if let Some(path) =
-                        path.filter(|_| end == size || end / FORGET_BYTES > start / FORGET_BYTES)
-                    {
-                        let forget = move || File::open(path).map(|file| forget_pages_before(&file, end));
-                        let _ = BACKGROUND.run(forget).await;
-                    }
-                    Ok(bytes)
-                }
-            };
-            Ok(stream::iter((offset..size).step_by(LOCAL_RANGE_BYTES as usize))
-                .then(read)
-                .map_err(cause)
-                .boxed())
+            Ok(stream::try_unfold(None, next).map_err(move |error: io::Error| unreadable(error)).boxed())
         })
     }
 

@@ -99,6 +99,7 @@ fn version(role: &str, kept: &Kept, reports: &[Option<Report>]) -> Value {
         "digest": version.digest,
         "records": version.records,
         "bytes": version.bytes,
+        "comparison": kept.comparison.as_ref().map(ToString::to_string),
         "replicas": placement.replicas(),
         "progress": reports.iter().map(|report| report.as_ref()?.progress(&share)).collect::<Vec<_>>(),
     })

@@ -79,6 +79,8 @@ function showStore(state) {
     element("code", { title: version.digest }, version.digest.slice(7, 19)),
     version.url,
   ));
+  fill("comparisons", versions.filter((version) => version.comparison && version.role !== "retained")
+    .map(({ number, comparison }) => `Version ${number}: ${comparison}.`), (text) => element("p", { className: "quiet" }, text));
   const columns = ["Node", "Epoch", ...versions.map((version) => `Version ${version.number}`)];
   fill("node-columns", columns, (name) => element("th", {}, name));
   const lines = nodes.map((node, at) => ({ ...node, shares: versions.map((version) => version.progress[at]) }));

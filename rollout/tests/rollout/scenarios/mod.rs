@@ -1,6 +1,7 @@
 //! One behaviour at a time, in the simulation's world with no random faults.
 
 mod checks;
+mod comparisons;
 mod replicas;
 mod sick_nodes;
 
@@ -231,8 +232,9 @@ fn a_lost_or_outdated_record_is_rebuilt_from_the_nodes_without_the_source() {
 fn removal_ends_unpinned_reads_under_a_later_epoch() {
     let cluster = Cluster::new();
     let mut follower = cluster.world().process(0).unwrap().followers[0].clone();
-    let report =
-        |follower: &lockstep_rollout::Follower| follower.report(0, |_, _| lockstep_rollout::Progress::Staged);
+    let report = |follower: &lockstep_rollout::Follower| {
+        follower.report(0, |_, _| lockstep_rollout::Progress::Staged, |_| true)
+    };
     follower.accept(&removal("recs", &[report(&follower)]).unwrap(), 0, 10);
     assert_eq!(follower.route(Pin::Serving { min_epoch: 2 }), lockstep_rollout::Route::Unknown);
     assert!(!follower.expire(9) && follower.expire(10) && follower.wants().is_empty());

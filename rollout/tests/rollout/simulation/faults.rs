@@ -12,6 +12,7 @@ impl World {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut world = Self::calm(random.u16(1..=MOST_NODES), random.usize(1..=STORES.len()));
         world.stormy = true;
+        world.has_hot_keys = random.bool();
         world.zones = random.u16(1..=3);
         world.loss_per_mille = random.choice([0, 5, 20, 60]).unwrap();
         for upload in &mut world.uploads {
@@ -19,10 +20,16 @@ impl World {
             upload.shares_files = random.bool();
             upload.corrupt = random.u8(..10) == 0;
             // Versions 1 and 2 pass their checks, so that there is always a swap to ask for.
-            if upload.id % 10 > 2 && random.u8(..4) == 0 {
-                upload.flaw = random.choice([Flaw::LacksKey, Flaw::LacksKey, Flaw::TooFewRecords]);
+            if upload.id % 10 > 2 && random.u8(..3) == 0 {
+                use Flaw::*;
+                upload.flaw =
+                    random.choice([LacksKey, LacksKey, TooFewRecords, Balloons, RenamesKeys, GoesNull]);
             }
-            upload.records = if upload.flaw == Some(Flaw::TooFewRecords) { 10 } else { 100 };
+            upload.records = match upload.flaw {
+                Some(Flaw::TooFewRecords) => 10,
+                Some(Flaw::Balloons) => 2_000,
+                _ => 100,
+            };
         }
         world.random = random;
         world.store_ids().for_each(|store| world.stores[store].wishes = vec![wish_in(store, 1)]);
@@ -131,6 +138,9 @@ impl World {
             wish.checks.probe_keys = vec!["key".into()];
         }
         wish.checks.min_records = (flaw == Some(Flaw::TooFewRecords) || self.one_in(2)).then_some(50);
+        wish.checks.max_growth_percent = (flaw == Some(Flaw::Balloons) || self.one_in(2)).then_some(1_000);
+        wish.checks.max_lost_keys_percent = (flaw == Some(Flaw::RenamesKeys) || self.one_in(3)).then_some(5);
+        wish.checks.max_null_rise_percent = (flaw == Some(Flaw::GoesNull) || self.one_in(3)).then_some(5);
         wish
     }
 

@@ -16,6 +16,7 @@ mod promises;
 mod reads;
 mod restarts;
 mod sabotage;
+mod samples;
 mod shares;
 mod source;
 mod tasks;
@@ -25,7 +26,7 @@ use std::ops::Range;
 use std::thread;
 
 use sabotage::Sabotage;
-pub use source::wish_in;
+pub use source::{Flaw, wish_in};
 pub use tasks::Simulation;
 pub use world::World;
 

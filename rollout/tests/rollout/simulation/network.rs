@@ -3,7 +3,9 @@
 use std::sync::{Arc, Mutex};
 use std::task::Poll;
 
-use lockstep_rollout::{Cause, Inspection, Instruction, KnownPlans, NodeId, Record, Report};
+use lockstep_rollout::{
+    Cause, Findings, Hits, Inspection, Instruction, KnownPlans, NodeId, Record, Report, Survey,
+};
 
 use super::source::UploadId;
 use super::tasks::TaskId;
@@ -22,6 +24,8 @@ pub enum Request {
         digest: Option<String>,
     },
     AbsentKeys(UploadId, Vec<String>),
+    Hits(UploadId),
+    Survey(Survey),
     Stores,
     Greet(KnownPlans),
     /// Which version serves, in this epoch or a later one.
@@ -42,6 +46,8 @@ pub enum Reply {
     Instruction(Box<Instruction>),
     Inspection(Result<Inspection, Cause>),
     AbsentKeys(Vec<String>),
+    Hits(Hits),
+    Findings(Findings),
     Stores(Vec<String>),
     News(bool, Vec<Instruction>),
     Serving(UploadId, u64),

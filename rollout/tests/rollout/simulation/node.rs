@@ -170,7 +170,9 @@ impl World {
             }
             Request::Inspect { .. } if ignores_inspections => return None,
             Request::Inspect { url, digest } => Reply::Inspection(self.inspect(id, &url, digest)),
-            Request::AbsentKeys(..) if ignores_checks => return None,
+            Request::AbsentKeys(..) | Request::Hits(_) | Request::Survey(_) if ignores_checks => return None,
+            Request::Hits(upload) => Reply::Hits(self.hits(id, upload)),
+            Request::Survey(survey) => self.survey(id, &survey).map_or(Reply::Error, Reply::Findings),
             Request::AbsentKeys(upload, mut keys) => {
                 let read = self.read(id, self.uploads[upload].store(), Pin::Digest(digest(upload)));
                 keys.retain(|key| key == "absent" || self.uploads[upload].flaw == Some(Flaw::LacksKey));
@@ -235,10 +237,11 @@ impl World {
 
     fn report(&self, id: NodeId, store: StoreId) -> Report {
         let Process { followers, incarnation, .. } = self.process(id).unwrap();
-        let report =
-            followers[store].report(*incarnation, |version, table| self.progress(id, version, table));
-        let is_intact = |version: &Version, partition| self.has_partition(id, version, partition);
-        self.tamper_with_report(Report { lacks: followers[store].lacks(is_intact), ..report })
+        let serving = followers[store].instruction().plan.serving.as_ref();
+        let is_intact =
+            |partition| serving.is_some_and(|kept| self.has_partition(id, &kept.version, partition));
+        let progress = |version: &Version, table: &_| self.progress(id, version, table);
+        self.tamper_with_report(followers[store].report(*incarnation, progress, is_intact))
     }
 
     fn inspect(&self, id: NodeId, url: &str, pinned: Option<String>) -> Result<Inspection, Cause> {
@@ -250,7 +253,7 @@ impl World {
         if is_pinned == Some(false) {
             return Err(Cause::new(Reason::DigestMismatch, "another digest"));
         }
-        let Upload { partitions, records, ref fields, .. } = self.uploads[upload];
+        let Upload { partitions, records, ref fields, content_type, .. } = self.uploads[upload];
         let fields = fields.iter().map(|&(path, kind)| (path.into(), kind.into())).collect();
         Ok(Inspection {
             digest: digest(upload).into(),
@@ -258,6 +261,7 @@ impl World {
             records,
             bytes: partitions.into(),
             fields,
+            content_type: content_type.map(String::from),
         })
     }
 

@@ -5,7 +5,8 @@ use std::sync::{Arc, Mutex};
 
 use futures::future::join_all;
 use lockstep_rollout::{
-    Cause, Input, Inspection, Instruction, Ledger, NodeId, Nodes, Record, Report, reconcile, removal,
+    Cause, Findings, Hits, Input, Inspection, Instruction, Ledger, NodeId, Nodes, Record, Report, Survey,
+    reconcile, removal,
 };
 
 use super::network::{Link, Message, Reply, Request};
@@ -83,7 +84,13 @@ impl<'a> Caller<'a> {
     }
 
     async fn call_for_report(&self, node: NodeId, request: Request) -> Option<Report> {
+        let store = match &request {
+            Request::Instruct(instruction) => store_named(&instruction.store),
+            Request::Report(store) => *store,
+            _ => unreachable!(),
+        };
         let report = self.link.call_for_report(node, request).await?;
+        self.link.with(|world| world.witness_report(store, node, &report));
         if self.sabotage == Some(Sabotage::TrustOldReports) {
             self.heard.lock().unwrap().insert(node, report.clone());
         }
@@ -126,6 +133,20 @@ impl Nodes for Caller<'_> {
         match self.link.call(node, Request::AbsentKeys(named(digest), keys.into())).await {
             Some(Reply::AbsentKeys(absent)) => Some(absent),
             _ => (self.sabotage == Some(Sabotage::TakeSilenceForPassed)).then(Vec::new),
+        }
+    }
+
+    async fn hits(&self, node: NodeId, _: &str, digest: &str, _: u32) -> Option<Hits> {
+        let Reply::Hits(hits) = self.link.call(node, Request::Hits(named(digest))).await? else {
+            unreachable!()
+        };
+        Some(hits)
+    }
+
+    async fn survey(&self, node: NodeId, survey: Survey) -> Option<Findings> {
+        match self.link.call(node, Request::Survey(survey)).await {
+            Some(Reply::Findings(findings)) => Some(findings),
+            _ => (self.sabotage == Some(Sabotage::TakeSilenceForNothingLost)).then(Findings::default),
         }
     }
 }

@@ -3,12 +3,16 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use lockstep_rollout::{
-    Change, Kept, NodeId, Outcome, Phase, Pin, Plan, Record, Route, State, Swap, Verdict, Wish,
+    Change, Kept, NodeId, Outcome, Phase, Pin, Plan, Progress, Record, Report, Route, State, Swap, Verdict,
+    Wish,
 };
 
 use super::network::{LATEST_MS, TIMEOUT_MS};
 use super::source::{UploadId, named, upload_id};
-use super::world::{MOST_NODES, StoreId, World};
+use super::world::{MOST_NODES, Store, StoreId, World};
+
+/// From the reports that a comparison starts with to the last commit that it is evidence for.
+const LONGEST_PUSH_MS: u64 = 20_000;
 
 /// What has been seen of one store.
 #[derive(Default)]
@@ -27,6 +31,8 @@ pub struct Observer {
     relied_on: Vec<NodeId>,
     committed_at_ms: u64,
     restored_at_ms: Option<u64>,
+    /// When each node last told a coordinator that it lacks its serving share.
+    lacking_at_ms: BTreeMap<NodeId, u64>,
 }
 
 impl World {
@@ -71,7 +77,7 @@ impl World {
         self.demand(observer.committed.contains(&(epoch, upload)), || {
             format!("G4: upload {upload} was never committed as epoch {epoch}")
         });
-        self.demand(self.uploads[upload].flaw.is_none(), || {
+        self.demand(!self.uploads[upload].may_never_serve(), || {
             format!("a refused version serves: upload {upload} on node {node}")
         });
     }
@@ -102,7 +108,7 @@ impl World {
     pub fn witness_verdicts(&mut self, wishes: &[Wish], outcome: &Outcome) {
         for (wish, Verdict { phase, state, .. }) in wishes.iter().zip(&outcome.verdicts) {
             let is_approved = wish.hold && *phase == Phase::Staged && *state == State::Ready;
-            self.demand(!is_approved || self.uploads[named(&wish.url)].flaw.is_none(), || {
+            self.demand(!is_approved || !self.uploads[named(&wish.url)].may_never_serve(), || {
                 format!("a refused version is shown as Ready: {}", wish.url)
             });
         }
@@ -128,7 +134,39 @@ impl World {
         });
     }
 
+    pub fn witness_report(&mut self, store: StoreId, node: NodeId, report: &Report) {
+        let store = &mut self.stores[store];
+        if store
+            .record
+            .plan
+            .serving
+            .iter()
+            .any(|kept| report.progress(&kept.share()) != Some(&Progress::Staged))
+        {
+            store.observer.lacking_at_ms.insert(node, self.now_ms);
+        }
+    }
+
+    /// A flawed version never follows a sound one, unless that was lost: then any push is the remedy.
+    fn witness_push(&mut self, store: StoreId, record: &Record) {
+        let Store { record: before, observer, .. } = &self.stores[store];
+        let Some((old, new)) = before.plan.serving.as_ref().zip(record.plan.serving.as_ref()) else { return };
+        let is_flawed = |kept: &Kept| self.uploads[named(&kept.version.digest)].flaw.is_some();
+        let lacked = |node| {
+            observer.lacking_at_ms.get(node).is_some_and(|at_ms| self.now_ms < at_ms + LONGEST_PUSH_MS)
+        };
+        let is_excused = record.history[0].change != Change::Push
+            || before.plan.retained.iter().any(|kept| kept.version == new.version)
+            || old.placement.rows().flatten().all(lacked)
+            || self.is_just_restored(store);
+        let (is_right, number) = (is_flawed(old) || !is_flawed(new) || is_excused, new.version.number);
+        self.demand(is_right, || {
+            format!("version {number} of store {store} replaces one that it is worse than")
+        });
+    }
+
     pub fn witness_save(&mut self, store: StoreId, record: &Record) {
+        self.witness_push(store, record);
         self.stores[store].observer.saved_at_ms = self.now_ms;
         let before = &self.stores[store].record;
         let (number_before, was_pending) = (before.plan.number(), before.swap() == Some(Swap::Pending));

@@ -18,6 +18,7 @@ pub enum Sabotage {
     TrustOldReports,
     SkipChecksums,
     TakeSilenceForPassed,
+    TakeSilenceForNothingLost,
     ForgetPlans,
     SweepTooEarly,
     SweepOnlyWithEveryManifest,
@@ -121,6 +122,11 @@ fn the_simulation_fails_if_an_unanswered_probe_lets_a_version_serve() {
 #[test]
 fn the_simulation_fails_if_an_unanswered_probe_makes_a_held_version_ready() {
     assert_caught(Sabotage::TakeSilenceForPassed, "a refused version is shown as Ready");
+}
+
+#[test]
+fn the_simulation_fails_if_an_unanswered_survey_lets_a_version_serve() {
+    assert_caught(Sabotage::TakeSilenceForNothingLost, "replaces one that it is worse than");
 }
 
 #[test]

@@ -18,6 +18,11 @@ pub const UPLOADS: usize = 10 * STORES.len();
 pub enum Flaw {
     LacksKey,
     TooFewRecords,
+    /// This and the following show only beside another version.
+    Balloons,
+    RenamesKeys,
+    LosesHotKeys,
+    GoesNull,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -26,6 +31,7 @@ pub struct Upload {
     pub partitions: u32,
     pub records: u64,
     pub fields: Vec<(&'static str, &'static str)>,
+    pub content_type: Option<&'static str>,
     pub flaw: Option<Flaw>,
     /// Its odd partitions are the same files as those of the store's other such versions.
     pub shares_files: bool,
@@ -37,6 +43,10 @@ pub struct Upload {
 }
 
 impl Upload {
+    pub fn may_never_serve(&self) -> bool {
+        matches!(self.flaw, Some(Flaw::LacksKey | Flaw::TooFewRecords))
+    }
+
     pub fn store(&self) -> StoreId {
         self.id / 10
     }

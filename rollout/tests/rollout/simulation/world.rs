@@ -69,6 +69,8 @@ pub struct World {
 
     pub uploads: Vec<Upload>,
     pub source_is_up: bool,
+    /// Whether nodes have hits to tell of.
+    pub has_hot_keys: bool,
     pub stores: Vec<Store>,
     pub size: NodeId,
     /// Grows with each change of `size`.
@@ -103,6 +105,7 @@ impl World {
             broken: None,
             uploads: (0..UPLOADS).map(upload).collect(),
             source_is_up: true,
+            has_hot_keys: false,
             stores: (0..stores).map(|_| Store::default()).collect(),
             size,
             generation: 1,

@@ -1,0 +1,189 @@
+//! Reads a version's hot keys into memory before its readers come: before a swap, and after a start.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use lockstep_rollout::{Follower, Lane, Purpose, Want, fetches};
+use lockstep_shelf::threads::BACKGROUND;
+use lockstep_shelf::{LocalVersion, Shelf};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, Semaphore};
+use tokio::time::{sleep, timeout};
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::hits::hottest;
+use crate::stores::{Store, Stores};
+
+/// For one warming, and so the longest that a push or a start waits for it.
+const TIME_BUDGET: Duration = Duration::from_secs(20);
+/// With the coordinator's next poll, this stays under a second. The rest is read after the swap.
+const ROLLBACK_PATIENCE: Duration = Duration::from_millis(400);
+/// While the other nodes still fetch, unread pages would be evicted again.
+const AGAIN: Duration = Duration::from_secs(30);
+const STORES_AT_ONCE: usize = 4;
+const STEP_KEYS: usize = 512;
+
+/// One version's time as a store's target, or as its serving version.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Turn {
+    store: String,
+    epoch: u64,
+    digest: String,
+    is_target: bool,
+}
+
+struct Work {
+    /// Until when others wait for it, unless it is done.
+    awaited_until: Instant,
+    is_done: Arc<AtomicBool>,
+    _task: AbortOnDropHandle<()>,
+}
+
+impl Work {
+    fn is_awaited(&self) -> bool {
+        !self.is_done.load(Relaxed) && Instant::now() < self.awaited_until
+    }
+}
+
+pub struct Warming {
+    /// Some work has ended.
+    pub news: Arc<Notify>,
+    stores: Arc<Stores>,
+    shelf: Arc<Shelf>,
+    /// `None` for a turn that needs no work.
+    turns: Mutex<HashMap<Turn, Option<Work>>>,
+    has_started: AtomicBool,
+    places: Arc<Semaphore>,
+}
+
+impl Warming {
+    pub fn new(stores: Arc<Stores>, shelf: Arc<Shelf>) -> Self {
+        let places = Arc::new(Semaphore::new(STORES_AT_ONCE));
+        Self {
+            news: Arc::default(),
+            stores,
+            shelf,
+            turns: Mutex::default(),
+            has_started: false.into(),
+            places,
+        }
+    }
+
+    /// Starts the work that is due, and ends what is no longer.
+    pub fn update(&self) {
+        let (mut turns, mut due) = (self.turns.lock(), HashMap::new());
+        for store in self.stores.all().into_iter().filter(|store| !store.hits.is_empty()) {
+            let follower = store.follower.load_full();
+            for (lane, want) in
+                fetches(&follower).into_iter().filter(|(_, want)| want.purpose <= Purpose::Target)
+            {
+                let turn = turn_of(&follower, &want);
+                let work = turns.remove(&turn).or_else(|| self.begin(&store, &want, lane));
+                due.extend(work.map(|work| (turn, work)));
+            }
+        }
+        *turns = due;
+        self.has_started.store(true, Relaxed);
+    }
+
+    /// Whether the store's target is on the disk, and not yet to be called staged.
+    pub fn holds_back_target(&self, follower: &Follower) -> bool {
+        let store = self.stores.get(&follower.instruction().store).filter(|store| !store.hits.is_empty());
+        let target = fetches(follower).into_iter().find(|(_, want)| want.purpose == Purpose::Target);
+        let Some((store, (lane, want))) = store.zip(target) else { return false };
+        let (mut turns, turn) = (self.turns.lock(), turn_of(follower, &want));
+        // The answer to an instruction comes before the next update.
+        if !turns.contains_key(&turn) {
+            turns.extend(self.begin(&store, &want, lane).map(|work| (turn.clone(), work)));
+        }
+        turns.get(&turn).is_some_and(|work| work.as_ref().is_some_and(Work::is_awaited))
+    }
+
+    /// Whether the node has started, and is still reading the keys that were hot before.
+    pub fn holds_back_readiness(&self) -> bool {
+        self.turns
+            .lock()
+            .iter()
+            .any(|(turn, work)| !turn.is_target && work.as_ref().is_some_and(Work::is_awaited))
+    }
+
+    /// `None` while the share is not on the disk.
+    fn begin(&self, store: &Arc<Store>, want: &Want<'_>, lane: Lane) -> Option<Option<Work>> {
+        let local = self.shelf.version(&want.version.digest)?;
+        let partitions: Vec<u32> = want.placement.partitions_of(self.stores.node).collect();
+        partitions.iter().try_for_each(|&number| local.partition(number).map(drop))?;
+        let (is_start, is_target) = (!self.has_started.load(Relaxed), want.purpose == Purpose::Target);
+        if self.shelf.memory.everything_fits() && !is_start {
+            return Some(None);
+        }
+        let is_rollback = is_target && lane == Lane::Urgent;
+        let patience = match is_rollback {
+            true => ROLLBACK_PATIENCE,
+            false if is_target || is_start => TIME_BUDGET,
+            false => Duration::ZERO,
+        };
+        // The serving version's hot keys need as much again. Stores share the room as they share the traffic.
+        let share = self.stores.by_traffic().into_iter().find(|(other, _)| Arc::ptr_eq(other, store));
+        let room_bytes =
+            (self.shelf.memory.budget_bytes() as f64 / 2.0 * share.map_or(0.0, |(_, it)| it)) as u64;
+        let (store, places, news) = (store.clone(), self.places.clone(), self.news.clone());
+        let is_done = Arc::new(AtomicBool::new(false));
+        let done = is_done.clone();
+        let work = async move {
+            loop {
+                let warmed = async {
+                    let _place = if is_rollback { None } else { Some(places.acquire().await) };
+                    warm(store.clone(), local.clone(), is_target.then(|| partitions.clone()), room_bytes)
+                        .await
+                };
+                let _ = timeout(TIME_BUDGET, warmed).await;
+                done.store(true, Relaxed);
+                news.notify_one();
+                sleep(AGAIN).await;
+                // A target that has been compared and is still there was refused.
+                let follower = store.follower.load();
+                if !is_target
+                    || follower.instruction().plan.target.iter().any(|kept| kept.comparison.is_some())
+                {
+                    return;
+                }
+            }
+        };
+        let _task = AbortOnDropHandle::new(tokio::spawn(work));
+        Some(Some(Work { awaited_until: Instant::now() + patience, is_done, _task }))
+    }
+}
+
+fn turn_of(follower: &Follower, want: &Want<'_>) -> Turn {
+    let (instruction, digest) = (follower.instruction(), want.version.digest.clone());
+    let is_target = want.purpose == Purpose::Target;
+    Turn { store: instruction.store.clone(), epoch: instruction.plan.epoch, digest, is_target }
+}
+
+/// Goes in steps, so that it can be ended. The `indexes` follow whole, if they fit too: misses need them.
+async fn warm(
+    store: Arc<Store>,
+    local: Arc<LocalVersion>,
+    indexes: Option<Vec<u32>>,
+    mut room_bytes: u64,
+) -> std::io::Result<()> {
+    let hashes = BACKGROUND.run(move || Ok(hottest(store.hits.hashes(), store.hits.is_full()))).await?;
+    for step in hashes.chunks(STEP_KEYS) {
+        let (local, step) = (local.clone(), step.to_vec());
+        room_bytes = BACKGROUND.run(move || Ok(local.warm_keys(&step, room_bytes))).await?;
+        if room_bytes == 0 {
+            break;
+        }
+    }
+    let indexes: Vec<_> =
+        indexes.iter().flatten().filter_map(|&it| Some(local.partition(it)?.index().clone())).collect();
+    if indexes.iter().map(|index| index.as_ref().len() as u64).sum::<u64>() <= room_bytes {
+        for index in indexes {
+            BACKGROUND.run(move || index.refresh()).await?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,71 @@
+//! What a manifest says of a version's values, and which changes to that break readers.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+/// The type of a field that held nothing but nulls, which says nothing about its real type.
+const NULL_TYPE: &str = "null";
+
+/// What a node found in a manifest.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Inspection {
+    pub digest: String,
+    pub partitions: u32,
+    pub records: u64,
+    pub bytes: u64,
+    /// The value schema: each field's path and type.
+    pub fields: BTreeMap<String, String>,
+    /// A node of the first release leaves it out.
+    #[serde(default)]
+    pub content_type: Option<String>,
+}
+
+impl Inspection {
+    pub(crate) fn breaks_since(&self, serving: &Self) -> Vec<String> {
+        // With no records there is no value for a reader to trip over.
+        if self.records == 0 {
+            return Vec::new();
+        }
+        if let Some((old, new)) = serving.media_type().zip(self.media_type()).filter(|(old, new)| old != new)
+        {
+            return vec![format!("the content type changes from {old} to {new}")];
+        }
+        let types: BTreeMap<_, _> =
+            self.fields.iter().map(|(path, kind)| (self.identity(path), kind)).collect();
+        let is_null = |path: &str| types.get(&serving.identity(path)).is_some_and(|kind| *kind == NULL_TYPE);
+        let change = |(path, old): (&String, &String)| match types.get(&serving.identity(path)) {
+            None if serving.parents(path).any(is_null) => None,
+            None => Some(format!("{path:?} is removed")),
+            Some(&new) if is_among(new, old) || new == NULL_TYPE || old == NULL_TYPE => None,
+            Some(new) => Some(format!("{path:?} changes from {old} to {new}")),
+        };
+        serving.fields.iter().filter_map(change).collect()
+    }
+
+    /// Without parameters such as the charset. That of an empty version means nothing.
+    fn media_type(&self) -> Option<String> {
+        let text = self.content_type.as_ref().filter(|_| self.records > 0)?;
+        text.split(';').next().map(|media_type| media_type.trim().to_ascii_lowercase())
+    }
+
+    /// `a.b` is a field of `a` only if that is listed as an object; otherwise its name has a dot.
+    fn parents<'a>(&'a self, path: &'a str) -> impl Iterator<Item = &'a str> {
+        let holds = |&(at, step): &(usize, &str)| {
+            let needed = if step == "." { "object" } else { "array" };
+            self.fields.get(&path[..at]).is_some_and(|kind| is_among(needed, kind))
+        };
+        path.match_indices(['.', '[']).filter(holds).map(|(at, _)| &path[..at])
+    }
+
+    /// The same for a field in any version, whether or not its name had to be escaped there.
+    fn identity(&self, path: &str) -> (usize, String) {
+        (self.parents(path).count(), path.replace('\\', ""))
+    }
+}
+
+/// A field of several types is listed as `number|string`. Its readers cope with each of them alone.
+fn is_among(types: &str, others: &str) -> bool {
+    types.split('|').all(|one| others.split('|').any(|other| one == other))
+}

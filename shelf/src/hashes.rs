@@ -1,0 +1,74 @@
+//! Finds keys of which only the hash is known. Everything here waits for the disk.
+
+use std::ops::Range;
+
+use lockstep_format::{KeyHash, Partition};
+
+use crate::mapped::Mapped;
+use crate::system::PAGE_BYTES;
+use crate::version::LocalVersion;
+
+/// Reads that are asked of the disk together. More would make a reader's own wait behind them.
+const WINDOW: usize = 64;
+
+/// What the index says of a hash. It takes about one absent key in 4,000 for present.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Place {
+    At(Range<usize>),
+    Absent,
+    /// The partition is missing or damaged here.
+    Unknown,
+}
+
+/// The key's index block, and the next one, into which it may have spilled.
+pub fn index_range(partition: &Partition<Mapped>, hash: KeyHash) -> Range<usize> {
+    let block = partition.probe(hash).index_range();
+    block.start..block.end + block.len()
+}
+
+/// Says whether all could be read.
+pub fn load_ranges(reads: &[(&Mapped, Range<usize>)]) -> bool {
+    let mut is_whole = true;
+    for window in reads.chunks(WINDOW) {
+        window.iter().for_each(|(file, range)| file.request(range.clone()));
+        window.iter().for_each(|(file, range)| is_whole &= file.load(range.clone()).is_ok());
+    }
+    is_whole
+}
+
+impl LocalVersion {
+    fn partition_of(&self, hash: u64) -> Option<&Partition<Mapped>> {
+        self.partition(KeyHash(hash).partition(self.manifest.partition_count()))
+    }
+
+    pub fn locate(&self, hashes: &[u64]) -> Vec<Place> {
+        let block =
+            |&hash: &u64| self.partition_of(hash).map(|it| (it.index(), index_range(it, KeyHash(hash))));
+        // A block that could not be read fails its checksum below.
+        load_ranges(&hashes.iter().filter_map(block).collect::<Vec<_>>());
+        let place = |&hash: &u64| match self
+            .partition_of(hash)
+            .map(|it| it.candidate(&mut it.probe(KeyHash(hash))))
+        {
+            Some(Ok(range)) => range.map_or(Place::Absent, Place::At),
+            _ => Place::Unknown,
+        };
+        hashes.iter().map(place).collect()
+    }
+
+    /// Reads the keys' records into memory, as far as their pages fit in `room_bytes`. Gives the room that is left.
+    pub fn warm_keys(&self, hashes: &[u64], mut room_bytes: u64) -> u64 {
+        let mut records = Vec::new();
+        for (&hash, place) in hashes.iter().zip(self.locate(hashes)) {
+            if let (Some(partition), Place::At(range)) = (self.partition_of(hash), place) {
+                let pages = range.end.div_ceil(*PAGE_BYTES) - range.start / *PAGE_BYTES;
+                if let Some(left) = room_bytes.checked_sub((pages * *PAGE_BYTES) as u64) {
+                    room_bytes = left;
+                    records.push((partition.data(), range));
+                }
+            }
+        }
+        load_ranges(&records);
+        if room_bytes < *PAGE_BYTES as u64 { 0 } else { room_bytes }
+    }
+}
