@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use lockstep_proto::v1::read_service_client::ReadServiceClient;
-use lockstep_proto::v1::{BatchGetRequest, GetRequest};
+use lockstep_proto::v1::{BatchGetRequest, GetRequest, pin};
 use tokio::task::JoinSet;
 use tonic::transport::Channel;
 
@@ -33,6 +33,8 @@ pub struct Load {
     /// Each waits for its answer, then for `pause`.
     pub readers: usize,
     pub pause: Duration,
+    /// Pins gRPC batches.
+    pub version: Option<i64>,
 }
 
 /// The time that each request took, shortest first.
@@ -57,7 +59,7 @@ impl Load {
     /// One gRPC reader of single keys.
     pub fn new(port: u16, dataset: Dataset) -> Self {
         let (pattern, pause) = (Pattern::Uniform, Duration::ZERO);
-        Self { wire: Wire::Grpc, port, dataset, pattern, batch_keys: 1, readers: 1, pause }
+        Self { wire: Wire::Grpc, port, dataset, pattern, batch_keys: 1, readers: 1, pause, version: None }
     }
 
     pub fn run_for(self, seconds: f64) -> Result<Latencies> {
@@ -113,6 +115,7 @@ impl Load {
                 let request = BatchGetRequest {
                     store: STORE.into(),
                     keys: keys.iter().collect(),
+                    pin: self.version.map(|number| pin::To::Version(number).into()),
                     ..Default::default()
                 };
                 let values = client.batch_get(request).await?.into_inner().values;

@@ -24,6 +24,7 @@ fn main() -> Result<()> {
         ["build"] => suites::build::run(),
         ["fetch"] => suites::fetch::run(),
         ["swap"] => suites::swap::run(),
+        ["checks"] => suites::checks::run(),
         ["stores"] => suites::stores::run(),
         ["cold"] => suites::cold::run(),
         ["kubernetes"] => suites::kubernetes::run(),

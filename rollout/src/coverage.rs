@@ -1,7 +1,7 @@
 //! Which replicas of a serving version exist, by the nodes' own word.
 
 use crate::staging::Reports;
-use crate::{Cause, Kept, NodeId, Progress, Reason, ShareId};
+use crate::{Cause, Kept, NodeId, Progress, Reason, Report, ShareId};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Replica {
@@ -11,26 +11,42 @@ enum Replica {
     Silent,
 }
 
+/// What one node says of its share.
+enum Holding<'a> {
+    All(Replica),
+    AllBut(&'a [u32]),
+}
+
 pub(crate) struct Coverage<'a> {
     kept: &'a Kept,
     share: ShareId,
     reports: &'a Reports,
+    holdings: Vec<Holding<'a>>,
 }
 
 impl<'a> Coverage<'a> {
     pub fn new(kept: &'a Kept, reports: &'a Reports) -> Self {
-        Self { kept, share: kept.share(), reports }
+        let share = kept.share();
+        let holding = |report: &'a Option<Report>| {
+            let Some(report) = report else { return Holding::All(Replica::Silent) };
+            let serves_it =
+                report.serving.is_some() && report.shares.first().is_some_and(|(id, _)| *id == share);
+            match report.progress(&share) {
+                _ if serves_it && !report.lacks.is_empty() => Holding::AllBut(&report.lacks),
+                Some(Progress::Staged) => Holding::All(Replica::Verified),
+                _ => Holding::All(Replica::Lacking),
+            }
+        };
+        Self { kept, holdings: reports.iter().map(holding).collect(), share, reports }
     }
 
     fn replica(&self, node: NodeId, partition: u32) -> Replica {
-        let Some(Some(report)) = self.reports.get(usize::from(node)) else { return Replica::Silent };
-        let serves_it =
-            report.serving.is_some() && report.shares.first().is_some_and(|(id, _)| *id == self.share);
-        let has_it = match serves_it && !report.lacks.is_empty() {
-            true => report.lacks.binary_search(&partition).is_err(),
-            false => report.progress(&self.share) == Some(&Progress::Staged),
-        };
-        if has_it { Replica::Verified } else { Replica::Lacking }
+        match self.holdings.get(usize::from(node)) {
+            None => Replica::Silent,
+            Some(Holding::All(replica)) => *replica,
+            Some(Holding::AllBut(lacks)) if lacks.binary_search(&partition).is_ok() => Replica::Lacking,
+            Some(Holding::AllBut(_)) => Replica::Verified,
+        }
     }
 
     fn count(&self, partition: u32, state: Replica) -> usize {

@@ -70,7 +70,7 @@ impl Folder {
     }
 
     /// Fails with [`Error::Finished`] if the folder has a manifest.
-    pub async fn expect_unfinished(&self) -> Result<(), Error> {
+    async fn expect_unfinished(&self) -> Result<(), Error> {
         match self.size(MANIFEST_FILE).await {
             Ok(_) => Err(Error::Finished { url: self.location().to_string() }),
             Err(Error::NotFound { .. }) => Ok(()),

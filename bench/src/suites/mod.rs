@@ -1,6 +1,7 @@
 //! Each suite measures a few rows of `docs/performance.md`.
 
 pub mod build;
+pub mod checks;
 pub mod cold;
 mod cold_swap;
 pub mod embedded;

@@ -25,10 +25,11 @@ use crate::Error;
 use crate::context::Context;
 use crate::member::Member;
 use crate::owned::{
-    self, Existing, Kind, config_map, disruption_budget, network, nodes_name, pod_template, stateful_set,
+    self, Existing, Kind, config_map, disruption_budget, network, nodes_name, pod_template, selector_text,
+    stateful_set,
 };
 use crate::queue::Next;
-use crate::resources::{CLUSTER_LABEL, StoreClusterSpec, StoreClusterStatus};
+use crate::resources::{StoreClusterSpec, StoreClusterStatus};
 use crate::seen::{ClusterKey, SeenCluster};
 use crate::status::{Obstacle, Standing, State, conditions};
 
@@ -234,7 +235,7 @@ impl Pass<'_> {
             nodes: members.len() as u16,
             ready_nodes: members.iter().filter(|member| member.ready).count() as u16,
             stores: self.residents.len() as u32,
-            selector: format!("{CLUSTER_LABEL}={}", cluster.name()),
+            selector: selector_text(cluster.name()),
             authority_expires: expires.or_else(|| cluster.status.authority_expires.clone()),
         };
         let put_off = context.reporter.report(&context.clusters.kind, cluster, status).await?;

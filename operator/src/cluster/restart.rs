@@ -12,8 +12,7 @@ use serde_json::json;
 use crate::Error;
 use crate::context::Context;
 use crate::member::Member;
-use crate::owned::{Existing, Kind};
-use crate::resources::CLUSTER_LABEL;
+use crate::owned::{Existing, Kind, selector_text};
 use crate::seen::SeenCluster;
 
 /// The first release left restarts to the StatefulSet. The API server gave its strategy a default that no
@@ -44,7 +43,7 @@ pub(super) async fn advance(
     let stores: BTreeSet<String> = listings.into_iter().flatten().flatten().chain(known).collect();
 
     let api = context.api(&ApiResource::erase::<core::Pod>(&()), cluster.namespace());
-    let ours = ListParams::default().labels(&format!("{CLUSTER_LABEL}={}", cluster.name()));
+    let ours = ListParams::default().labels(&selector_text(cluster.name()));
     let mut members: Vec<Member> = api.list(&ours).await?.into_iter().filter_map(Member::read).collect();
     members.sort_by_key(|member| member.node);
     let pod = |member: &Member| Pod { node: member.node, is_latest: is_latest(member), state: state(member) };

@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use k8s_openapi::api::core::v1::PersistentVolumeClaim;
-use kube::Resource;
-use kube::api::{ApiResource, DeleteParams, ListParams, Patch, PatchParams};
+use kube::api::{ApiResource, DeleteParams, DynamicObject, ListParams, Patch, PatchParams};
+use kube::{Api, ResourceExt};
 use lockstep_rollout::NodeId;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -12,9 +12,9 @@ use serde_json::{Value, json};
 use super::{Halt, refusal};
 use crate::Error;
 use crate::context::Context;
-use crate::owned::Existing;
 use crate::owned::pod_template::DATA_VOLUME;
-use crate::resources::{Bytes, CLUSTER_LABEL};
+use crate::owned::{Existing, selector_text};
+use crate::resources::Bytes;
 use crate::seen::SeenCluster;
 use crate::status::Obstacle;
 
@@ -31,13 +31,11 @@ pub(super) async fn grow(
     if !is_smaller(&set.body["spec"]["volumeClaimTemplates"][0]) {
         return Ok(());
     }
-    let api = context.api(&ApiResource::erase::<PersistentVolumeClaim>(&()), cluster.namespace());
-    let ours = ListParams::default().labels(&format!("{CLUSTER_LABEL}={}", cluster.name()));
-    for claim in api.list(&ours).await? {
-        let name = claim.meta().name.as_deref().unwrap_or_default();
-        let is_data = name.starts_with(&format!("{DATA_VOLUME}-{}-", cluster.name()));
+    let (api, claims) = claims(context, cluster).await?;
+    for (_, claim) in claims {
+        let name = &claim.name_any();
         // Only a bound claim can grow.
-        if is_data && claim.data["status"]["phase"] == "Bound" && is_smaller(&claim.data) {
+        if claim.data["status"]["phase"] == "Bound" && is_smaller(&claim.data) {
             let patch = Patch::Merge(json!({"spec": {"resources": {"requests": {"storage": size}}}}));
             let what = format!("growing PersistentVolumeClaim {name} (set storage.size back to give up)");
             let grown = api.patch(name, &PatchParams::default(), &patch).await;
@@ -54,17 +52,22 @@ pub(super) async fn release(
     cluster: &SeenCluster,
     nodes: Range<NodeId>,
 ) -> Result<(), Error> {
-    let api = context.api(&ApiResource::erase::<PersistentVolumeClaim>(&()), cluster.namespace());
-    let ours = ListParams::default().labels(&format!("{CLUSTER_LABEL}={}", cluster.name()));
-    let prefix = format!("{DATA_VOLUME}-{}-", cluster.name());
-    for name in api.list(&ours).await?.iter().filter_map(|claim| claim.meta().name.as_deref()) {
-        if name
-            .strip_prefix(&prefix)
-            .and_then(|node| node.parse().ok())
-            .is_some_and(|node| nodes.contains(&node))
-        {
-            api.delete_opt(name, &DeleteParams::default()).await?;
-        }
+    let (api, claims) = claims(context, cluster).await?;
+    for (_, claim) in claims.iter().filter(|(node, _)| nodes.contains(node)) {
+        api.delete_opt(&claim.name_any(), &DeleteParams::default()).await?;
     }
     Ok(())
+}
+
+/// Each node's claim, from no cache.
+async fn claims(
+    context: &Context,
+    cluster: &SeenCluster,
+) -> Result<(Api<DynamicObject>, Vec<(NodeId, DynamicObject)>), Error> {
+    let api = context.api(&ApiResource::erase::<PersistentVolumeClaim>(&()), cluster.namespace());
+    let prefix = format!("{DATA_VOLUME}-{}-", cluster.name());
+    let numbered =
+        |claim: DynamicObject| Some((claim.name_any().strip_prefix(&prefix)?.parse().ok()?, claim));
+    let listed = api.list(&ListParams::default().labels(&selector_text(cluster.name()))).await?;
+    Ok((api, listed.into_iter().filter_map(numbered).collect()))
 }

@@ -106,6 +106,11 @@ pub(crate) fn selector(cluster: &str) -> Value {
     json!({CLUSTER_LABEL: cluster})
 }
 
+/// The same, as a list request or `kubectl` takes it.
+pub(crate) fn selector_text(cluster: &str) -> String {
+    format!("{CLUSTER_LABEL}={cluster}")
+}
+
 /// The StoreCluster's own labels are never copied: a GitOps tool would prune what carries its mark. That
 /// is also why there is no `app.kubernetes.io/instance`, which Argo CD may track by.
 pub(crate) fn labels(cluster: &str) -> BTreeMap<String, String> {
