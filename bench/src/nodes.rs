@@ -89,11 +89,20 @@ impl Nodes {
 
     /// How many keys node 0 has had to read from its disk.
     pub fn cold_keys(&self) -> Result<f64> {
+        self.metric("lockstep_cold_keys_total")
+    }
+
+    /// The version that node 0 answers from.
+    pub fn version(&self) -> Result<f64> {
+        self.metric("lockstep_store_version")
+    }
+
+    fn metric(&self, name: &'static str) -> Result<f64> {
         let mut connection = TcpStream::connect(("127.0.0.1", self.port + 1))?;
         connection.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
         let metrics = io::read_to_string(connection)?;
-        let line = metrics.lines().find(|line| line.starts_with("lockstep_cold_keys_total"));
-        Ok(line.and_then(|line| line.rsplit(' ').next()).context("no count of cold keys")?.parse()?)
+        let line = metrics.lines().find(|line| line.starts_with(name));
+        Ok(line.and_then(|line| line.rsplit(' ').next()).context(name)?.parse()?)
     }
 
     fn record(&self, store: &str) -> Value {

@@ -13,6 +13,15 @@ pub fn return_large_buffers() {
     }
 }
 
+/// Gives freed memory back to the system, where it becomes page cache. A fetch leaves tens of MiB in glibc's arenas.
+pub fn return_free_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: the call takes no pointer.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}
+
 /// The usual soft limit of 1,024 descriptors is far below the connection limit.
 pub fn raise_descriptor_limit() {
     let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };

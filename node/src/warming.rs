@@ -1,11 +1,13 @@
 //! Reads a version's hot keys into memory before its readers come: before a swap, and after a start.
 
 use std::collections::HashMap;
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use lockstep_format::KeyHash;
 use lockstep_rollout::{Follower, Lane, Purpose, Want, fetches};
 use lockstep_shelf::threads::BACKGROUND;
 use lockstep_shelf::{LocalVersion, Shelf};
@@ -25,6 +27,7 @@ const ROLLBACK_PATIENCE: Duration = Duration::from_millis(400);
 const AGAIN: Duration = Duration::from_secs(30);
 const STORES_AT_ONCE: usize = 4;
 const STEP_KEYS: usize = 512;
+const PAGE_BYTES: u64 = 4096;
 
 /// One version's time as a store's target, or as its serving version.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -132,12 +135,22 @@ impl Warming {
         let (store, places, news) = (store.clone(), self.places.clone(), self.news.clone());
         let is_done = Arc::new(AtomicBool::new(false));
         let done = is_done.clone();
+        let serving =
+            store.follower.load().instruction().plan.serving.as_ref().map(|kept| kept.version.digest.clone());
+        let mut serving =
+            serving.filter(|_| is_target && !is_rollback).and_then(|digest| self.shelf.version(&digest));
         let work = async move {
             loop {
                 let warmed = async {
                     let _place = if is_rollback { None } else { Some(places.acquire().await) };
-                    warm(store.clone(), local.clone(), is_target.then(|| partitions.clone()), room_bytes)
-                        .await
+                    let sample = store.clone();
+                    let hot = BACKGROUND
+                        .run(move || Ok(hottest(sample.hits.hashes(), sample.hits.is_full())))
+                        .await?;
+                    if let Some(serving) = serving.take() {
+                        make_room(serving, &hot, room_bytes).await?;
+                    }
+                    warm(&hot, local.clone(), is_target.then(|| partitions.clone()), room_bytes).await
                 };
                 let _ = timeout(TIME_BUDGET, warmed).await;
                 done.store(true, Relaxed);
@@ -163,14 +176,32 @@ fn turn_of(follower: &Follower, want: &Want<'_>) -> Turn {
     Turn { store: instruction.store.clone(), epoch: instruction.plan.epoch, digest, is_target }
 }
 
+/// Evicts as much of the serving version's cold records as the next one's hot keys will take. Left to find that room
+/// in a hurry, the kernel takes hot pages too.
+async fn make_room(serving: Arc<LocalVersion>, hot: &[u64], room_bytes: u64) -> io::Result<()> {
+    let count = serving.manifest.partition_count();
+    let mut by_partition = vec![Vec::new(); count as usize];
+    hot.iter().for_each(|&hash| by_partition[KeyHash(hash).partition(count) as usize].push(hash));
+    // A key takes a page of the index beside that of its record.
+    let mut bytes = 2 * (hot.len() as u64 * PAGE_BYTES).min(room_bytes);
+    for (number, hashes) in (0..).zip(by_partition).filter(|(number, _)| serving.partition(*number).is_some())
+    {
+        let serving = serving.clone();
+        bytes = BACKGROUND.run(move || Ok(serving.evict_other_keys(number, &hashes, bytes))).await?;
+        if bytes == 0 {
+            break;
+        }
+    }
+    Ok(())
+}
+
 /// Goes in steps, so that it can be ended. The `indexes` follow whole, if they fit too: misses need them.
 async fn warm(
-    store: Arc<Store>,
+    hashes: &[u64],
     local: Arc<LocalVersion>,
     indexes: Option<Vec<u32>>,
     mut room_bytes: u64,
-) -> std::io::Result<()> {
-    let hashes = BACKGROUND.run(move || Ok(hottest(store.hits.hashes(), store.hits.is_full()))).await?;
+) -> io::Result<()> {
     for step in hashes.chunks(STEP_KEYS) {
         let (local, step) = (local.clone(), step.to_vec());
         room_bytes = BACKGROUND.run(move || Ok(local.warm_keys(&step, room_bytes))).await?;

@@ -5,13 +5,15 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
+use memmap2::MmapMut;
+
 use crate::system;
 
 /// Of the memory, place and length of a direct transfer. Enough for any common disk.
 pub(crate) const ALIGNMENT: usize = 4096;
 const CHUNK_BYTES: usize = 256 << 10;
-/// Nothing reads ahead of a direct read, so it is larger.
-const DIRECT_CHUNK_BYTES: usize = 1 << 20;
+/// Nothing reads ahead of a direct read, so it takes several chunks.
+const DIRECT_READ_BYTES: usize = 1 << 20;
 const FORGET_BYTES: u64 = 2 << 20;
 
 /// `None` where the system or the file system has no direct I/O.
@@ -23,36 +25,29 @@ pub(crate) fn open_direct(options: &mut OpenOptions, path: &Path) -> Option<File
     None
 }
 
-/// Bytes that start at an aligned address, and never move.
-#[derive(Default)]
+/// A buffer of whole pages. Unlike the allocator's, they go back to the system when it is dropped.
 pub(crate) struct Aligned {
-    bytes: Vec<u8>,
-    start: usize,
+    pages: MmapMut,
+    length: usize,
 }
 
 impl Aligned {
-    pub fn with_capacity(capacity: usize) -> Self {
-        let mut bytes: Vec<u8> = Vec::with_capacity(capacity + ALIGNMENT);
-        let start = bytes.as_ptr().align_offset(ALIGNMENT);
-        bytes.resize(start, 0);
-        Self { bytes, start }
+    pub fn with_capacity(bytes: usize) -> io::Result<Self> {
+        Ok(Self { pages: MmapMut::map_anon(bytes)?, length: 0 })
     }
 
+    /// They must fit.
     pub fn extend(&mut self, more: &[u8]) {
-        self.bytes.extend_from_slice(more);
+        self.pages[self.length..][..more.len()].copy_from_slice(more);
+        self.length += more.len();
     }
 
     pub fn clear(&mut self) {
-        self.bytes.truncate(self.start);
+        self.length = 0;
     }
 
     pub fn as_slice(&self) -> &[u8] {
-        &self.bytes[self.start..]
-    }
-
-    fn resized(&mut self, length: usize) -> &mut [u8] {
-        self.bytes.resize(self.start + length, 0);
-        &mut self.bytes[self.start..]
+        &self.pages[..self.length]
     }
 }
 
@@ -66,40 +61,61 @@ pub enum Caching {
     Bypass,
 }
 
+struct DirectReader {
+    file: File,
+    buffer: Aligned,
+    /// Where in the file the buffer starts.
+    start: u64,
+}
+
+impl DirectReader {
+    fn read(&mut self, offset: u64, left: u64) -> io::Result<Vec<u8>> {
+        let Self { file, buffer, start } = self;
+        if left > 0 && offset >= *start + buffer.length as u64 {
+            *start = offset - offset % ALIGNMENT as u64;
+            let wanted =
+                (offset - *start + left).next_multiple_of(ALIGNMENT as u64).min(DIRECT_READ_BYTES as u64);
+            buffer.length = file.read_at(&mut buffer.pages[..wanted as usize], *start)?;
+        }
+        let rest = buffer.as_slice().get((offset - *start) as usize..).unwrap_or_default();
+        Ok(rest[..rest.len().min(CHUNK_BYTES)].into())
+    }
+}
+
 /// Reads a file from front to back.
 pub struct Chunks {
     file: File,
-    direct: Option<(File, Aligned)>,
+    direct: Option<DirectReader>,
     offset: u64,
     keep_pages: bool,
 }
 
 impl Chunks {
     pub fn open(path: &Path, offset: u64, caching: Caching) -> io::Result<Self> {
-        let direct =
-            (caching == Caching::Bypass).then(|| open_direct(File::options().read(true), path)).flatten();
-        let direct = direct.map(|file| (file, Aligned::with_capacity(DIRECT_CHUNK_BYTES)));
+        let direct = match (caching == Caching::Bypass).then(|| open_direct(File::options().read(true), path))
+        {
+            Some(Some(file)) => {
+                Some(DirectReader { file, buffer: Aligned::with_capacity(DIRECT_READ_BYTES)?, start: 0 })
+            }
+            _ => None,
+        };
         Ok(Self { file: File::open(path)?, direct, offset, keep_pages: caching == Caching::Keep })
     }
 
     fn read(&mut self) -> io::Result<Vec<u8>> {
-        let left =
-            self.file.metadata()?.len().saturating_sub(self.offset).min(DIRECT_CHUNK_BYTES as u64) as usize;
-        if let Some((file, buffer)) = &mut self.direct {
-            let lead = (self.offset % ALIGNMENT as u64) as usize;
-            let buffer = buffer.resized((lead + left).next_multiple_of(ALIGNMENT).min(DIRECT_CHUNK_BYTES));
-            match file.read_at(buffer, self.offset - lead as u64) {
-                // Some file systems take the flag, and refuse the read.
-                Err(error) if error.kind() == io::ErrorKind::InvalidInput => self.direct = None,
-                read => return Ok(buffer.get(lead..read?).unwrap_or_default().into()),
-            }
+        let left = self.file.metadata()?.len().saturating_sub(self.offset);
+        match self.direct.as_mut().map(|direct| direct.read(self.offset, left)) {
+            // Some file systems take the flag, and refuse the read.
+            Some(Err(error)) if error.kind() == io::ErrorKind::InvalidInput => self.direct = None,
+            Some(read) => return read,
+            None => {}
         }
-        let mut chunk = vec![0; left.min(CHUNK_BYTES)];
+        let mut chunk = vec![0; left.min(CHUNK_BYTES as u64) as usize];
         let read = self.file.read_at(&mut chunk, self.offset)?;
         chunk.truncate(read);
-        let end = self.offset + read as u64;
-        if !self.keep_pages && (read == left || end / FORGET_BYTES > self.offset / FORGET_BYTES) {
-            system::forget_pages_before(&self.file, if read == left { 0 } else { end });
+        let (end, is_last) = (self.offset + read as u64, read as u64 == left);
+        if !self.keep_pages && (is_last || end / FORGET_BYTES > self.offset / FORGET_BYTES) {
+            system::forget_pages_before(&self.file, if is_last { 0 } else { end });
         }
         Ok(chunk)
     }

@@ -88,7 +88,7 @@ impl Draft {
                 .flatten(),
             hasher,
             length: offset,
-            piece: Aligned::with_capacity(pages.piece_bytes().min(expected.size as usize)),
+            piece: Aligned::with_capacity(pages.piece_bytes())?,
             pages,
         })
     }
@@ -150,12 +150,12 @@ impl Draft {
 impl Drop for Draft {
     /// Leaves all that arrived to the next attempt, also when this one is cancelled.
     fn drop(&mut self) {
-        let piece = std::mem::take(&mut self.piece);
-        if !piece.as_slice().is_empty()
+        let piece = self.piece.as_slice().to_vec();
+        if !piece.is_empty()
             && let Ok(mut file) = self.file.try_clone()
         {
             let held = (self.lock.clone(), self.shelf.clone());
-            drop(BACKGROUND.run(move || file.write_all(piece.as_slice()).map(|()| drop(held))));
+            drop(BACKGROUND.run(move || file.write_all(&piece).map(|()| drop(held))));
         }
     }
 }

@@ -5,11 +5,12 @@ use std::ops::Range;
 use lockstep_format::{KeyHash, Partition};
 
 use crate::mapped::Mapped;
-use crate::system::PAGE_BYTES;
+use crate::system::{PAGE_BYTES, evict_pages};
 use crate::version::LocalVersion;
 
 /// Reads that are asked of the disk together. More would make a reader's own wait behind them.
 const WINDOW: usize = 64;
+const EVICTION_BYTES: usize = 1 << 20;
 
 /// What the index says of a hash. It takes about one absent key in 4,000 for present.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -70,5 +71,30 @@ impl LocalVersion {
         }
         load_ranges(&records);
         if room_bytes < *PAGE_BYTES as u64 { 0 } else { room_bytes }
+    }
+
+    /// Evicts a partition's records but for these keys', until `bytes` are free. Gives the bytes that are still due.
+    pub fn evict_other_keys(&self, number: u32, hashes: &[u64], mut bytes: u64) -> u64 {
+        let Some(data) = self.partition(number).map(|partition| partition.data().as_ref()) else {
+            return bytes;
+        };
+        let places = self.locate(hashes).into_iter();
+        let mut kept: Vec<_> = places
+            .filter_map(|place| if let Place::At(range) = place { Some(range) } else { None })
+            .collect();
+        kept.sort_unstable_by_key(|range| range.start);
+        let (page, mut start) = (*PAGE_BYTES, 0);
+        for range in kept.into_iter().chain(std::iter::once(data.len()..data.len())) {
+            for stretch in
+                data.get(start..range.start / page * page).unwrap_or_default().chunks(EVICTION_BYTES)
+            {
+                if bytes == 0 {
+                    return 0;
+                }
+                bytes = bytes.saturating_sub(evict_pages(stretch));
+            }
+            start = range.end.next_multiple_of(page);
+        }
+        bytes
     }
 }

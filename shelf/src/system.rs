@@ -13,15 +13,32 @@ pub static PAGE_BYTES: LazyLock<usize> =
 
 /// Whether reading these bytes of a mapped file would need no disk.
 pub fn is_resident(bytes: &[u8]) -> bool {
+    residence(bytes).all(|(resident, pages)| resident == pages)
+}
+
+/// For each stretch of a mapped file, how many of its pages are in memory, and how many it has.
+fn residence(bytes: &[u8]) -> impl Iterator<Item = (usize, usize)> {
     let page = *PAGE_BYTES;
     let mut pages = [0_u8; 64];
-    bytes.chunks((pages.len() - 1) * page).all(|chunk| {
+    bytes.chunks((pages.len() - 1) * page).map(move |chunk| {
         let lead = chunk.as_ptr().addr() % page;
         let (start, length) = (chunk.as_ptr().wrapping_sub(lead), lead + chunk.len());
         // SAFETY: the call reads no memory, and writes one byte a page, for which `pages` has room.
         let failed = unsafe { libc::mincore(start.cast_mut().cast(), length, pages.as_mut_ptr().cast()) };
-        failed == 0 && pages[..length.div_ceil(page)].iter().all(|flags| flags & 1 == 1)
+        let pages = &pages[..length.div_ceil(page)];
+        (pages.iter().filter(|&flags| failed == 0 && flags & 1 == 1).count(), pages.len())
     })
+}
+
+/// Evicts whole pages of a mapped file, and says how many bytes that frees. Linux 5.4 and later.
+pub fn evict_pages(pages: &[u8]) -> u64 {
+    let resident: usize = residence(pages).map(|(resident, _)| resident).sum();
+    #[cfg(target_os = "linux")]
+    if resident > 0 {
+        // SAFETY: this advice changes no byte.
+        unsafe { libc::madvise(pages.as_ptr().cast_mut().cast(), pages.len(), libc::MADV_PAGEOUT) };
+    }
+    (resident * *PAGE_BYTES) as u64
 }
 
 /// Drops a file's clean pages from the page cache. Those that a reader has mapped stay.
@@ -36,6 +53,16 @@ pub fn forget_pages_before(file: &File, end: u64) {
     // SAFETY: the descriptor is open, and the call takes no pointer.
     unsafe {
         libc::posix_fadvise(file.as_raw_fd(), 0, end as libc::off_t, libc::POSIX_FADV_DONTNEED);
+    }
+}
+
+/// Makes the pages of a mapping the first to be evicted, unless they are read again. Linux 5.4 and later.
+#[cfg_attr(not(target_os = "linux"), allow(unused_variables))]
+pub fn demote_pages(mapping: &[u8]) {
+    #[cfg(target_os = "linux")]
+    // SAFETY: this advice changes no byte.
+    unsafe {
+        libc::madvise(mapping.as_ptr().cast_mut().cast(), mapping.len(), libc::MADV_COLD);
     }
 }
 

@@ -8,6 +8,7 @@ use tokio::task::JoinHandle;
 
 use crate::mapped::Mapped;
 use crate::shelf::Shelf;
+use crate::system;
 use crate::threads::BACKGROUND;
 
 /// For pressure that readers do not cause.
@@ -24,6 +25,8 @@ pub struct Need<'a> {
 pub struct Warmer {
     /// What was last asked for.
     files: Vec<Mapped>,
+    /// The files that were last needed, loaded or not.
+    needed: Vec<Mapped>,
     task: Option<JoinHandle<()>>,
 }
 
@@ -47,21 +50,30 @@ impl Warmer {
             let Some(local) = shelf.version(digest) else { continue };
             for partition in partitions.into_iter().filter_map(|number| local.partition(number)) {
                 indexes.push(partition.index().clone());
-                data.extend(memory.serving_fits().then(|| partition.data().clone()));
+                data.push(partition.data().clone());
             }
         }
         let index_bytes: u64 = indexes.iter().map(|index| index.as_ref().len() as u64).sum();
         let keeps = !memory.serving_fits() && index_bytes <= memory.budget_bytes() / 2;
         *memory.kept.lock() = if keeps { indexes.clone() } else { Vec::new() };
+        let needed = [&indexes[..], &data].concat();
         // Indexes that do not fit would only push out the hot keys.
-        let files = if keeps || memory.serving_fits() { [indexes, data].concat() } else { Vec::new() };
-        if files.len() == self.files.len() && files.iter().zip(&self.files).all(|(a, b)| a.is_same(b)) {
+        let files = match keeps {
+            true => indexes,
+            false if memory.serving_fits() => needed.clone(),
+            false => Vec::new(),
+        };
+        let mut retired = without(std::mem::replace(&mut self.needed, needed), &self.needed);
+        retired.retain(|_| !memory.everything_fits());
+        let new = without(files.clone(), &std::mem::replace(&mut self.files, files));
+        if new.is_empty() && retired.is_empty() {
             return;
         }
-        let (before, shelf) = (std::mem::replace(&mut self.files, files.clone()), shelf.clone());
+        let shelf = shelf.clone();
         let work = BACKGROUND.run(move || {
-            let loaded: HashSet<_> = before.iter().map(|file| file.as_ref().as_ptr()).collect();
-            for file in files.iter().filter(|file| !loaded.contains(&file.as_ref().as_ptr())) {
+            // The kernel takes the old version's pages for hot, and would evict the new one's first.
+            retired.iter().for_each(|file| system::demote_pages(file.as_ref()));
+            for file in &new {
                 let read = if keeps { file.refresh() } else { file.load_all() };
                 if read.is_err() {
                     shelf.suspect(file);
@@ -71,6 +83,12 @@ impl Warmer {
         });
         self.task = Some(tokio::spawn(async move { drop(work.await) }));
     }
+}
+
+fn without(mut files: Vec<Mapped>, others: &[Mapped]) -> Vec<Mapped> {
+    let others: HashSet<_> = others.iter().map(|file| file.as_ref().as_ptr()).collect();
+    files.retain(|file| !others.contains(&file.as_ref().as_ptr()));
+    files
 }
 
 /// Never ends. A pod may not lock the indexes in memory, so they are touched more often than cold data is.

@@ -18,10 +18,11 @@ const HOT_KEYS: u64 = 20_000;
 pub const HOT: Pattern = Pattern::Hot(HOT_KEYS);
 const RUNS: usize = 5;
 /// In the order in which a run measures them.
-const MEASURES: [(&str, &str, f64); 5] = [
+const MEASURES: [(&str, &str, f64); 6] = [
     ("misses that read the disk", "%", 5.0),
     ("hot keys evicted by a fetch", "%", 5.0),
-    ("hot keys that wait for the disk across a swap", "%", 10.0),
+    ("hot keys evicted by warming the next version", "%", 10.0),
+    ("hot keys that wait for the disk just after a swap", "%", 10.0),
     ("a batch of hot keys just after a swap, against before", "×", 1.5),
     ("time to roll back under reads", " s", 1.0),
 ];
@@ -76,13 +77,21 @@ fn measure(confinement: Confinement<'_>, version: &Path, next: &Path) -> Result<
 
     let before = nodes.cold_keys()?;
     nodes.apply(2, next, false)?;
-    read_until(&|| nodes.serves(STORE, 2))?;
+    let mut at_swap = before;
+    // The count is taken first, so that no read of the new version is put down to the old.
+    while let cold_keys = nodes.cold_keys()?
+        && nodes.version()? == 1.0
+    {
+        at_swap = cold_keys;
+        hot.run_for(0.02)?;
+    }
+    let displaced = 100.0 * (at_swap - before) / HOT_KEYS as f64;
     let just_after = hot.run_for(0.1)?.milliseconds_at(0.5);
-    let waited = cold_percent(before)?;
+    let waited = cold_percent(at_swap)?;
 
     let rollback =
         seconds(|| nodes.apply(1, version, false).and_then(|()| read_until(&|| nodes.serves(STORE, 1))))?;
-    let figures = [misses, evicted, waited, just_after / usual, rollback];
+    let figures = [misses, evicted, displaced, waited, just_after / usual, rollback];
     eprintln!("{figures:.2?}");
     Ok(figures)
 }

@@ -21,6 +21,7 @@ use super::suppliers::{FromPeer, FromSource};
 use super::sweep::Sweep;
 use crate::metrics::Metrics;
 use crate::peers::Peers;
+use crate::process;
 use crate::sources::Sources;
 use crate::stores::Store;
 use crate::troubles::{JobKey, TroubleBook};
@@ -112,6 +113,12 @@ impl Job {
         }
         tracing::info!(store = self.store.name, version = self.version.number, "the share is on disk");
         self.fetcher.troubles.retain(|key| *key != self.key);
+        if !self.fetcher.shelf.memory.everything_fits() {
+            drop(BACKGROUND.run(|| {
+                process::return_free_memory();
+                Ok(())
+            }));
+        }
         self.fetcher.news.notify_one();
     }
 
