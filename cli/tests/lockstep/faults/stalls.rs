@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use futures::future::join_all;
-use lockstep_nemesis::harness::Cluster;
+use lockstep_nemesis::harness::{Cluster, Member, wait_for};
 use lockstep_nemesis::wire::Protocol::{self, Grpc, Http, Redis};
 use lockstep_nemesis::wire::{self, Connection};
 use lockstep_proto::v1::ScanRequest;
@@ -147,7 +147,7 @@ fn a_peer_that_stalls_with_memory_loses_its_connection_and_an_idle_one_does_not(
 fn a_node_that_is_short_of_memory_sheds_the_largest_and_oldest_holder_first() {
     let cluster = serving(1, &[("stallSeconds", NEVER), ("maxInFlightBytes", 32 * MIB)]);
     let upload = |bytes| run(Uploader::start(Http, cluster.port(0), bytes));
-    let (small, oldest_large) = (upload(100_000), upload(3_000_000));
+    let (_small, oldest_large) = (upload(100_000), upload(3_000_000));
     // Both are now open to shedding.
     std::thread::sleep(Duration::from_millis(1200));
     assert!(oldest_large.is_connected(), "it was shed while there was room");
@@ -157,7 +157,12 @@ fn a_node_that_is_short_of_memory_sheds_the_largest_and_oldest_holder_first() {
         later.push(upload(3_000_000));
         !oldest_large.is_connected()
     });
-    assert!(small.is_connected());
+    // The small one may follow at once, if the later uploads still lack room.
+    let first_shed = wait_for("the log", || {
+        let log = cluster.log(Member::Node(0));
+        log.split_once("Holder { bytes: ")?.1.split_once(',')?.0.parse::<u64>().ok()
+    });
+    assert!(first_shed > 2 * MIB, "a holder of {first_shed} bytes went first");
 }
 
 #[test]
