@@ -199,7 +199,7 @@ impl Layout {
             value.clear();
             let cell = if self.key.len() == 1 { &mut *key } else { &mut *value };
             match read(column, cell)? {
-                Kind::Null => Err("is null".into()),
+                Kind::Null => return Err(format!("its key is null, in column {}", self.show(column))),
                 _ if self.has_literal_keys => Ok(()),
                 kind => key::spell(cell, kind, oddities),
             }

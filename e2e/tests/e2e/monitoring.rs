@@ -40,6 +40,7 @@ fn a_fetch_shows_its_progress_in_status_at_most_once_in_two_seconds() {
 #[ignore = "needs Kubernetes: e2e/run"]
 fn every_metric_of_the_dashboard_and_the_alerts_exists() {
     let scene = Scene::serving("metrics", json!({"nodes": 1}));
+    scene.push(&scene.build(2));
     batch_get(&scene.address(), "recs", &[key(1)], None).unwrap();
     scene.patch("storeversion/recs", json!({"replicas": 2}));
     scene.stalled("storeversion/recs", "TooFewNodes");
