@@ -196,7 +196,10 @@ impl World {
     /// G6's ground: a node never deletes what the latest commit relied on it to have.
     pub fn witness_files(&mut self, node: NodeId, store: StoreId) {
         let (observer, plan) = (&self.stores[store].observer, &self.stores[store].record.plan);
+        // A node that was passed over may bring a later epoch from a lost record, and that one counts.
+        let is_outnumbered = self.plan_on(node, store).is_some_and(|own| own.epoch > plan.epoch);
         let is_bound = observer.relied_on.contains(&node)
+            && !is_outnumbered
             && self.nodes[usize::from(node)].lost_at_ms < observer.committed_at_ms;
         let keeps_it = !is_bound || plan.serving.as_ref().is_none_or(|kept| self.holds_share(node, kept));
         self.demand(keeps_it, || {
