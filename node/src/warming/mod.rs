@@ -1,22 +1,22 @@
-//! Reads a version's hot keys into memory before its readers come: before a swap, and after a start.
+//! When a version's hot keys are read into memory, and who waits for that: before a swap, and after a start.
+
+mod round;
 
 use std::collections::HashMap;
-use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use lockstep_format::KeyHash;
+use futures::future::OptionFuture;
 use lockstep_rollout::{Follower, Lane, Purpose, Want, fetches};
-use lockstep_shelf::threads::BACKGROUND;
-use lockstep_shelf::{LocalVersion, Shelf};
+use lockstep_shelf::Shelf;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::hits::hottest;
+use self::round::Round;
 use crate::stores::{Store, Stores};
 
 /// For one warming, and so the longest that a push or a start waits for it.
@@ -26,8 +26,6 @@ const ROLLBACK_PATIENCE: Duration = Duration::from_millis(400);
 /// While the other nodes still fetch, unread pages would be evicted again.
 const AGAIN: Duration = Duration::from_secs(30);
 const STORES_AT_ONCE: usize = 4;
-const STEP_KEYS: usize = 512;
-const PAGE_BYTES: u64 = 4096;
 
 /// One version's time as a store's target, or as its serving version.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -128,45 +126,52 @@ impl Warming {
             false if is_target || is_start => TIME_BUDGET,
             false => Duration::ZERO,
         };
-        // The serving version's hot keys need as much again. Stores share the room as they share the traffic.
-        let share = self.stores.by_traffic().into_iter().find(|(other, _)| Arc::ptr_eq(other, store));
-        let room_bytes =
-            (self.shelf.memory.budget_bytes() as f64 / 2.0 * share.map_or(0.0, |(_, it)| it)) as u64;
-        let (store, places, news) = (store.clone(), self.places.clone(), self.news.clone());
-        let is_done = Arc::new(AtomicBool::new(false));
-        let done = is_done.clone();
-        let serving =
-            store.follower.load().instruction().plan.serving.as_ref().map(|kept| kept.version.digest.clone());
-        let mut serving =
-            serving.filter(|_| is_target && !is_rollback).and_then(|digest| self.shelf.version(&digest));
-        let work = async move {
-            loop {
-                let warmed = async {
-                    let _place = if is_rollback { None } else { Some(places.acquire().await) };
-                    let sample = store.clone();
-                    let hot = BACKGROUND
-                        .run(move || Ok(hottest(sample.hits.hashes(), sample.hits.is_full())))
-                        .await?;
-                    if let Some(serving) = serving.take() {
-                        make_room(serving, &hot, room_bytes).await?;
-                    }
-                    warm(&hot, local.clone(), is_target.then(|| partitions.clone()), room_bytes).await
-                };
-                let _ = timeout(TIME_BUDGET, warmed).await;
-                done.store(true, Relaxed);
-                news.notify_one();
-                sleep(AGAIN).await;
-                // A target that has been compared and is still there was refused.
-                let follower = store.follower.load();
-                if !is_target
-                    || follower.instruction().plan.target.iter().any(|kept| kept.comparison.is_some())
-                {
-                    return;
-                }
-            }
+        let follower = store.follower.load_full();
+        let serving = follower.instruction().plan.serving.as_ref().filter(|_| is_target && !is_rollback);
+        let round = Round {
+            store: store.clone(),
+            local,
+            serving: serving.and_then(|kept| self.shelf.version(&kept.version.digest)),
+            indexes: if is_target { partitions } else { Vec::new() },
+            room_bytes: self.room_bytes(store),
         };
-        let _task = AbortOnDropHandle::new(tokio::spawn(work));
-        Some(Some(Work { awaited_until: Instant::now() + patience, is_done, _task }))
+        let (places, is_done) = ((!is_rollback).then(|| self.places.clone()), Arc::<AtomicBool>::default());
+        let task = tokio::spawn(work(round, is_target, places, is_done.clone(), self.news.clone()));
+        Some(Some(Work {
+            awaited_until: Instant::now() + patience,
+            is_done,
+            _task: AbortOnDropHandle::new(task),
+        }))
+    }
+
+    /// Half, since the serving version's hot keys need as much. Stores share it as they share the traffic.
+    fn room_bytes(&self, store: &Arc<Store>) -> u64 {
+        let share = self.stores.by_traffic().into_iter().find(|(other, _)| Arc::ptr_eq(other, store));
+        (self.shelf.memory.budget_bytes() as f64 / 2.0 * share.map_or(0.0, |(_, share)| share)) as u64
+    }
+}
+
+async fn work(
+    mut round: Round,
+    is_target: bool,
+    places: Option<Arc<Semaphore>>,
+    is_done: Arc<AtomicBool>,
+    news: Arc<Notify>,
+) {
+    loop {
+        let warmed = async {
+            let _place = OptionFuture::from(places.as_ref().map(|places| places.acquire())).await;
+            round.run().await
+        };
+        let _ = timeout(TIME_BUDGET, warmed).await;
+        is_done.store(true, Relaxed);
+        news.notify_one();
+        sleep(AGAIN).await;
+        // A target that has been compared and is still there was refused.
+        let follower = round.store.follower.load();
+        if !is_target || follower.instruction().plan.target.iter().any(|kept| kept.comparison.is_some()) {
+            return;
+        }
     }
 }
 
@@ -174,47 +179,4 @@ fn turn_of(follower: &Follower, want: &Want<'_>) -> Turn {
     let (instruction, digest) = (follower.instruction(), want.version.digest.clone());
     let is_target = want.purpose == Purpose::Target;
     Turn { store: instruction.store.clone(), epoch: instruction.plan.epoch, digest, is_target }
-}
-
-/// Evicts as much of the serving version's cold records as the next one's hot keys will take. Left to find that room
-/// in a hurry, the kernel takes hot pages too.
-async fn make_room(serving: Arc<LocalVersion>, hot: &[u64], room_bytes: u64) -> io::Result<()> {
-    let count = serving.manifest.partition_count();
-    let mut by_partition = vec![Vec::new(); count as usize];
-    hot.iter().for_each(|&hash| by_partition[KeyHash(hash).partition(count) as usize].push(hash));
-    // A key takes a page of the index beside that of its record.
-    let mut bytes = 2 * (hot.len() as u64 * PAGE_BYTES).min(room_bytes);
-    for (number, hashes) in (0..).zip(by_partition).filter(|(number, _)| serving.partition(*number).is_some())
-    {
-        let serving = serving.clone();
-        bytes = BACKGROUND.run(move || Ok(serving.evict_other_keys(number, &hashes, bytes))).await?;
-        if bytes == 0 {
-            break;
-        }
-    }
-    Ok(())
-}
-
-/// Goes in steps, so that it can be ended. The `indexes` follow whole, if they fit too: misses need them.
-async fn warm(
-    hashes: &[u64],
-    local: Arc<LocalVersion>,
-    indexes: Option<Vec<u32>>,
-    mut room_bytes: u64,
-) -> io::Result<()> {
-    for step in hashes.chunks(STEP_KEYS) {
-        let (local, step) = (local.clone(), step.to_vec());
-        room_bytes = BACKGROUND.run(move || Ok(local.warm_keys(&step, room_bytes))).await?;
-        if room_bytes == 0 {
-            break;
-        }
-    }
-    let indexes: Vec<_> =
-        indexes.iter().flatten().filter_map(|&it| Some(local.partition(it)?.index().clone())).collect();
-    if indexes.iter().map(|index| index.as_ref().len() as u64).sum::<u64>() <= room_bytes {
-        for index in indexes {
-            BACKGROUND.run(move || index.refresh()).await?;
-        }
-    }
-    Ok(())
 }
