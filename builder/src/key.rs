@@ -88,9 +88,10 @@ pub(crate) fn spell_number(cell: &mut Vec<u8>, kind: Kind, oddities: &mut Odditi
 
 /// A JSON number's digits and how many zeros follow them; `None` if it has a fraction.
 fn whole(number: &str) -> Option<(String, usize)> {
-    let (mantissa, exponent) = number.trim_start_matches('-').split_once(['e', 'E']).unwrap_or((number, "0"));
+    let number = number.trim_start_matches('-');
+    let (mantissa, exponent) = number.split_once(['e', 'E']).unwrap_or((number, "0"));
     let (before, after) = mantissa.split_once('.').unwrap_or((mantissa, ""));
-    let all = format!("{}{after}", before.trim_start_matches('-'));
+    let all = format!("{before}{after}");
     let digits = all.trim_matches('0');
     if digits.is_empty() {
         return Some(("0".into(), 0));

@@ -10,7 +10,7 @@ use lockstep_proto::{Keys, Values};
 use parking_lot::Mutex;
 
 /// Enough to judge by. Warming needs more.
-pub const LEAST_SLOTS: usize = 4096;
+const LEAST_SLOTS: usize = 4096;
 /// Under heavy traffic, hits are skipped so that the sample still reaches back this far.
 const SPAN_SECONDS: f64 = 10.0;
 const HALF_LIFE_SECONDS: f64 = 600.0;
@@ -54,10 +54,11 @@ impl HitSample {
     }
 
     fn take<'a>(&self, keys: impl Iterator<Item = &'a [u8]> + Clone) {
-        let (count, mut ring) = (keys.clone().count(), self.ring.load());
+        let count = keys.clone().count();
         if count == 0 {
             return;
         }
+        let mut ring = self.ring.load();
         if ring.slots.is_empty() {
             self.ring.compare_and_swap(&*ring, Ring::of(&[], LEAST_SLOTS));
             ring = self.ring.load();

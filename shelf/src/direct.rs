@@ -114,8 +114,10 @@ impl Chunks {
         let read = self.file.read_at(&mut chunk, self.offset)?;
         chunk.truncate(read);
         let (end, is_last) = (self.offset + read as u64, read as u64 == left);
-        if !self.keep_pages && (is_last || end / FORGET_BYTES > self.offset / FORGET_BYTES) {
-            system::forget_pages_before(&self.file, if is_last { 0 } else { end });
+        if !self.keep_pages && is_last {
+            system::forget_pages(&self.file);
+        } else if !self.keep_pages && end / FORGET_BYTES > self.offset / FORGET_BYTES {
+            system::forget_pages_before(&self.file, end);
         }
         Ok(chunk)
     }
