@@ -124,7 +124,7 @@ impl Shelf {
         self.files().get(&file).cloned()
     }
 
-    pub(crate) fn limits(&self) -> Limits {
+    pub fn limits(&self) -> Limits {
         *self.limits.lock()
     }
 

@@ -143,7 +143,7 @@ fn answer(mut stream: &TcpStream, folder: &Path, hanging: &AtomicUsize) -> io::R
     stream.write_all(first)?;
     hanging.fetch_add(1, SeqCst);
     second.chunks(1).try_for_each(|byte| {
-        thread::sleep(Duration::from_secs(1));
+        thread::sleep(Duration::from_millis(200));
         stream.write_all(byte)
     })
 }

@@ -16,7 +16,7 @@ use lockstep_storage::Folder;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::lanes::{Lanes, TRANSFERS_PER_LANE};
+use super::lanes::{Lanes, TRANSFERS_PER_LANE, least_bytes_per_second};
 use super::suppliers::{FromPeer, FromSource};
 use super::sweep::Sweep;
 use crate::metrics::Metrics;
@@ -131,11 +131,12 @@ impl Job {
         steps.retain(|&(number, supply)| supply != Supply::Wait || self.may_patch(fetch(number)));
 
         let source = &Source::new();
+        let pace = least_bytes_per_second(self.fetcher.shelf.limits().fetch_bytes_per_second);
         let step = |(number, supply)| {
             let fetch = fetch(number);
             self.fetcher
                 .lanes
-                .run(self.lane, move || fetch.arrived_bytes(), self.step(fetch, supply, source))
+                .run(self.lane, pace, move || fetch.arrived_bytes(), self.step(fetch, supply, source))
                 .boxed()
         };
         let steps: Vec<_> = steps.into_iter().map(step).collect();
