@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::{self, Read, Seek};
 use std::path::Path;
-use std::sync::{LazyLock, mpsc};
+use std::sync::{Mutex, PoisonError, mpsc};
 
 use bytes::{Buf, Bytes};
 use lockstep_format::{FileKind, Manifest};
@@ -16,17 +16,24 @@ use crate::Error;
 const RANGE_BYTES: u64 = 4 << 20;
 
 /// The builder's own, so that it never waits on a runtime whose thread it blocks.
-static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
-    let mut builder = tokio::runtime::Builder::new_multi_thread();
-    builder.thread_name("storage").enable_all().build().expect("the system allows new threads")
-});
+fn runtime() -> &'static Runtime {
+    // With the process that has its threads. A forked child must neither use nor drop it.
+    static CURRENT: Mutex<Option<(u32, &Runtime)>> = Mutex::new(None);
+    let (mut current, process) = (CURRENT.lock().unwrap_or_else(PoisonError::into_inner), std::process::id());
+    current.take_if(|(owner, _)| *owner != process);
+    let start = || {
+        let runtime = tokio::runtime::Builder::new_multi_thread().thread_name("storage").enable_all().build();
+        (process, &*Box::leak(Box::new(runtime.expect("the system allows new threads"))))
+    };
+    current.get_or_insert_with(start).1
+}
 
 struct Pending<T>(mpsc::Receiver<T>);
 
 impl<T: Send + 'static> Pending<T> {
     fn start(work: impl Future<Output = T> + Send + 'static) -> Self {
         let (sender, receiver) = mpsc::channel();
-        RUNTIME.spawn(async move { sender.send(work.await).is_ok() });
+        runtime().spawn(async move { sender.send(work.await).is_ok() });
         Self(receiver)
     }
 

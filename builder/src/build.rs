@@ -13,7 +13,7 @@ use crate::input::{self, Context, Source, strays};
 use crate::merge::merge;
 use crate::sort::{Origin, Runs, Sorter};
 use crate::voldemort::Import;
-use crate::{Description, Error, Format, Options, Reading, Samples, Stage, Target, workers};
+use crate::{Columns, Description, Error, Format, Options, Reading, Samples, Stage, Target, workers};
 
 /// What a build did.
 #[derive(Debug)]
@@ -41,7 +41,7 @@ pub fn build_records(
     }
     sorter.seal();
     let description =
-        Description { content_type: "application/octet-stream".into(), schema: BTreeMap::new() };
+        Description { content_type: "application/octet-stream".into(), schema: BTreeMap::new(), row: None };
     write(&target, &Runs::of([sorter]), description, options, &|origin| format!("record {}", origin.row()))
 }
 
@@ -99,9 +99,11 @@ fn expect_key(reading: &Reading) -> Result<(), Error> {
 }
 
 fn import(target: &Target, inputs: &[String], reading: &Reading, options: &Options) -> Result<Report, Error> {
-    let ([folder], true) = (inputs, reading.columns.key.is_empty() && reading.columns.value.is_empty())
-    else {
-        return Err(Error::Options("a Voldemort import takes one folder, and no --key or --value".into()));
+    let Columns { key, value, types, .. } = &reading.columns;
+    let ([folder], true) = (inputs, key.is_empty() && value.is_empty() && types.is_none()) else {
+        return Err(Error::Options(
+            "a Voldemort import takes one folder, and no --key, --value or --typed".into(),
+        ));
     };
     let import = Import::open(folder, reading, options)?;
     let place_of = |origin| import.place_of(origin);

@@ -1,15 +1,18 @@
 //! Where a reading thread puts its rows, good and bad.
 
 use std::collections::BTreeMap;
+use std::sync::OnceLock;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+
+use lockstep_rows::RowType;
 
 use crate::cell::{Cell, Kind};
 use crate::key::{Key, Oddities};
 use crate::layout::Layout;
 use crate::schema::Schema;
 use crate::sort::{Origin, Runs, Sorter, check_sizes};
-use crate::{Description, Error, Options, Reading};
+use crate::{Description, Error, Options, Reading, typing};
 
 const LISTED_NOTES: usize = 10;
 
@@ -52,11 +55,18 @@ pub(crate) struct Shared<'a> {
     pub place_of: &'a (dyn Fn(Origin) -> String + Sync),
     max_bad_rows: u64,
     bad_rows: AtomicU64,
+    /// With the first file that had it.
+    row_type: OnceLock<(RowType, String)>,
 }
 
 impl<'a> Shared<'a> {
     pub fn new(reading: &Reading, place_of: &'a (dyn Fn(Origin) -> String + Sync)) -> Self {
-        Self { place_of, max_bad_rows: reading.max_bad_rows, bad_rows: AtomicU64::new(0) }
+        Self {
+            place_of,
+            max_bad_rows: reading.max_bad_rows,
+            bad_rows: AtomicU64::new(0),
+            row_type: OnceLock::new(),
+        }
     }
 }
 
@@ -84,6 +94,13 @@ impl<'a> Collector<'a> {
             key: Key::default(),
             value: Vec::new(),
         }
+    }
+
+    /// Checks that a file's rows have the type of all others.
+    pub fn expect_same_type(&self, layout: &Layout, file: &str) -> Result<(), Error> {
+        let Some(own) = layout.row_type() else { return Ok(()) };
+        let (first, first_file) = self.shared.row_type.get_or_init(|| (own.clone(), file.into()));
+        if own == first { Ok(()) } else { Err(Error::file(file, typing::difference(own, first, first_file))) }
     }
 
     /// Takes a row of a format that declares its types.
@@ -185,7 +202,9 @@ impl Collected {
         if runs.records == 0 {
             notes.push("the input has no rows, so the version is empty".into());
         }
-        let description = Description { content_type: kinds.content_type().into(), schema: schema.fields() };
+        let row = shared.row_type.get().map(|(row, _)| row.info());
+        let description =
+            Description { content_type: kinds.content_type().into(), schema: schema.fields(), row };
         Self { runs, description, notes, bad_rows: shared.bad_rows.load(Relaxed) }
     }
 }

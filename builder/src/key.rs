@@ -13,6 +13,8 @@ pub(crate) const PANDAS_ADVICE: &str =
 pub(crate) struct Key {
     pub bytes: Vec<u8>,
     pub oddities: Oddities,
+    /// For the cells of a typed row.
+    pub scratch: Vec<u8>,
 }
 
 /// What a user should hear about keys, as counts of rows.

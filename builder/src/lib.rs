@@ -5,7 +5,6 @@
 mod avro;
 mod blocking;
 mod build;
-mod cell;
 mod collect;
 mod error;
 mod input;
@@ -18,9 +17,12 @@ mod prune;
 mod schema;
 mod sort;
 mod target;
+mod typing;
 mod version;
 mod voldemort;
 mod workers;
+
+use lockstep_rows::cell;
 
 pub use build::{Report, build_batches, build_files, build_records};
 pub use error::{Error, show_key};
@@ -29,8 +31,9 @@ pub use input::tables::refuse_table_files;
 pub use input::{Format, Quotes, Reading};
 pub use key::Oddities;
 pub use layout::Columns;
-pub use options::{Duplicates, Options};
+pub use options::{Duplicates, Options, parse_memory};
 pub use progress::{Progress, Stage};
 pub use prune::{Fate, InUse, Stored, plan_prune};
 pub use target::{Description, PartitionOutput, Samples, Target};
+pub use typing::{Types, advice_on_types};
 pub use version::{Change, Records, Version};

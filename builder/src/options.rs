@@ -55,6 +55,7 @@ impl Default for Options {
     }
 }
 
+const MIN_MEMORY_BYTES: usize = 1 << 20;
 /// A block of input, what is parsed from it, and a share of the sort buffer that is worth having.
 const READER_BYTES: usize = 16 << 20;
 /// A partition's index, twice, and the parts of an upload.
@@ -73,4 +74,21 @@ impl Options {
     pub(crate) fn sort_bytes(&self) -> usize {
         self.memory_bytes / 8 * 5
     }
+}
+
+/// From a size such as `256MiB` or `4G`.
+pub fn parse_memory(text: &str) -> Result<usize, &'static str> {
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let unit = unit.to_ascii_lowercase();
+    let unit = unit.strip_suffix('b').unwrap_or(&unit);
+    let (prefix, base) = unit.strip_suffix('i').map_or((unit, 1000f64), |prefix| (prefix, 1024.0));
+    let power = ["", "k", "m", "g", "t"].iter().position(|known| *known == prefix);
+    let bytes = number
+        .trim()
+        .parse()
+        .ok()
+        .zip(power)
+        .map(|(number, power): (f64, _)| number * base.powi(power as i32));
+    let bytes = bytes.map(|bytes| bytes as usize).filter(|&bytes| bytes >= MIN_MEMORY_BYTES);
+    bytes.ok_or("give a size of at least 1MiB, such as 256MiB or 4GiB")
 }

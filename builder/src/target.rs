@@ -6,7 +6,7 @@ use std::io::Write;
 
 use lockstep_format::{
     Compression, Compressor, Contents, FileKind, KeyHash, MAX_PARTITIONS, Manifest, PartitionInfo,
-    PartitionWriter, PatchWriter, Value, default_partition_count, train_dictionary,
+    PartitionWriter, PatchWriter, RowInfo, Value, default_partition_count, train_dictionary,
 };
 use lockstep_storage::Error::{Finished, Hidden, NotFound};
 use lockstep_storage::Folder;
@@ -15,10 +15,11 @@ use tempfile::NamedTempFile;
 use crate::{Error, Options, blocking};
 
 /// What a manifest says about the values.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Description {
     pub content_type: String,
     pub schema: BTreeMap<String, String>,
+    pub row: Option<RowInfo>,
 }
 
 /// Values to train a dictionary on. Given in stored order, they do not depend on the input's order.
@@ -182,6 +183,7 @@ impl Target {
         let manifest = Manifest::new(&Contents {
             content_type: content_type.clone().unwrap_or(description.content_type),
             schema: if schema.is_empty() { description.schema } else { schema.clone() },
+            row: description.row,
             compression: dictionary.map(|dictionary| Compression::Zstd { dictionary }),
             base: self.base.as_ref().map(|(_, manifest)| manifest.digest().to_owned()),
             partitions,

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use lockstep_format::{
     Decompressor, FileKind, KeyHash, Manifest, Partition, Record, Scan, get_by_ranges, partition_of,
 };
+use lockstep_rows::RowType;
 use lockstep_storage::{Access, Folder};
 use memmap2::Mmap;
 
@@ -16,6 +17,7 @@ pub struct Version {
     folder: Folder,
     manifest: Manifest,
     decompressor: Decompressor,
+    row_type: Option<RowType>,
     temp_dir: PathBuf,
 }
 
@@ -34,6 +36,7 @@ impl Version {
         let manifest = blocking::read_manifest(&folder)?;
         Ok(Self {
             decompressor: Decompressor::new(&manifest)?,
+            row_type: RowType::of(&manifest)?,
             folder,
             manifest,
             temp_dir: std::env::temp_dir(),
@@ -84,7 +87,20 @@ impl Version {
                 blocking::call(&self.folder, |folder| async move { folder.read_range(&name, range).await });
             bytes.map(Vec::from).map_err(std::io::Error::other)
         };
-        get_by_ranges(&self.manifest, &self.decompressor, key, read).map_err(self.failed(number))
+        let stored =
+            get_by_ranges(&self.manifest, &self.decompressor, key, read).map_err(self.failed(number))?;
+        let mut value = Vec::new();
+        stored.map(|stored| self.show(key, &stored, &mut value).map(|()| value)).transpose()
+    }
+
+    /// Replaces `out` with the value that readers get.
+    fn show(&self, key: &[u8], stored: &[u8], out: &mut Vec<u8>) -> Result<(), Error> {
+        let Some(row_type) = &self.row_type else {
+            stored.clone_into(out);
+            return Ok(());
+        };
+        let failed = |cause| Error::file(self.url(), format!("the row of {}: {cause}", crate::show_key(key)));
+        row_type.show(stored, out).map(drop).map_err(failed)
     }
 
     /// All records in stored order, which is the same for any partition count.
@@ -100,16 +116,24 @@ impl Version {
         }
     }
 
-    /// Checks every file against the manifest, and every record against its checksum and the index.
+    /// Checks every file against the manifest, and every record against its checksum, the index and its type.
     pub fn verify(&self, progress: &Progress) -> Result<(), Error> {
         let count = self.manifest.partition_count();
         progress.begin(Stage::Reading, self.manifest.bytes());
         let threads = std::thread::available_parallelism().map_or(1, usize::from).min(8);
         workers::map(threads, progress, count as usize, |number| {
             let (info, number) = (self.manifest.partitions()[number], number as u32);
-            self.partition(number)?
-                .verify(&self.manifest, &self.decompressor)
-                .map_err(self.failed(number))?;
+            let partition = self.partition(number)?;
+            partition.verify(&self.manifest, &self.decompressor).map_err(self.failed(number))?;
+            let (mut plain, mut shown) = (Vec::new(), Vec::new());
+            for record in partition.scan(0).take_while(|_| self.row_type.is_some()) {
+                let Record { key, value, .. } = record.map_err(self.failed(number))?;
+                self.show(
+                    key,
+                    self.decompressor.plain(value, &mut plain).map_err(self.failed(number))?,
+                    &mut shown,
+                )?;
+            }
             if info.patch.is_some() {
                 let found = lockstep_format::FileInfo::of(&self.map(number, FileKind::Patch)?);
                 self.manifest.check_file(number, FileKind::Patch, found).map_err(self.failed(number))?;
@@ -175,7 +199,7 @@ impl Records<'_> {
                     .plain(value, &mut self.buffer)
                     .map_err(version.failed(self.number))?;
                 key.clone_into(&mut self.key);
-                value.clone_into(&mut self.value);
+                version.show(key, value, &mut self.value)?;
                 self.position = scan.position();
                 return Ok(true);
             }

@@ -25,7 +25,9 @@ pub enum Error {
     Mismatch { what: String, expected: String, found: String },
     #[error("the manifest is not valid: {0}")]
     Manifest(String),
-    #[error("the version has format {found}, and this release reads format {supported}: upgrade Lockstep")]
+    #[error(
+        "the version has format {found}, and this release reads formats up to {supported}: upgrade Lockstep"
+    )]
     UnsupportedFormat { found: u64, supported: u64 },
     #[error("a key of {0} bytes is past the limit of {MAX_KEY_BYTES}")]
     KeyTooLarge(usize),

@@ -36,7 +36,7 @@ pub use error::{Damage, Error};
 pub use hash::{KeyHash, MAX_PARTITIONS, default_partition_count, partition_of};
 pub use manifest::{
     Compression, Contents, FileInfo, FileKind, MANIFEST_FILE, MAX_MANIFEST_BYTES, Manifest, Md5, Md5Hasher,
-    PartitionInfo,
+    PartitionInfo, RowInfo,
 };
 pub use patch::{PatchWriter, apply_patch};
 pub use probe::{Probe, get_by_ranges};

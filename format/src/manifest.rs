@@ -11,7 +11,8 @@ use crate::{Error, MAX_DICTIONARY_BYTES, MAX_PARTITIONS};
 
 pub const MANIFEST_FILE: &str = "manifest.json";
 pub const MAX_MANIFEST_BYTES: usize = 4 << 20;
-const FORMAT: u64 = 1;
+const PLAIN_FORMAT: u64 = 1;
+const TYPED_FORMAT: u64 = 2;
 /// Offsets in the index have 48 bits. The bound also keeps sums over partitions from overflowing.
 const MAX_FILE_BYTES: u64 = 1 << 48;
 const MAX_CONTENT_TYPE_BYTES: usize = 255;
@@ -122,6 +123,15 @@ pub enum Compression {
     },
 }
 
+/// How a typed version stores its values. The crate `lockstep-rows` gives it its meaning.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RowInfo {
+    /// Each as `NAME: TYPE`.
+    pub columns: Vec<String>,
+    /// Readers of bytes get the only column's cell, and not an object.
+    pub lone: bool,
+}
+
 /// What a builder puts into a manifest.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -129,6 +139,9 @@ pub struct Contents {
     pub content_type: String,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub schema: BTreeMap<String, String>,
+    /// Makes it format 2. In format 1 a field of this name means nothing, so it is read by itself.
+    #[serde(skip_deserializing, skip_serializing_if = "Option::is_none")]
+    pub row: Option<RowInfo>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub compression: Option<Compression>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -201,7 +214,8 @@ impl Manifest {
             contents: &'a Contents,
         }
         let partition_count = contents.partitions.len();
-        let totals = Totals { format: FORMAT, records: contents.records(), partition_count };
+        let format = if contents.row.is_some() { TYPED_FORMAT } else { PLAIN_FORMAT };
+        let totals = Totals { format, records: contents.records(), partition_count };
         let mut encoded = serde_json::to_vec_pretty(&File { totals, contents }).map_err(invalid)?;
         encoded.push(b'\n');
         Self::parse(&encoded)
@@ -212,16 +226,22 @@ impl Manifest {
         struct Format {
             format: u64,
         }
+        #[derive(Deserialize)]
+        struct Typed {
+            row: RowInfo,
+        }
         if bytes.len() > MAX_MANIFEST_BYTES {
             return Err(invalid("it is larger than 4 MiB"));
         }
         // Read first and alone, because another format may differ in everything else.
         let Format { format } = serde_json::from_slice(bytes).map_err(invalid)?;
-        if format != FORMAT {
-            return Err(Error::UnsupportedFormat { found: format, supported: FORMAT });
-        }
+        let row = match format {
+            PLAIN_FORMAT => None,
+            TYPED_FORMAT => Some(serde_json::from_slice::<Typed>(bytes).map_err(invalid)?.row),
+            _ => return Err(Error::UnsupportedFormat { found: format, supported: TYPED_FORMAT }),
+        };
         let totals: Totals = serde_json::from_slice(bytes).map_err(invalid)?;
-        let contents: Contents = serde_json::from_slice(bytes).map_err(invalid)?;
+        let contents = Contents { row, ..serde_json::from_slice(bytes).map_err(invalid)? };
         if let Some(fault) = contents.fault() {
             return Err(invalid(fault));
         }
@@ -275,6 +295,11 @@ impl Manifest {
     /// A field that is only ever null has the type `null`; otherwise nulls do not count.
     pub fn schema_fields(&self) -> BTreeMap<String, String> {
         self.contents.schema.clone()
+    }
+
+    /// `None` unless the values are typed rows.
+    pub fn row(&self) -> Option<&RowInfo> {
+        self.contents.row.as_ref()
     }
 
     pub fn compression(&self) -> Option<&Compression> {

@@ -145,6 +145,12 @@ impl<B: AsRef<[u8]>> Partition<B> {
         Scan::new(self.data.as_ref(), position)
     }
 
+    /// A position for [`scan`](Self::scan) that is shortly before all records of this hash and greater ones.
+    pub fn position_before(&self, hash: KeyHash) -> Result<u64, Damage> {
+        let block = Block::at(self.index.as_ref(), self.probe(hash).block)?;
+        block.check(self.header.salt).map(|()| block.range(0).start)
+    }
+
     /// Where the first records lie in the data file, from the index alone.
     pub fn first_ranges(&self, most: usize) -> Result<Vec<Range<usize>>, Damage> {
         let mut ranges = Vec::new();

@@ -20,6 +20,7 @@ pub static SAMPLE: LazyLock<Sample> = LazyLock::new(|| {
     keys.iter().for_each(|key| writer.push(KeyHash::of(key), key, Value::plain(key)).unwrap());
     let written = writer.finish().unwrap();
     let contents = Contents {
+        row: None,
         content_type: "text/plain".into(),
         schema: Default::default(),
         compression: None,

@@ -55,12 +55,14 @@ impl Types {
         Ok(match &self.nodes[node] {
             Node::Null => cell::null(out),
             Node::Boolean => cell::json(out, &(read_array(bytes)? != [0])),
-            Node::Integer => cell::json(out, &read_long(bytes)?),
+            Node::Integer { .. } => cell::json(out, &read_long(bytes)?),
             Node::Float => cell::float(out, f32::from_le_bytes(read_array(bytes)?)),
             Node::Double => cell::float(out, f64::from_le_bytes(read_array(bytes)?)),
             Node::String => cell::text(out, read_bytes(bytes, None)?)?,
             Node::Bytes(size) => cell::raw(out, read_bytes(bytes, *size)?, Kind::Bytes),
-            Node::Decimal { size, scale } => cell::decimal(out, digits(read_bytes(bytes, *size)?)?, *scale),
+            Node::Decimal { size, scale, .. } => {
+                cell::decimal(out, digits(read_bytes(bytes, *size)?)?, *scale)
+            }
             Node::Uuid => cell::uuid(out, &read_array::<16>(bytes)?),
             Node::Duration => {
                 let mut part = || read_array(bytes).map(|part| i64::from(u32::from_le_bytes(part)));

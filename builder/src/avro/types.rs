@@ -12,7 +12,9 @@ const MAX_DECIMAL_SCALE: u64 = 1000;
 pub(crate) enum Node {
     Null,
     Boolean,
-    Integer,
+    Integer {
+        is_long: bool,
+    },
     Float,
     Double,
     String,
@@ -20,6 +22,7 @@ pub(crate) enum Node {
     Bytes(Option<usize>),
     Decimal {
         size: Option<usize>,
+        precision: u64,
         scale: i16,
     },
     Uuid,
@@ -83,7 +86,7 @@ impl Types {
             ("int" | "long", Some(("time", per_second))) => Node::Time { per_second },
             ("long", Some(("timestamp", per_second))) => Node::Timestamp { per_second, in_utc: true },
             ("long", Some(("local-timestamp", per_second))) => Node::Timestamp { per_second, in_utc: false },
-            ("int" | "long", _) => Node::Integer,
+            ("int" | "long", _) => Node::Integer { is_long: name == "long" },
             ("float", _) => Node::Float,
             ("double", _) => Node::Double,
             ("string", _) => Node::String,
@@ -126,7 +129,7 @@ impl Types {
         let found = match &self.nodes[node] {
             Node::Null | Node::Union(_) => Type::Null,
             Node::Boolean => Type::Boolean,
-            Node::Integer | Node::Float | Node::Double | Node::Decimal { .. } => Type::Number,
+            Node::Integer { .. } | Node::Float | Node::Double | Node::Decimal { .. } => Type::Number,
             Node::Array(_) => Type::Array,
             Node::Map(_) | Node::Record(_) => Type::Object,
             _ => Type::String,
@@ -149,7 +152,11 @@ impl Types {
 fn binary(schema: &Value, size: Option<usize>) -> Result<Node, String> {
     Ok(match (schema["logicalType"].as_str(), size) {
         (Some("decimal"), _) => match schema["scale"].as_u64().unwrap_or(0) {
-            scale @ ..=MAX_DECIMAL_SCALE => Node::Decimal { size, scale: scale as i16 },
+            scale @ ..=MAX_DECIMAL_SCALE => Node::Decimal {
+                size,
+                precision: schema["precision"].as_u64().unwrap_or(0),
+                scale: scale as i16,
+            },
             _ => return Err("a decimal's scale is past 1000".into()),
         },
         (Some("uuid"), Some(16)) => Node::Uuid,

@@ -8,12 +8,13 @@ use std::sync::Mutex;
 use arrow_array::{RecordBatch, RecordBatchReader};
 use arrow_ipc::reader::{FileReader, StreamReader};
 use arrow_schema::Schema as ArrowSchema;
+use lockstep_rows::Number;
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 
 use super::blocks::MAX_ROW_BYTES;
 use super::pandas::{self, RangeIndex};
-use super::{Context, Source, Stream, arrow_cell, lock};
+use super::{Context, Source, Stream, arrow_cell, arrow_typed, lock};
 use crate::cell::{self, Cell};
 use crate::collect::{Collector, Kinds};
 use crate::key::{Key, Oddities};
@@ -56,7 +57,13 @@ impl Table {
         let mut names: Vec<_> = fields.iter().map(|field| field.name().clone()).collect();
         let index = metadata.range_index(&names, &context.columns);
         names.extend(index.as_ref().map(|index| index.name.clone()));
+        let unwanted = if context.columns.value.is_empty() { metadata.unnamed_indexes() } else { Vec::new() };
+        let declared = |column: usize| match fields.get(column) {
+            Some(field) => arrow_typed::type_of(field),
+            None => Ok(lockstep_rows::Type::Number(Number::Int64)),
+        };
         let layout = Layout::new(&context.columns, &names, &context.constants)
+            .and_then(|layout| layout.without(&unwanted).with_types(&context.columns, declared))
             .map_err(|cause| context.error(cause))?;
         layout.describe(schema, |column, path, schema| match fields.get(column) {
             Some(field) => arrow_cell::describe(field.data_type(), path, schema),
@@ -78,19 +85,22 @@ impl Table {
 
     /// `first_row` is the batch's place in the table, from 1.
     #[inline]
-    fn write(
+    fn assemble(
         &self,
         (batch, first_row): (&RecordBatch, u64),
         row: usize,
-        column: usize,
-        out: &mut Vec<u8>,
+        key: &mut Key,
+        value: &mut Vec<u8>,
     ) -> Cell {
-        match self.places.get(column) {
+        let read = |column: usize, out: &mut Vec<u8>| match self.places.get(column) {
             Some(&place) => {
                 arrow_cell::write(batch.schema_ref().field(place), batch.column(place), row, out, 0)
             }
             None => Ok(cell::json(out, &self.index.as_ref().map(|index| index.at(first_row + row as u64)))),
-        }
+        };
+        self.layout.assemble_copying(key, value, read, |column, kind, out| {
+            arrow_typed::pack(kind, batch.column(*self.places.get(column)?), row, out)
+        })
     }
 
     fn check_end(&self, rows: u64, context: &Context) -> Result<(), Error> {
@@ -107,6 +117,7 @@ fn guarded<T, E: ToString>(context: &Context, read: impl FnOnce() -> Result<T, E
 impl Batches {
     pub fn new(reader: BatchReader, context: Context, collector: &mut Collector<'_>) -> Result<Self, Error> {
         let table = Table::new(&reader.schema(), &context, &mut collector.schema)?;
+        collector.expect_same_type(&table.layout, &context.url)?;
         Ok(Self::start(reader, context, table))
     }
 
@@ -146,6 +157,7 @@ impl Batches {
     ) -> Result<Self, Error> {
         let metadata = guarded(&context, || super::parquet::metadata(&file))?;
         let mut table = Table::new(metadata.schema(), &context, &mut collector.schema)?;
+        collector.expect_same_type(&table.layout, &context.url)?;
         let used = table.used();
         used.iter().enumerate().for_each(|(place, &column)| table.places[column] = place);
 
@@ -183,8 +195,9 @@ impl Source for Batches {
         let Some((batch, first_row)) = self.next()? else { return Ok(false) };
         for row in 0..batch.num_rows() {
             let origin = Origin::new(self.context.number, first_row + row as u64);
-            let read = |column, out: &mut Vec<u8>| self.table.write((&batch, first_row), row, column, out);
-            collector.row(origin, &self.table.layout, read)?;
+            collector.record(origin, false, |key, value| {
+                self.table.assemble((&batch, first_row), row, key, value)
+            })?;
         }
         Ok(true)
     }
@@ -226,13 +239,15 @@ pub fn encode_batch(
     let (mut key, mut value, mut kinds, mut oddities) =
         (Key::default(), Vec::new(), Kinds::default(), Oddities::default());
     for row in 0..batch.num_rows() {
-        let read = |column, out: &mut Vec<u8>| table.write((batch, 1), row, column, out);
         kinds.count(
-            table.layout.assemble(&mut key, &mut value, read).map_err(|cause| Error::file("a row", cause))?,
+            table
+                .assemble((batch, 1), row, &mut key, &mut value)
+                .map_err(|cause| Error::file("a row", cause))?,
         );
         oddities.add(key.oddities);
         check_sizes(&key.bytes, &value)?;
         each(&key.bytes, &value);
     }
-    Ok((Description { content_type: kinds.content_type().into(), schema: schema.fields() }, oddities))
+    let row = table.layout.row_type().map(|row| row.info());
+    Ok((Description { content_type: kinds.content_type().into(), schema: schema.fields(), row }, oddities))
 }

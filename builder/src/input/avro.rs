@@ -120,7 +120,9 @@ impl Container {
         };
         let (names, columns): (Vec<_>, Vec<_>) = fields.iter().cloned().unzip();
         let layout = Layout::new(&context.columns, &names, &context.constants)
+            .and_then(|layout| layout.with_types(&context.columns, |column| types.type_of(columns[column])))
             .map_err(|cause| context.error(cause))?;
+        collector.expect_same_type(&layout, &context.url)?;
         layout.describe(&mut collector.schema, |column, path, schema| {
             types.describe(columns[column], path, schema, &[])
         });

@@ -8,12 +8,12 @@ use super::blocks::{Blocks, NOT_UTF8, split_line};
 use super::csv_header;
 use super::csv_row::{Dialect, Fault, Field};
 use super::{Context, Format, Quotes, Reading, Source, escapes, lock};
-use crate::Error;
 use crate::cell::{self, Cell, Kind};
 use crate::collect::Collector;
 use crate::layout::{Layout, MAX_COLUMNS};
 use crate::schema::Type;
 use crate::sort::Origin;
+use crate::{Error, typing};
 
 const STRAY_QUOTE: &str = "text follows a closing quote; if quotes are written \\\" as by Spark, add \
                            --quotes backslash, and if nothing is quoted, --quotes none or --escapes";
@@ -52,7 +52,9 @@ impl Table {
         let header = csv_header::find(text, name_and_format, reading, &context.constants);
         let header = header.map_err(|cause| context.error(cause))?;
         let layout = Layout::with_unnamed(&context.columns, &header.names, &context.constants);
+        let layout = layout.and_then(|layout| layout.with_types(&context.columns, typing::unstated));
         let layout = layout.map_err(|cause| context.error(cause))?;
+        collector.expect_same_type(&layout, &context.url)?;
         blocks.skip(header.data_at);
         if header.title_rows > 0 {
             let note =

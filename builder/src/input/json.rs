@@ -1,57 +1,28 @@
 //! JSON Lines, and one array of objects. Numbers keep their digits.
 
-use std::borrow::Cow;
-use std::collections::BTreeSet;
 use std::fmt;
 use std::sync::Mutex;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
+use lockstep_rows::RowType;
+use lockstep_rows::json::Text;
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::error::Category;
 use serde_json::value::RawValue;
 
 use super::blocks::{Block, Blocks, NOT_UTF8, count_lines, last_line_end, split_line};
+use super::json_layout::{self, UnseenColumns};
 use super::{Context, Source, lock};
+use crate::Error;
 use crate::cell::{self, Cell, Kind, MAX_DEPTH, TOO_DEEP};
 use crate::collect::Collector;
 use crate::key::PANDAS_ADVICE;
-use crate::layout::{Layout, MAX_COLUMNS, find};
+use crate::layout::{Layout, MAX_COLUMNS};
 use crate::schema::string_length;
 use crate::sort::Origin;
-use crate::{Columns, Error};
 
 const CACHED_LAYOUTS: usize = 32;
-const REMEMBERED_NAMES: usize = 200;
-
-/// Writers leave out null fields, so one of several value columns may be missing from a row. One that is
-/// missing from all rows is a mistake, which only the end of the input can show.
-pub(super) struct UnseenColumns {
-    /// The columns not seen yet, and some names that were.
-    state: Mutex<(Vec<String>, BTreeSet<String>)>,
-}
-
-impl UnseenColumns {
-    pub fn new(columns: &Columns) -> Self {
-        Self { state: Mutex::new((columns.value.clone(), BTreeSet::new())) }
-    }
-
-    fn saw(&self, names: &[String]) {
-        let (unseen, seen) = &mut *lock(&self.state);
-        unseen.retain(|wanted| find(names, wanted).is_err());
-        let room = REMEMBERED_NAMES.saturating_sub(seen.len());
-        seen.extend(names.iter().take(room).cloned());
-    }
-
-    pub fn check(&self) -> Result<(), Error> {
-        let (unseen, seen) = &*lock(&self.state);
-        let seen: Vec<_> = seen.iter().cloned().collect();
-        match unseen.first().filter(|_| !seen.is_empty()) {
-            Some(wanted) => find(&seen, wanted).map(drop).map_err(Error::Options),
-            None => Ok(()),
-        }
-    }
-}
 
 pub(super) struct Documents<'a> {
     blocks: Mutex<Blocks>,
@@ -60,18 +31,37 @@ pub(super) struct Documents<'a> {
     /// Whether the array's last block was handed out.
     saw_end: AtomicBool,
     unseen: &'a UnseenColumns,
+    row_type: Option<RowType>,
 }
 
 /// The layout for each list of field names that a block's rows had.
 type Layouts = Vec<(Vec<String>, Result<Layout, String>)>;
 
 impl<'a> Documents<'a> {
-    pub fn open(mut blocks: Blocks, context: Context, unseen: &'a UnseenColumns) -> Result<Self, Error> {
+    pub fn open(
+        mut blocks: Blocks,
+        context: Context,
+        unseen: &'a UnseenColumns,
+        collector: &mut Collector<'_>,
+    ) -> Result<Self, Error> {
+        let full = json_layout::of_full_row(&context).map_err(|cause| context.error(cause))?;
+        if let Some(layout) = &full {
+            collector.expect_same_type(layout, &context.url)?;
+            layout.describe(&mut collector.schema, |_, _, _| {});
+        }
+        let row_type = full.and_then(|layout| layout.row_type().cloned());
         let text = blocks.peek().map_err(|error| context.error(error))?;
         let after_bracket = text.trim_ascii_start().strip_prefix(b"[").map(|rest| text.len() - rest.len());
         blocks.skip(after_bracket.unwrap_or(0));
         let is_array = after_bracket.is_some();
-        Ok(Self { blocks: Mutex::new(blocks), context, is_array, saw_end: AtomicBool::new(false), unseen })
+        Ok(Self {
+            blocks: Mutex::new(blocks),
+            context,
+            is_array,
+            saw_end: AtomicBool::new(false),
+            unseen,
+            row_type,
+        })
     }
 
     fn lines(&self, block: &Block, collector: &mut Collector<'_>) -> Result<(), Error> {
@@ -121,7 +111,7 @@ impl<'a> Documents<'a> {
         layouts: &mut Layouts,
         collector: &mut Collector<'_>,
     ) -> Result<(), Error> {
-        collector.record(Origin::new(self.context.number, line), true, |key, value| {
+        collector.record(Origin::new(self.context.number, line), self.row_type.is_none(), |key, value| {
             let text = str::from_utf8(text).map_err(|_| NOT_UTF8)?;
             let (mut quoted, mut bare) = (String::new(), Vec::new());
             let Fields(fields) = match serde_json::from_str(text) {
@@ -137,7 +127,7 @@ impl<'a> Documents<'a> {
             let known = layouts.iter().position(|(names, _)| is_same(names)).unwrap_or_else(|| {
                 layouts.truncate(CACHED_LAYOUTS);
                 let names: Vec<_> = fields.iter().map(|(name, _)| name.0.to_string()).collect();
-                let layout = self.layout(names.clone());
+                let layout = self.layout(&names);
                 layouts.push((names, layout));
                 layouts.len() - 1
             });
@@ -162,14 +152,14 @@ impl<'a> Documents<'a> {
         })
     }
 
-    fn layout(&self, mut names: Vec<String>) -> Result<Layout, String> {
-        let Context { columns, constants, .. } = &self.context;
-        if columns.value.len() > 1 {
-            let all: Vec<_> = names.iter().chain(constants.iter().map(|(name, _)| name)).cloned().collect();
-            self.unseen.saw(&all);
-            names.extend(columns.value.iter().filter(|wanted| find(&all, wanted).is_err()).cloned());
+    fn layout(&self, names: &[String]) -> Result<Layout, String> {
+        let layout = json_layout::of_row(&self.context, names, self.unseen)?;
+        if layout.row_type() != self.row_type.as_ref() {
+            return Err(
+                "its fields are not spelled as in --value; a typed build needs the exact names".into()
+            );
         }
-        Layout::new(columns, &names, constants)
+        Ok(layout)
     }
 }
 
@@ -272,10 +262,6 @@ fn write_cell(json: &str, out: &mut Vec<u8>) -> Cell {
     }
     Ok(Kind::Json)
 }
-
-/// A string that is borrowed unless it has escapes.
-#[derive(serde::Deserialize)]
-struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
 
 /// An object's members in their order, with the values unparsed.
 struct Fields<'a>(Vec<(Text<'a>, &'a RawValue)>);

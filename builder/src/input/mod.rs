@@ -2,6 +2,7 @@
 
 pub(crate) mod arrow;
 mod arrow_cell;
+mod arrow_typed;
 mod avro;
 mod blocks;
 mod csv;
@@ -10,6 +11,7 @@ mod csv_row;
 pub(crate) mod discover;
 mod escapes;
 mod json;
+mod json_layout;
 mod open;
 mod pandas;
 mod parquet;
@@ -111,7 +113,7 @@ pub(crate) fn read_files<'a>(
     options: &Options,
     shared: &'a Shared<'a>,
 ) -> Result<Vec<Collector<'a>>, Error> {
-    let unseen = json::UnseenColumns::new(&reading.columns);
+    let unseen = json_layout::UnseenColumns::new(&reading.columns);
     let open = |number, collector: &mut Collector<'_>| {
         open::open(&files[number], number, reading, options, &unseen, collector)
     };

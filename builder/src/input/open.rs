@@ -7,6 +7,7 @@ use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use super::blocks::Blocks;
 use super::discover::InputFile;
+use super::json_layout::UnseenColumns;
 use super::signatures::{self, Compression, HEAD_BYTES, format_by_magic, format_by_name};
 use super::{Context, Format, Reading, Source, Stream, arrow, avro, csv, json};
 use crate::collect::Collector;
@@ -20,7 +21,7 @@ pub(super) fn open<'a>(
     number: usize,
     reading: &Reading,
     options: &Options,
-    unseen: &'a json::UnseenColumns,
+    unseen: &'a UnseenColumns,
     collector: &mut Collector<'_>,
 ) -> Result<Option<Arc<dyn Source + 'a>>, Error> {
     let (columns, constants) = (reading.columns.clone(), file.constants.clone());
@@ -75,7 +76,7 @@ pub(super) fn open<'a>(
                 return if is_usual { Ok(None) } else { Err(context.error("it is empty")) };
             }
             if format == Some(Format::Json) || (format.is_none() && matches!(start[0], b'{' | b'[')) {
-                Arc::new(json::Documents::open(blocks, context, unseen)?)
+                Arc::new(json::Documents::open(blocks, context, unseen, collector)?)
             } else {
                 Arc::new(csv::Table::open(blocks, context, (name, format), reading, collector)?)
             }

@@ -42,6 +42,12 @@ impl Metadata {
         Some(RangeIndex { name: name.into(), start, step, rows })
     }
 
+    /// The columns for an index without a name: the row numbers that a filter or a sort leaves behind.
+    pub fn unnamed_indexes(&self) -> Vec<&str> {
+        let indexes = self.0["index_columns"].as_array().into_iter().flatten().filter_map(Value::as_str);
+        indexes.filter(|name| name.starts_with("__index_level_")).collect()
+    }
+
     /// The columns of periods. Only PyArrow also marks their fields.
     pub fn periods(&self) -> Vec<&str> {
         let columns = self.0["columns"].as_array().into_iter().flatten();

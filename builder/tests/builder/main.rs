@@ -66,7 +66,7 @@ fn options() -> Options {
 fn by(key: &[&str], value: &[&str]) -> Reading {
     let owned = |names: &[&str]| names.iter().map(|name| name.to_string()).collect();
     Reading {
-        columns: Columns { key: owned(key), value: owned(value), literal_keys: false },
+        columns: Columns { key: owned(key), value: owned(value), ..Columns::default() },
         ..Reading::default()
     }
 }

@@ -7,13 +7,15 @@ use std::time::{Duration, Instant};
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use indicatif::{HumanBytes, HumanCount};
-use lockstep_builder::{Columns, Duplicates, Format, Options, Quotes, Reading, Report, build_files};
+use lockstep_builder::{
+    Columns, Duplicates, Format, Options, Quotes, Reading, Report, Types, advice_on_types, build_files,
+    parse_memory,
+};
 use lockstep_storage::Location;
 
 use super::progress;
 use super::store_version::Naming;
 
-const MIN_MEMORY_BYTES: usize = 1 << 20;
 const FORMATS: [(&str, Format); 8] = [
     ("csv", Format::Csv),
     ("tsv", Format::Tsv),
@@ -46,6 +48,14 @@ pub struct Arguments {
     /// Keep a key such as 5.0 as it is spelled, and take NaN, lists and objects for keys
     #[arg(long)]
     literal_keys: bool,
+
+    /// Store the values as typed rows, which readers can also get as Arrow
+    #[arg(long)]
+    typed: bool,
+
+    /// A column's type, such as float32 or 'list<float32, 384>'; '*' names all others. Implies --typed
+    #[arg(long = "type", value_name = "COLUMN=TYPE", value_parser = parse_type)]
+    types: Vec<(String, String)>,
 
     /// A new folder: a path, or an s3://, gs://, az:// or hdfs:// URL
     #[arg(short, long, value_name = "URL")]
@@ -169,29 +179,34 @@ fn parse_content_type(text: &str) -> Result<String, &'static str> {
     if is_valid { Ok(text.into()) } else { Err("give a media type, such as application/x-protobuf") }
 }
 
-fn parse_memory(text: &str) -> Result<usize, &'static str> {
-    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
-    let unit = unit.to_ascii_lowercase();
-    let unit = unit.strip_suffix('b').unwrap_or(&unit);
-    let (prefix, base) = unit.strip_suffix('i').map_or((unit, 1000f64), |prefix| (prefix, 1024.0));
-    let power = ["", "k", "m", "g", "t"].iter().position(|known| *known == prefix);
-    let bytes = number
-        .trim()
-        .parse()
-        .ok()
-        .zip(power)
-        .map(|(number, power): (f64, _)| number * base.powi(power as i32));
-    let bytes = bytes.map(|bytes| bytes as usize).filter(|&bytes| bytes >= MIN_MEMORY_BYTES);
-    bytes.ok_or("give a size of at least 1MiB, such as 256MiB or 4GiB")
+fn parse_type(text: &str) -> Result<(String, String), String> {
+    let (name, kind) = text.split_once('=').ok_or("write NAME=TYPE, such as price=float32")?;
+    Types::new([(name, kind)]).map(|_| (name.into(), kind.into()))
 }
 
 pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     super::blocking(move || {
-        let Arguments { inputs, key, value, literal_keys, output, duplicates, naming, input, writing } =
-            arguments;
+        let Arguments {
+            inputs,
+            key,
+            value,
+            literal_keys,
+            typed,
+            types,
+            output,
+            duplicates,
+            naming,
+            input,
+            writing,
+        } = arguments;
+        let stated =
+            Types::new(types.iter().map(|(name, kind)| (&**name, &**kind))).map_err(anyhow::Error::msg)?;
+        let types = (typed || !types.is_empty()).then_some(stated);
         let store_version = naming.resolve(&Location::parse(&output)?)?;
-        let (reading, options) =
-            (input.into_reading(Columns { key, value, literal_keys }), writing.into_options(duplicates));
+        let (reading, options) = (
+            input.into_reading(Columns { key, value, literal_keys, types }),
+            writing.into_options(duplicates),
+        );
         let started = Instant::now();
         let report =
             progress::show_during(&options.progress, || build_files(&output, &inputs, &reading, &options))?;
@@ -238,8 +253,9 @@ impl Writing {
 }
 
 fn summarize(report: &Report, elapsed: Duration) {
-    report.notes.iter().for_each(|note| eprintln!("note: {note}"));
     let manifest = &report.manifest;
+    let notes = report.notes.iter().map(String::as_str).chain(advice_on_types(manifest));
+    notes.for_each(|note| eprintln!("note: {note}"));
     let (records, bytes) = (super::count_records(manifest.records()), HumanBytes(manifest.bytes()));
     eprintln!("built {}: {records}, {bytes}, in {elapsed:.1?}", report.url);
     for (count, what) in

@@ -41,6 +41,7 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
                 "base": manifest.base(),
                 "patchedBytes": patched_bytes(manifest),
                 "schema": manifest.schema_fields(),
+                "columns": manifest.row().map(|row| &row.columns),
             });
             writeln!(out, "{summary:#}")?;
             return Ok(ExitCode::SUCCESS);
@@ -57,6 +58,9 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
         }
         for (number, (path, kind)) in manifest.schema_fields().iter().enumerate() {
             writeln!(out, "{:14}{}: {kind}", if number == 0 { "schema" } else { "" }, path.escape_debug())?;
+        }
+        for (number, column) in manifest.row().iter().flat_map(|row| &row.columns).enumerate() {
+            writeln!(out, "{:14}{column}", if number == 0 { "typed columns" } else { "" })?;
         }
         Ok(ExitCode::SUCCESS)
     })

@@ -57,6 +57,13 @@ fn whole(records: &Records) -> (Partition<Vec<u8>>, PartitionInfo) {
 
 fn manifest_of(partitions: Vec<PartitionInfo>, compression: Option<Compression>) -> Manifest {
     let content_type = "text/plain".into();
-    Manifest::new(&Contents { content_type, schema: BTreeMap::new(), compression, base: None, partitions })
-        .unwrap()
+    Manifest::new(&Contents {
+        content_type,
+        schema: BTreeMap::new(),
+        row: None,
+        compression,
+        base: None,
+        partitions,
+    })
+    .unwrap()
 }

@@ -34,7 +34,7 @@ fn a_manifest_with_impossible_contents_is_refused() {
 
 #[test]
 fn a_later_format_asks_for_an_upgrade() {
-    assert!(Manifest::parse(br#"{"format": 2}"#).unwrap_err().to_string().contains("upgrade"));
+    assert!(Manifest::parse(br#"{"format": 3}"#).unwrap_err().to_string().contains("upgrade"));
 }
 
 #[test]

@@ -23,5 +23,6 @@ fn access(endpoint: &str) -> Access {
 fn manifest(content_type: &str) -> Manifest {
     let partitions = vec![PartitionWriter::new(0, 1, Vec::new()).unwrap().finish().unwrap().info];
     let (content_type, schema) = (content_type.into(), BTreeMap::new());
-    Manifest::new(&Contents { content_type, schema, compression: None, base: None, partitions }).unwrap()
+    Manifest::new(&Contents { content_type, schema, row: None, compression: None, base: None, partitions })
+        .unwrap()
 }

@@ -1,4 +1,4 @@
-//! How a typed cell is spelled. Every input format goes through here, so all spell a value alike.
+//! How a typed cell is spelled. Every input format goes through here, and so do typed rows, so all spell a value alike.
 //!
 //! A reader appends a cell's bare form to a buffer and returns its [`Kind`]. That form is what a key or a
 //! lone value stores; [`to_json`] turns it into JSON in place.
@@ -7,13 +7,14 @@ use std::io::Write;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-pub(crate) const MAX_DEPTH: usize = 128;
-pub(crate) const TOO_DEEP: &str = "it is nested more than 128 levels deep";
+pub const MAX_DEPTH: usize = 128;
+pub const TOO_DEEP: &str = "it is nested more than 128 levels deep";
+pub const TOO_LARGE: &str = "its value is past the limit of 64 MiB";
 const SECONDS_PER_DAY: i64 = 86_400;
 const NANOS_PER_SECOND: i64 = 1_000_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Kind {
+pub enum Kind {
     /// Valid UTF-8, unquoted.
     Text,
     Bytes,
@@ -27,11 +28,11 @@ pub(crate) enum Kind {
 }
 
 /// What a reader returns; the error says what is wrong with the row.
-pub(crate) type Cell = Result<Kind, String>;
+pub type Cell = Result<Kind, String>;
 
 /// Rewrites the cell at `out[start..]` as JSON.
 #[inline]
-pub(crate) fn to_json(out: &mut Vec<u8>, start: usize, kind: Kind) {
+pub fn to_json(out: &mut Vec<u8>, start: usize, kind: Kind) {
     // No early exit, so that the scan vectorizes.
     let is_plain = |text: &[u8]| {
         text.iter().fold(true, |plain, &byte| plain & (byte >= b' ') & (byte != b'"') & (byte != b'\\'))
@@ -55,34 +56,34 @@ pub(crate) fn to_json(out: &mut Vec<u8>, start: usize, kind: Kind) {
 
 /// Writes the cell that `write` gives as JSON.
 #[inline]
-pub(crate) fn nested(out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>) -> Cell) -> Result<(), String> {
+pub fn nested(out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>) -> Cell) -> Result<(), String> {
     let start = out.len();
     let kind = write(out)?;
     to_json(out, start, kind);
     // A few bytes of a list of nulls, or of a dictionary, can stand for any amount of JSON.
     if out.len() > lockstep_format::MAX_VALUE_BYTES {
-        return Err("its value is past the limit of 64 MiB".into());
+        return Err(TOO_LARGE.into());
     }
     Ok(())
 }
 
 /// Starts the next item of an array or object.
 #[inline]
-pub(crate) fn separate(out: &mut Vec<u8>) {
+pub fn separate(out: &mut Vec<u8>) {
     if !matches!(out.last(), Some(b'[' | b'{')) {
         out.push(b',');
     }
 }
 
 /// Starts the next member of an object.
-pub(crate) fn member(out: &mut Vec<u8>, name: &str) {
+pub fn member(out: &mut Vec<u8>, name: &str) {
     separate(out);
     json(out, name);
     out.push(b':');
 }
 
 /// Starts the next member of an object with a map's key, which may be of any type.
-pub(crate) fn map_key(out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>) -> Cell) -> Result<(), String> {
+pub fn map_key(out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>) -> Cell) -> Result<(), String> {
     separate(out);
     nested(out, |out| Ok(if write(out)? == Kind::Bytes { Kind::Bytes } else { Kind::Text }))?;
     out.push(b':');
@@ -90,28 +91,28 @@ pub(crate) fn map_key(out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>) -> Cel
 }
 
 #[inline]
-pub(crate) fn raw(out: &mut Vec<u8>, bytes: &[u8], kind: Kind) -> Kind {
+pub fn raw(out: &mut Vec<u8>, bytes: &[u8], kind: Kind) -> Kind {
     out.extend_from_slice(bytes);
     kind
 }
 
-pub(crate) fn null(out: &mut Vec<u8>) -> Kind {
+pub fn null(out: &mut Vec<u8>) -> Kind {
     raw(out, b"null", Kind::Null)
 }
 
-pub(crate) fn text(out: &mut Vec<u8>, bytes: &[u8]) -> Cell {
+pub fn text(out: &mut Vec<u8>, bytes: &[u8]) -> Cell {
     str::from_utf8(bytes).map(|_| raw(out, bytes, Kind::Text)).map_err(|_| "a string is not UTF-8".into())
 }
 
 /// For integers, booleans and strings.
 #[inline]
-pub(crate) fn json(out: &mut Vec<u8>, value: &(impl serde::Serialize + ?Sized)) -> Kind {
+pub fn json(out: &mut Vec<u8>, value: &(impl serde::Serialize + ?Sized)) -> Kind {
     serde_json::to_writer(out, value).expect("plain values serialize, and vectors take any write");
     Kind::Json
 }
 
 /// The shortest digits that read back to the same number.
-pub(crate) fn float<F: serde::Serialize + Into<f64> + Copy>(out: &mut Vec<u8>, number: F) -> Kind {
+pub fn float<F: serde::Serialize + Into<f64> + Copy>(out: &mut Vec<u8>, number: F) -> Kind {
     match number.into() {
         f64::INFINITY => raw(out, b"Infinity", Kind::NotFinite),
         f64::NEG_INFINITY => raw(out, b"-Infinity", Kind::NotFinite),
@@ -124,7 +125,7 @@ pub(crate) fn float<F: serde::Serialize + Into<f64> + Copy>(out: &mut Vec<u8>, n
 }
 
 /// The exact number `unscaled` / 10^`scale`.
-pub(crate) fn decimal(out: &mut Vec<u8>, unscaled: impl ToString, scale: i16) -> Kind {
+pub fn decimal(out: &mut Vec<u8>, unscaled: impl ToString, scale: i16) -> Kind {
     let unscaled = unscaled.to_string();
     let (sign, digits) = unscaled.split_at(usize::from(unscaled.starts_with('-')));
     let places = usize::from(scale.unsigned_abs());
@@ -139,7 +140,7 @@ pub(crate) fn decimal(out: &mut Vec<u8>, unscaled: impl ToString, scale: i16) ->
 }
 
 /// `2024-02-29`, from days since 1970, in the proleptic Gregorian calendar.
-pub(crate) fn date(out: &mut Vec<u8>, days: i64) -> Kind {
+pub fn date(out: &mut Vec<u8>, days: i64) -> Kind {
     // Years start in March here, which puts the leap day last; 146,097 days are 400 years.
     let since_year_zero = i128::from(days) + 719_468;
     let (era, day_of_era) = (since_year_zero.div_euclid(146_097), since_year_zero.rem_euclid(146_097));
@@ -156,7 +157,7 @@ pub(crate) fn date(out: &mut Vec<u8>, days: i64) -> Kind {
 }
 
 /// `13:05:09.25`, from ticks since midnight.
-pub(crate) fn time(out: &mut Vec<u8>, ticks: i64, per_second: i64) -> Kind {
+pub fn time(out: &mut Vec<u8>, ticks: i64, per_second: i64) -> Kind {
     let seconds = ticks.div_euclid(per_second);
     let _ = write!(out, "{:02}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60);
     fraction(out, ticks.rem_euclid(per_second), per_second);
@@ -164,12 +165,12 @@ pub(crate) fn time(out: &mut Vec<u8>, ticks: i64, per_second: i64) -> Kind {
 }
 
 /// `2024-02-29T13:05:09.25Z`, from ticks since 1970; without the `Z` for a time in no zone.
-pub(crate) fn timestamp(out: &mut Vec<u8>, ticks: i64, per_second: i64, in_utc: bool) -> Kind {
+pub fn timestamp(out: &mut Vec<u8>, ticks: i64, per_second: i64, in_utc: bool) -> Kind {
     day_and_time(out, 0, ticks, per_second, in_utc)
 }
 
 /// The same, for ticks since the start of a day. They may reach into other days.
-pub(crate) fn day_and_time(out: &mut Vec<u8>, days: i64, ticks: i64, per_second: i64, in_utc: bool) -> Kind {
+pub fn day_and_time(out: &mut Vec<u8>, days: i64, ticks: i64, per_second: i64, in_utc: bool) -> Kind {
     let per_day = per_second * SECONDS_PER_DAY;
     date(out, days + ticks.div_euclid(per_day));
     out.push(b'T');
@@ -178,7 +179,7 @@ pub(crate) fn day_and_time(out: &mut Vec<u8>, days: i64, ticks: i64, per_second:
 }
 
 /// ISO 8601, as in `P1M2DT3.5S` or `PT90S`.
-pub(crate) fn duration(out: &mut Vec<u8>, [months, days]: [i64; 2], ticks: i64, per_second: i64) -> Kind {
+pub fn duration(out: &mut Vec<u8>, [months, days]: [i64; 2], ticks: i64, per_second: i64) -> Kind {
     let _ = if months == 0 && days == 0 { write!(out, "PT") } else { write!(out, "P{months}M{days}DT") };
     let _ = write!(out, "{}{}", if ticks < 0 { "-" } else { "" }, (ticks / per_second).unsigned_abs());
     fraction(out, (ticks % per_second).abs(), per_second);
@@ -193,7 +194,7 @@ fn fraction(out: &mut Vec<u8>, ticks: i64, per_second: i64) {
     }
 }
 
-pub(crate) fn uuid(out: &mut Vec<u8>, bytes: &[u8]) -> Kind {
+pub fn uuid(out: &mut Vec<u8>, bytes: &[u8]) -> Kind {
     for (position, byte) in bytes.iter().enumerate() {
         let _ = write!(out, "{}{byte:02x}", if matches!(position, 4 | 6 | 8 | 10) { "-" } else { "" });
     }

@@ -1,13 +1,21 @@
 //! Which columns of a row make its key and its value, and how they are put together.
 
-use std::collections::{HashMap, HashSet};
+mod names;
+mod typed;
 
+use std::collections::HashSet;
+
+use lockstep_rows::Packed;
+
+use self::names::{Names, show};
+pub(crate) use self::names::{find, is_alike, position};
+use self::typed::Typed;
 use crate::cell::{self, Cell, Kind};
 use crate::key::{self, Key};
 use crate::schema::{FieldPath, Schema, Type};
+use crate::typing::{self, Types};
 
 pub(crate) const MAX_COLUMNS: usize = 1 << 16;
-const LISTED_COLUMNS: usize = 50;
 
 /// Columns by name, or by position from 1.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -18,6 +26,8 @@ pub struct Columns {
     pub value: Vec<String>,
     /// Spell a key as a value is spelled: `5.0` stays, and NaN, a list or an object is taken.
     pub literal_keys: bool,
+    /// Makes the values typed rows.
+    pub types: Option<Types>,
 }
 
 /// A column that a `day=…` folder gives to all rows below it.
@@ -45,63 +55,44 @@ pub(crate) struct Layout {
     /// Columns from here on are constants.
     width: usize,
     constants: Vec<Constant>,
+    typed: Option<Typed>,
 }
 
-/// Whether `wanted` can only be a position.
-pub(crate) fn position(wanted: &str) -> Option<usize> {
-    wanted.parse().ok().filter(|_| wanted.bytes().all(|byte| byte.is_ascii_digit()))
-}
-
-/// Equal but for case, and for spaces, which may also stand for underscores.
-pub(crate) fn is_alike(left: &str, right: &str) -> bool {
-    let words =
-        |name: &str| name.replace('_', " ").to_lowercase().split_whitespace().collect::<Vec<_>>().join(" ");
-    words(left) == words(right)
-}
-
-pub(crate) fn find(names: &[String], wanted: &str) -> Result<usize, String> {
-    let exact: &dyn Fn(&str, &str) -> bool = &|left, right| left == right;
-    for matches in [exact, &is_alike] {
-        let mut found = (0..names.len()).filter(|&column| matches(&names[column], wanted));
-        match (found.next(), found.next()) {
-            (Some(column), None) => return Ok(column),
-            (Some(first), Some(second)) => {
-                let (first, second) = (first + 1, second + 1);
-                return Err(format!(
-                    "columns {first} and {second} are both named {wanted:?}; choose by position"
-                ));
-            }
-            (None, _) => {}
-        }
-    }
-    if let Some(position) = position(wanted).filter(|position| (1..=names.len()).contains(position)) {
-        return Ok(position - 1);
-    }
-    let listed: Vec<_> =
-        names.iter().enumerate().take(LISTED_COLUMNS).map(|(at, name)| show(at, name)).collect();
-    let rest = if names.len() > LISTED_COLUMNS { ", …" } else { "" };
-    Err(format!("there is no column {wanted:?}; the columns are {}{rest}", listed.join(", ")))
-}
-
-fn show(column: usize, name: &str) -> String {
-    if name.is_empty() { (column + 1).to_string() } else { crate::show_key(name.as_bytes()) }
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Style {
+    Usual,
+    WithUnnamed,
+    AlwaysObject,
 }
 
 impl Layout {
     pub fn new(columns: &Columns, names: &[String], constants: &[Constant]) -> Result<Self, String> {
-        Self::resolve(columns, names, constants, false)
+        Self::resolve(columns, names, constants, Style::Usual)
     }
 
     /// For delimited text, where an empty name stands for a column that has none.
     pub fn with_unnamed(columns: &Columns, names: &[String], constants: &[Constant]) -> Result<Self, String> {
-        Self::resolve(columns, names, constants, true)
+        Self::resolve(columns, names, constants, Style::WithUnnamed)
+    }
+
+    /// The value is an object even if it has one column.
+    pub fn of_object(columns: &Columns, names: &[String], constants: &[Constant]) -> Result<Self, String> {
+        Self::resolve(columns, names, constants, Style::AlwaysObject)
+    }
+
+    /// Takes columns out of a value that is an object.
+    pub fn without(mut self, names: &[&str]) -> Self {
+        if let Value::Object(members) = &mut self.value {
+            members.retain(|member| !names.contains(&&*member.name));
+        }
+        self
     }
 
     fn resolve(
         columns: &Columns,
         names: &[String],
         constants: &[Constant],
-        has_unnamed: bool,
+        style: Style,
     ) -> Result<Self, String> {
         if names.len() > MAX_COLUMNS {
             return Err(format!("it has {} columns, and the limit is 65,536; export fewer", names.len()));
@@ -109,27 +100,28 @@ impl Layout {
         let constants: Vec<_> = constants.iter().filter(|(name, _)| !names.contains(name)).cloned().collect();
         let width = names.len();
         let names: Vec<_> = names.iter().chain(constants.iter().map(|(name, _)| name)).cloned().collect();
-        // `None` for a name that comes twice. Searching for each of thousands of columns would be quadratic.
-        let mut places: HashMap<&str, Option<usize>> = HashMap::new();
-        for (column, name) in names.iter().enumerate().filter(|_| columns.value.len() > LISTED_COLUMNS) {
-            places.entry(name).and_modify(|place| *place = None).or_insert(Some(column));
-        }
-        let place = |wanted: &String| {
-            places.get(&**wanted).copied().flatten().map_or_else(|| find(&names, wanted), Ok)
-        };
-        let find_all = |wanted: &[String]| wanted.iter().map(place).collect();
+        let index = Names::new(&names, columns.value.len());
+        let find_all = |wanted: &[String]| wanted.iter().map(|wanted| index.find(wanted)).collect();
         let (key, value): (Result<Vec<_>, _>, Result<Vec<_>, _>) =
             (find_all(&columns.key), find_all(&columns.value));
         let (key, mut value, has_literal_keys) = (key?, value?, columns.literal_keys);
-        if let [column] = value[..] {
-            return Ok(Self { key, has_literal_keys, value: Value::Lone(column), names, width, constants });
+        if let ([column], false) = (&value[..], style == Style::AlwaysObject) {
+            return Ok(Self {
+                key,
+                has_literal_keys,
+                value: Value::Lone(*column),
+                names,
+                width,
+                constants,
+                typed: None,
+            });
         }
         if value.is_empty() {
             value = (0..names.len()).filter(|column| !key.contains(column)).collect();
         }
         let (mut members, mut seen) = (Vec::new(), HashSet::new());
         for column in value {
-            let omit_if_empty = has_unnamed && names[column].is_empty();
+            let omit_if_empty = style == Style::WithUnnamed && names[column].is_empty();
             let name = if omit_if_empty { (column + 1).to_string() } else { names[column].clone() };
             if !seen.insert(name.clone()) {
                 return Err(format!(
@@ -141,7 +133,15 @@ impl Layout {
             label.push(b':');
             members.push(Member { column, name, label, omit_if_empty });
         }
-        Ok(Self { key, has_literal_keys, value: Value::Object(members), names, width, constants })
+        Ok(Self {
+            key,
+            has_literal_keys,
+            value: Value::Object(members),
+            names,
+            width,
+            constants,
+            typed: None,
+        })
     }
 
     /// The file's columns that go into the key or the value, in order.
@@ -168,6 +168,22 @@ impl Layout {
             true => describe_column(column, &path, schema),
             false => drop(schema.add(&path, Type::String)),
         };
+        if let Some(Typed { row, sources }) = &self.typed {
+            let mut stated = Schema::default();
+            for (field, &(column, is_stated)) in row.shape().fields().iter().zip(sources) {
+                let path = if row.is_lone() {
+                    FieldPath::default()
+                } else {
+                    FieldPath::default().field(&field.name)
+                };
+                if is_stated {
+                    typing::describe(&field.kind, &path, &mut stated)
+                } else {
+                    describe(column, path)
+                }
+            }
+            return schema.absorb(&stated);
+        }
         match &self.value {
             Value::Lone(column) => describe(*column, FieldPath::default()),
             Value::Object(members) => {
@@ -182,9 +198,21 @@ impl Layout {
     #[inline]
     pub fn assemble(
         &self,
-        Key { bytes: key, oddities }: &mut Key,
+        key: &mut Key,
         value: &mut Vec<u8>,
         read: impl Fn(usize, &mut Vec<u8>) -> Cell,
+    ) -> Cell {
+        self.assemble_copying(key, value, read, |_, _, _| None)
+    }
+
+    /// `copy` appends the typed values that it has at hand, which spares them the way through a cell.
+    #[inline]
+    pub fn assemble_copying(
+        &self,
+        Key { bytes: key, oddities, scratch }: &mut Key,
+        value: &mut Vec<u8>,
+        read: impl Fn(usize, &mut Vec<u8>) -> Cell,
+        copy: impl Fn(usize, &lockstep_rows::Type, &mut Vec<u8>) -> Option<Packed>,
     ) -> Cell {
         let read = |column: usize, out: &mut Vec<u8>| match column.checked_sub(self.width) {
             None => read(column, out).map_err(|cause| format!("column {}: {cause}", self.show(column))),
@@ -215,6 +243,9 @@ impl Layout {
             }
         }
         value.clear();
+        if let Some(typed) = &self.typed {
+            return self.pack(typed, (value, scratch), read, copy);
+        }
         let members = match &self.value {
             Value::Lone(column) => return read(*column, value),
             Value::Object(members) => members,

@@ -1,0 +1,64 @@
+//! One level of a JSON value, part by part. Nothing is kept of a part, since there may be millions.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use serde::de::{MapAccess, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer};
+use serde_json::Result;
+use serde_json::value::RawValue;
+
+/// A string that is borrowed unless it has escapes.
+#[derive(Deserialize)]
+pub struct Text<'a>(#[serde(borrow)] pub Cow<'a, str>);
+
+/// Calls `each` with every member's name and JSON. Fails, perhaps after some calls, if this is no object.
+pub fn members<'a>(object: &'a [u8], each: impl FnMut(Cow<'a, str>, &'a str)) -> Result<()> {
+    let mut json = serde_json::Deserializer::from_slice(object);
+    json.deserialize_map(Members(each)).and_then(|()| json.end())
+}
+
+/// Calls `each` with every item's JSON. Fails, perhaps after some calls, if this is no list.
+pub fn items<'a>(list: &'a [u8], each: impl FnMut(&'a str)) -> Result<()> {
+    let mut json = serde_json::Deserializer::from_slice(list);
+    json.deserialize_seq(Items(each)).and_then(|()| json.end())
+}
+
+/// A string's text; `None` for other JSON, and for a string with half a surrogate pair.
+pub fn text(json: &str) -> Option<Cow<'_, str>> {
+    json.starts_with('"').then(|| serde_json::from_str(json).ok()).flatten().map(|Text(text)| text)
+}
+
+struct Members<F>(F);
+
+impl<'de, F: FnMut(Cow<'de, str>, &'de str)> Visitor<'de> for Members<F> {
+    type Value = ();
+
+    fn expecting(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str("an object")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(mut self, mut object: A) -> std::result::Result<(), A::Error> {
+        while let Some((Text(name), value)) = object.next_entry::<_, &RawValue>()? {
+            self.0(name, value.get());
+        }
+        Ok(())
+    }
+}
+
+struct Items<F>(F);
+
+impl<'de, F: FnMut(&'de str)> Visitor<'de> for Items<F> {
+    type Value = ();
+
+    fn expecting(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str("a list")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut list: A) -> std::result::Result<(), A::Error> {
+        while let Some(item) = list.next_element::<&RawValue>()? {
+            self.0(item.get());
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,90 @@
+//! Cuts rows down to some of their fields. The result is a row too, of a narrower shape.
+
+use std::collections::HashSet;
+use std::ops::Range;
+
+use crate::Shape;
+use crate::pack::{NullBits, mark_end};
+use crate::types::{Place, WORD_BYTES};
+use crate::unpack::Row;
+
+const LISTED_COLUMNS: usize = 20;
+
+pub struct Projection<'a> {
+    from: &'a Shape,
+    pub shape: Shape,
+    /// Where each kept field is in `from`.
+    positions: Vec<usize>,
+    /// Neighbouring fixed-width fields are one copy.
+    runs: Vec<Range<usize>>,
+    variables: Vec<usize>,
+}
+
+impl<'a> Projection<'a> {
+    /// No name may come twice, so that what is kept is never much larger than the row.
+    pub fn new(from: &'a Shape, names: &[String]) -> Result<Self, String> {
+        let mut seen = HashSet::with_capacity(names.len().min(from.fields().len()));
+        let find = |name: &String| match from.position(name) {
+            Some(position) if seen.insert(position) => Ok(position),
+            Some(_) => Err(format!("column {name:?} is asked for twice")),
+            None => {
+                let listed: Vec<_> =
+                    from.fields().iter().take(LISTED_COLUMNS).map(|it| format!("{:.80}", it.name)).collect();
+                let rest = if from.fields().len() > LISTED_COLUMNS { ", …" } else { "" };
+                Err(format!(
+                    "there is no column {:?}; the columns are {}{rest}",
+                    format!("{name:.80}"),
+                    listed.join(", ")
+                ))
+            }
+        };
+        let positions: Vec<usize> = names.iter().map(find).collect::<Result<_, _>>()?;
+        let kept = || positions.iter().map(|&position| &from.fields()[position]);
+        let (mut runs, mut variables) = (Vec::<Range<usize>>::new(), Vec::new());
+        for field in kept() {
+            match (&field.place, runs.last_mut()) {
+                (Place::Fixed(place), Some(run)) if run.end == place.start => run.end = place.end,
+                (Place::Fixed(place), _) => runs.push(place.clone()),
+                (Place::Variable(number), _) => variables.push(*number),
+            }
+        }
+        let shape = Shape::new(kept().map(|field| (field.name.clone(), field.kind.clone())))?;
+        Ok(Self { from, shape, positions, runs, variables })
+    }
+
+    /// Gives a part of `row`, or `out` filled anew.
+    #[inline]
+    pub fn apply<'r>(&self, row: &'r [u8], out: &'r mut Vec<u8>) -> Result<&'r [u8], String> {
+        let whole = Row::new(self.from, row)?;
+        if let ([run], [], false) = (&self.runs[..], &self.variables[..], whole.nulls.may_have_any()) {
+            return Ok(&row[run.clone()]);
+        }
+        out.clear();
+        for run in &self.runs {
+            // A known length needs no call.
+            match &whole.fixed[run.clone()] {
+                &[a, b, c, d] => out.extend_from_slice(&[a, b, c, d]),
+                bytes => out.extend_from_slice(bytes),
+            }
+        }
+        out.resize(self.shape.head_bytes(), 0);
+        for (kept, &number) in self.variables.iter().enumerate() {
+            out.extend_from_slice(whole.parts.get(number));
+            mark_end(out, self.shape.fixed_bytes + WORD_BYTES * kept, self.shape.head_bytes());
+        }
+        if whole.nulls.may_have_any() {
+            out.extend_from_slice(&self.null_bits(&whole).0);
+        }
+        Ok(out)
+    }
+
+    fn null_bits(&self, whole: &Row<'_>) -> NullBits {
+        let mut nulls = NullBits::default();
+        for (kept, (&position, field)) in self.positions.iter().zip(self.shape.fields()).enumerate() {
+            let items = self.from.fields()[position].item_bits.clone().zip(field.item_bits.clone());
+            let bits = [(position, kept)].into_iter().chain(items);
+            bits.filter(|&(from, _)| whole.nulls.has(from)).for_each(|(_, to)| nulls.set(to));
+        }
+        nulls
+    }
+}

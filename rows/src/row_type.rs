@@ -1,0 +1,80 @@
+//! The rows of a typed version, and the values that readers of bytes get for them.
+
+use lockstep_format::{Manifest, RowInfo};
+
+use crate::cell::Cell;
+use crate::show::{self, Expansion};
+use crate::unpack::Row;
+use crate::{FOUND, Shape, Type};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct RowType {
+    shape: Shape,
+    /// The value is the only column's cell, and not an object.
+    is_lone: bool,
+    expansion: Expansion,
+}
+
+impl RowType {
+    pub fn new(shape: Shape, is_lone: bool) -> Result<Self, String> {
+        let fields = shape.fields();
+        if let Some((_, field)) =
+            fields.iter().enumerate().find(|(at, it)| shape.position(&it.name) != Some(*at))
+        {
+            return Err(format!("two columns are named {:?}", field.name));
+        }
+        if shape.position(FOUND).is_some() {
+            return Err(format!("readers of rows get a column {FOUND:?} of their own; rename this one"));
+        }
+        match fields {
+            [lone] if is_lone && lone.kind == Type::Json => Err(format!(
+                "column {:?} has no single type; state one, add another column, or build without types",
+                lone.name
+            )),
+            [] | [_, _, ..] if is_lone => Err("a lone value has one column".into()),
+            _ => Ok(Self { expansion: Expansion::of_object(&shape), shape, is_lone }),
+        }
+    }
+
+    /// `None` for a version that is not typed.
+    pub fn of(manifest: &Manifest) -> Result<Option<Self>, lockstep_format::Error> {
+        let invalid = |cause| lockstep_format::Error::Manifest(format!("in its columns, {cause}"));
+        manifest.row().map(Self::from_info).transpose().map_err(invalid)
+    }
+
+    pub fn from_info(info: &RowInfo) -> Result<Self, String> {
+        Self::new(info.columns.join(", ").parse()?, info.lone)
+    }
+
+    pub fn info(&self) -> RowInfo {
+        RowInfo { columns: self.shape.fields().iter().map(ToString::to_string).collect(), lone: self.is_lone }
+    }
+
+    pub fn shape(&self) -> &Shape {
+        &self.shape
+    }
+
+    pub fn is_lone(&self) -> bool {
+        self.is_lone
+    }
+
+    /// Replaces `out` with the value that a plain build of the same row stores.
+    pub fn show(&self, row: &[u8], out: &mut Vec<u8>) -> Cell {
+        out.clear();
+        match self.is_lone {
+            true => show::value(&self.shape.fields()[0].kind, Row::new(&self.shape, row)?.get(0), out),
+            false => show::object(&self.shape, row, 0..self.shape.fields().len(), out),
+        }
+    }
+
+    /// Replaces `out` with an object of the columns at these positions.
+    pub fn show_some(&self, row: &[u8], positions: &[usize], out: &mut Vec<u8>) -> Cell {
+        out.clear();
+        show::object(&self.shape, row, positions.iter().copied(), out)
+    }
+
+    /// No row of this size is shown in more bytes.
+    pub fn most_shown_bytes(&self, row_bytes: usize) -> usize {
+        self.expansion.most_bytes(row_bytes)
+    }
+}
