@@ -82,7 +82,8 @@ pub fn build_batches(
     let (shared, batches) = (Shared::new(reading, &place_of), Mutex::new(Some(batches)));
     let collectors = input::read(1, options, &shared, |_, collector| {
         let Some(batches) = input::lock(&batches).take() else { return Ok(None) };
-        let source = Batches::new(batches, Context::in_memory(&reading.columns), collector)?;
+        let mut source = Batches::new(batches, Context::in_memory(&reading.columns), collector)?;
+        source.progress = Some(options.progress.clone());
         Ok(Some(Arc::new(source) as Arc<dyn Source>))
     })?;
     report(&target, collectors, &shared, options)

@@ -5,7 +5,7 @@ use crate::Error;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stage {
-    /// Counted in bytes of input.
+    /// Counted in bytes of files, or in rows of batches.
     Reading,
     /// Counted in partitions.
     Writing,

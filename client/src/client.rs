@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -164,6 +165,14 @@ impl Client {
             before.get(name).cloned().unwrap_or(new)
         });
         Store::new(shared.clone(), router)
+    }
+
+    /// Takes over the epochs that another client has seen. It takes no lock, so a forked child may call it.
+    #[doc(hidden)]
+    pub fn continue_from(&self, other: &Self) {
+        for (name, router) in other.0.routers.load().iter() {
+            self.store(name).router.epoch.fetch_max(router.epoch.load(SeqCst), SeqCst);
+        }
     }
 
     pub async fn get(&self, store: &str, key: impl AsRef<[u8]>) -> Result<Answer, Error> {

@@ -105,7 +105,7 @@ pub async fn gather<R: Replicas>(
                 waiting_for.iter().position(|other| *other == replica).map(|at| waiting_for.swap_remove(at));
                 match answer {
                     Ok((answer, unanswered)) if answer.values.len() == slots.len() => {
-                        let taken = take(&answer.values, &unanswered, &slots, &mut open, values);
+                        let taken = take(answer.values, &unanswered, &slots, &mut open, values);
                         left -= taken;
                         origins.extend(answer.origin.filter(|origin| taken > 0 && !origins.contains(origin)));
                     }
@@ -164,12 +164,18 @@ fn assign<R: Replicas>(
 
 /// Copies what is still open from an answer, and gives the number of keys that it settled.
 fn take(
-    answer: &Values,
+    answer: Values,
     unanswered: &[u32],
     slots: &[usize],
     open: &mut [Open],
     values: &mut Values,
 ) -> usize {
+    let is_in_place = |(at, &slot): (usize, &usize)| open[slot].position == at && !open[slot].done;
+    if slots.len() == values.len() && unanswered.is_empty() && slots.iter().enumerate().all(is_in_place) {
+        open.iter_mut().for_each(|key| key.done = true);
+        *values = answer;
+        return slots.len();
+    }
     values.reserve_bytes(answer.total_bytes());
     let mut taken = 0;
     for (at, (&slot, value)) in (0..).zip(slots.iter().zip(answer.iter())) {

@@ -22,16 +22,21 @@ mod error;
 #[doc(hidden)]
 pub mod gather;
 mod pool;
+mod read;
 mod retry;
 mod router;
 mod routes;
+mod rows;
 mod scan;
 mod shared;
 mod store;
 mod types;
 
+/// The release of Arrow that [`Rows`] has.
+pub use arrow_array;
 pub use client::{Builder, Client};
 pub use error::{Error, ErrorKind};
+pub use rows::{PackedRows, Rows};
 pub use scan::Scan;
 pub use store::Store;
 pub use types::{Answer, Batch, Description, Origin, Page, Transform, Values};

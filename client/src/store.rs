@@ -5,17 +5,14 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use lockstep_proto::v1::pin::To;
-use lockstep_proto::v1::{
-    self, BatchGetRequest, BatchGetResponse, DescribeStoreRequest, DescribeStoreResponse,
-};
+use lockstep_proto::v1::{self, DescribeStoreRequest, DescribeStoreResponse};
 use lockstep_proto::{Keys, Values};
-use tonic::{Code, Status};
 
-use crate::connection::{Connection, Trust, is_from_node};
-use crate::gather::{Replicas, gather, is_final};
+use crate::connection::Connection;
+use crate::read::Form;
 use crate::retry::retry;
 use crate::router::Router;
-use crate::routes::Routes;
+use crate::rows::LastShape;
 use crate::shared::Shared;
 use crate::{Answer, Batch, Description, Error, Origin, Transform};
 
@@ -29,12 +26,20 @@ pub struct Store {
     pub(crate) router: Arc<Router>,
     pub(crate) transform: Option<v1::Transform>,
     pub(crate) timeout: Duration,
+    pub(crate) last_shape: Arc<LastShape>,
     pin: Option<To>,
 }
 
 impl Store {
     pub(crate) fn new(shared: Arc<Shared>, router: Arc<Router>) -> Self {
-        Self { timeout: shared.timeout, shared, router, transform: None, pin: None }
+        Self {
+            timeout: shared.timeout,
+            shared,
+            router,
+            transform: None,
+            last_shape: Arc::default(),
+            pin: None,
+        }
     }
 
     /// Reads a version that the nodes keep, whether it serves, is held or is retained.
@@ -53,6 +58,13 @@ impl Store {
 
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout, ..self }
+    }
+
+    /// The same handle, on another client's connections.
+    #[doc(hidden)]
+    pub fn through(&self, client: &crate::Client) -> Self {
+        let (transform, pin) = (self.transform.clone(), self.pin.clone());
+        Self { transform, pin, timeout: self.timeout, ..client.store(&self.router.store) }
     }
 
     /// Pins later calls to the version that a read gets now. It lasts while the nodes keep that version.
@@ -75,7 +87,8 @@ impl Store {
                 origin: self.describe().await?.origin,
             });
         }
-        retry(self.timeout, |_| self.read(keys)).await
+        let (origin, values, _) = self.read(keys, Form::Values).await?;
+        Ok(Batch { values: crate::Values(values), origin })
     }
 
     pub async fn describe(&self) -> Result<Description, Error> {
@@ -100,32 +113,20 @@ impl Store {
             content_type,
             schema,
             versions,
+            columns,
         } = answer;
         let origin = self.note(origin.unwrap_or_default());
-        Ok(Description { origin, records, bytes, partitions, replicas, content_type, schema, versions })
-    }
-
-    async fn read(&self, keys: &Keys) -> Result<Batch, Status> {
-        let mut values = Values::default();
-        let origins = self.gather(keys, self.pin(), &mut values).await?;
-        let latest = origins.iter().max_by_key(|origin| origin.epoch).cloned();
-        let latest = latest.ok_or_else(|| Status::internal("an answer names no version"))?;
-        if origins.iter().any(|origin| origin.digest != latest.digest) {
-            // A swap came between the parts. The later version served during this call, so it answers all.
-            let again = self.gather(keys, To::Digest(latest.digest.clone()), &mut values).await;
-            // If that version has left already, the read starts over.
-            again.map_err(
-                |status| if is_final(&status) { status } else { Status::unavailable(status.message()) },
-            )?;
-        }
-        Ok(Batch { values: crate::Values(values), origin: self.note(latest) })
-    }
-
-    async fn gather(&self, keys: &Keys, pin: To, values: &mut Values) -> Result<Vec<v1::Origin>, Status> {
-        values.reset(keys.len());
-        let routes = self.router.routes(&self.shared, keys, self.timeout).await;
-        let read = Read { store: self, routes, keys, pin };
-        gather(&read, &self.shared.hedging, keys, 0..keys.len(), values).await
+        Ok(Description {
+            origin,
+            records,
+            bytes,
+            partitions,
+            replicas,
+            content_type,
+            schema,
+            versions,
+            columns,
+        })
     }
 
     /// For calls that any node can answer.
@@ -145,43 +146,5 @@ impl Store {
     pub(crate) fn note(&self, origin: v1::Origin) -> Origin {
         self.router.epoch.fetch_max(origin.epoch, SeqCst);
         Origin::new(origin)
-    }
-}
-
-struct Read<'a> {
-    store: &'a Store,
-    routes: Routes,
-    keys: &'a Keys,
-    pin: To,
-}
-
-impl Replicas for Read<'_> {
-    type Id = usize;
-
-    fn candidate(&self, position: usize, attempt: usize) -> Option<usize> {
-        self.routes.candidate(self.keys.get(position), attempt)
-    }
-
-    async fn ask(&self, replica: usize, keys: Keys) -> Result<(BatchGetResponse, Vec<u32>), Status> {
-        let Store { shared, router, transform, .. } = self.store;
-        let pin = Some(self.pin.clone().into());
-        let request =
-            BatchGetRequest { store: router.store.clone(), keys, pin, transform: transform.clone() };
-        let answer = self.routes.connection(replica).service().batch_get(shared.pool.request(request)).await;
-        if let Err(status) = &answer
-            && is_from_node(status)
-            && !is_final(status)
-            && status.code() != Code::FailedPrecondition
-        {
-            self.routes.avoid(replica);
-        }
-        Ok((answer?.into_inner(), Vec::new()))
-    }
-
-    fn distrust(&self, replica: usize) {
-        // A node that gave a reason is within reach, and other stores may go on using it.
-        if !self.routes.is_avoided(replica) {
-            self.routes.connection(replica).set_trust(Trust::Distrusted);
-        }
     }
 }

@@ -95,6 +95,8 @@ pub struct Description {
     pub schema: BTreeMap<String, String>,
     /// Every version that a read may pin.
     pub versions: Vec<i64>,
+    /// `NAME: TYPE` for each column of a typed version.
+    pub columns: Vec<String>,
 }
 
 /// Has the node return part of each value. Offsets count from 0; no `limit` means all the rest.
@@ -106,7 +108,7 @@ impl Transform {
         Self::default()
     }
 
-    /// Keeps these fields of a JSON object.
+    /// Keeps these fields of a JSON object, or these columns of a typed row.
     pub fn fields(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.0.fields = names.into_iter().map(Into::into).collect();
         self

@@ -42,6 +42,9 @@ pub struct Config {
     pub max_files: Option<usize>,
     /// The store for Redis keys that name none.
     pub default_store: Option<String>,
+    /// The origins whose pages may read over HTTP, or `*`.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub allowed_origins: Vec<String>,
     /// Holds `tls.crt` and `tls.key`, and turns on TLS for the three client ports.
     pub tls_folder: Option<PathBuf>,
     /// Makes reads need a token. Each file holds a token on its first line, then the stores that it may
@@ -65,6 +68,7 @@ impl Default for Config {
             stall_seconds: 30,
             max_files: None,
             default_store: None,
+            allowed_origins: Vec::new(),
             tls_folder: None,
             tokens_folder: None,
         }

@@ -26,6 +26,12 @@ impl KeyHash {
         scale(self.0, partition_count.into()) as u32
     }
 
+    /// The greatest hash in this one's partition.
+    pub fn last_of_partition(self, partition_count: u32) -> Self {
+        let end = u128::from(self.partition(partition_count) + 1) << u64::BITS;
+        Self((end.div_ceil(partition_count.into()) - 1) as u64)
+    }
+
     /// The index block where the search starts, from the bits that the partition left over.
     #[inline]
     pub(crate) fn home_block(self, partition_count: u32, home_blocks: u64) -> u64 {

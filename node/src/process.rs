@@ -33,3 +33,13 @@ pub fn raise_descriptor_limit() {
         }
     }
 }
+
+/// The process's own resident memory, and all of it with the mapped files. Only Linux tells.
+pub fn memory_bytes() -> Option<(u64, u64)> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    let bytes = |name| {
+        let kib = status.lines().find_map(|line| line.strip_prefix(name))?.trim().strip_suffix(" kB")?;
+        kib.parse::<u64>().ok().map(|kib| kib << 10)
+    };
+    bytes("RssAnon:").zip(bytes("VmRSS:"))
+}

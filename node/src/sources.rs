@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use lockstep_format::Manifest;
 use lockstep_rollout::{Cause, Inspection, Reason};
+use lockstep_rows::{Field, RowType};
 use lockstep_shelf::Shelf;
 use lockstep_storage::{Access, Error, Folder, is_within, redact};
 
@@ -65,19 +66,26 @@ impl Sources {
     }
 
     pub async fn inspect(&self, url: &str, digest: Option<&str>) -> Result<Inspection, Cause> {
-        let describe = |manifest: &Manifest| Inspection {
-            digest: manifest.digest().into(),
-            partitions: manifest.partition_count(),
-            records: manifest.records(),
-            bytes: manifest.bytes(),
-            fields: manifest.schema_fields(),
-            content_type: Some(manifest.content_type().into()),
-        };
         match digest.and_then(|digest| self.shelf.version(digest)) {
-            Some(local) => Ok(describe(&local.manifest)),
-            None => Ok(describe(&self.read_manifest(url, digest).await?)),
+            Some(local) => describe(&local.manifest),
+            None => describe(&self.read_manifest(url, digest).await?),
         }
     }
+}
+
+fn describe(manifest: &Manifest) -> Result<Inspection, Cause> {
+    let row_type =
+        RowType::of(manifest).map_err(|error| Cause::new(Reason::InvalidManifest, error.to_string()))?;
+    let column = |field: &Field| (field.name.to_string(), field.kind.to_string());
+    Ok(Inspection {
+        digest: manifest.digest().into(),
+        partitions: manifest.partition_count(),
+        records: manifest.records(),
+        bytes: manifest.bytes(),
+        fields: manifest.schema_fields(),
+        content_type: Some(manifest.content_type().into()),
+        columns: row_type.map(|row_type| row_type.shape().fields().iter().map(column).collect()),
+    })
 }
 
 pub fn cause(error: Error) -> Cause {

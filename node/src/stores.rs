@@ -57,6 +57,7 @@ pub struct Stores {
     pub started_blank: bool,
     by_name: ArcSwap<BTreeMap<String, Arc<Store>>>,
     changed: watch::Sender<()>,
+    swapped: watch::Sender<()>,
     fenced: mpsc::UnboundedSender<Arc<Store>>,
     volume: Arc<Volume>,
     settings: Arc<Settings>,
@@ -84,6 +85,7 @@ impl Stores {
             started_blank,
             by_name: ArcSwap::from_pointee(by_name),
             changed: watch::Sender::new(()),
+            swapped: watch::Sender::new(()),
             fenced,
             volume,
             settings,
@@ -101,6 +103,11 @@ impl Stores {
     /// Tells of each new state of any store.
     pub fn changes(&self) -> watch::Receiver<()> {
         self.changed.subscribe()
+    }
+
+    /// Tells of each new epoch of any store, once no read gets the one before.
+    pub fn swaps(&self) -> watch::Receiver<()> {
+        self.swapped.subscribe()
     }
 
     /// Tells of each new state of one store, or of any while that one is unknown.
@@ -229,7 +236,10 @@ impl Stores {
             tracing::error!(store = store.name, "the node {}", cause.message);
         }
         store.metrics.keep_versions(&follower);
-        store.follower.store(Arc::new(follower));
+        let epoch = follower.instruction().plan.epoch;
+        if store.follower.swap(Arc::new(follower)).instruction().plan.epoch != epoch {
+            self.swapped.send_replace(());
+        }
         store.changed.send_replace(());
         self.changed.send_replace(());
     }

@@ -47,7 +47,7 @@ fn draw(
     room_bytes: &mut Option<usize>,
     findings: &mut Findings,
 ) -> Option<()> {
-    let (data, mut plain) = (partition.data(), Vec::new());
+    let (data, mut plain, mut shown) = (partition.data(), Vec::new(), Vec::new());
     // No index takes more than 16 bytes a record.
     load_ranges(&[(partition.index(), 0..16 * most + 128)]).then_some(())?;
     let ranges = partition.first_ranges(most).ok()?;
@@ -63,7 +63,10 @@ fn draw(
         if let Some(room) = *room_bytes {
             (range.end <= end || load_ranges(&[(data, range.clone())])).then_some(())?;
             let record = Record::parse(&data.as_ref()[range.clone()], range.start).ok()?;
-            let value = local.decompressor.plain(record.value, &mut plain).ok()?;
+            let mut value = local.decompressor.plain(record.value, &mut plain).ok()?;
+            if let Some(row_type) = &local.row_type {
+                value = row_type.show(value, &mut shown).map(|_| &shown[..]).ok()?;
+            }
             *room_bytes = room.checked_sub(value.len().max(range.len()));
             count(value, &mut findings.tally);
         }

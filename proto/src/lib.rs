@@ -12,6 +12,9 @@ pub const MAX_REQUEST_BYTES: usize = 4 << 20;
 /// The most bytes of values in one answer, after any transform.
 pub const MAX_ANSWER_BYTES: usize = 64 << 20;
 
+/// How a node's message ends when a smaller batch would be answered. Clients then split theirs.
+pub const FEWER_KEYS: &str = "ask for fewer keys at a time";
+
 /// The public read service.
 pub mod v1 {
     pub use crate::batch::{BatchGetRequest, BatchGetResponse};

@@ -148,7 +148,7 @@ impl Values {
         self.found.get(index)?.then(|| &self.bytes[start..end])
     }
 
-    pub fn iter(&self) -> impl ExactSizeIterator<Item = Option<&[u8]>> {
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = Option<&[u8]>> + Clone {
         (0..self.len()).map(|index| self.get(index))
     }
 

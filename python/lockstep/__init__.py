@@ -1,7 +1,8 @@
 """Build and read Lockstep stores."""
 
+from lockstep._answers import Answer, Batch, Description, Origin, Rows
 from lockstep._build import Version, build
-from lockstep._client import Answer, AsyncClient, AsyncStore, Batch, Client, Description, Origin, Store
+from lockstep._client import AsyncClient, AsyncStore, Client, Store
 from lockstep._errors import (
     DeniedError,
     InvalidError,
@@ -24,6 +25,7 @@ __all__ = [
     "InvalidError",
     "Origin",
     "ReadError",
+    "Rows",
     "Store",
     "UnavailableError",
     "UnknownStoreError",

@@ -1,12 +1,13 @@
 """A build on one machine, from anything that speaks Arrow."""
 
+import logging
 import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol
 
-from lockstep import _native
+from lockstep import _native, _progress
 
 Columns = str | Sequence[str]
 Url = str | os.PathLike[str]
@@ -57,14 +58,21 @@ class Settings:
     content_type: str | None
     storage_options: dict[str, str] = field(repr=False)
     literal_keys: bool
+    types: list[tuple[str, str]] | None
     duplicates: str = "fail"
     max_bad_rows: int = 0
     memory_bytes: int | None = None
     temp_dir: Url | None = None
+    memory: str | None = None
+    threads: int | None = None
 
 
 def as_list(columns: Columns) -> list[str]:
     return [columns] if isinstance(columns, str) else list(columns)
+
+
+def as_types(typed: bool, types: Mapping[str, str] | None) -> list[tuple[str, str]] | None:
+    return [(name, str(kind)) for name, kind in (types or {}).items()] if typed or types else None
 
 
 def build(
@@ -83,6 +91,11 @@ def build(
     memory_bytes: int | None = None,
     temp_dir: Url | None = None,
     literal_keys: bool = False,
+    typed: bool = False,
+    types: Mapping[str, str] | None = None,
+    memory: int | str | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
 ) -> Version:
     """Build a version in the new folder `output`, as `lockstep build` does from files.
 
@@ -90,7 +103,13 @@ def build(
     `storage_options` holds variables such as `AWS_ACCESS_KEY_ID`, which override the environment's.
     A key that is a whole number is integer text, 5 for 5.0, unless `literal_keys` is set.
     Raises `BuildError`, and warns of the rows that `max_bad_rows` let it skip.
+
+    `typed` stores typed rows. So does `types`, which converts columns: `{"v": "list<float32, 384>"}`.
+    `memory` is what the sort may take, in bytes or as a size such as "4GiB".
+    `progress` draws a bar on stderr, by default in a terminal or a notebook.
     """
+    if threads is not None and threads < 1:
+        raise ValueError("threads is at least 1")
     settings = Settings(
         os.fspath(output),
         as_list(key),
@@ -101,12 +120,23 @@ def build(
         content_type,
         dict(storage_options or {}),
         literal_keys,
+        as_types(typed, types),
         duplicates,
         max_bad_rows,
         memory_bytes,
         temp_dir,
+        None if memory is None else str(memory),
+        threads,
     )
-    summary, bad_rows, duplicates_dropped, notes = _native.build(data, settings)
+    bar = _progress.Bar(data) if (_progress.is_watched() if progress is None else progress) else None
+    advice = None
+    try:
+        summary, bad_rows, duplicates_dropped, notes, advice = _native.build(data, settings, bar)
+    finally:
+        if bar:
+            bar.close(advice)
+    if advice:
+        logging.getLogger("lockstep").info(advice)
     for note in notes:
         warnings.warn(note, stacklevel=2)
     return Version(*summary, bad_rows, duplicates_dropped)

@@ -1,56 +1,16 @@
 """Reads from a cluster, through the Rust client."""
 
-import asyncio
-import operator
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
+from collections.abc import AsyncIterator, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Generic, SupportsIndex, TypeVar
+from typing import Any, Generic, TypeVar
 
 from lockstep import _native
-
-Key = str | bytes | SupportsIndex
-"""Text is read as UTF-8, and a whole number as its decimal text."""
+from lockstep._answers import Answer, Batch, Description, Origin, Rows
+from lockstep._keys import Key, Keys, encode
+from lockstep._loop import finish
 
 Handle = TypeVar("Handle", "Store", "AsyncStore")
-
-
-@dataclass(frozen=True)
-class Origin:
-    """The version that answered. `epoch` is 0 when a pinned version is not the one that serves."""
-
-    version: int
-    digest: str
-    epoch: int
-    unconfirmed: bool
-
-
-@dataclass(frozen=True)
-class Answer:
-    """`value` is None if the key is absent."""
-
-    value: bytes | None
-    origin: Origin
-
-
-@dataclass(frozen=True)
-class Batch:
-    """One value for each key, in order, all from one version."""
-
-    values: list[bytes | None]
-    origin: Origin
-
-
-@dataclass(frozen=True)
-class Description:
-    origin: Origin
-    records: int
-    bytes: int
-    partitions: int
-    replicas: int
-    content_type: str
-    schema: dict[str, str]
-    versions: list[int]
 
 
 @dataclass(frozen=True)
@@ -75,8 +35,12 @@ class Store:
         batch = self.batch_get([key])
         return Answer(batch.values[0], batch.origin)
 
-    def batch_get(self, keys: Iterable[Key]) -> Batch:
-        return _batch(self._native.batch_get(_encode_all(keys), None).wait())
+    def batch_get(self, keys: Keys) -> Batch:
+        return _batch(self._native.batch_get(encode(keys), None).wait())
+
+    def rows(self, keys: Keys) -> Rows:
+        """The rows of a typed version, cut to the handle's fields."""
+        return _rows(self._native.rows(encode(keys), None).wait())
 
     def scan(self) -> Iterator[tuple[bytes, bytes]]:
         """Every key and value of one version, in no useful order."""
@@ -102,20 +66,23 @@ class AsyncStore:
         batch = await self.batch_get([key])
         return Answer(batch.values[0], batch.origin)
 
-    async def batch_get(self, keys: Iterable[Key]) -> Batch:
-        return _batch(await _finish(partial(self._native.batch_get, _encode_all(keys))))
+    async def batch_get(self, keys: Keys) -> Batch:
+        return _batch(await finish(partial(self._native.batch_get, encode(keys))))
+
+    async def rows(self, keys: Keys) -> Rows:
+        return _rows(await finish(partial(self._native.rows, encode(keys))))
 
     async def scan(self) -> AsyncIterator[tuple[bytes, bytes]]:
         scan = self._native.scan()
-        while (page := await _finish(scan.next_page)) is not None:
+        while (page := await finish(scan.next_page)) is not None:
             for record in page:
                 yield record
 
     async def describe(self) -> Description:
-        return _description(await _finish(self._native.describe))
+        return _description(await finish(self._native.describe))
 
     async def snapshot(self) -> "AsyncStore":
-        return AsyncStore(await _finish(self._native.snapshot))
+        return AsyncStore(await finish(self._native.snapshot))
 
 
 class _Connected(Generic[Handle]):
@@ -162,14 +129,17 @@ class _Connected(Generic[Handle]):
 
 
 class Client(_Connected[Store]):
-    """Reads straight from replicas, fails over, and never goes back to an earlier epoch. Thread-safe."""
+    """Reads straight from replicas, fails over, and never goes back to an earlier epoch.
+
+    Threads may share it, and a forked child may go on using it.
+    """
 
     _handle = Store
 
     def get(self, store: str, key: Key) -> Answer:
         return self.store(store).get(key)
 
-    def batch_get(self, store: str, keys: Iterable[Key]) -> Batch:
+    def batch_get(self, store: str, keys: Keys) -> Batch:
         return self.store(store).batch_get(keys)
 
     def stores(self) -> list[str]:
@@ -184,37 +154,11 @@ class AsyncClient(_Connected[AsyncStore]):
     async def get(self, store: str, key: Key) -> Answer:
         return await self.store(store).get(key)
 
-    async def batch_get(self, store: str, keys: Iterable[Key]) -> Batch:
+    async def batch_get(self, store: str, keys: Keys) -> Batch:
         return await self.store(store).batch_get(keys)
 
     async def stores(self) -> list[str]:
-        return list(await _finish(self._native.stores))
-
-
-async def _finish(start: Callable[[Callable[[], object]], _native.Call]) -> Any:
-    done = asyncio.Event()
-    call = start(partial(asyncio.get_running_loop().call_soon_threadsafe, done.set))
-    try:
-        await done.wait()
-        return call.wait()
-    finally:
-        call.cancel()
-
-
-def _encode_all(keys: Iterable[Key]) -> list[bytes]:
-    if isinstance(keys, str | bytes):
-        raise TypeError("batch_get takes a list of keys; use get for one")
-    return [_encode(key) for key in keys]
-
-
-def _encode(key: Key) -> bytes:
-    if isinstance(key, str):
-        return key.encode()
-    if isinstance(key, bytes):
-        return key
-    if isinstance(key, bool) or not hasattr(key, "__index__"):
-        raise TypeError(f"a key is str, bytes or int, not {type(key).__name__}")
-    return b"%d" % operator.index(key)
+        return list(await finish(self._native.stores))
 
 
 def _range(part: slice | None) -> tuple[int, int | None] | None:
@@ -231,6 +175,11 @@ def _batch(answer: Any) -> Batch:
     return Batch(values, Origin(*origin))
 
 
+def _rows(answer: Any) -> Rows:
+    native, origin = answer
+    return Rows(native, Origin(*origin))
+
+
 def _description(answer: Any) -> Description:
-    origin, (records, size, partitions, replicas), content_type, schema, versions = answer
-    return Description(Origin(*origin), records, size, partitions, replicas, content_type, schema, versions)
+    origin, sizes, *rest = answer
+    return Description(Origin(*origin), *sizes, *rest)

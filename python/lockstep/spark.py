@@ -1,20 +1,23 @@
 """A build on Spark, which shuffles and sorts. Executors write the partitions, and the driver the manifest."""
 
-import json
 import os
+import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Literal
 
 import pyarrow as pa
+from py4j.protocol import Py4JJavaError
 from pyspark import StorageLevel
+from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
 
 from lockstep import _native
-from lockstep._build import Columns, Settings, Url, Version, as_list
+from lockstep._build import Columns, Settings, Url, Version, as_list, as_types
 
 __all__ = ["build"]
 
@@ -39,11 +42,13 @@ def build(
     storage_options: Mapping[str, str] | None = None,
     literal_keys: bool = False,
     ignore_table_log: bool = False,
+    typed: bool = False,
+    types: Mapping[str, str] | None = None,
 ) -> Version:
     """Build a version in the new folder `output`, with the digest that `lockstep.build` gives the same rows.
 
     The executors need this package, and credentials in their environment or in `storage_options`.
-    A duplicate or null key fails the job. Retried and speculative tasks are harmless.
+    A duplicate or null key raises `BuildError`, as any failure of the job does. Retried and speculative tasks are harmless.
     Files of a Delta, Iceberg or Hudi table that `df` reads without its log are refused, unless `ignore_table_log`.
     """
     settings = Settings(
@@ -56,13 +61,29 @@ def build(
         content_type,
         dict(storage_options or {}),
         literal_keys,
+        as_types(typed, types),
     )
-    for url in [] if ignore_table_log else _plain_inputs(df):
-        _native.refuse_table_files(url, settings)
+    with _as_build_errors():
+        for url in [] if ignore_table_log else _plain_inputs(df):
+            _native.refuse_table_files(url, settings)
+        return _build(df, settings)
+
+
+@contextmanager
+def _as_build_errors() -> Iterator[None]:
+    """An executor's error arrives as text, within pages of stack traces."""
+    try:
+        yield
+    except (PySparkException, Py4JJavaError) as error:
+        own = re.search(r"^lockstep\.BuildError: (.*)", str(error), re.MULTILINE)
+        raise _native.BuildError(own[1] if own else f"the Spark job failed: {error}") from error
+
+
+def _build(df: DataFrame, settings: Settings) -> Version:
     target = _native.Target(settings)
     output_url, base_url = target.urls()
     settings = replace(settings, output=output_url, base=base_url)
-    schema = _schema_of(df, settings)
+    description = _description_of(df, settings)
 
     rows = df.mapInArrow(partial(_encode, settings), _ENCODED)
     rows.persist(StorageLevel.DISK_ONLY)
@@ -74,12 +95,12 @@ def build(
             warnings.warn(note, stacklevel=2)
         count = target.partition_count(records, total_bytes or 0)
         dictionary = target.inherited_dictionary()
-        if compress and dictionary is None:
+        if settings.compress and dictionary is None:
             dictionary = _train_on_an_executor(rows)
         written = _write_on_executors(rows, settings, count, dictionary)
     finally:
         rows.unpersist()
-    return Version(*target.finish(written, records, (_CONTENT_TYPES[kind or 0], schema), dictionary))
+    return Version(*target.finish(written, records, (_CONTENT_TYPES[kind or 0], description), dictionary))
 
 
 def _plain_inputs(df: DataFrame) -> list[str]:
@@ -97,14 +118,14 @@ def _plain_inputs(df: DataFrame) -> list[str]:
     return urls
 
 
-def _schema_of(df: DataFrame, settings: Settings) -> dict[str, str]:
+def _description_of(df: DataFrame, settings: Settings) -> str:
     """Asks an executor about a row of nulls, which also finds a wrong column before the long job starts."""
     nulls = [sql.lit(None).cast(field.dataType).alias(field.name) for field in df.schema]
     probe = df.sparkSession.range(1, numPartitions=1).select(*nulls)
     answer = probe.mapInArrow(partial(_describe, settings), "schema string, error string").collect()[0]
     if answer.error:
         raise _native.BuildError(answer.error)
-    return dict(json.loads(answer.schema))
+    return str(answer.schema)
 
 
 def _train_on_an_executor(rows: DataFrame) -> bytes:
@@ -128,7 +149,7 @@ def _write_on_executors(
 def _describe(settings: Settings, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     for batch in batches:
         try:
-            answer = {"schema": [json.dumps(_native.encode(batch.slice(0, 0), settings)[-1])], "error": [""]}
+            answer = {"schema": [_native.encode(batch.slice(0, 0), settings)[-1]], "error": [""]}
         except _native.BuildError as error:
             answer = {"schema": [""], "error": [str(error)]}
         yield pa.record_batch(answer)

@@ -5,14 +5,15 @@ use std::path::PathBuf;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
-use arrow_array::ffi_stream::RecordBatchStreamReader;
-use lockstep_builder::{Columns, Duplicates, Options, Reading, build_batches};
+use lockstep_builder::{
+    Columns, Duplicates, Options, Reading, Stage, Types, advice_on_types, build_batches, parse_memory,
+};
 use lockstep_format::Manifest;
-use pyo3::exceptions::{PyTypeError, PyValueError};
+use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
-use pyo3::types::PyCapsule;
 
 use crate::BuildError;
+use crate::arrow::Batches;
 
 const SIGNAL_CHECK: Duration = Duration::from_millis(100);
 
@@ -28,19 +29,32 @@ pub struct Settings {
     content_type: Option<String>,
     storage_options: BTreeMap<String, String>,
     literal_keys: bool,
+    types: Option<Vec<(String, String)>>,
     duplicates: String,
     max_bad_rows: u64,
     memory_bytes: Option<usize>,
+    memory: Option<String>,
+    threads: Option<usize>,
     temp_dir: Option<PathBuf>,
 }
 
 impl Settings {
-    pub fn columns(&self) -> Columns {
-        Columns { key: self.key.clone(), value: self.value.clone(), literal_keys: self.literal_keys }
+    pub fn columns(&self) -> PyResult<Columns> {
+        let types =
+            self.types.as_ref().map(|types| Types::new(types.iter().map(|(name, kind)| (&**name, &**kind))));
+        let types = types.transpose().map_err(PyValueError::new_err)?;
+        Ok(Columns {
+            key: self.key.clone(),
+            value: self.value.clone(),
+            literal_keys: self.literal_keys,
+            types,
+        })
     }
 
     pub fn options(&self) -> PyResult<Options> {
         let defaults = Options::default();
+        let memory = self.memory.as_deref().map(parse_memory).transpose();
+        let memory = memory.map_err(|advice| PyValueError::new_err(format!("memory: {advice}")))?;
         Ok(Options {
             partitions: self.partitions,
             compress: match self.compress.as_deref() {
@@ -57,7 +71,8 @@ impl Settings {
             base: self.base.clone(),
             content_type: self.content_type.clone(),
             access: defaults.access.with_variables(&self.storage_options),
-            memory_bytes: self.memory_bytes.unwrap_or(defaults.memory_bytes),
+            memory_bytes: memory.or(self.memory_bytes).unwrap_or(defaults.memory_bytes),
+            threads: self.threads.unwrap_or(defaults.threads),
             temp_dir: self.temp_dir.clone().unwrap_or(defaults.temp_dir),
             ..defaults
         })
@@ -72,6 +87,9 @@ pub fn reword(message: impl ToString) -> String {
         ("--literal-keys", "literal_keys=True"),
         ("--max-bad-rows", "max_bad_rows"),
         ("--temp-dir", "temp_dir"),
+        ("--type NAME=TYPE", "types={NAME: TYPE}"),
+        ("--typed", "typed=True"),
+        ("--value", "value"),
         ("--key", "key"),
     ];
     arguments.iter().fold(message.to_string(), |text, (flag, argument)| text.replace(flag, argument))
@@ -82,18 +100,8 @@ pub fn failed(error: impl ToString) -> PyErr {
 }
 
 /// Takes over the stream of anything that follows Arrow's PyCapsule interface.
-pub fn batches_of(data: &Bound<'_, PyAny>) -> PyResult<RecordBatchStreamReader> {
-    if !data.hasattr("__arrow_c_stream__")? {
-        let kind = data.get_type().name()?;
-        let message =
-            format!("a {kind} does not speak Arrow; pass a pandas, Polars, DuckDB or PyArrow table");
-        return Err(PyTypeError::new_err(message));
-    }
-    let capsule = data.call_method0("__arrow_c_stream__")?.cast_into::<PyCapsule>()?;
-    let stream = capsule.pointer_checked(Some(c"arrow_array_stream"))?;
-    #[allow(unsafe_code)]
-    // SAFETY: a capsule of this name holds an ArrowArrayStream, which its consumer may move out.
-    unsafe { RecordBatchStreamReader::from_raw(stream.cast().as_ptr()) }.map_err(failed)
+pub fn batches_of(data: &Bound<'_, PyAny>) -> PyResult<Batches> {
+    Batches::of(data)?.map_err(failed)
 }
 
 /// The first fields of `lockstep.Version`.
@@ -103,16 +111,20 @@ pub fn summarize(url: String, manifest: &Manifest) -> Summary {
     (url, manifest.digest().into(), manifest.records(), manifest.bytes(), manifest.partition_count())
 }
 
-/// Returns the version, the numbers of bad rows and of dropped duplicates, and notes for the user.
+/// The version, the numbers of bad rows and of dropped duplicates, warnings, and advice.
+type Built = (Summary, u64, u64, Vec<String>, Option<String>);
+
+/// Now and then `watch` is told whether the build is writing yet, and how much it has done of how much.
 #[pyfunction]
 pub fn build(
     py: Python<'_>,
     data: &Bound<'_, PyAny>,
     settings: Settings,
-) -> PyResult<(Summary, u64, u64, Vec<String>)> {
+    watch: Option<Py<PyAny>>,
+) -> PyResult<Built> {
     let (options, batches) = (settings.options()?, Box::new(batches_of(data)?));
     let reading =
-        Reading { columns: settings.columns(), max_bad_rows: settings.max_bad_rows, ..Reading::default() };
+        Reading { columns: settings.columns()?, max_bad_rows: settings.max_bad_rows, ..Reading::default() };
     // The build gets a thread of its own, because only Python's main thread hears Ctrl-C.
     let report = py.detach(|| {
         std::thread::scope(|scope| {
@@ -123,13 +135,21 @@ pub fn build(
             loop {
                 match receiver.recv_timeout(SIGNAL_CHECK) {
                     Err(RecvTimeoutError::Timeout) => {
-                        Python::attach(|py| py.check_signals()).inspect_err(|_| progress.cancel())?;
+                        let (stage, done, total) = progress.now();
+                        let tell = |py: Python<'_>| {
+                            py.check_signals()?;
+                            watch.iter().try_for_each(|watch| {
+                                watch.call1(py, (stage == Stage::Writing, done, total)).map(drop)
+                            })
+                        };
+                        Python::attach(tell).inspect_err(|_| progress.cancel())?;
                     }
                     ended => return ended.map_err(failed)?.map_err(failed),
                 }
             }
         })
     })?;
+    let advice = advice_on_types(&report.manifest).map(reword);
     let notes = report.notes.iter().map(reword).collect();
-    Ok((summarize(report.url, &report.manifest), report.bad_rows, report.duplicates_dropped, notes))
+    Ok((summarize(report.url, &report.manifest), report.bad_rows, report.duplicates_dropped, notes, advice))
 }

@@ -1,73 +1,20 @@
-//! The Rust client. Each method starts a [`Call`], which Python either waits for or awaits.
+//! The Rust client. Each read starts a [`Call`].
 
-use std::sync::mpsc::{self, RecvTimeoutError};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
-use lockstep_client::{Error, Origin, Transform};
+use lockstep_client::{Builder, Origin, Transform};
 use pyo3::IntoPyObjectExt;
 use pyo3::exceptions::{PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
-use pyo3::pybacked::PyBackedBytes;
-use tokio::runtime::Runtime;
-use tokio::task::AbortHandle;
 
-const SIGNAL_CHECK: Duration = Duration::from_millis(100);
+use crate::call::{Bell, Call, Wake, raise, runtime};
+use crate::fork::{Local, Owned};
+use crate::keys::KeyList;
+use crate::rows::Rows;
 
-/// Turns an answer into Python objects, on the thread that asks for it.
-type Outcome = Box<dyn FnOnce(Python<'_>) -> PyResult<Py<PyAny>> + Send>;
 /// An offset and a limit.
 type Range = Option<(u64, Option<u64>)>;
-
-/// The threads of the process that made a client. A forked child has none of them.
-#[derive(Clone, Copy)]
-struct Threads {
-    process: u32,
-    runtime: &'static Runtime,
-}
-
-impl Threads {
-    fn current() -> PyResult<Self> {
-        static CURRENT: Mutex<Option<Threads>> = Mutex::new(None);
-        let (mut current, process) =
-            (CURRENT.lock().unwrap_or_else(PoisonError::into_inner), std::process::id());
-        if let Some(threads) = current.filter(|threads| threads.process == process) {
-            return Ok(threads);
-        }
-        let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
-        Ok(*current.insert(Self { process, runtime: Box::leak(Box::new(runtime)) }))
-    }
-
-    fn start<T: Send + 'static>(
-        self,
-        wake: Option<Py<PyAny>>,
-        work: impl Future<Output = Result<T, Error>> + Send + 'static,
-        convert: impl FnOnce(Python<'_>, T) -> PyResult<Py<PyAny>> + Send + 'static,
-    ) -> PyResult<Call> {
-        if self.process != std::process::id() {
-            return Err(PyRuntimeError::new_err(
-                "a client does not survive a fork; make a new one in this process",
-            ));
-        }
-        let (sender, receiver) = mpsc::channel::<Outcome>();
-        let task = self.runtime.spawn(async move {
-            let answer = work.await;
-            let _ = sender
-                .send(Box::new(|python| convert(python, answer.map_err(|error| raise(python, &error))?)));
-            if let Some(wake) = wake {
-                // This waits for the interpreter, and fails only when the event loop has closed.
-                tokio::task::spawn_blocking(move || Python::try_attach(|python| drop(wake.call0(python))));
-            }
-        });
-        Ok(Call { outcome: Mutex::new(receiver), task: task.abort_handle() })
-    }
-}
-
-fn raise(python: Python<'_>, error: &Error) -> PyErr {
-    let arguments = (format!("{:?}", error.kind()), error.to_string());
-    let made = python.import("lockstep._errors").and_then(|errors| errors.call_method1("make", arguments));
-    made.map_or_else(|failure| failure, PyErr::from_value)
-}
 
 fn origin(origin: &Origin) -> (i64, &str, u64, bool) {
     (origin.version, &origin.digest, origin.epoch, origin.unconfirmed)
@@ -78,35 +25,26 @@ fn duration(seconds: f64) -> PyResult<Duration> {
         .map_err(|_| PyValueError::new_err("a timeout is a number of seconds"))
 }
 
-#[pyclass(frozen)]
-struct Call {
-    outcome: Mutex<mpsc::Receiver<Outcome>>,
-    task: AbortHandle,
+/// A forked child connects anew, and goes on from the epochs that its parent had seen.
+struct Connected {
+    builder: Builder,
+    client: Local<lockstep_client::Client>,
 }
 
-#[pymethods]
-impl Call {
-    fn wait(&self, python: Python<'_>) -> PyResult<Py<PyAny>> {
-        let receive =
-            || self.outcome.lock().unwrap_or_else(PoisonError::into_inner).recv_timeout(SIGNAL_CHECK);
-        loop {
-            match python.detach(receive) {
-                Ok(outcome) => return outcome(python),
-                Err(RecvTimeoutError::Timeout) => python.check_signals().inspect_err(|_| self.cancel())?,
-                Err(RecvTimeoutError::Disconnected) => {
-                    return Err(PyRuntimeError::new_err("the call is over"));
-                }
-            }
-        }
-    }
-
-    fn cancel(&self) {
-        self.task.abort();
+impl Connected {
+    fn get(&self, python: Python<'_>) -> PyResult<lockstep_client::Client> {
+        let runtime = runtime(python)?;
+        let connect = |parents: Option<&lockstep_client::Client>| {
+            let _entered = runtime.enter();
+            let client = self.builder.clone().connect_lazily();
+            client.inspect(|client| parents.into_iter().for_each(|parents| client.continue_from(parents)))
+        };
+        self.client.get(python, connect).map_err(|error| raise(python, &error))
     }
 }
 
 #[pyclass(frozen)]
-struct Client(Threads, lockstep_client::Client);
+struct Client(Arc<Connected>);
 
 #[pymethods]
 impl Client {
@@ -120,22 +58,20 @@ impl Client {
         direct: bool,
         timeout: f64,
     ) -> PyResult<Self> {
-        use lockstep_client::Builder;
         let builder = lockstep_client::Client::builder(address).direct(direct).timeout(duration(timeout)?);
         let builder = token.into_iter().fold(builder, Builder::token);
         let builder = tls.into_iter().fold(builder, |builder, (authority, name)| {
             name.into_iter().fold(builder.ca_certificate(authority), Builder::server_name)
         });
-        let builder = zone.into_iter().fold(builder, Builder::zone);
-        let threads = Threads::current()?;
-        let _entered = threads.runtime.enter();
-        Ok(Self(threads, builder.connect_lazily().map_err(|error| raise(python, &error))?))
+        let connected =
+            Connected { builder: zone.into_iter().fold(builder, Builder::zone), client: Local::empty() };
+        connected.get(python).map(|_| Self(connected.into()))
     }
 
-    fn store(&self, name: &str, reading: Reading) -> PyResult<Store> {
+    fn store(&self, python: Python<'_>, name: &str, reading: Reading) -> PyResult<Store> {
         use lockstep_client::Store as Handle;
         let Reading { version, min_epoch, fields, items, byte_range, timeout } = reading;
-        let mut store = min_epoch.into_iter().fold(self.1.store(name), Handle::min_epoch);
+        let mut store = min_epoch.into_iter().fold(self.0.get(python)?.store(name), Handle::min_epoch);
         store = version.into_iter().fold(store, Handle::version);
         store = timeout.map(duration).transpose()?.into_iter().fold(store, Handle::timeout);
         if !fields.is_empty() || items.is_some() || byte_range.is_some() {
@@ -146,12 +82,14 @@ impl Client {
                 byte_range.into_iter().fold(transform, |all, (offset, limit)| all.bytes(offset, limit)),
             );
         }
-        Ok(Store(self.0, store))
+        Ok(Store(self.0.clone(), Local::new(store.into())))
     }
 
-    fn stores(&self, wake: Option<Py<PyAny>>) -> PyResult<Call> {
-        let client = self.1.clone();
-        self.0.start(wake, async move { client.stores().await }, |python, names| names.into_py_any(python))
+    fn stores(&self, python: Python<'_>, wake: Wake<'_>) -> PyResult<Call> {
+        let client = self.0.get(python)?;
+        Call::start(python, wake, async move { client.stores().await }, |python, names| {
+            names.into_py_any(python)
+        })
     }
 }
 
@@ -167,47 +105,70 @@ struct Reading {
 }
 
 #[pyclass(frozen)]
-struct Store(Threads, lockstep_client::Store);
+struct Store(Arc<Connected>, Local<Arc<lockstep_client::Store>>);
+
+impl Store {
+    fn handle(&self, python: Python<'_>) -> PyResult<Arc<lockstep_client::Store>> {
+        let client = self.0.get(python)?;
+        self.1
+            .get(python, |parents| Ok(parents.expect("a handle starts with a store").through(&client).into()))
+    }
+}
 
 #[pymethods]
 impl Store {
-    fn batch_get(&self, keys: Vec<PyBackedBytes>, wake: Option<Py<PyAny>>) -> PyResult<Call> {
-        let (store, keys): (_, Vec<Vec<u8>>) =
-            (self.1.clone(), keys.iter().map(|key| key.to_vec()).collect());
-        self.0.start(wake, async move { store.batch_get(keys).await }, |python, batch| {
+    fn batch_get(&self, python: Python<'_>, keys: &mut KeyList, wake: Wake<'_>) -> PyResult<Call> {
+        let (store, keys) = (self.handle(python)?, std::mem::take(&mut keys.0));
+        Call::start(python, wake, async move { store.batch_get(keys.iter()).await }, |python, batch| {
             (batch.values.iter().collect::<Vec<_>>(), origin(&batch.origin)).into_py_any(python)
         })
     }
 
-    fn describe(&self, wake: Option<Py<PyAny>>) -> PyResult<Call> {
-        let store = self.1.clone();
-        self.0.start(wake, async move { store.describe().await }, |python, found| {
+    fn rows(&self, python: Python<'_>, keys: &mut KeyList, wake: Wake<'_>) -> PyResult<Call> {
+        let (store, keys) = (self.handle(python)?, std::mem::take(&mut keys.0));
+        Call::start(python, wake, async move { store.packed_rows(&keys).await }, |python, rows| {
+            let from = rows.origin.clone();
+            (Rows(rows), origin(&from)).into_py_any(python)
+        })
+    }
+
+    fn describe(&self, python: Python<'_>, wake: Wake<'_>) -> PyResult<Call> {
+        let store = self.handle(python)?;
+        Call::start(python, wake, async move { store.describe().await }, |python, found| {
             let sizes = (found.records, found.bytes, found.partitions, found.replicas);
-            (origin(&found.origin), sizes, &found.content_type, &found.schema, &found.versions)
+            (
+                origin(&found.origin),
+                sizes,
+                &found.content_type,
+                &found.schema,
+                &found.versions,
+                &found.columns,
+            )
                 .into_py_any(python)
         })
     }
 
-    fn snapshot(&self, wake: Option<Py<PyAny>>) -> PyResult<Call> {
-        let (threads, store) = (self.0, self.1.clone());
-        threads.start(wake, async move { store.snapshot().await }, move |python, pinned| {
-            Self(threads, pinned).into_py_any(python)
+    fn snapshot(&self, python: Python<'_>, wake: Wake<'_>) -> PyResult<Call> {
+        let (connected, store) = (self.0.clone(), self.handle(python)?);
+        Call::start(python, wake, async move { store.snapshot().await }, move |python, pinned| {
+            Self(connected, Local::new(pinned.into())).into_py_any(python)
         })
     }
 
-    fn scan(&self) -> Scan {
-        Scan(self.0, Arc::new(self.1.scan().into()))
+    fn scan(&self, python: Python<'_>) -> PyResult<Scan> {
+        Ok(Scan(Owned::new(Arc::new(self.handle(python)?.scan().into()))))
     }
 }
 
 #[pyclass(frozen)]
-struct Scan(Threads, Arc<tokio::sync::Mutex<lockstep_client::Scan>>);
+struct Scan(Owned<Arc<tokio::sync::Mutex<lockstep_client::Scan>>>);
 
 #[pymethods]
 impl Scan {
-    fn next_page(&self, wake: Option<Py<PyAny>>) -> PyResult<Call> {
-        let scan = self.1.clone();
-        self.0.start(wake, async move { scan.lock().await.next_page().await }, |python, page| {
+    fn next_page(&self, python: Python<'_>, wake: Wake<'_>) -> PyResult<Call> {
+        let forked = || PyRuntimeError::new_err("a scan does not survive a fork; start it in this process");
+        let scan = self.0.get().ok_or_else(forked)?.clone();
+        Call::start(python, wake, async move { scan.lock().await.next_page().await }, |python, page| {
             let records =
                 page.as_ref().map(|page| page.records.iter().map(|(key, value)| (&key[..], &value[..])));
             records.map(Vec::from_iter).into_py_any(python)
@@ -216,8 +177,11 @@ impl Scan {
 }
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_class::<Bell>()?;
     module.add_class::<Call>()?;
     module.add_class::<Client>()?;
+    module.add_class::<KeyList>()?;
+    module.add_class::<Rows>()?;
     module.add_class::<Store>()?;
     module.add_class::<Scan>()
 }

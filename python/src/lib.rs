@@ -1,7 +1,12 @@
 //! The module `lockstep._native`. The Python files beside it are the public interface.
 
+mod arrow;
 mod build;
+mod call;
 mod client;
+mod fork;
+mod keys;
+mod rows;
 mod spark;
 
 use pyo3::exceptions::PyException;

@@ -1,15 +1,13 @@
 //! The steps of a build whose sort is Spark's. Rows travel between them as a hash, a key and a value.
 
-use std::collections::BTreeMap;
-
 use arrow_array::RecordBatch;
 use arrow_array::cast::AsArray;
-use arrow_array::ffi_stream::RecordBatchStreamReader;
 use arrow_array::types::Int64Type;
 use lockstep_builder::{Description, Oddities, Samples, Target, encode_batch, show_key};
 use lockstep_format::{KeyHash, PartitionInfo};
 use pyo3::prelude::*;
 
+use crate::arrow::Batches;
 use crate::build::{Settings, Summary, batches_of, failed, reword, summarize};
 
 type Failure = Box<dyn std::error::Error + Send + Sync>;
@@ -27,25 +25,25 @@ pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<SparkTarget>()
 }
 
-type Encoded = (Vec<u8>, [Vec<u8>; 2], [Vec<u8>; 2], [u64; 2], String, BTreeMap<String, String>);
+type Encoded = (Vec<u8>, [Vec<u8>; 2], [Vec<u8>; 2], [u64; 2], String, String);
 
-/// One batch as the buffers of three Arrow columns, then its counts of odd keys, content type and schema.
+/// One batch as the buffers of three Arrow columns, then its counts of odd keys, its content type, and its description as JSON.
 #[pyfunction]
 fn encode(batch: &Bound<'_, PyAny>, settings: Settings) -> PyResult<Encoded> {
     let mut batches = batches_of(batch)?;
     let empty = RecordBatch::new_empty(arrow_array::RecordBatchReader::schema(&batches));
     let batch = batches.next().transpose().map_err(failed)?.unwrap_or(empty);
     let (mut hashes, mut columns) = (Vec::new(), [(); 2].map(|()| [0i64.to_ne_bytes().to_vec(), Vec::new()]));
-    let description = encode_batch(&batch, &settings.columns(), |key, value| {
+    let description = encode_batch(&batch, &settings.columns()?, |key, value| {
         hashes.extend((KeyHash::of(key).0 ^ SIGN).to_ne_bytes());
         for ([offsets, bytes], cell) in columns.iter_mut().zip([key, value]) {
             bytes.extend_from_slice(cell);
             offsets.extend((bytes.len() as i64).to_ne_bytes());
         }
     });
-    let ((Description { content_type, schema }, odd), [keys, values]) =
-        (description.map_err(failed)?, columns);
-    Ok((hashes, keys, values, [odd.respelled, odd.like_floats], content_type, schema))
+    let ((description, odd), [keys, values]) = (description.map_err(failed)?, columns);
+    let json = serde_json::to_string(&description).map_err(failed)?;
+    Ok((hashes, keys, values, [odd.respelled, odd.like_floats], description.content_type, json))
 }
 
 #[pyfunction]
@@ -79,7 +77,7 @@ fn train(py: Python<'_>, rows: &Bound<'_, PyAny>) -> PyResult<Vec<u8>> {
 
 /// A cursor over batches of a hash, a key and a value.
 struct Rows {
-    batches: RecordBatchStreamReader,
+    batches: Batches,
     batch: Option<RecordBatch>,
     row: usize,
 }
@@ -155,7 +153,7 @@ impl SparkTarget {
         py: Python<'_>,
         written: Vec<Option<String>>,
         records: u64,
-        description: (String, BTreeMap<String, String>),
+        description: (String, String),
         dictionary: Option<Vec<u8>>,
     ) -> PyResult<Summary> {
         py.detach(|| {
@@ -176,8 +174,9 @@ impl SparkTarget {
                 .into());
             }
             self.0.expect_written(&partitions)?;
-            let (content_type, schema) = description;
-            let manifest = self.0.finish(Description { content_type, schema }, dictionary, partitions)?;
+            let description =
+                Description { content_type: description.0, ..serde_json::from_str(&description.1)? };
+            let manifest = self.0.finish(description, dictionary, partitions)?;
             Ok::<_, Failure>(summarize(self.0.url(), &manifest))
         })
         .map_err(failed)

@@ -42,6 +42,7 @@ impl Nodes for Followers {
     async fn inspect(&self, _: NodeId, url: &str, _: Option<&str>) -> Option<Result<Inspection, Cause>> {
         let (digest, fields) = (format!("sha256:{url:0>64}"), Default::default());
         Some(Ok(Inspection {
+            columns: None,
             digest,
             partitions: PARTITIONS,
             records: 1 << 40,

@@ -6,6 +6,8 @@ use serde::{Deserialize, Serialize};
 
 /// The type of a field that held nothing but nulls, which says nothing about its real type.
 const NULL_TYPE: &str = "null";
+/// Builds of the first release took this index for a column.
+const PANDAS_ROW_NUMBERS: &str = "__index_level_";
 
 /// What a node found in a manifest.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -20,6 +22,9 @@ pub struct Inspection {
     /// A node of the first release leaves it out.
     #[serde(default)]
     pub content_type: Option<String>,
+    /// The name and type of each column, if the version is typed.
+    #[serde(default)]
+    pub columns: Option<Vec<(String, String)>>,
 }
 
 impl Inspection {
@@ -37,11 +42,33 @@ impl Inspection {
         let is_null = |path: &str| types.get(&serving.identity(path)).is_some_and(|kind| *kind == NULL_TYPE);
         let change = |(path, old): (&String, &String)| match types.get(&serving.identity(path)) {
             None if serving.parents(path).any(is_null) => None,
+            None if path.starts_with(PANDAS_ROW_NUMBERS) => None,
             None => Some(format!("{path:?} is removed")),
             Some(&new) if is_among(new, old) || new == NULL_TYPE || old == NULL_TYPE => None,
             Some(new) => Some(format!("{path:?} changes from {old} to {new}")),
         };
-        serving.fields.iter().filter_map(change).collect()
+        let changes: Vec<_> = serving.fields.iter().filter_map(change).collect();
+        if changes.is_empty() { self.breaks_for_rows_since(serving) } else { changes }
+    }
+
+    /// Readers of rows also depend on what JSON does not show.
+    fn breaks_for_rows_since(&self, serving: &Self) -> Vec<String> {
+        let Some(old) = &serving.columns else { return Vec::new() };
+        let Some(new) = &self.columns else { return vec!["the rows are no longer typed".into()] };
+        let types: BTreeMap<_, _> = new.iter().map(|(name, kind)| (name, kind)).collect();
+        let change = |(name, old): &(String, String)| match types.get(name) {
+            None => Some(format!("{name:?} is removed")),
+            Some(&new) if new == old || old == NULL_TYPE => None,
+            Some(new) => Some(format!("{name:?} changes from {old:.200} to {new:.200}")),
+        };
+        let changes: Vec<_> = old.iter().filter_map(change).collect();
+        // A matrix of all columns would keep its width, and change its meaning.
+        let is_reordered = old.len() == new.len() && old.iter().zip(new).any(|(old, new)| old.0 != new.0);
+        if changes.is_empty() && is_reordered {
+            vec!["the columns change their order".into()]
+        } else {
+            changes
+        }
     }
 
     /// Without parameters such as the charset. That of an empty version means nothing.

@@ -1,5 +1,7 @@
 //! The rows of a typed version, and the values that readers of bytes get for them.
 
+use std::sync::Arc;
+
 use lockstep_format::{Manifest, RowInfo};
 
 use crate::cell::Cell;
@@ -9,7 +11,7 @@ use crate::{FOUND, Shape, Type};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RowType {
-    shape: Shape,
+    shape: Arc<Shape>,
     /// The value is the only column's cell, and not an object.
     is_lone: bool,
     expansion: Expansion,
@@ -32,7 +34,7 @@ impl RowType {
                 lone.name
             )),
             [] | [_, _, ..] if is_lone => Err("a lone value has one column".into()),
-            _ => Ok(Self { expansion: Expansion::of_object(&shape), shape, is_lone }),
+            _ => Ok(Self { expansion: Expansion::of_object(&shape), shape: shape.into(), is_lone }),
         }
     }
 
@@ -50,7 +52,7 @@ impl RowType {
         RowInfo { columns: self.shape.fields().iter().map(ToString::to_string).collect(), lone: self.is_lone }
     }
 
-    pub fn shape(&self) -> &Shape {
+    pub fn shape(&self) -> &Arc<Shape> {
         &self.shape
     }
 

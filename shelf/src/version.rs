@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use lockstep_format::{Decompressor, FileInfo, Manifest, Partition};
+use lockstep_rows::RowType;
 
 use crate::mapped::Mapped;
 use crate::memory::Warmth;
@@ -15,6 +16,8 @@ use crate::memory::Warmth;
 pub struct LocalVersion {
     pub manifest: Arc<Manifest>,
     pub decompressor: Arc<Decompressor>,
+    /// `None` unless the values are typed rows.
+    pub row_type: Option<Arc<RowType>>,
     pub warmth: Arc<Warmth>,
     /// When the shelf first saw the manifest.
     pub arrived: SystemTime,
@@ -25,6 +28,7 @@ impl LocalVersion {
     pub(crate) fn new(manifest: Manifest, arrived: SystemTime) -> io::Result<Self> {
         Ok(Self {
             decompressor: Arc::new(Decompressor::new(&manifest).map_err(io::Error::other)?),
+            row_type: RowType::of(&manifest).map_err(io::Error::other)?.map(Arc::new),
             partitions: vec![None; manifest.partitions().len()],
             manifest: Arc::new(manifest),
             warmth: Arc::default(),

@@ -76,7 +76,15 @@ impl ReadService for Peer {
             }
             Ok(values)
         });
-        Ok(Response::new(BatchGetResponse { origin: None, values: read.await? }))
+        Ok(Response::new(BatchGetResponse { values: read.await?, ..BatchGetResponse::default() }))
+    }
+
+    async fn batch_get_rows(&self, _: Request<BatchGetRequest>) -> Reply<BatchGetRowsResponse> {
+        Err(unused())
+    }
+
+    async fn batch_get_packed_rows(&self, _: Request<BatchGetRequest>) -> Reply<BatchGetResponse> {
+        Err(unused())
     }
 
     async fn scan(&self, _: Request<ScanRequest>) -> Reply<Self::ScanStream> {

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::{self, Cursor, Read};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use arrow_array::{RecordBatch, RecordBatchReader};
 use arrow_ipc::reader::{FileReader, StreamReader};
@@ -21,7 +21,7 @@ use crate::key::{Key, Oddities};
 use crate::layout::Layout;
 use crate::schema::{Schema, Type};
 use crate::sort::{Origin, check_sizes};
-use crate::{Columns, Description, Error};
+use crate::{Columns, Description, Error, Progress};
 
 const BATCH_BYTES: i64 = 1 << 20;
 const BATCH_ROWS: usize = 4096;
@@ -40,6 +40,8 @@ pub(crate) struct Batches {
     position: Mutex<Position>,
     context: Context,
     table: Table,
+    /// Counts rows, where there are no bytes to count.
+    pub progress: Option<Arc<Progress>>,
 }
 
 /// How a table's columns make records.
@@ -122,7 +124,12 @@ impl Batches {
     }
 
     fn start(reader: BatchReader, context: Context, table: Table) -> Self {
-        Self { position: Mutex::new(Position { reader: Some(reader), rest: None, row: 1 }), context, table }
+        Self {
+            position: Mutex::new(Position { reader: Some(reader), rest: None, row: 1 }),
+            context,
+            table,
+            progress: None,
+        }
     }
 
     pub(super) fn ipc_file(
@@ -199,6 +206,7 @@ impl Source for Batches {
                 self.table.assemble((&batch, first_row), row, key, value)
             })?;
         }
+        self.progress.iter().for_each(|progress| progress.advance(batch.num_rows() as u64));
         Ok(true)
     }
 }

@@ -66,7 +66,7 @@ async fn play(cluster: &mut Cluster, bucket: &Path) -> Result<Tally> {
     build(&wish(4), &shouted)?;
     println!("Version 4 has sound files, but its words are in capitals");
 
-    cluster.start_nodes(None).await?;
+    cluster.start_nodes(Default::default()).await?;
     println!("\nStarted {NODES} node processes; each partition has 2 replicas");
     let mut coordinator = Coordinator::open(cluster, STORE)?;
     let (_, took) = serve(&mut coordinator, wish(1)).await?;

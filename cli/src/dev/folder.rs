@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use crate::names::check_store;
 
 pub struct Folder {
-    path: PathBuf,
+    pub path: PathBuf,
     /// Each file's bytes as last read, and its objects as last understood.
     files: BTreeMap<PathBuf, (Vec<u8>, Objects)>,
 }

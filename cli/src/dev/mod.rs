@@ -3,6 +3,7 @@
 pub mod coordinator;
 mod folder;
 pub mod nodes;
+mod verdicts;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -10,10 +11,10 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use lockstep_control::Control;
 use lockstep_control::config::{DEFAULT_PORT, HTTP_PORT_OFFSET, REDIS_PORT_OFFSET};
+use lockstep_control::{Config, Control};
 use lockstep_operator::resources::DeletionPolicy;
-use lockstep_rollout::{Outcome, State, Swap, Verdict, Wish};
+use lockstep_rollout::Wish;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
@@ -47,6 +48,10 @@ pub struct Arguments {
     #[arg(long, value_name = "STORE")]
     default_store: Option<String>,
 
+    /// Let web pages of this origin read over HTTP, such as http://localhost:3000
+    #[arg(long, value_name = "ORIGIN")]
+    allow_origin: Vec<String>,
+
     /// Coordinate nodes that someone else started, as tests that kill them do
     #[arg(long, hide = true, requires = "data")]
     attach: bool,
@@ -66,7 +71,9 @@ pub async fn run(arguments: Arguments) -> Result<ExitCode> {
     let mut cluster = Cluster::open(data, arguments.nodes, arguments.port)?;
     let work = async {
         if !arguments.attach {
-            cluster.start_nodes(arguments.default_store.clone()).await?;
+            let (default_store, allowed_origins) =
+                (arguments.default_store.clone(), arguments.allow_origin.clone());
+            cluster.start_nodes(Config { default_store, allowed_origins, ..Config::default() }).await?;
         }
         let port = arguments.port;
         println!(
@@ -97,7 +104,7 @@ async fn follow(mut folder: Folder, cluster: &mut Cluster) -> Result<()> {
                 sender.send_if_modified(|known| std::mem::replace(known, specs) != *known);
             } else {
                 let (sender, receiver) = watch::channel(specs);
-                tasks.spawn(follow_store(Coordinator::open(cluster, name)?, receiver));
+                tasks.spawn(follow_store(Coordinator::open(cluster, name)?, folder.path.clone(), receiver));
                 stores.insert(name.clone(), sender);
             }
         }
@@ -117,7 +124,11 @@ async fn keep_introducing(control: Control) -> Result<()> {
     }
 }
 
-async fn follow_store(mut coordinator: Coordinator, mut specs: watch::Receiver<Wishes>) -> Result<()> {
+async fn follow_store(
+    mut coordinator: Coordinator,
+    followed: PathBuf,
+    mut specs: watch::Receiver<Wishes>,
+) -> Result<()> {
     let mut shown = Vec::new();
     let mut policy = DeletionPolicy::Retain;
     loop {
@@ -134,32 +145,16 @@ async fn follow_store(mut coordinator: Coordinator, mut specs: watch::Receiver<W
         }
         let wishes: Vec<Wish> = current.into_iter().map(|(wish, _)| wish).collect();
         let outcome = coordinator.pass(&wishes).await?;
-        let line = |(wish, verdict)| describe(coordinator.store(), wish, verdict, &outcome);
+        let line = |(wish, verdict)| verdicts::describe(coordinator.store(), wish, verdict, &outcome);
         let lines: Vec<String> = wishes.iter().zip(&outcome.verdicts).flat_map(line).collect();
         lines.iter().filter(|line| !shown.contains(*line)).for_each(|line| println!("{line}"));
         shown = lines;
+        if let Err(error) = verdicts::save(&followed, coordinator.store(), &wishes, &outcome) {
+            eprintln!("cannot write the verdicts of {}: {error}", coordinator.store());
+        }
         tokio::select! {
             changed = specs.changed() => changed?,
             () = tokio::time::sleep(Duration::from_millis(outcome.again_in_ms)) => {}
         }
     }
-}
-
-fn describe(store: &str, wish: &Wish, verdict: &Verdict, outcome: &Outcome) -> Vec<String> {
-    let detail = match &verdict.state {
-        State::Reconciling(cause) | State::Stalled(cause) => {
-            format!(" ({:?}: {})", cause.reason, cause.message)
-        }
-        State::Ready if !verdict.serving => String::new(),
-        State::Ready if outcome.record.swap() == Some(Swap::Atomic) => {
-            format!(" (epoch {})", outcome.record.plan.epoch)
-        }
-        State::Ready => format!(" (epoch {}; not every node confirmed the swap)", outcome.record.plan.epoch),
-    };
-    let comparison = verdict.comparison.as_ref().filter(|it| it.sampled.is_some());
-    let warning = comparison.and_then(|it| it.warning(wish.checks.max_lost_keys_percent));
-    let lines = (comparison.map(ToString::to_string).into_iter())
-        .chain(warning.map(|warning| format!("warning: {warning}")))
-        .chain([format!("{:?}{detail}", verdict.phase)]);
-    lines.map(|line| format!("{store} version {}: {line}", wish.number)).collect()
 }

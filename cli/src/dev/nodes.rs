@@ -59,11 +59,11 @@ impl Cluster {
     }
 
     /// Returns once every node answers.
-    pub async fn start_nodes(&mut self, default_store: Option<String>) -> Result<()> {
+    pub async fn start_nodes(&mut self, config: Config) -> Result<()> {
         if let Some(port) = taken_port(self.port, self.size) {
             bail!("port {port} is in use; stop what listens there, or choose other ports with --port");
         }
-        let config = Config { nodes: self.size, default_store, ..Config::default() };
+        let config = Config { nodes: self.size, ..config };
         fs::write(self.data.join("config.json"), serde_json::to_vec(&config)?)?;
         self.processes = (0..self.size).map(|node| self.spawn(node)).collect::<Result<_>>()?;
         let started = Instant::now();

@@ -8,8 +8,8 @@ use lockstep_proto::v1::{self, DescribeStoreResponse, WatchPlacementResponse};
 use lockstep_rollout::Pin;
 use tonic::Status;
 
-use super::view::kept_versions;
-use super::{Query, Reader};
+use super::view::{kept_versions, lacks_manifest};
+use super::{Query, Reader, Wanted};
 use crate::tokens::Token;
 
 impl Reader {
@@ -26,8 +26,7 @@ impl Reader {
 
     pub async fn describe(&self, query: &Query<'_>) -> Result<DescribeStoreResponse, Status> {
         let view = self.admit(query).await?;
-        let local =
-            view.local.ok_or_else(|| Status::unavailable("the node is still fetching the manifest"))?;
+        let local = view.local.ok_or_else(lacks_manifest)?;
         Ok(DescribeStoreResponse {
             origin: Some(view.origin),
             records: local.manifest.records(),
@@ -36,6 +35,7 @@ impl Reader {
             replicas: view.placement.replicas().into(),
             content_type: local.manifest.content_type().into(),
             schema: local.manifest.schema_fields(),
+            columns: local.manifest.row().map(|row| row.columns.clone()).unwrap_or_default(),
             versions: kept_versions(&view.store.follower.load()),
         })
     }
@@ -61,7 +61,7 @@ impl Reader {
         loop {
             let changed = self.views.next_change(store);
             let view = self
-                .admit(&Query { token, store, pin: Pin::Serving { min_epoch: 0 }, transform: None })
+                .admit(&Query { token, store, pin: Pin::Serving { min_epoch: 0 }, wanted: Wanted::WHOLE })
                 .await?;
             let book = self.views.peers.book();
             let nodes = book.range(..view.placement.nodes()).map(|(&ordinal, line)| v1::Node {

@@ -18,6 +18,7 @@ use tonic::{Code, Status};
 
 use super::limits::{HEDGE_AFTER, WAIT_LIMIT, check_answer};
 use super::lookup::Batch;
+use super::shaping::Form;
 use super::transform::Cut;
 use super::view::View;
 use crate::budget::Hold;
@@ -124,15 +125,19 @@ impl Holders<'_> {
     ) -> Result<ReadResponse, Status> {
         // Each stands twice for a moment: decoded, and on the wire.
         hold.grow_to(2 * (keys.total_bytes() + room_bytes)).await?;
-        let Batch { view, transform, .. } = self.batch;
+        let Batch { view, wanted, .. } = self.batch;
         let batch = BatchGetRequest {
             store: view.store.name.clone(),
             keys: keys.clone(),
             pin: Some(To::Digest(view.origin.digest.clone()).into()),
-            transform: transform.cloned(),
+            transform: wanted.transform.cloned(),
         };
-        let request =
-            ReadRequest { node: peer.into(), batch: Some(batch), room_bytes: Some(room_bytes as u64) };
+        let request = ReadRequest {
+            node: peer.into(),
+            batch: Some(batch),
+            room_bytes: Some(room_bytes as u64),
+            rows: wanted.form == Form::Rows,
+        };
         let answer = self.forwarder.peers.client_of(peer, Lane::Calls)?.read(request).await?;
         self.forwarder.peers.set_refusing(peer, false);
         Ok(answer.into_inner())
@@ -182,7 +187,7 @@ impl Replicas for Holders<'_> {
             answer = self.ask_within(peer, &keys, bytes, &mut hold).await?;
         }
         let mut batch = answer.batch.unwrap_or_default();
-        if let Some(transform) = self.batch.transform.filter(|_| !answer.transformed) {
+        if let Some(transform) = self.batch.wanted.transform.filter(|_| !answer.transformed) {
             batch.values = Cut::new(transform).apply_all(&keys, &batch.values)?;
         }
         hold.set(2 * batch.values.total_bytes());

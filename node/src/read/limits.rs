@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use lockstep_format::MAX_KEY_BYTES;
-use lockstep_proto::{Keys, MAX_ANSWER_BYTES, MAX_BATCH_KEYS};
+use lockstep_proto::{FEWER_KEYS, Keys, MAX_ANSWER_BYTES, MAX_BATCH_KEYS};
 use tonic::Status;
 
 /// The longest that a read waits for a release, or for peers.
@@ -25,8 +25,7 @@ pub fn check_keys(keys: &Keys) -> Result<(), Status> {
 /// `bytes` is what would be sent, after any transform.
 pub fn check_answer(bytes: usize) -> Result<(), Status> {
     if bytes > MAX_ANSWER_BYTES {
-        let message =
-            format!("the values exceed {} MiB; ask for fewer keys at a time", MAX_ANSWER_BYTES >> 20);
+        let message = format!("the values exceed {} MiB; {FEWER_KEYS}", MAX_ANSWER_BYTES >> 20);
         return Err(Status::invalid_argument(message));
     }
     Ok(())
@@ -34,7 +33,7 @@ pub fn check_answer(bytes: usize) -> Result<(), Status> {
 
 pub fn check_work(bytes: usize) -> Result<(), Status> {
     if bytes > MAX_WORK_BYTES {
-        let message = "the values exceed 1 GiB before the transform; ask for fewer keys at a time";
+        let message = format!("the values exceed 1 GiB before the transform; {FEWER_KEYS}");
         return Err(Status::invalid_argument(message));
     }
     Ok(())

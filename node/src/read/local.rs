@@ -17,14 +17,16 @@ use tonic::Status;
 use super::limits::{check_answer, check_work};
 use super::lookup::{Batch, Left, Pass};
 use super::measure::{self, LARGE_RECORD_BYTES};
+use super::shaping::{Form, Shaping, Wanted};
 use super::slow::{Slow, lengths_of};
-use super::transform::Cut;
 use crate::budget::Hold;
 
 /// A warm version checks one key in this many.
 const SAMPLE: usize = 256;
 /// What one pass may read on a thread that answers other requests too.
 const QUICK_BYTES: usize = LARGE_RECORD_BYTES;
+/// Rows are only copied, never parsed. This is a thousand vectors of a thousand floats.
+const QUICK_ROW_BYTES: usize = 4 << 20;
 /// Reads of more than that, at once. The other threads stay free for cold keys.
 const LARGE_READS: usize = 4;
 /// Records that a large read asks the disk for together.
@@ -77,16 +79,18 @@ impl Local {
         values: &mut Values,
         hold: &mut Hold,
     ) -> Result<Looked, Status> {
-        let (Batch { view, keys, transform }, held_bytes) = (batch, hold.bytes());
+        let (Batch { view, keys, wanted }, held_bytes) = (batch, hold.bytes());
         let Some(local) = &view.local else {
             values.reset(keys.len());
             return Ok(Looked::Answered { elsewhere: (0..keys.len()).collect() });
         };
-        let pass = Pass { shelf: &self.shelf, local, keys, transform, allowance: QUICK_BYTES };
+        let shaping = &Shaping::new(wanted, local.row_type.as_deref())?;
+        let allowance = if wanted.form == Form::Rows { QUICK_ROW_BYTES } else { QUICK_BYTES };
+        let pass = Pass { shelf: &self.shelf, local, keys, shaping, allowance };
         let Left { slow, cold_count, mut elsewhere } = loop {
             values.reset(keys.len());
-            if keys.len() > 1 && transform.is_none() {
-                values.reserve_bytes(view.record_bytes.saturating_mul(keys.len()).min(QUICK_BYTES));
+            if keys.len() > 1 && matches!(shaping, Shaping::Stored) {
+                values.reserve_bytes(view.record_bytes.saturating_mul(keys.len()).min(allowance));
             }
             let is_warm = self.shelf.memory.serving_fits() && local.warmth.is_warm();
             let sample = fastrand::usize(..SAMPLE);
@@ -128,28 +132,30 @@ impl Local {
         values: &mut Values,
         hold: &mut Hold,
     ) -> Result<Looked, Status> {
-        let Batch { keys, transform, .. } = batch;
+        let (keys, shaping) = (batch.keys, &Shaping::new(batch.wanted, local.row_type.as_deref())?);
         hold.grow_to(hold.bytes() + keys.total_bytes() + BYTES_PER_KEY * positions.len()).await?;
         let slow = self.measure(local, keys, positions).await?;
         let work_bytes: usize = slow.sizes.iter().map(|size| size.record_bytes.max(size.plain_bytes)).sum();
         self.shelf.memory.note_cold((work_bytes + PAGE_BYTES * slow.sizes.len()) as u64);
 
-        let lengths = slow.lengths(transform.map(Cut::new).as_ref(), values);
+        let lengths = slow.lengths(shaping, values);
         let total_bytes: Option<usize> = lengths.as_ref().map(|lengths| lengths.iter().sum());
         check_answer(total_bytes.unwrap_or(0))?;
         check_work(work_bytes)?;
         if let Some(lengths) = lengths.filter(|_| room_bytes.is_some_and(|room| total_bytes > Some(room))) {
             return Ok(Looked::TooLarge { lengths });
         }
-        hold.grow_to(hold.bytes() + slow.memory_bytes(total_bytes)).await?;
+        hold.grow_to(hold.bytes() + slow.memory_bytes(shaping, total_bytes)).await?;
 
         let (mut sound, mut elsewhere) = (Vec::new(), Vec::new());
         for (&position, size) in slow.positions.iter().zip(&slow.sizes) {
             size.unreadable.iter().for_each(|file| self.shelf.suspect(file));
             if size.unreadable.is_some() { elsewhere.push(position) } else { sound.push(position) }
         }
-        elsewhere.extend(if work_bytes <= QUICK_BYTES {
-            let pass = Pass { shelf: &self.shelf, local, keys, transform, allowance: usize::MAX };
+        let shown_bytes: usize =
+            slow.sizes.iter().map(|size| shaping.most_shown_bytes(size.plain_bytes)).sum();
+        elsewhere.extend(if work_bytes + shown_bytes <= QUICK_BYTES {
+            let pass = Pass { shelf: &self.shelf, local, keys, shaping, allowance: usize::MAX };
             pass.run(sound.into_iter(), |_| false, values)?.elsewhere
         } else {
             self.read_large(batch, local, sound, values, hold).await?
@@ -190,7 +196,7 @@ impl Local {
 
     async fn read_large(
         &self,
-        Batch { keys, transform, .. }: Batch<'_>,
+        Batch { keys, wanted: Wanted { form, transform }, .. }: Batch<'_>,
         local: &Arc<LocalVersion>,
         positions: Vec<usize>,
         values: &mut Values,
@@ -201,20 +207,24 @@ impl Local {
             (self.shelf.clone(), local.clone(), keys.clone(), transform.cloned());
         let (mut filled, lent) = (std::mem::take(values), hold.lend());
         let read = move || {
-            let pass = Pass {
-                shelf: &shelf,
-                local: &local,
-                keys: &keys,
-                transform: transform.as_ref(),
-                allowance: usize::MAX,
-            };
             let mut elsewhere = Vec::new();
-            let outcome = positions.chunks(READ_AHEAD_KEYS).try_for_each(|window| {
-                if !local.warmth.is_warm() {
-                    window.iter().for_each(|&position| measure::request(&local, keys.get(position)));
-                }
-                elsewhere.extend(pass.run(window.iter().copied(), |_| false, &mut filled)?.elsewhere);
-                Ok(())
+            let shaping =
+                Shaping::new(Wanted { form, transform: transform.as_ref() }, local.row_type.as_deref());
+            let outcome = shaping.and_then(|shaping| {
+                let pass = Pass {
+                    shelf: &shelf,
+                    local: &local,
+                    keys: &keys,
+                    shaping: &shaping,
+                    allowance: usize::MAX,
+                };
+                positions.chunks(READ_AHEAD_KEYS).try_for_each(|window| {
+                    if !local.warmth.is_warm() {
+                        window.iter().for_each(|&position| measure::request(&local, keys.get(position)));
+                    }
+                    elsewhere.extend(pass.run(window.iter().copied(), |_| false, &mut filled)?.elsewhere);
+                    Ok(())
+                })
             });
             (outcome.map(|()| elsewhere), filled, lent)
         };

@@ -3,14 +3,13 @@
 use std::cell::{Cell, RefCell};
 
 use lockstep_format::{Damage, FileKind, KeyHash, Value, get_batch_where};
-use lockstep_proto::v1::Transform;
 use lockstep_proto::{Keys, Values};
 use lockstep_shelf::{LocalVersion, Shelf, tears};
 use tonic::Status;
 
 use super::limits::check_answer;
 use super::measure::is_resident;
-use super::transform::Cut;
+use super::shaping::{Buffers, Shaping, Wanted};
 use super::view::View;
 
 const WINDOW: usize = 32;
@@ -20,7 +19,7 @@ const WINDOW: usize = 32;
 pub struct Batch<'a> {
     pub view: &'a View,
     pub keys: &'a Keys,
-    pub transform: Option<&'a Transform>,
+    pub wanted: Wanted<'a>,
 }
 
 /// The positions that a pass did not answer.
@@ -37,8 +36,8 @@ pub struct Pass<'a> {
     pub shelf: &'a Shelf,
     pub local: &'a LocalVersion,
     pub keys: &'a Keys,
-    pub transform: Option<&'a Transform>,
-    /// How many bytes it may check and decompress.
+    pub shaping: &'a Shaping<'a>,
+    /// How many bytes it may check, decompress and write as JSON.
     pub allowance: usize,
 }
 
@@ -61,7 +60,7 @@ impl Pass<'_> {
             left.is_some()
         };
         let mut copier =
-            Copier { local, cut: self.transform.map(Cut::new), plain: Vec::new(), part: Vec::new() };
+            Copier { local, shaping: self.shaping, plain: Vec::new(), buffers: Buffers::default() };
         let mut refusal = None;
         let (mut window, mut at): ([&[u8]; WINDOW], _) = ([&[]; WINDOW], [0; WINDOW]);
         while refusal.is_none() {
@@ -90,12 +89,20 @@ impl Pass<'_> {
             };
             let is_wanted = |slot: usize, bytes| affords(at[slot], bytes);
             get_batch_where(&window[..length], partition_for, is_wanted, |slot, found| match found {
-                Ok(Some(value))
-                    if refusal.is_none() && (!value.compressed || affords(at[slot], value.plain_bytes())) =>
-                {
+                Ok(Some(value)) if refusal.is_none() => {
+                    // Paid for in advance at its largest, and what it did not take is given back.
+                    let most_shown_bytes = self.shaping.most_shown_bytes(value.plain_bytes());
+                    if !affords(
+                        at[slot],
+                        most_shown_bytes + if value.compressed { value.plain_bytes() } else { 0 },
+                    ) {
+                        return;
+                    }
                     match copier.copy(window[slot], value, at[slot], values) {
-                        Ok(true) => {}
-                        Ok(false) => damaged.push((at[slot], FileKind::Data)),
+                        Ok(Some(shown_bytes)) => {
+                            allowance.update(|left| left + most_shown_bytes.saturating_sub(shown_bytes))
+                        }
+                        Ok(None) => damaged.push((at[slot], FileKind::Data)),
                         Err(status) => refusal = Some(status),
                     }
                 }
@@ -136,13 +143,13 @@ impl Pass<'_> {
 
 struct Copier<'a> {
     local: &'a LocalVersion,
-    cut: Option<Cut<'a>>,
+    shaping: &'a Shaping<'a>,
     plain: Vec<u8>,
-    part: Vec<u8>,
+    buffers: Buffers,
 }
 
 impl Copier<'_> {
-    /// `false` if the value cannot be decompressed.
+    /// Gives how much JSON it wrote; `None` if the value cannot be decompressed.
     #[inline]
     fn copy(
         &mut self,
@@ -150,13 +157,11 @@ impl Copier<'_> {
         value: Value<'_>,
         position: usize,
         values: &mut Values,
-    ) -> Result<bool, Status> {
-        let Ok(mut value) = self.local.decompressor.plain(value, &mut self.plain) else { return Ok(false) };
-        if let Some(cut) = &self.cut {
-            value = cut.apply(key, value, &mut self.part)?;
-        }
+    ) -> Result<Option<usize>, Status> {
+        let Ok(value) = self.local.decompressor.plain(value, &mut self.plain) else { return Ok(None) };
+        let (value, shown_bytes) = self.shaping.apply(key, value, &mut self.buffers)?;
         check_answer(values.total_bytes() + value.len())?;
         values.set(position, value);
-        Ok(true)
+        Ok(Some(shown_bytes))
     }
 }

@@ -4,12 +4,14 @@
 
 mod describe;
 mod forward;
+mod keyspace;
 mod limits;
 mod local;
 mod lookup;
 mod measure;
 mod page;
 mod scan;
+mod shaping;
 mod slow;
 mod transform;
 mod view;
@@ -21,13 +23,18 @@ use lockstep_proto::control::v1::ReadResponse;
 use lockstep_proto::v1::{self, BatchGetRequest, BatchGetResponse, Transform};
 use lockstep_proto::{Keys, Values};
 use lockstep_rollout::Pin;
+use lockstep_rows::Shape;
 use lockstep_shelf::Shelf;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
 use self::forward::Forwarder;
+pub use self::keyspace::KeyPage;
 use self::local::{Local, Looked};
 use self::lookup::Batch;
+use self::shaping::Shaping;
+pub use self::shaping::{Form, Wanted};
+pub use self::transform::MAX_FIELDS;
 pub use self::view::View;
 use self::view::Views;
 use crate::budget::Hold;
@@ -41,7 +48,7 @@ pub struct Query<'a> {
     pub token: Option<Token>,
     pub store: &'a str,
     pub pin: Pin<'a>,
-    pub transform: Option<&'a Transform>,
+    pub wanted: Wanted<'a>,
 }
 
 pub fn pin_of(pin: &Option<v1::Pin>) -> Pin<'_> {
@@ -86,9 +93,22 @@ impl Reader {
     ) -> Result<View, Status> {
         let started = Instant::now();
         let view = self.admit(query).await.inspect_err(|status| self.count_failure(query.store, status))?;
-        self.read_since(started, Batch { view: &view, keys, transform: query.transform }, values, hold)
-            .await?;
+        self.read_since(started, Batch { view: &view, keys, wanted: query.wanted }, values, hold).await?;
         Ok(view)
+    }
+
+    /// Like [`read`](Self::read) for [`Form::Rows`], and gives the rows' shape too.
+    pub async fn read_rows(
+        &self,
+        query: &Query<'_>,
+        keys: &Keys,
+        rows: &mut Values,
+        hold: &mut Hold,
+    ) -> Result<(v1::Origin, Arc<Shape>), Status> {
+        let View { origin, local, .. } = self.read(query, keys, rows, hold).await?;
+        let row_type =
+            local.as_ref().and_then(|local| local.row_type.as_deref()).ok_or_else(view::lacks_manifest)?;
+        Ok((origin, Shaping::new(query.wanted, Some(row_type))?.into_shape(row_type.shape())))
     }
 
     /// Reads more of the version that an earlier read of the same request was given, whatever the pin says.
@@ -101,7 +121,7 @@ impl Reader {
         hold: &mut Hold,
     ) -> Result<(), Status> {
         self.check(query).inspect_err(|status| self.count_failure(query.store, status))?;
-        self.read_since(Instant::now(), Batch { view, keys, transform: query.transform }, values, hold).await
+        self.read_since(Instant::now(), Batch { view, keys, wanted: query.wanted }, values, hold).await
     }
 
     async fn read_since(
@@ -124,10 +144,10 @@ impl Reader {
     /// The checks that every client's request passes.
     fn check(&self, query: &Query<'_>) -> Result<(), Status> {
         self.settings.authorize(query.token, Some(query.store))?;
-        query.transform.map_or(Ok(()), transform::check)
+        query.wanted.check()
     }
 
-    async fn admit(&self, query: &Query<'_>) -> Result<View, Status> {
+    pub async fn admit(&self, query: &Query<'_>) -> Result<View, Status> {
         self.check(query)?;
         self.views.choose(query.store, query.pin).await
     }
@@ -152,12 +172,17 @@ impl Reader {
     pub async fn read_for_peer(
         &self,
         request: &BatchGetRequest,
+        form: Form,
         room_bytes: Option<u64>,
         hold: &mut Hold,
     ) -> Result<ReadResponse, Status> {
         let view = self.views.for_peer(&request.store, pin_of(&request.pin))?;
         view.store.metrics.peer_keys.inc_by(request.keys.len() as u64);
-        let batch = Batch { view: &view, keys: &request.keys, transform: request.transform.as_ref() };
+        let batch = Batch {
+            view: &view,
+            keys: &request.keys,
+            wanted: Wanted { form, transform: request.transform.as_ref() },
+        };
         let (mut values, mut answer) = (Values::default(), ReadResponse::default());
         match self.local.read(batch, room_bytes.map(|room| room as usize), &mut values, hold).await? {
             Looked::TooLarge { lengths } => {
@@ -165,7 +190,8 @@ impl Reader {
             }
             Looked::Answered { elsewhere } => {
                 answer.unanswered = elsewhere.into_iter().map(|position| position as u32).collect();
-                (answer.batch, answer.transformed) = (Some(BatchGetResponse { origin: None, values }), true);
+                (answer.batch, answer.transformed) =
+                    (Some(BatchGetResponse { values, ..BatchGetResponse::default() }), true);
             }
         }
         Ok(answer)
@@ -179,7 +205,9 @@ impl Reader {
         hold: &mut Hold,
     ) -> Result<Vec<String>, Status> {
         let (view, mut values) = (self.views.choose(store, Pin::Digest(digest)).await?, Values::default());
-        let batch = Batch { view: &view, keys: &keys.iter().collect(), transform: Some(&presence()) };
+        let presence = presence();
+        let batch =
+            Batch { view: &view, keys: &keys.iter().collect(), wanted: Wanted::values(Some(&presence)) };
         self.fill(batch, &mut values, hold).await?;
         Ok(keys
             .into_iter()

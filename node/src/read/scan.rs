@@ -7,23 +7,25 @@ use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use lockstep_control::Lane;
 use lockstep_format::KeyHash;
-use lockstep_proto::control::v1::{PageRequest, PageResponse};
+use lockstep_proto::control::v1::{KeyRange, PageRequest, PageResponse};
 use lockstep_proto::v1::{Origin, Record, ScanRequest, ScanResponse, Transform};
 use lockstep_rollout::Pin;
 use tonic::Status;
 
 use super::page::{self, PAGE_BYTES};
 use super::transform::Cut;
-use super::{Query, Reader, View, pin_of};
+use super::{Query, Reader, View, Wanted, pin_of};
 use crate::budget::{Account, Hold};
 use crate::tokens::Token;
 
 const PEER_PATIENCE: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Default)]
-struct Place {
-    partition: u32,
-    position: u64,
+pub(super) struct Place {
+    pub partition: u32,
+    pub position: u64,
+    /// Asks for keys alone, in place of the records from the position.
+    pub keys: Option<KeyRange>,
 }
 
 impl Place {
@@ -35,7 +37,7 @@ impl Place {
 
     fn parse(cursor: &str) -> Option<(&str, Self)> {
         let [digest, partition, position, _] = cursor.split('/').collect::<Vec<_>>()[..] else { return None };
-        let place = Self { partition: partition.parse().ok()?, position: position.parse().ok()? };
+        let place = Self { partition: partition.parse().ok()?, position: position.parse().ok()?, keys: None };
         (place.cursor(digest) == cursor).then_some((digest, place))
     }
 }
@@ -63,7 +65,9 @@ impl Reader {
             None if cursor.is_empty() => (pin_of(&pin), Place::default()),
             None => return Err(Status::invalid_argument("the cursor is not one that a scan gave")),
         };
-        let view = self.admit(&Query { token, store: &store, pin, transform: transform.as_ref() }).await;
+        let view = self
+            .admit(&Query { token, store: &store, pin, wanted: Wanted::values(transform.as_ref()) })
+            .await;
         let origin = view.inspect_err(|status| self.count_failure(&store, status))?.origin;
         let scan = Arc::new((self, Scan { token, store, origin, transform, account }));
         let pages = stream::try_unfold(Some(start), move |place| {
@@ -88,19 +92,9 @@ impl Reader {
             return Err(Status::unavailable("the node is stopping; resume from the last cursor"));
         }
         let pin = Pin::Digest(&scan.origin.digest);
-        let view = self.admit(&Query { token: scan.token, store: &scan.store, pin, transform: None }).await?;
-        let mut room_bytes = PAGE_BYTES;
-        let PageResponse { mut records, next_position, .. } = loop {
-            hold.grow_to(page::memory_bytes(room_bytes)).await?;
-            let page = match self.local_page(&view, place, room_bytes, hold).await {
-                Ok(page) => page,
-                Err(status) => self.remote_page(&view, place, room_bytes, status).await?,
-            };
-            match page.needed_bytes {
-                Some(needed_bytes) => room_bytes = needed_bytes as usize,
-                None => break page,
-            }
-        };
+        let view =
+            self.admit(&Query { token: scan.token, store: &scan.store, pin, wanted: Wanted::WHOLE }).await?;
+        let PageResponse { mut records, next_position, .. } = self.page(&view, place, hold).await?;
         if let Some(cut) = scan.transform.as_ref().map(Cut::new) {
             let mut part = Vec::new();
             for Record { key, value } in &mut records {
@@ -109,11 +103,32 @@ impl Reader {
         }
         let next = match next_position {
             Some(position) => Place { position, ..place },
-            None => Place { partition: place.partition + 1, position: 0 },
+            None => Place { partition: place.partition + 1, position: 0, keys: None },
         };
         let next = Some(next).filter(|next| next.partition < view.placement.partitions());
         let cursor = next.map(|next| next.cursor(&scan.origin.digest)).unwrap_or_default();
         Ok((ScanResponse { origin: Some(scan.origin.clone()), records, cursor }, next))
+    }
+
+    /// From this node's files, or else from a peer's.
+    pub(super) async fn page(
+        &self,
+        view: &View,
+        place: Place,
+        hold: &mut Hold,
+    ) -> Result<PageResponse, Status> {
+        let mut room_bytes = PAGE_BYTES;
+        loop {
+            hold.grow_to(page::memory_bytes(room_bytes)).await?;
+            let page = match self.local_page(view, place, room_bytes, hold).await {
+                Ok(page) => page,
+                Err(status) => self.remote_page(view, place, room_bytes, status).await?,
+            };
+            match page.needed_bytes {
+                Some(needed_bytes) => room_bytes = needed_bytes as usize,
+                None => return Ok(page),
+            }
+        }
     }
 
     pub async fn page_for_peer(
@@ -122,7 +137,7 @@ impl Reader {
         hold: &mut Hold,
     ) -> Result<PageResponse, Status> {
         let view = self.views.for_peer(&request.store, Pin::Digest(&request.digest))?;
-        let place = Place { partition: request.partition, position: request.position };
+        let place = Place { partition: request.partition, position: request.position, keys: request.keys };
         let mut room_bytes = request.room_bytes.map_or(PAGE_BYTES, |room| room as usize);
         loop {
             hold.grow_to(page::memory_bytes(room_bytes)).await?;
@@ -142,13 +157,16 @@ impl Reader {
         room_bytes: usize,
         hold: &mut Hold,
     ) -> Result<PageResponse, Status> {
-        let (Place { partition, position }, node) = (place, self.views.stores.node);
+        let (Place { partition, position, keys }, node) = (place, self.views.stores.node);
         let lacking = || Status::unavailable(format!("node {node} has no intact partition {partition}"));
         let local = view.local.clone().ok_or_else(lacking)?;
         let data = local.partition(partition).ok_or_else(lacking)?.data().clone();
         let lent = hold.lend();
         let read = move || {
-            let read = |partition| page::read(partition, &local.decompressor, position, room_bytes);
+            let read = |partition| match keys {
+                Some(range) => page::read_keys(partition, local.manifest.partition_count(), range),
+                None => page::read(partition, &local, position, room_bytes),
+            };
             (local.partition(partition).and_then(read), lent)
         };
         let page;
@@ -162,7 +180,7 @@ impl Reader {
     async fn remote_page(
         &self,
         view: &View,
-        Place { partition, position }: Place,
+        Place { partition, position, keys }: Place,
         room_bytes: usize,
         mut failure: Status,
     ) -> Result<PageResponse, Status> {
@@ -170,7 +188,8 @@ impl Reader {
         let preference = peers.preference(self.views.stores.node, fastrand::u16(..));
         for peer in self.forwarder.holders(view, partition, preference) {
             let (store, digest) = (view.store.name.clone(), view.origin.digest.clone());
-            let request = PageRequest { node: peer.into(), store, digest, partition, position, room_bytes };
+            let request =
+                PageRequest { node: peer.into(), store, digest, partition, position, room_bytes, keys };
             let page = async { peers.client_of(peer, Lane::Copies)?.page(request).await };
             match tokio::time::timeout(PEER_PATIENCE, page).await {
                 Ok(Ok(page)) => return Ok(page.into_inner()),

@@ -3,7 +3,7 @@
 use lockstep_proto::{MAX_ANSWER_BYTES, Values};
 
 use super::measure::Size;
-use super::transform::Cut;
+use super::shaping::Shaping;
 
 /// The keys that the first pass set aside, each once.
 pub struct Slow {
@@ -20,24 +20,25 @@ impl Slow {
     }
 
     /// The length of every value in the answer, unless only the transform itself can tell.
-    pub fn lengths(&self, cut: Option<&Cut<'_>>, so_far: &Values) -> Option<Vec<usize>> {
+    pub fn lengths(&self, shaping: &Shaping<'_>, so_far: &Values) -> Option<Vec<usize>> {
         let mut lengths = lengths_of(so_far);
         for (position, size) in self.each() {
-            lengths[position] = cut.map_or(Some(size.plain_bytes), |cut| cut.kept_bytes(size.plain_bytes))?;
+            lengths[position] = shaping.kept_bytes(size.plain_bytes)?;
         }
         Some(lengths)
     }
 
     /// The most that reading and encoding these values takes, given the answer's size if that is known.
-    pub fn memory_bytes(&self, answer_bytes: Option<usize>) -> usize {
+    pub fn memory_bytes(&self, shaping: &Shaping<'_>, answer_bytes: Option<usize>) -> usize {
         let largest = |bytes: fn(&Size) -> usize| self.sizes.iter().map(bytes).max().unwrap_or(0);
         let to_decompress =
             largest(|size| if size.is_compressed { size.record_bytes + size.plain_bytes } else { 0 });
         match answer_bytes {
             Some(bytes) => bytes + bytes.max(to_decompress),
             None => {
-                let uncut: usize = self.each().map(|(_, size)| size.plain_bytes).sum();
-                uncut.min(MAX_ANSWER_BYTES) + largest(|size| size.plain_bytes) + to_decompress
+                let uncut = |bytes: usize| bytes.max(shaping.most_shown_bytes(bytes));
+                let all: usize = self.each().map(|(_, size)| uncut(size.plain_bytes)).sum();
+                all.min(MAX_ANSWER_BYTES) + uncut(largest(|size| size.plain_bytes)) + to_decompress
             }
         }
     }

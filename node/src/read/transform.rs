@@ -1,17 +1,17 @@
 //! Part of a value. What is kept is copied as it was written, so no number loses a digit.
 
-use std::borrow::Cow;
 use std::collections::HashMap;
-use std::fmt;
 
 use lockstep_proto::v1::{Range, Transform};
 use lockstep_proto::{Keys, Values};
-use serde::de::{MapAccess, SeqAccess, Visitor};
-use serde::{Deserialize, Deserializer};
-use serde_json::value::RawValue;
+use lockstep_rows::json;
 use tonic::Status;
 
-const MAX_FIELDS: usize = 256;
+pub const MAX_FIELDS: usize = 256;
+
+pub fn show_key(key: &[u8]) -> String {
+    format!("\"{}\"", key[..key.len().min(80)].escape_ascii())
+}
 
 pub fn check(transform: &Transform) -> Result<(), Status> {
     if transform.bytes.is_some() && (transform.items.is_some() || !transform.fields.is_empty()) {
@@ -51,9 +51,9 @@ impl<'a> Cut<'a> {
             Transform { bytes, .. } => return Ok(&value[within(value.len(), bytes.unwrap_or_default())]),
         };
         outcome.map(|()| &out[..]).map_err(|_| {
-            let key = key[..key.len().min(80)].escape_ascii();
+            let key = show_key(key);
             Status::invalid_argument(format!(
-                "the transform needs a JSON {shape}, and the value of \"{key}\" is none"
+                "the transform needs a JSON {shape}, and the value of {key} is none"
             ))
         })
     }
@@ -70,12 +70,12 @@ impl<'a> Cut<'a> {
     }
 
     fn pick(&self, object: &[u8], out: &mut Vec<u8>) -> serde_json::Result<()> {
-        let mut json = serde_json::Deserializer::from_slice(object);
-        let found = json.deserialize_map(Fields(self))?;
-        json.end()?;
+        let mut found = vec![None; self.transform.fields.len()];
+        json::members(object, |name, value| {
+            self.positions.get(&*name).into_iter().for_each(|&position| found[position] = Some(value));
+        })?;
         out.push(b'{');
-        let found =
-            self.transform.fields.iter().zip(found).filter_map(|(name, value)| Some((name, value?.get())));
+        let found = self.transform.fields.iter().zip(found).filter_map(|(name, value)| Some((name, value?)));
         for (count, (name, value)) in found.enumerate() {
             out.extend((count > 0).then_some(b','));
             serde_json::to_writer(&mut *out, name)?;
@@ -96,59 +96,15 @@ fn within(length: usize, Range { offset, limit }: Range) -> std::ops::Range<usiz
 }
 
 fn slice(list: &[u8], range: Range, out: &mut Vec<u8>) -> serde_json::Result<()> {
-    let mut json = serde_json::Deserializer::from_slice(list);
-    json.deserialize_seq(Items { kept: within(usize::MAX, range), out })?;
-    json.end()
-}
-
-/// Finds the named fields of an object. Like [`Items`] it keeps no entry for the rest, of which there may be
-/// millions.
-struct Fields<'a>(&'a Cut<'a>);
-
-impl<'de> Visitor<'de> for Fields<'_> {
-    type Value = Vec<Option<&'de RawValue>>;
-
-    fn expecting(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.write_str("an object")
-    }
-
-    fn visit_map<A: MapAccess<'de>>(self, mut object: A) -> Result<Self::Value, A::Error> {
-        #[derive(Deserialize)]
-        struct Name<'a>(#[serde(borrow)] Cow<'a, str>);
-        let mut found = vec![None; self.0.transform.fields.len()];
-        while let Some((Name(name), value)) = object.next_entry()? {
-            if let Some(&position) = self.0.positions.get(&*name) {
-                found[position] = Some(value);
-            }
+    let (kept, mut position) = (within(usize::MAX, range), 0);
+    out.push(b'[');
+    json::items(list, |item| {
+        if kept.contains(&position) {
+            out.extend((position > kept.start).then_some(b','));
+            out.extend_from_slice(item.as_bytes());
         }
-        Ok(found)
-    }
-}
-
-/// Writes some items of a list.
-struct Items<'a> {
-    kept: std::ops::Range<usize>,
-    out: &'a mut Vec<u8>,
-}
-
-impl<'de> Visitor<'de> for Items<'_> {
-    type Value = ();
-
-    fn expecting(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.write_str("a list")
-    }
-
-    fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<(), A::Error> {
-        self.out.push(b'[');
-        let mut position = 0;
-        while let Some(item) = list.next_element::<&RawValue>()? {
-            if self.kept.contains(&position) {
-                self.out.extend((position > self.kept.start).then_some(b','));
-                self.out.extend_from_slice(item.get().as_bytes());
-            }
-            position += 1;
-        }
-        self.out.push(b']');
-        Ok(())
-    }
+        position += 1;
+    })?;
+    out.push(b']');
+    Ok(())
 }

@@ -179,3 +179,7 @@ pub(super) fn kept_versions(follower: &Follower) -> Vec<i64> {
     let numbers: BTreeSet<i64> = follower.readable().map(|kept| kept.version.number).collect();
     numbers.into_iter().collect()
 }
+
+pub(super) fn lacks_manifest() -> Status {
+    Status::unavailable("the node is still fetching the manifest")
+}

@@ -16,7 +16,7 @@ use super::{Answer, Request, Response};
 use crate::budget::Hold;
 use crate::loops::greetings::Greeter;
 use crate::peers::Peers;
-use crate::read::Reader;
+use crate::read::{Form, Reader};
 use crate::sources::Sources;
 use crate::stores::Stores;
 use crate::{status, survey};
@@ -112,10 +112,14 @@ impl Controlled {
     }
 
     async fn read(self: Arc<Self>, request: Request, mut hold: Hold) -> Result<Response, Status> {
-        let ReadRequest { node, batch, room_bytes } =
+        let ReadRequest { node, batch, room_bytes, rows } =
             receive(request, MAX_MESSAGE_BYTES, Some(&mut hold)).await?;
         self.check_meant(node)?;
-        Ok(respond(self.reader.read_for_peer(&batch.unwrap_or_default(), room_bytes, &mut hold).await?, hold))
+        let form = if rows { Form::Rows } else { Form::Values };
+        Ok(respond(
+            self.reader.read_for_peer(&batch.unwrap_or_default(), form, room_bytes, &mut hold).await?,
+            hold,
+        ))
     }
 
     async fn page(self: Arc<Self>, request: Request, mut hold: Hold) -> Result<Response, Status> {

@@ -16,8 +16,9 @@ use crate::budget::Hold;
 
 const SMALL_BYTES: usize = 16 << 10;
 const MOST_BYTES: usize = 256 << 10;
+const STATUS_LINE: &[u8] = b"HTTP/1.";
 
-/// Flushing does nothing: whatever uses this must run within [`Corked::drive`].
+/// Flushing and shutting down do nothing: whatever uses this must run within [`Corked::drive`].
 #[derive(Clone)]
 pub struct Corked(Arc<Mutex<Inner>>);
 
@@ -69,11 +70,31 @@ impl Corked {
             outcome
         };
         let outcome = poll_fn(turn).await;
-        // A connection that fails has often written why.
-        let _ =
-            tokio::time::timeout(super::REFUSAL_TIME, poll_fn(|context| self.0.lock().poll_send(context)))
-                .await;
+        let close = poll_fn(|context| {
+            let mut inner = self.0.lock();
+            ready!(inner.poll_send(context))?;
+            Pin::new(&mut inner.stream).poll_shutdown(context)
+        });
+        if outcome.is_ok() {
+            return close.await;
+        }
+        // A connection that fails has often written why. Closing it with input unread could lose that.
+        let last_words = async {
+            close.await?;
+            tokio::io::copy(&mut self.clone(), &mut tokio::io::sink()).await
+        };
+        let _ = tokio::time::timeout(super::REFUSAL_TIME, last_words).await;
         outcome
+    }
+
+    /// Replaces the answer without a body that was written last, unless it has begun to leave.
+    pub fn replace_last_answer(&self, answer: &[u8]) {
+        let Inner { waiting, sent, .. } = &mut *self.0.lock();
+        if let Some(start) =
+            waiting[*sent..].windows(STATUS_LINE.len()).rposition(|bytes| bytes == STATUS_LINE)
+        {
+            waiting.splice(*sent + start.., answer.iter().copied());
+        }
     }
 }
 
@@ -109,9 +130,7 @@ impl AsyncWrite for Corked {
         Poll::Ready(Ok(()))
     }
 
-    fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let mut inner = self.0.lock();
-        ready!(inner.poll_send(context))?;
-        Pin::new(&mut inner.stream).poll_shutdown(context)
+    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
     }
 }

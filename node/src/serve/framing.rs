@@ -22,24 +22,37 @@ static GRPC_STATUS: HeaderName = HeaderName::from_static("grpc-status");
 pub async fn receive<M: Message + Default>(
     request: Request,
     limit_bytes: usize,
-    hold: Option<&mut Hold>,
+    mut hold: Option<&mut Hold>,
 ) -> Result<M, Status> {
-    if request.headers().get("grpc-encoding").is_some_and(|encoding| encoding != "identity") {
-        let mut refusal = Status::unimplemented("the node takes no compressed requests");
-        refusal
-            .metadata_mut()
-            .insert("grpc-accept-encoding", tonic::metadata::MetadataValue::from_static("identity"));
+    let encoding = request.headers().get("grpc-encoding").filter(|&encoding| encoding != "identity");
+    let is_gzip = encoding.is_some_and(|encoding| encoding == "gzip");
+    if encoding.is_some() && !is_gzip {
+        let mut refusal = Status::unimplemented("the node takes no compression but gzip");
+        let accepted = tonic::metadata::MetadataValue::from_static("gzip,identity");
+        refusal.metadata_mut().insert("grpc-accept-encoding", accepted);
         return Err(refusal);
     }
-    let body = upload::collect(request.into_body(), PREFIX_BYTES + limit_bytes, hold).await?;
-    let body =
-        body.ok_or_else(|| Status::out_of_range(format!("a request has at most {limit_bytes} bytes")))?;
-    match body.split_first_chunk::<PREFIX_BYTES>() {
-        Some((&[0, length @ ..], message)) if u32::from_be_bytes(length) as usize == message.len() => {
-            M::decode(message).map_err(|error| Status::invalid_argument(error.to_string()))
+    let too_large = || Status::out_of_range(format!("a request has at most {limit_bytes} bytes"));
+    let body = upload::collect(request.into_body(), PREFIX_BYTES + limit_bytes, hold.as_deref_mut()).await?;
+    let body = body.ok_or_else(too_large)?;
+    let decoded = match body.split_first_chunk::<PREFIX_BYTES>() {
+        Some((&[flag, length @ ..], message))
+            if u32::from_be_bytes(length) as usize == message.len() && flag <= is_gzip.into() =>
+        {
+            match flag {
+                0 => M::decode(message),
+                _ => M::decode(
+                    &Box::pin(upload::gunzip(message, limit_bytes, hold)).await?.ok_or_else(too_large)?[..],
+                ),
+            }
         }
-        _ => Err(Status::invalid_argument("the request must be one whole message, without compression")),
-    }
+        _ => {
+            return Err(Status::invalid_argument(
+                "the request must be one whole message, compressed as its header says",
+            ));
+        }
+    };
+    decoded.map_err(|error| Status::invalid_argument(error.to_string()))
 }
 
 pub fn encode(message: impl Message) -> Bytes {

@@ -8,6 +8,7 @@ use hyper::body::Frame;
 use hyper::header::AUTHORIZATION;
 use lockstep_proto::v1::*;
 use lockstep_proto::{MAX_REQUEST_BYTES, Values};
+use lockstep_rows::Shape;
 use prost::Message;
 use tonic::Status;
 use tonic::body::Body;
@@ -17,9 +18,9 @@ use tonic_health::server::{HealthReporter, HealthService};
 
 use super::framing::{self, encode, grpc_answer, respond, respond_with_stream};
 use super::upload::REQUEST_BYTES;
-use super::{Answer, Request, Response};
+use super::{Answer, Request, Response, arrow};
 use crate::budget::Hold;
-use crate::read::{Query, Reader, pin_of};
+use crate::read::{Form, Query, Reader, Wanted, pin_of};
 use crate::tokens::Token;
 
 pub struct Routes {
@@ -55,6 +56,8 @@ impl Routes {
         match method {
             "Get" => grpc_answer(call.get(request)),
             "BatchGet" => grpc_answer(call.batch_get(request)),
+            "BatchGetRows" => grpc_answer(call.batch_get_rows(request)),
+            "BatchGetPackedRows" => grpc_answer(call.batch_get_packed_rows(request)),
             "Scan" => grpc_answer(call.scan(request)),
             "ListStores" => grpc_answer(call.list_stores(request)),
             "DescribeStore" => grpc_answer(call.describe_store(request)),
@@ -101,8 +104,12 @@ impl Call {
 
     async fn get(mut self, request: Request) -> Result<Response, Status> {
         let GetRequest { store, key, pin, transform } = self.receive(request).await?;
-        let query =
-            Query { token: self.token, store: &store, pin: pin_of(&pin), transform: transform.as_ref() };
+        let query = Query {
+            token: self.token,
+            store: &store,
+            pin: pin_of(&pin),
+            wanted: Wanted::values(transform.as_ref()),
+        };
         let (keys, mut values) = ([key].into_iter().collect(), Values::default());
         let origin = Some(self.reader.read(&query, &keys, &mut values, &mut self.hold).await?.origin);
         let value = values.into_first();
@@ -114,11 +121,37 @@ impl Call {
 
     async fn batch_get(mut self, request: Request) -> Result<Response, Status> {
         let BatchGetRequest { store, keys, pin, transform } = self.receive(request).await?;
-        let query =
-            Query { token: self.token, store: &store, pin: pin_of(&pin), transform: transform.as_ref() };
+        let query = Query {
+            token: self.token,
+            store: &store,
+            pin: pin_of(&pin),
+            wanted: Wanted::values(transform.as_ref()),
+        };
         let mut values = Values::default();
         let origin = Some(self.reader.read(&query, &keys, &mut values, &mut self.hold).await?.origin);
-        Ok(respond(BatchGetResponse { origin, values }, self.hold))
+        Ok(respond(BatchGetResponse { origin, values, columns: String::new() }, self.hold))
+    }
+
+    async fn read_rows(&mut self, request: Request) -> Result<(Option<Origin>, Arc<Shape>, Values), Status> {
+        let BatchGetRequest { store, keys, pin, transform } = self.receive(request).await?;
+        let wanted = Wanted { form: Form::Rows, transform: transform.as_ref() };
+        let (query, mut rows) =
+            (Query { token: self.token, store: &store, pin: pin_of(&pin), wanted }, Values::default());
+        let (origin, shape) = self.reader.read_rows(&query, &keys, &mut rows, &mut self.hold).await?;
+        Ok((Some(origin), shape, rows))
+    }
+
+    async fn batch_get_rows(mut self, request: Request) -> Result<Response, Status> {
+        let (origin, shape, rows) = self.read_rows(request).await?;
+        let arrow = arrow::encode(shape, rows, &mut self.hold).await?.into();
+        Ok(respond(BatchGetRowsResponse { origin, arrow }, self.hold))
+    }
+
+    async fn batch_get_packed_rows(mut self, request: Request) -> Result<Response, Status> {
+        let (origin, shape, values) = self.read_rows(request).await?;
+        let columns = shape.to_string();
+        self.hold.grow_to(self.hold.bytes() + 2 * columns.len()).await?;
+        Ok(respond(BatchGetResponse { origin, values, columns }, self.hold))
     }
 
     async fn scan(mut self, request: Request) -> Result<Response, Status> {
@@ -138,7 +171,7 @@ impl Call {
 
     async fn describe_store(mut self, request: Request) -> Result<Response, Status> {
         let DescribeStoreRequest { store, pin } = self.receive(request).await?;
-        let query = Query { token: self.token, store: &store, pin: pin_of(&pin), transform: None };
+        let query = Query { token: self.token, store: &store, pin: pin_of(&pin), wanted: Wanted::WHOLE };
         Ok(respond(self.reader.describe(&query).await?, self.hold))
     }
 

@@ -1,5 +1,6 @@
 //! The four ports: accepting, TLS, limits, and closing gracefully.
 
+mod arrow;
 mod control;
 mod cork;
 mod framing;
@@ -161,7 +162,15 @@ async fn serve(
         None => Either::Left(socket),
     };
     if port == Port::Redis {
-        return redis::serve(&ports.redis, stream, refusal, account, ports.closing.child_token()).await;
+        return redis::serve(
+            &ports.redis,
+            &ports.budget,
+            stream,
+            refusal,
+            account,
+            ports.closing.child_token(),
+        )
+        .await;
     }
     let served = serve_http(ports, port, stream, refusal, account.clone());
     if is_past_limit { timeout(REFUSAL_TIME, served).await? } else { served.await }
@@ -215,6 +224,11 @@ async fn serve_http(
                 connection.await
             }
         }
+        .inspect_err(|error| {
+            if error.downcast_ref().is_some_and(hyper::Error::is_parse_too_large) {
+                stream.replace_last_answer(&http::too_long());
+            }
+        })
         .map_err(io::Error::other)
     };
     stream.drive(served).await

@@ -60,6 +60,7 @@ fn settings(spec: &StoreClusterSpec) -> Config {
         drain_seconds: DRAIN_SECONDS,
         max_disk_bytes: spec.storage.size.as_ref().map(Bytes::count),
         default_store: clients.default_store,
+        allowed_origins: clients.allowed_origins.unwrap_or_default(),
         ..defaults
     }
 }

@@ -150,6 +150,13 @@ pub struct Clients {
     /// The store for Redis keys that name none.
     #[schemars(length(max = 63), regex(pattern = OBJECT_NAME))]
     pub default_store: Option<String>,
+    /// The origins whose web pages may read over HTTP, such as `https://app.example.com`, or `*` for all. A change
+    /// needs no restart.
+    #[schemars(
+        length(max = 64),
+        inner(length(max = 253), regex(pattern = r"^(\*|[a-z][a-z0-9+.-]*://[^/*\s]+)$"))
+    )]
+    pub allowed_origins: Option<Vec<String>>,
     /// How long a version that is no longer kept stays readable for those who pinned it. When absent, 60.
     #[schemars(range(max = 86_400))]
     pub grace_seconds: Option<u32>,

@@ -1,6 +1,5 @@
 //! The JSON of a batch, both ways.
 
-use std::borrow::Cow;
 use std::fmt;
 use std::io::{self, Write};
 use std::sync::Arc;
@@ -10,10 +9,12 @@ use base64::display::Base64Display;
 use base64::prelude::BASE64_STANDARD;
 use lockstep_proto::v1::Origin;
 use lockstep_proto::{Keys, MAX_BATCH_KEYS, Values};
+use lockstep_rows::json;
 use lockstep_shelf::threads::READS;
-use serde::de::{SeqAccess, Visitor};
+use serde::de::{Error, SeqAccess, Visitor};
 use serde::ser::SerializeMap;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde_json::value::RawValue;
 use tonic::Status;
 
 use crate::budget::Hold;
@@ -65,7 +66,11 @@ impl<'de> Visitor<'de> for KeyList {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(mut self, mut list: A) -> Result<Self, A::Error> {
-        while let Some(key) = list.next_element::<Cow<'_, str>>()? {
+        while let Some(key) = list.next_element::<&RawValue>()? {
+            // Its digits as they were sent, so that none is lost past 2^53.
+            let is_integer = key.get().bytes().all(|byte| byte == b'-' || byte.is_ascii_digit());
+            let key = json::text(key.get()).or(is_integer.then(|| key.get().into()));
+            let key = key.ok_or_else(|| A::Error::custom("a key is a string or a whole number"))?;
             if self.0.len() <= MAX_BATCH_KEYS {
                 self.0.push(key.as_bytes());
             }

@@ -1,6 +1,7 @@
 //! The HTTP port: reads, health and metrics.
 
 mod batch;
+mod cors;
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -21,9 +22,9 @@ use tonic::{Code, Status};
 use super::page::{self, Page};
 use super::scrape::Scrape;
 use super::upload::{REQUEST_BYTES, collect};
-use super::{Request, Response};
+use super::{Request, Response, arrow};
 use crate::budget::Hold;
-use crate::read::{Query, Reader, pin_of};
+use crate::read::{Form, Query, Reader, Wanted, pin_of};
 use crate::status;
 use crate::tokens::Token;
 
@@ -48,6 +49,11 @@ pub(super) async fn answer(
     mut hold: Hold,
 ) -> Result<Response, Infallible> {
     let page_file = page::file(request.uri().path());
+    let cors = {
+        let allowed = &site.reader.settings.config().allowed_origins;
+        let applies = !allowed.is_empty() && request.uri().path().starts_with("/v1/");
+        applies.then(|| cors::allowed_origin(request.headers(), allowed))
+    };
     let mut reply = match (request.uri().path(), refusal) {
         _ if let Err(overload) = hold.try_grow_to(REQUEST_BYTES) => refuse(&overload),
         ("/healthz", _) => reply(StatusCode::OK, TEXT, "ok\n"),
@@ -61,6 +67,9 @@ pub(super) async fn answer(
         },
         (_, Some(refusal)) => refuse(&refusal),
         (_, None) if let Some((content_type, text)) = page_file => reply(StatusCode::OK, content_type, text),
+        (_, None) if request.method() == Method::OPTIONS && matches!(cors, Some(Some(_))) => {
+            reply(StatusCode::NO_CONTENT, TEXT, "")
+        }
         (_, None) => route(&site, request, &mut hold).await.unwrap_or_else(|status| refuse(&status)),
     };
     // Values are users' data: whatever their content type, a browser must not run them.
@@ -69,6 +78,7 @@ pub(super) async fn answer(
     let policy = if page_file.is_some() { page::POLICY } else { "default-src 'none'; sandbox" };
     headers.insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(policy));
     headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-cache"));
+    cors.into_iter().for_each(|origin| cors::grant(headers, origin));
     Ok(reply.map(|bytes| tonic::body::Body::new(Full::new(hold.into_outgoing(bytes)))))
 }
 
@@ -78,13 +88,14 @@ async fn route(Site { reader, page, .. }: &Site, request: Request, hold: &mut Ho
     let (pin, transform) = parameters(head.uri.query().unwrap_or_default())?;
     let segments: Vec<&str> = head.uri.path().splitn(6, '/').skip(1).collect();
     let store = percent_decode_str(segments.get(2).unwrap_or(&"")).decode_utf8_lossy();
-    let query = Query { token, store: &store, pin: pin_of(&pin), transform: transform.as_ref() };
+    let query = Query { token, store: &store, pin: pin_of(&pin), wanted: Wanted::values(transform.as_ref()) };
     let is_get = head.method == Method::GET || head.method == Method::HEAD;
     match segments[..] {
         ["v1", "stores", _, "keys", key] if is_get => get(reader, &query, key, &head.headers, hold).await,
         ["v1", "stores", _, "batch"] if head.method == Method::POST => {
             reader.settings.authorize(token, Some(&store))?;
-            batch(reader, &query, body, hold).await
+            let form = if accepts_arrow(&head.headers) { Form::Rows } else { Form::Values };
+            batch(reader, &Query { wanted: Wanted { form, ..query.wanted }, ..query }, body, hold).await
         }
         ["v1", "stores"] | ["v1", "stores", ""] if is_get => {
             Ok(reply(StatusCode::OK, JSON, format!("{}\n", json!({"stores": reader.list_stores(token)?}))))
@@ -100,6 +111,23 @@ async fn route(Site { reader, page, .. }: &Site, request: Request, hold: &mut Ho
         }
         _ => Ok(failure(StatusCode::NOT_FOUND, "UnknownPath", "read a key at /v1/stores/STORE/keys/KEY")),
     }
+}
+
+fn accepts_arrow(headers: &HeaderMap) -> bool {
+    let accepted = headers.get_all(header::ACCEPT).iter().filter_map(|types| types.to_str().ok());
+    let mut types = accepted.flat_map(|types| types.split(',')).filter_map(|one| one.split(';').next());
+    types.any(|one| one.trim().eq_ignore_ascii_case(arrow::CONTENT_TYPE))
+}
+
+/// For a request whose head is too long to parse, which hyper refuses without a word.
+pub(super) fn too_long() -> Vec<u8> {
+    let advice = "a path has at most 65,534 bytes, and a request's head 128 KiB; send a long key to /v1/stores/STORE/batch";
+    let body = failure(StatusCode::URI_TOO_LONG, "TooLarge", advice).into_body();
+    let head = format!(
+        "HTTP/1.1 414 URI Too Long\r\nconnection: close\r\ncontent-type: {JSON}\r\ncontent-length: {}\r\n\r\n",
+        body.len()
+    );
+    [head.as_bytes(), &body].concat()
 }
 
 fn parameters(query: &str) -> Result<(Option<Pin>, Option<Transform>), Status> {
@@ -148,7 +176,7 @@ async fn get(
             &view.origin,
         ));
     };
-    let content_type = match (query.transform, &view.local) {
+    let content_type = match (query.wanted.transform, &view.local) {
         (Some(Transform { bytes: Some(_), .. }), _) | (None, None) => BYTES,
         (Some(_), _) => JSON,
         (None, Some(local)) => local.manifest.content_type(),
@@ -169,6 +197,13 @@ async fn batch(reader: &Reader, query: &Query<'_>, body: Incoming, hold: &mut Ho
     let too_large = || Status::out_of_range(format!("a request has at most {MAX_REQUEST_BYTES} bytes"));
     let keys = batch::parse(&collect(body, MAX_REQUEST_BYTES, Some(hold)).await?.ok_or_else(too_large)?)?;
     let mut values = Values::default();
+    if query.wanted.form == Form::Rows {
+        let (origin, shape) = reader.read_rows(query, &keys, &mut values, hold).await?;
+        return Ok(named(
+            reply(StatusCode::OK, arrow::CONTENT_TYPE, arrow::encode(shape, values, hold).await?),
+            &origin,
+        ));
+    }
     let origin = reader.read(query, &keys, &mut values, hold).await?.origin;
     Ok(named(reply(StatusCode::OK, JSON, batch::encode(&origin, keys, values, hold).await?), &origin))
 }
@@ -179,7 +214,7 @@ async fn describe(reader: &Reader, query: &Query<'_>) -> Result<Reply, Status> {
     let json = json!({
         "version": origin.version, "digest": origin.digest, "epoch": origin.epoch, "versions": found.versions,
         "records": found.records, "bytes": found.bytes, "partitions": found.partitions, "replicas": found.replicas,
-        "content_type": found.content_type, "schema": found.schema,
+        "content_type": found.content_type, "schema": found.schema, "columns": found.columns,
     });
     Ok(named(reply(StatusCode::OK, JSON, format!("{json}\n")), &origin))
 }

@@ -1,14 +1,17 @@
 //! Every Redis command that reads no key: what stock clients say when they connect, and Lockstep's own.
 
-use super::session::{Command, Session};
+use lockstep_rollout::Pin;
+
+use super::command::{Command, lower};
+use super::info::REDIS_VERSION;
+use super::session::Session;
+use crate::read::{Query, Wanted};
 use crate::tokens::Token;
 
-/// Clients choose their handshake by this.
-const REDIS_VERSION: &str = "7.2.0";
 const MOST_PINNED_STORES: usize = 1024;
 const OWN_COMMANDS: &str = "ERR use LOCKSTEP ORIGIN, PIN STORE VERSION, UNPIN STORE or MINEPOCH STORE EPOCH";
 const READ_ONLY: &str = "READONLY Lockstep stores are read-only; build a new version to change one";
-const READS: &str = "GET, MGET, EXISTS and STRLEN";
+const READS: &str = "GET, MGET, SCAN and the reads of hashes and lists";
 const WRITES: &str = "append bitfield bitop blmove blpop brpop copy decr decrby del expire expireat flushall flushdb \
     geoadd getdel getex getset hdel hincrby hincrbyfloat hmset hset hsetnx incr incrby incrbyfloat linsert lmove lpop \
     lpush lpushx lrem lset ltrim move mset msetnx persist pexpire pexpireat pfadd pfmerge psetex rename renamenx \
@@ -16,8 +19,7 @@ const WRITES: &str = "append bitfield bitop blmove blpop brpop copy decr decrby 
     xtrim zadd zincrby zpopmax zpopmin zrem zremrangebyrank zremrangebyscore";
 
 impl Session<'_> {
-    pub fn converse(&mut self, name: &[u8], command: Command<'_>) {
-        let lower = |word: &[u8]| String::from_utf8_lossy(&word[..word.len().min(64)]).to_ascii_lowercase();
+    pub async fn converse(&mut self, name: &[u8], command: Command<'_>) {
         let (name, arguments): (_, Vec<&[u8]>) = (lower(name), command.rest().collect());
         let subcommand = arguments.first().map(|word| lower(word)).unwrap_or_default();
         let is_known = self.reader.settings.authorize(self.token, None).is_ok();
@@ -45,22 +47,35 @@ impl Session<'_> {
                 self.replies.ok();
             }
             ("client", "getname", _) => self.replies.value(self.name.as_deref()),
+            ("client", "tracking", [_, switch, options @ ..]) => self.track(switch, options),
+            ("client", "caching", _) => self.replies.ok(),
+            ("client", "info", _) => self.tell_client_info(),
             ("client", "id", _) => self.replies.integer(1),
             ("command", "count", _) => self.replies.integer(0),
             ("command", "docs", _) => self.replies.map(0),
             ("command", ..) => self.replies.array(0),
             ("config", "get", [_, names @ ..]) => self.tell_settings(names),
-            ("info", ..) => self.replies.text(&info()),
+            ("info", _, sections) => self.tell_info(sections),
+            ("dbsize", _, []) => self.replies.count(self.totals()[0] as usize),
+            ("scan", ..) => self.scan(command).await,
+            ("role", _, []) => {
+                self.replies.array(3);
+                self.replies.text("master");
+                self.replies.integer(0);
+                self.replies.array(0);
+            }
+            // Clients that find the mode by themselves look for these words.
+            ("cluster", ..) => self.replies.error("ERR This instance has cluster support disabled"),
             ("lockstep", "origin", [_]) => self.tell_origin(),
             ("lockstep", "pin" | "minepoch", [_, store, number]) => {
-                self.pin(&subcommand, store, Some(number))
+                self.pin(&subcommand, store, Some(number)).await
             }
-            ("lockstep", "unpin", [_, store]) => self.pin(&subcommand, store, None),
+            ("lockstep", "unpin", [_, store]) => self.pin(&subcommand, store, None).await,
             ("lockstep", ..) => self.replies.error(OWN_COMMANDS),
             ("exec" | "discard", ..) => {
                 self.replies.error(&format!("ERR {} without MULTI", name.to_uppercase()))
             }
-            ("get" | "mget" | "exists" | "strlen" | "auth" | "ping" | "echo", ..) => {
+            ("mget" | "exists" | "dbsize" | "role" | "auth" | "ping" | "echo", ..) => {
                 self.replies.error(&format!("ERR wrong number of arguments for '{name}' command"));
             }
             ("client" | "config", ..) => {
@@ -147,7 +162,7 @@ impl Session<'_> {
         replies.integer(origin.unconfirmed.into());
     }
 
-    fn pin(&mut self, subcommand: &str, store: &[u8], number: Option<&[u8]>) {
+    async fn pin(&mut self, subcommand: &str, store: &[u8], number: Option<&[u8]>) {
         let number = number.map(|number| str::from_utf8(number).ok()?.parse::<i64>().ok());
         let store = str::from_utf8(store).ok().filter(|store| store.len() < 256);
         let Some(store) = store.filter(|_| number != Some(None)) else {
@@ -156,6 +171,12 @@ impl Session<'_> {
         if self.readings.len() >= MOST_PINNED_STORES && !self.readings.contains_key(store) {
             return self.replies.error("ERR the connection has pinned too many stores");
         }
+        if let ("pin", Some(version)) = (subcommand, number.flatten()) {
+            let query = Query { token: self.token, store, pin: Pin::Version(version), wanted: Wanted::WHOLE };
+            if let Err(status) = self.reader.admit(&query).await {
+                return self.replies.refusal(&status);
+            }
+        }
         let reading = self.readings.entry(store.into()).or_default();
         match (subcommand, number.flatten()) {
             ("minepoch", Some(epoch)) => reading.epoch = reading.epoch.max(epoch.max(0) as u64),
@@ -163,14 +184,4 @@ impl Session<'_> {
         }
         self.replies.ok();
     }
-}
-
-fn info() -> String {
-    format!(
-        "# Server\r\nredis_version:{REDIS_VERSION}\r\nredis_mode:standalone\r\nlockstep_version:{}\r\n\r\n\
-         # Persistence\r\nloading:0\r\n\r\n\
-         # Replication\r\nrole:master\r\n\r\n\
-         # Cluster\r\ncluster_enabled:0\r\n",
-        env!("CARGO_PKG_VERSION")
-    )
 }

@@ -1,12 +1,20 @@
 //! The Redis protocol, for code that reads from Redis today.
 
+mod ask;
+mod collections;
+mod command;
+mod glob;
 mod handshake;
+mod info;
 mod link;
 mod naming;
 mod parse;
+mod pending;
 mod queue;
 mod reply;
+mod scan;
 mod session;
+mod tracking;
 mod transaction;
 
 use std::io;
@@ -17,11 +25,12 @@ use tokio::io::AsyncWriteExt;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
+use self::command::Command;
 use self::link::Link;
 use self::parse::{Malformed, Parser};
-use self::session::{Command, Session};
+use self::session::Session;
 use super::Stream;
-use crate::budget::Account;
+use crate::budget::{Account, Budget};
 use crate::read::Reader;
 
 /// An idle connection keeps no buffer that is larger.
@@ -29,6 +38,7 @@ const KEPT_BYTES: usize = 4 << 10;
 
 pub(super) async fn serve(
     reader: &Reader,
+    budget: &Budget,
     mut stream: Stream,
     refusal: Option<Status>,
     account: &Arc<Account>,
@@ -37,7 +47,7 @@ pub(super) async fn serve(
     if refusal.is_some() {
         return stream.write_all(b"-ERR max number of clients reached\r\n").await;
     }
-    let mut session = Session::new(reader, Link::new(stream, account.hold()), account);
+    let mut session = Session::new(reader, budget, Link::new(stream, account.hold()), account);
     let (mut parser, mut input, mut hold) = (Parser::default(), Vec::new(), account.hold());
     let mut closing = pin!(closing.cancelled());
     while !session.is_over {
@@ -56,7 +66,8 @@ pub(super) async fn serve(
                 Err(Malformed(why)) => session.end(&format!("ERR Protocol error: {why}")).await,
             }
         }
-        session.answer_gets().await;
+        session.answer_pending().await;
+        session.tell_of_swaps();
         session.send().await;
         input.drain(..start);
         if input.capacity() > KEPT_BYTES && input.len() < start {
@@ -72,6 +83,7 @@ pub(super) async fn serve(
         tokio::select! {
             biased;
             read = session.link.receive(&mut input) => session.is_over = read? == 0,
+            () = tracking::swapped(&mut session.tracking) => {}
             () = &mut closing => break,
         }
         if let Err(status) = hold.grow_to(input.len() + size_of_val(parser.arguments())).await {

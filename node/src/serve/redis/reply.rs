@@ -56,6 +56,10 @@ impl Replies {
         values.iter().for_each(|value| self.value(value));
     }
 
+    pub fn count(&mut self, number: usize) {
+        self.header(b':', number);
+    }
+
     pub fn text(&mut self, text: &str) {
         self.value(Some(text.as_bytes()));
     }

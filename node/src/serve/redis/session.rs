@@ -2,45 +2,30 @@
 
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use lockstep_proto::v1::{Origin, Transform};
 use lockstep_proto::{Keys, MAX_ANSWER_BYTES, MAX_BATCH_KEYS, Values};
-use lockstep_rollout::Pin;
-use tonic::{Code, Status};
+use lockstep_rollout::{Pin, Start};
+use tokio::sync::watch;
+use tonic::Status;
 
+use super::ask::Ask;
+use super::command::Command;
 use super::link::Link;
 use super::queue::Queue;
 use super::reply::Replies;
 use super::{KEPT_BYTES, naming};
-use crate::budget::{Account, Hold};
-use crate::read::{Query, Reader, View, presence};
+use crate::budget::{Account, Budget, Hold};
+use crate::read::{Query, Reader, View, Wanted, presence};
 use crate::tokens::Token;
 
-/// Pipelined `GET`s are looked up together, up to this many.
-const MOST_GETS: usize = 64;
+/// Pipelined commands of one key are looked up together, up to this many.
+pub const MOST_PENDING: usize = 64;
 /// Replies are sent once they reach this size.
 const BUFFER_BYTES: usize = 128 << 10;
 /// More than one store's entry in `readings` takes.
 const READING_BYTES: usize = 384;
-
-#[derive(Clone, Copy)]
-pub struct Command<'a> {
-    pub bytes: &'a [u8],
-    pub arguments: &'a [Range<usize>],
-}
-
-impl<'a> Command<'a> {
-    /// The arguments after the command's name.
-    pub fn rest(self) -> impl ExactSizeIterator<Item = &'a [u8]> + Clone {
-        self.arguments.iter().skip(1).map(move |range| &self.bytes[range.clone()])
-    }
-
-    fn name(self) -> Option<&'a [u8]> {
-        self.arguments.first().map(|range| &self.bytes[range.clone()])
-    }
-}
 
 /// How a connection reads one store.
 #[derive(Clone, Copy, Default)]
@@ -52,6 +37,7 @@ pub struct Reading {
 
 pub struct Session<'a> {
     pub reader: &'a Reader,
+    pub budget: &'a Budget,
     pub link: Link,
     pub replies: Replies,
     /// For `replies`, `keys` and `values`.
@@ -64,23 +50,28 @@ pub struct Session<'a> {
     /// The store and the version of the last read.
     pub origin: Option<(String, Origin)>,
     pub queue: Option<Queue>,
+    /// The swaps, while the client caches what it reads.
+    pub tracking: Option<watch::Receiver<()>>,
     /// While a transaction runs: what it reads of each store, by the version that was pinned.
     pub views: Option<BTreeMap<(String, Option<i64>), View>>,
     /// Fixed once a transaction has given a key to the default store, so that no new store takes the next one.
     pub serving: OnceLock<BTreeSet<String>>,
-    /// The store of `keys`, which between commands are the `GET`s that have no reply yet.
+    /// The store of `keys`, which between commands are those of `asks`.
     store: String,
     is_default: bool,
-    keys: Keys,
-    values: Values,
+    pub keys: Keys,
+    /// The commands that have no reply yet.
+    pub asks: Vec<Ask>,
+    pub values: Values,
 }
 
 impl<'a> Session<'a> {
-    pub fn new(reader: &'a Reader, link: Link, account: &Arc<Account>) -> Self {
+    pub fn new(reader: &'a Reader, budget: &'a Budget, link: Link, account: &Arc<Account>) -> Self {
         let mut readings_hold = account.hold();
         readings_hold.idle();
         Self {
             reader,
+            budget,
             link,
             replies: Replies::default(),
             hold: account.hold(),
@@ -91,11 +82,13 @@ impl<'a> Session<'a> {
             readings_hold,
             origin: None,
             queue: None,
+            tracking: None,
             views: None,
             serving: OnceLock::new(),
             store: String::new(),
             is_default: false,
             keys: Keys::default(),
+            asks: Vec::new(),
             values: Values::default(),
         }
     }
@@ -120,7 +113,7 @@ impl<'a> Session<'a> {
     }
 
     pub async fn end(&mut self, error: &str) {
-        self.answer_gets().await;
+        self.answer_pending().await;
         self.replies.error(error);
         self.is_over = true;
     }
@@ -131,15 +124,21 @@ impl<'a> Session<'a> {
         if self.queue.is_some() || is("multi") {
             return Box::pin(self.transact(name, command)).await;
         }
-        if is("get")
-            && let (Some(key), 1) = (command.rest().next(), command.rest().len())
-        {
-            return self.get(key).await;
+        let (key, count) = (command.rest().next().unwrap_or_default(), command.rest().len());
+        if is("get") && count == 1 {
+            return self.ask(key, Ask::Get).await;
         }
-        self.answer_gets().await;
-        let count = command.rest().len();
-        if !(count > 0 && (is("mget") || is("exists")) || count == 1 && is("strlen")) {
-            return self.converse(name, command);
+        let reads_many = count > 0 && (is("mget") || is("exists"));
+        match if reads_many { None } else { Ask::parse(name, command) } {
+            Some(Ok(ask)) => return self.ask(key, ask).await,
+            Some(Err(reply)) => {
+                self.answer_pending().await;
+                return self.replies.error(&reply);
+            }
+            None => self.answer_pending().await,
+        }
+        if !reads_many {
+            return Box::pin(self.converse(name, command)).await;
         }
         match self.read_all(command, is("exists").then(presence).as_ref()).await {
             Err(status) => self.replies.refusal(&status),
@@ -147,57 +146,18 @@ impl<'a> Session<'a> {
                 self.replies.array(count);
                 self.replies.values(&self.values);
             }
-            Ok(()) if is("exists") => self.replies.header(b':', self.values.hits()),
-            Ok(()) => self.replies.header(b':', self.values.total_bytes()),
+            Ok(()) => self.replies.count(self.values.hits()),
         }
         self.release();
     }
 
-    async fn get(&mut self, key: &[u8]) {
-        if self.keys.len() < MOST_GETS && self.join(key) {
-            return;
-        }
-        self.answer_gets().await;
-        if let Err(status) = self.begin(key) {
-            self.replies.refusal(&status);
-        }
-    }
-
-    /// Replies to the `GET`s that have piled up.
-    pub async fn answer_gets(&mut self) {
-        if self.keys.is_empty() {
-            return;
-        }
-        match self.read(None).await {
-            Ok(()) => self.replies.values(&self.values),
-            // One key's fault is not the others'.
-            Err(status)
-                if self.keys.len() > 1
-                    && matches!(status.code(), Code::InvalidArgument | Code::Unavailable) =>
-            {
-                Box::pin(self.answer_gets_singly()).await;
-            }
-            Err(status) => (0..self.keys.len()).for_each(|_| self.replies.refusal(&status)),
-        }
-        self.release();
-    }
-
-    async fn answer_gets_singly(&mut self) {
-        for key in std::mem::take(&mut self.keys).iter() {
-            if self.is_over || self.has_too_many_replies() {
-                return;
-            }
-            self.keys.push(key);
-            self.answer_gets().await;
-            self.send_if_full().await;
-        }
-    }
-
-    fn release(&mut self) {
-        if self.values.total_bytes() + self.keys.total_bytes() > KEPT_BYTES || self.keys.len() > MOST_GETS {
+    pub fn release(&mut self) {
+        if self.values.total_bytes() + self.keys.total_bytes() > KEPT_BYTES || self.keys.len() > MOST_PENDING
+        {
             (self.keys, self.values) = Default::default();
         }
         self.keys.clear();
+        self.asks.clear();
         self.hold.set(self.replies.bytes.len());
     }
 
@@ -247,11 +207,18 @@ impl<'a> Session<'a> {
         Ok(())
     }
 
-    async fn read(&mut self, transform: Option<&Transform>) -> Result<(), Status> {
+    /// The digest of the version that this connection reads of a store.
+    pub async fn choose_version(&mut self, store: &str) -> Result<String, Status> {
+        store.clone_into(&mut self.store);
+        self.read(None).await?;
+        Ok(self.origin.as_ref().map(|(_, origin)| origin.digest.clone()).unwrap_or_default())
+    }
+
+    pub async fn read(&mut self, transform: Option<&Transform>) -> Result<(), Status> {
         let Self { reader, store, keys, values, hold, .. } = self;
         let Reading { epoch, version } = self.readings.get(store).copied().unwrap_or_default();
         let pin = version.map_or(Pin::Serving { min_epoch: epoch }, Pin::Version);
-        let query = Query { token: self.token, store, pin, transform };
+        let query = Query { token: self.token, store, pin, wanted: Wanted::values(transform) };
         let origin = match self.views.as_mut().map(|views| views.entry((store.clone(), version))) {
             None => reader.read(&query, keys, values, hold).await?.origin,
             Some(Entry::Vacant(entry)) => {
@@ -275,7 +242,7 @@ impl<'a> Session<'a> {
     }
 
     /// Makes a key the first of `keys`. Which stores there are is asked anew here, for each batch.
-    fn begin(&mut self, key: &[u8]) -> Result<(), Status> {
+    pub fn begin(&mut self, key: &[u8]) -> Result<(), Status> {
         let config = self.reader.settings.config();
         let (store, key) = self.split(key, config.default_store.as_deref())?;
         self.is_default = Some(store) == config.default_store.as_deref();
@@ -286,7 +253,7 @@ impl<'a> Session<'a> {
 
     /// Adds a key to `keys` if it is of the same store.
     #[inline]
-    fn join(&mut self, key: &[u8]) -> bool {
+    pub fn join(&mut self, key: &[u8]) -> bool {
         let key = match key.strip_prefix(self.store.as_bytes()) {
             _ if self.keys.is_empty() => return false,
             Some([b':', rest @ ..]) => rest,
@@ -301,7 +268,7 @@ impl<'a> Session<'a> {
     }
 
     #[inline]
-    fn split<'k>(
+    pub fn split<'k>(
         &self,
         key: &'k [u8],
         default_store: Option<&'k str>,
@@ -323,9 +290,14 @@ impl<'a> Session<'a> {
             return Ok(true);
         }
         // Taking it for a key of the default store could answer "absent" for one that is there.
-        if !(start.were_peers_asked() && start.knows_every_store()) {
-            return Err(Status::unavailable("the node has just started, and has yet to hear from its peers"));
-        }
+        expect_every_store_known(start)?;
         Ok(self.views.is_some() && self.serving.get_or_init(|| views.stores.serving()).contains(name))
+    }
+}
+
+pub fn expect_every_store_known(start: Start) -> Result<(), Status> {
+    match start.were_peers_asked() && start.knows_every_store() {
+        true => Ok(()),
+        false => Err(Status::unavailable("the node has just started, and has yet to hear from its peers")),
     }
 }

@@ -2,15 +2,16 @@
 
 use std::collections::BTreeMap;
 
+use super::command::Command;
 use super::parse::Parser;
 use super::queue::Queue;
-use super::session::{Command, Session};
+use super::session::Session;
 
 const MOST_REPLY_BYTES: usize = 64 << 20;
 
 impl Session<'_> {
     pub async fn transact(&mut self, name: &[u8], command: Command<'_>) {
-        self.answer_gets().await;
+        self.answer_pending().await;
         let Some(mut queue) = self.queue.take() else {
             self.queue = Some(Queue::new(self.hold.account().hold()));
             return self.replies.ok();
@@ -18,7 +19,7 @@ impl Session<'_> {
         match &name.to_ascii_lowercase()[..] {
             b"discard" => return self.replies.ok(),
             b"exec" => return self.execute(queue).await,
-            b"quit" | b"post" | b"host:" => return self.converse(name, command),
+            b"quit" | b"post" | b"host:" => return self.converse(name, command).await,
             b"multi" => self.replies.error("ERR MULTI calls can not be nested"),
             _ => match queue.push(command.bytes).await {
                 Ok(()) => self.replies.line(b'+', "QUEUED"),
@@ -49,7 +50,7 @@ impl Session<'_> {
             rest = &rest[length..];
             room = self.hold.grow_to(self.replies.bytes.len()).await;
         }
-        self.answer_gets().await;
+        self.answer_pending().await;
         if self.has_too_many_replies() {
             self.replies.bytes.truncate(start);
             self.replies.error("ERR the replies exceed 64 MiB; ask for fewer keys at a time");

@@ -59,7 +59,15 @@ impl ReadService for StandIn {
         let (epoch, mut values) = (self.epoch.fetch_add(1, SeqCst) as u64, Values::default());
         values.reset(keys.len());
         let origin = Some(Origin { digest: epoch.to_string(), epoch, ..Origin::default() });
-        Ok(Response::new(BatchGetResponse { origin, values }))
+        Ok(Response::new(BatchGetResponse { origin, values, ..BatchGetResponse::default() }))
+    }
+
+    async fn batch_get_rows(&self, _: Request<BatchGetRequest>) -> Answer<BatchGetRowsResponse> {
+        Err(self.refuse())
+    }
+
+    async fn batch_get_packed_rows(&self, _: Request<BatchGetRequest>) -> Answer<BatchGetResponse> {
+        Err(self.refuse())
     }
 
     /// Refuses the second page.

@@ -256,6 +256,7 @@ impl World {
         let Upload { partitions, records, ref fields, content_type, .. } = self.uploads[upload];
         let fields = fields.iter().map(|&(path, kind)| (path.into(), kind.into())).collect();
         Ok(Inspection {
+            columns: None,
             digest: digest(upload).into(),
             partitions,
             records,

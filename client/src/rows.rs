@@ -1,0 +1,72 @@
+//! Reads of typed rows.
+
+use std::sync::{Arc, Mutex, PoisonError};
+
+use arrow_array::RecordBatch;
+use lockstep_proto::{Keys, Values};
+use lockstep_rows::{ColumnsError, Shape};
+
+use crate::read::Form;
+use crate::{Error, ErrorKind, Origin, Store};
+
+/// Rows of a typed version.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Rows {
+    /// A row for each key, in order. The last column is the Boolean `_found`; an absent key is a row of nulls.
+    pub batch: RecordBatch,
+    pub origin: Origin,
+}
+
+/// Rows as they travel, for callers that make something other than Arrow of them.
+#[doc(hidden)]
+pub struct PackedRows {
+    pub shape: Arc<Shape>,
+    pub rows: Values,
+    pub origin: Origin,
+}
+
+impl PackedRows {
+    pub fn to_record_batch(&self) -> Result<RecordBatch, Error> {
+        self.shape.to_record_batch(self.rows.iter(), usize::MAX).map_err(|error| match error {
+            ColumnsError::TooLarge => {
+                Error::new(ErrorKind::Invalid, "the rows exceed 2 GiB; ask for fewer keys at a time")
+            }
+            ColumnsError::Malformed(cause) => Error::new(ErrorKind::Invalid, format!("a row: {cause}")),
+        })
+    }
+}
+
+/// The columns of a handle's last answer, which nearly always are those of its next.
+#[derive(Default)]
+pub(crate) struct LastShape(Mutex<Option<(String, Arc<Shape>)>>);
+
+impl LastShape {
+    fn parse(&self, columns: String) -> Result<Arc<Shape>, String> {
+        let mut last = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some((_, shape)) = last.as_ref().filter(|(known, _)| *known == columns) {
+            return Ok(shape.clone());
+        }
+        let shape = Arc::new(columns.parse()?);
+        Ok(last.insert((columns, shape)).1.clone())
+    }
+}
+
+impl Store {
+    /// Reads any number of keys, all from one typed version. A transform may name the columns to keep.
+    pub async fn rows(&self, keys: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Result<Rows, Error> {
+        let packed = self.packed_rows(&keys.into_iter().collect()).await?;
+        Ok(Rows { batch: packed.to_record_batch()?, origin: packed.origin })
+    }
+
+    #[doc(hidden)]
+    pub async fn packed_rows(&self, keys: &Keys) -> Result<PackedRows, Error> {
+        // Only an answer tells the columns.
+        let any_key = keys.is_empty().then(|| Keys::from_iter([""]));
+        let (origin, rows, columns) = self.read(any_key.as_ref().unwrap_or(keys), Form::Rows).await?;
+        let unknown =
+            |cause| Error::new(ErrorKind::Invalid, format!("cannot read the version's columns: {cause}"));
+        let shape = self.last_shape.parse(columns).map_err(unknown)?;
+        Ok(PackedRows { shape, rows: if keys.is_empty() { Values::default() } else { rows }, origin })
+    }
+}

@@ -1,0 +1,85 @@
+"""What reads give."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from lockstep import _native
+
+if TYPE_CHECKING:
+    import numpy
+    from numpy.typing import DTypeLike, NDArray
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The version that answered. `epoch` is 0 when a pinned version is not the one that serves."""
+
+    version: int
+    digest: str
+    epoch: int
+    unconfirmed: bool
+
+
+@dataclass(frozen=True)
+class Answer:
+    """`value` is None if the key is absent."""
+
+    value: bytes | None
+    origin: Origin
+
+
+@dataclass(frozen=True)
+class Batch:
+    """One value for each key, in order, all from one version."""
+
+    values: list[bytes | None]
+    origin: Origin
+
+
+@dataclass(frozen=True)
+class Description:
+    origin: Origin
+    records: int
+    bytes: int
+    partitions: int
+    replicas: int
+    content_type: str
+    schema: dict[str, str]
+    versions: list[int]
+    columns: list[str] = field(default_factory=list)
+    """`NAME: TYPE` for each column of a typed version."""
+
+
+class Rows:
+    """A typed row for each key, in order, all from one version.
+
+    Polars, pandas, DuckDB and PyArrow take it as a table. Its last column is `_found`, and an absent key is a
+    row of nulls.
+    """
+
+    def __init__(self, native: _native.Rows, origin: Origin) -> None:
+        self._native = native
+        self.origin = origin
+
+    def __len__(self) -> int:
+        return len(self._native)
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> object:
+        return self._native.stream()
+
+    @property
+    def found(self) -> "NDArray[numpy.bool_]":
+        """For each key, whether the version has it."""
+        import numpy
+
+        return numpy.frombuffer(self._native.found(), bool)
+
+    def to_numpy(self, *, fill: float | None = None, dtype: "DTypeLike | None" = None) -> "NDArray[Any]":
+        """A matrix of keys by fields, with fixed-size lists spread out.
+
+        It has the type that the fields share, or else a wider one, unless `dtype` names another.
+        What is absent or null is `fill`, by default NaN, for which integers become float64.
+        """
+        import numpy
+
+        return numpy.asarray(self._native.matrix(None if dtype is None else numpy.dtype(dtype).name, fill))

@@ -1,0 +1,13 @@
+"""Lockstep as Feast's online store: an engine that pushes a version for each feature view, and a reader."""
+
+from lockstep.feast._engine import LockstepEngine, LockstepEngineConfig
+from lockstep.feast._online import LockstepOnlineStore, LockstepOnlineStoreConfig
+from lockstep.feast._push import PushError
+
+__all__ = [
+    "LockstepEngine",
+    "LockstepEngineConfig",
+    "LockstepOnlineStore",
+    "LockstepOnlineStoreConfig",
+    "PushError",
+]

@@ -1,0 +1,133 @@
+//! A read in flight, which Python either waits for or awaits.
+//!
+//! No thread of ours ever enters the interpreter, since one that does so during its exit aborts the process.
+
+use std::io::{Read, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::net::UnixStream;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use lockstep_client::Error;
+use pyo3::exceptions::PyRuntimeError;
+use pyo3::prelude::*;
+use tokio::runtime::Runtime;
+use tokio::task::AbortHandle;
+
+use crate::fork::Local;
+
+const SIGNAL_CHECK: Duration = Duration::from_millis(100);
+
+/// Turns an answer into Python objects, on the thread that asks for it.
+type Outcome = Box<dyn FnOnce(Python<'_>) -> PyResult<Py<PyAny>> + Send>;
+/// The bell to ring when a call has ended, and the number to leave there.
+pub type Wake<'py> = Option<(PyRef<'py, Bell>, u64)>;
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// The two threads that all of this process's clients share.
+pub fn runtime(python: Python<'_>) -> PyResult<&'static Runtime> {
+    static CURRENT: Local<&Runtime> = Local::empty();
+    let start = |_: Option<&_>| {
+        let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
+        Ok(&*Box::leak(Box::new(runtime)))
+    };
+    CURRENT.get(python, start)
+}
+
+pub fn raise(python: Python<'_>, error: &Error) -> PyErr {
+    let arguments = (format!("{:?}", error.kind()), error.to_string());
+    let made = python.import("lockstep._errors").and_then(|errors| errors.call_method1("make", arguments));
+    made.map_or_else(|failure| failure, PyErr::from_value)
+}
+
+#[pyclass(frozen)]
+pub struct Call {
+    outcome: Mutex<mpsc::Receiver<Outcome>>,
+    task: AbortHandle,
+}
+
+impl Call {
+    pub fn start<T: Send + 'static>(
+        python: Python<'_>,
+        wake: Wake<'_>,
+        work: impl Future<Output = Result<T, Error>> + Send + 'static,
+        convert: impl FnOnce(Python<'_>, T) -> PyResult<Py<PyAny>> + Send + 'static,
+    ) -> PyResult<Self> {
+        let (sender, receiver) = mpsc::channel::<Outcome>();
+        let ring = wake.map(|(bell, number)| Ring(bell.0.clone(), number));
+        let task = runtime(python)?.spawn(async move {
+            let _ring = ring;
+            let answer = work.await;
+            let _ = sender
+                .send(Box::new(|python| convert(python, answer.map_err(|error| raise(python, &error))?)));
+        });
+        Ok(Self { outcome: Mutex::new(receiver), task: task.abort_handle() })
+    }
+}
+
+#[pymethods]
+impl Call {
+    fn wait(&self, python: Python<'_>) -> PyResult<Py<PyAny>> {
+        loop {
+            match python.detach(|| lock(&self.outcome).recv_timeout(SIGNAL_CHECK)) {
+                Ok(outcome) => return outcome(python),
+                Err(RecvTimeoutError::Timeout) => python.check_signals().inspect_err(|_| self.cancel())?,
+                Err(RecvTimeoutError::Disconnected) => {
+                    return Err(PyRuntimeError::new_err("the call is over"));
+                }
+            }
+        }
+    }
+
+    fn cancel(&self) {
+        self.task.abort();
+    }
+}
+
+/// A descriptor for an event loop to watch. It is readable when calls have ended.
+#[pyclass(frozen)]
+pub struct Bell(Arc<Ended>);
+
+struct Ended {
+    numbers: Mutex<Vec<u64>>,
+    /// Holds one byte while there are numbers, so a write never waits.
+    reader: UnixStream,
+    writer: UnixStream,
+}
+
+#[pymethods]
+impl Bell {
+    #[new]
+    fn new() -> PyResult<Self> {
+        let (reader, writer) = UnixStream::pair()?;
+        reader.set_nonblocking(true)?;
+        Ok(Self(Arc::new(Ended { numbers: Mutex::default(), reader, writer })))
+    }
+
+    fn fileno(&self) -> i32 {
+        self.0.reader.as_raw_fd()
+    }
+
+    fn take(&self) -> Vec<u64> {
+        let mut numbers = lock(&self.0.numbers);
+        let _ = (&self.0.reader).read(&mut [0]);
+        std::mem::take(&mut numbers)
+    }
+}
+
+/// Rings when it is dropped, however the call ends.
+struct Ring(Arc<Ended>, u64);
+
+impl Drop for Ring {
+    fn drop(&mut self) {
+        let mut numbers = lock(&self.0.numbers);
+        if numbers.is_empty() {
+            let _ = (&self.0.writer).write_all(&[0]);
+        }
+        numbers.push(self.1);
+    }
+}
