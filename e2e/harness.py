@@ -1,6 +1,7 @@
 """What the Python suites share: processes on loopback, and `lockstep dev`. LOCKSTEP names the binary."""
 
 import contextlib
+import multiprocessing
 import os
 import random
 import socket
@@ -21,6 +22,23 @@ def wait_until(condition, what, seconds=240):
 def is_listening(port):
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def serves(port, store):
+    """Whether all three nodes of `lockstep dev` answer for a store."""
+    gets = (
+        [LOCKSTEP, "get", store, "any", "--endpoint", f"127.0.0.1:{port + 10 * node}"] for node in range(3)
+    )
+    return all(subprocess.run(get, capture_output=True, check=False).returncode in (0, 1) for get in gets)
+
+
+def in_fork(work):
+    """Whether it ends well."""
+    process = multiprocessing.get_context("fork").Process(target=work, daemon=True)
+    process.start()
+    process.join(60)
+    process.kill()
+    return process.exitcode == 0
 
 
 def free_ports():

@@ -21,6 +21,7 @@ fn main() -> Result<()> {
         ["profile"] => return suites::profile::run(),
         ["embedded"] => suites::embedded::run(),
         ["serving"] => suites::serving::run(),
+        ["features"] => suites::features::run(),
         ["build"] => suites::build::run(),
         ["fetch"] => suites::fetch::run(),
         ["swap"] => suites::swap::run(),

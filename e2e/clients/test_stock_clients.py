@@ -9,7 +9,7 @@ from urllib.parse import quote
 
 import pytest
 import redis
-from harness import LOCKSTEP, dev_cluster, wait_until
+from harness import LOCKSTEP, dev_cluster, free_ports, is_listening, running, serves, wait_until
 
 RECORDS = {f"user {number}": f"välue {number}" for number in range(200)} | {"a/b:c?": "odd", "empty": ""}
 KEYS = [*RECORDS, "absent"]
@@ -23,11 +23,6 @@ def run(*command):
     ).stdout
 
 
-def serves(port):
-    get = [LOCKSTEP, "get", "recs", "empty", "--endpoint", f"127.0.0.1:{port}"]
-    return subprocess.run(get, capture_output=True, check=False).returncode == 0
-
-
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
     folder = tmp_path_factory.mktemp("cluster")
@@ -36,7 +31,7 @@ def cluster(tmp_path_factory):
     flags = ["--key", "id", "--value", "text", "--output", folder / "recs" / "7"]
     with dev_cluster(folder) as dev:
         dev.apply("recs", run(LOCKSTEP, "build", folder / "recs.csv", *flags))
-        wait_until(lambda: all(serves(dev.port + 10 * node) for node in range(3)), "the swap")
+        wait_until(lambda: serves(dev.port, "recs"), "the swap")
         yield dev.pid, dev.port
 
 
@@ -124,3 +119,38 @@ def test_the_command_line(port):
     assert subprocess.run([LOCKSTEP, "get", "nothing", "empty", *endpoint], check=False).returncode == 2
     lines = run(LOCKSTEP, "dump", "recs", *endpoint).splitlines()
     assert {record["key"]: record["value"] for record in map(json.loads, lines)} == RECORDS
+
+
+def test_redis_exporter(port, tmp_path):
+    own = free_ports()
+    command = [
+        "prometheus-redis-exporter",
+        f"-redis.addr=127.0.0.1:{port + 2}",
+        f"-web.listen-address=127.0.0.1:{own}",
+    ]
+    with running(command, tmp_path, lambda: is_listening(own)):
+        metrics = run("curl", "--silent", "--fail", f"http://127.0.0.1:{own}/metrics")
+    for line in [
+        "up 1",
+        f'db_keys{{db="db0"}} {len(RECORDS)}',
+        "connected_clients",
+        "memory_used_bytes",
+        "keyspace_hits_total",
+    ]:
+        assert f"\nredis_{line}" in metrics
+
+
+def test_rueidis_caches_a_hash_until_the_swap(tmp_path):
+    def push(version):
+        (tmp_path / "in.csv").write_text(f"id,edition\nann,{version}\n")
+        output = tmp_path / "users" / str(version)
+        dev.apply("users", run(LOCKSTEP, "build", tmp_path / "in.csv", "--key", "id", "--output", output))
+
+    with dev_cluster(tmp_path) as dev:
+        push(1)
+        wait_until(lambda: serves(dev.port, "users"), "the swap")
+        command = ["timeout", "60", "rueidis-reader", f"127.0.0.1:{dev.port + 2}", "users:ann", "edition"]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as reader:
+            assert [reader.stdout.readline() for _ in range(2)] == ["1 read\n", "1 cached\n"]
+            push(2)
+            assert reader.stdout.read() == "2 read\n2 cached\n"

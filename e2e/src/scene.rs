@@ -192,6 +192,12 @@ impl Scene {
         Run::new(&format!("curl -fsS --max-time 30 http://{address}/metrics")).attempt()
     }
 
+    pub fn fetched_bytes(&self, node: u16) -> u64 {
+        let metrics = self.metrics(&format!("pod/main-{node}")).unwrap();
+        let counters = metrics.lines().filter(|line| line.starts_with("lockstep_fetch_bytes_total"));
+        counters.map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap()).sum()
+    }
+
     /// A file in a folder that goes with the scene.
     pub fn file(&self, name: &str, contents: &str) -> PathBuf {
         let file = self.files.path().join(name);

@@ -8,8 +8,6 @@
 mod avro;
 #[path = "../../builder/src/voldemort/binary_json.rs"]
 mod binary_json;
-#[path = "../../builder/src/cell.rs"]
-mod cell;
 #[path = "../../builder/src/voldemort/checksum.rs"]
 mod checksum;
 #[path = "../../builder/src/voldemort/chunk.rs"]
@@ -20,6 +18,8 @@ mod inventory;
 mod schema;
 #[path = "../../builder/src/voldemort/serializer.rs"]
 mod serializer;
+
+use lockstep_rows::cell;
 
 /// Whatever decodes must be JSON.
 fn expect_json(write: impl FnOnce(&mut Vec<u8>) -> cell::Cell) {

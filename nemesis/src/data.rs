@@ -64,6 +64,11 @@ impl Store {
         (0..STORES).map(Self)
     }
 
+    /// The columns of the stores whose versions are typed.
+    pub fn types(self) -> Option<[(&'static str, &'static str); 3]> {
+        (self.0 % 2 == 1).then_some([("at", "string"), ("ids", "list<int64, 3>"), ("padding", "string")])
+    }
+
     /// Some versions reuse the placement of the one before, and some need another.
     pub fn partitions(self, version: i64) -> u32 {
         2 + (u32::from(self.0) + version as u32 / 5) % 2

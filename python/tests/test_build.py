@@ -3,6 +3,7 @@ import datetime
 import json
 import os
 import signal
+import time
 import uuid
 from decimal import Decimal
 
@@ -14,6 +15,7 @@ import polars
 import pyarrow as pa
 import pyarrow.parquet
 import pytest
+from harness import in_fork
 
 ROWS = [{"id": f"{n:03}", "name": f'Zoë "{n}",\n😀', "code": "007"} for n in range(500)]
 
@@ -124,3 +126,51 @@ def test_ctrl_c_stops_a_build(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         lockstep.build(reader, key="id", output=tmp_path)
     assert not (tmp_path / "manifest.json").exists()
+
+
+def test_a_frames_index_is_data_only_if_it_has_a_name(tmp_path, command):
+    frame = pandas.DataFrame({"id": [5, 6, 7, 8], "n": [2, 0, 1, 3]})
+    for number, rows in enumerate([frame[frame.n > 0], frame.sort_values("n")]):
+        assert (
+            command.dump(lockstep.build(rows, key="id", output=tmp_path / str(number)).url)["7"] == '{"n":1}'
+        )
+    by_index = lockstep.build(frame.rename_axis("row"), key="row", output=tmp_path / "named")
+    assert command.dump(by_index.url)["2"] == '{"id":7,"n":1}'
+
+
+@pytest.mark.parametrize("typed", [False, True])
+def test_polars_columns_of_nulls_are_read_and_a_lazy_frame_gets_advice(tmp_path, command, typed):
+    frame = polars.DataFrame({"id": [1], "none": [None], "list": [[None]], "struct": [{"a": None}]})
+    version = lockstep.build(frame, key="id", output=tmp_path / "whole", typed=typed)
+    assert command.dump(version.url) == {"1": '{"none":null,"list":[null],"struct":{"a":null}}'}
+    with pytest.raises(TypeError, match=r"\.collect\(\).*collect_batches"):
+        lockstep.build(frame.lazy(), key="id", output=tmp_path / "lazy")
+    streamed = lockstep.build(frame.lazy().collect_batches(), key="id", output=tmp_path / "lazy", typed=typed)
+    assert streamed.digest == version.digest
+
+
+def test_a_forked_process_can_build(tmp_path):
+    table = pa.Table.from_pylist(ROWS)
+    lockstep.build(table, key="id", output=tmp_path / "parent")
+    assert in_fork(lambda: lockstep.build(table, key="id", output=tmp_path / "child"))
+
+
+def test_a_build_shows_its_progress_and_takes_limits(tmp_path, capsys):
+    table = pa.table({"id": range(50_000), "vector": [[0.5]] * 50_000})
+
+    def slowly():
+        for batch in table.to_batches(25_000):
+            yield batch
+            wait = time.monotonic() + 30
+            while "reading" not in (shown := "".join(seen)) and time.monotonic() < wait:
+                seen.append(capsys.readouterr().err)
+            assert "rows" in shown
+
+    seen, reader = [], pa.RecordBatchReader.from_batches(table.schema, slowly())
+    limited = lockstep.build(reader, key="id", output=tmp_path / "1", memory="1MiB", threads=1, progress=True)
+    assert "typed=True stores them in binary" in capsys.readouterr().err
+    assert lockstep.build(table, key="id", output=tmp_path / "2").digest == limited.digest
+    assert capsys.readouterr().err == ""
+    for limit in ({"memory": "much"}, {"memory": 4}, {"threads": 0}):
+        with pytest.raises(ValueError, match="at least 1"):
+            lockstep.build(table, key="id", output=tmp_path / "3", **limit)

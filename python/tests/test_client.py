@@ -1,11 +1,12 @@
 import asyncio
 import json
-import multiprocessing
+import subprocess
+import sys
 
 import lockstep
 import pyarrow
 import pytest
-from harness import dev_cluster, wait_until
+from harness import dev_cluster, in_fork, serves, wait_until
 
 KEYS = 500
 
@@ -102,16 +103,40 @@ def test_mistakes_raise_errors_that_name_them(dev):
         client.store("recs", items=slice(-1, None))
 
 
-def test_a_forked_process_is_told_to_make_its_own_client(dev):
+def test_a_client_and_its_handles_go_on_in_a_forked_process(dev):
     client = lockstep.Client(dev.address)
-    client.get("recs", 1)
+    snapshot, scan = client.store("recs", fields=["v"]).snapshot(), client.store("recs").scan()
+    next(scan)
+    dev.serve(2)
 
     def child():
-        with pytest.raises(RuntimeError, match="fork"):
-            client.get("recs", 1)
-        assert lockstep.Client(dev.address).get("recs", 1).value
+        assert (client.get("recs", 1).origin.version, snapshot.get(1).value) == (2, b'{"v":1}')
+        assert asyncio.run(lockstep.AsyncClient(dev.address).get("recs", 1)).value
+        with pytest.raises(RuntimeError, match="scan does not survive a fork"):
+            list(scan)
 
-    process = multiprocessing.get_context("fork").Process(target=child)
-    process.start()
-    process.join(60)
-    assert process.exitcode == 0
+    assert in_fork(child) and client.get("recs", 1).value
+    dev.serve(1)
+
+
+def test_a_batch_of_more_than_one_answer_holds_is_split(dev, tmp_path):
+    large = pyarrow.table({"id": [1], "value": [bytes(1 << 20)]})
+    version = lockstep.build(large, key="id", value="value", output=tmp_path)
+    dev.cluster.apply("large", json.dumps(version.store_version("large", 1)))
+    wait_until(lambda: serves(dev.port, "large"), "the swap")
+    values = lockstep.Client(dev.address, timeout=60).batch_get("large", [1] * 100 + [2]).values
+    assert values == [bytes(1 << 20)] * 100 + [None]
+
+
+def test_asyncio_programs_exit_cleanly_with_reads_in_flight(dev):
+    program = f"""
+import asyncio, lockstep
+async def main():
+    client = lockstep.AsyncClient("{dev.address}")
+    await asyncio.wait([asyncio.create_task(client.get("recs", key)) for key in range(200)], return_when="FIRST_COMPLETED")
+    await client.get("recs", 1)
+asyncio.run(main())
+"""
+    for _ in range(60):
+        done = subprocess.run([sys.executable, "-c", program], capture_output=True, check=False)
+        assert (done.returncode, done.stderr) == (0, b"")

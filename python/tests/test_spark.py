@@ -82,7 +82,7 @@ def test_spark_writes_the_same_patches_for_any_partition_count(spark, tmp_path, 
 def test_an_empty_frame_builds_and_a_duplicate_key_does_not(spark, tmp_path, command):
     empty = lockstep.spark.build(users(spark).limit(0), key="id", output=tmp_path / "empty", compress="zstd")
     assert command.dump(empty.url) == {}
-    with pytest.raises(Exception, match='duplicate key "0"'):
+    with pytest.raises(lockstep.BuildError, match='^duplicate key "0"'):
         lockstep.spark.build(spark.range(2).selectExpr("0 as id"), key="id", output=tmp_path / "twice")
     assert not (tmp_path / "twice" / "manifest.json").exists()
 
@@ -102,7 +102,7 @@ def test_spark_and_the_command_line_both_refuse_a_variant(spark, tmp_path, comma
     rows = spark.range(1).selectExpr("id", """parse_json('{"a":1}') as v""")
     rows.write.parquet(str(tmp_path / "in"))
     assert "it is a VARIANT" in refusal(tmp_path / "in", tmp_path / "one")
-    with pytest.raises(Exception, match="it is a VARIANT"):
+    with pytest.raises(lockstep.BuildError, match="it is a VARIANT"):
         lockstep.spark.build(rows, key="id", output=tmp_path / "spark")
     text = rows.selectExpr("id", "to_json(v) as v")
     version = lockstep.spark.build(text, key="id", value="v", output=tmp_path / "text")
@@ -127,3 +127,17 @@ def test_the_recipe_for_a_stream_leaves_out_what_was_not_committed(spark, tmp_pa
     (tmp_path / "sink" / "part-00000-orphan.json").write_text('{"id":99}\n')
     rows = follow(refusal(tmp_path / "sink", tmp_path / "out"), spark=spark, FORMAT="json")
     assert command.dump(lockstep.spark.build(rows, key="id", output=tmp_path / "out").url) == {"1": "{}"}
+
+
+def test_typed_rows_have_the_digest_of_one_machine(spark, tmp_path, command):
+    rows = users(spark).selectExpr("*", "array(id / 3, 0.5) as taste")
+    rows.write.parquet(str(tmp_path / "in"))
+    version = lockstep.spark.build(
+        rows, key="id", output=tmp_path / "spark", types={"taste": "list<float32, 2>"}
+    )
+    flags = ["--key", "id", "--type", "taste=list<float32, 2>"]
+    assert version.digest == command.digest(tmp_path / "in", tmp_path / "one", *flags)
+    with pytest.raises(lockstep.BuildError, match="(?s)the Spark job failed.*out of cheese"):
+        lockstep.spark.build(
+            rows.selectExpr("id", "raise_error('out of cheese')"), key="id", output=tmp_path / "no"
+        )

@@ -10,12 +10,13 @@ use tokio::net::TcpStream;
 use crate::data::{Dataset, Key, key};
 use crate::machine::{ONE_CORE, Process, block_on, run};
 
-pub fn start(dataset: Dataset, port: u16) -> Result<Process> {
+pub fn start_empty(port: u16) -> Result<Process> {
     let mut command = ONE_CORE.command("redis-server");
-    let process = Process::listening(
-        command.args(["--bind", "127.0.0.1", "--save", "", "--port", &port.to_string()]),
-        port,
-    )?;
+    Process::listening(command.args(["--bind", "127.0.0.1", "--save", "", "--port", &port.to_string()]), port)
+}
+
+pub fn start(dataset: Dataset, port: u16) -> Result<Process> {
+    let process = start_empty(port)?;
     block_on(async {
         let mut connection = Connection::open(port).await?;
         for first in (0..dataset.records).step_by(1_000) {

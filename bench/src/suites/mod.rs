@@ -5,6 +5,7 @@ pub mod checks;
 pub mod cold;
 mod cold_swap;
 pub mod embedded;
+pub mod features;
 pub mod fetch;
 pub mod kubernetes;
 pub mod profile;

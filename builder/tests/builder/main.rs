@@ -1,9 +1,12 @@
+mod declared;
 mod delimited;
 mod folders;
 mod json;
 mod keys;
 mod parquet_files;
 mod pruning;
+mod random_arrays;
+mod row_properties;
 mod tables;
 mod typed;
 mod versions;
@@ -45,6 +48,10 @@ impl Scratch {
 
     fn build(&self, input: &str, reading: &Reading) -> Result<Report, Error> {
         build_files(&self.output(), &[self.path(input)], reading, &options())
+    }
+
+    fn build_from(&self, path: &str, reading: &Reading) -> Report {
+        build_files(&self.output(), &[path.into()], reading, &options()).unwrap()
     }
 
     fn read(&self, name: &str, bytes: impl AsRef<[u8]>, reading: &Reading) -> Records {

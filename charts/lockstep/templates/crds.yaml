@@ -43,6 +43,14 @@ spec:
               clients:
                 description: TLS, tokens and other settings of the gRPC, HTTP and Redis ports.
                 properties:
+                  allowedOrigins:
+                    description: The origins whose web pages may read over HTTP, such as `https://app.example.com`, or `*` for all. A change needs no restart.
+                    items:
+                      maxLength: 253
+                      pattern: ^(\*|[a-z][a-z0-9+.-]*://[^/*\s]+)$
+                      type: string
+                    maxItems: 64
+                    type: array
                   defaultStore:
                     description: The store for Redis keys that name none.
                     maxLength: 63

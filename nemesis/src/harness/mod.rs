@@ -8,4 +8,4 @@ mod versions;
 pub use cluster::{Cluster, Member};
 pub use probes::{Metrics, Usage};
 pub use process::{Ports, Process, wait_for};
-pub use versions::{build, corrupt, save_manifest, store_version};
+pub use versions::{build, build_typed, corrupt, save_manifest, store_version};

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use lockstep_builder::{Options, build_records};
+use lockstep_builder::{Columns, Options, Reading, Types, build_files, build_records};
 
 /// Builds a version in the folder `path`.
 pub fn build(
@@ -13,6 +13,26 @@ pub fn build(
 ) {
     let options = Options { partitions: Some(partitions), ..Options::default() };
     build_records(path.to_str().unwrap(), records, &options).unwrap();
+}
+
+/// Builds typed rows from values that are JSON objects.
+pub fn build_typed(
+    path: &Path,
+    partitions: u32,
+    types: &[(&str, &str)],
+    records: impl Iterator<Item = (String, String)>,
+) {
+    let input = tempfile::NamedTempFile::new().unwrap();
+    let lines = records.map(|(key, object)| format!("{{\"key\":\"{key}\",{}\n", &object[1..]));
+    fs::write(&input, lines.collect::<String>()).unwrap();
+    let columns = Columns {
+        key: vec!["key".into()],
+        types: Types::new(types.iter().copied()).ok(),
+        ..Columns::default()
+    };
+    let (reading, inputs) = (Reading { columns, ..Reading::default() }, [input.path().display().to_string()]);
+    let options = Options { partitions: Some(partitions), ..Options::default() };
+    build_files(path.to_str().unwrap(), &inputs, &reading, &options).unwrap();
 }
 
 /// Flips a bit in one data file of the version at `path`.

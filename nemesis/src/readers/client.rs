@@ -30,6 +30,10 @@ pub async fn read(client: &Client, request: &Request) -> Result<Seen, Failure> {
             request.values(origin(&answer.origin), vec![answer.value.as_deref().map(text)])
         }
         Command::Batch => batch(&store, request).await,
+        Command::Rows => {
+            let rows = store.rows(&request.keys).await?;
+            request.values(origin(&rows.origin), super::rows::values_of(&rows.batch))
+        }
         Command::Describe => {
             let description = store.describe().await?;
             Ok(request.count(origin(&description.origin), description.records))

@@ -6,6 +6,7 @@ mod http;
 mod redis;
 pub mod request;
 mod retry;
+mod rows;
 pub mod stalls;
 
 use std::collections::BTreeMap;

@@ -11,6 +11,8 @@ pub enum Command {
     Get,
     /// `MGET` in Redis.
     Batch,
+    /// A batch as Arrow.
+    Rows,
     Describe,
     Scan,
     /// Leaves the scan after each page, and resumes from its cursor.
@@ -30,12 +32,12 @@ impl Command {
     pub fn all(protocol: Option<Protocol>) -> &'static [Self] {
         use Command::*;
         match protocol {
-            Some(Protocol::Grpc) => &[Get, Get, Get, Batch, Batch, Batch, Describe, Scan, ResumedScan],
+            Some(Protocol::Grpc) => &[Get, Get, Get, Batch, Batch, Rows, Rows, Describe, Scan, ResumedScan],
             Some(Protocol::Http) => &[Get, Get, Batch, Batch, Describe],
             Some(Protocol::Redis) => {
                 &[Get, Batch, Exists, Strlen, Pipeline, SplitBatch, Transaction, Transaction, Transaction]
             }
-            None => &[Get, Get, Batch, Batch, Batch, Describe, Scan, Snapshot],
+            None => &[Get, Get, Batch, Batch, Rows, Rows, Describe, Scan, Snapshot],
         }
     }
 
@@ -75,6 +77,9 @@ impl Request {
         let most = if random.u8(..8) == 0 { 150 } else { 12 };
         let keys = (0..random.usize(1..=most)).map(|_| store.random_key(random)).collect();
         let shape = [Shape::Field, Shape::Items, Shape::Bytes].get(random.usize(..6)).copied();
+        let command =
+            if command == Command::Rows && store.types().is_none() { Command::Batch } else { command };
+        let shape = shape.filter(|&shape| command != Command::Rows || shape == Shape::Field);
         Self { keys, shape: shape.unwrap_or(Shape::Whole), ..Self::new(command, store) }
     }
 

@@ -150,7 +150,11 @@ fn start(options: &Options, nodes: u16, runtime: &Runtime) -> Actor {
 fn build_versions(cluster: &Cluster) -> BTreeMap<(Store, i64), Manifest> {
     let build = |store: Store, version| {
         let source = cluster.source(&store.to_string(), version);
-        cluster.build(&store.to_string(), version, store.partitions(version), store.records(version));
+        let (partitions, records) = (store.partitions(version), store.records(version));
+        match store.types() {
+            Some(types) => crate::harness::build_typed(&source, partitions, &types, records),
+            None => cluster.build(&store.to_string(), version, partitions, records),
+        }
         if version == CORRUPT {
             corrupt(&source);
         }

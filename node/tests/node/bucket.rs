@@ -6,11 +6,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
+use arrow_array::{RecordBatch, RecordBatchIterator};
 use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::response::Response;
 use futures::{StreamExt, stream};
-use lockstep_builder::{Options, build_records};
+use lockstep_builder::{Columns, Options, Reading, Types, build_batches, build_records};
 use lockstep_format::{FileKind, Manifest};
 use lockstep_rollout::Wish;
 use tempfile::TempDir;
@@ -83,10 +84,37 @@ impl Bucket {
         records: impl IntoIterator<Item = (impl AsRef<[u8]>, impl AsRef<[u8]>)> + Send,
         change: impl FnOnce(&mut Options),
     ) -> Built {
+        self.build_with(version, change, |url, options| build_records(url, records, options).unwrap())
+    }
+
+    /// Its key is the column `id`.
+    pub fn build_table(
+        &self,
+        version: i64,
+        table: &RecordBatch,
+        types: Option<Types>,
+        change: impl FnOnce(&mut Options),
+    ) -> Built {
+        let columns = Columns { key: vec!["id".into()], types, ..Columns::default() };
+        let (reading, batches) = (
+            Reading { columns, ..Reading::default() },
+            RecordBatchIterator::new([Ok(table.clone())], table.schema()),
+        );
+        self.build_with(version, change, |url, options| {
+            build_batches(url, Box::new(batches), &reading, options).unwrap().manifest
+        })
+    }
+
+    fn build_with(
+        &self,
+        version: i64,
+        change: impl FnOnce(&mut Options),
+        build: impl FnOnce(&str, &Options) -> Manifest + Send,
+    ) -> Built {
         let folder = self.folder.path().join(version.to_string());
         let mut options = Options { partitions: Some(6), threads: 1, ..Options::default() };
         change(&mut options);
-        let build = || build_records(folder.to_str().unwrap(), records, &options).unwrap();
+        let build = || build(folder.to_str().unwrap(), &options);
         let manifest = std::thread::scope(|scope| scope.spawn(build).join().unwrap());
         Built { wish: Wish::new(version, format!("{}/{version}", self.url)), manifest, folder }
     }

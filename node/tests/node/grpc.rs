@@ -230,3 +230,24 @@ async fn grpc_health_follows_readiness() {
     cluster.announce().await;
     eventually("health", async || status().await == ServingStatus::Serving).await;
 }
+
+#[tokio::test]
+async fn a_request_may_be_gzipped_and_has_the_same_limit_then() {
+    let (cluster, _) = Cluster::serving().await;
+    let call = async |keys: Keys| {
+        let (message, mut packed) = (prost::Message::encode_to_vec(&batch(keys)), Vec::new());
+        std::io::copy(
+            &mut flate2::read::GzEncoder::new(&message[..], flate2::Compression::fast()),
+            &mut packed,
+        )
+        .unwrap();
+        let url = format!("http://{}/lockstep.v1.ReadService/BatchGet", cluster.hosts[0].port(0));
+        let request = crate::host::web_builder().http2_prior_knowledge().build().unwrap().post(url);
+        let body = [&[1][..], &(packed.len() as u32).to_be_bytes(), &packed].concat();
+        request.header("grpc-encoding", "gzip").body(body).send().await.unwrap()
+    };
+    let answer = call([key(7)].iter().collect()).await.bytes().await.unwrap();
+    assert!(String::from_utf8_lossy(&answer).contains(&value(1, &key(7))));
+    let refusal = call(std::iter::repeat_n([0; 60_000], 80).collect()).await;
+    assert_eq!(refusal.headers()["grpc-status"], (Code::OutOfRange as i32).to_string());
+}

@@ -1,6 +1,7 @@
 use serde_json::{Value, json};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, eventually};
 use crate::host::web;
 
 async fn cluster() -> Cluster {
@@ -78,7 +79,9 @@ async fn a_batch_keeps_its_order_and_carries_any_bytes() {
     assert_eq!((&answer["version"], &answer["records"]), (&json!(1), &records));
     let (_, answer) = post(json!({"keys_base64": ["/w=="]}).to_string()).await;
     assert_eq!(answer["records"], json!([{"key_base64": "/w==", "value_base64": "/g=="}]));
-    for body in ["", "{}", "[1]", r#"{"keys":[1]}"#, r#"{"keys_base64":["!"]}"#] {
+    let (_, answer) = post(r#"{"keys": [-1, 123456789012345678901234567890]}"#.into()).await;
+    assert_eq!([0, 1].map(|at| &answer["records"][at]["key"]), ["-1", "123456789012345678901234567890"]);
+    for body in ["", "{}", "[1]", r#"{"keys":[1.5]}"#, r#"{"keys":[null]}"#, r#"{"keys_base64":["!"]}"#] {
         assert_eq!(post(body.into()).await.0, 400, "{body}");
     }
     assert_eq!(post(" ".repeat((4 << 20) + 1)).await.0, 413);
@@ -103,4 +106,41 @@ async fn metrics_count_reads_by_known_store_only() {
     for (name, count) in expected {
         assert_eq!(host.metric(name).await, count, "{name}");
     }
+}
+
+#[tokio::test]
+async fn a_key_that_is_too_long_for_a_path_is_sent_to_the_batch_route() {
+    let cluster = cluster().await;
+    for key in ["k".repeat(64 << 10), "%FF".repeat(64 << 10)] {
+        let (mut stream, mut answer) =
+            (tokio::net::TcpStream::connect(cluster.hosts[0].port(1)).await.unwrap(), String::new());
+        let requests =
+            ["a/b%20c+d", &key].map(|key| format!("GET /v1/stores/recs/keys/{key} HTTP/1.1\r\n\r\n"));
+        stream.write_all(requests.concat().as_bytes()).await.unwrap();
+        stream.read_to_string(&mut answer).await.unwrap();
+        assert!(
+            answer.contains("<script>HTTP/1.1 414 ") && answer.ends_with("/v1/stores/STORE/batch\"}\n"),
+            "{answer}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn only_the_origins_that_the_cluster_names_may_read_from_a_browser() {
+    let mut cluster = cluster().await;
+    let (url, metrics) = (cluster.hosts[0].url("/v1/stores/recs/batch"), cluster.hosts[0].url("/metrics"));
+    let ask = async |method, url: &str, origin: &str| {
+        let answer = web().request(method, url).header("origin", origin).send().await.unwrap();
+        (
+            answer.status().as_u16(),
+            answer.headers().get("access-control-allow-origin").is_some_and(|it| it == origin),
+        )
+    };
+    let preflight = async |origin| ask(reqwest::Method::OPTIONS, &url, origin).await;
+    assert_eq!(preflight("https://app.test").await, (405, false));
+    cluster.configure(|config| config.allowed_origins = vec!["https://app.test".into()]);
+    eventually("the setting", async || preflight("https://app.test").await == (204, true)).await;
+    assert_eq!(preflight("https://app.test.other.test").await, (405, false));
+    assert_eq!(ask(reqwest::Method::POST, &url, "https://app.test").await, (400, true));
+    assert_eq!(ask(reqwest::Method::GET, &metrics, "https://app.test").await, (200, false));
 }

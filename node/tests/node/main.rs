@@ -14,6 +14,7 @@ mod judging;
 mod large;
 mod redis;
 mod redis_parser;
+mod rows;
 mod security;
 mod shedding;
 mod swapping;

@@ -128,6 +128,8 @@ async fn a_connection_names_and_pins_its_version() {
             "+OK\r\n$1\r\n1\r\n+OK\r\n$1\r\n2\r\n",
         )
         .await;
+    let unknown = "-ERR store recs does not keep version 7; it keeps [1, 2]\r\n$1\r\n2\r\n";
+    redis.check("LOCKSTEP PIN recs 7; GET recs:a", unknown).await;
     let behind = "+OK\r\n-TRYAGAIN the node has not heard of the epoch that the read asks for\r\n";
     redis.check("LOCKSTEP MINEPOCH recs 3; GET recs:a", behind).await;
 }
@@ -162,4 +164,34 @@ async fn an_emptied_node_that_has_heard_of_only_some_stores_gives_no_prefix_to_t
     cluster.hosts[0].ready().await;
     let refusal = "-TRYAGAIN the node has just started, and has yet to hear from its peers\r\n";
     Redis::connect(&cluster.hosts[0]).await.check("GET unheard:key-1", refusal).await;
+}
+
+#[tokio::test]
+async fn a_swap_invalidates_all_that_a_tracking_connection_has_cached() {
+    let mut cluster = cluster(None).await;
+    let mut redis = Redis::connect(&cluster.hosts[0]).await;
+    redis.0.write_all(b"HELLO 3\r\n").await.unwrap();
+    let mut hello = Vec::new();
+    while !hello.ends_with(b"*0\r\n") {
+        hello.push(redis.0.read_u8().await.unwrap());
+    }
+    redis
+        .check("CLIENT TRACKING ON OPTIN; CLIENT CACHING YES; GET recs:a", "+OK\r\n+OK\r\n$1\r\n1\r\n")
+        .await;
+    cluster.serve(&cluster.bucket.build_from(2, [("a", "2")], |_| {}).wish).await;
+    redis.expect(">2\r\n$10\r\ninvalidate\r\n_\r\n").await;
+    redis.check("GET recs:a; CLIENT TRACKING OFF", "$1\r\n2\r\n+OK\r\n").await;
+    cluster.serve(&cluster.bucket.build_from(3, [("a", "3")], |_| {}).wish).await;
+    redis.check("GET recs:a", "$1\r\n3\r\n").await;
+}
+
+#[tokio::test]
+async fn a_part_of_a_large_value_is_answered_and_a_reply_that_would_be_huge_is_not() {
+    let mut cluster = Cluster::start(1).await;
+    let (list, hash) =
+        (format!("[{}7]", "1,".repeat(1 << 20)), format!(r#"{{"a":"{}"}}"#, "x".repeat(1 << 20)));
+    cluster.serve(&cluster.bucket.build_from(1, [("list", list), ("hash", hash)], |_| {}).wish).await;
+    let commands = format!("LRANGE recs:list -2 -1; HMGET recs:hash{}; HLEN recs:hash", " a".repeat(100));
+    let replies = "*2\r\n$1\r\n1\r\n$1\r\n7\r\n-ERR the reply would be too large; ask for fewer fields or items\r\n:1\r\n";
+    Redis::connect(&cluster.hosts[0]).await.check(&commands, replies).await;
 }

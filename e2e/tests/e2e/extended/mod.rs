@@ -2,6 +2,7 @@
 
 mod deadlines;
 mod families;
+mod feast;
 mod flux;
 mod jobs;
 mod large;

@@ -21,12 +21,6 @@ fn keep_first_pod(namespace: &str) -> Value {
     json!({"apiVersion": "v1", "kind": "List", "items": items})
 }
 
-fn fetched_bytes(scene: &Scene, node: u16) -> u64 {
-    let metrics = scene.metrics(&format!("pod/main-{node}")).unwrap();
-    let counters = metrics.lines().filter(|line| line.starts_with("lockstep_fetch_bytes_total"));
-    counters.map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap()).sum()
-}
-
 #[test]
 #[ignore = "needs Kubernetes and a build of the release: e2e/extended.d/upgrade"]
 fn a_release_is_upgraded_with_no_failed_read_and_no_fetch_and_swaps_while_mixed() {
@@ -50,7 +44,7 @@ fn a_release_is_upgraded_with_no_failed_read_and_no_fetch_and_swaps_while_mixed(
         scene.build_to("s3://datasets/other/1", 1, 10),
         json!({"metadata": {"name": "other"}, "spec": {"store": "other"}}),
     ));
-    assert!(fetched_bytes(&scene, 0) > 0);
+    assert!(scene.fetched_bytes(0) > 0);
     let (address, third) = (scene.address(), scene.build(3));
     let reader = Reader::strict(&address);
 
@@ -61,7 +55,7 @@ fn a_release_is_upgraded_with_no_failed_read_and_no_fetch_and_swaps_while_mixed(
     scene.stalled("storecluster/main", "OperatorForbidden");
     let tags = || image_tags(&namespace);
     assert_eq!(tags(), ["released", tag, tag]);
-    assert_eq!([1, 2].map(|node| fetched_bytes(&scene, node)), [0, 0]);
+    assert_eq!([1, 2].map(|node| scene.fetched_bytes(node)), [0, 0]);
 
     // Version 1 was retained by the release.
     scene.run(&format!("{old_command} rollback"), "recs").succeed();
@@ -71,12 +65,19 @@ fn a_release_is_upgraded_with_no_failed_read_and_no_fetch_and_swaps_while_mixed(
     reader.sees(3);
     scene.run("lockstep rollback", "recs").succeed();
     reader.sees(1);
+    scene.builder = "lockstep".into();
+    let typed = scene.lockstep("build --key id --type age=int8 --output s3://datasets/typed/1");
+    scene.apply(
+        &serde_yaml::from_str(&typed.arg(scene.file("typed.csv", "id,age\n1,2\n")).succeed()).unwrap(),
+    );
+    assert_says(&scene.stalled("storeversion/typed", "InvalidManifest"), &["format 2", "upgrade Lockstep"]);
+    scene.builder = old_command.clone();
     assert_eq!(tags(), ["released", tag, tag]);
 
     scene.s3.stop();
     scene.run("kubectl", "delete -f -").input(&guard.to_string()).succeed();
     scene.ready("storecluster/main");
-    assert_eq!((tags(), fetched_bytes(&scene, 0)), (vec![tag.to_owned(); 3], 0));
+    assert_eq!((tags(), scene.fetched_bytes(0)), (vec![tag.to_owned(); 3], 0));
     assert_eq!(reader.finish(), [2, 1, 3, 1]);
     assert_eq!(batch_get(&address, "other", &[key(1)], None).unwrap().values.hits(), 1);
 
@@ -87,6 +88,7 @@ fn a_release_is_upgraded_with_no_failed_read_and_no_fetch_and_swaps_while_mixed(
         .succeed();
     scene.s3.start();
     scene.push(&scene.build(4));
+    scene.ready("storeversion/typed");
 }
 
 fn image_tags(namespace: &str) -> Vec<String> {

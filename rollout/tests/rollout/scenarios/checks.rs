@@ -143,3 +143,13 @@ fn probes_that_cannot_be_answered_do_not_hold_up_a_push() {
     assert_eq!(cluster.serving(), 2);
     cluster.assert_waits(Reason::WaitingForNode, "checks.probeKeys");
 }
+
+#[test]
+fn the_row_numbers_that_the_first_release_took_from_pandas_may_go() {
+    let mut cluster = Cluster::new();
+    cluster.world().uploads[2].fields = vec![("id", "number"), ("__index_level_0__", "number")];
+    cluster.world().uploads[3].fields = vec![("id", "number")];
+    cluster.apply([wish(2)]);
+    cluster.apply([wish(3)]);
+    assert_eq!((cluster.serving(), cluster.retained()), (3, vec![2]));
+}

@@ -1,0 +1,72 @@
+//! Keys to a NumPy matrix in Python, against packed floats in Redis and against Murr.
+
+use std::env::var_os;
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use serde::Deserialize;
+use serde_json::json;
+
+use crate::machine::{self, LOAD_CORE, ONE_CORE, Process, Scratch, free_ports, keep_to};
+use crate::nodes::Nodes;
+use crate::peers::redis;
+use crate::results::Row;
+use crate::results::Target::{AtLeast, AtMost};
+
+/// Against Redis, in the order of the script's cases.
+const TARGETS: [f64; 4] = [4.0, 2.5, 4.0, 2.0];
+const MEASURED_FOR_SIZE: &str = "100 columns";
+
+#[derive(Deserialize)]
+struct Case {
+    name: String,
+    /// One node, three nodes, Redis and Murr.
+    milliseconds: [f64; 4],
+    /// Of the version, and of its floats.
+    bytes: [f64; 2],
+}
+
+pub fn run() -> Result<Vec<Row>> {
+    keep_to(LOAD_CORE)?;
+    let program = |name| var_os(name).with_context(|| format!("set {name}, or use bench/run"));
+    let clusters = [Nodes::start(1, ONE_CORE, json!({}))?, Nodes::start(3, ONE_CORE, json!({}))?];
+    let (port, murr_data) = (free_ports(), Scratch::new("murr")?);
+    let _redis = redis::start_empty(port)?;
+    let mut murr = ONE_CORE.command(program("MURR")?);
+    for (server, port) in [("HTTP", port + 1), ("GRPC", port + 2)] {
+        murr.env(format!("MURR_SERVER_{server}_HOST"), "127.0.0.1");
+        murr.env(format!("MURR_SERVER_{server}_PORT"), port.to_string());
+    }
+    let _murr = Process::listening(murr.current_dir(&murr_data.0), port + 1)?;
+
+    let lockstep = clusters.each_ref().map(|nodes| (nodes.port, &nodes.folder.0));
+    let mut script = Command::new(program("PYTHON")?);
+    script.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/features.py"));
+    script.arg(json!({"lockstep": lockstep, "redis": port, "murr": port + 1}).to_string());
+    let cases: Vec<Case> = serde_json::from_str(&machine::run(&mut script)?)?;
+    Ok(cases.iter().zip(TARGETS).flat_map(rows).collect())
+}
+
+fn rows((Case { name, milliseconds, bytes }, target): (&Case, f64)) -> Vec<Row> {
+    let ([one, three, redis, murr], [stored, raw]) = (*milliseconds, *bytes);
+    let row = |peer: &str, ours: f64, theirs: f64, target| {
+        let measure = format!("1,000 keys to a matrix against {peer}, {name}");
+        Row::new(measure, format!("{ours:.2} ms; {theirs:.2} ms"), theirs / ours, "×", AtLeast(target))
+    };
+    let mut rows = vec![
+        row("Redis", one, redis, target),
+        row("Redis, on three nodes", three, redis, target),
+        row("Murr", one, murr, 1.0),
+    ];
+    if name == MEASURED_FOR_SIZE {
+        let figures = format!("{:.1} MB; {:.1} MB", stored / 1e6, raw / 1e6);
+        rows.push(Row::new(
+            format!("typed version against its floats, {name}"),
+            figures,
+            stored / raw,
+            "×",
+            AtMost(1.1),
+        ));
+    }
+    rows
+}

@@ -1,0 +1,73 @@
+use lockstep_rows::RowType;
+use lockstep_rows::cell::Kind;
+
+fn convert(kind: &str, text: &str) -> Result<String, String> {
+    let row_type = RowType::new(format!("v: {kind}").parse().unwrap(), true)?;
+    let (shape, mut row, mut shown) = (row_type.shape(), Vec::new(), Vec::new());
+    shape.pack(&mut row, |_, out| shape.fields()[0].kind.pack_cell(text.as_bytes(), Kind::Text, out))?;
+    row_type.show(&row, &mut shown).map(|_| String::from_utf8(shown).unwrap())
+}
+
+#[test]
+fn text_as_databases_and_spreadsheets_write_it_gets_its_type() {
+    let cases = [
+        ("int8", " -128 ", "-128"),
+        ("int64", "5.0", "5"),
+        ("int64", "1.5E+3", "1500"),
+        ("uint64", "18446744073709551615", "18446744073709551615"),
+        ("int32", "", "null"),
+        ("string", "", ""),
+        ("bool", "TRUE", "true"),
+        ("bool", "f", "false"),
+        ("bool", "1", "true"),
+        ("float32", "0.1000000001", "0.1"),
+        ("float64", "-inf", "-Infinity"),
+        ("float16", "nan", "NaN"),
+        ("decimal(5, 2)", "-.5", "-0.50"),
+        ("date", "2024-02-29", "2024-02-29"),
+        ("time(ms)", "13:05", "13:05:00"),
+        ("timestamp(us, UTC)", "2024-02-29 13:05:09.250+01", "2024-02-29T12:05:09.25Z"),
+        ("timestamp(s, UTC)", "2024-03-01T00:00:00-0530", "2024-03-01T05:30:00Z"),
+        ("timestamp(s, UTC)", "2024-02-29 13:05:09 UTC", "2024-02-29T13:05:09Z"),
+        ("timestamp(s)", "2024-02-29", "2024-02-29T00:00:00"),
+        ("uuid", "00112233445566778899AABBCCDDEEFF", "00112233-4455-6677-8899-aabbccddeeff"),
+        ("list<float32, 2>", "[1, \"NaN\"]", r#"[1.0,"NaN"]"#),
+        ("struct<a: int8, b: string>", r#"{"b": "\u00e9"}"#, r#"{"a":null,"b":"é"}"#),
+        ("map<int8, bool>", r#"{"1": true}"#, r#"{"1":true}"#),
+    ];
+    for (kind, text, expected) in cases {
+        assert_eq!(convert(kind, text).as_deref(), Ok(expected), "{kind}");
+    }
+}
+
+#[test]
+fn what_a_type_cannot_hold_is_refused_and_never_cut() {
+    let cases = [
+        ("int8", "128"),
+        ("uint8", "-1"),
+        ("int64", "5.5"),
+        ("int64", "NaN"),
+        ("int64", "1e999999999"),
+        ("bool", "2"),
+        ("float32", "1e39"),
+        ("float16", "70000"),
+        ("float64", "1,5"),
+        ("decimal(5, 2)", "0.001"),
+        ("decimal(5, 2)", "1000"),
+        ("date", "2023-02-29"),
+        ("date", "01-02-03"),
+        ("time(s)", "12:00:00.5"),
+        ("timestamp(s)", "2024-02-29T00:00:00Z"),
+        ("timestamp(ns)", "9999-12-31"),
+        ("duration(s)", "P1M0DT0S"),
+        ("binary(2)", "AA=="),
+        ("null", "0"),
+        ("list<int8>", "[1"),
+        ("list<int8>", "[\"\"]"),
+        ("list<int8, 2>", "[1]"),
+        ("struct<a: int8>", r#"{"b": 1}"#),
+    ];
+    for (kind, text) in cases {
+        assert!(convert(kind, text).is_err(), "{text} became {:?}", convert(kind, text));
+    }
+}
