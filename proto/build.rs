@@ -14,7 +14,6 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         .extern_path(".lockstep.v1.BatchGetResponse", "crate::v1::BatchGetResponse")
         .extern_path(".lockstep.v1.BatchGetRowsRequest", "crate::v1::BatchGetRequest")
         .extern_path(".lockstep.v1.BatchGetPackedRowsRequest", "crate::v1::BatchGetRequest")
-        .extern_path(".lockstep.v1.BatchGetPackedRowsResponse", "crate::v1::BatchGetResponse")
         .disable_comments([".lockstep.v1.ReadService"])
         .compile_fds(protox::compile(["lockstep/control/v1/control.proto"], ["."])?)?;
     Ok(())

@@ -18,6 +18,7 @@ const PATIENCE: Duration = Duration::from_secs(1);
 const DELAY_PER_KEY: Duration = Duration::from_micros(10);
 const REQUESTS_PER_HEDGE: u32 = 10;
 const SAVED_HEDGES: u32 = 100;
+const USUAL_KEY_BYTES: usize = 64;
 
 pub trait Replicas: Sync {
     type Id: Copy + Eq + Send + Sync;
@@ -144,7 +145,7 @@ fn assign<R: Replicas>(
     due: Vec<usize>,
 ) -> Vec<(R::Id, Vec<usize>, Keys)> {
     let mut groups: Vec<(R::Id, Vec<usize>, Keys)> = Vec::new();
-    for slot in due {
+    for &slot in &due {
         let key = &mut open[slot];
         let Some(replica) = replicas.candidate(key.position, key.attempts) else { continue };
         key.attempts += 1;
@@ -153,7 +154,10 @@ fn assign<R: Replicas>(
             |batch: &Keys| batch.len() < MAX_BATCH_KEYS && batch.total_bytes() < MAX_REQUEST_BYTES / 2;
         let at = groups.iter().rposition(|(other, _, batch)| *other == replica && has_room(batch));
         let at = at.unwrap_or_else(|| {
-            groups.push((replica, Vec::new(), Keys::default()));
+            // Enough for most, since a key goes to the nearest of several replicas.
+            let (room, mut batch) = ((due.len() / (groups.len() + 1)).min(MAX_BATCH_KEYS), Keys::default());
+            batch.reserve(room, room * keys.total_bytes().div_ceil(keys.len()).min(USUAL_KEY_BYTES));
+            groups.push((replica, Vec::with_capacity(room), batch));
             groups.len() - 1
         });
         groups[at].1.push(slot);
@@ -162,7 +166,7 @@ fn assign<R: Replicas>(
     groups
 }
 
-/// Copies what is still open from an answer, and gives the number of keys that it settled.
+/// Takes what is still open from an answer, and gives the number of keys that it settled.
 fn take(
     answer: Values,
     unanswered: &[u32],
@@ -170,10 +174,9 @@ fn take(
     open: &mut [Open],
     values: &mut Values,
 ) -> usize {
-    let is_in_place = |(at, &slot): (usize, &usize)| open[slot].position == at && !open[slot].done;
-    if slots.len() == values.len() && unanswered.is_empty() && slots.iter().enumerate().all(is_in_place) {
-        open.iter_mut().for_each(|key| key.done = true);
-        *values = answer;
+    if unanswered.is_empty() && slots.iter().all(|&slot| !open[slot].done) {
+        slots.iter().for_each(|&slot| open[slot].done = true);
+        values.adopt(answer, slots.iter().map(|&slot| open[slot].position));
         return slots.len();
     }
     values.reserve_bytes(answer.total_bytes());

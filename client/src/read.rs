@@ -3,9 +3,9 @@
 use std::sync::{Mutex, PoisonError};
 
 use lockstep_proto::v1::pin::To;
-use lockstep_proto::v1::{self, BatchGetRequest, BatchGetResponse};
+use lockstep_proto::v1::{self, BatchGetPackedRowsResponse, BatchGetRequest, BatchGetResponse};
 use lockstep_proto::{FEWER_KEYS, Keys, Values};
-use tonic::{Code, Status};
+use tonic::{Code, Response, Status};
 
 use crate::connection::{Trust, is_from_node};
 use crate::gather::{Replicas, gather, is_final};
@@ -85,8 +85,10 @@ impl Read<'_> {
         let (mut service, request) =
             (self.routes.connection(replica).service(), shared.pool.request(request));
         let answer = match self.form {
-            Form::Values => service.batch_get(request).await,
-            Form::Rows => service.batch_get_packed_rows(request).await,
+            Form::Values => service.batch_get(request).await.map(Response::into_inner),
+            Form::Rows => {
+                service.batch_get_packed_rows(request).await.and_then(|it| self.unpack(it.into_inner()))
+            }
         };
         match answer {
             Err(status) if is_from_node(&status) && status.code() == Code::Unimplemented => {
@@ -100,8 +102,17 @@ impl Read<'_> {
                 self.routes.avoid(replica);
                 Err(status)
             }
-            answer => Ok(answer?.into_inner()),
+            answer => answer,
         }
+    }
+
+    fn unpack(&self, answer: BatchGetPackedRowsResponse) -> Result<BatchGetResponse, Status> {
+        let BatchGetPackedRowsResponse { origin, columns, spans, rows } = answer;
+        let values = Values::from_packed(&spans, rows)
+            .ok_or_else(|| Status::internal("a row lies outside its answer"))?;
+        let digest = origin.as_ref().map(|origin| origin.digest.clone()).unwrap_or_default();
+        self.columns.lock().unwrap_or_else(PoisonError::into_inner).push((digest, columns));
+        Ok(BatchGetResponse { origin, values })
     }
 
     /// For keys whose values are too large for one answer. The first part chooses the version.
@@ -118,11 +129,9 @@ impl Read<'_> {
                 Ok(answer) if answer.values.len() != part.len() => {
                     return Err(Status::internal("an answer has the wrong number of values"));
                 }
-                Ok(BatchGetResponse { origin, values, columns }) => {
-                    (whole.origin, whole.columns, start) = (whole.origin.or(origin), columns, part.end);
-                    let found =
-                        part.zip(values.iter()).filter_map(|(position, value)| Some((position, value?)));
-                    found.for_each(|(position, value)| whole.values.set(position, value));
+                Ok(BatchGetResponse { origin, values }) => {
+                    (whole.origin, start) = (whole.origin.or(origin), part.end);
+                    whole.values.adopt(values, part);
                 }
             }
         }
@@ -138,16 +147,12 @@ impl Replicas for Read<'_> {
     }
 
     async fn ask(&self, replica: usize, keys: Keys) -> Result<(BatchGetResponse, Vec<u32>), Status> {
-        let mut answer = match self.call(replica, keys.clone(), self.pin.clone()).await {
+        let answer = match self.call(replica, keys.clone(), self.pin.clone()).await {
             Err(status) if is_too_large(&status) && keys.len() > 1 => {
                 Box::pin(self.call_in_parts(replica, &keys)).await?
             }
             answer => answer?,
         };
-        if let Some(origin) = answer.origin.as_ref().filter(|_| !answer.columns.is_empty()) {
-            let columns = (origin.digest.clone(), std::mem::take(&mut answer.columns));
-            self.columns.lock().unwrap_or_else(PoisonError::into_inner).push(columns);
-        }
         Ok((answer, Vec::new()))
     }
 

@@ -74,6 +74,7 @@ impl Table {
         self.nodes.iter().any(|node| Arc::ptr_eq(&node.connection, connection))
     }
 
+    #[inline]
     fn holders_of(&self, key: &[u8]) -> impl Iterator<Item = usize> + Clone {
         let start = partition_of(key, self.partitions) as usize * self.replicas;
         self.holders[start..start + self.replicas].iter().copied().filter(|&id| id < self.placed)
@@ -133,8 +134,11 @@ impl Routes {
         }
     }
 
+    #[inline]
     fn distance(&self, id: usize) -> (bool, usize) {
-        (!self.table.nodes[id].is_near, (id + self.turn) % self.trust.len())
+        // The remainder, without a division for each key and replica.
+        let (place, count) = (id + self.turn, self.trust.len());
+        (!self.table.nodes[id].is_near, if place < count { place } else { place - count })
     }
 
     pub fn connection(&self, id: usize) -> &Arc<Connection> {
@@ -148,7 +152,7 @@ impl Routes {
 
     /// A key's trusted replicas come first. Then any other node will do, since it forwards.
     pub fn candidate(&self, key: &[u8], attempt: usize) -> Option<usize> {
-        if self.table.holders.is_empty() {
+        if self.table.holders.is_empty() || self.order.len() == 1 {
             return self.order.get(attempt).copied();
         }
         let replicas = self.table.holders_of(key).filter(|&id| self.trust[id] == Trust::Trusted);

@@ -75,7 +75,7 @@ impl Store {
 
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Answer, Error> {
         let Batch { values, origin } = self.batch_get([key]).await?;
-        Ok(Answer { value: values.0.into_first().map(Into::into), origin })
+        Ok(Answer { value: values.0.into_first(), origin })
     }
 
     /// Reads any number of keys, all from one version.

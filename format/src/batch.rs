@@ -2,8 +2,9 @@
 
 use crate::{Damage, KeyHash, Partition, Probe, Value};
 
-/// Keys in flight. Their lines stay in the first-level cache until they are used.
-const WINDOW: usize = 32;
+/// How many keys each stage runs ahead of the next. Their lines stay in the first-level cache until they are used.
+const LEAD: usize = 8;
+const RING: usize = 4 * LEAD;
 const CACHE_LINE_BYTES: usize = 64;
 /// Further on, the processor's own prefetcher has seen the pattern.
 const PREFETCH_LIMIT_BYTES: usize = 1280;
@@ -55,37 +56,41 @@ pub fn get_batch_where<'a, B: AsRef<[u8]> + 'a, K: AsRef<[u8]>>(
     mut is_wanted: impl FnMut(usize, usize) -> bool,
     mut answer: impl FnMut(usize, Result<Option<Value<'a>>, Damage>),
 ) {
-    let mut probes: [Option<(&Partition<B>, Probe)>; WINDOW] = [None; WINDOW];
-    let mut candidates = [const { Ok(None) }; WINDOW];
-    for (window, keys) in keys.chunks(WINDOW).enumerate() {
-        let first = window * WINDOW;
-        for (at, key) in keys.iter().enumerate() {
-            let hash = KeyHash::of(key.as_ref());
-            probes[at] = partition_for(first + at, hash).map(|partition| {
+    let mut probes: [Option<(&Partition<B>, Probe)>; RING] = [None; RING];
+    let mut candidates = [const { Ok(None) }; RING];
+    // The stages take turns key by key, so that one key is checked and copied while the others' lines arrive.
+    let lead = LEAD.min(keys.len());
+    for step in 0..keys.len() + 2 * lead {
+        let behind = |stages: usize| step.checked_sub(stages * lead).filter(|&at| at < keys.len());
+        if let Some(at) = behind(0) {
+            let hash = KeyHash::of(keys[at].as_ref());
+            probes[at % RING] = partition_for(at, hash).map(|partition| {
                 let probe = partition.probe(hash);
-                // The next block too: a spilled key would otherwise stall the whole window.
+                // The next block too: a spilled key would otherwise stall all behind it.
                 let line = partition.index().as_ref().as_ptr().wrapping_add(probe.index_range().start);
                 prefetch_line(line);
                 prefetch_line(line.wrapping_add(CACHE_LINE_BYTES));
                 (partition, probe)
             });
         }
-        for (probe, candidate) in probes[..keys.len()].iter_mut().zip(&mut candidates) {
-            let Some((partition, probe)) = probe else { continue };
-            *candidate = partition.candidate(probe);
-            if let Ok(Some(range)) = candidate {
+        if let Some(at) = behind(1)
+            && let Some((partition, probe)) = &mut probes[at % RING]
+        {
+            candidates[at % RING] = partition.candidate(probe);
+            if let Ok(Some(range)) = &candidates[at % RING] {
                 prefetch(&partition.data().as_ref()[range.clone()]);
             }
         }
-        for (at, key) in keys.iter().enumerate() {
-            let Some((partition, probe)) = probes[at] else { continue };
-            let result = match &candidates[at] {
-                Ok(Some(range)) if !is_wanted(first + at, range.len()) => continue,
-                Ok(Some(range)) => partition.resolve(key.as_ref(), probe, range.clone()),
+        if let Some(at) = behind(2)
+            && let Some((partition, probe)) = probes[at % RING]
+        {
+            let result = match &candidates[at % RING] {
+                Ok(Some(range)) if !is_wanted(at, range.len()) => continue,
+                Ok(Some(range)) => partition.resolve(keys[at].as_ref(), probe, range.clone()),
                 Ok(None) => Ok(None),
                 Err(damage) => Err(*damage),
             };
-            answer(first + at, result);
+            answer(at, result);
         }
     }
 }

@@ -31,7 +31,7 @@ impl Probe {
     }
 
     /// Breaks with a candidate or with the proof that there is none, or moves on to the next block.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn step(
         &mut self,
         block: Block<'_>,

@@ -39,7 +39,7 @@ impl<'a> Record<'a> {
         let Some((checksum, record)) = Self::split(bytes) else {
             return Err(Damage::new(FileKind::Data, offset, "a record's lengths do not fit"));
         };
-        if checksum != xxh3_64(&record.encoded[CHECKSUM_BYTES..]) as u32 {
+        if checksum != checksum_of(&record.encoded[CHECKSUM_BYTES..]) {
             return Err(Damage::new(FileKind::Data, offset, "a record fails its checksum"));
         }
         Ok(record)
@@ -78,7 +78,17 @@ impl<'a> Record<'a> {
         out.extend_from_slice(key);
         out.extend_from_slice(value.stored);
         let (checksum, checked) = out[start..].split_at_mut(CHECKSUM_BYTES);
-        checksum.copy_from_slice(&(xxh3_64(checked) as u32).to_le_bytes());
+        checksum.copy_from_slice(&checksum_of(checked).to_le_bytes());
         Ok(())
+    }
+}
+
+/// Both crates give XXH3. Only one picks the processor's widest vectors at run time, and only the other inlines.
+#[inline]
+fn checksum_of(bytes: &[u8]) -> u32 {
+    const LONGEST_WITHOUT_VECTORS: usize = 240;
+    match bytes.len() {
+        ..=LONGEST_WITHOUT_VECTORS => xxh3_64(bytes) as u32,
+        _ => twox_hash::XxHash3_64::oneshot(bytes) as u32,
     }
 }

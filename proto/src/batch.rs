@@ -1,6 +1,6 @@
 //! The batch messages of `read.proto`, written out so that keys and values share one buffer each.
 //!
-//! Those for rows have the same fields, and are the same types here.
+//! The requests for rows have the same fields, and are the same type here.
 
 use bytes::{Buf, BufMut};
 use prost::encoding::{self, DecodeContext, WireType, message, string};
@@ -24,8 +24,6 @@ pub struct BatchGetRequest {
 pub struct BatchGetResponse {
     pub origin: Option<Origin>,
     pub values: Values,
-    /// Only for packed rows.
-    pub columns: String,
 }
 
 impl Message for BatchGetRequest {
@@ -72,9 +70,6 @@ impl Message for BatchGetResponse {
         self.origin.iter().for_each(|origin| message::encode(1, origin, buf));
         self.values.iter().for_each(|value| encode_item(value.unwrap_or_default(), buf));
         encoding::bool::encode_packed(3, self.values.found(), buf);
-        if !self.columns.is_empty() {
-            string::encode(4, &self.columns, buf);
-        }
     }
 
     fn merge_field(
@@ -88,7 +83,6 @@ impl Message for BatchGetResponse {
             1 => message::merge(wire, self.origin.get_or_insert_default(), buf, context),
             2 => item_length(wire, buf).map(|length| self.values.push_from(buf, length)),
             3 => encoding::bool::merge_repeated(wire, self.values.found_mut(), buf, context),
-            4 => string::merge(wire, &mut self.columns, buf, context),
             _ => encoding::skip_field(wire, tag, buf, context),
         }
     }
@@ -97,7 +91,6 @@ impl Message for BatchGetResponse {
         self.origin.as_ref().map_or(0, |origin| message::encoded_len(1, origin))
             + self.values.iter().map(|value| encoded_item_len(value.unwrap_or_default())).sum::<usize>()
             + encoding::bool::encoded_len_packed(3, self.values.found())
-            + if self.columns.is_empty() { 0 } else { string::encoded_len(4, &self.columns) }
     }
 
     fn clear(&mut self) {

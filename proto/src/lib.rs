@@ -1,9 +1,11 @@
 //! The gRPC interfaces, generated from the `.proto` files beside this crate.
 
 mod batch;
-mod lists;
+mod keys;
+mod values;
 
-pub use lists::{Keys, Values};
+pub use keys::Keys;
+pub use values::Values;
 
 /// The most keys in one request.
 pub const MAX_BATCH_KEYS: usize = 10_000;

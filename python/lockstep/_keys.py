@@ -19,7 +19,7 @@ Keys = Iterable[Key] | ArrowColumn
 
 def encode(keys: Any) -> _native.Keys:
     if isinstance(keys, list | tuple):
-        return _native.Keys.of_objects(keys)
+        return _native.Keys.of_objects(tuple(keys))
     if isinstance(keys, str | bytes):
         raise TypeError("give a list of keys, or use get for one")
     if getattr(keys, "ndim", 1) != 1:
@@ -31,7 +31,7 @@ def encode(keys: Any) -> _native.Keys:
         )
     # Before Arrow, which pandas speaks only if PyArrow is installed.
     if hasattr(dtype, "kind"):
-        return _native.Keys.of_objects(keys.tolist())
+        return _native.Keys.of_objects(tuple(keys.tolist()))
     if hasattr(keys, "__arrow_c_array__") or hasattr(keys, "__arrow_c_stream__"):
         return _native.Keys.of_arrow(keys)
-    return _native.Keys.of_objects(keys)
+    return _native.Keys.of_objects(tuple(keys))

@@ -1,4 +1,4 @@
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from lockstep._build import ArrowData, Settings
@@ -43,7 +43,7 @@ _Wake: TypeAlias = tuple[Bell, int] | None
 
 class Keys:
     @staticmethod
-    def of_objects(objects: Iterable[object]) -> Keys: ...
+    def of_objects(objects: tuple[object, ...]) -> Keys: ...
     @staticmethod
     def of_integers(data: bytes, are_signed: bool, /) -> Keys: ...
     @staticmethod

@@ -12,7 +12,7 @@ use std::time::Duration;
 use lockstep_client::Error;
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
-use tokio::runtime::Runtime;
+use tokio::runtime::Handle;
 use tokio::task::AbortHandle;
 
 use crate::fork::Local;
@@ -28,14 +28,16 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// The two threads that all of this process's clients share.
-pub fn runtime(python: Python<'_>) -> PyResult<&'static Runtime> {
-    static CURRENT: Local<&Runtime> = Local::empty();
-    let start = |_: Option<&_>| {
-        let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
-        Ok(&*Box::leak(Box::new(runtime)))
-    };
-    CURRENT.get(python, start)
+/// One thread serves all of this process's clients. A second would only pass each call back and forth.
+pub fn runtime(python: Python<'_>) -> PyResult<Handle> {
+    static CURRENT: Local<Handle> = Local::empty();
+    CURRENT.get(python, |_| {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let (handle, thread) =
+            (runtime.handle().clone(), std::thread::Builder::new().name("lockstep".into()));
+        thread.spawn(move || runtime.block_on(std::future::pending::<()>()))?;
+        Ok(handle)
+    })
 }
 
 pub fn raise(python: Python<'_>, error: &Error) -> PyErr {

@@ -6,9 +6,11 @@ use arrow_schema::DataType;
 use lockstep_proto::Keys;
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
-use pyo3::types::{PyBool, PyBytes, PyInt, PyString};
+use pyo3::types::{PyBool, PyBytes, PyInt, PyString, PyTuple};
 
 use crate::arrow::arrays_of;
+
+const USUAL_KEY_BYTES: usize = 16;
 
 /// Taken by the read that it is given to.
 #[pyclass(name = "Keys")]
@@ -17,9 +19,10 @@ pub struct KeyList(pub Keys);
 #[pymethods]
 impl KeyList {
     #[staticmethod]
-    fn of_objects(objects: &Bound<'_, PyAny>) -> PyResult<Self> {
+    fn of_objects(objects: &Bound<'_, PyTuple>) -> PyResult<Self> {
         let mut keys = Keys::default();
-        objects.try_iter()?.try_for_each(|key| push_object(&key?, &mut keys))?;
+        keys.reserve(objects.len(), USUAL_KEY_BYTES * objects.len());
+        objects.iter_borrowed().try_for_each(|key| push_object(&key, &mut keys))?;
         Ok(Self(keys))
     }
 
@@ -54,7 +57,8 @@ fn push_integer(number: impl itoa::Integer, keys: &mut Keys) {
 }
 
 fn push_object(key: &Bound<'_, PyAny>, keys: &mut Keys) -> PyResult<()> {
-    if let Ok(text) = key.cast::<PyString>() {
+    // The exact type first, which takes no call to tell.
+    if let Some(text) = key.cast_exact::<PyString>().ok().or_else(|| key.cast().ok()) {
         keys.push(text.to_str()?.as_bytes());
     } else if let Ok(bytes) = key.cast::<PyBytes>() {
         keys.push(bytes.as_bytes());

@@ -59,15 +59,19 @@ impl<'a> Projection<'a> {
         if let ([run], [], false) = (&self.runs[..], &self.variables[..], whole.nulls.may_have_any()) {
             return Ok(&row[run.clone()]);
         }
-        out.clear();
+        // Every byte of the head is written below.
+        out.resize(self.shape.head_bytes(), 0);
+        let mut rest = &mut out[..];
         for run in &self.runs {
+            let (from, to);
+            (from, (to, rest)) = (&whole.fixed[run.clone()], rest.split_at_mut(run.len()));
             // A known length needs no call.
-            match &whole.fixed[run.clone()] {
-                &[a, b, c, d] => out.extend_from_slice(&[a, b, c, d]),
-                bytes => out.extend_from_slice(bytes),
+            match run.len() {
+                4 => to[..4].copy_from_slice(&from[..4]),
+                8 => to[..8].copy_from_slice(&from[..8]),
+                _ => to.copy_from_slice(from),
             }
         }
-        out.resize(self.shape.head_bytes(), 0);
         for (kept, &number) in self.variables.iter().enumerate() {
             out.extend_from_slice(whole.parts.get(number));
             mark_end(out, self.shape.fixed_bytes + WORD_BYTES * kept, self.shape.head_bytes());

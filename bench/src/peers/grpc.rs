@@ -76,14 +76,14 @@ impl ReadService for Peer {
             }
             Ok(values)
         });
-        Ok(Response::new(BatchGetResponse { values: read.await?, ..BatchGetResponse::default() }))
+        Ok(Response::new(BatchGetResponse { origin: None, values: read.await? }))
     }
 
     async fn batch_get_rows(&self, _: Request<BatchGetRequest>) -> Reply<BatchGetRowsResponse> {
         Err(unused())
     }
 
-    async fn batch_get_packed_rows(&self, _: Request<BatchGetRequest>) -> Reply<BatchGetResponse> {
+    async fn batch_get_packed_rows(&self, _: Request<BatchGetRequest>) -> Reply<BatchGetPackedRowsResponse> {
         Err(unused())
     }
 

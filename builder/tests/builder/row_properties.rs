@@ -62,8 +62,9 @@ fn any_fields_of_any_rows_come_back_as_the_arrays_that_went_in() {
         let projection = Projection::new(row_type.shape(), &names).unwrap();
         let asked: Vec<_> =
             (0..ROWS).map(|_| Some(random.usize(..ROWS + 2)).filter(|&row| row < ROWS)).collect();
-        let cut = |row: usize| projection.apply(&rows[row], &mut Vec::new()).unwrap().to_vec();
-        let cut: Vec<_> = asked.iter().map(|row| row.map(cut)).collect();
+        let mut buffer = Vec::new();
+        let mut cut = |row: usize| projection.apply(&rows[row], &mut buffer).unwrap().to_vec();
+        let cut: Vec<_> = asked.iter().map(|row| row.map(&mut cut)).collect();
 
         let batch = projection.shape.to_record_batch(cut.iter().map(Option::as_deref), usize::MAX).unwrap();
         let found = BooleanArray::from_iter(asked.iter().map(|row| Some(row.is_some())));

@@ -171,3 +171,15 @@ fn offsets_past_4_gib_do_not_overflow() {
         assert_eq!(partition.get(key).unwrap(), Some(Value::plain(value)));
     }
 }
+
+#[test]
+fn a_record_of_any_length_has_the_checksum_of_plain_xxh3() {
+    for length in (0..1100).chain([4096, 70_000]) {
+        let (value, mut data): (Vec<u8>, _) =
+            ((0..length).map(|at| (at * 31 % 251) as u8).collect(), Vec::new());
+        let mut writer = lockstep_format::PartitionWriter::new(0, 1, &mut data).unwrap();
+        writer.push(lockstep_format::KeyHash::of(b"k"), b"k", lockstep_format::Value::plain(&value)).unwrap();
+        writer.finish().unwrap();
+        assert_eq!(data[8..12], (xxhash_rust::xxh3::xxh3_64(&data[12..]) as u32).to_le_bytes(), "{length}");
+    }
+}

@@ -89,8 +89,10 @@ impl Local {
         let pass = Pass { shelf: &self.shelf, local, keys, shaping, allowance };
         let Left { slow, cold_count, mut elsewhere } = loop {
             values.reset(keys.len());
-            if keys.len() > 1 && matches!(shaping, Shaping::Stored) {
-                values.reserve_bytes(view.record_bytes.saturating_mul(keys.len()).min(allowance));
+            if keys.len() > 1 {
+                values.reserve_bytes(
+                    shaping.likely_bytes(view.record_bytes).saturating_mul(keys.len()).min(allowance),
+                );
             }
             let is_warm = self.shelf.memory.serving_fits() && local.warmth.is_warm();
             let sample = fastrand::usize(..SAMPLE);

@@ -12,7 +12,8 @@ use super::measure::is_resident;
 use super::shaping::{Buffers, Shaping, Wanted};
 use super::view::View;
 
-const WINDOW: usize = 32;
+/// Lookups overlap within so many keys.
+const WINDOW: usize = 128;
 
 /// What one request asks of one version.
 #[derive(Clone, Copy)]
@@ -150,7 +151,7 @@ struct Copier<'a> {
 
 impl Copier<'_> {
     /// Gives how much JSON it wrote; `None` if the value cannot be decompressed.
-    #[inline]
+    #[inline(always)]
     fn copy(
         &mut self,
         key: &[u8],
@@ -158,7 +159,11 @@ impl Copier<'_> {
         position: usize,
         values: &mut Values,
     ) -> Result<Option<usize>, Status> {
-        let Ok(value) = self.local.decompressor.plain(value, &mut self.plain) else { return Ok(None) };
+        let value = match value.compressed {
+            false => value.stored,
+            true if let Ok(plain) = self.local.decompressor.plain(value, &mut self.plain) => plain,
+            true => return Ok(None),
+        };
         let (value, shown_bytes) = self.shaping.apply(key, value, &mut self.buffers)?;
         check_answer(values.total_bytes() + value.len())?;
         values.set(position, value);

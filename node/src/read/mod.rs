@@ -190,8 +190,7 @@ impl Reader {
             }
             Looked::Answered { elsewhere } => {
                 answer.unanswered = elsewhere.into_iter().map(|position| position as u32).collect();
-                (answer.batch, answer.transformed) =
-                    (Some(BatchGetResponse { values, ..BatchGetResponse::default() }), true);
+                (answer.batch, answer.transformed) = (Some(BatchGetResponse { origin: None, values }), true);
             }
         }
         Ok(answer)

@@ -75,7 +75,9 @@ impl<'a> Shaping<'a> {
             (Form::Rows, None) => {
                 return Err(Status::invalid_argument("the version has no typed rows; build it with --typed"));
             }
-            (Form::Rows, Some(_)) if fields.is_empty() => Self::Stored,
+            (Form::Rows, Some(row_type)) if fields.is_empty() || names_all(fields, row_type.shape()) => {
+                Self::Stored
+            }
             (Form::Rows, Some(row_type)) => {
                 Self::Narrowed(Projection::new(row_type.shape(), fields).map_err(Status::invalid_argument)?)
             }
@@ -107,6 +109,15 @@ impl<'a> Shaping<'a> {
             Self::Stored => Some(bytes),
             Self::Cut(cut) => cut.kept_bytes(bytes),
             Self::Shown { .. } | Self::Narrowed(_) => None,
+        }
+    }
+
+    /// What is worth reserving for a record of this size.
+    pub fn likely_bytes(&self, record_bytes: usize) -> usize {
+        match self {
+            Self::Stored | Self::Shown { positions: None, cut: None, .. } => record_bytes,
+            Self::Narrowed(projection) => projection.shape.head_bytes(),
+            _ => 0,
         }
     }
 
@@ -142,4 +153,9 @@ impl<'a> Shaping<'a> {
             }
         }
     }
+}
+
+/// As a model's reader does, to be safe from new columns.
+fn names_all(names: &[String], shape: &Shape) -> bool {
+    names.iter().map(String::as_str).eq(shape.fields().iter().map(|field| &*field.name))
 }

@@ -15,6 +15,8 @@ use super::Stream;
 use crate::budget::Hold;
 
 const SMALL_BYTES: usize = 16 << 10;
+/// Copying this much costs more than a system call.
+const UNCOPIED_BYTES: usize = 96 << 10;
 const MOST_BYTES: usize = 256 << 10;
 const STATUS_LINE: &[u8] = b"HTTP/1.";
 
@@ -31,6 +33,16 @@ struct Inner {
 }
 
 impl Inner {
+    /// Sends what waits and then `more`, as far as one call gets. Gives how much of `more` has left.
+    fn poll_send_with(&mut self, context: &mut Context<'_>, more: &[u8]) -> Poll<io::Result<usize>> {
+        let both = [&self.waiting[self.sent..], more].map(io::IoSlice::new);
+        let written = ready!(Pin::new(&mut self.stream).poll_write_vectored(context, &both))?;
+        self.hold.account().note_moved(written);
+        let waited = written.min(both[0].len());
+        self.sent += waited;
+        Poll::Ready(Ok(written - waited))
+    }
+
     fn poll_send(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         while self.sent < self.waiting.len() {
             match Pin::new(&mut self.stream).poll_write(context, &self.waiting[self.sent..])? {
@@ -114,6 +126,11 @@ impl AsyncRead for Corked {
 impl AsyncWrite for Corked {
     fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         let mut inner = self.0.lock();
+        if bytes.len() >= UNCOPIED_BYTES
+            && let Poll::Ready(written @ 1..) = inner.poll_send_with(context, bytes)?
+        {
+            return Poll::Ready(Ok(written));
+        }
         if inner.waiting.len() == MOST_BYTES {
             ready!(inner.poll_send(context))?;
         }

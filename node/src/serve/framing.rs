@@ -10,6 +10,7 @@ use hyper::HeaderMap;
 use hyper::body::{Body, Frame};
 use hyper::header::{CONTENT_TYPE, HeaderName, HeaderValue};
 use prost::Message;
+use prost::encoding::{WireType, encode_key, encode_varint, encoded_len_varint, key_len};
 use tonic::Status;
 
 use super::{Answer, Request, Response, upload};
@@ -67,6 +68,19 @@ pub fn encode(message: impl Message) -> Bytes {
 /// The hold must already cover the message and its encoding.
 pub fn respond(message: impl Message, hold: Hold) -> Response {
     response(Reply { first: Some(hold.into_outgoing(encode(message))), rest: None, is_over: false })
+}
+
+/// Sends a message with one more field of bytes, whose pieces are not copied. The hold must cover it all.
+pub fn respond_with_tail(message: impl Message, (field, pieces): (u32, Vec<Bytes>), hold: Hold) -> Response {
+    let (mut head, tail_bytes) = (Vec::from(encode(message)), pieces.iter().map(Bytes::len).sum::<usize>());
+    head.reserve_exact(key_len(field) + encoded_len_varint(tail_bytes as u64));
+    encode_key(field, WireType::LengthDelimited, &mut head);
+    encode_varint(tail_bytes as u64, &mut head);
+    let length = (head.len() - PREFIX_BYTES + tail_bytes) as u32;
+    head[1..PREFIX_BYTES].copy_from_slice(&length.to_be_bytes());
+    let frames = [head.into()].into_iter().chain(pieces).filter(|frame| !frame.is_empty());
+    let frames: Vec<_> = frames.map(|frame| Ok(hold.account().hold().into_outgoing(frame))).collect();
+    respond_with_stream(futures::stream::iter(frames))
 }
 
 /// Takes messages that are [encoded](encode).

@@ -16,12 +16,16 @@ use tonic::codegen::Service;
 use tonic_health::pb::health_server::HealthServer;
 use tonic_health::server::{HealthReporter, HealthService};
 
-use super::framing::{self, encode, grpc_answer, respond, respond_with_stream};
+use super::framing::{self, encode, grpc_answer, respond, respond_with_stream, respond_with_tail};
 use super::upload::REQUEST_BYTES;
 use super::{Answer, Request, Response, arrow};
 use crate::budget::Hold;
 use crate::read::{Form, Query, Reader, Wanted, pin_of};
 use crate::tokens::Token;
+
+/// The numbers of two fields in `read.proto`.
+const ARROW_FIELD: u32 = 2;
+const ROWS_FIELD: u32 = 4;
 
 pub struct Routes {
     reader: Arc<Reader>,
@@ -114,7 +118,7 @@ impl Call {
         let origin = Some(self.reader.read(&query, &keys, &mut values, &mut self.hold).await?.origin);
         let value = values.into_first();
         Ok(respond(
-            GetResponse { origin, found: value.is_some(), value: value.unwrap_or_default().into() },
+            GetResponse { origin, found: value.is_some(), value: value.unwrap_or_default() },
             self.hold,
         ))
     }
@@ -129,7 +133,7 @@ impl Call {
         };
         let mut values = Values::default();
         let origin = Some(self.reader.read(&query, &keys, &mut values, &mut self.hold).await?.origin);
-        Ok(respond(BatchGetResponse { origin, values, columns: String::new() }, self.hold))
+        Ok(respond(BatchGetResponse { origin, values }, self.hold))
     }
 
     async fn read_rows(&mut self, request: Request) -> Result<(Option<Origin>, Arc<Shape>, Values), Status> {
@@ -143,15 +147,17 @@ impl Call {
 
     async fn batch_get_rows(mut self, request: Request) -> Result<Response, Status> {
         let (origin, shape, rows) = self.read_rows(request).await?;
-        let arrow = arrow::encode(shape, rows, &mut self.hold).await?.into();
-        Ok(respond(BatchGetRowsResponse { origin, arrow }, self.hold))
+        let arrow = arrow::encode(shape, rows, &mut self.hold).await?;
+        let head = BatchGetRowsResponse { origin, ..Default::default() };
+        Ok(respond_with_tail(head, (ARROW_FIELD, vec![arrow.into()]), self.hold))
     }
 
     async fn batch_get_packed_rows(mut self, request: Request) -> Result<Response, Status> {
         let (origin, shape, values) = self.read_rows(request).await?;
-        let columns = shape.to_string();
-        self.hold.grow_to(self.hold.bytes() + 2 * columns.len()).await?;
-        Ok(respond(BatchGetResponse { origin, values, columns }, self.hold))
+        let (columns, (spans, pieces)) = (shape.to_string(), values.into_packed());
+        self.hold.grow_to(self.hold.bytes() + 2 * (columns.len() + spans.len())).await?;
+        let head = BatchGetPackedRowsResponse { origin, columns, spans: spans.into(), ..Default::default() };
+        Ok(respond_with_tail(head, (ROWS_FIELD, pieces), self.hold))
     }
 
     async fn scan(mut self, request: Request) -> Result<Response, Status> {

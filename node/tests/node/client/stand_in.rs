@@ -59,14 +59,14 @@ impl ReadService for StandIn {
         let (epoch, mut values) = (self.epoch.fetch_add(1, SeqCst) as u64, Values::default());
         values.reset(keys.len());
         let origin = Some(Origin { digest: epoch.to_string(), epoch, ..Origin::default() });
-        Ok(Response::new(BatchGetResponse { origin, values, ..BatchGetResponse::default() }))
+        Ok(Response::new(BatchGetResponse { origin, values }))
     }
 
     async fn batch_get_rows(&self, _: Request<BatchGetRequest>) -> Answer<BatchGetRowsResponse> {
         Err(self.refuse())
     }
 
-    async fn batch_get_packed_rows(&self, _: Request<BatchGetRequest>) -> Answer<BatchGetResponse> {
+    async fn batch_get_packed_rows(&self, _: Request<BatchGetRequest>) -> Answer<BatchGetPackedRowsResponse> {
         Err(self.refuse())
     }
 
