@@ -7,7 +7,7 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import lockstep
 import murr.client
@@ -23,7 +23,7 @@ CASES = [
     ("10 of 100 columns", 100, list(range(0, 100, 10)), False),
     ("one vector of 384", 384, list(range(384)), True),
 ]
-Matrix = numpy.typing.NDArray[numpy.float32]
+Matrix: TypeAlias = numpy.typing.NDArray[numpy.float32]
 Read = Callable[[list[str]], Matrix]
 
 

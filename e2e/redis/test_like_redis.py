@@ -151,7 +151,7 @@ def random_command(rng, keys):
         ["LRANGE", key, index(), index()],
         ["LINDEX", key, index()],
         ["EXISTS", key, rng.choice(keys)],
-        *([name, key] for name in "HGETALL hkeys HVALS HLEN LLEN TYPE TTL PTTL".split()),
+        *([name, key] for name in ["HGETALL", "hkeys", "HVALS", "HLEN", "LLEN", "TYPE", "TTL", "PTTL"]),
         ["DBSIZE"],
         ["ROLE"],
     ]

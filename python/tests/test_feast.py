@@ -39,7 +39,10 @@ schema = [Field(name=name, dtype=dtype) for name, dtype in types.items()]
 visits = FeatureView(name="visits", entities=[shop, user], ttl=timedelta(days=30), source=source, schema=schema)
 latest = FeatureView(name="Latest_visit", entities=[], source=source, schema=schema[:1])
 """
-VISITS = [f"visits:{name}" for name in "count spent note blob is_new last items taste words extra".split()]
+VISITS = [
+    f"visits:{name}"
+    for name in ["count", "spent", "note", "blob", "is_new", "last", "items", "taste", "words", "extra"]
+]
 SHOPS = ["a", "a:1", "a\\", "é", ""]
 VISITORS = [{"shop": shop, "a_user": user} for shop in [*SHOPS, "absent"] for user in (-1, 1, 2**40, 1, 9)]
 

@@ -42,9 +42,9 @@ def test_the_manuals_example_goes_from_a_dataframe_to_a_matrix(tmp_path, monkeyp
     (tmp_path / "stores").mkdir()
     build, read = manual.blocks("features.md", "python")[:2]
     with dev_cluster(tmp_path / "stores") as dev:
-        exec(build, names := {})
+        names = manual.run(build, {})
         wait_until(lambda: serves(dev.port, "users"), "the swap")
-        exec(read.replace("127.0.0.1:7400", dev.address), names)
+        names = manual.run(read.replace("127.0.0.1:7400", dev.address), names)
     assert names["matrix"].dtype == "float32"
     assert names["matrix"].tolist() == [[41, 0.5, 0.25, 0], [0, 0, 0, 0], [36, 1, 0, 0.5]]
 

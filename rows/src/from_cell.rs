@@ -80,7 +80,10 @@ impl Type {
     fn pack_text(&self, text: &str, out: &mut Vec<u8>) -> Option<()> {
         let (trimmed, width) = (text.trim_ascii(), self.width().unwrap_or(0));
         let ticks = match *self {
-            Self::String => return Some(out.extend_from_slice(text.as_bytes())),
+            Self::String => {
+                out.extend_from_slice(text.as_bytes());
+                return Some(());
+            }
             Self::Binary | Self::FixedBinary(_) => return BASE64_STANDARD.decode_vec(trimmed, out).ok(),
             Self::Uuid => return hex::decode(trimmed.replace('-', "")).map(|bytes| out.extend(bytes)).ok(),
             Self::Number(number) => {

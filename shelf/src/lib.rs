@@ -31,6 +31,7 @@ pub use scrub::{scrub, scrub_rate};
 pub use shelf::{Limits, Shelf};
 pub use space::{Claim, Space};
 pub use sweep::{Wanted, sweep};
+pub use system::PAGE_BYTES;
 pub use transfer::{Stream, Supplier};
 pub use version::LocalVersion;
 pub use volume::{Volume, disk_cause, file_named};

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use lockstep_proto::{Keys, Values};
 use lockstep_shelf::threads::READS;
-use lockstep_shelf::{LocalVersion, Shelf};
+use lockstep_shelf::{LocalVersion, PAGE_BYTES, Shelf};
 use tokio::sync::Semaphore;
 use tonic::Status;
 
@@ -33,8 +33,6 @@ const LARGE_READS: usize = 4;
 const READ_AHEAD_KEYS: usize = 32;
 /// What the slow path keeps for each key, beside the key.
 const BYTES_PER_KEY: usize = 128;
-/// The least that a cold key takes of the page cache.
-const PAGE_BYTES: usize = 4096;
 
 pub enum Looked {
     /// But for these positions, in order, whose partition is missing or damaged here.
@@ -138,7 +136,7 @@ impl Local {
         hold.grow_to(hold.bytes() + keys.total_bytes() + BYTES_PER_KEY * positions.len()).await?;
         let slow = self.measure(local, keys, positions).await?;
         let work_bytes: usize = slow.sizes.iter().map(|size| size.record_bytes.max(size.plain_bytes)).sum();
-        self.shelf.memory.note_cold((work_bytes + PAGE_BYTES * slow.sizes.len()) as u64);
+        self.shelf.memory.note_cold((work_bytes + *PAGE_BYTES * slow.sizes.len()) as u64);
 
         let lengths = slow.lengths(shaping, values);
         let total_bytes: Option<usize> = lengths.as_ref().map(|lengths| lengths.iter().sum());

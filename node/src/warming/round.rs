@@ -11,7 +11,6 @@ use crate::hits::hottest;
 use crate::stores::Store;
 
 const STEP_KEYS: usize = 512;
-const PAGE_BYTES: u64 = 4096;
 
 pub struct Round {
     pub store: Arc<Store>,
@@ -55,7 +54,7 @@ async fn make_room(serving: Arc<LocalVersion>, hot: &[u64], room_bytes: u64) -> 
     let mut by_partition = vec![Vec::new(); count as usize];
     hot.iter().for_each(|&hash| by_partition[KeyHash(hash).partition(count) as usize].push(hash));
     // A key takes a page of the index beside that of its record.
-    let mut bytes = 2 * (hot.len() as u64 * PAGE_BYTES).min(room_bytes);
+    let mut bytes = 2 * ((hot.len() * *lockstep_shelf::PAGE_BYTES) as u64).min(room_bytes);
     for (number, hashes) in (0..).zip(by_partition).filter(|(number, _)| serving.partition(*number).is_some())
     {
         let serving = serving.clone();

@@ -69,15 +69,10 @@ class LockstepEngine(LocalComputeEngine):  # type: ignore[misc]
 
     def _materialize_one(self, registry: Any, task: MaterializationTask, **_: Any) -> LocalMaterializationJob:
         store, number = _layout.store_name(task.project, task.feature_view.name), time.time_ns() // 1_000_000
-        try:
-            version = self._build(registry, whole_window(task), f"{store}/{number}")
-            manifest = version.store_version(
-                store, number, self._settings.cluster, checks=self._settings.checks
-            )
-            manifest["spec"]["deletionPolicy"] = "Delete"
-            push(self._cluster, manifest, self._settings.timeout)
-        except Exception as error:
-            return LocalMaterializationJob(f"{store}/{number}", MaterializationJobStatus.ERROR, error)
+        version = self._build(registry, whole_window(task), f"{store}/{number}")
+        manifest = version.store_version(store, number, self._settings.cluster, checks=self._settings.checks)
+        manifest["spec"]["deletionPolicy"] = "Delete"
+        push(self._cluster, manifest, self._settings.timeout)
         return LocalMaterializationJob(f"{store}/{number}", MaterializationJobStatus.SUCCEEDED)
 
     def _build(self, registry: Any, task: MaterializationTask, folder: str) -> lockstep.Version:

@@ -58,7 +58,7 @@ class Kubernetes:
         flags = [f"--{name}={value}" for name, value in vars(self).items() if value]
         try:
             done = subprocess.run(
-                ["kubectl", *flags, *arguments], input=stdin, capture_output=True, text=True
+                ["kubectl", *flags, *arguments], input=stdin, capture_output=True, text=True, check=False
             )
         except FileNotFoundError:
             raise PushError(
