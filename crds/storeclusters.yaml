@@ -47,6 +47,11 @@ spec:
                       type: string
                     maxItems: 64
                     type: array
+                  copyBytesPerSecond:
+                    description: What each node sends to all embedded readers together. When absent, `100Mi`; with 0 there is no limit. A change needs no restart.
+                    minimum: 0
+                    pattern: ^[0-9]+(\.[0-9]+)?([kMGTP]|[KMGTP]i)?$
+                    x-kubernetes-int-or-string: true
                   defaultStore:
                     description: The store for Redis keys that name none.
                     maxLength: 63

@@ -20,6 +20,7 @@ fn main() -> Result<()> {
         ["serve-rocksdb", port, folder] => return peers::grpc::serve(port.parse()?, Some(folder.as_ref())),
         ["profile"] => return suites::profile::run(),
         ["embedded"] => suites::embedded::run(),
+        ["copies"] => suites::copies::run(),
         ["serving"] => suites::serving::run(),
         ["features"] => suites::features::run(),
         ["build"] => suites::build::run(),

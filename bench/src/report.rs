@@ -8,8 +8,19 @@ use crate::chart;
 use crate::machine::work_folder;
 use crate::results::Row;
 
-const SUITES: [&str; 10] =
-    ["embedded", "serving", "features", "build", "fetch", "swap", "checks", "stores", "kubernetes", "cold"];
+const SUITES: [&str; 11] = [
+    "embedded",
+    "copies",
+    "serving",
+    "features",
+    "build",
+    "fetch",
+    "swap",
+    "checks",
+    "stores",
+    "kubernetes",
+    "cold",
+];
 
 /// Prints the latest rows of every suite that has run, and draws them.
 pub fn print() -> Result<()> {

@@ -21,6 +21,8 @@ mod connection;
 mod error;
 #[doc(hidden)]
 pub mod gather;
+#[doc(hidden)]
+pub mod internal;
 mod pool;
 mod read;
 mod retry;

@@ -27,6 +27,10 @@ pub struct PackedRows {
 }
 
 impl PackedRows {
+    pub fn into_rows(self) -> Result<Rows, Error> {
+        Ok(Rows { batch: self.to_record_batch()?, origin: self.origin })
+    }
+
     pub fn to_record_batch(&self) -> Result<RecordBatch, Error> {
         self.shape.to_record_batch(self.rows.iter(), usize::MAX).map_err(|error| match error {
             ColumnsError::TooLarge => {
@@ -55,8 +59,7 @@ impl LastShape {
 impl Store {
     /// Reads any number of keys, all from one typed version. A transform may name the columns to keep.
     pub async fn rows(&self, keys: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Result<Rows, Error> {
-        let packed = self.packed_rows(&keys.into_iter().collect()).await?;
-        Ok(Rows { batch: packed.to_record_batch()?, origin: packed.origin })
+        self.packed_rows(&keys.into_iter().collect()).await?.into_rows()
     }
 
     #[doc(hidden)]

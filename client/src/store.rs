@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use lockstep_proto::v1::pin::To;
-use lockstep_proto::v1::{self, DescribeStoreRequest, DescribeStoreResponse};
+use lockstep_proto::v1::{self, DescribeStoreRequest};
 use lockstep_proto::{Keys, Values};
 
 use crate::connection::Connection;
@@ -27,7 +27,7 @@ pub struct Store {
     pub(crate) transform: Option<v1::Transform>,
     pub(crate) timeout: Duration,
     pub(crate) last_shape: Arc<LastShape>,
-    pin: Option<To>,
+    pub(crate) pin: Option<To>,
 }
 
 impl Store {
@@ -80,7 +80,11 @@ impl Store {
 
     /// Reads any number of keys, all from one version.
     pub async fn batch_get(&self, keys: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Result<Batch, Error> {
-        let keys: &Keys = &keys.into_iter().collect();
+        self.batch_of(&keys.into_iter().collect()).await
+    }
+
+    #[doc(hidden)]
+    pub async fn batch_of(&self, keys: &Keys) -> Result<Batch, Error> {
         if keys.is_empty() {
             return Ok(Batch {
                 values: crate::Values(Values::default()),
@@ -103,30 +107,9 @@ impl Store {
             );
             answer.await.map_err(|_| connection.silent())?
         };
-        let answer = retry(self.timeout, describe).await?.into_inner();
-        let DescribeStoreResponse {
-            origin,
-            records,
-            bytes,
-            partitions,
-            replicas,
-            content_type,
-            schema,
-            versions,
-            columns,
-        } = answer;
-        let origin = self.note(origin.unwrap_or_default());
-        Ok(Description {
-            origin,
-            records,
-            bytes,
-            partitions,
-            replicas,
-            content_type,
-            schema,
-            versions,
-            columns,
-        })
+        let mut answer = retry(self.timeout, describe).await?.into_inner();
+        let origin = self.note(answer.origin.take().unwrap_or_default());
+        Ok(Description::new(answer, origin))
     }
 
     /// For calls that any node can answer.

@@ -99,6 +99,23 @@ pub struct Description {
     pub columns: Vec<String>,
 }
 
+impl Description {
+    pub(crate) fn new(answer: v1::DescribeStoreResponse, origin: Origin) -> Self {
+        let v1::DescribeStoreResponse {
+            records,
+            bytes,
+            partitions,
+            replicas,
+            content_type,
+            schema,
+            versions,
+            columns,
+            ..
+        } = answer;
+        Self { origin, records, bytes, partitions, replicas, content_type, schema, versions, columns }
+    }
+}
+
 /// Has the node return part of each value. Offsets count from 0; no `limit` means all the rest.
 #[derive(Clone, Debug, Default)]
 pub struct Transform(pub(crate) v1::Transform);

@@ -45,6 +45,10 @@ pub struct Config {
     /// The origins whose pages may read over HTTP, or `*`.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub allowed_origins: Vec<String>,
+    /// For all of the readers that keep a copy together. 0 for no limit.
+    pub copy_bytes_per_second: u64,
+    /// Tells a copy's folder from those of other clusters.
+    pub cluster_id: Option<String>,
     /// Holds `tls.crt` and `tls.key`, and turns on TLS for the three client ports.
     pub tls_folder: Option<PathBuf>,
     /// Makes reads need a token. Each file holds a token on its first line, then the stores that it may
@@ -69,6 +73,8 @@ impl Default for Config {
             max_files: None,
             default_store: None,
             allowed_origins: Vec::new(),
+            copy_bytes_per_second: 100 << 20,
+            cluster_id: None,
             tls_folder: None,
             tokens_folder: None,
         }

@@ -26,6 +26,8 @@ pub enum Kind {
     StaleNode,
     /// A Redis key did not go to the store that it belongs to.
     WrongStore,
+    /// An embedded reader found one of the above in an answer of its own.
+    EmbeddedAnswer,
     ProcessEnded,
     Memory,
     Threads,

@@ -12,3 +12,5 @@ pub mod run;
 mod scene;
 pub mod schedule;
 pub mod wire;
+
+pub use readers::embedded::read_embedded;

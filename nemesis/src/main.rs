@@ -39,10 +39,18 @@ struct Arguments {
     /// Put each volume on a small tmpfs, which can really fill up. Run it as root, under `unshare --mount`
     #[arg(long)]
     tmpfs: bool,
+
+    /// Be one of a round's embedded readers, with its folder in the place of the binary
+    #[arg(long, hide = true, value_name = "ADDRESSES")]
+    embed: Option<String>,
 }
 
 fn main() -> ExitCode {
-    let Arguments { binary, seed, seconds, patience, tmpfs } = Arguments::parse();
+    let Arguments { binary, seed, seconds, patience, tmpfs, embed } = Arguments::parse();
+    if let Some(addresses) = embed {
+        lockstep_nemesis::read_embedded(&binary, &addresses);
+        return ExitCode::FAILURE;
+    }
     if !binary.is_file() {
         eprintln!("{} is no file; give the path of a lockstep binary", binary.display());
         return ExitCode::from(2);
@@ -50,7 +58,12 @@ fn main() -> ExitCode {
     let (started, total) = (Instant::now(), Duration::from_secs(seconds));
     let seed = seed.unwrap_or_else(|| fastrand::u64(..1_000_000_000));
     let options = Options::new(std::path::absolute(&binary).unwrap(), seed, total.min(LONGEST_ROUND));
-    let mut options = Options { patience: Duration::from_secs(patience), tmpfs, ..options };
+    let mut options = Options {
+        patience: Duration::from_secs(patience),
+        tmpfs,
+        embedder: std::env::current_exe().ok(),
+        ..options
+    };
     interrupt_on_signal(options.interrupt.clone());
 
     let mut seeds_by_kind: BTreeMap<_, Vec<u64>> = BTreeMap::new();

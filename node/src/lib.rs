@@ -19,6 +19,7 @@ mod settings;
 mod sources;
 mod status;
 mod stores;
+mod suppliers;
 mod survey;
 mod tokens;
 mod troubles;

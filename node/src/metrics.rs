@@ -22,6 +22,7 @@ pub struct Metrics {
     forwarded_keys: By<Counter>,
     peer_keys: By<Counter>,
     cold_keys: By<Counter>,
+    copied_bytes: By<Counter>,
     read_errors: By<Counter>,
     fetched_bytes: By<Counter>,
     fetch_errors: By<Counter>,
@@ -37,6 +38,7 @@ pub struct StoreMetrics {
     pub forwarded_keys: Counter,
     pub peer_keys: Counter,
     pub cold_keys: Counter,
+    pub copied_bytes: Counter,
     /// Hits, then misses, of each version that can be read.
     pub by_version: ArcSwap<BTreeMap<i64, [Counter; 2]>>,
 }
@@ -81,6 +83,7 @@ impl Metrics {
             forwarded_keys: counters("forwarded_keys", "Keys that another node was asked for"),
             peer_keys: counters("peer_keys", "Keys that other nodes asked for"),
             cold_keys: counters("cold_keys", "Keys that had to be read from the disk"),
+            copied_bytes: counters("copied_bytes", "Bytes of files sent to embedded readers"),
             read_errors: counters("read_errors", "Reads that failed"),
             fetched_bytes: counters("fetch_bytes", "Bytes taken from object storage and from peers"),
             fetch_errors: counters("fetch_errors", "Attempts to fetch that failed"),
@@ -103,6 +106,7 @@ impl Metrics {
             forwarded_keys: self.forwarded_keys.get_or_create_owned(&labels),
             peer_keys: self.peer_keys.get_or_create_owned(&labels),
             cold_keys: self.cold_keys.get_or_create_owned(&labels),
+            copied_bytes: self.copied_bytes.get_or_create_owned(&labels),
             by_version: ArcSwap::default(),
         }
     }

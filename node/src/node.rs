@@ -22,7 +22,7 @@ use crate::loops::{plans, reload, shares};
 use crate::metrics::Metrics;
 use crate::peers::Peers;
 use crate::process;
-use crate::read::Reader;
+use crate::read::{Copies, Reader};
 use crate::serve::{self, Controlled, Page, Ports, Routes, Scrape, Site};
 use crate::settings::Settings;
 use crate::sources::Sources;
@@ -163,7 +163,11 @@ impl Node {
             closing: closing.clone(),
         };
         Ports {
-            grpc: Routes::new(&reader, status.health.clone()),
+            grpc: Routes::new(
+                &reader,
+                Copies::new(reader.clone(), self.sources.clone()),
+                status.health.clone(),
+            ),
             http: Arc::new(Site { reader: reader.clone(), status: status.clone(), scrape, page }),
             redis: reader,
             control: Arc::new(controlled),

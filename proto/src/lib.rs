@@ -14,6 +14,9 @@ pub const MAX_REQUEST_BYTES: usize = 4 << 20;
 /// The most bytes of values in one answer, after any transform.
 pub const MAX_ANSWER_BYTES: usize = 64 << 20;
 
+/// The most of a file in one answer.
+pub const MAX_PIECE_BYTES: usize = 1 << 20;
+
 /// How a node's message ends when a smaller batch would be answered. Clients then split theirs.
 pub const FEWER_KEYS: &str = "ask for fewer keys at a time";
 

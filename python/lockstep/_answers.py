@@ -50,6 +50,22 @@ class Description:
     """`NAME: TYPE` for each column of a typed version."""
 
 
+@dataclass(frozen=True)
+class CopyStatus:
+    """How current an embedded store is."""
+
+    origin: Origin | None
+    """The version that is here."""
+    is_local: bool
+    """Whether reads are answered from it now."""
+    serving_version: int | None
+    """What the cluster served when it last answered."""
+    staleness: float | None
+    """Seconds since the version that is here was last seen to serve."""
+    trouble: str | None
+    """What keeps the copy from catching up, or from getting the next version."""
+
+
 class Rows:
     """A typed row for each key, in order, all from one version.
 

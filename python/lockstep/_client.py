@@ -1,16 +1,16 @@
 """Reads from a cluster, through the Rust client."""
 
-from collections.abc import AsyncIterator, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 from lockstep import _native
-from lockstep._answers import Answer, Batch, Description, Origin, Rows
-from lockstep._keys import Key, Keys, encode
+from lockstep._answers import Answer, Batch
+from lockstep._keys import Key, Keys
 from lockstep._loop import finish
+from lockstep._stores import AsyncStore, Store
 
-Handle = TypeVar("Handle", "Store", "AsyncStore")
+Handle = TypeVar("Handle", Store, AsyncStore)
 
 
 @dataclass(frozen=True)
@@ -23,66 +23,6 @@ class Reading:
     items: tuple[int, int | None] | None
     byte_range: tuple[int, int | None] | None
     timeout: float | None
-
-
-class Store:
-    """One store, and how to read it. Made by `Client.store`."""
-
-    def __init__(self, native: _native.Store) -> None:
-        self._native = native
-
-    def get(self, key: Key) -> Answer:
-        batch = self.batch_get([key])
-        return Answer(batch.values[0], batch.origin)
-
-    def batch_get(self, keys: Keys) -> Batch:
-        return _batch(self._native.batch_get(encode(keys), None).wait())
-
-    def rows(self, keys: Keys) -> Rows:
-        """The rows of a typed version, cut to the handle's fields."""
-        return _rows(self._native.rows(encode(keys), None).wait())
-
-    def scan(self) -> Iterator[tuple[bytes, bytes]]:
-        """Every key and value of one version, in no useful order."""
-        scan = self._native.scan()
-        while (page := scan.next_page(None).wait()) is not None:
-            yield from page
-
-    def describe(self) -> Description:
-        return _description(self._native.describe(None).wait())
-
-    def snapshot(self) -> "Store":
-        """A handle that stays on the version that a read gets now, for as long as the nodes keep it."""
-        return Store(self._native.snapshot(None).wait())
-
-
-class AsyncStore:
-    """`Store` for asyncio. Made by `AsyncClient.store`."""
-
-    def __init__(self, native: _native.Store) -> None:
-        self._native = native
-
-    async def get(self, key: Key) -> Answer:
-        batch = await self.batch_get([key])
-        return Answer(batch.values[0], batch.origin)
-
-    async def batch_get(self, keys: Keys) -> Batch:
-        return _batch(await finish(partial(self._native.batch_get, encode(keys))))
-
-    async def rows(self, keys: Keys) -> Rows:
-        return _rows(await finish(partial(self._native.rows, encode(keys))))
-
-    async def scan(self) -> AsyncIterator[tuple[bytes, bytes]]:
-        scan = self._native.scan()
-        while (page := await finish(scan.next_page)) is not None:
-            for record in page:
-                yield record
-
-    async def describe(self) -> Description:
-        return _description(await finish(self._native.describe))
-
-    async def snapshot(self) -> "AsyncStore":
-        return AsyncStore(await finish(self._native.snapshot))
 
 
 class _Connected(Generic[Handle]):
@@ -168,18 +108,3 @@ def _range(part: slice | None) -> tuple[int, int | None] | None:
     if part.step not in (None, 1) or start < 0 or (part.stop or 0) < 0:
         raise ValueError("a slice counts from the start, and has no step")
     return start, None if part.stop is None else max(part.stop - start, 0)
-
-
-def _batch(answer: Any) -> Batch:
-    values, origin = answer
-    return Batch(values, Origin(*origin))
-
-
-def _rows(answer: Any) -> Rows:
-    native, origin = answer
-    return Rows(native, Origin(*origin))
-
-
-def _description(answer: Any) -> Description:
-    origin, sizes, *rest = answer
-    return Description(Origin(*origin), *sizes, *rest)

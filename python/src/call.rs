@@ -7,6 +7,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use lockstep_client::Error;
@@ -46,10 +47,17 @@ pub fn raise(python: Python<'_>, error: &Error) -> PyErr {
     made.map_or_else(|failure| failure, PyErr::from_value)
 }
 
+fn outcome<T: Send + 'static>(
+    answer: Result<T, Error>,
+    convert: impl FnOnce(Python<'_>, T) -> PyResult<Py<PyAny>> + Send + 'static,
+) -> Outcome {
+    Box::new(|python| convert(python, answer.map_err(|error| raise(python, &error))?))
+}
+
 #[pyclass(frozen)]
 pub struct Call {
     outcome: Mutex<mpsc::Receiver<Outcome>>,
-    task: AbortHandle,
+    task: Option<AbortHandle>,
 }
 
 impl Call {
@@ -63,17 +71,34 @@ impl Call {
         let ring = wake.map(|(bell, number)| Ring(bell.0.clone(), number));
         let task = runtime(python)?.spawn(async move {
             let _ring = ring;
-            let answer = work.await;
-            let _ = sender
-                .send(Box::new(|python| convert(python, answer.map_err(|error| raise(python, &error))?)));
+            let _ = sender.send(outcome(work.await, convert));
         });
-        Ok(Self { outcome: Mutex::new(receiver), task: task.abort_handle() })
+        Ok(Self { outcome: Mutex::new(receiver), task: Some(task.abort_handle()) })
+    }
+
+    /// For work that seldom waits, and takes less time than passing it to another thread would.
+    pub fn start_here<T: Send + 'static>(
+        python: Python<'_>,
+        wake: Wake<'_>,
+        work: impl Future<Output = Result<T, Error>> + Send + 'static,
+        convert: impl FnOnce(Python<'_>, T) -> PyResult<Py<PyAny>> + Send + 'static,
+    ) -> PyResult<Self> {
+        let (runtime, mut work) = (runtime(python)?, Box::pin(work));
+        let first = python.detach(|| {
+            let _entered = runtime.enter();
+            work.as_mut().poll(&mut Context::from_waker(Waker::noop()))
+        });
+        let Poll::Ready(answer) = first else { return Self::start(python, wake, work, convert) };
+        let (sender, receiver) = mpsc::sync_channel(1);
+        let _ = sender.send(outcome(answer, convert));
+        drop(wake.map(|(bell, number)| Ring(bell.0.clone(), number)));
+        Ok(Self { outcome: Mutex::new(receiver), task: None })
     }
 }
 
 #[pymethods]
 impl Call {
-    fn wait(&self, python: Python<'_>) -> PyResult<Py<PyAny>> {
+    pub fn wait(&self, python: Python<'_>) -> PyResult<Py<PyAny>> {
         loop {
             match python.detach(|| lock(&self.outcome).recv_timeout(SIGNAL_CHECK)) {
                 Ok(outcome) => return outcome(python),
@@ -86,7 +111,7 @@ impl Call {
     }
 
     fn cancel(&self) {
-        self.task.abort();
+        self.task.iter().for_each(AbortHandle::abort);
     }
 }
 

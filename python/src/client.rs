@@ -1,38 +1,35 @@
-//! The Rust client. Each read starts a [`Call`].
+//! The Rust client.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use lockstep_client::{Builder, Origin, Transform};
+use lockstep_client::{Builder, Transform};
 use pyo3::IntoPyObjectExt;
-use pyo3::exceptions::{PyRuntimeError, PyValueError};
+use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
 use crate::call::{Bell, Call, Wake, raise, runtime};
-use crate::fork::{Local, Owned};
+use crate::fork::Local;
 use crate::keys::KeyList;
 use crate::rows::Rows;
+use crate::store::{Scan, Store};
 
 /// An offset and a limit.
 type Range = Option<(u64, Option<u64>)>;
 
-fn origin(origin: &Origin) -> (i64, &str, u64, bool) {
-    (origin.version, &origin.digest, origin.epoch, origin.unconfirmed)
-}
-
-fn duration(seconds: f64) -> PyResult<Duration> {
+pub fn duration(seconds: f64) -> PyResult<Duration> {
     Duration::try_from_secs_f64(seconds)
-        .map_err(|_| PyValueError::new_err("a timeout is a number of seconds"))
+        .map_err(|_| PyValueError::new_err("a time is a number of seconds, 0 or more"))
 }
 
 /// A forked child connects anew, and goes on from the epochs that its parent had seen.
-struct Connected {
+pub struct Connected {
     builder: Builder,
     client: Local<lockstep_client::Client>,
 }
 
 impl Connected {
-    fn get(&self, python: Python<'_>) -> PyResult<lockstep_client::Client> {
+    pub fn get(&self, python: Python<'_>) -> PyResult<lockstep_client::Client> {
         let runtime = runtime(python)?;
         let connect = |parents: Option<&lockstep_client::Client>| {
             let _entered = runtime.enter();
@@ -82,7 +79,7 @@ impl Client {
                 byte_range.into_iter().fold(transform, |all, (offset, limit)| all.bytes(offset, limit)),
             );
         }
-        Ok(Store(self.0.clone(), Local::new(store.into())))
+        Ok(Store::remote(self.0.clone(), store))
     }
 
     fn stores(&self, python: Python<'_>, wake: Wake<'_>) -> PyResult<Call> {
@@ -102,78 +99,6 @@ struct Reading {
     items: Range,
     byte_range: Range,
     timeout: Option<f64>,
-}
-
-#[pyclass(frozen)]
-struct Store(Arc<Connected>, Local<Arc<lockstep_client::Store>>);
-
-impl Store {
-    fn handle(&self, python: Python<'_>) -> PyResult<Arc<lockstep_client::Store>> {
-        let client = self.0.get(python)?;
-        self.1
-            .get(python, |parents| Ok(parents.expect("a handle starts with a store").through(&client).into()))
-    }
-}
-
-#[pymethods]
-impl Store {
-    fn batch_get(&self, python: Python<'_>, keys: &mut KeyList, wake: Wake<'_>) -> PyResult<Call> {
-        let (store, keys) = (self.handle(python)?, std::mem::take(&mut keys.0));
-        Call::start(python, wake, async move { store.batch_get(keys.iter()).await }, |python, batch| {
-            (batch.values.iter().collect::<Vec<_>>(), origin(&batch.origin)).into_py_any(python)
-        })
-    }
-
-    fn rows(&self, python: Python<'_>, keys: &mut KeyList, wake: Wake<'_>) -> PyResult<Call> {
-        let (store, keys) = (self.handle(python)?, std::mem::take(&mut keys.0));
-        Call::start(python, wake, async move { store.packed_rows(&keys).await }, |python, rows| {
-            let from = rows.origin.clone();
-            (Rows(rows), origin(&from)).into_py_any(python)
-        })
-    }
-
-    fn describe(&self, python: Python<'_>, wake: Wake<'_>) -> PyResult<Call> {
-        let store = self.handle(python)?;
-        Call::start(python, wake, async move { store.describe().await }, |python, found| {
-            let sizes = (found.records, found.bytes, found.partitions, found.replicas);
-            (
-                origin(&found.origin),
-                sizes,
-                &found.content_type,
-                &found.schema,
-                &found.versions,
-                &found.columns,
-            )
-                .into_py_any(python)
-        })
-    }
-
-    fn snapshot(&self, python: Python<'_>, wake: Wake<'_>) -> PyResult<Call> {
-        let (connected, store) = (self.0.clone(), self.handle(python)?);
-        Call::start(python, wake, async move { store.snapshot().await }, move |python, pinned| {
-            Self(connected, Local::new(pinned.into())).into_py_any(python)
-        })
-    }
-
-    fn scan(&self, python: Python<'_>) -> PyResult<Scan> {
-        Ok(Scan(Owned::new(Arc::new(self.handle(python)?.scan().into()))))
-    }
-}
-
-#[pyclass(frozen)]
-struct Scan(Owned<Arc<tokio::sync::Mutex<lockstep_client::Scan>>>);
-
-#[pymethods]
-impl Scan {
-    fn next_page(&self, python: Python<'_>, wake: Wake<'_>) -> PyResult<Call> {
-        let forked = || PyRuntimeError::new_err("a scan does not survive a fork; start it in this process");
-        let scan = self.0.get().ok_or_else(forked)?.clone();
-        Call::start(python, wake, async move { scan.lock().await.next_page().await }, |python, page| {
-            let records =
-                page.as_ref().map(|page| page.records.iter().map(|(key, value)| (&key[..], &value[..])));
-            records.map(Vec::from_iter).into_py_any(python)
-        })
-    }
 }
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {

@@ -52,13 +52,28 @@ impl KeyList {
     }
 }
 
+/// Lends the bytes of one key, with no copy of text or bytes.
+#[inline]
+pub fn with_key<T>(key: &Bound<'_, PyAny>, read: impl FnOnce(&[u8]) -> PyResult<T>) -> PyResult<T> {
+    if let Ok(bytes) = key.cast_exact::<PyBytes>() {
+        return read(bytes.as_bytes());
+    } else if let Ok(text) = key.cast_exact::<PyString>() {
+        return read(text.to_str()?.as_bytes());
+    }
+    let mut keys = Keys::default();
+    push_object(key, &mut keys)?;
+    read(keys.iter().next().unwrap_or_default())
+}
+
 fn push_integer(number: impl itoa::Integer, keys: &mut Keys) {
     keys.push(itoa::Buffer::new().format(number).as_bytes());
 }
 
 fn push_object(key: &Bound<'_, PyAny>, keys: &mut Keys) -> PyResult<()> {
     // The exact type first, which takes no call to tell.
-    if let Some(text) = key.cast_exact::<PyString>().ok().or_else(|| key.cast().ok()) {
+    if let Ok(bytes) = key.cast_exact::<PyBytes>() {
+        keys.push(bytes.as_bytes());
+    } else if let Some(text) = key.cast_exact::<PyString>().ok().or_else(|| key.cast().ok()) {
         keys.push(text.to_str()?.as_bytes());
     } else if let Ok(bytes) = key.cast::<PyBytes>() {
         keys.push(bytes.as_bytes());

@@ -8,6 +8,7 @@ mod fork;
 mod keys;
 mod rows;
 mod spark;
+mod store;
 
 use pyo3::exceptions::PyException;
 use pyo3::prelude::*;
@@ -16,6 +17,7 @@ pyo3::create_exception!(lockstep, BuildError, PyException, "A build failed, and 
 
 #[pymodule]
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    fork::count_forks()?;
     module.add("BuildError", module.py().get_type::<BuildError>())?;
     module.add_function(wrap_pyfunction!(build::build, module)?)?;
     client::register(module)?;

@@ -20,11 +20,11 @@ struct Slot {
     start: AtomicUsize,
     length: AtomicUsize,
     torn: AtomicBool,
-    next: Option<&'static Slot>,
+    next: AtomicPtr<Slot>,
 }
 
 static FIRST: AtomicPtr<Slot> = AtomicPtr::new(ptr::null_mut());
-/// Also orders additions to the list.
+/// Never waited for: after a fork, the thread that holds it may be gone. A slot is then added or lost instead.
 static UNUSED: Mutex<Vec<&'static Slot>> = Mutex::new(Vec::new());
 static EARLIER_HANDLER: OnceLock<libc::sigaction> = OnceLock::new();
 static TEARS: AtomicU64 = AtomicU64::new(0);
@@ -41,11 +41,14 @@ pub struct Guard(&'static Slot);
 impl Guard {
     pub fn new(mapping: &[u8]) -> Self {
         EARLIER_HANDLER.get_or_init(install);
-        let mut unused = UNUSED.lock();
-        let slot = unused.pop().unwrap_or_else(|| {
-            let new = Slot { start: 0.into(), length: 0.into(), torn: false.into(), next: first() };
+        let slot = UNUSED.try_lock().and_then(|mut unused| unused.pop()).unwrap_or_else(|| {
+            let new =
+                Slot { start: 0.into(), length: 0.into(), torn: false.into(), next: AtomicPtr::default() };
             let new: &'static Slot = Box::leak(Box::new(new));
-            FIRST.store(ptr::from_ref(new).cast_mut(), SeqCst);
+            FIRST.update(SeqCst, SeqCst, |first| {
+                new.next.store(first, SeqCst);
+                ptr::from_ref(new).cast_mut()
+            });
             new
         });
         slot.torn.store(false, SeqCst);
@@ -62,13 +65,13 @@ impl Guard {
 impl Drop for Guard {
     fn drop(&mut self) {
         self.0.start.store(0, SeqCst);
-        UNUSED.lock().push(self.0);
+        UNUSED.try_lock().iter_mut().for_each(|unused| unused.push(self.0));
     }
 }
 
-fn first() -> Option<&'static Slot> {
+fn follow(link: &AtomicPtr<Slot>) -> Option<&'static Slot> {
     // SAFETY: the pointer is null, or that of a leaked slot.
-    unsafe { FIRST.load(SeqCst).as_ref() }
+    unsafe { link.load(SeqCst).as_ref() }
 }
 
 fn install() -> libc::sigaction {
@@ -110,7 +113,9 @@ fn cover(address: usize) -> bool {
         let is_steady = start != 0 && slot.start.load(SeqCst) == start;
         (is_steady && (start..start + length).contains(&address)).then_some((slot, start + length))
     };
-    let Some((slot, end)) = std::iter::successors(first(), |slot| slot.next).find_map(holds_it) else {
+    let Some((slot, end)) =
+        std::iter::successors(follow(&FIRST), |slot| follow(&slot.next)).find_map(holds_it)
+    else {
         return false;
     };
     slot.torn.store(true, SeqCst);

@@ -115,6 +115,10 @@ impl Shelf {
         self.versions.load().get(digest).cloned()
     }
 
+    pub(crate) fn versions(&self) -> Vec<Arc<LocalVersion>> {
+        self.versions.load().values().cloned().collect()
+    }
+
     /// While this is held, nothing arrives and no sweep decides.
     pub(crate) fn files(&self) -> MutexGuard<'_, Files> {
         self.files.lock()
@@ -138,6 +142,11 @@ impl Shelf {
             self.damaged_files.fetch_add(1, Relaxed);
             self.damage.notify_one();
         }
+    }
+
+    /// The same, for a file that another process has mapped.
+    pub fn suspect_file(&self, file: FileInfo) {
+        self.file(file).iter().for_each(|mapped| self.suspect(mapped));
     }
 
     /// Waits until a file has become suspect. For one waiter.

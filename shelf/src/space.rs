@@ -23,11 +23,17 @@ pub struct Claim {
 pub struct Space {
     shelf: Arc<Shelf>,
     claims: Mutex<Vec<Weak<[FileInfo]>>>,
+    remedy: &'static str,
 }
 
 impl Space {
     pub fn new(shelf: Arc<Shelf>) -> Self {
-        Self { shelf, claims: Mutex::default() }
+        Self { shelf, claims: Mutex::default(), remedy: "enlarge the volume, add nodes or lower retain" }
+    }
+
+    /// What to tell a user whose volume is too small.
+    pub fn with_remedy(self, remedy: &'static str) -> Self {
+        Self { remedy, ..self }
     }
 
     /// Sets room aside for these files, or refuses before anything is fetched. Waits for the disk.
@@ -57,8 +63,8 @@ impl Space {
         let needed: u64 = files.iter().map(&mut outstanding).sum();
         if needed > free {
             let message = format!(
-                "the version needs {needed} more bytes on the volume, and {free} are free; \
-                 enlarge the volume, add nodes or lower retain"
+                "the version needs {needed} more bytes on the volume, and {free} are free; {}",
+                self.remedy
             );
             return Ok(Err(Cause::new(Reason::InsufficientDisk, message)));
         }

@@ -80,6 +80,16 @@ pub fn free_bytes(file: &File) -> io::Result<u64> {
     Ok(stats.f_bavail as u64 * stats.f_frsize as u64)
 }
 
+/// Takes a POSIX lock on a whole file that is open for writing. `false` if another process has it.
+pub fn try_lock_for_process(file: &File) -> io::Result<bool> {
+    // SAFETY: the descriptor is open, and the call takes no pointer.
+    if unsafe { libc::lockf(file.as_raw_fd(), libc::F_TLOCK, 0) } == 0 {
+        return Ok(true);
+    }
+    let error = io::Error::last_os_error();
+    if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) { Ok(false) } else { Err(error) }
+}
+
 /// How many mappings the kernel allows a process.
 pub fn max_map_count() -> usize {
     let text = std::fs::read_to_string("/proc/sys/vm/max_map_count").unwrap_or_default();

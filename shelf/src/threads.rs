@@ -1,8 +1,10 @@
 //! Where work runs that waits for the disk. Each kind has a bounded pool, so none can starve another.
 
 use std::io;
-use std::sync::OnceLock;
+use std::mem::ManuallyDrop;
+use std::sync::Arc;
 
+use arc_swap::ArcSwapOption;
 use tokio::runtime::{Builder, Runtime};
 
 use crate::system;
@@ -19,13 +21,13 @@ pub struct Pool {
     name: &'static str,
     pub threads: usize,
     prepare: fn(),
-    /// Only its threads for blocking work are used.
-    runtime: OnceLock<Runtime>,
+    /// Only its threads for blocking work are used. With the process that has them: a forked child starts its own.
+    runtime: ArcSwapOption<(u32, ManuallyDrop<Runtime>)>,
 }
 
 impl Pool {
     const fn new(name: &'static str, threads: usize, prepare: fn()) -> Self {
-        Self { name, threads, prepare, runtime: OnceLock::new() }
+        Self { name, threads, prepare, runtime: ArcSwapOption::const_empty() }
     }
 
     /// Queues the work at once. It runs to its end even if the future is dropped.
@@ -33,12 +35,17 @@ impl Pool {
         &self,
         work: F,
     ) -> impl Future<Output = io::Result<T>> + use<T, F> {
-        let runtime = self.runtime.get_or_init(|| {
+        let process = std::process::id();
+        let task = loop {
+            let known = self.runtime.load();
+            if let Some((_, runtime)) = known.as_deref().filter(|(owner, _)| *owner == process) {
+                break runtime.spawn_blocking(work);
+            }
             let mut builder = Builder::new_current_thread();
             builder.thread_name(self.name).max_blocking_threads(self.threads).on_thread_start(self.prepare);
-            builder.build().expect("a runtime without drivers needs nothing of the system")
-        });
-        let task = runtime.spawn_blocking(work);
+            let runtime = builder.build().expect("a runtime without drivers needs nothing of the system");
+            self.runtime.compare_and_swap(&known, Some(Arc::new((process, ManuallyDrop::new(runtime)))));
+        };
         async { task.await? }
     }
 }

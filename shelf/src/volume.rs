@@ -2,6 +2,7 @@
 //!
 //! ```text
 //! layout                  this layout's number; locked by the process that uses it
+//! keeper                  locked in its place, where several processes share the volume
 //! manifests/SHA256.json
 //! files/MD5-SIZE          verified and synced before it got this name; shared by versions
 //! partial/MD5-SIZE        a transfer that can be resumed
@@ -18,9 +19,11 @@ use lockstep_format::{FileInfo, Md5};
 use lockstep_rollout::{Cause, Reason};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
+use crate::lock::ProcessLock;
 use crate::system;
 
 const LAYOUT: &str = "1";
+const KEEPER: &str = "keeper";
 const RESERVE_BYTES: usize = 512 << 10;
 const DRAFT_EXTENSION: &str = "draft";
 
@@ -34,16 +37,42 @@ pub enum Area {
 pub struct Volume {
     root: PathBuf,
     layout: File,
+    _shared: Option<ProcessLock>,
 }
 
 impl Volume {
     pub fn open(root: &Path) -> io::Result<Self> {
         fs::create_dir_all(root)?;
+        Self::open_with(root, None)
+    }
+
+    /// For a volume that other processes visit, any of which may come to keep it. `None` while one does.
+    pub fn try_open_shared(root: &Path) -> io::Result<Option<Self>> {
+        ProcessLock::try_take(&root.join(KEEPER))?.map(|lock| Self::open_with(root, Some(lock))).transpose()
+    }
+
+    /// What no volume would have at this name under its root, or below it.
+    pub fn find_foreign(root: &Path, name: &str) -> io::Result<Option<PathBuf>> {
+        let is_manifest = |path: &Path| {
+            let is_digest = path.file_stem().is_some_and(|stem| stem.len() == 64);
+            is_digest && path.extension().is_some_and(|ending| ending == "json" || ending == DRAFT_EXTENSION)
+        };
+        let mut below = match name {
+            "layout" | KEEPER | "reserve" => return Ok(None),
+            "manifests" | "files" | "partial" => list(&root.join(name))?.into_iter(),
+            _ => return Ok(Some(name.into())),
+        };
+        Ok(below.find(|path| if name == "manifests" { !is_manifest(path) } else { file_at(path).is_none() }))
+    }
+
+    fn open_with(root: &Path, shared: Option<ProcessLock>) -> io::Result<Self> {
         let mut layout = File::options().read(true).append(true).create(true).open(root.join("layout"))?;
-        layout.try_lock().map_err(|error| match error {
-            fs::TryLockError::WouldBlock => io::Error::other("another node is using it"),
-            fs::TryLockError::Error(error) => error,
-        })?;
+        if shared.is_none() {
+            layout.try_lock().map_err(|error| match error {
+                fs::TryLockError::WouldBlock => io::Error::other("another node is using it"),
+                fs::TryLockError::Error(error) => error,
+            })?;
+        }
         match io::read_to_string(&layout)?.trim() {
             "" => writeln!(layout, "{LAYOUT}").and_then(|()| layout.sync_all())?,
             LAYOUT => {}
@@ -53,9 +82,9 @@ impl Volume {
                 )));
             }
         }
-        let volume = Self { root: root.to_owned(), layout };
+        let volume = Self { root: root.to_owned(), layout, _shared: shared };
         for area in [Area::Manifests, Area::Files, Area::Partial] {
-            volume.open_folder(&volume.folder(area))?;
+            volume.open_folder(&folder(root, area))?;
         }
         volume.restore_reserve();
         Ok(volume)
@@ -75,24 +104,16 @@ impl Volume {
         drafts.into_iter().try_for_each(fs::remove_file).map(|()| files)
     }
 
-    fn folder(&self, area: Area) -> PathBuf {
-        self.root.join(match area {
-            Area::Manifests => "manifests",
-            Area::Files => "files",
-            Area::Partial => "partial",
-        })
-    }
-
     pub(crate) fn list(&self, area: Area) -> io::Result<Vec<PathBuf>> {
-        list(&self.folder(area))
+        list(&folder(&self.root, area))
     }
 
     pub(crate) fn manifest(&self, digest: &str) -> PathBuf {
-        self.folder(Area::Manifests).join(Self::json_name(digest.trim_start_matches("sha256:")))
+        manifest_path(&self.root, digest)
     }
 
     pub(crate) fn path(&self, area: Area, file: FileInfo) -> PathBuf {
-        self.folder(area).join(format!("{}-{}", file.md5, file.size))
+        file_path(&self.root, area, file)
     }
 
     /// Encoded, so that no name can lead out of its folder.
@@ -130,6 +151,22 @@ impl Volume {
             let _ = fs::write(path, vec![0xff; RESERVE_BYTES]);
         }
     }
+}
+
+fn folder(root: &Path, area: Area) -> PathBuf {
+    root.join(match area {
+        Area::Manifests => "manifests",
+        Area::Files => "files",
+        Area::Partial => "partial",
+    })
+}
+
+pub fn manifest_path(root: &Path, digest: &str) -> PathBuf {
+    folder(root, Area::Manifests).join(Volume::json_name(digest.trim_start_matches("sha256:")))
+}
+
+pub fn file_path(root: &Path, area: Area, file: FileInfo) -> PathBuf {
+    folder(root, area).join(format!("{}-{}", file.md5, file.size))
 }
 
 fn list(folder: &Path) -> io::Result<Vec<PathBuf>> {

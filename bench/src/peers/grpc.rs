@@ -91,6 +91,14 @@ impl ReadService for Peer {
         Err(unused())
     }
 
+    async fn wait_for_versions(&self, _: Request<WaitForVersionsRequest>) -> Reply<WaitForVersionsResponse> {
+        Err(unused())
+    }
+
+    async fn read_file(&self, _: Request<ReadFileRequest>) -> Reply<ReadFileResponse> {
+        Err(unused())
+    }
+
     async fn list_stores(&self, _: Request<ListStoresRequest>) -> Reply<ListStoresResponse> {
         Err(unused())
     }

@@ -4,6 +4,7 @@ pub mod build;
 pub mod checks;
 pub mod cold;
 mod cold_swap;
+pub mod copies;
 pub mod embedded;
 pub mod features;
 pub mod fetch;

@@ -63,7 +63,11 @@ impl Cluster {
         if let Some(port) = taken_port(self.port, self.size) {
             bail!("port {port} is in use; stop what listens there, or choose other ports with --port");
         }
-        let config = Config { nodes: self.size, ..config };
+        let id_file = self.data.join("cluster-id");
+        if !id_file.exists() {
+            fs::write(&id_file, format!("{:032x}", fastrand::u128(..)))?;
+        }
+        let config = Config { nodes: self.size, cluster_id: Some(fs::read_to_string(id_file)?), ..config };
         fs::write(self.data.join("config.json"), serde_json::to_vec(&config)?)?;
         self.processes = (0..self.size).map(|node| self.spawn(node)).collect::<Result<_>>()?;
         let started = Instant::now();

@@ -1,6 +1,7 @@
 //! Readers that use every command, judge each answer, and write down its epoch.
 
 mod client;
+pub mod embedded;
 mod grpc;
 mod http;
 mod redis;

@@ -1,6 +1,7 @@
 //! One round: a new cluster, a schedule of faults under reads, and the wait for rest.
 
 mod actor;
+mod embedders;
 mod excuses;
 mod rest;
 mod volumes;
@@ -18,6 +19,7 @@ use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
 
 use self::actor::Actor;
+use self::embedders::Embedders;
 use self::volumes::Mount;
 use crate::data::{CORRUPT, STORES, Store, VERSIONS};
 use crate::findings::{Findings, Kind};
@@ -40,6 +42,8 @@ pub struct Options {
     pub patience: Duration,
     /// Mounts a small tmpfs on each volume, which needs root.
     pub tmpfs: bool,
+    /// The `nemesis` program, which runs embedded readers. Without it the round has none.
+    pub embedder: Option<PathBuf>,
     /// Set it to end the round early.
     pub interrupt: Arc<AtomicBool>,
 }
@@ -47,7 +51,15 @@ pub struct Options {
 impl Options {
     pub fn new(binary: impl Into<PathBuf>, seed: u64, length: Duration) -> Self {
         let patience = Duration::from_secs(90);
-        Self { binary: binary.into(), seed, length, patience, tmpfs: false, interrupt: Arc::default() }
+        Self {
+            binary: binary.into(),
+            seed,
+            length,
+            patience,
+            tmpfs: false,
+            embedder: None,
+            interrupt: Arc::default(),
+        }
     }
 
     pub fn is_interrupted(&self) -> bool {
@@ -95,17 +107,32 @@ pub fn round(options: &Options) -> Outcome {
         tasks.spawn_on(Reader::new(scene.clone(), route, seed).keep_reading(), handle);
     }
     let begun = scene.now();
-    for (time, step) in schedule.steps.into_iter().take_while(|_| !options.is_interrupted()) {
-        actor.wait_until(begun + time);
-        actor.act(step);
-    }
+    let start = |program| Embedders::start(program, &scene, actor.cluster.folder(), options.seed);
+    let mut embedders = options.embedder.as_deref().map(start);
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while let Some(embedders) = &mut embedders
+                && scene.now() < begun + options.length
+                && !options.is_interrupted()
+            {
+                embedders.harm(&scene);
+            }
+        });
+        for (time, step) in schedule.steps.into_iter().take_while(|_| !options.is_interrupted()) {
+            actor.wait_until(begun + time);
+            actor.act(step);
+        }
+    });
     stop(&mut tasks, &runtime);
     let (answered, calm) = (scene.journal.lock().answered, scene.now());
     rest::settle(&mut actor, &runtime, options);
     stop(&mut actor.stalls, &runtime);
     // Once more, for the commits that the last reads saw.
     actor.wait_until(Duration::ZERO);
-    conclude(actor, options, answered, scene.now() - calm)
+    let (settling, patience) =
+        (scene.now() - calm, if options.is_interrupted() { Duration::ZERO } else { options.patience });
+    let switches = embedders.map_or(0, |embedders| embedders.settle(&scene, patience));
+    conclude(actor, options, (answered, switches), settling)
 }
 
 /// Passes a task's panic on, or a reader could die unnoticed.
@@ -169,7 +196,12 @@ fn build_versions(cluster: &Cluster) -> BTreeMap<(Store, i64), Manifest> {
     })
 }
 
-fn conclude(mut actor: Actor, options: &Options, answered: usize, settling: Duration) -> Outcome {
+fn conclude(
+    mut actor: Actor,
+    options: &Options,
+    (answered, switches): (usize, usize),
+    settling: Duration,
+) -> Outcome {
     let scene = actor.scene.clone();
     let journal = &mut *scene.journal.lock();
     for (store, history) in &journal.histories {
@@ -181,6 +213,7 @@ fn conclude(mut actor: Actor, options: &Options, answered: usize, settling: Dura
     let Usage { anonymous_bytes, threads, descriptors, .. } = actor.peak;
     let summary = format!(
         "seed {}: {swaps} swaps, {} unconfirmed; {answered} reads answered; {settling:.0?} to settle
+embedded readers took up a version {switches} times
 failed reads: {:?}
 a node used at most {} MiB, {threads} threads and {descriptors} descriptors",
         options.seed,

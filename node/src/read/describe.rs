@@ -29,14 +29,9 @@ impl Reader {
         let local = view.local.ok_or_else(lacks_manifest)?;
         Ok(DescribeStoreResponse {
             origin: Some(view.origin),
-            records: local.manifest.records(),
-            bytes: local.manifest.bytes(),
-            partitions: view.placement.partitions(),
             replicas: view.placement.replicas().into(),
-            content_type: local.manifest.content_type().into(),
-            schema: local.manifest.schema_fields(),
-            columns: local.manifest.row().map(|row| row.columns.clone()).unwrap_or_default(),
             versions: kept_versions(&view.store.follower.load()),
+            ..lockstep_answers::describe(&local.manifest)
         })
     }
 

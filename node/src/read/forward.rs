@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use lockstep_answers::{Cut, Form};
 use lockstep_client::gather::{Hedging, Replicas, gather};
 use lockstep_control::Lane;
 use lockstep_format::partition_of;
@@ -18,8 +19,6 @@ use tonic::{Code, Status};
 
 use super::limits::{HEDGE_AFTER, WAIT_LIMIT, check_answer};
 use super::lookup::Batch;
-use super::shaping::Form;
-use super::transform::Cut;
 use super::view::View;
 use crate::budget::Hold;
 use crate::peers::Peers;

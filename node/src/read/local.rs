@@ -8,6 +8,7 @@ use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 
+use lockstep_answers::{Form, Shaping, Wanted};
 use lockstep_proto::{Keys, Values};
 use lockstep_shelf::threads::READS;
 use lockstep_shelf::{LocalVersion, PAGE_BYTES, Shelf};
@@ -17,7 +18,6 @@ use tonic::Status;
 use super::limits::{check_answer, check_work};
 use super::lookup::{Batch, Left, Pass};
 use super::measure::{self, LARGE_RECORD_BYTES};
-use super::shaping::{Form, Shaping, Wanted};
 use super::slow::{Slow, lengths_of};
 use crate::budget::Hold;
 

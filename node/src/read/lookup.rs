@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 
+use lockstep_answers::{Buffers, Shaping, Wanted};
 use lockstep_format::{Damage, FileKind, KeyHash, Value, get_batch_where};
 use lockstep_proto::{Keys, Values};
 use lockstep_shelf::{LocalVersion, Shelf, tears};
@@ -9,7 +10,6 @@ use tonic::Status;
 
 use super::limits::check_answer;
 use super::measure::is_resident;
-use super::shaping::{Buffers, Shaping, Wanted};
 use super::view::View;
 
 /// Lookups overlap within so many keys.

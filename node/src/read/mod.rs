@@ -2,6 +2,7 @@
 //!
 //! A read is given a [`Hold`], and adds twice the size of its values to it: the caller has yet to encode them.
 
+mod copies;
 mod describe;
 mod forward;
 mod keyspace;
@@ -11,14 +12,14 @@ mod lookup;
 mod measure;
 mod page;
 mod scan;
-mod shaping;
 mod slow;
-mod transform;
 mod view;
 
 use std::sync::Arc;
 use std::time::Instant;
 
+use lockstep_answers::Shaping;
+pub use lockstep_answers::{Form, MAX_FIELDS, Wanted};
 use lockstep_proto::control::v1::ReadResponse;
 use lockstep_proto::v1::{self, BatchGetRequest, BatchGetResponse, Transform};
 use lockstep_proto::{Keys, Values};
@@ -28,13 +29,11 @@ use lockstep_shelf::Shelf;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
+pub use self::copies::Copies;
 use self::forward::Forwarder;
 pub use self::keyspace::KeyPage;
 use self::local::{Local, Looked};
 use self::lookup::Batch;
-use self::shaping::Shaping;
-pub use self::shaping::{Form, Wanted};
-pub use self::transform::MAX_FIELDS;
 pub use self::view::View;
 use self::view::Views;
 use crate::budget::Hold;

@@ -1,12 +1,11 @@
 //! One page of a partition's records or keys, from the node's own files.
 
 use bytes::Bytes;
+use lockstep_answers::{Buffers, Shaping, Wanted};
 use lockstep_format::{KeyHash, Partition};
 use lockstep_proto::control::v1::{KeyRange, PageResponse};
 use lockstep_proto::v1::Record;
 use lockstep_shelf::{LocalVersion, Mapped, index_range};
-
-use super::shaping::{Buffers, Shaping, Wanted};
 
 pub const PAGE_BYTES: usize = 256 << 10;
 /// A page of tiny records is limited by their number.

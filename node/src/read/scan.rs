@@ -5,15 +5,14 @@ use std::time::Duration;
 
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
+use lockstep_answers::{Cursor, Cut};
 use lockstep_control::Lane;
-use lockstep_format::KeyHash;
 use lockstep_proto::control::v1::{KeyRange, PageRequest, PageResponse};
 use lockstep_proto::v1::{Origin, Record, ScanRequest, ScanResponse, Transform};
 use lockstep_rollout::Pin;
 use tonic::Status;
 
 use super::page::{self, PAGE_BYTES};
-use super::transform::Cut;
 use super::{Query, Reader, View, Wanted, pin_of};
 use crate::budget::{Account, Hold};
 use crate::tokens::Token;
@@ -26,20 +25,6 @@ pub(super) struct Place {
     pub position: u64,
     /// Asks for keys alone, in place of the records from the position.
     pub keys: Option<KeyRange>,
-}
-
-impl Place {
-    /// With a checksum, since reading from a made-up position would look like damage.
-    fn cursor(self, digest: &str) -> String {
-        let text = format!("{digest}/{}/{}", self.partition, self.position);
-        format!("{text}/{:08x}", KeyHash::of(text.as_bytes()).0 as u32)
-    }
-
-    fn parse(cursor: &str) -> Option<(&str, Self)> {
-        let [digest, partition, position, _] = cursor.split('/').collect::<Vec<_>>()[..] else { return None };
-        let place = Self { partition: partition.parse().ok()?, position: position.parse().ok()?, keys: None };
-        (place.cursor(digest) == cursor).then_some((digest, place))
-    }
 }
 
 /// What a scan keeps between pages. It has no view, so a reader who pauses keeps no file alive.
@@ -60,10 +45,11 @@ impl Reader {
         account: Arc<Account>,
     ) -> Result<BoxStream<'static, Result<(ScanResponse, Hold), Status>>, Status> {
         let ScanRequest { store, cursor, pin, transform } = request;
-        let (pin, start) = match Place::parse(&cursor) {
-            Some((digest, place)) => (Pin::Digest(digest), place),
-            None if cursor.is_empty() => (pin_of(&pin), Place::default()),
-            None => return Err(Status::invalid_argument("the cursor is not one that a scan gave")),
+        let (pin, start) = match Cursor::parse(&cursor)? {
+            Some(Cursor { digest, partition, position }) => {
+                (Pin::Digest(digest), Place { partition, position, keys: None })
+            }
+            None => (pin_of(&pin), Place::default()),
         };
         let view = self
             .admit(&Query { token, store: &store, pin, wanted: Wanted::values(transform.as_ref()) })
@@ -101,12 +87,11 @@ impl Reader {
                 *value = cut.apply(key, value, &mut part)?.to_vec().into();
             }
         }
-        let next = match next_position {
-            Some(position) => Place { position, ..place },
-            None => Place { partition: place.partition + 1, position: 0, keys: None },
-        };
-        let next = Some(next).filter(|next| next.partition < view.placement.partitions());
-        let cursor = next.map(|next| next.cursor(&scan.origin.digest)).unwrap_or_default();
+        let cursor =
+            Cursor { digest: &scan.origin.digest, partition: place.partition, position: place.position };
+        let next = cursor.next(next_position, view.placement.partitions());
+        let cursor = next.map(|next| next.to_string()).unwrap_or_default();
+        let next = next.map(|Cursor { partition, position, .. }| Place { partition, position, keys: None });
         Ok((ScanResponse { origin: Some(scan.origin.clone()), records, cursor }, next))
     }
 

@@ -1,9 +1,9 @@
 //! What the keys that a first pass set aside will cost, from their sizes alone.
 
+use lockstep_answers::Shaping;
 use lockstep_proto::{MAX_ANSWER_BYTES, Values};
 
 use super::measure::Size;
-use super::shaping::Shaping;
 
 /// The keys that the first pass set aside, each once.
 pub struct Slow {

@@ -20,20 +20,22 @@ use super::framing::{self, encode, grpc_answer, respond, respond_with_stream, re
 use super::upload::REQUEST_BYTES;
 use super::{Answer, Request, Response, arrow};
 use crate::budget::Hold;
-use crate::read::{Form, Query, Reader, Wanted, pin_of};
+use crate::read::{Copies, Form, Query, Reader, Wanted, pin_of};
 use crate::tokens::Token;
 
-/// The numbers of two fields in `read.proto`.
+/// The numbers of three fields in `read.proto`.
+const DATA_FIELD: u32 = 1;
 const ARROW_FIELD: u32 = 2;
 const ROWS_FIELD: u32 = 4;
 
 pub struct Routes {
     reader: Arc<Reader>,
+    copies: Arc<Copies>,
     others: tonic::service::Routes,
 }
 
 impl Routes {
-    pub fn new(reader: &Arc<Reader>, health: HealthReporter) -> Self {
+    pub fn new(reader: &Arc<Reader>, copies: Copies, health: HealthReporter) -> Self {
         let reflection = || {
             tonic_reflection::server::Builder::configure()
                 .register_encoded_file_descriptor_set(DESCRIPTORS)
@@ -46,7 +48,7 @@ impl Routes {
             .add_service(v1.max_decoding_message_size(REQUEST_BYTES))
             .add_service(v1alpha.max_decoding_message_size(REQUEST_BYTES))
             .prepare();
-        Self { reader: reader.clone(), others }
+        Self { reader: reader.clone(), copies: copies.into(), others }
     }
 
     pub(super) fn answer(&self, request: Request, refusal: Option<&Status>, hold: Hold) -> Answer {
@@ -66,6 +68,8 @@ impl Routes {
             "ListStores" => grpc_answer(call.list_stores(request)),
             "DescribeStore" => grpc_answer(call.describe_store(request)),
             "WatchPlacement" => grpc_answer(call.watch_placement(request)),
+            "WaitForVersions" => grpc_answer(call.wait_for_versions(self.copies.clone(), request)),
+            "ReadFile" => grpc_answer(call.read_file(self.copies.clone(), request)),
             _ => grpc_answer(std::future::ready(Err(Status::unimplemented("no such method")))),
         }
     }
@@ -179,6 +183,17 @@ impl Call {
         let DescribeStoreRequest { store, pin } = self.receive(request).await?;
         let query = Query { token: self.token, store: &store, pin: pin_of(&pin), wanted: Wanted::WHOLE };
         Ok(respond(self.reader.describe(&query).await?, self.hold))
+    }
+
+    async fn wait_for_versions(mut self, copies: Arc<Copies>, request: Request) -> Result<Response, Status> {
+        let request = self.receive(request).await?;
+        Ok(respond(copies.wait_for_versions(self.token, &request).await?, self.hold))
+    }
+
+    async fn read_file(mut self, copies: Arc<Copies>, request: Request) -> Result<Response, Status> {
+        let request = self.receive(request).await?;
+        let piece = copies.read_file(self.token, &request, &mut self.hold).await?;
+        Ok(respond_with_tail(ReadFileResponse::default(), (DATA_FIELD, vec![piece]), self.hold))
     }
 
     async fn watch_placement(mut self, request: Request) -> Result<Response, Status> {

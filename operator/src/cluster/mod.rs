@@ -169,7 +169,7 @@ impl Pass<'_> {
         self.expires = trust.expires;
         self.is_busy |= trust.expires.is_none();
 
-        let desired = config_map::build(cluster.name(), spec, &trust.credentials.authorities);
+        let desired = config_map::build(cluster.name(), cluster.uid(), spec, &trust.credentials.authorities);
         let mut contents = desired.body.as_ref().map(ToString::to_string).unwrap_or_default();
         self.memory.applied.apply(context, cluster, desired).await?;
         if trust.is_for_nodes {

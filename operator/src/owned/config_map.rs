@@ -28,12 +28,13 @@ pub(crate) fn authorities(existing: &Existing) -> &str {
     existing.body["data"][AUTHORITIES_KEY].as_str().unwrap_or_default()
 }
 
-pub(crate) fn build(cluster: &str, spec: &StoreClusterSpec, authorities: &str) -> Desired {
+pub(crate) fn build(cluster: &str, uid: &str, spec: &StoreClusterSpec, authorities: &str) -> Desired {
     let mut data = BTreeMap::from([(AUTHORITIES_KEY.to_owned(), authorities.to_owned())]);
     for (has_tls, has_tokens) in [(false, false), (true, false), (false, true), (true, true)] {
         let config = Config {
             tls_folder: has_tls.then(|| TLS_FOLDER.into()),
             tokens_folder: has_tokens.then(|| TOKENS_FOLDER.into()),
+            cluster_id: Some(uid.into()),
             ..settings(spec)
         };
         data.insert(settings_key(has_tls, has_tokens), json!(config).to_string());
@@ -59,6 +60,10 @@ fn settings(spec: &StoreClusterSpec) -> Config {
         grace_seconds: clients.grace_seconds.map_or(defaults.grace_seconds, u64::from),
         drain_seconds: DRAIN_SECONDS,
         max_disk_bytes: spec.storage.size.as_ref().map(Bytes::count),
+        copy_bytes_per_second: clients
+            .copy_bytes_per_second
+            .as_ref()
+            .map_or(defaults.copy_bytes_per_second, Bytes::count),
         default_store: clients.default_store,
         allowed_origins: clients.allowed_origins.unwrap_or_default(),
         ..defaults

@@ -157,6 +157,9 @@ pub struct Clients {
         inner(length(max = 253), regex(pattern = r"^(\*|[a-z][a-z0-9+.-]*://[^/*\s]+)$"))
     )]
     pub allowed_origins: Option<Vec<String>>,
+    /// What each node sends to all embedded readers together. When absent, `100Mi`; with 0 there is no limit. A
+    /// change needs no restart.
+    pub copy_bytes_per_second: Option<Bytes>,
     /// How long a version that is no longer kept stays readable for those who pinned it. When absent, 60.
     #[schemars(range(max = 86_400))]
     pub grace_seconds: Option<u32>,

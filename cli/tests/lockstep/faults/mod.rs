@@ -7,6 +7,7 @@ mod scene;
 
 mod answers;
 mod disks;
+mod embedded;
 mod nodes;
 mod redis;
 mod stalls;

@@ -1,6 +1,7 @@
 //! Too slow for every change. Each has a script in `e2e/extended.d`.
 
 mod deadlines;
+mod embedded;
 mod families;
 mod feast;
 mod flux;

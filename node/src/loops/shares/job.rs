@@ -17,13 +17,13 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::lanes::{Lanes, TRANSFERS_PER_LANE, least_bytes_per_second};
-use super::suppliers::{FromPeer, FromSource};
 use super::sweep::Sweep;
 use crate::metrics::Metrics;
 use crate::peers::Peers;
 use crate::process;
 use crate::sources::Sources;
 use crate::stores::Store;
+use crate::suppliers::{FromPeer, FromSource};
 use crate::troubles::{JobKey, TroubleBook};
 
 const FIRST_POLL: Duration = Duration::from_millis(10);

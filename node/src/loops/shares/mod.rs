@@ -2,7 +2,6 @@
 
 mod job;
 mod lanes;
-mod suppliers;
 mod sweep;
 
 use std::collections::HashMap;

@@ -77,6 +77,14 @@ impl ReadService for StandIn {
         Ok(Response::new(stream::iter(pages.into_iter().chain([Err(self.refuse())])).boxed()))
     }
 
+    async fn wait_for_versions(&self, _: Request<WaitForVersionsRequest>) -> Answer<WaitForVersionsResponse> {
+        Err(self.refuse())
+    }
+
+    async fn read_file(&self, _: Request<ReadFileRequest>) -> Answer<ReadFileResponse> {
+        Err(self.refuse())
+    }
+
     async fn list_stores(&self, _: Request<ListStoresRequest>) -> Answer<ListStoresResponse> {
         Ok(Response::new(ListStoresResponse::default()))
     }

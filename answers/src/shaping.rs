@@ -8,7 +8,7 @@ use lockstep_proto::v1::{Range, Transform};
 use lockstep_rows::{Projection, RowType, Shape};
 use tonic::Status;
 
-use super::transform::{self, Cut, show_key};
+use crate::transform::{self, Cut, show_key};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Form {

@@ -87,7 +87,7 @@ impl Supplier for FromPeer<'_> {
     }
 }
 
-async fn copy(control: &Control, peer: NodeId, file: FileInfo, offset: u64) -> Result<Stream, Cause> {
+pub async fn copy(control: &Control, peer: NodeId, file: FileInfo, offset: u64) -> Result<Stream, Cause> {
     let failed =
         move |why: &str| Cause::new(Reason::WaitingForNode, format!("cannot copy from node {peer}: {why}"));
     let client = control.client_of(peer, Lane::Copies);

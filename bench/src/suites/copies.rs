@@ -1,0 +1,81 @@
+//! An embedded store, through its public handles, against LMDB.
+
+use std::process::Command;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use lockstep_client::Client;
+use lockstep_embedded::{Embed, EmbeddedStore};
+use serde_json::json;
+
+use crate::data::{Key, Pattern, SMALL_VALUES, TENTH, key};
+use crate::machine::{self, BOTH_CORES, Scratch, block_on, seconds, wait_for};
+use crate::nodes::Nodes;
+use crate::peers::lmdb;
+use crate::results::Target::{AtLeast, AtMost};
+use crate::results::{Row, contest};
+
+const LOOKUPS: usize = 1_000_000;
+
+pub fn run() -> Result<Vec<Row>> {
+    let nodes = Nodes::start(1, BOTH_CORES, json!({"copyBytesPerSecond": 0}))?;
+    let stores = [("small".to_owned(), TENTH.version(0)?), ("large".to_owned(), SMALL_VALUES.version(0)?)];
+    nodes.apply_all(stores.iter().map(|(store, version)| (store, version)))?;
+    wait_for("the stores", || stores.iter().all(|(store, _)| nodes.serves(store, 1)))?;
+    let (address, folder) = (format!("127.0.0.1:{}", nodes.port), Scratch::new("copies")?);
+
+    let runtime = tokio::runtime::Runtime::new()?;
+    let local = runtime.block_on(async {
+        let local = Client::connect(&address).await?.store("small").embed(folder.0.join("small"))?;
+        local.wait_until_local(Duration::from_secs(60)).await.map(|()| local)
+    })?;
+    let (environment, table) = lmdb::open(TENTH)?;
+    let (transaction, mut random) = (environment.read_txn()?, fastrand::Rng::with_seed(1));
+    let in_lmdb = |key: &Key| TENTH.check(key, table.get(&transaction, key)?.map(Vec::from).as_deref());
+    let all: Vec<Key> = (0..TENTH.records).map(key).collect();
+    all.iter().try_for_each(in_lmdb).and_then(|()| read(&local, &all))?;
+    let [one, two, theirs] = contest(7, |contender| {
+        let [keys, others] = [(); 2].map(|()| Pattern::Uniform.keys(TENTH, LOOKUPS, &mut random));
+        let seconds = seconds(|| match contender {
+            0 => read(&local, &keys),
+            1 => std::thread::scope(|scope| {
+                let other = scope.spawn(|| read(&local, &others));
+                read(&local, &keys).and(other.join().expect("a reader panicked"))
+            }),
+            _ => keys.iter().try_for_each(in_lmdb),
+        });
+        Ok(seconds? * 1e9 / LOOKUPS as f64)
+    })?;
+
+    let mut script = Command::new(std::env::var_os("PYTHON").context("set PYTHON, or use bench/run")?);
+    script
+        .arg(concat!(env!("CARGO_MANIFEST_DIR"), "/copies.py"))
+        .arg(address)
+        .arg(&folder.0)
+        .arg(environment.path());
+    let [get, lmdb_get, batch, lmdb_batch, mebibytes]: [f64; 5] =
+        serde_json::from_str(&machine::run(&mut script)?)?;
+
+    let row = |what: &str, ours: f64, theirs: f64, target| {
+        let (measure, figures) =
+            (format!("embedded {what}, {}", TENTH.name), format!("{ours:.0} ns; {theirs:.0} ns"));
+        Row::new(measure, figures, theirs / ours, "×", AtLeast(target))
+    };
+    let memory = format!("a Python reader's own memory while it copies and reads {}", SMALL_VALUES.name);
+    Ok(vec![
+        row("get in Python against lmdb", get, lmdb_get, 1.5),
+        row("batch of 1,000 in Python against lmdb", batch, lmdb_batch.min(lmdb_get), 4.0),
+        row("get in Rust against LMDB", one, theirs, 2.5),
+        row("gets of two threads against one", two / 2.0, one, 1.8),
+        Row::new(memory, "with the interpreter".into(), mebibytes, " MiB", AtMost(32.0)),
+    ])
+}
+
+fn read(local: &EmbeddedStore, keys: &[Key]) -> Result<()> {
+    block_on(async {
+        for key in keys {
+            TENTH.check(key, local.get(key).await?.value.as_deref())?;
+        }
+        Ok(())
+    })
+}

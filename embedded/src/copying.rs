@@ -1,0 +1,139 @@
+//! Brings a whole version from the nodes to the shelf, which verifies it.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::future::BoxFuture;
+use futures::{FutureExt, StreamExt, stream};
+use lockstep_client::{Store, internal};
+use lockstep_format::{FileInfo, MANIFEST_FILE, MAX_MANIFEST_BYTES, Manifest};
+use lockstep_proto::v1::ReadFileRequest;
+use lockstep_rollout::{Cause, Reason};
+use lockstep_shelf::threads::BACKGROUND;
+use lockstep_shelf::{Fetch, LocalVersion, Shelf, Space, Stream, Supplier, disk_cause};
+
+/// Each holds a few MiB of the reader's memory.
+const TRANSFERS: usize = 2;
+
+#[derive(Clone, Copy)]
+pub struct Copier<'a> {
+    pub store: &'a Store,
+    pub shelf: &'a Arc<Shelf>,
+}
+
+fn lacking(local: &LocalVersion) -> Vec<u32> {
+    (0..local.manifest.partition_count()).filter(|&number| local.intact(number).is_none()).collect()
+}
+
+impl Copier<'_> {
+    pub fn is_whole(self, digest: &str) -> bool {
+        self.shelf.version(digest).is_some_and(|local| lacking(&local).is_empty())
+    }
+
+    /// Tries each partition that is missing or suspect once.
+    pub async fn copy(self, digest: &str) -> Result<(), Cause> {
+        let local = self.manifest(digest).await?;
+        let (numbers, shelf) = (lacking(&local), self.shelf.clone());
+        let files: Vec<_> = numbers.iter().flat_map(|&number| local.files(number)).collect();
+        let version_bytes = local.manifest.bytes();
+        let claim = move || {
+            shelf.memory.measure(version_bytes, shelf.used_bytes() + version_bytes, None);
+            Space::new(shelf).with_remedy("give the folder more room").claim(&files)
+        };
+        BACKGROUND.run(claim).await.map_err(|error| disk_cause("the version", &error))??;
+
+        let fetch = |partition| self.fetch(Fetch { shelf: self.shelf, local: &local, partition }).boxed();
+        let fetches: Vec<_> = numbers.into_iter().map(fetch).collect();
+        let outcomes: Vec<_> = stream::iter(fetches).buffer_unordered(TRANSFERS).collect().await;
+        outcomes.into_iter().collect()
+    }
+
+    async fn fetch(self, fetch: Fetch<'_>) -> Result<(), Cause> {
+        let manifest = &fetch.local.manifest;
+        let nodes = self.nodes(manifest.digest(), (fetch.partition, manifest.partition_count()));
+        if fetch.clear_suspicion().await {
+            return fetch.check_open();
+        }
+        if fetch.has_base() && fetch.patch(&nodes).await.is_ok() {
+            return Ok(());
+        }
+        fetch.whole(&nodes).await
+    }
+
+    async fn manifest(self, digest: &str) -> Result<Arc<LocalVersion>, Cause> {
+        loop {
+            if let Some(local) = self.shelf.version(digest) {
+                return Ok(local);
+            }
+            let (nodes, mut bytes) = (self.nodes(digest, (0, 1)), Vec::new());
+            while bytes.len() <= MAX_MANIFEST_BYTES
+                && let piece @ [_, ..] = &nodes.read(MANIFEST_FILE, bytes.len() as u64).await?[..]
+            {
+                bytes.extend_from_slice(piece);
+            }
+            let manifest = Manifest::parse(&bytes)
+                .map_err(|error| Cause::new(Reason::InvalidManifest, error.to_string()))?;
+            if manifest.digest() != digest {
+                return Err(Cause::new(
+                    Reason::DigestMismatch,
+                    format!("a node's manifest of {digest} is damaged"),
+                ));
+            }
+            let shelf = self.shelf.clone();
+            BACKGROUND
+                .run(move || shelf.add_manifest(manifest))
+                .await
+                .map_err(|error| disk_cause(MANIFEST_FILE, &error))?;
+        }
+    }
+
+    fn nodes(self, digest: &str, partition: (u32, u32)) -> FromNodes {
+        FromNodes { store: self.store.clone(), digest: digest.into(), partition }
+    }
+}
+
+#[derive(Clone)]
+struct FromNodes {
+    store: Store,
+    digest: String,
+    /// Its number, and how many there are.
+    partition: (u32, u32),
+}
+
+impl FromNodes {
+    async fn read(&self, name: &str, offset: u64) -> Result<Bytes, Cause> {
+        let request = ReadFileRequest {
+            store: internal::name(&self.store).into(),
+            digest: self.digest.clone(),
+            name: name.into(),
+            offset,
+        };
+        let piece = internal::read_file(&self.store, request, self.partition).await;
+        piece.map_err(|error| Cause::new(Reason::WaitingForNode, format!("cannot copy {name}: {error}")))
+    }
+}
+
+impl Supplier for FromNodes {
+    fn describe(&self, name: &str) -> String {
+        format!("the cluster's copy of {name}")
+    }
+
+    fn open<'a>(
+        &'a self,
+        name: &'a str,
+        file: FileInfo,
+        offset: u64,
+    ) -> BoxFuture<'a, Result<Stream, Cause>> {
+        let pieces = stream::try_unfold(
+            (self.clone(), name.to_owned(), offset),
+            move |(nodes, name, offset)| async move {
+                let piece = if offset < file.size { nodes.read(&name, offset).await? } else { Bytes::new() };
+                let next = (nodes, name, offset + piece.len() as u64);
+                Ok((!piece.is_empty()).then_some((piece, next)))
+            },
+        );
+        Box::pin(async { Ok(pieces.boxed()) })
+    }
+
+    fn count(&self, _: u64) {}
+}

@@ -1,0 +1,197 @@
+//! What a reader needs to keep its own copy of a store: which versions to have, and their files.
+//!
+//! Such a reader is no member of anything. Between its calls the node holds nothing for it.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use futures::TryStreamExt;
+use lockstep_format::{FileInfo, FileKind, KeyHash, MANIFEST_FILE, Manifest};
+use lockstep_proto::MAX_PIECE_BYTES;
+use lockstep_proto::v1::{ReadFileRequest, WaitForVersionsRequest, WaitForVersionsResponse};
+use lockstep_rollout::Pin;
+use lockstep_shelf::Throttle;
+use lockstep_shelf::threads::BACKGROUND;
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+use tonic::Status;
+
+use super::limits::WAIT_LIMIT;
+use super::view::lacks_manifest;
+use super::{Query, Reader, View, Wanted};
+use crate::budget::Hold;
+use crate::sources::Sources;
+use crate::suppliers;
+use crate::tokens::Token;
+
+const LONGEST_POLL: Duration = Duration::from_secs(1);
+const PIECES_AT_ONCE: usize = 4;
+const LONGEST_QUEUE: Duration = Duration::from_secs(2);
+
+pub struct Copies {
+    reader: Arc<Reader>,
+    sources: Arc<Sources>,
+    turns: Semaphore,
+    throttle: Throttle,
+}
+
+impl Copies {
+    pub fn new(reader: Arc<Reader>, sources: Arc<Sources>) -> Self {
+        Self { reader, sources, turns: Semaphore::new(PIECES_AT_ONCE), throttle: Throttle::default() }
+    }
+
+    pub async fn wait_for_versions(
+        &self,
+        token: Option<Token>,
+        request: &WaitForVersionsRequest,
+    ) -> Result<WaitForVersionsResponse, Status> {
+        let (started, WaitForVersionsRequest { store, known }) = (Instant::now(), request);
+        let query = Query { token, store, pin: Pin::Serving { min_epoch: 0 }, wanted: Wanted::WHOLE };
+        loop {
+            let (changed, waited) = (self.reader.views.next_change(store), started.elapsed());
+            let View { origin, store, .. } = self.reader.admit(&query).await?;
+            let follower = store.follower.load_full();
+            let plan = &follower.instruction().plan;
+            let next = plan
+                .target
+                .iter()
+                .chain(&plan.held)
+                .next()
+                .map(|kept| kept.version.digest.clone())
+                .unwrap_or_default();
+            let mark = KeyHash::of(format!("{} {next}", origin.epoch).as_bytes()).0;
+            if mark != *known || waited >= LONGEST_POLL || self.reader.closing.is_cancelled() {
+                let cluster = self.reader.settings.config().cluster_id.clone().unwrap_or_default();
+                return Ok(WaitForVersionsResponse {
+                    origin: Some(origin),
+                    next,
+                    cluster,
+                    mark,
+                    waited_ms: waited.as_millis() as u32,
+                });
+            }
+            let _ = timeout(LONGEST_POLL - waited, changed).await;
+        }
+    }
+
+    /// The hold counts the piece.
+    pub async fn read_file(
+        &self,
+        token: Option<Token>,
+        request: &ReadFileRequest,
+        hold: &mut Hold,
+    ) -> Result<Bytes, Status> {
+        let ReadFileRequest { store, digest, name, offset } = request;
+        let query = Query { token, store, pin: Pin::Digest(digest), wanted: Wanted::WHOLE };
+        self.reader.settings.authorize(token, Some(store))?;
+        let turn = timeout(LONGEST_QUEUE, self.turns.acquire()).await;
+        let _turn = turn
+            .map_err(|_| Status::resource_exhausted("the node is sending other copies; try again later"))?;
+        let mut view = self.reader.admit(&query).await?;
+        let manifest = view.local.take().ok_or_else(lacks_manifest)?.manifest.clone();
+        let rate = Some(self.reader.settings.config().copy_bytes_per_second).filter(|&rate| rate > 0);
+        // At a low rate, smaller pieces keep each call short.
+        let most_bytes = rate
+            .map_or(MAX_PIECE_BYTES, |rate| (rate as usize / (2 * PIECES_AT_ONCE)).clamp(1, MAX_PIECE_BYTES));
+        hold.grow_to(hold.bytes() + 2 * MAX_PIECE_BYTES).await?;
+        let mut piece = if name == MANIFEST_FILE {
+            let rest = manifest.as_bytes().get(*offset as usize..).unwrap_or_default();
+            rest[..rest.len().min(most_bytes)].to_vec()
+        } else {
+            let file = find(&manifest, name)
+                .ok_or_else(|| Status::invalid_argument("the version has no such file"))?;
+            let piece = timeout(WAIT_LIMIT, self.read_piece(&view, file, *offset, most_bytes)).await;
+            piece.map_err(|_| Status::unavailable("the file did not come in time"))??
+        };
+        piece.truncate(most_bytes);
+        piece.shrink_to_fit();
+        view.store.metrics.copied_bytes.inc_by(piece.len() as u64);
+        if let Some(rate) = rate {
+            self.throttle.take(piece.len(), rate).await;
+        }
+        Ok(piece.into())
+    }
+
+    /// At least `most_bytes`, unless the file ends before.
+    async fn read_piece(
+        &self,
+        view: &View,
+        (partition, kind, file): (u32, FileKind, FileInfo),
+        offset: u64,
+        most_bytes: usize,
+    ) -> Result<Vec<u8>, Status> {
+        if offset >= file.size {
+            return Ok(Vec::new());
+        } else if kind == FileKind::Patch {
+            return self
+                .read_patch(
+                    view,
+                    &file.name(partition, kind),
+                    offset..file.size.min(offset + most_bytes as u64),
+                )
+                .await;
+        }
+        let (shelf, peers) = (self.reader.views.shelf.clone(), &self.reader.views.peers);
+        let own = BACKGROUND.run(move || {
+            let (Some(mut chunks), mut piece) = (shelf.lend(file, offset)?, Vec::new()) else {
+                return Ok(None);
+            };
+            while piece.len() < most_bytes
+                && let Some(chunk) = chunks.next()
+            {
+                piece.extend(chunk?);
+            }
+            Ok(Some(piece))
+        });
+        if let Ok(Some(piece)) = own.await {
+            return Ok(piece);
+        }
+        let preference = peers.preference(self.reader.views.stores.node, fastrand::u16(..));
+        for peer in self.reader.forwarder.holders(view, partition, preference) {
+            let (Ok(mut chunks), mut piece) =
+                (suppliers::copy(&peers.control, peer, file, offset).await, Vec::new())
+            else {
+                continue;
+            };
+            while piece.len() < most_bytes
+                && let Ok(Some(chunk)) = chunks.try_next().await
+            {
+                piece.extend(chunk);
+            }
+            if !piece.is_empty() {
+                return Ok(piece);
+            }
+        }
+        Err(Status::unavailable(format!(
+            "no node has partition {partition} of version {} yet",
+            view.origin.version
+        )))
+    }
+
+    /// Nodes keep no patch once it is applied, so it comes from the source.
+    async fn read_patch(
+        &self,
+        view: &View,
+        name: &str,
+        range: std::ops::Range<u64>,
+    ) -> Result<Vec<u8>, Status> {
+        let follower = view.store.follower.load_full();
+        let kept = follower.readable().find(|kept| kept.version.digest == view.origin.digest);
+        // Why is not for readers to know: it names the bucket.
+        let unavailable =
+            || Status::failed_precondition("the node cannot get the patch; copy the whole files");
+        let folder =
+            kept.and_then(|kept| self.sources.open(&kept.version.url).ok()).ok_or_else(unavailable)?;
+        folder.read_range(name, range).await.map(Vec::from).map_err(|_| unavailable())
+    }
+}
+
+fn find(manifest: &Manifest, name: &str) -> Option<(u32, FileKind, FileInfo)> {
+    let partition = name.split_once('-')?.0.parse().ok()?;
+    let info = manifest.partition(partition).ok()?;
+    let kinds = [FileKind::Data, FileKind::Index, FileKind::Patch].into_iter();
+    kinds
+        .filter_map(|kind| Some((partition, kind, info.file(kind)?)))
+        .find(|(_, kind, file)| file.name(partition, *kind) == name)
+}

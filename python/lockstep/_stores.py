@@ -1,0 +1,151 @@
+"""Handles on a store, in the cluster or embedded."""
+
+import os
+from collections.abc import AsyncIterator, Iterator
+from functools import lru_cache, partial
+from typing import Any
+
+from lockstep import _native
+from lockstep._answers import Answer, Batch, CopyStatus, Description, Origin, Rows
+from lockstep._keys import Key, Keys, encode
+from lockstep._loop import finish
+
+Folder = str | os.PathLike[str]
+
+
+class Store:
+    """One store, and how to read it. Made by `Client.store`."""
+
+    def __init__(self, native: _native.Store) -> None:
+        self._native = native
+
+    def __getitem__(self, key: Key) -> bytes:
+        value = self._native.value(key)
+        if value is None:
+            raise KeyError(key)
+        return value
+
+    def __contains__(self, key: Key) -> bool:
+        return self._native.value(key) is not None
+
+    def __len__(self) -> int:
+        return self.describe().records
+
+    def __bool__(self) -> bool:
+        return True
+
+    # Or Python would iterate by reading the keys 0, 1, 2 and so on. `scan` is the way.
+    __iter__ = None
+
+    @property
+    def origin(self) -> Origin:
+        """The version that a read gets now."""
+        return self.describe().origin
+
+    def get(self, key: Key) -> Answer:
+        batch = self.batch_get([key])
+        return Answer(batch.values[0], batch.origin)
+
+    def batch_get(self, keys: Keys) -> Batch:
+        return _batch(self._native.batch_get(encode(keys), None).wait())
+
+    def rows(self, keys: Keys) -> Rows:
+        """The rows of a typed version, cut to the handle's fields."""
+        return _rows(self._native.rows(encode(keys), None).wait())
+
+    def scan(self) -> Iterator[tuple[bytes, bytes]]:
+        """Every key and value of one version, in no useful order."""
+        scan = self._native.scan()
+        while (page := scan.next_page(None).wait()) is not None:
+            yield from page
+
+    def describe(self) -> Description:
+        return _description(self._native.describe(None).wait())
+
+    def snapshot(self) -> "Store":
+        """A handle that stays on the version that a read gets now, for as long as the nodes keep it."""
+        return Store(self._native.snapshot(None).wait())
+
+    def embed(self, folder: Folder, *, max_staleness: float | None = None, max_bytes: int | None = None) -> "EmbeddedStore":
+        """Keeps a copy in a folder, which other processes may share.
+
+        It returns at once, and reads go to the cluster until the copy is whole. So do they once the copy has not
+        been seen to be current for `max_staleness` seconds. `max_bytes` is what the folder may take.
+        """
+        return EmbeddedStore(self._native.embed(os.fspath(folder), max_staleness, max_bytes))
+
+
+class EmbeddedStore(Store):
+    """A store's copy, which follows every swap for as long as this object lives. Made by `Store.embed`."""
+
+    def wait_until_local(self, timeout: float) -> None:
+        """Waits until the version that serves is here. If the cluster is gone, the copy that is here will do."""
+        self._native.wait_until_local(timeout, None).wait()
+
+    def status(self) -> CopyStatus:
+        return _status(self._native.status())
+
+
+class AsyncStore:
+    """`Store` for asyncio. Made by `AsyncClient.store`."""
+
+    def __init__(self, native: _native.Store) -> None:
+        self._native = native
+
+    async def get(self, key: Key) -> Answer:
+        batch = await self.batch_get([key])
+        return Answer(batch.values[0], batch.origin)
+
+    async def batch_get(self, keys: Keys) -> Batch:
+        return _batch(await finish(partial(self._native.batch_get, encode(keys))))
+
+    async def rows(self, keys: Keys) -> Rows:
+        return _rows(await finish(partial(self._native.rows, encode(keys))))
+
+    async def scan(self) -> AsyncIterator[tuple[bytes, bytes]]:
+        scan = self._native.scan()
+        while (page := await finish(scan.next_page)) is not None:
+            for record in page:
+                yield record
+
+    async def describe(self) -> Description:
+        return _description(await finish(self._native.describe))
+
+    async def snapshot(self) -> "AsyncStore":
+        return AsyncStore(await finish(self._native.snapshot))
+
+    def embed(self, folder: Folder, *, max_staleness: float | None = None, max_bytes: int | None = None) -> "AsyncEmbeddedStore":
+        return AsyncEmbeddedStore(self._native.embed(os.fspath(folder), max_staleness, max_bytes))
+
+
+class AsyncEmbeddedStore(AsyncStore):
+    """`EmbeddedStore` for asyncio. Made by `AsyncStore.embed`."""
+
+    async def wait_until_local(self, timeout: float) -> None:
+        await finish(partial(self._native.wait_until_local, timeout))
+
+    def status(self) -> CopyStatus:
+        return _status(self._native.status())
+
+
+_origin = lru_cache(maxsize=64)(Origin)
+
+
+def _status(answer: Any) -> CopyStatus:
+    origin, *rest = answer
+    return CopyStatus(origin and Origin(*origin), *rest)
+
+
+def _batch(answer: Any) -> Batch:
+    values, origin = answer
+    return Batch(values, _origin(*origin))
+
+
+def _rows(answer: Any) -> Rows:
+    native, origin = answer
+    return Rows(native, _origin(*origin))
+
+
+def _description(answer: Any) -> Description:
+    origin, sizes, *rest = answer
+    return Description(_origin(*origin), *sizes, *rest)
