@@ -66,7 +66,9 @@ class Store:
         """A handle that stays on the version that a read gets now, for as long as the nodes keep it."""
         return Store(self._native.snapshot(None).wait())
 
-    def embed(self, folder: Folder, *, max_staleness: float | None = None, max_bytes: int | None = None) -> "EmbeddedStore":
+    def embed(
+        self, folder: Folder, *, max_staleness: float | None = None, max_bytes: int | None = None
+    ) -> "EmbeddedStore":
         """Keeps a copy in a folder, which other processes may share.
 
         It returns at once, and reads go to the cluster until the copy is whole. So do they once the copy has not
@@ -114,7 +116,9 @@ class AsyncStore:
     async def snapshot(self) -> "AsyncStore":
         return AsyncStore(await finish(self._native.snapshot))
 
-    def embed(self, folder: Folder, *, max_staleness: float | None = None, max_bytes: int | None = None) -> "AsyncEmbeddedStore":
+    def embed(
+        self, folder: Folder, *, max_staleness: float | None = None, max_bytes: int | None = None
+    ) -> "AsyncEmbeddedStore":
         return AsyncEmbeddedStore(self._native.embed(os.fspath(folder), max_staleness, max_bytes))
 
 

@@ -42,9 +42,15 @@ def push(dev, tmp_path):
 
 
 def counted(dev, name, store):
-    pages = (urllib.request.urlopen(f"http://127.0.0.1:{dev.port + 1 + 10 * node}/metrics") for node in range(3))
+    pages = (
+        urllib.request.urlopen(f"http://127.0.0.1:{dev.port + 1 + 10 * node}/metrics") for node in range(3)
+    )
     lines = (line for page in pages for line in page.read().decode().splitlines())
-    return sum(float(line.split()[-1]) for line in lines if line.startswith(f'lockstep_{name}_total{{store="{store}"'))
+    return sum(
+        float(line.split()[-1])
+        for line in lines
+        if line.startswith(f'lockstep_{name}_total{{store="{store}"')
+    )
 
 
 def test_the_manuals_example_runs(dev, tmp_path, monkeypatch):
@@ -94,12 +100,13 @@ def test_a_forked_child_follows_swaps_and_so_does_its_parent(dev, push, tmp_path
     push("forked", 1)
     local = lockstep.Client(dev.address).store("forked").embed(tmp_path / "copy")
     local.wait_until_local(60)
-    version = lockstep.build(pyarrow.table({"id": [1], "v": [2]}), key="id", output=tmp_path / "2")
+    table = pyarrow.table({"id": [1], "v": [2], "n": [1]})
+    version = lockstep.build(table, key="id", output=tmp_path / "2", typed=True)
 
     def child():
         assert local[1] == b'{"v":1,"n":1}' and local.status().is_local
         dev.apply("forked", json.dumps(version.store_version("forked", 2)))
-        wait_until(lambda: local[1] == b'{"v":2}', "the swap")
+        wait_until(lambda: local[1] == b'{"v":2,"n":1}', "the swap")
         assert local.status().is_local
 
     assert in_fork(child)

@@ -7,7 +7,7 @@ use std::time::Duration;
 use lockstep_builder::build_records;
 use lockstep_client::{Client, ErrorKind, Transform};
 use lockstep_embedded::{Embed, EmbeddedStore, Options};
-use lockstep_nemesis::harness::{Cluster, Member, wait_for};
+use lockstep_nemesis::harness::{Cluster, Member, Ports, wait_for};
 use lockstep_proto::v1::{ReadFileRequest, WaitForVersionsRequest};
 use tonic::{Code, Request};
 
@@ -77,9 +77,9 @@ fn kill_nodes(cluster: &mut Cluster) {
 #[test]
 fn a_copy_follows_a_push_and_a_rollback_but_no_held_or_refused_version() {
     let (cluster, local) = serving_one(3);
-    (2..4).for_each(|version| build(&cluster, STORE, version, 4));
+    (2..4).for_each(|version| build(&cluster, STORE, version, 2 + version as u32));
     cluster.apply(STORE, 3, "checks: {probeKeys: [absent]}");
-    wait_for("the refusal", || verdict(&cluster, STORE, 3, "ProbeFailed"));
+    wait_for("the refusal", || verdict(&cluster, STORE, 3, "CheckFailed"));
     assert_eq!(version_of(&local), 1);
 
     cluster.save(STORE, &(cluster.manifest(STORE, 1, "") + &cluster.manifest(STORE, 2, "hold: true")));
@@ -266,4 +266,16 @@ fn while_a_copy_is_held_back_by_the_nodes_rate_the_cluster_answers() {
     assert_eq!((version_of(&local), local.status().is_local), (1, false));
     cluster.set("copyBytesPerSecond", 0);
     run(local.wait_until_local(LONG)).unwrap();
+}
+
+#[test]
+fn a_folder_of_the_first_layout_opens() {
+    let (scratch, ports) = (tempfile::tempdir().unwrap(), Ports::lease());
+    let (folder, fixture) =
+        (scratch.path().join("copy"), concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/embedded-1"));
+    assert!(std::process::Command::new("cp").args(["-r", fixture]).arg(&folder).status().unwrap().success());
+    let record = fs::read_to_string(folder.join("record.json")).unwrap();
+    fs::write(folder.join("record.json"), record.replace(":7400", &format!(":{}", ports.first))).unwrap();
+    let local = try_embed(ports.first, STORE, &folder, Options::default()).unwrap();
+    assert_eq!(run(local.get("Peru")).unwrap().value.unwrap(), "Lima");
 }

@@ -28,7 +28,7 @@ fn python_readers_follow_swaps_ignore_a_refused_version_and_outlive_the_cluster(
 
     let refused = merged(scene.build(3), json!({"spec": {"checks": {"probeKeys": ["absent"]}}}));
     scene.apply(&refused);
-    scene.stalled(&format!("storeversion/{}", text(&refused["metadata"]["name"])), "ProbeFailed");
+    scene.stalled(&format!("storeversion/{}", text(&refused["metadata"]["name"])), "CheckFailed");
 
     scene.kubectl("delete storecluster/main --cascade=foreground");
     let age = |log: String| log.lines().last()?.rsplit(' ').nth(2)?.parse::<u32>().ok();
