@@ -10,12 +10,16 @@
 use std::fs;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use lockstep_format::FileInfo;
 use lockstep_shelf::{Volume, file_named};
 use serde::de::DeserializeOwned;
 
 use crate::record::{Bulletin, Record};
+
+/// How often a process looks at these files.
+pub const POLL: Duration = Duration::from_millis(100);
 
 const STORE: &str = "store";
 const RECORD: &str = "record.json";

@@ -15,11 +15,10 @@ use tokio::time::{sleep, timeout};
 
 use crate::Options;
 use crate::edition::{Edition, Files};
-use crate::folder::Folder;
+use crate::folder::{Folder, POLL};
 use crate::keeper::{self, Resignation};
 use crate::record::{Bulletin, News};
 
-pub const POLL: Duration = Duration::from_millis(100);
 /// Long enough for another process to take the keeper's place.
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(500);
 

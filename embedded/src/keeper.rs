@@ -13,8 +13,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::copying::Copier;
 use crate::edition::unix_ms;
-use crate::folder::Folder;
-use crate::follower::POLL;
+use crate::folder::{Folder, POLL};
 use crate::record::{Bulletin, News, Record};
 
 /// After so long without an answer, another process may have more luck.

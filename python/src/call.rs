@@ -11,7 +11,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use lockstep_client::Error;
-use pyo3::exceptions::PyRuntimeError;
+use pyo3::exceptions::{PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
 use tokio::runtime::Handle;
 use tokio::task::AbortHandle;
@@ -39,6 +39,11 @@ pub fn runtime(python: Python<'_>) -> PyResult<Handle> {
         thread.spawn(move || runtime.block_on(std::future::pending::<()>()))?;
         Ok(handle)
     })
+}
+
+pub fn duration(seconds: f64) -> PyResult<Duration> {
+    Duration::try_from_secs_f64(seconds)
+        .map_err(|_| PyValueError::new_err("a time is a number of seconds, 0 or more"))
 }
 
 pub fn raise(python: Python<'_>, error: &Error) -> PyErr {

@@ -1,44 +1,19 @@
-//! The Rust client.
+//! A client, which makes handles on stores.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use lockstep_client::{Builder, Transform};
 use pyo3::IntoPyObjectExt;
-use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
-use crate::call::{Bell, Call, Wake, raise, runtime};
-use crate::fork::Local;
+use crate::call::{Bell, Call, Wake, duration};
+use crate::connected::Connected;
 use crate::keys::KeyList;
 use crate::rows::Rows;
 use crate::store::{Scan, Store};
 
 /// An offset and a limit.
 type Range = Option<(u64, Option<u64>)>;
-
-pub fn duration(seconds: f64) -> PyResult<Duration> {
-    Duration::try_from_secs_f64(seconds)
-        .map_err(|_| PyValueError::new_err("a time is a number of seconds, 0 or more"))
-}
-
-/// A forked child connects anew, and goes on from the epochs that its parent had seen.
-pub struct Connected {
-    builder: Builder,
-    client: Local<lockstep_client::Client>,
-}
-
-impl Connected {
-    pub fn get(&self, python: Python<'_>) -> PyResult<lockstep_client::Client> {
-        let runtime = runtime(python)?;
-        let connect = |parents: Option<&lockstep_client::Client>| {
-            let _entered = runtime.enter();
-            let client = self.builder.clone().connect_lazily();
-            client.inspect(|client| parents.into_iter().for_each(|parents| client.continue_from(parents)))
-        };
-        self.client.get(python, connect).map_err(|error| raise(python, &error))
-    }
-}
 
 #[pyclass(frozen)]
 struct Client(Arc<Connected>);
@@ -60,8 +35,7 @@ impl Client {
         let builder = tls.into_iter().fold(builder, |builder, (authority, name)| {
             name.into_iter().fold(builder.ca_certificate(authority), Builder::server_name)
         });
-        let connected =
-            Connected { builder: zone.into_iter().fold(builder, Builder::zone), client: Local::empty() };
+        let connected = Connected::new(zone.into_iter().fold(builder, Builder::zone));
         connected.get(python).map(|_| Self(connected.into()))
     }
 

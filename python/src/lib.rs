@@ -4,6 +4,7 @@ mod arrow;
 mod build;
 mod call;
 mod client;
+mod connected;
 mod fork;
 mod keys;
 mod rows;

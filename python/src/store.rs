@@ -10,8 +10,8 @@ use pyo3::exceptions::{PyRuntimeError, PyTypeError};
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyList};
 
-use crate::call::{Call, Wake, raise, runtime};
-use crate::client::{Connected, duration};
+use crate::call::{Call, Wake, duration, raise, runtime};
+use crate::connected::Connected;
 use crate::fork::{Local, Owned};
 use crate::keys::{KeyList, with_key};
 use crate::rows::Rows;

@@ -145,8 +145,8 @@ fn damaged_files_are_answered_by_the_cluster_and_repaired() {
     let (mut cluster, local) = serving_one(2);
     let files: Vec<_> =
         listing(&cluster, "files").into_iter().map(|path| (fs::read(&path).unwrap(), path)).collect();
-    let harms: [fn(&[u8]) -> Vec<u8>; 2] = [|bytes| bytes.iter().map(|byte| !byte).collect(), |_| Vec::new()];
-    for harm in harms {
+    for is_cut in [false, true] {
+        let harm = |bytes: &[u8]| Vec::from_iter(bytes.iter().filter(|_| !is_cut).map(|byte| !byte));
         files.iter().for_each(|(bytes, path)| fs::write(path, harm(bytes)).unwrap());
         eventually("the repair", || {
             version_of(&local) == 1
