@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use lockstep_answers::{Cursor, Form, Wanted};
-use lockstep_client::{Error, Page, internal};
+use lockstep_client::{Error, Origin, Page, internal};
 
 use crate::EmbeddedStore;
 use crate::edition::{Edition, Miss};
@@ -18,8 +18,13 @@ pub struct Scan {
 }
 
 enum Place {
-    Local { edition: Arc<Edition>, cursor: String },
+    Local {
+        edition: Arc<Edition>,
+        cursor: String,
+    },
     Remote(Box<lockstep_client::Scan>),
+    /// With the copy's origin, since the cluster may know no epoch for that version.
+    PastDamage(Box<lockstep_client::Scan>, Origin),
     End,
 }
 
@@ -55,6 +60,10 @@ impl Scan {
                         .await
                         .inspect(|page| page.iter().for_each(|page| self.handle.note(&page.origin)));
                 }
+                Place::PastDamage(scan, origin) => {
+                    let page = scan.next_page().await?;
+                    return Ok(page.map(|page| internal::page(page.records, origin.clone(), page.cursor)));
+                }
                 Place::Local { edition, cursor } => {
                     match read_page(edition, self.handle.wanted(Form::Values), cursor) {
                         Ok(page) => {
@@ -67,7 +76,10 @@ impl Scan {
                         Err(Miss::Refusal(status)) => return Err(internal::error_of(&status)),
                         Err(Miss::Damage) => {
                             let pinned = internal::pinned(&self.handle.remote(), &edition.origin.digest);
-                            self.place = Place::Remote(pinned.scan_from(cursor.clone()).into());
+                            self.place = Place::PastDamage(
+                                pinned.scan_from(cursor.clone()).into(),
+                                edition.origin.clone(),
+                            );
                         }
                     }
                 }

@@ -148,6 +148,8 @@ fn damaged_files_are_answered_by_the_cluster_and_repaired() {
     for is_cut in [false, true] {
         let harm = |bytes: &[u8]| Vec::from_iter(bytes.iter().filter(|_| !is_cut).map(|byte| !byte));
         files.iter().for_each(|(bytes, path)| fs::write(path, harm(bytes)).unwrap());
+        let page = run(local.scan().next_page()).unwrap().unwrap();
+        assert_eq!(Some(page.origin), local.status().origin);
         eventually("the repair", || {
             version_of(&local) == 1
                 && files.iter().all(|(bytes, path)| fs::read(path).is_ok_and(|now| now == *bytes))
