@@ -53,7 +53,7 @@ def nanoseconds_per_key(read: Read) -> float:
 def main(address: str, folder: str, lmdb_folder: str) -> None:
     client = lockstep.Client(address)
     peak = peak_while_copying(client.store("large"), Path(folder, "large"))
-    local = client.store("small").embed(Path(folder, "small"))
+    local = client.store("bench").embed(Path(folder, "small"))
     local.wait_until_local(60)
     transaction = lmdb.open(lmdb_folder, readonly=True, lock=False).begin()
     get, cursor = transaction.get, transaction.cursor()

@@ -34,7 +34,7 @@ pub struct Follower {
     /// This process's own.
     pub trouble: ArcSwapOption<String>,
     /// The cluster has told this process that the folder is its own, or nobody's yet.
-    is_vouched_for: AtomicBool,
+    pub is_vouched_for: AtomicBool,
     is_foreign: AtomicBool,
     written: Notify,
 }

@@ -167,9 +167,11 @@ impl EmbeddedStore {
                 }
             }
             let CopyStatus { origin, is_local, trouble, .. } = self.status();
+            // A cluster that answers may yet turn out to be another one.
+            let is_own = goal.is_none() || follower.is_vouched_for.load(SeqCst);
             if let Some(refusal) = follower.refusal() {
                 return Err(refusal);
-            } else if is_local && origin.is_some_and(|origin| Some(origin.epoch) >= goal) {
+            } else if is_own && is_local && origin.is_some_and(|origin| Some(origin.epoch) >= goal) {
                 return Ok(());
             } else if started.elapsed() >= limit {
                 let cause = trouble.or(silence).unwrap_or_else(|| "it is still being copied".into());

@@ -1,5 +1,6 @@
 //! An embedded store, through its public handles, against LMDB.
 
+use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
 
@@ -10,25 +11,29 @@ use serde_json::json;
 
 use crate::data::{Key, Pattern, SMALL_VALUES, TENTH, key};
 use crate::machine::{self, BOTH_CORES, Scratch, block_on, seconds, wait_for};
-use crate::nodes::Nodes;
+use crate::nodes::{Nodes, STORE};
 use crate::peers::lmdb;
 use crate::results::Target::{AtLeast, AtMost};
 use crate::results::{Row, contest};
 
 const LOOKUPS: usize = 1_000_000;
+const TIME_TO_COPY: Duration = Duration::from_secs(5);
 
 pub fn run() -> Result<Vec<Row>> {
     let nodes = Nodes::start(1, BOTH_CORES, json!({"copyBytesPerSecond": 0}))?;
-    let stores = [("small".to_owned(), TENTH.version(0)?), ("large".to_owned(), SMALL_VALUES.version(0)?)];
-    nodes.apply_all(stores.iter().map(|(store, version)| (store, version)))?;
-    wait_for("the stores", || stores.iter().all(|(store, _)| nodes.serves(store, 1)))?;
+    let versions = [TENTH.version(0)?, TENTH.version(1)?];
+    nodes.serve(1, &versions[0])?;
+    nodes.apply_all([(&"large".to_owned(), &SMALL_VALUES.version(0)?)].into_iter())?;
+    wait_for("the large store", || nodes.serves("large", 1))?;
     let (address, folder) = (format!("127.0.0.1:{}", nodes.port), Scratch::new("copies")?);
 
     let runtime = tokio::runtime::Runtime::new()?;
-    let local = runtime.block_on(async {
-        let local = Client::connect(&address).await?.store("small").embed(folder.0.join("small"))?;
+    let embed = async || {
+        let local = Client::connect(&address).await?.store(STORE).embed(folder.0.join("small"))?;
         local.wait_until_local(Duration::from_secs(60)).await.map(|()| local)
-    })?;
+    };
+    // The second hears of a swap through the folder, as most processes do.
+    let (_keeper, local) = (runtime.block_on(embed())?, runtime.block_on(embed())?);
     let (environment, table) = lmdb::open(TENTH)?;
     let (transaction, mut random) = (environment.read_txn()?, fastrand::Rng::with_seed(1));
     let in_lmdb = |key: &Key| TENTH.check(key, table.get(&transaction, key)?.map(Vec::from).as_deref());
@@ -56,6 +61,8 @@ pub fn run() -> Result<Vec<Row>> {
     let [get, lmdb_get, batch, lmdb_batch, mebibytes]: [f64; 5] =
         serde_json::from_str(&machine::run(&mut script)?)?;
 
+    let slowest = slowest_swap(&nodes, &local, &versions)?;
+
     let row = |what: &str, ours: f64, theirs: f64, target| {
         let (measure, figures) =
             (format!("embedded {what}, {}", TENTH.name), format!("{ours:.0} ns; {theirs:.0} ns"));
@@ -68,7 +75,28 @@ pub fn run() -> Result<Vec<Row>> {
         row("get in Rust against LMDB", one, theirs, 2.5),
         row("gets of two threads against one", two / 2.0, one, 1.8),
         Row::new(memory, "with the interpreter".into(), mebibytes, " MiB", AtMost(32.0)),
+        Row::new(
+            "embedded: from a held version's release, or a rollback, to the copy's switch",
+            "the worst of 6".into(),
+            slowest,
+            " s",
+            AtMost(1.0),
+        ),
     ])
+}
+
+fn slowest_swap(nodes: &Nodes, local: &EmbeddedStore, versions: &[PathBuf; 2]) -> Result<f64> {
+    nodes.apply(2, &versions[1], true)?;
+    wait_for("the held version", || nodes.held_version_is_staged())?;
+    std::thread::sleep(TIME_TO_COPY);
+    [2, 1].repeat(3).into_iter().try_fold(0.0, |slowest: f64, number| {
+        let has_switched = || local.status().origin.is_some_and(|origin| origin.version == number);
+        let swap = || {
+            nodes.apply(number, &versions[number as usize - 1], false)?;
+            wait_for("the copy", has_switched)
+        };
+        Ok(slowest.max(seconds(swap)?))
+    })
 }
 
 fn read(local: &EmbeddedStore, keys: &[Key]) -> Result<()> {

@@ -201,7 +201,7 @@ fn a_folder_with_room_for_two_versions_gives_up_the_one_before() {
 
 #[test]
 fn a_folder_of_another_store_or_cluster_or_with_foreign_files_is_refused_and_kept() {
-    let (cluster, local) = serving_one(1);
+    let (mut cluster, local) = serving_one(1);
     let (folder, files) = (folder(&cluster), listing(&cluster, "files"));
     drop(local);
     let refusal = |port, store, folder: &Path| {
@@ -215,6 +215,10 @@ fn a_folder_of_another_store_or_cluster_or_with_foreign_files_is_refused_and_kep
     other.start_all();
     push(&other, STORE, 2, "");
     assert!(refusal(other.port(0), STORE, &folder).contains("another cluster"));
+    cluster.set("clusterId", "created again");
+    kill_nodes(&mut cluster);
+    cluster.start_all();
+    assert!(refusal(cluster.port(0), STORE, &folder).contains("another cluster"));
     assert_eq!(listing(&cluster, "files"), files);
     for foreign in ["notes.txt", "files/notes.txt"] {
         fs::write(folder.join(foreign), "mine").unwrap();
