@@ -4,16 +4,13 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
-use futures::{FutureExt, StreamExt, stream};
+use futures::{StreamExt, stream};
 use lockstep_client::{Store, internal};
 use lockstep_format::{FileInfo, MANIFEST_FILE, MAX_MANIFEST_BYTES, Manifest};
 use lockstep_proto::v1::ReadFileRequest;
 use lockstep_rollout::{Cause, Reason};
 use lockstep_shelf::threads::BACKGROUND;
 use lockstep_shelf::{Fetch, LocalVersion, Shelf, Space, Stream, Supplier, disk_cause};
-
-/// Each holds a few MiB of the reader's memory.
-const TRANSFERS: usize = 2;
 
 #[derive(Clone, Copy)]
 pub struct Copier<'a> {
@@ -42,10 +39,12 @@ impl Copier<'_> {
         };
         BACKGROUND.run(claim).await.map_err(|error| disk_cause("the version", &error))??;
 
-        let fetch = |partition| self.fetch(Fetch { shelf: self.shelf, local: &local, partition }).boxed();
-        let fetches: Vec<_> = numbers.into_iter().map(fetch).collect();
-        let outcomes: Vec<_> = stream::iter(fetches).buffer_unordered(TRANSFERS).collect().await;
-        outcomes.into_iter().collect()
+        // One at a time, since each transfer holds about 10 MiB of the reader's memory.
+        let mut outcome = Ok(());
+        for partition in numbers {
+            outcome = outcome.and(self.fetch(Fetch { shelf: self.shelf, local: &local, partition }).await);
+        }
+        outcome
     }
 
     async fn fetch(self, fetch: Fetch<'_>) -> Result<(), Cause> {
