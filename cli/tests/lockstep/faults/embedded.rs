@@ -162,7 +162,7 @@ fn damaged_files_are_answered_by_the_cluster_and_repaired() {
 
 #[test]
 fn a_patch_is_copied_in_place_of_a_version_whose_base_is_here() {
-    let (cluster, local) = serving_one(2);
+    let (cluster, local) = serving_one(1);
     let (base, whole) = (cluster.source(STORE, 1).display().to_string(), total(&cluster, "copied_bytes"));
     let options = lockstep_builder::Options { base: Some(base), ..Default::default() };
     let records = keys().into_iter().map(|key| (value(STORE, 1, &key), key)).map(|(value, key)| (key, value));
@@ -268,7 +268,7 @@ fn while_a_copy_is_held_back_by_the_nodes_rate_the_cluster_answers() {
     let client = run(Client::connect(format!("127.0.0.1:{}", cluster.port(0)))).unwrap();
     let local = run(async { client.store(STORE).embed(folder(&cluster)) }).unwrap();
     let error = run(local.wait_until_local(Duration::from_secs(2))).unwrap_err();
-    assert!(error.to_string().contains("still being copied"), "{error}");
+    assert!(error.to_string().contains("is not here after 2s"), "{error}");
     assert_eq!((version_of(&local), local.status().is_local), (1, false));
     cluster.set("copyBytesPerSecond", 0);
     run(local.wait_until_local(LONG)).unwrap();
