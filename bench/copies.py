@@ -3,7 +3,6 @@
 import json
 import random
 import re
-import statistics
 import sys
 import time
 from collections.abc import Callable
@@ -66,7 +65,7 @@ def main(address: str, folder: str, lmdb_folder: str) -> None:
         lambda keys: [value for _, value in cursor.getmulti(keys)],
     ]
     rounds = [[nanoseconds_per_key(read) for read in contenders] for _ in range(ROUNDS)]
-    print(json.dumps([*map(statistics.median, zip(*rounds, strict=True)), peak]))
+    print(json.dumps([list(zip(*rounds, strict=True)), peak]))
 
 
 if __name__ == "__main__":

@@ -82,12 +82,13 @@ def from_murr(port: int, data: Matrix, wanted: list[int]) -> Read:
     return read
 
 
-def contest(contenders: list[Read], expected: Matrix) -> list[float]:
-    """Each one's median in milliseconds. They take turns, and the first answer of each turn is checked."""
+def contest(contenders: list[Read], expected: Matrix) -> list[list[float]]:
+    """Each one's median of each round, in milliseconds. They take turns, and a turn's first answer is checked."""
     rng = numpy.random.default_rng(0)
     samples: list[list[float]] = [[] for _ in contenders]
     for _ in range(ROUNDS):
-        for read, seconds in zip(contenders, samples, strict=True):
+        for read, medians in zip(contenders, samples, strict=True):
+            seconds = []
             for call, rows in enumerate(rng.integers(0, RECORDS, (CALLS_PER_ROUND, BATCH))):
                 keys = [KEYS[row] for row in rows]
                 started = time.perf_counter()
@@ -96,7 +97,8 @@ def contest(contenders: list[Read], expected: Matrix) -> list[float]:
                 assert call > 0 or (
                     matrix.dtype == numpy.float32 and numpy.array_equal(matrix, expected[rows])
                 )
-    return [1000 * statistics.median(seconds) for seconds in samples]
+            medians.append(1000 * statistics.median(seconds))
+    return samples
 
 
 def main(servers: dict[str, Any]) -> None:

@@ -1,41 +1,37 @@
-//! One bar for each row: how far it lies from its target, on a logarithmic scale.
+//! One bar for each row: Lockstep's lead over a peer, on a logarithmic scale, with its spread.
 
 use crate::results::Row;
 
-const ROW_HEIGHT: usize = 18;
+const ROW_HEIGHT: usize = 22;
 const TOP: usize = 44;
-const TARGET_X: f64 = 620.0;
-const PIXELS_PER_DOUBLING: f64 = 60.0;
-const DOUBLINGS: (f64, f64) = (-2.0, 3.0);
+const EVEN_X: f64 = 500.0;
+const PIXELS_PER_DOUBLING: f64 = 70.0;
+const MARKS: [(f64, &str); 6] = [(0.5, "½"), (1.0, "even"), (2.0, "2×"), (4.0, "4×"), (8.0, "8×"), (16.0, "16×")];
+
+fn x_of(lead: f64) -> f64 {
+    (EVEN_X + lead.log2().clamp(-1.5, 4.5) * PIXELS_PER_DOUBLING).round()
+}
 
 pub fn draw(rows: &[Row]) -> String {
     let bottom = TOP + rows.len() * ROW_HEIGHT;
     let mut svg = format!(
-        r#"<svg xmlns="http://www.w3.org/2000/svg" width="845" height="{}" font-family="sans-serif" font-size="12">
+        r#"<svg xmlns="http://www.w3.org/2000/svg" width="830" height="{}" font-family="sans-serif" font-size="12">
 <rect width="100%" height="100%" fill="white"/>
-<text x="{TARGET_X}" y="16" text-anchor="middle" font-weight="bold">result against its target (right is better)</text>
+<text x="{EVEN_X}" y="16" text-anchor="middle" font-weight="bold">← the peer is faster | Lockstep is faster →</text>
 "#,
         bottom + 10
     );
-    for (doublings, label) in (-2..).zip(["¼", "½", "target", "2×", "4×", "8× or more"]) {
-        let x = TARGET_X + f64::from(doublings) * PIXELS_PER_DOUBLING;
-        let colour = if doublings == 0 { "black" } else { "gainsboro" };
+    for (lead, label) in MARKS {
+        let (x, colour) = (x_of(lead), if lead == 1.0 { "black" } else { "gainsboro" });
         svg += &format!("<path d=\"M{x} {TOP}V{bottom}\" stroke=\"{colour}\"/>");
         svg += &format!("<text x=\"{x}\" y=\"{}\" text-anchor=\"middle\">{label}</text>\n", TOP - 8);
     }
-    for (row, y) in rows.iter().zip((TOP..).step_by(ROW_HEIGHT)) {
-        let length = row.attainment().log2().clamp(DOUBLINGS.0, DOUBLINGS.1) * PIXELS_PER_DOUBLING;
-        let colour = if length >= 0.0 { "steelblue" } else { "darkorange" };
-        let (x, width) = (TARGET_X + length.min(0.0), length.abs().max(1.0));
-        svg += &format!(
-            "<text x=\"490\" y=\"{}\" text-anchor=\"end\">{}</text>",
-            y + 13,
-            row.measure.replace('`', "")
-        );
-        svg += &format!(
-            "<rect x=\"{x:.0}\" y=\"{}\" width=\"{width:.0}\" height=\"12\" fill=\"{colour}\"/>\n",
-            y + 3
-        );
+    for (row, y) in rows.iter().zip((TOP + ROW_HEIGHT / 2..).step_by(ROW_HEIGHT)) {
+        let (end, colour) = (x_of(row.result), if row.result >= 1.0 { "steelblue" } else { "darkorange" });
+        let (label, [least, most]) = (row.measure.replace('`', ""), row.spread.unwrap_or([row.result; 2]).map(x_of));
+        svg += &format!("<text x=\"385\" y=\"{}\" text-anchor=\"end\">{label}</text>", y + 4);
+        svg += &format!("<path d=\"M{EVEN_X} {y}H{end}\" stroke=\"{colour}\" stroke-width=\"14\"/>");
+        svg += &format!("<path d=\"M{least} {y}H{most}\" stroke=\"black\"/>\n");
     }
     svg + "</svg>\n"
 }

@@ -8,7 +8,7 @@ use std::process::Command;
 use anyhow::{Result, ensure};
 use lockstep_format::{MANIFEST_FILE, Manifest};
 
-use crate::machine::{cached, lockstep, run};
+use crate::machine::{cached, lockstep, run, script, seconds, work_folder};
 
 /// Twelve decimal digits, which is how `redis-benchmark` spells its keys.
 pub type Key = [u8; 12];
@@ -63,27 +63,43 @@ impl Dataset {
     }
 
     pub fn csv(self, edition: u64) -> Result<PathBuf> {
-        cached(&self.path(&format!("{edition}.csv")), |path| {
-            let mut out = BufWriter::with_capacity(1 << 20, File::create(path)?);
-            out.write_all(b"k,v\n")?;
-            for number in (0..self.records).map(|rank| self.scatter(rank)) {
-                out.write_all(
-                    &[&key(number), b",".as_slice(), &self.value(number, edition), b"\n"].concat(),
-                )?;
-            }
-            Ok(out.into_inner()?.sync_all()?)
-        })
+        cached(&self.path(&format!("{edition}.csv")), |path| self.write_csv(edition, path))
+    }
+
+    pub fn write_csv(self, edition: u64, path: &Path) -> Result<()> {
+        let mut out = BufWriter::with_capacity(1 << 20, File::create(path)?);
+        out.write_all(b"k,v\n")?;
+        for number in (0..self.records).map(|rank| self.scatter(rank)) {
+            out.write_all(&[&key(number), b",".as_slice(), &self.value(number, edition), b"\n"].concat())?;
+        }
+        Ok(out.into_inner()?.sync_all()?)
     }
 
     /// A built version. Editions have the same keys, and no value in common.
     pub fn version(self, edition: u64) -> Result<PathBuf> {
-        cached(&self.path(&format!("{edition}.lockstep")), |path| build(&self.csv(edition)?, path))
+        cached(&self.path(&format!("{edition}.lockstep")), |path| build(&self.csv(edition)?, path, ONE_VALUE).map(drop))
     }
 }
 
-pub fn build(csv: &Path, output: &Path) -> Result<()> {
-    let mut command = Command::new(lockstep()?);
-    run(command.arg("build").arg(csv).args(["--key", "k", "--value", "v", "--output"]).arg(output)).map(drop)
+pub const ONE_VALUE: &str = "--value v";
+
+pub struct Built {
+    pub seconds: f64,
+    pub peak_mebibytes: f64,
+}
+
+pub fn build(input: &Path, output: &Path, flags: &str) -> Result<Built> {
+    let (mut command, peak_file) = (Command::new("/usr/bin/time"), work_folder()?.join("peak"));
+    command.args(["-f", "%M", "-o"]).arg(&peak_file).arg(lockstep()?).arg("build").arg(input);
+    command.args(["--key", "k", "--output"]).arg(output).args(flags.split_whitespace());
+    let seconds = seconds(|| run(&mut command).map(drop))?;
+    Ok(Built { seconds, peak_mebibytes: fs::read_to_string(peak_file)?.trim().parse::<f64>()? / 1024.0 })
+}
+
+/// A Parquet file of one of the kinds in `tables.py`.
+pub fn write_parquet(kind: &str, path: &Path, csv: Option<&Path>) -> Result<()> {
+    run(script("tables.py")?.arg(kind).arg(path).args(csv))?;
+    Ok(File::open(path)?.sync_all()?)
 }
 
 pub fn manifest(version: &Path) -> Result<Manifest> {

@@ -1,8 +1,9 @@
-//! Readers that check every value, over gRPC or the Redis protocol.
+//! Readers that check every value, over gRPC, through our client or over the Redis protocol.
 
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use lockstep_client::{Client, Store};
 use lockstep_proto::v1::read_service_client::ReadServiceClient;
 use lockstep_proto::v1::{BatchGetRequest, GetRequest, pin};
 use tokio::task::JoinSet;
@@ -15,10 +16,13 @@ use crate::peers::redis;
 
 /// gRPC readers share connections, as the threads of one program do.
 const READERS_PER_CHANNEL: usize = 16;
+const ROUND_SECONDS: f64 = 1.2;
 
 #[derive(Clone, Copy)]
 pub enum Wire {
     Grpc,
+    /// One `lockstep-client` for all readers.
+    Client,
     Redis,
 }
 
@@ -52,6 +56,7 @@ impl Latencies {
 
 enum Connection {
     Grpc(ReadServiceClient<Channel>),
+    Client(Store),
     Redis(redis::Connection),
 }
 
@@ -67,14 +72,21 @@ impl Load {
         self.run_until(move || Instant::now() > end)
     }
 
+    /// How many keys it reads in one round of a contest.
+    pub fn keys_of_a_round(self) -> Result<f64> {
+        Ok(self.run_for(ROUND_SECONDS)?.count() * self.batch_keys as f64)
+    }
+
     pub fn run_until(self, is_over: impl Fn() -> bool + Clone + Send + 'static) -> Result<Latencies> {
         block_on(async {
             let mut readers = JoinSet::new();
+            let client = Client::builder(format!("127.0.0.1:{}", self.port)).connect_lazily()?;
             for first in (0..self.readers).step_by(READERS_PER_CHANNEL) {
                 let channel = Channel::from_shared(format!("http://127.0.0.1:{}", self.port))?.connect_lazy();
                 for _ in first..self.readers.min(first + READERS_PER_CHANNEL) {
                     let connection = match self.wire {
                         Wire::Grpc => Connection::Grpc(ReadServiceClient::new(channel.clone())),
+                        Wire::Client => Connection::Client(client.store(STORE)),
                         Wire::Redis => Connection::Redis(redis::Connection::open(self.port).await?),
                     };
                     readers.spawn(self.read(connection, is_over.clone()));
@@ -105,6 +117,11 @@ impl Load {
     async fn request(self, connection: &mut Connection, keys: &[Key]) -> Result<()> {
         match (connection, keys) {
             (Connection::Redis(connection), keys) => connection.check(self.dataset, keys).await,
+            (Connection::Client(store), keys) => {
+                let values = store.batch_get(keys).await?.values;
+                ensure!(values.len() == keys.len(), "{} values for {} keys", values.len(), keys.len());
+                keys.iter().zip(values.iter()).try_for_each(|(key, value)| self.dataset.check(key, value))
+            }
             (Connection::Grpc(client), [key]) => {
                 let request =
                     GetRequest { store: STORE.into(), key: key.to_vec().into(), ..Default::default() };

@@ -17,6 +17,13 @@ pub fn lockstep() -> Result<PathBuf> {
     Ok(std::env::var_os("LOCKSTEP").context("set LOCKSTEP to the binary, or use bench/run")?.into())
 }
 
+/// One of the Python scripts beside the sources.
+pub fn script(name: &str) -> Result<Command> {
+    let mut command = Command::new(std::env::var_os("PYTHON").context("set PYTHON, or use bench/run")?);
+    command.arg(Path::new(env!("CARGO_MANIFEST_DIR")).join(name));
+    Ok(command)
+}
+
 pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
 }
@@ -79,9 +86,9 @@ pub fn wait_for(what: &str, mut is_done: impl FnMut() -> bool) -> Result<()> {
     Ok(())
 }
 
-/// The first of 40 free ports.
+/// The first of 50 free ports.
 pub fn free_ports() -> u16 {
-    let is_free = |&base: &u16| (base..base + 40).all(|port| TcpListener::bind(("127.0.0.1", port)).is_ok());
+    let is_free = |&base: &u16| (base..base + 50).all(|port| TcpListener::bind(("127.0.0.1", port)).is_ok());
     std::iter::repeat_with(|| fastrand::u16(100..300) * 100).find(is_free).expect("the search is endless")
 }
 
@@ -181,11 +188,20 @@ impl Process {
         self.0.id()
     }
 
+    pub fn has_ended(&mut self) -> Result<bool> {
+        Ok(self.0.try_wait()?.is_some())
+    }
+
     /// User and system time of all threads, ended ones included.
     pub fn cpu_seconds(&self) -> Result<f64> {
-        let counters = fs::read_to_string(format!("/proc/{}/stat", self.0.id()))?;
-        let ticks = counters.rsplit(") ").take(1).flat_map(|rest| rest.split(' ').skip(11).take(2));
-        Ok(ticks.map(str::parse::<f64>).sum::<Result<f64, _>>()? / 100.0)
+        let (mut clock, mut time) = (0, libc::timespec { tv_sec: 0, tv_nsec: 0 });
+        // SAFETY: both calls get a pointer to a live value of their type.
+        let failed = unsafe {
+            libc::clock_getcpuclockid(self.0.id() as libc::pid_t, &mut clock) != 0
+                || libc::clock_gettime(clock, &mut time) != 0
+        };
+        ensure!(!failed, "process {} has ended", self.0.id());
+        Ok(time.tv_sec as f64 + time.tv_nsec as f64 / 1e9)
     }
 
     /// Resident memory that no file backs.

@@ -6,11 +6,15 @@ mod load;
 mod machine;
 mod nodes;
 mod peers;
+mod race;
 mod report;
 mod results;
+mod runs;
 mod suites;
 
 use anyhow::{Result, bail};
+
+use crate::runs::undisturbed;
 
 fn main() -> Result<()> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
@@ -18,18 +22,20 @@ fn main() -> Result<()> {
         ["report"] => return report::print(),
         ["serve-empty", port] => return peers::grpc::serve(port.parse()?, None),
         ["serve-rocksdb", port, folder] => return peers::grpc::serve(port.parse()?, Some(folder.as_ref())),
-        ["profile"] => return suites::profile::run(),
+        ["profile", ref wanted @ ..] => return suites::profile::run(wanted),
         ["embedded"] => suites::embedded::run(),
         ["copies"] => suites::copies::run(),
         ["serving"] => suites::serving::run(),
-        ["features"] => suites::features::run(),
+        ["cluster"] => suites::cluster::run(),
+        ["features"] => undisturbed(suites::features::run),
         ["build"] => suites::build::run(),
+        ["large-build"] => suites::large_build::run(),
         ["fetch"] => suites::fetch::run(),
-        ["swap"] => suites::swap::run(),
-        ["checks"] => suites::checks::run(),
+        ["swap"] => undisturbed(suites::swap::run),
+        ["checks"] => undisturbed(suites::checks::run),
         ["stores"] => suites::stores::run(),
         ["cold"] => suites::cold::run(),
-        ["kubernetes"] => suites::kubernetes::run(),
+        ["kubernetes"] => undisturbed(suites::kubernetes::run),
         _ => bail!("unknown suite {arguments:?}; see bench/run"),
     };
     results::save(&arguments[0], &rows?)

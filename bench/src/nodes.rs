@@ -53,9 +53,22 @@ impl Nodes {
         })
     }
 
+    /// Each node's gRPC port.
+    pub fn ports(&self) -> impl Iterator<Item = u16> + Clone {
+        (self.port..).step_by(10).take(self.processes.len())
+    }
+
     pub fn apply(&self, number: i64, version: &Path, hold: bool) -> Result<()> {
         let manifest = store_version(number, &version.display().to_string(), hold);
         self.save("version.json", &manifest.to_string())
+    }
+
+    /// Serves a version with a copy on every node.
+    pub fn serve_everywhere(&self, number: i64, version: &Path) -> Result<()> {
+        let mut manifest = store_version(number, &version.display().to_string(), false);
+        manifest["spec"]["everyNode"] = true.into();
+        self.save("version.json", &manifest.to_string())?;
+        wait_for(&format!("version {number}"), || self.serves(STORE, number))
     }
 
     /// Version 1 of each of these stores, in one file.
@@ -87,22 +100,14 @@ impl Nodes {
         self.record(STORE)["plan"]["held"][0]["staged"] == true
     }
 
-    /// How many keys node 0 has had to read from its disk.
+    /// How many keys the nodes have had to read from their disks.
     pub fn cold_keys(&self) -> Result<f64> {
-        self.metric("lockstep_cold_keys_total")
+        self.ports().map(|port| metric(port, "lockstep_cold_keys_total")).sum()
     }
 
     /// The version that node 0 answers from.
     pub fn version(&self) -> Result<f64> {
-        self.metric("lockstep_store_version")
-    }
-
-    fn metric(&self, name: &'static str) -> Result<f64> {
-        let mut connection = TcpStream::connect(("127.0.0.1", self.port + 1))?;
-        connection.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
-        let metrics = io::read_to_string(connection)?;
-        let line = metrics.lines().find(|line| line.starts_with(name));
-        Ok(line.and_then(|line| line.rsplit(' ').next()).context(name)?.parse()?)
+        metric(self.port, "lockstep_store_version")
     }
 
     fn record(&self, store: &str) -> Value {
@@ -110,6 +115,14 @@ impl Nodes {
         serde_json::from_slice(&bytes).unwrap_or_default()
     }
 }
+
+    fn metric(port: u16, name: &'static str) -> Result<f64> {
+        let mut connection = TcpStream::connect(("127.0.0.1", port + 1))?;
+        connection.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
+        let metrics = io::read_to_string(connection)?;
+        let line = metrics.lines().find(|line| line.starts_with(name));
+        Ok(line.and_then(|line| line.rsplit(' ').next()).context(name)?.parse()?)
+    }
 
 pub fn store_version(number: i64, url: &str, hold: bool) -> Value {
     json!({

@@ -1,4 +1,4 @@
-//! The table and the chart of all suites.
+//! The table of all suites, and a chart for each that has peers.
 
 use std::fs;
 
@@ -8,32 +8,21 @@ use crate::chart;
 use crate::machine::work_folder;
 use crate::results::Row;
 
-const SUITES: [&str; 11] = [
-    "embedded",
-    "copies",
-    "serving",
-    "features",
-    "build",
-    "fetch",
-    "swap",
-    "checks",
-    "stores",
-    "kubernetes",
-    "cold",
-];
+const SUITES: &str = "serving cluster features embedded copies cold build large-build fetch swap checks stores kubernetes";
 
 /// Prints the latest rows of every suite that has run, and draws them.
 pub fn print() -> Result<()> {
-    let mut rows: Vec<Row> = Vec::new();
-    for suite in SUITES {
-        if let Ok(bytes) = fs::read(work_folder()?.join(format!("{suite}.json"))) {
-            rows.extend(serde_json::from_slice::<Vec<Row>>(&bytes)?);
+    println!("| measure | figures | result | spread | target |\n|---|---|---|---|---|");
+    for suite in SUITES.split(' ') {
+        let path = work_folder()?.join(suite);
+        let Ok(bytes) = fs::read(path.with_extension("json")) else { continue };
+        let mut rows: Vec<Row> = serde_json::from_slice(&bytes)?;
+        rows.iter().for_each(|row| println!("{}", row.line()));
+        rows.retain(|row| row.is_lead);
+        if !rows.is_empty() {
+            fs::write(path.with_extension("svg"), chart::draw(&rows))?;
         }
     }
-    println!("| measure | figures | result | target | |\n|---|---|---|---|---|");
-    rows.iter().for_each(|row| println!("{}", row.line()));
-    let path = work_folder()?.join("performance.svg");
-    fs::write(&path, chart::draw(&rows))?;
-    eprintln!("The chart is {}", path.display());
+    eprintln!("The charts are in {}", work_folder()?.display());
     Ok(())
 }

@@ -1,7 +1,6 @@
 //! A build from start to end: sort, choose the layout, write the partitions, write the manifest.
 
 use std::collections::BTreeMap;
-use std::ops::ControlFlow;
 use std::sync::{Arc, Mutex};
 
 use lockstep_format::Manifest;
@@ -10,10 +9,10 @@ use crate::collect::{Collected, Collector, Shared};
 use crate::input::arrow::{BatchReader, Batches};
 use crate::input::discover::discover;
 use crate::input::{self, Context, Source, strays};
-use crate::merge::merge;
-use crate::sort::{Origin, Runs, Sorter};
+use crate::sort::{Merge, Origin, Runs, Sorter};
 use crate::voldemort::Import;
-use crate::{Columns, Description, Error, Format, Options, Reading, Samples, Stage, Target, workers};
+use crate::writing::write_partitions;
+use crate::{Columns, Description, Error, Format, Options, Reading, Samples, Stage, Target};
 
 /// What a build did.
 #[derive(Debug)]
@@ -35,7 +34,7 @@ pub fn build_records(
     options: &Options,
 ) -> Result<Manifest, Error> {
     let target = Target::open(url, options)?;
-    let mut sorter = Sorter::new(options.sort_bytes(), &options.temp_dir);
+    let mut sorter = Sorter::new(options.sort_bytes(), options)?;
     for (row, (key, value)) in (1..).zip(records) {
         sorter.push(key.as_ref(), value.as_ref(), Origin::new(0, row))?;
     }
@@ -63,7 +62,7 @@ pub fn build_files(
         let file = &files[origin.file()];
         format!("{} {} {}", file.shown, file.unit.get().unwrap_or(&"row"), origin.row())
     };
-    let shared = Shared::new(reading, &place_of);
+    let shared = Shared::new(reading, options, &place_of);
     let collectors = input::read_files(&files, reading, options, &shared)
         .map_err(|error| strays::advise(error, &files))?;
     report(&target, collectors, &shared, options)
@@ -79,7 +78,7 @@ pub fn build_batches(
     let target = Target::open(url, options)?;
     expect_key(reading)?;
     let place_of = |origin: Origin| format!("row {}", origin.row());
-    let (shared, batches) = (Shared::new(reading, &place_of), Mutex::new(Some(batches)));
+    let (shared, batches) = (Shared::new(reading, options, &place_of), Mutex::new(Some(batches)));
     let collectors = input::read(1, options, &shared, |_, collector| {
         let Some(batches) = input::lock(&batches).take() else { return Ok(None) };
         let mut source = Batches::new(batches, Context::in_memory(&reading.columns), collector)?;
@@ -108,7 +107,7 @@ fn import(target: &Target, inputs: &[String], reading: &Reading, options: &Optio
     };
     let import = Import::open(folder, reading, options)?;
     let place_of = |origin| import.place_of(origin);
-    let shared = Shared::new(reading, &place_of);
+    let shared = Shared::new(reading, options, &place_of);
     let mut report = report(target, import.read(options, &shared)?, &shared, options)?;
     if !import.has_checksums() {
         report.notes.push("the store has no checksums: keys were checked against its index, and values only against their replicas".into());
@@ -147,22 +146,10 @@ fn write(
     options.progress.begin(Stage::Writing, count.into());
     let mut dictionary = target.inherited_dictionary();
     if options.compress && dictionary.is_none() {
-        let mut samples = Samples::default();
-        merge(runs, (0, 1), options, place_of, |item| {
-            Ok(if samples.offer(item.value()) { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
-        })?;
+        let (mut samples, mut merge) = (Samples::default(), Merge::new(runs, (0, 1), options, place_of)?);
+        while merge.next()?.is_some_and(|item| samples.offer(item.value())) {}
         dictionary = Some(samples.train());
     }
-    let writers = options.writers(runs.held_bytes());
-    let partitions = workers::map(writers, &options.progress, count as usize, |number| {
-        let partition = (number as u32, count);
-        let info = target.write_partition(partition, dictionary.as_deref(), |output| {
-            merge(runs, partition, options, place_of, |item| {
-                output.push(item.hash(), item.key(), item.value()).map(ControlFlow::Continue)
-            })
-        })?;
-        options.progress.advance(1);
-        Ok(info)
-    })?;
+    let partitions = write_partitions(target, runs, (count, dictionary.as_deref()), options, place_of)?;
     target.finish(description, dictionary, partitions)
 }

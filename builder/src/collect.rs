@@ -1,7 +1,7 @@
 //! Where a reading thread puts its rows, good and bad.
 
 use std::collections::BTreeMap;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -10,6 +10,7 @@ use lockstep_rows::RowType;
 use crate::cell::{Cell, Kind};
 use crate::key::{Key, Oddities};
 use crate::layout::Layout;
+use crate::room::{Claim, OWN_BYTES, Room};
 use crate::schema::Schema;
 use crate::sort::{Origin, Runs, Sorter, check_sizes};
 use crate::{Description, Error, Options, Reading, typing};
@@ -53,6 +54,7 @@ impl Kinds {
 /// What all reading threads share.
 pub(crate) struct Shared<'a> {
     pub place_of: &'a (dyn Fn(Origin) -> String + Sync),
+    room: Arc<Room>,
     max_bad_rows: u64,
     bad_rows: AtomicU64,
     /// With the first file that had it.
@@ -60,9 +62,10 @@ pub(crate) struct Shared<'a> {
 }
 
 impl<'a> Shared<'a> {
-    pub fn new(reading: &Reading, place_of: &'a (dyn Fn(Origin) -> String + Sync)) -> Self {
+    pub fn new(reading: &Reading, options: &Options, place_of: &'a (dyn Fn(Origin) -> String + Sync)) -> Self {
         Self {
             place_of,
+            room: Room::new(options.large_row_bytes()),
             max_bad_rows: reading.max_bad_rows,
             bad_rows: AtomicU64::new(0),
             row_type: OnceLock::new(),
@@ -83,17 +86,22 @@ pub(crate) struct Collector<'a> {
 }
 
 impl<'a> Collector<'a> {
-    pub fn new(shared: &'a Shared<'a>, options: &Options) -> Self {
-        Self {
+    pub fn new(shared: &'a Shared<'a>, options: &Options) -> Result<Self, Error> {
+        Ok(Self {
             shared,
-            sorter: Sorter::new(options.sort_bytes() / options.readers(), &options.temp_dir),
+            sorter: Sorter::new(options.sort_bytes() / options.readers(), options)?,
             schema: Schema::default(),
             kinds: Kinds::default(),
             oddities: Oddities::default(),
             notes: BTreeMap::new(),
             key: Key::default(),
             value: Vec::new(),
-        }
+        })
+    }
+
+    /// For the input that this thread is about to take in.
+    pub fn claim(&self) -> Claim {
+        self.shared.room.claim()
     }
 
     /// Checks that a file's rows have the type of all others.
@@ -140,7 +148,11 @@ impl<'a> Collector<'a> {
         }
         self.kinds.count(kind);
         self.oddities.add(self.key.oddities);
-        self.sorter.push(&self.key.bytes, &self.value, origin)
+        self.sorter.push(&self.key.bytes, &self.value, origin)?;
+        if self.value.capacity() > OWN_BYTES {
+            (self.key, self.value) = Default::default();
+        }
+        Ok(())
     }
 
     #[cold]

@@ -58,16 +58,15 @@ impl Default for Options {
 const MIN_MEMORY_BYTES: usize = 1 << 20;
 /// A block of input, what is parsed from it, and a share of the sort buffer that is worth having.
 const READER_BYTES: usize = 16 << 20;
-/// A partition's index, twice, and the parts of an upload.
-const WRITER_BYTES: usize = 48 << 20;
 
 impl Options {
     pub(crate) fn readers(&self) -> usize {
         self.threads.min((self.memory_bytes / READER_BYTES).max(2)).max(1)
     }
 
-    pub(crate) fn writers(&self, held_bytes: usize) -> usize {
-        self.threads.min((self.memory_bytes.saturating_sub(held_bytes) / WRITER_BYTES).max(2)).max(1)
+    /// For all rows in flight that are larger than a reader's block.
+    pub(crate) fn large_row_bytes(&self) -> usize {
+        self.memory_bytes / 4
     }
 
     /// The rest is left for reading, and for writing when nothing had to be spilled.

@@ -1,17 +1,17 @@
 //! The folder that a version is written to. Partitions may be written by any thread or machine.
 
 use std::collections::BTreeMap;
-use std::fs::File;
 use std::io::Write;
+use std::ops::Range;
 
 use lockstep_format::{
-    Compression, Compressor, Contents, FileKind, KeyHash, MAX_PARTITIONS, Manifest, PartitionInfo,
-    PartitionWriter, PatchWriter, RowInfo, Value, default_partition_count, train_dictionary,
+    Compression, Contents, FileKind, MAX_PARTITIONS, Manifest, PartitionInfo, RowInfo, Written, default_partition_count, train_dictionary,
 };
 use lockstep_storage::Error::{Finished, Hidden, NotFound};
 use lockstep_storage::Folder;
 use tempfile::NamedTempFile;
 
+use crate::output::{Files, PartitionOutput};
 use crate::{Error, Options, blocking};
 
 /// What a manifest says about the values.
@@ -97,6 +97,10 @@ impl Target {
         self.base.as_ref().map(|(folder, _)| folder.location().to_string())
     }
 
+    pub(crate) fn is_local(&self) -> bool {
+        self.folder.location().local_path().is_some()
+    }
+
     pub fn is_finished(&self) -> bool {
         self.finished.is_some()
     }
@@ -120,43 +124,62 @@ impl Target {
         dictionary: Option<&[u8]>,
         fill: impl FnOnce(&mut PartitionOutput<'_>) -> Result<(), E>,
     ) -> Result<PartitionInfo, E> {
-        let base = self.base.as_ref().map(|(folder, manifest)| {
-            blocking::map(folder, manifest, (number, FileKind::Data), &self.options.temp_dir)
-        });
-        let base = base.transpose()?;
-        let data = self.scratch_file()?;
-        let patch = base.as_ref().map(|_| self.scratch_file()).transpose()?;
-        let failed = |error| self.failed(error);
-        let patcher =
-            base.as_ref().zip(patch.as_ref()).map(|(base, out)| PatchWriter::new(base, out.as_file()));
-        let mut output = PartitionOutput {
-            target: self,
-            writer: PartitionWriter::new(number, count, data.as_file()).map_err(failed)?,
-            patcher: patcher.transpose().map_err(failed)?,
-            compressor: dictionary.map(Compressor::new).transpose().map_err(failed)?,
-        };
-        fill(&mut output)?;
+        Ok(self.write_partitions(number..number + 1, count, dictionary, |outputs| fill(&mut outputs[0]))?[0])
+    }
 
-        let written = output.writer.finish().map_err(failed)?;
-        let mut info = written.info;
-        info.patch = output.patcher.map(PatchWriter::finish).transpose().map_err(failed)?;
-        info.patch = info.patch.filter(|patch| patch.size < info.data.size);
+    /// The same for several partitions side by side.
+    pub(crate) fn write_partitions<E: From<Error>>(
+        &self,
+        numbers: Range<u32>,
+        count: u32,
+        dictionary: Option<&[u8]>,
+        fill: impl FnOnce(&mut [PartitionOutput<'_>]) -> Result<(), E>,
+    ) -> Result<Vec<PartitionInfo>, E> {
+        let files: Vec<_> = numbers.clone().map(|number| self.files_for(number)).collect::<Result<_, _>>()?;
+        let (failed, is_final) = (|error| self.failed(error), self.is_local() && !self.is_finished());
+        let output = |(number, files)| PartitionOutput::new((number, count), files, is_final, dictionary, &failed);
+        let mut outputs: Vec<_> = numbers.clone().zip(&files).map(output).collect::<Result<_, _>>()?;
+        fill(&mut outputs)?;
+
+        let finish = |output: PartitionOutput<'_>| {
+            let (Written { index, info }, mut file) = (output.finish()?, self.scratch_file()?);
+            file.write_all(&index).map_err(|error| failed(error.into()))?;
+            Ok((info, file))
+        };
+        let finished: Vec<_> = outputs.into_iter().map(finish).collect::<Result<_, Error>>()?;
+        let mut infos = Vec::new();
+        for ((number, Files { data, patch }), (info, index)) in numbers.zip(files).zip(finished) {
+            let patch = patch.map(|(_, file)| (FileKind::Patch, file));
+            self.put(number, info, [(FileKind::Data, data), (FileKind::Index, index)].into_iter().chain(patch))?;
+            infos.push(info);
+        }
+        Ok(infos)
+    }
+
+    fn files_for(&self, number: u32) -> Result<Files, Error> {
+        let patch = self.base.as_ref().map(|(folder, manifest)| {
+            let base = blocking::map(folder, manifest, (number, FileKind::Data), &self.options.temp_dir)?;
+            self.scratch_file().map(|file| (base, file))
+        });
+        Ok(Files { patch: patch.transpose()?, data: self.scratch_file()? })
+    }
+
+    fn put(
+        &self,
+        number: u32,
+        info: PartitionInfo,
+        files: impl Iterator<Item = (FileKind, NamedTempFile)>,
+    ) -> Result<(), Error> {
         if let Some(finished) = &self.finished {
             let is_same = finished.partitions().get(number as usize) == Some(&info);
-            return if is_same { Ok(info) } else { Err(occupied(&self.folder).into()) };
+            return if is_same { Ok(()) } else { Err(occupied(&self.folder)) };
         }
-        let mut index = self.scratch_file()?;
-        index.write_all(&written.index).map_err(|error| failed(error.into()))?;
-        drop(written);
-        for (kind, file) in
-            [(FileKind::Data, Some(data)), (FileKind::Index, Some(index)), (FileKind::Patch, patch)]
-        {
-            if let Some((listed, file)) = info.file(kind).zip(file) {
-                let name = listed.name(number, kind);
+        for (kind, file) in files {
+            if let Some(name) = info.file(kind).map(|listed| listed.name(number, kind)) {
                 blocking::call(&self.folder, |folder| async move { folder.put_file(&name, file).await })?;
             }
         }
-        Ok(info)
+        Ok(())
     }
 
     /// Checks that other machines wrote to this folder, and not to one of their own with the same path.
@@ -209,7 +232,7 @@ impl Target {
         use lockstep_format::Error::{Damage, Io};
         match (error, &self.base) {
             (Damage(damage), Some((base, _))) => Error::file(base.location(), damage),
-            (Io(error), _) if self.folder.location().local_path().is_some() && !self.is_finished() => {
+            (Io(error), _) if self.is_local() && !self.is_finished() => {
                 Error::file(self.url(), error)
             }
             (Io(error), _) => Error::scratch(&self.options.temp_dir)(error),
@@ -220,27 +243,4 @@ impl Target {
 
 fn occupied(folder: &Folder) -> Error {
     Finished { url: folder.location().to_string() }.into()
-}
-
-pub struct PartitionOutput<'a> {
-    target: &'a Target,
-    writer: PartitionWriter<&'a File>,
-    patcher: Option<PatchWriter<'a, &'a File>>,
-    compressor: Option<Compressor>,
-}
-
-impl PartitionOutput<'_> {
-    /// Records come in order of hash, then key.
-    #[inline]
-    pub fn push(&mut self, hash: KeyHash, key: &[u8], value: &[u8]) -> Result<(), Error> {
-        let failed = |error| self.target.failed(error);
-        let value = match &mut self.compressor {
-            Some(compressor) => compressor.compress(value).map_err(failed)?,
-            None => Value::plain(value),
-        };
-        if let Some(patcher) = &mut self.patcher {
-            patcher.push(hash, key, value).map_err(failed)?;
-        }
-        self.writer.push(hash, key, value).map_err(failed)
-    }
 }

@@ -68,7 +68,10 @@ enum Command {
 
 async fn run(command: Command) -> anyhow::Result<ExitCode> {
     match command {
-        Command::Build(arguments) => data::build::run(*arguments).await,
+        Command::Build(arguments) => {
+            lockstep_node::return_large_buffers();
+            data::build::run(*arguments).await
+        }
         Command::Inspect(arguments) => data::inspect::run(arguments).await,
         Command::Verify(arguments) => data::verify::run(arguments).await,
         Command::Dump(arguments) => read::dump(arguments).await,

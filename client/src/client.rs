@@ -113,6 +113,7 @@ impl Builder {
         let seeds: Vec<_> = hosts.iter().map(|(host, port)| format!("{host}:{port}")).collect();
         let shared = Arc::new(Shared {
             pool: Pool::new(&seeds, tls, token)?,
+            runtime: tokio::runtime::Handle::current(),
             hedging: Hedging::after(self.hedge_after),
             zone: self.zone,
             direct: self.direct,

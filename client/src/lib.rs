@@ -16,6 +16,7 @@
 //! # }
 //! ```
 
+mod carpool;
 mod client;
 mod connection;
 mod error;

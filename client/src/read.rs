@@ -5,7 +5,7 @@ use std::sync::{Mutex, PoisonError};
 use lockstep_proto::v1::pin::To;
 use lockstep_proto::v1::{self, BatchGetPackedRowsResponse, BatchGetRequest, BatchGetResponse};
 use lockstep_proto::{FEWER_KEYS, Keys, Values};
-use tonic::{Code, Response, Status};
+use tonic::{Code, Status};
 
 use crate::connection::{Trust, is_from_node};
 use crate::gather::{Replicas, gather, is_final};
@@ -22,6 +22,7 @@ pub(crate) enum Form {
 impl Store {
     /// Gives the version, the values, and for rows their columns. There must be a key.
     pub(crate) async fn read(&self, keys: &Keys, form: Form) -> Result<(Origin, Values, String), Error> {
+        let _underway = self.router.carpool.begin();
         retry(self.timeout, |_| self.read_once(keys, form)).await
     }
 
@@ -82,12 +83,11 @@ impl Read<'_> {
             pin: Some(pin.into()),
             transform: transform.clone(),
         };
-        let (mut service, request) =
-            (self.routes.connection(replica).service(), shared.pool.request(request));
+        let (connection, request) = (self.routes.connection(replica), shared.pool.request(request));
         let answer = match self.form {
-            Form::Values => service.batch_get(request).await.map(Response::into_inner),
+            Form::Values => router.carpool.batch_get(connection, request).await,
             Form::Rows => {
-                service.batch_get_packed_rows(request).await.and_then(|it| self.unpack(it.into_inner()))
+                connection.service().batch_get_packed_rows(request).await.and_then(|it| self.unpack(it.into_inner()))
             }
         };
         match answer {

@@ -13,6 +13,7 @@ use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 use tonic::Status;
 
+use crate::carpool::Carpool;
 use crate::connection::{Service, Trust, is_from_node};
 use crate::gather::is_final;
 use crate::routes::{Routes, Table};
@@ -29,6 +30,7 @@ pub(crate) struct Router {
     pub store: String,
     /// The latest epoch that any read has seen.
     pub epoch: AtomicU64,
+    pub carpool: Arc<Carpool>,
     table: ArcSwap<Table>,
     is_watching: AtomicBool,
 }
@@ -36,7 +38,7 @@ pub(crate) struct Router {
 impl Router {
     pub fn new(store: &str, shared: &Shared) -> Self {
         let table = ArcSwap::from_pointee(Table::of_seeds(&shared.pool));
-        Self { store: store.into(), epoch: 0.into(), table, is_watching: false.into() }
+        Self { store: store.into(), epoch: 0.into(), carpool: Carpool::new(shared.runtime.clone()), table, is_watching: false.into() }
     }
 
     /// Starts the watch on first use, and has the nodes probed that these keys would be better off with.

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use tokio::runtime::Handle;
 use tokio::sync::watch;
 
 use crate::gather::Hedging;
@@ -9,6 +10,7 @@ use crate::pool::Pool;
 
 pub(crate) struct Shared {
     pub pool: Pool,
+    pub runtime: Handle,
     pub hedging: Hedging,
     pub zone: Option<String>,
     pub direct: bool,

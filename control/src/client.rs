@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
-use lockstep_proto::control::v1::CallRequest;
+use lockstep_proto::control::v1::{CallRequest, ReadRequest, ReadResponse};
 use lockstep_proto::control::v1::control_service_client::ControlServiceClient;
 use lockstep_rollout::{Cause, Findings, Hits, Inspection, Instruction, NodeId, Nodes, Report, Survey};
 use parking_lot::Mutex;
@@ -15,6 +15,7 @@ use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity
 
 use crate::call::{Address, Call};
 use crate::credentials::{Credentials, SERVER_NAME};
+use crate::trunk::Trunk;
 
 pub const CALL_TIMEOUT: Duration = Duration::from_secs(1);
 const INSTRUCT_TIMEOUT: Duration = Duration::from_millis(500);
@@ -33,6 +34,8 @@ struct Directory {
     credentials: Credentials,
     book: BTreeMap<NodeId, Address>,
     channels: HashMap<(String, Lane), Channel>,
+    /// One that is dropped here finishes its reads, and closes when it has been idle.
+    trunks: BTreeMap<NodeId, Arc<Trunk>>,
 }
 
 /// Copies have a connection of their own, so that reads and fences never queue behind them.
@@ -44,7 +47,8 @@ pub enum Lane {
 
 impl Control {
     pub fn new(credentials: Credentials) -> Self {
-        Self(Arc::new(Mutex::new(Directory { credentials, book: BTreeMap::new(), channels: HashMap::new() })))
+        let (book, channels, trunks) = Default::default();
+        Self(Arc::new(Mutex::new(Directory { credentials, book, channels, trunks })))
     }
 
     /// Cheap when nothing changed. Calls under way finish on their old connections.
@@ -53,16 +57,18 @@ impl Control {
         if directory.credentials != credentials {
             directory.credentials = credentials;
             directory.channels.clear();
+            directory.trunks.clear();
         }
     }
 
     /// Replaces this client's address book. A node that is not in it counts as silent.
     pub fn set_addresses(&self, addresses: impl IntoIterator<Item = Address>) {
-        let Directory { book, channels, .. } = &mut *self.0.lock();
+        let Directory { book, channels, trunks, .. } = &mut *self.0.lock();
         let old = std::mem::replace(book, addresses.into_iter().map(|line| (line.node, line)).collect());
         for line in old.into_values() {
             if book.get(&line.node).is_none_or(|new| new.control != line.control) {
                 channels.retain(|(address, _), _| *address != line.control);
+                trunks.remove(&line.node);
             }
         }
     }
@@ -109,6 +115,25 @@ impl Control {
         let answer = tokio::time::timeout(limit, exchange).await;
         let answer = answer.unwrap_or_else(|_| Err(Status::deadline_exceeded("no answer in time")));
         answer.inspect_err(|status| tracing::debug!(node, address, %status, "a control call failed")).ok()
+    }
+
+    /// Reads from a node's own files.
+    pub async fn read(&self, node: NodeId, request: ReadRequest) -> Result<ReadResponse, Status> {
+        if let Some(answer) = self.trunk_to(node).and_then(|trunk| trunk.ask(&request))
+            && let Ok(answer) = answer.await
+        {
+            return answer;
+        }
+        // Boxed, so that the future of a read on the trunk stays small.
+        Box::pin(async { Ok(self.client_of(node, Lane::Calls)?.read(request).await?.into_inner()) }).await
+    }
+
+    fn trunk_to(&self, node: NodeId) -> Option<Arc<Trunk>> {
+        let Directory { credentials, book, trunks, .. } = &mut *self.0.lock();
+        if trunks.get(&node).is_none_or(|trunk| trunk.is_over()) {
+            trunks.insert(node, Trunk::open(book.get(&node)?.control.clone(), credentials.clone()));
+        }
+        trunks.get(&node).cloned()
     }
 
     pub fn client_of(&self, node: NodeId, lane: Lane) -> Result<ControlServiceClient<Channel>, Status> {

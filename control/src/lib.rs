@@ -5,6 +5,8 @@ mod client;
 pub mod config;
 mod credentials;
 mod text;
+mod tls;
+pub mod trunk;
 
 pub use call::Address;
 pub use client::{CALL_TIMEOUT, Control, Lane};

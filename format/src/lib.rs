@@ -23,6 +23,7 @@ mod error;
 mod hash;
 mod index;
 mod manifest;
+mod md5;
 mod patch;
 mod probe;
 mod reader;
@@ -35,9 +36,10 @@ pub use compression::{Compressor, Decompressor, MAX_DICTIONARY_BYTES, train_dict
 pub use error::{Damage, Error};
 pub use hash::{KeyHash, MAX_PARTITIONS, default_partition_count, partition_of};
 pub use manifest::{
-    Compression, Contents, FileInfo, FileKind, MANIFEST_FILE, MAX_MANIFEST_BYTES, Manifest, Md5, Md5Hasher,
+    Compression, Contents, FileInfo, FileKind, MANIFEST_FILE, MAX_MANIFEST_BYTES, Manifest, Md5,
     PartitionInfo, RowInfo,
 };
+pub use self::md5::{LANES as MD5_LANES, Md5Hasher};
 pub use patch::{PatchWriter, apply_patch};
 pub use probe::{Probe, get_by_ranges};
 pub use reader::{Partition, Scan};

@@ -50,24 +50,6 @@ impl fmt::Display for Md5 {
     }
 }
 
-/// Measures a file as it streams by.
-#[derive(Clone, Default)]
-pub struct Md5Hasher {
-    md5: md5::Md5,
-    size: u64,
-}
-
-impl Md5Hasher {
-    pub fn update(&mut self, bytes: &[u8]) {
-        self.md5.update(bytes);
-        self.size += bytes.len() as u64;
-    }
-
-    pub fn finish(self) -> FileInfo {
-        FileInfo { size: self.size, md5: Md5(self.md5.finalize().into()) }
-    }
-}
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct FileInfo {
     pub size: u64,
@@ -75,12 +57,6 @@ pub struct FileInfo {
 }
 
 impl FileInfo {
-    pub fn of(bytes: &[u8]) -> Self {
-        let mut hasher = Md5Hasher::default();
-        hasher.update(bytes);
-        hasher.finish()
-    }
-
     /// The file's name in the version's folder, such as `0007-9e107d9d372bb682.data`.
     ///
     /// With the MD5 in the name, racing builds and retried tasks cannot overwrite each other's files.

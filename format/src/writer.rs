@@ -6,7 +6,8 @@ use crate::index::{self, Entry};
 use crate::record::DATA_MAGIC;
 use crate::{Error, FileInfo, KeyHash, MAX_PARTITIONS, Md5Hasher, PartitionInfo, Record, Value};
 
-const FLUSH_BYTES: usize = 256 << 10;
+/// Whole pieces at whole offsets are the cheapest to write.
+const PIECE_BYTES: usize = 256 << 10;
 
 /// Streams records to a data file, and lays out the index at the end. It buffers by itself.
 pub struct PartitionWriter<W> {
@@ -48,8 +49,34 @@ impl<W: Write> PartitionWriter<W> {
         self.entries.push(Entry { hash, length: (self.buffer.len() - start) as u32 });
         self.last_key.clear();
         self.last_key.extend_from_slice(key);
-        if self.buffer.len() >= FLUSH_BYTES {
+        if self.buffer.len() >= 3 * PIECE_BYTES {
             self.flush()?;
+        }
+        Ok(())
+    }
+
+    /// Spares the index's entries the room that growing would waste.
+    pub fn expect_records(&mut self, count: usize) {
+        self.entries.reserve_exact(count);
+    }
+
+    /// Whether [`Self::flush_together`] would take something. Some time later, it flushes by itself.
+    #[inline]
+    pub fn has_piece(&self) -> bool {
+        self.buffer.len() >= PIECE_BYTES
+    }
+
+    /// Writes a piece of each writer that has one, which is faster than one by one: see [`Md5Hasher::update_together`].
+    pub fn flush_together<'a>(writers: impl Iterator<Item = &'a mut Self>) -> Result<(), Error>
+    where
+        W: 'a,
+    {
+        let mut ready: Vec<_> = writers.filter(|writer| writer.has_piece()).collect();
+        let pieces = ready.iter_mut().map(|writer| (&mut writer.hasher, &writer.buffer[..PIECE_BYTES]));
+        Md5Hasher::update_together(&mut pieces.collect::<Vec<_>>());
+        for writer in ready {
+            writer.data.write_all(&writer.buffer[..PIECE_BYTES])?;
+            writer.buffer.drain(..PIECE_BYTES);
         }
         Ok(())
     }

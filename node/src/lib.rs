@@ -27,6 +27,7 @@ mod warming;
 
 pub use config::{Config, Options, Source};
 pub use lockstep_control::{Authority, CertificateError, Credentials, decode_text};
+pub use process::return_large_buffers;
 pub use node::{StartError, run};
 
 /// The client of the control port.

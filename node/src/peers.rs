@@ -7,14 +7,12 @@ use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU64};
 use std::time::Instant;
 
 use arc_swap::ArcSwap;
-use lockstep_control::{Address, Control, Lane};
-use lockstep_proto::control::v1::control_service_client::ControlServiceClient;
+use lockstep_control::{Address, Control};
 use lockstep_rollout::{MAX_NODES, NodeId, Start};
 use lockstep_shelf::Volume;
 use lockstep_shelf::threads::BACKGROUND;
 use tokio::sync::{Mutex, Notify, watch};
 use tonic::Status;
-use tonic::transport::Channel;
 
 /// How often reads may try a peer that refuses connections, on average.
 const KNOCK_MS: u64 = 700;
@@ -122,8 +120,8 @@ impl Peers {
         }
     }
 
-    /// The way to a peer, for a read. Each call to a dead one would open a connection, so few are let through.
-    pub fn client_of(&self, peer: NodeId, lane: Lane) -> Result<ControlServiceClient<Channel>, Status> {
+    /// Before a read from a peer. Each call to a dead one would open a connection, so few are let through.
+    pub fn knock(&self, peer: NodeId) -> Result<&Control, Status> {
         if let Some(knock_ms) = self.knocks_ms.get(usize::from(peer)).filter(|knock| knock.load(Relaxed) > 0)
         {
             let now_ms = self.loaded.elapsed().as_millis() as u64;
@@ -133,7 +131,7 @@ impl Peers {
                 return Err(Status::unavailable(format!("node {peer} refuses connections")));
             }
         }
-        self.control.client_of(peer, lane)
+        Ok(&self.control)
     }
 
     /// A sort key: sound peers first, then those in the zone of `own`. `turn` spreads the load.

@@ -7,13 +7,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use arc_swap::{ArcSwap, ArcSwapOption, Guard};
-use lockstep_control::{Config, Credentials, read_text};
+use lockstep_control::{Config, Credentials, read_text, trunk};
 use lockstep_shelf::Limits;
 use parking_lot::Mutex;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::server::WebPkiClientVerifier;
-use rustls::{RootCertStore, ServerConfig};
+use rustls::ServerConfig;
 use tonic::Status;
 
 use crate::config::Options;
@@ -129,30 +126,9 @@ impl Tls {
         if self.0.lock().as_ref().is_some_and(|(current, _)| *current == credentials) {
             return Ok(());
         }
-        let certificates =
-            |pem: &str| CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>();
-        #[allow(
-            deprecated,
-            reason = "ring lacks post-quantum key exchange, but builds with a C compiler alone"
-        )]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
-        let verifier = if mutual {
-            let mut roots = RootCertStore::empty();
-            certificates(&credentials.authorities)?
-                .into_iter()
-                .try_for_each(|authority| roots.add(authority))?;
-            WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone()).build()?
-        } else {
-            WebPkiClientVerifier::no_client_auth()
-        };
-        // The parser's own message may quote the key.
-        let key =
-            PrivateKeyDer::from_pem_slice(credentials.key.as_bytes()).map_err(|_| "tls.key holds no key")?;
-        let mut config = ServerConfig::builder_with_provider(provider)
-            .with_safe_default_protocol_versions()?
-            .with_client_cert_verifier(verifier)
-            .with_single_cert(certificates(&credentials.certificate)?, key)?;
-        config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+        let mut config = credentials.server_config(mutual)?;
+        let protocols: [&[u8]; 2] = if mutual { [trunk::PROTOCOL, b"h2"] } else { [b"h2", b"http/1.1"] };
+        config.alpn_protocols = protocols.map(Vec::from).into();
         *self.0.lock() = Some((credentials, Arc::new(config)));
         Ok(())
     }

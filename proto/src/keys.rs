@@ -27,6 +27,11 @@ impl Keys {
         self.ends.push(self.bytes.len());
     }
 
+    pub fn extend_from(&mut self, other: &Self) {
+        self.ends.extend(other.ends.iter().map(|end| self.bytes.len() + end));
+        self.bytes.extend_from_slice(&other.bytes);
+    }
+
     #[inline]
     pub(crate) fn push_from(&mut self, buf: &mut impl Buf, length: usize) {
         if self.ends.capacity() == 0 {

@@ -6,8 +6,6 @@ use bytes::{Buf, Bytes};
 
 use crate::keys::append;
 
-/// On the wire, a start and a length of 32 bits each.
-const SPAN_BYTES: usize = 8;
 const ABSENT: u32 = u32::MAX;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -30,6 +28,9 @@ pub struct Values {
 }
 
 impl Values {
+    /// When packed, a start and a length of 32 bits each.
+    pub const SPAN_BYTES: usize = 8;
+
     /// Makes this `count` absent values, keeping its memory.
     pub fn reset(&mut self, count: usize) {
         self.bytes.clear();
@@ -90,19 +91,32 @@ impl Values {
         if self.bytes.capacity() > 2 * self.bytes.len() {
             self.bytes.shrink_to_fit();
         }
-        let pieces: Vec<Bytes> = [self.bytes.into()].into_iter().chain(self.adopted).collect();
-        let offsets: Vec<_> =
-            pieces.iter().scan(0, |end, piece| Some(std::mem::replace(end, *end + piece.len()))).collect();
-        let spans = self.spans.iter().zip(self.found).map(|(&Span { buffer, start, end }, is_found)| {
+        let mut spans = Vec::new();
+        self.put_spans(&mut spans);
+        (spans, [self.bytes.into()].into_iter().chain(self.adopted).collect())
+    }
+
+    /// Appends the spans, and then the bytes that they point into.
+    pub fn put_packed(&self, out: &mut Vec<u8>) {
+        self.put_spans(out);
+        out.extend_from_slice(&self.bytes);
+        self.adopted.iter().for_each(|piece| out.extend_from_slice(piece));
+    }
+
+    fn put_spans(&self, out: &mut Vec<u8>) {
+        let place = |end: &mut usize, piece: &Bytes| Some(std::mem::replace(end, *end + piece.len()));
+        let offsets: Vec<_> = self.adopted.iter().scan(self.bytes.len(), place).collect();
+        out.reserve(Self::SPAN_BYTES * self.len());
+        for (&Span { buffer, start, end }, &is_found) in self.spans.iter().zip(&self.found) {
+            let offset = buffer.checked_sub(1).map_or(0, |adopted| offsets[adopted]);
             let length = if is_found { (end - start) as u32 } else { ABSENT };
-            (u64::from(length) << 32 | (offsets[buffer] + start) as u64).to_le_bytes()
-        });
-        (spans.collect::<Vec<_>>().into_flattened(), pieces)
+            out.extend_from_slice(&(u64::from(length) << 32 | (offset + start) as u64).to_le_bytes());
+        }
     }
 
     /// `None` if a span lies outside the rows.
     pub fn from_packed(spans: &[u8], rows: Bytes) -> Option<Self> {
-        let (packed, []) = spans.as_chunks::<SPAN_BYTES>() else { return None };
+        let (packed, []) = spans.as_chunks::<{ Self::SPAN_BYTES }>() else { return None };
         let mut values = Self::default();
         values.reset(packed.len());
         for (position, span) in packed.iter().map(|span| u64::from_le_bytes(*span)).enumerate() {
@@ -144,6 +158,17 @@ impl Values {
 
     pub fn iter(&self) -> impl ExactSizeIterator<Item = Option<&[u8]>> + Clone {
         (0..self.len()).map(|index| self.get(index))
+    }
+
+    /// A copy of some values, which keeps no others alive.
+    pub fn part(&self, range: std::ops::Range<usize>) -> Self {
+        let (values, mut part) = (range.map(|index| self.get(index)), Self::default());
+        part.reset(values.len());
+        part.reserve_bytes(values.clone().flatten().map(<[u8]>::len).sum());
+        for (index, value) in values.enumerate() {
+            value.into_iter().for_each(|value| part.set(index, value));
+        }
+        part
     }
 
     /// Takes the first value, without a copy.

@@ -54,7 +54,7 @@ pub use samples::{Findings, Hits, Survey, Tally};
 pub use scaling::Shrink;
 pub use sweeping::{Keep, Listing, Sweeper};
 pub use verdict::{Phase, State, Verdict};
-pub use wish::{Topology, Wish};
+pub use wish::{EVERY_NODE, Topology, Wish};
 pub use world::{Ledger, Nodes};
 
 /// A node's ordinal: pod `main-2` is node 2.

@@ -4,6 +4,10 @@ use crate::admission::{Candidate, Role};
 use crate::checks::Clearance;
 use crate::staging::{Reports, assess};
 use crate::{Cause, Change, Comparison, Kept, Placement, Plan, Reason, Record, Version, Wish};
+use crate::EVERY_NODE;
+
+/// That of nine replicas of the most partitions, which a `Store` is known to have room for.
+const MOST_TABLE_ENTRIES: usize = 9 * 4096;
 
 pub(crate) struct Planner<'a> {
     pub store: &'a str,
@@ -138,8 +142,11 @@ impl Planner<'_> {
     }
 
     /// The replica count to plan for, or why the cluster cannot give it.
-    pub fn replicas(&self, asked: Option<u8>) -> Result<u8, Cause> {
+    pub fn replicas(&self, asked: Option<u8>, partitions: u32) -> Result<u8, Cause> {
         let nodes = self.zones.len();
+        if asked == Some(EVERY_NODE) && nodes > 0 {
+            return Ok(nodes.min(MOST_TABLE_ENTRIES / partitions.max(1) as usize).clamp(1, u8::MAX.into()) as u8);
+        }
         let replicas = asked.unwrap_or(if nodes > 1 { 2 } else { 1 }).max(1);
         if usize::from(replicas) <= nodes {
             return Ok(replicas);
@@ -188,7 +195,7 @@ impl Planner<'_> {
             return Some(Kept { version, replicas, ..kept.clone() });
         }
         let model = plan.serving.as_ref().and_then(|serving| serving.placements().next_back());
-        let placement = self.place(version.partitions, self.replicas(replicas).ok()?, model, model)?;
+        let placement = self.place(version.partitions, self.replicas(replicas, version.partitions).ok()?, model, model)?;
         Some(Kept { version, placement, moving_to: None, replicas, staged: false, comparison: None })
     }
 
@@ -196,7 +203,7 @@ impl Planner<'_> {
     /// counts stand, so does the table.
     fn follow(&self, kept: &mut Kept, replicas: Option<u8>, model: Option<&Placement>) {
         let replicas =
-            self.replicas(replicas).ok().filter(|&replicas| !self.has_shape(&kept.placement, replicas));
+            self.replicas(replicas, kept.version.partitions).ok().filter(|&replicas| !self.has_shape(&kept.placement, replicas));
         let under_way = kept.moving_to.take();
         let Some(replicas) = replicas else { return };
         kept.moving_to = under_way

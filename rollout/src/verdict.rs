@@ -98,7 +98,7 @@ impl Judge<'_> {
             }
             (_, None, None) => {
                 let unplaced =
-                    || self.planner.replicas(wish.replicas).and_then(|_| self.planner.known_zones()).err();
+                    || self.planner.replicas(wish.replicas, 1).and_then(|_| self.planner.known_zones()).err();
                 let unplanned = || Cause::new(Reason::Fetching, "the nodes are about to be told");
                 (Phase::Pending, Some(obstacle.or_else(unplaced).unwrap_or_else(unplanned)))
             }
@@ -169,7 +169,7 @@ impl Judge<'_> {
 
     /// Why a version is not yet placed as the spec asks.
     fn movement(&self, kept: &Kept, replicas: Option<u8>) -> Option<Cause> {
-        let replicas = match self.planner.replicas(replicas) {
+        let replicas = match self.planner.replicas(replicas, kept.version.partitions) {
             Ok(replicas) if self.planner.has_shape(&kept.placement, replicas) => return None,
             Ok(replicas) => replicas,
             Err(cause) => return Some(cause),

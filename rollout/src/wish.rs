@@ -2,6 +2,9 @@
 
 use crate::Checks;
 
+/// As a replica count, this asks for as many as there are nodes. `Store`s hold it.
+pub const EVERY_NODE: u8 = u8::MAX;
+
 /// One StoreVersion's spec.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Wish {

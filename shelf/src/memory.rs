@@ -17,6 +17,8 @@ const OWN_BYTES: u64 = 64 << 20;
 const CHURN_SHARE: u64 = 8;
 /// Lookups in a row that must have found their pages in memory before a version counts as warm.
 const WARM_STREAK: u32 = 4096;
+/// While any page is missing, each lookup must ask whether its own is, so it pays to load them all again.
+const COLD_KEYS_TO_RELOAD: u64 = 64;
 
 #[derive(Default)]
 pub struct Memory {
@@ -27,6 +29,9 @@ pub struct Memory {
     pub(crate) kept: Mutex<Vec<Mapped>>,
     cold_bytes: AtomicU64,
     pub(crate) churn: Notify,
+    /// Since the serving versions were last loaded.
+    cold_keys: AtomicU64,
+    eviction: Notify,
 }
 
 impl Memory {
@@ -54,6 +59,26 @@ impl Memory {
     /// For a file that is read once.
     pub fn caching(&self) -> Caching {
         if self.everything_fits() { Caching::Keep } else { Caching::Bypass }
+    }
+
+    pub fn note_cold_keys(&self, count: u64) {
+        let before = self.cold_keys.fetch_add(count, Relaxed);
+        if before < COLD_KEYS_TO_RELOAD && self.was_evicted() {
+            self.eviction.notify_one();
+        }
+    }
+
+    /// Whether pages have been evicted although all fit, as a host that reclaims idle memory does.
+    pub fn was_evicted(&self) -> bool {
+        self.serving_fits() && self.cold_keys.load(Relaxed) >= COLD_KEYS_TO_RELOAD
+    }
+
+    pub async fn evicted(&self) {
+        self.eviction.notified().await;
+    }
+
+    pub(crate) fn note_reloaded(&self) {
+        self.cold_keys.store(0, Relaxed);
     }
 
     /// Readers have brought this much from the disk, and so pushed as much out of memory.

@@ -2,8 +2,9 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use tokio::task::JoinHandle;
 
 use crate::mapped::Mapped;
@@ -13,6 +14,9 @@ use crate::threads::BACKGROUND;
 
 /// For pressure that readers do not cause.
 const REFRESH: Duration = Duration::from_secs(10);
+/// So that a host that really is short of memory is not fought all the time.
+const RELOAD_PAUSE: Duration = Duration::from_secs(2);
+const RELOAD_PAUSE_FACTOR: u32 = 10;
 
 /// Partitions that are read now, or will be next.
 pub struct Need<'a> {
@@ -28,6 +32,7 @@ pub struct Warmer {
     /// The files that were last needed, loaded or not.
     needed: Vec<Mapped>,
     task: Option<JoinHandle<()>>,
+    next_reload: Arc<Mutex<Option<Instant>>>,
 }
 
 impl Warmer {
@@ -65,12 +70,18 @@ impl Warmer {
         };
         let mut retired = without(std::mem::replace(&mut self.needed, needed), &self.needed);
         retired.retain(|_| !memory.everything_fits());
+        let is_due = self.next_reload.lock().is_none_or(|due| Instant::now() >= due);
+        if is_due && memory.was_evicted() {
+            self.files.clear();
+            memory.note_reloaded();
+        }
         let new = without(files.clone(), &std::mem::replace(&mut self.files, files));
         if new.is_empty() && retired.is_empty() {
             return;
         }
-        let shelf = shelf.clone();
+        let (shelf, next_reload) = (shelf.clone(), self.next_reload.clone());
         let work = BACKGROUND.run(move || {
+            let started = Instant::now();
             // The kernel takes the old version's pages for hot, and would evict the new one's first.
             retired.iter().for_each(|file| system::demote_pages(file.as_ref()));
             for file in &new {
@@ -79,6 +90,7 @@ impl Warmer {
                     shelf.suspect(file);
                 }
             }
+            *next_reload.lock() = Some(Instant::now() + RELOAD_PAUSE.max(RELOAD_PAUSE_FACTOR * started.elapsed()));
             Ok(())
         });
         self.task = Some(tokio::spawn(async move { drop(work.await) }));

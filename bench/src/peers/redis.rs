@@ -30,14 +30,29 @@ pub fn start(dataset: Dataset, port: u16) -> Result<Process> {
     })
 }
 
-/// Requests a second by `redis-benchmark`, with its default of 50 connections and no pipelining.
-pub fn benchmark(port: u16, dataset: Dataset, batch_keys: usize, requests: usize) -> Result<f64> {
+/// What `redis-benchmark` sends on each of its 50 connections.
+#[derive(Clone, Copy)]
+pub struct Commands {
+    pub name: &'static str,
+    pub keys: usize,
+    pub pipeline: usize,
+    /// On all connections together, in one run.
+    pub count: usize,
+}
+
+pub const GET: Commands = Commands { name: "`GET`", keys: 1, pipeline: 1, count: 80_000 };
+pub const PIPELINED_GET: Commands =
+    Commands { name: "`GET` in pipelines of 16", pipeline: 16, count: 480_000, ..GET };
+pub const MGET: Commands = Commands { name: "`MGET` of 100", keys: 100, count: 8_000, ..GET };
+
+/// Gives the number of keys that were read. It stops at an error, but checks no value.
+pub fn benchmark(port: u16, dataset: Dataset, commands: Commands) -> Result<f64> {
+    let Commands { keys, pipeline, count, .. } = commands;
     let mut command = Command::new("redis-benchmark");
-    command.args(["--csv", "-h", "127.0.0.1", "-p", &port.to_string(), "-n", &requests.to_string()]);
-    command.args(["-r", &dataset.records.to_string(), if batch_keys == 1 { "GET" } else { "MGET" }]);
-    let table = run(command.args(vec!["__rand_int__"; batch_keys]))?;
-    let rate = table.lines().last().and_then(|line| line.split(',').nth(1)).context("no result")?;
-    Ok(rate.trim_matches('"').parse()?)
+    command.args(["--csv", "-h", "127.0.0.1", "-p", &port.to_string(), "-n", &count.to_string()]);
+    command.args(["-P", &pipeline.to_string(), "-r", &dataset.records.to_string()]);
+    run(command.arg(if keys == 1 { "GET" } else { "MGET" }).args(vec!["__rand_int__"; keys]))?;
+    Ok((keys * count) as f64)
 }
 
 pub struct Connection {

@@ -10,7 +10,8 @@ use crate::data::{LARGE_VALUES, SMALL_VALUES, TENTH};
 use crate::load::Load;
 use crate::machine::{LOAD_CORE, keep_to, seconds, wait_for};
 use crate::results::Target::AtMost;
-use crate::results::{Row, median};
+use crate::results::Row;
+use crate::runs::Runs;
 
 /// After this, a held version is measured again when it is released.
 const STALE: Duration = Duration::from_secs(11);
@@ -33,7 +34,7 @@ pub fn run() -> Result<Vec<Row>> {
                 )
             };
             let pair = |_| Ok(100.0 * (time(1)? / time(2)? - 1.0));
-            let cost = median((0..PAIRS).map(pair).collect::<Result<_>>()?);
+            let cost = Runs((0..PAIRS).map(pair).collect::<Result<_>>()?).median();
             let figures = format!("median of {PAIRS} pairs, with and without");
             rows.push(Row::new(
                 "cost of sampling hits to `BatchGet` of 100",

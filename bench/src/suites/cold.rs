@@ -12,7 +12,8 @@ use crate::machine::{
 };
 use crate::peers::rocksdb;
 use crate::results::Target::{AtLeast, AtMost};
-use crate::results::{Row, contest};
+use crate::results::Row;
+use crate::runs::{Runs, contest};
 
 pub fn run() -> Result<Vec<Row>> {
     let (version, next, rocks_folder) = (DATASET.version(0)?, DATASET.version(1)?, rocksdb::folder(DATASET)?);
@@ -36,7 +37,8 @@ pub fn run() -> Result<Vec<Row>> {
     );
     Load { readers: 8, ..batches }.run_for(4.0)?;
 
-    let [one, hundred] = contest(1, |which| Ok([single, batches][which].run_for(2.0)?.milliseconds_at(0.5)))?;
+    let times = contest(1, |which| Ok([single, batches][which].run_for(2.0)?.milliseconds_at(0.5)))?;
+    let [one, hundred] = times.map(|runs| runs.median());
     let figures = format!("{hundred:.2} ms; 100 × {one:.3} ms");
     row("a batch of 100 against 100 single reads", figures, 100.0 * one / hundred, "×", AtLeast(2.0));
 
@@ -49,7 +51,8 @@ pub fn run() -> Result<Vec<Row>> {
         let p99 = hot.run_for(3.0)?.milliseconds_at(0.99);
         cold.map(|cold| cold.join().expect("readers do not panic")).transpose()?;
         Ok(p99)
-    })?;
+    })?
+    .map(|runs| runs.median());
     row(
         "p99 of hot keys beside cold traffic",
         format!("{beside:.3} ms; alone {alone:.3} ms"),
@@ -64,11 +67,11 @@ pub fn run() -> Result<Vec<Row>> {
         (100, 16, Pattern::Uniform),
         (100, 16, Pattern::Zipf),
     ];
-    let keys_per_second = |port| -> Result<Vec<f64>> {
+    let keys_per_second = |port| -> Result<Vec<Runs>> {
         let rate = |&(batch_keys, readers, pattern): &(usize, usize, Pattern)| {
             let load = Load { port, batch_keys, readers, pattern, ..single };
             load.run_for(3.0)?;
-            Ok(load.run_for(4.0)?.count() * batch_keys as f64 / 4.0)
+            contest(3, |_| Ok(load.run_for(1.5)?.count() * batch_keys as f64 / 1.5)).map(|[rates]| rates)
         };
         shapes.iter().map(rate).collect()
     };
@@ -85,8 +88,8 @@ pub fn run() -> Result<Vec<Row>> {
     ensure!(disk_reads()? - before > 10_000.0, "RocksDB escaped the memory limit");
     for (((batch_keys, _, pattern), ours), theirs) in shapes.into_iter().zip(ours).zip(theirs) {
         let call = if batch_keys == 1 { "`Get`" } else { "`BatchGet`" };
-        let figures = format!("{:.0}k; {:.0}k keys/s", ours / 1e3, theirs / 1e3);
-        row(&format!("{call} against RocksDB, {pattern:?}"), figures, ours / theirs, "×", AtLeast(1.0));
+        let measure = format!("memory limit: {call} against RocksDB, {pattern:?}");
+        rows.push(Row::of_rates(measure, [&ours, &theirs], "keys/s", Some(1.0)));
     }
     Ok(rows)
 }

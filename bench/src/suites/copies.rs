@@ -1,10 +1,9 @@
 //! An embedded store, through its public handles, against LMDB.
 
 use std::path::PathBuf;
-use std::process::Command;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use lockstep_client::Client;
 use lockstep_embedded::{Embed, EmbeddedStore};
 use serde_json::json;
@@ -13,8 +12,9 @@ use crate::data::{Key, Pattern, SMALL_VALUES, TENTH, key};
 use crate::machine::{self, BOTH_CORES, Scratch, block_on, seconds, wait_for};
 use crate::nodes::{Nodes, STORE};
 use crate::peers::lmdb;
-use crate::results::Target::{AtLeast, AtMost};
-use crate::results::{Row, contest};
+use crate::results::Target::AtMost;
+use crate::results::Row;
+use crate::runs::{Runs, contest, undisturbed};
 
 const LOOKUPS: usize = 1_000_000;
 const TIME_TO_COPY: Duration = Duration::from_secs(5);
@@ -52,28 +52,24 @@ pub fn run() -> Result<Vec<Row>> {
         Ok(seconds? * 1e9 / LOOKUPS as f64)
     })?;
 
-    let mut script = Command::new(std::env::var_os("PYTHON").context("set PYTHON, or use bench/run")?);
-    script
-        .arg(concat!(env!("CARGO_MANIFEST_DIR"), "/copies.py"))
-        .arg(address)
-        .arg(&folder.0)
-        .arg(environment.path());
-    let [get, lmdb_get, batch, lmdb_batch, mebibytes]: [f64; 5] =
-        serde_json::from_str(&machine::run(&mut script)?)?;
+    let mut script = machine::script("copies.py")?;
+    script.arg(address).arg(&folder.0).arg(environment.path());
+    let ([get, lmdb_get, batch, lmdb_batch], mebibytes): ([Runs; 4], f64) =
+        undisturbed(|| Ok(serde_json::from_str(&machine::run(&mut script)?)?))?;
+    let lmdb_best = if lmdb_batch.median() < lmdb_get.median() { &lmdb_batch } else { &lmdb_get };
 
     let slowest = slowest_swap(&nodes, &local, &versions)?;
 
-    let row = |what: &str, ours: f64, theirs: f64, target| {
-        let (measure, figures) =
-            (format!("embedded {what}, {}", TENTH.name), format!("{ours:.0} ns; {theirs:.0} ns"));
-        Row::new(measure, figures, theirs / ours, "×", AtLeast(target))
+    let row = |what: &str, times, least| {
+        Row::of_times(format!("embedded {what}, {}", TENTH.name), times, "ns", Some(least))
     };
+    let each_of_two = Runs(two.0.iter().map(|time| time / 2.0).collect());
     let memory = format!("a Python reader's own memory while it copies and reads {}", SMALL_VALUES.name);
     Ok(vec![
-        row("get in Python against lmdb", get, lmdb_get, 1.5),
-        row("batch of 1,000 in Python against lmdb", batch, lmdb_batch.min(lmdb_get), 4.0),
-        row("get in Rust against LMDB", one, theirs, 2.5),
-        row("gets of two threads against one", two / 2.0, one, 1.8),
+        row("get in Python against lmdb", [&get, &lmdb_get], 1.5),
+        row("batch of 1,000 in Python against lmdb", [&batch, lmdb_best], 4.0),
+        row("get in Rust against LMDB", [&one, &theirs], 2.5),
+        Row { is_lead: false, ..row("gets of two threads against one", [&each_of_two, &one], 1.8) },
         Row::new(memory, "with the interpreter".into(), mebibytes, " MiB", AtMost(32.0)),
         Row::new(
             "embedded: from a held version's release, or a rollback, to the copy's switch",

@@ -11,8 +11,9 @@ use memmap2::{Advice, Mmap};
 use crate::data::{Dataset, Key, LARGE_VALUES, Pattern, SMALL_VALUES, key, manifest};
 use crate::machine::{SERVER_CORE, evict, keep_to, seconds};
 use crate::peers::{lmdb, rocksdb};
-use crate::results::Target::{AtLeast, AtMost};
-use crate::results::{Row, contest};
+use crate::results::Target::AtMost;
+use crate::results::Row;
+use crate::runs::contest;
 
 const LOOKUPS: usize = 300_000;
 const BATCH_KEYS: usize = 100;
@@ -99,19 +100,13 @@ fn compare(dataset: Dataset) -> Result<Vec<Row>> {
             });
             Ok(seconds? * 1e9 / LOOKUPS as f64)
         })?;
-        let mut row = |what: &str, ours: f64, peer: &str, theirs: f64, target| {
-            let measure = format!("{what} against {peer}, {}, {pattern:?}", dataset.name);
-            rows.push(Row::new(
-                measure,
-                format!("{ours:.0} ns; {theirs:.0} ns"),
-                theirs / ours,
-                "×",
-                AtLeast(target),
-            ));
+        let mut row = |what: &str, peer: &str, times, least| {
+            let measure = format!("in-process {what} against {peer}, {}, {pattern:?}", dataset.name);
+            rows.push(Row::of_times(measure, times, "ns", Some(least)));
         };
-        row("in-process get", single, "LMDB", lmdb, 2.5);
-        row("in-process get", single, "RocksDB", rocksdb, 5.0);
-        row("in-process batch of 100", batch, "LMDB", lmdb, 9.0);
+        row("get", "LMDB", [&single, &lmdb], 2.5);
+        row("get", "RocksDB", [&single, &rocksdb], 5.0);
+        row("batch of 100", "LMDB", [&batch, &lmdb], 9.0);
     }
 
     let bytes = manifest(&version)?.bytes();

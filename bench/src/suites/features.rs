@@ -1,7 +1,6 @@
 //! Keys to a NumPy matrix in Python, against packed floats in Redis and against Murr.
 
 use std::env::var_os;
-use std::process::Command;
 
 use anyhow::{Context, Result};
 use serde::Deserialize;
@@ -11,7 +10,8 @@ use crate::machine::{self, LOAD_CORE, ONE_CORE, Process, Scratch, free_ports, ke
 use crate::nodes::Nodes;
 use crate::peers::redis;
 use crate::results::Row;
-use crate::results::Target::{AtLeast, AtMost};
+use crate::results::Target::AtMost;
+use crate::runs::Runs;
 
 /// Against Redis, in the order of the script's cases.
 const TARGETS: [f64; 4] = [4.0, 2.5, 4.0, 2.0];
@@ -21,7 +21,7 @@ const MEASURED_FOR_SIZE: &str = "100 columns";
 struct Case {
     name: String,
     /// One node, three nodes, Redis and Murr.
-    milliseconds: [f64; 4],
+    milliseconds: [Runs; 4],
     /// Of the version, and of its floats.
     bytes: [f64; 2],
 }
@@ -40,18 +40,17 @@ pub fn run() -> Result<Vec<Row>> {
     let _murr = Process::listening(murr.current_dir(&murr_data.0), port + 1)?;
 
     let lockstep = clusters.each_ref().map(|nodes| (nodes.port, &nodes.folder.0));
-    let mut script = Command::new(program("PYTHON")?);
-    script.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/features.py"));
+    let mut script = machine::script("features.py")?;
     script.arg(json!({"lockstep": lockstep, "redis": port, "murr": port + 1}).to_string());
     let cases: Vec<Case> = serde_json::from_str(&machine::run(&mut script)?)?;
     Ok(cases.iter().zip(TARGETS).flat_map(rows).collect())
 }
 
 fn rows((Case { name, milliseconds, bytes }, target): (&Case, f64)) -> Vec<Row> {
-    let ([one, three, redis, murr], [stored, raw]) = (*milliseconds, *bytes);
-    let row = |peer: &str, ours: f64, theirs: f64, target| {
+    let ([one, three, redis, murr], [stored, raw]) = (milliseconds, *bytes);
+    let row = |peer: &str, ours, theirs, least| {
         let measure = format!("1,000 keys to a matrix against {peer}, {name}");
-        Row::new(measure, format!("{ours:.2} ms; {theirs:.2} ms"), theirs / ours, "×", AtLeast(target))
+        Row::of_times(measure, [ours, theirs], "ms", Some(least))
     };
     let mut rows = vec![
         row("Redis", one, redis, target),

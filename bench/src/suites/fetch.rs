@@ -14,20 +14,23 @@ use crate::load::Load;
 use crate::machine::{BOTH_CORES, LOAD_CORE, Scratch, keep_to, seconds};
 use crate::nodes::Nodes;
 use crate::results::Target::{AtLeast, AtMost};
-use crate::results::{Row, contest};
+use crate::results::Row;
+use crate::runs::{Runs, contest, undisturbed};
 
 const THROTTLE_MEBIBYTES: u64 = 100;
 
 pub fn run() -> Result<Vec<Row>> {
-    Ok(vec![speed()?, reads_during_a_fetch()?])
+    let mut rows = speed()?;
+    rows.push(reads_during_a_fetch()?);
+    Ok(rows)
 }
 
-fn speed() -> Result<Row> {
+fn speed() -> Result<Vec<Row>> {
     let version = SMALL_VALUES.version(0)?;
     let mebibytes = manifest(&version)?.bytes() >> 20;
     let mut block = vec![0; 1 << 20];
     fastrand::fill(&mut block);
-    let [ours, disk, md5] = contest(3, |contender| {
+    let [ours, disk, md5] = contest(5, |contender| {
         let seconds = match contender {
             0 => {
                 let nodes = Nodes::start(1, BOTH_CORES, json!({}))?;
@@ -51,26 +54,33 @@ fn speed() -> Result<Row> {
         };
         Ok(mebibytes as f64 / seconds?)
     })?;
-    let figures = format!("{ours:.0} MiB/s; disk {disk:.0}, MD5 on one core {md5:.0}");
-    Ok(Row::new(
-        "fetch and verify against the slower of disk and MD5",
-        figures,
-        ours / disk.min(md5),
-        "×",
-        AtLeast(0.8),
-    ))
+    let row = |peer: &str, theirs: &Runs, least| {
+        let figures = format!("{:.0}; {:.0} MiB/s", ours.median(), theirs.median());
+        Row::ratio(format!("fetch and verify against {peer}"), figures, [&ours, theirs], AtLeast(least))
+    };
+    Ok(vec![row("MD5 on one core", &md5, 1.5), row("writing to the disk", &disk, 0.8)])
 }
 
 fn reads_during_a_fetch() -> Result<Row> {
     let next = SMALL_VALUES.version(1)?;
     keep_to(LOAD_CORE)?;
-    let (nodes, _) = warm_node(SMALL_VALUES, json!({"fetchBytesPerSecond": THROTTLE_MEBIBYTES << 20}))?;
-    let reads = Load { readers: 4, pause: Duration::from_millis(1), ..Load::new(nodes.port, SMALL_VALUES) };
-    let idle = reads.run_for(9.0)?.milliseconds_at(0.99);
-    nodes.apply(2, &next, true)?;
-    std::thread::sleep(Duration::from_millis(500));
-    let busy = reads.run_for(9.0)?.milliseconds_at(0.99);
-    ensure!(!nodes.held_version_is_staged(), "the fetch ended before the measurement did");
+    let round = |_| {
+        undisturbed(|| {
+            let (nodes, _) = warm_node(SMALL_VALUES, json!({"fetchBytesPerSecond": THROTTLE_MEBIBYTES << 20}))?;
+            let pause = Duration::from_millis(1);
+            let reads = Load { readers: 4, pause, ..Load::new(nodes.port, SMALL_VALUES) };
+            let idle = reads.run_for(6.0)?.milliseconds_at(0.99);
+            nodes.apply(2, &next, true)?;
+            std::thread::sleep(Duration::from_millis(500));
+            // Long enough for most files to be finished meanwhile.
+            let busy = reads.run_for(9.0)?.milliseconds_at(0.99);
+            ensure!(!nodes.held_version_is_staged(), "the fetch ended before the measurement did");
+            Ok((busy, idle))
+        })
+    };
+    let (busy, idle) = (0..3).map(round).collect::<Result<_>>()?;
+    let (busy, idle) = (Runs(busy), Runs(idle));
     let measure = format!("p99 of reads during a fetch at {THROTTLE_MEBIBYTES} MiB/s, against idle");
-    Ok(Row::new(measure, format!("{busy:.3} ms; {idle:.3} ms"), busy / idle, "×", AtMost(1.5)))
+    let figures = format!("{:.3}; {:.3} ms", busy.median(), idle.median());
+    Ok(Row::ratio(measure, figures, [&busy, &idle], AtMost(1.5)))
 }

@@ -13,7 +13,8 @@ use crate::data::{SMALL_VALUES, TENTH, key};
 use crate::machine::{self, block_on, seconds, wait_for, work_folder};
 use crate::nodes::{STORE, store_version};
 use crate::results::Target::AtMost;
-use crate::results::{Row, median};
+use crate::results::Row;
+use crate::runs::Runs;
 
 const ROLLBACKS: usize = 9;
 
@@ -79,7 +80,7 @@ pub fn run() -> Result<Vec<Row>> {
         let figures =
             format!("median of {ROLLBACKS}; the worst {:.2} s", times.iter().copied().fold(0.0, f64::max));
         let measure = format!("rollback from `kubectl apply` to served, {}", dataset.name);
-        rows.push(Row::new(measure, figures, median(times), " s", AtMost(1.0)));
+        rows.push(Row::new(measure, figures, Runs(times).median(), " s", AtMost(1.0)));
     }
     Ok(rows)
 }

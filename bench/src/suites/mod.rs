@@ -2,6 +2,7 @@
 
 pub mod build;
 pub mod checks;
+pub mod cluster;
 pub mod cold;
 mod cold_swap;
 pub mod copies;
@@ -9,6 +10,7 @@ pub mod embedded;
 pub mod features;
 pub mod fetch;
 pub mod kubernetes;
+pub mod large_build;
 pub mod profile;
 pub mod serving;
 pub mod stores;

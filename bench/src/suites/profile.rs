@@ -1,41 +1,54 @@
-//! Where a warm node's time goes under each load, by `perf`. It adds no row.
+//! Where warm nodes' time goes under each load, by `perf`. It adds no row.
 
 use std::process::Command;
 
 use anyhow::Result;
 use serde_json::json;
 
+use super::cluster::warm_cluster;
 use super::serving::warm_node;
 use crate::data::{LARGE_VALUES, SMALL_VALUES};
 use crate::load::{Load, Wire};
-use crate::machine::{self, LOAD_CORE, keep_to};
+use crate::machine::{self, LOAD_CORE, Process, keep_to};
+use crate::nodes::Nodes;
+use crate::peers::redis::{self, GET, MGET};
+use crate::race::{UNIT, from_memory, per_cpu_second};
 
-const SYMBOLS: usize = 22;
+const SYMBOLS: usize = 30;
 
-pub fn run() -> Result<()> {
+/// Of the set-ups `small`, `large` and `cluster`; by default all.
+pub fn run(wanted: &[&str]) -> Result<()> {
     keep_to(LOAD_CORE)?;
-    for dataset in [SMALL_VALUES, LARGE_VALUES] {
-        let (nodes, batches) = warm_node(dataset, json!({}))?;
-        let samples = nodes.folder.0.join("perf.data");
-        let perf =
-            |arguments: &str| machine::run(Command::new("perf").args(arguments.split(' ')).arg(&samples));
-        let loads = [
-            ("Get", Load { batch_keys: 1, readers: 64, ..batches }),
-            ("BatchGet", batches),
-            ("MGET", Load { wire: Wire::Redis, port: nodes.port + 2, ..batches }),
-        ];
-        for (name, load) in loads {
-            let readers = std::thread::spawn(move || load.run_for(3.0));
-            let mut record = Command::new("perf");
-            record.args(["record", "-e", "cpu-clock", "-p", &nodes.processes[0].id().to_string(), "-o"]);
-            machine::run(record.arg(&samples).args(["sleep", "2.5"]))?;
-            readers.join().expect("readers do not panic")?;
-            println!("== {name}, {}", dataset.name);
-            for (column, lines) in [("dso", 3), ("symbol", SYMBOLS)] {
-                let table = perf(&format!("report --quiet --stdio --sort {column} -i"))?;
-                table.lines().take(lines).for_each(|line| println!("{:.130}", line.trim_end()));
-            }
+    for set_up in if wanted.is_empty() { &["small", "large", "cluster"] } else { wanted } {
+        let (nodes, batches) = match *set_up {
+            "cluster" => warm_cluster(),
+            "large" => warm_node(LARGE_VALUES, json!({})),
+            _ => warm_node(SMALL_VALUES, json!({})),
+        }?;
+        for commands in [GET, MGET] {
+            let read = || redis::benchmark(nodes.port + 2, batches.dataset, commands);
+            profile(&format!("{}, {set_up}", commands.name), &nodes, read)?;
         }
+        let client = Load { wire: Wire::Client, ..batches };
+        profile(&format!("our client, {set_up}"), &nodes, || client.keys_of_a_round())?;
+    }
+    Ok(())
+}
+
+fn profile(name: &str, nodes: &Nodes, read: impl Fn() -> Result<f64>) -> Result<()> {
+    println!("== {name}: {:.0} {UNIT}", from_memory(nodes, || per_cpu_second(&nodes.processes, &read))?);
+    let samples = nodes.folder.0.join("perf.data");
+    let ids: Vec<_> = nodes.processes.iter().map(|process| process.id().to_string()).collect();
+    let mut record = Command::new("perf");
+    record.args(["record", "--quiet", "-e", "cpu-clock", "-p", &ids.join(","), "-o"]).arg(&samples);
+    let mut recording = Process::start(record.args(["sleep", "2"]))?;
+    while !recording.has_ended()? {
+        read()?;
+    }
+    for (column, lines) in [("dso", 3), ("symbol", SYMBOLS)] {
+        let mut report = Command::new("perf");
+        let table = machine::run(report.args(["report", "--quiet", "--stdio", "--sort", column, "-i"]).arg(&samples))?;
+        table.lines().take(lines).for_each(|line| println!("{:.130}", line.trim_end()));
     }
     Ok(())
 }

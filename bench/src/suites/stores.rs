@@ -7,11 +7,12 @@ use std::time::Duration;
 use anyhow::Result;
 use serde_json::json;
 
-use crate::data::build;
+use crate::data::{ONE_VALUE, build};
 use crate::machine::{BOTH_CORES, Process, cached, seconds, wait_for};
 use crate::nodes::Nodes;
 use crate::results::Target::AtMost;
-use crate::results::{Row, contest};
+use crate::results::Row;
+use crate::runs::contest;
 
 const COUNTS: [usize; 2] = [50, 500];
 const IDLE_SECONDS: u64 = 30;
@@ -22,7 +23,7 @@ fn version(store: usize) -> Result<PathBuf> {
         let csv = output.with_extension("csv");
         let rows: String = (0..100).map(|key| format!("{key},{store} has {key}\n")).collect();
         fs::write(&csv, format!("k,v\n{rows}"))?;
-        build(&csv, output)
+        build(&csv, output, ONE_VALUE).map(drop)
     })
 }
 
@@ -51,7 +52,8 @@ pub fn run() -> Result<Vec<Row>> {
         let (took, threads) = push(nodes, &versions[..COUNTS[contender]])?;
         most_threads = threads.max(most_threads);
         Ok(took)
-    })?;
+    })?
+    .map(|runs| runs.median());
 
     let nodes = last.expect("the contest ends with the many stores");
     let cpu_seconds = || nodes.processes.iter().map(Process::cpu_seconds).collect::<Result<Vec<_>>>();

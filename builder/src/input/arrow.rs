@@ -19,11 +19,14 @@ use crate::cell::{self, Cell};
 use crate::collect::{Collector, Kinds};
 use crate::key::{Key, Oddities};
 use crate::layout::Layout;
+use crate::room::Claim;
 use crate::schema::{Schema, Type};
 use crate::sort::{Origin, check_sizes};
 use crate::{Columns, Description, Error, Progress};
 
-const BATCH_BYTES: i64 = 1 << 20;
+const BATCH_BYTES: usize = 1 << 20;
+/// Arrays have spare room, and share pages with the batches beside theirs.
+const ARRAY_SLACK: usize = 3;
 const BATCH_ROWS: usize = 4096;
 
 pub type BatchReader = Box<dyn RecordBatchReader + Send>;
@@ -168,24 +171,25 @@ impl Batches {
         let used = table.used();
         used.iter().enumerate().for_each(|(place, &column)| table.places[column] = place);
 
-        let groups = metadata.metadata().row_groups().iter();
-        let row_bytes =
-            groups.map(|group| group.total_byte_size() / group.num_rows().max(1)).max().unwrap_or(1);
-        let batch_rows = ((BATCH_BYTES / row_bytes.max(1)) as usize).clamp(1, BATCH_ROWS);
+        let batch_rows = (BATCH_BYTES / super::parquet::row_bytes(metadata.metadata())).clamp(1, BATCH_ROWS);
         let mask = ProjectionMask::roots(metadata.parquet_schema(), used);
         let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(file, metadata);
         let reader = guarded(&context, || builder.with_projection(mask).with_batch_size(batch_rows).build())?;
         Ok(Self::start(Box::new(reader), context, table))
     }
 
-    fn next(&self) -> Result<Option<(RecordBatch, u64)>, Error> {
+    fn next(&self, claim: &mut Claim) -> Result<Option<(RecordBatch, u64)>, Error> {
         let position = &mut *lock(&self.position);
         if position.rest.is_none()
             && let Some(mut reader) = position.reader.take()
         {
             position.rest = guarded(&self.context, || reader.next().transpose())?;
-            match position.rest {
-                Some(_) => position.reader = Some(reader),
+            match &position.rest {
+                Some(batch) => {
+                    // Its size is known only now. The file's next batch waits for the room too.
+                    claim.cover(batch.get_array_memory_size() / ARRAY_SLACK);
+                    position.reader = Some(reader);
+                }
                 None => self.table.check_end(position.row - 1, &self.context)?,
             }
         }
@@ -199,7 +203,8 @@ impl Batches {
 
 impl Source for Batches {
     fn work(&self, collector: &mut Collector<'_>) -> Result<bool, Error> {
-        let Some((batch, first_row)) = self.next()? else { return Ok(false) };
+        let mut claim = collector.claim();
+        let Some((batch, first_row)) = self.next(&mut claim)? else { return Ok(false) };
         for row in 0..batch.num_rows() {
             let origin = Origin::new(self.context.number, first_row + row as u64);
             collector.record(origin, false, |key, value| {

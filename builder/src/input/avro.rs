@@ -10,6 +10,7 @@ use crate::avro::{Node, Types, read_long};
 use crate::cell;
 use crate::collect::Collector;
 use crate::layout::Layout;
+use crate::room::{Claim, OWN_BYTES};
 use crate::sort::Origin;
 
 const DAMAGED: &str = "it is not a whole Avro file; was it cut short?";
@@ -83,9 +84,9 @@ fn read_header(stream: &mut impl Read) -> Result<(Types, String, Vec<u8>), Strin
     Ok((Types::parse(&schema)?, codec, exactly(stream, 16)?))
 }
 
-fn decompress(codec: &str, bytes: Vec<u8>) -> Result<Vec<u8>, String> {
+fn decompress(codec: &str, bytes: Vec<u8>, claim: &mut Claim) -> Result<Vec<u8>, String> {
     let damaged = |error: &dyn std::error::Error| format!("a block is damaged: {error}");
-    let decoder: Box<dyn Read> = match codec {
+    let mut decoder: Box<dyn Read> = match codec {
         "null" => return Ok(bytes),
         "deflate" => Box::new(flate2::read::DeflateDecoder::new(bytes.as_slice())),
         "bzip2" => Box::new(bzip2::read::MultiBzDecoder::new(bytes.as_slice())),
@@ -93,9 +94,11 @@ fn decompress(codec: &str, bytes: Vec<u8>) -> Result<Vec<u8>, String> {
         "zstandard" => Box::new(zstd::Decoder::new(bytes.as_slice()).map_err(|error| damaged(&error))?),
         "snappy" => {
             let (block, checksum) = bytes.split_last_chunk().ok_or(DAMAGED)?;
-            if snap::raw::decompress_len(block).map_err(|error| damaged(&error))? > MAX_ROW_BYTES {
+            let plain_bytes = snap::raw::decompress_len(block).map_err(|error| damaged(&error))?;
+            if plain_bytes > MAX_ROW_BYTES {
                 return Err(TOO_LARGE.into());
             }
+            claim.cover(plain_bytes);
             let plain = snap::raw::Decoder::new().decompress_vec(block).map_err(|error| damaged(&error))?;
             let is_whole = crc32fast::hash(&plain) == u32::from_be_bytes(*checksum);
             return if is_whole { Ok(plain) } else { Err("a block fails its checksum".into()) };
@@ -107,7 +110,13 @@ fn decompress(codec: &str, bytes: Vec<u8>) -> Result<Vec<u8>, String> {
         }
     };
     let mut plain = Vec::new();
-    decoder.take(MAX_ROW_BYTES as u64 + 1).read_to_end(&mut plain).map_err(|error| damaged(&error))?;
+    while plain.len() <= MAX_ROW_BYTES {
+        claim.cover(plain.len() + OWN_BYTES);
+        let step = decoder.by_ref().take(OWN_BYTES as u64).read_to_end(&mut plain);
+        if step.map_err(|error| damaged(&error))? < OWN_BYTES {
+            break;
+        }
+    }
     if plain.len() > MAX_ROW_BYTES { Err(TOO_LARGE.into()) } else { Ok(plain) }
 }
 
@@ -130,14 +139,16 @@ impl Container {
         Ok(Self { position, context, types, columns, layout, codec, marker })
     }
 
-    fn next(&self) -> Result<Option<Block>, String> {
+    fn next(&self, claim: &mut Claim) -> Result<Option<Block>, String> {
         let position = &mut *lock(&self.position);
         let Some(mut stream) = position.stream.take() else { return Ok(None) };
         if stream.fill_buf().map_err(|error| error.to_string())?.is_empty() {
             return Ok(None);
         }
         let rows = u32::try_from(long(&mut stream)?).map_err(|_| DAMAGED)?.into();
-        let block = Block { first_row: position.row, rows, bytes: sized(&mut stream)? };
+        let size = u64::try_from(long(&mut stream)?).map_err(|_| DAMAGED)?;
+        claim.cover(MAX_ROW_BYTES.min(size as usize));
+        let block = Block { first_row: position.row, rows, bytes: exactly(&mut stream, size)? };
         if exactly(&mut stream, 16)? != self.marker {
             return Err(DAMAGED.into());
         }
@@ -148,8 +159,9 @@ impl Container {
 
 impl Source for Container {
     fn work(&self, collector: &mut Collector<'_>) -> Result<bool, Error> {
-        let Some(block) = self.next().map_err(|cause| self.context.error(cause))? else { return Ok(false) };
-        let plain = decompress(&self.codec, block.bytes).map_err(|cause| self.context.error(cause))?;
+        let mut claim = collector.claim();
+        let Some(block) = self.next(&mut claim).map_err(|cause| self.context.error(cause))? else { return Ok(false) };
+        let plain = decompress(&self.codec, block.bytes, &mut claim).map_err(|cause| self.context.error(cause))?;
         let (mut rest, mut text, mut cells) = (plain.as_slice(), Vec::new(), Vec::new());
         for row in block.first_row..block.first_row + block.rows {
             let origin = Origin::new(self.context.number, row);

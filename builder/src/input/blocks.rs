@@ -3,8 +3,11 @@
 use std::io::{self, Read};
 
 use super::Stream;
+use crate::room::Claim;
 
 const BLOCK_BYTES: usize = 512 << 10;
+/// What is read past a large row waits outside any claim.
+const MOST_GROWTH_BYTES: usize = 4 << 20;
 /// Room for the largest value, with some escapes.
 pub(super) const MAX_ROW_BYTES: usize = 96 << 20;
 pub(super) const NOT_UTF8: &str = "it is not UTF-8; name the file's encoding, as in --encoding windows-1252";
@@ -60,9 +63,10 @@ impl Blocks {
     }
 
     /// `last_row_end` finds where the last whole row of some text ends.
-    pub fn next(&mut self, last_row_end: impl Fn(&[u8]) -> Option<usize>) -> io::Result<Option<Block>> {
+    pub fn next(&mut self, claim: &mut Claim, last_row_end: impl Fn(&[u8]) -> Option<usize>) -> io::Result<Option<Block>> {
         let mut size = BLOCK_BYTES;
         let end = loop {
+            claim.cover(size.max(self.pending.len()));
             self.fill(size)?;
             if self.ended {
                 break self.pending.len();
@@ -78,7 +82,7 @@ impl Blocks {
                 );
                 return Err(self.stop(io::Error::other(cause)));
             }
-            size = (size * 2).min(MAX_ROW_BYTES);
+            size = (size + size.min(MOST_GROWTH_BYTES)).min(MAX_ROW_BYTES);
         };
         let rest = self.pending.split_off(end);
         let block =

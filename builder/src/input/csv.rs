@@ -116,10 +116,11 @@ impl Table {
 
 impl Source for Table {
     fn work(&self, collector: &mut Collector<'_>) -> Result<bool, Error> {
-        let block = lock(&self.blocks).next(|text| self.dialect.last_row_end(text));
+        let mut claim = collector.claim();
+        let block = lock(&self.blocks).next(&mut claim, |text| self.dialect.last_row_end(text));
         let Some(block) = block.map_err(|error| self.context.error(error))? else { return Ok(false) };
         let is_utf8 = str::from_utf8(&block.text).is_ok();
-        let mut watches_escapes = self.watches_escapes.load(Relaxed) && block.text.contains(&b'\\');
+        let mut watches_escapes = self.watches_escapes.load(Relaxed) && memchr::memchr(b'\\', &block.text).is_some();
         let (mut rest, mut line, mut fields) = (&block.text[..], block.line, Vec::new());
         while !rest.is_empty() {
             let row = self.dialect.split(rest, &mut fields, MAX_COLUMNS + 1);

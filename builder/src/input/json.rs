@@ -165,8 +165,8 @@ impl<'a> Documents<'a> {
 
 impl Source for Documents<'_> {
     fn work(&self, collector: &mut Collector<'_>) -> Result<bool, Error> {
-        let mut blocks = lock(&self.blocks);
-        let block = blocks.next(if self.is_array { last_item_end } else { last_line_end });
+        let (mut claim, mut blocks) = (collector.claim(), lock(&self.blocks));
+        let block = blocks.next(&mut claim, if self.is_array { last_item_end } else { last_line_end });
         let is_last = block.as_ref().map_or(true, |block| block.as_ref().is_none_or(|block| block.is_last));
         let saw_end = self.saw_end.fetch_or(is_last, Relaxed);
         drop(blocks);

@@ -133,7 +133,7 @@ pub(crate) fn read<'a, 'b>(
     let slots: Vec<Slot<'b>> = (0..files).map(|_| Mutex::default()).collect();
     let next = Mutex::new(slots.iter().enumerate());
     workers::run(options.readers(), &options.progress, |crew| {
-        let mut collector = Collector::new(shared, options);
+        let mut collector = Collector::new(shared, options)?;
         let drain = |slot: &Slot<'b>, collector: &mut Collector<'_>| {
             let Some(source) = lock(slot).clone() else { return Ok(()) };
             while source.work(collector)? {

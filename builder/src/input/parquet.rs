@@ -9,7 +9,7 @@ use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use parquet::basic::{ConvertedType, LogicalType, Type as PhysicalType};
 use parquet::errors::Result;
 use parquet::file::metadata::{
-    FileMetaData, ParquetMetaData, ParquetMetaDataOptions, ParquetMetaDataReader, ParquetStatisticsPolicy,
+    ColumnChunkMetaData, FileMetaData, ParquetMetaData, ParquetMetaDataOptions, ParquetMetaDataReader, ParquetStatisticsPolicy,
     RowGroupMetaData,
 };
 use parquet::schema::types::{ColumnDescriptor, SchemaDescPtr, SchemaDescriptor, Type, TypePtr};
@@ -38,6 +38,19 @@ pub(super) fn metadata(file: &File) -> Result<ArrowReaderMetadata> {
         metadata.metadata().clone(),
         ArrowReaderOptions::new().with_schema(Arc::new(schema)),
     )
+}
+
+/// What a row takes once it is decoded, on average in the group with the largest rows. At least 1.
+pub(super) fn row_bytes(footer: &ParquetMetaData) -> usize {
+    let chunk_bytes = |chunk: &ColumnChunkMetaData| {
+        let width = i64::from(chunk.column_descr().type_length()).max(4);
+        let decoded = chunk.unencoded_byte_array_data_bytes().unwrap_or(0).max(chunk.num_values().saturating_mul(width));
+        decoded.max(chunk.uncompressed_size())
+    };
+    let of_group = |group: &RowGroupMetaData| {
+        group.columns().iter().map(chunk_bytes).fold(0, i64::saturating_add) / group.num_rows().max(1)
+    };
+    footer.row_groups().iter().map(of_group).fold(1, i64::max) as usize
 }
 
 fn read_footer(file: &File, schema: Option<SchemaDescPtr>) -> Result<ParquetMetaData> {
@@ -109,7 +122,12 @@ fn with_meaning(field: &FieldRef, meanings: &mut impl Iterator<Item = Option<&'s
             if let Some(name) = meanings.next().flatten() {
                 changed.metadata_mut().insert(EXTENSION_TYPE_NAME_KEY.to_owned(), name.to_owned());
             }
-            other.clone()
+            // Rows that share a dictionary's value then share its bytes.
+            match other {
+                DataType::Utf8 | DataType::LargeUtf8 => DataType::Utf8View,
+                DataType::Binary | DataType::LargeBinary => DataType::BinaryView,
+                other => other.clone(),
+            }
         }
     };
     Arc::new(changed.with_data_type(data_type))

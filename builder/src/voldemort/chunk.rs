@@ -4,6 +4,8 @@ use std::io::{self, BufRead, Read};
 
 use lockstep_format::{FileInfo, MAX_KEY_BYTES, MAX_VALUE_BYTES};
 
+use crate::room::Claim;
+
 /// Walks both files together, and checks each against the other.
 pub(crate) struct Chunk<R> {
     pub index: R,
@@ -33,7 +35,7 @@ impl<R: BufRead> Chunk<R> {
     }
 
     /// Fills `key` and `value` with the next record; `false` at the end.
-    pub fn next(&mut self, key: &mut Vec<u8>, value: &mut Vec<u8>) -> io::Result<bool> {
+    pub fn next(&mut self, key: &mut Vec<u8>, value: &mut Vec<u8>, claim: &mut Claim) -> io::Result<bool> {
         if self.left_in_group == 0 {
             if self.index.fill_buf()?.is_empty() {
                 return if self.data.fill_buf()?.is_empty() {
@@ -54,6 +56,7 @@ impl<R: BufRead> Chunk<R> {
         if lengths[0] > MAX_KEY_BYTES as u64 || lengths[1] > MAX_VALUE_BYTES as u64 {
             return Err(damaged("a key is longer than 64 KiB, or a value than 64 MiB"));
         }
+        claim.cover(lengths[1] as usize);
         for (bytes, length) in [&mut *key, value].into_iter().zip(lengths) {
             bytes.clear();
             if self.data.by_ref().take(length).read_to_end(bytes)? as u64 != length {

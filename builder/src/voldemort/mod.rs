@@ -87,7 +87,7 @@ impl Import {
         options.progress.begin(Stage::Reading, 0);
         let seen: Vec<OnceLock<Seen>> = pairs.iter().map(|_| OnceLock::new()).collect();
         let collectors = workers::run(options.readers(), &options.progress, |crew| {
-            let mut collector = Collector::new(shared, options);
+            let mut collector = Collector::new(shared, options)?;
             while let Some(number) = crew.take(pairs.len())? {
                 let found = self.read_pair(number, options, &mut collector)?;
                 seen[number].get_or_init(|| found);
@@ -122,8 +122,9 @@ impl Import {
         let mut chunk = Chunk::new(open(&pair.index)?, open(&pair.data)?);
         let (mut key, mut value, mut records, mut bytes, mut contents) = (Vec::new(), Vec::new(), 0, 0, 0u64);
         let is_chosen = self.chosen[&pair.chunk] == number;
+        let mut claim = collector.claim();
         while chunk
-            .next(&mut key, &mut value)
+            .next(&mut key, &mut value, &mut claim)
             .map_err(|error| Error::file(self.folder.url_of(&pair.data), error))?
         {
             (records, bytes) = (records + 1, bytes + key.len() + value.len());
@@ -144,6 +145,9 @@ impl Import {
                         .write(&value, value_out)
                         .map_err(|cause| format!("its value: {cause}"))
                 })?;
+            }
+            if claim.release() {
+                value = Vec::new();
             }
         }
         options.progress.advance(bytes as u64);

@@ -150,12 +150,15 @@ fn edits<'a>(
 
 /// For a store that has outlived its StoreVersions, or has only held ones.
 fn fresh(store: &Store, record: &Record, goal: &Goal) -> anyhow::Result<StoreVersion> {
+    let replicas = record.plan.serving.as_ref().and_then(|serving| serving.replicas);
+    let is_everywhere = replicas == Some(lockstep_rollout::EVERY_NODE);
     let spec = json!({
         "cluster": store.spec.cluster,
         "store": store.spec.store,
         "version": goal.number,
         "source": {"url": goal.url, "digest": goal.digest},
-        "replicas": record.plan.serving.as_ref().and_then(|serving| serving.replicas),
+        "replicas": replicas.filter(|_| !is_everywhere),
+        "everyNode": is_everywhere.then_some(true),
         "retain": record.plan.retained.len().max(1),
         "deletionPolicy": store.spec.deletion_policy,
     });

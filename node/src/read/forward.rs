@@ -2,11 +2,13 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use lockstep_answers::{Cut, Form};
 use lockstep_client::gather::{Hedging, Replicas, gather};
-use lockstep_control::Lane;
+use lockstep_control::trunk::MOST_ROOM_BYTES;
 use lockstep_format::partition_of;
 use lockstep_proto::control::v1::{ReadRequest, ReadResponse};
 use lockstep_proto::v1::pin::To;
@@ -25,8 +27,10 @@ use crate::peers::Peers;
 
 /// A connection to a peer that has restarted fails once, so each holder gets a second chance.
 const ROUNDS: usize = 2;
+/// Requests in a row that prefer the same peers, so that they leave together.
+const REQUESTS_PER_TURN: u32 = 128;
 /// The memory that is set aside for a peer's answer on a guess. For more, the peer first says the lengths.
-const GUESSED_ROOM_BYTES: std::ops::RangeInclusive<usize> = 4 << 10..=1 << 20;
+const GUESSED_ROOM_BYTES: std::ops::RangeInclusive<usize> = 4 << 10..=MOST_ROOM_BYTES;
 /// A request takes larger answers one at a time, so that a hedge does not fetch the same one again.
 const LARGE_ANSWER_BYTES: usize = 8 << 20;
 const LARGE_ANSWER_PATIENCE: Duration = Duration::from_secs(2);
@@ -35,11 +39,12 @@ pub struct Forwarder {
     node: NodeId,
     peers: Arc<Peers>,
     hedging: Hedging,
+    requests: AtomicU32,
 }
 
 impl Forwarder {
     pub fn new(node: NodeId, peers: Arc<Peers>) -> Self {
-        Self { node, peers, hedging: Hedging::after(HEDGE_AFTER) }
+        Self { node, peers, hedging: Hedging::after(HEDGE_AFTER), requests: fastrand::u32(..).into() }
     }
 
     pub async fn forward(
@@ -80,7 +85,8 @@ impl Forwarder {
 
     /// Each member's place in one order for the whole request, which gathers its keys on few peers.
     fn rank_members(&self, view: &View) -> Vec<(bool, bool, u16)> {
-        let preference = self.peers.preference(self.node, fastrand::u16(..));
+        let turn = fastrand::Rng::with_seed((self.requests.fetch_add(1, Relaxed) / REQUESTS_PER_TURN).into()).u16(..);
+        let preference = self.peers.preference(self.node, turn);
         (0..view.placement.nodes()).map(|member| preference(&member)).collect()
     }
 
@@ -137,9 +143,9 @@ impl Holders<'_> {
             room_bytes: Some(room_bytes as u64),
             rows: wanted.form == Form::Rows,
         };
-        let answer = self.forwarder.peers.client_of(peer, Lane::Calls)?.read(request).await?;
+        let answer = self.forwarder.peers.knock(peer)?.read(peer, request).await?;
         self.forwarder.peers.set_refusing(peer, false);
-        Ok(answer.into_inner())
+        Ok(answer)
     }
 
     /// Refuses the request as soon as the lengths that all peers have told add up to too much.

@@ -105,6 +105,7 @@ impl Local {
         };
         if !slow.is_empty() {
             view.store.metrics.cold_keys.inc_by(cold_count as u64);
+            self.shelf.memory.note_cold_keys(cold_count as u64);
             match Box::pin(self.read_slow(batch, local, slow, room_bytes, values, hold)).await? {
                 Looked::Answered { elsewhere: more } => elsewhere.extend(more),
                 too_large => return Ok(too_large),

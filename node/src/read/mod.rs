@@ -32,6 +32,7 @@ use tonic::Status;
 pub use self::copies::Copies;
 use self::forward::Forwarder;
 pub use self::keyspace::KeyPage;
+pub use self::limits::WAIT_LIMIT;
 use self::local::{Local, Looked};
 use self::lookup::Batch;
 pub use self::view::View;

@@ -175,7 +175,7 @@ impl Reader {
             let (store, digest) = (view.store.name.clone(), view.origin.digest.clone());
             let request =
                 PageRequest { node: peer.into(), store, digest, partition, position, room_bytes, keys };
-            let page = async { peers.client_of(peer, Lane::Copies)?.page(request).await };
+            let page = async { peers.knock(peer)?.client_of(peer, Lane::Copies)?.page(request).await };
             match tokio::time::timeout(PEER_PATIENCE, page).await {
                 Ok(Ok(page)) => return Ok(page.into_inner()),
                 Ok(Err(status)) => failure = status,

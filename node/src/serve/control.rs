@@ -112,14 +112,15 @@ impl Controlled {
     }
 
     async fn read(self: Arc<Self>, request: Request, mut hold: Hold) -> Result<Response, Status> {
-        let ReadRequest { node, batch, room_bytes, rows } =
-            receive(request, MAX_MESSAGE_BYTES, Some(&mut hold)).await?;
+        let request = receive(request, MAX_MESSAGE_BYTES, Some(&mut hold)).await?;
+        Ok(respond(self.read_own(request, &mut hold).await?, hold))
+    }
+
+    pub(super) async fn read_own(&self, request: ReadRequest, hold: &mut Hold) -> Result<ReadResponse, Status> {
+        let ReadRequest { node, batch, room_bytes, rows } = request;
         self.check_meant(node)?;
         let form = if rows { Form::Rows } else { Form::Values };
-        Ok(respond(
-            self.reader.read_for_peer(&batch.unwrap_or_default(), form, room_bytes, &mut hold).await?,
-            hold,
-        ))
+        self.reader.read_for_peer(&batch.unwrap_or_default(), form, room_bytes, hold).await
     }
 
     async fn page(self: Arc<Self>, request: Request, mut hold: Hold) -> Result<Response, Status> {

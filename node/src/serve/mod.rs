@@ -9,6 +9,7 @@ mod http;
 mod page;
 mod redis;
 mod scrape;
+mod trunk;
 mod upload;
 
 use std::convert::Infallible;
@@ -161,6 +162,13 @@ async fn serve(
         }
         None => Either::Left(socket),
     };
+    if let Either::Right(tls) = &stream
+        && tls.get_ref().1.alpn_protocol() == Some(lockstep_control::trunk::PROTOCOL)
+    {
+        // The peer asks again for what is still open.
+        let served = Box::pin(trunk::serve(&ports.control, stream, account));
+        return ports.closing.child_token().run_until_cancelled(served).await.unwrap_or(Ok(()));
+    }
     if port == Port::Redis {
         return redis::serve(
             &ports.redis,

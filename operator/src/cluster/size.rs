@@ -34,7 +34,10 @@ impl Resident {
 
     /// `None` until the store serves.
     pub fn margin(&self) -> Option<Margin> {
-        let replicas = self.record.as_ref()?.plan.serving.as_ref()?.placement.replicas();
+        let serving = self.record.as_ref()?.plan.serving.as_ref()?;
+        // Copies that were made for speed are no leave to drain all nodes but one.
+        let most = if serving.replicas == Some(lockstep_rollout::EVERY_NODE) { 2 } else { u8::MAX };
+        let replicas = serving.placement.replicas().min(most);
         Some(Margin { replicas, missing: self.store.as_ref()?.status.missing_replicas.unwrap_or(0) })
     }
 

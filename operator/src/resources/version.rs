@@ -45,6 +45,9 @@ pub struct StoreVersionSpec {
     /// How many nodes hold each partition. When absent, 2, or 1 on a one-node cluster.
     #[schemars(range(min = 1, max = 9))]
     pub replicas: Option<u8>,
+    /// In place of `replicas`, keep a whole copy on every node, also as the cluster is scaled, so that no read is
+    /// forwarded. It makes at most 255 copies, and 36,864 divided by the partition count.
+    pub every_node: Option<bool>,
     /// How many earlier versions stay on the nodes, for rollbacks that need no fetch.
     #[serde(default = "one")]
     #[schemars(range(max = 10))]
@@ -159,7 +162,7 @@ impl StoreVersionSpec {
             number: self.version,
             url: self.source.url.clone(),
             digest: self.source.digest.clone(),
-            replicas: self.replicas,
+            replicas: if self.every_node == Some(true) { Some(rollout::EVERY_NODE) } else { self.replicas },
             retain: self.retain.into(),
             max_unavailable: self.max_unavailable,
             hold: self.hold,

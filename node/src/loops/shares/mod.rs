@@ -41,7 +41,7 @@ pub async fn run(
         warming.update();
         start_jobs(&stores, &fetcher, &mut running);
         status.publish_readiness().await;
-        let tick = if warmer.is_busy() { BUSY_TICK } else { IDLE_TICK };
+        let tick = if warmer.is_busy() || fetcher.shelf.memory.was_evicted() { BUSY_TICK } else { IDLE_TICK };
         // A round looks at every store, so with many of them a burst of changes shares one.
         sleep((9 * started.elapsed()).min(BUSY_TICK)).await;
         tokio::select! {
@@ -49,6 +49,7 @@ pub async fn run(
             _ = start.changed() => {}
             () = fetcher.news.notified() => {}
             () = warming.news.notified() => continue,
+            () = fetcher.shelf.memory.evicted() => continue,
             () = fetcher.shelf.damage() => {}
             () = sleep(tick) => continue,
         }

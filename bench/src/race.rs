@@ -1,0 +1,77 @@
+//! Warm nodes against one Redis with the same data, by keys for each CPU second of the servers.
+
+use std::slice::from_ref;
+
+use anyhow::{Result, bail};
+
+use crate::data::Dataset;
+use crate::load::{Load, Wire};
+use crate::machine::Process;
+use crate::nodes::Nodes;
+use crate::peers::redis::{self, Commands};
+use crate::results::Row;
+use crate::runs::contest;
+
+pub const UNIT: &str = "keys per CPU second";
+const ROUNDS: usize = 5;
+const NEGLIGIBLE_COLD_KEYS: f64 = 4.0;
+
+pub fn per_cpu_second(servers: &[Process], work: impl FnOnce() -> Result<f64>) -> Result<f64> {
+    let cpu_seconds = || servers.iter().map(Process::cpu_seconds).sum::<Result<f64>>();
+    let (before, done) = (cpu_seconds()?, work()?);
+    Ok(done / (cpu_seconds()? - before))
+}
+
+/// Reads through each node until none needs its disk, and gives that load for the first node.
+pub fn warm(nodes: &Nodes, dataset: Dataset) -> Result<Load> {
+    let batches = Load { batch_keys: 100, readers: 16, ..Load::new(nodes.port, dataset) };
+    for port in nodes.ports() {
+        Load { port, ..batches }.run_for(0.5)?;
+    }
+    from_memory(nodes, || batches.keys_of_a_round()).map(|_| batches)
+}
+
+/// Measures again if the host has evicted pages, as some do with idle ones although there is room.
+pub fn from_memory(nodes: &Nodes, measure: impl Fn() -> Result<f64>) -> Result<f64> {
+    for _ in 0..30 {
+        let (before, figure) = (nodes.cold_keys()?, measure()?);
+        if nodes.cold_keys()? - before < NEGLIGIBLE_COLD_KEYS {
+            return Ok(figure);
+        }
+        eprintln!("the host evicted pages");
+    }
+    bail!("the nodes' files do not stay in memory")
+}
+
+pub struct Race<'a> {
+    pub nodes: &'a Nodes,
+    pub redis: &'a Process,
+    pub redis_port: u16,
+    pub dataset: Dataset,
+    /// How the rows name the nodes.
+    pub place: &'a str,
+}
+
+impl Race<'_> {
+    /// By `redis-benchmark`, to the first node.
+    pub fn commands(&self, commands: Commands, least: Option<f64>) -> Result<Row> {
+        let ports = [self.nodes.port + 2, self.redis_port];
+        // It checks no value, so our own reader goes first.
+        let checked = Load { wire: Wire::Redis, batch_keys: commands.keys, ..Load::new(ports[0], self.dataset) };
+        checked.run_for(0.2)?;
+        self.row(commands.name, least, |which| redis::benchmark(ports[which], self.dataset, commands))
+    }
+
+    /// Against `MGET` from as many readers.
+    pub fn batches(&self, name: &str, ours: Load, least: Option<f64>) -> Result<Row> {
+        let loads = [ours, Load { wire: Wire::Redis, port: self.redis_port, ..ours }];
+        self.row(name, least, |which| loads[which].keys_of_a_round())
+    }
+
+    fn row(&self, name: &str, least: Option<f64>, read: impl Fn(usize) -> Result<f64>) -> Result<Row> {
+        let servers = [&self.nodes.processes[..], from_ref(self.redis)];
+        let rates = contest(ROUNDS, |which| from_memory(self.nodes, || per_cpu_second(servers[which], || read(which))))?;
+        let measure = format!("{name}, {}, {}", self.place, self.dataset.name);
+        Ok(Row::of_rates(measure, rates.each_ref(), UNIT, least))
+    }
+}

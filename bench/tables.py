@@ -1,0 +1,26 @@
+"""Writes one input of the build suites: `tables.py KIND PATH [CSV]`."""
+
+import sys
+
+import numpy
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet
+
+FEATURE_ROWS, FEATURES = 2_000_000, 100
+
+
+def table_of(kind: str, *csv: str) -> pa.Table:
+    if kind == "copy":
+        types = pyarrow.csv.ConvertOptions(column_types={"k": pa.string()})
+        return pyarrow.csv.read_csv(*csv, convert_options=types)
+    if kind == "features":
+        data = numpy.random.default_rng(0).standard_normal((FEATURES, FEATURE_ROWS), numpy.float32)
+        return pa.table({"k": numpy.arange(FEATURE_ROWS), **{f"f{at}": it for at, it in enumerate(data)}})
+    shared = pa.DictionaryArray.from_arrays(numpy.zeros(1_000, numpy.int32), ["x" * (1 << 20)])
+    return pa.table({"k": numpy.arange(1_000), "v": shared})
+
+
+if __name__ == "__main__":
+    # Without Arrow's schema, a reader sees plain strings, as in a file that Spark wrote.
+    pyarrow.parquet.write_table(table_of(sys.argv[1], *sys.argv[3:]), sys.argv[2], store_schema=False)

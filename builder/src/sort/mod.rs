@@ -1,0 +1,14 @@
+//! The external sort: each thread gathers records and spills them as sorted runs, which are then merged.
+//!
+//! Runs are sorted by hash, which serves any partition count, so the count is chosen afterwards.
+
+mod buffer;
+mod cursor;
+mod item;
+mod merge;
+mod sorter;
+mod spill;
+
+pub(crate) use item::Origin;
+pub(crate) use merge::{Merge, read_bytes};
+pub(crate) use sorter::{Runs, Sorter, check_sizes};

@@ -1,0 +1,161 @@
+//! The end of a trunk that asks.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use lockstep_proto::control::v1::{ReadRequest, ReadResponse};
+use parking_lot::Mutex;
+use rustls::pki_types::ServerName;
+use slab::Slab;
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::sync::{Notify, oneshot};
+use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
+use tonic::Status;
+
+use super::frame::{Frames, KEPT_BYTES, answer_of, put_request};
+use super::{MOST_KEY_BYTES, MOST_OPEN, MOST_ROOM_BYTES, PROTOCOL};
+use crate::credentials::{Credentials, SERVER_NAME};
+
+const MOST_UNSENT_BYTES: usize = 1 << 20;
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
+/// For a peer of a release without trunks.
+const PAUSE_AFTER_REFUSAL: Duration = Duration::from_secs(10);
+const TICK: Duration = Duration::from_millis(500);
+/// Sooner than a firewall forgets an idle connection.
+const QUIET_TICKS_TO_CLOSE: u32 = 40;
+/// With requests open, the connection may then be dead, and a call's own may not.
+const QUIET_TICKS_TO_AVOID: u32 = 2;
+
+pub(crate) type Answer = oneshot::Receiver<Result<ReadResponse, Status>>;
+
+#[derive(Default)]
+pub(crate) struct Trunk {
+    state: Mutex<State>,
+    has_unsent: Notify,
+}
+
+#[derive(Default)]
+struct State {
+    phase: Phase,
+    unsent: Vec<u8>,
+    /// By request number. A place is free again only once the peer has answered, even if nobody waits.
+    open: Slab<oneshot::Sender<Result<ReadResponse, Status>>>,
+    /// Since the last answer, or since a request that ended an idle time.
+    quiet_ticks: u32,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Phase {
+    #[default]
+    Unconnected,
+    Connected,
+    Over,
+}
+
+impl Trunk {
+    /// Connects in the background.
+    pub fn open(address: String, credentials: Credentials) -> Arc<Self> {
+        let trunk = Arc::<Self>::default();
+        let running = trunk.clone();
+        tokio::spawn(async move {
+            let outcome = running.run(&address, &credentials).await;
+            *running.state.lock() = State::default();
+            if let Err(error) = outcome {
+                tracing::debug!(address, %error, "a trunk failed");
+                let is_refused = error.kind() == io::ErrorKind::Unsupported;
+                sleep(if is_refused { PAUSE_AFTER_REFUSAL } else { PAUSE_AFTER_FAILURE }).await;
+            }
+            running.state.lock().phase = Phase::Over;
+        });
+        trunk
+    }
+
+    /// Whether it is time for a new one.
+    pub fn is_over(&self) -> bool {
+        self.state.lock().phase == Phase::Over
+    }
+
+    /// `None` if it cannot take the request now. The answer is dropped if the connection breaks.
+    pub fn ask(&self, request: &ReadRequest) -> Option<Answer> {
+        let is_small = request.batch.as_ref()?.keys.total_bytes() <= MOST_KEY_BYTES
+            && request.room_bytes? <= MOST_ROOM_BYTES as u64;
+        let State { phase, unsent, open, quiet_ticks } = &mut *self.state.lock();
+        if open.is_empty() {
+            *quiet_ticks = 0;
+        }
+        let has_room = open.len() < MOST_OPEN && unsent.len() < MOST_UNSENT_BYTES;
+        if !is_small || *phase != Phase::Connected || !has_room || *quiet_ticks >= QUIET_TICKS_TO_AVOID {
+            return None;
+        }
+        if unsent.is_empty() {
+            self.has_unsent.notify_one();
+        }
+        let (sender, answer) = oneshot::channel();
+        put_request(unsent, open.insert(sender) as u32, request);
+        Some(answer)
+    }
+
+    async fn run(&self, address: &str, credentials: &Credentials) -> io::Result<()> {
+        let stream = timeout(CONNECT_TIMEOUT, connect(address, credentials)).await??;
+        self.state.lock().phase = Phase::Connected;
+        let (incoming, outgoing) = tokio::io::split(stream);
+        tokio::select! {
+            biased;
+            outcome = self.receive(incoming) => outcome,
+            outcome = self.send(outgoing) => outcome,
+            () = self.until_quiet() => Ok(()),
+        }
+    }
+
+    async fn send(&self, mut stream: impl AsyncWrite + Unpin) -> io::Result<()> {
+        let mut sending = Vec::new();
+        loop {
+            self.has_unsent.notified().await;
+            // Every connection that has input gets its turn first. An idle node waits for nothing.
+            tokio::task::yield_now().await;
+            std::mem::swap(&mut sending, &mut self.state.lock().unsent);
+            stream.write_all(&sending).await?;
+            stream.flush().await?;
+            sending.clear();
+            sending.shrink_to(KEPT_BYTES);
+        }
+    }
+
+    async fn receive(&self, mut stream: impl AsyncRead + Unpin) -> io::Result<()> {
+        let mut frames = Frames::default();
+        loop {
+            frames.receive(&mut stream).await?;
+            self.state.lock().quiet_ticks = 0;
+            while let Some((number, payload)) = frames.take() {
+                let asker = self.state.lock().open.try_remove(number as usize);
+                let _ = asker.ok_or(io::ErrorKind::InvalidData)?.send(answer_of(payload));
+            }
+        }
+    }
+
+    async fn until_quiet(&self) {
+        while self.state.lock().quiet_ticks < QUIET_TICKS_TO_CLOSE {
+            sleep(TICK).await;
+            self.state.lock().quiet_ticks += 1;
+        }
+    }
+}
+
+async fn connect(address: &str, credentials: &Credentials) -> io::Result<TlsStream<TcpStream>> {
+    let mut config = credentials.client_config().map_err(|error| io::Error::other(error.to_string()))?;
+    // With none in common, an older peer would log a failed handshake.
+    config.alpn_protocols = vec![PROTOCOL.into(), b"h2".into()];
+    let socket = TcpStream::connect(address).await?;
+    socket.set_nodelay(true)?;
+    let name = ServerName::try_from(SERVER_NAME).map_err(io::Error::other)?;
+    let stream = TlsConnector::from(Arc::new(config)).connect(name, socket).await?;
+    match stream.get_ref().1.alpn_protocol() {
+        Some(PROTOCOL) => Ok(stream),
+        _ => Err(io::ErrorKind::Unsupported.into()),
+    }
+}
