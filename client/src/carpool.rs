@@ -28,6 +28,7 @@ pub(crate) struct Carpool {
     /// Of a key's value in the last answer, and one more. 0 before the first.
     value_bytes: AtomicUsize,
     boarding: Mutex<Vec<Trip>>,
+    turn: AtomicUsize,
 }
 
 struct Trip {
@@ -48,12 +49,20 @@ impl Drop for Underway<'_> {
 
 impl Carpool {
     pub fn new(runtime: Handle) -> Arc<Self> {
-        Arc::new(Self { runtime, reads: 0.into(), value_bytes: 0.into(), boarding: Mutex::default() })
+        Arc::new(Self { runtime, reads: 0.into(), value_bytes: 0.into(), boarding: Mutex::default(), turn: 0.into() })
     }
 
     pub fn begin(&self) -> Underway<'_> {
         self.reads.fetch_add(1, Relaxed);
         Underway(self)
+    }
+
+    /// A random number, and the same for reads that leave together: they then choose the same replicas.
+    pub fn turn(&self) -> usize {
+        if self.boarding().is_empty() {
+            self.turn.store(fastrand::usize(..), Relaxed);
+        }
+        self.turn.load(Relaxed)
     }
 
     pub async fn batch_get(self: &Arc<Self>, connection: &Arc<Connection>, request: Request<BatchGetRequest>) -> Answer {

@@ -9,7 +9,7 @@ use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use lockstep_proto::v1::{BatchGetResponse, Origin};
 use lockstep_proto::{Keys, MAX_BATCH_KEYS, MAX_REQUEST_BYTES, Values};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep_until};
 use tonic::{Code, Status};
 
 /// After this long another replica is asked, whatever the budget says.
@@ -22,6 +22,9 @@ const USUAL_KEY_BYTES: usize = 64;
 
 pub trait Replicas: Sync {
     type Id: Copy + Eq + Send + Sync;
+
+    /// How long to wait in all, unless the caller has a deadline of its own.
+    const LIMIT: Option<Duration> = None;
 
     /// Whom to ask for the key at `position`, once `attempt` others have been asked.
     fn candidate(&self, position: usize, attempt: usize) -> Option<Self::Id>;
@@ -74,8 +77,6 @@ struct Open {
 }
 
 /// Fills in `values` at `positions`, and gives the distinct origins of the answers that it used.
-///
-/// It waits for as long as a replica may still answer: the deadline is the caller's.
 pub async fn gather<R: Replicas>(
     replicas: &R,
     hedging: &Hedging,
@@ -90,7 +91,8 @@ pub async fn gather<R: Replicas>(
     let (mut requests, mut waiting_for, mut origins) = (FuturesUnordered::new(), Vec::new(), Vec::new());
     let mut failure = None;
     let delay = hedging.delay + DELAY_PER_KEY * left as u32;
-    let (mut timer, mut hedged_at) = (pin!(sleep(delay)), Instant::now());
+    let mut hedged_at = Instant::now();
+    let (mut timer, end) = (pin!(sleep_until(hedged_at + delay)), R::LIMIT.map(|limit| hedged_at + limit));
     hedging.earn();
     while left > 0 {
         for (replica, slots, batch) in assign(replicas, keys, &mut open, std::mem::take(&mut due)) {
@@ -125,11 +127,15 @@ pub async fn gather<R: Replicas>(
                 }
             }
             () = &mut timer => {
+                if end.is_some_and(|end| Instant::now() >= end) {
+                    return Err(Status::unavailable("no answer in time"));
+                }
                 if hedged_at.elapsed() >= PATIENCE || hedging.spend() {
                     hedged_at = Instant::now();
                     due.extend((0..open.len()).filter(|&slot| !open[slot].done));
                 }
-                timer.as_mut().reset(Instant::now() + 4 * delay);
+                let next = Instant::now() + 4 * delay;
+                timer.as_mut().reset(end.map_or(next, |end| end.min(next)));
             }
         }
     }

@@ -48,7 +48,7 @@ impl Router {
         if is_first {
             let _ = timeout(FIRST_PLACEMENT.min(deadline / 4), self.start(shared)).await;
         }
-        let routes = Routes::new(self.table.load_full());
+        let routes = Routes::new(self.table.load_full(), self.carpool.turn());
         let probe = |connection| shared.pool.probe(connection, &self.store);
         let probes: Vec<_> = routes.wanted(keys).into_iter().filter_map(probe).collect();
         if !is_first || probes.is_empty() {
@@ -101,7 +101,7 @@ impl Router {
     ) -> Result<(), Status> {
         let request = WatchPlacementRequest { store: self.store.clone() };
         let Some(request) = weak.upgrade().map(|shared| shared.pool.request(request)) else { return Ok(()) };
-        let connection = Routes::new(self.table.load_full()).any(*failures as usize);
+        let connection = Routes::new(self.table.load_full(), fastrand::usize(..)).any(*failures as usize);
         let service = connection.service_for_watch();
         *failures = failures.saturating_add(1);
         let followed = async {

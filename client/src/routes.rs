@@ -104,17 +104,13 @@ pub(crate) struct Routes {
 }
 
 impl Routes {
-    pub fn new(table: Arc<Table>) -> Self {
-        let turn = fastrand::usize(..table.nodes.len());
-        Self::in_turn(table, turn)
-    }
-
     /// With what has been learnt of the nodes since.
     pub fn again(self) -> Self {
-        Self::in_turn(self.table, self.turn)
+        Self::new(self.table, self.turn)
     }
 
-    fn in_turn(table: Arc<Table>, turn: usize) -> Self {
+    pub fn new(table: Arc<Table>, turn: usize) -> Self {
+        let turn = turn % table.nodes.len();
         let trust: Vec<_> = table.nodes.iter().map(|node| table.trust(node)).collect();
         let mut order: Vec<_> = (0..trust.len()).collect();
         let mut routes = Self { table, trust, order: Vec::new(), turn };

@@ -118,14 +118,14 @@ impl Control {
     }
 
     /// Reads from a node's own files.
-    pub async fn read(&self, node: NodeId, request: ReadRequest) -> Result<ReadResponse, Status> {
-        if let Some(answer) = self.trunk_to(node).and_then(|trunk| trunk.ask(&request))
+    pub async fn read(&self, node: NodeId, request: &ReadRequest) -> Result<ReadResponse, Status> {
+        if let Some(answer) = self.trunk_to(node).and_then(|trunk| trunk.ask(request))
             && let Ok(answer) = answer.await
         {
             return answer;
         }
         // Boxed, so that the future of a read on the trunk stays small.
-        Box::pin(async { Ok(self.client_of(node, Lane::Calls)?.read(request).await?.into_inner()) }).await
+        Box::pin(async { Ok(self.client_of(node, Lane::Calls)?.read(request.clone()).await?.into_inner()) }).await
     }
 
     fn trunk_to(&self, node: NodeId) -> Option<Arc<Trunk>> {

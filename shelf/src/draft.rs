@@ -8,6 +8,7 @@ use std::sync::Arc;
 use lockstep_format::{FileInfo, Md5Hasher};
 
 use crate::direct::{ALIGNMENT, Aligned, Chunks, open_direct};
+use crate::hashing::Measure;
 use crate::mapped::Mapped;
 use crate::shelf::{FileLock, Shelf};
 use crate::system;
@@ -59,7 +60,9 @@ pub struct Draft {
     lock: FileLock,
     file: File,
     direct: Option<File>,
-    hasher: Md5Hasher,
+    /// Without what is still in `piece`.
+    measure: Measure,
+    is_throttled: bool,
     /// With what is still in `piece`.
     length: u64,
     piece: Aligned,
@@ -79,6 +82,7 @@ impl Draft {
             hasher.update(&chunk?);
         }
         Ok(Self {
+            measure: Measure::new(shelf.hashing.clone(), hasher, pages.piece_bytes())?,
             shelf,
             expected,
             lock,
@@ -86,7 +90,7 @@ impl Draft {
             direct: (pages == Pages::Avoided)
                 .then(|| open_direct(File::options().append(true), &path))
                 .flatten(),
-            hasher,
+            is_throttled,
             length: offset,
             piece: Aligned::with_capacity(pages.piece_bytes())?,
             pages,
@@ -98,16 +102,18 @@ impl Draft {
     }
 
     pub fn found(&self) -> FileInfo {
-        self.hasher.clone().finish()
+        let mut hasher = self.measure.hasher();
+        hasher.update(self.piece.as_slice());
+        hasher.finish()
     }
 
     /// Makes the file readable, unless it is not the expected one.
     pub fn shelve(mut self) -> io::Result<()> {
+        self.flush()?;
         if self.found() != self.expected {
             self.discard();
             return Err(io::Error::new(io::ErrorKind::InvalidData, "a file does not match the manifest"));
         }
-        self.flush()?;
         self.sync()?;
         if self.pages == Pages::Reloaded {
             Mapped::open(&self.path(), self.expected.size)?.load_all().inspect_err(|_| self.discard())?;
@@ -131,10 +137,32 @@ impl Draft {
         if let Some(direct) = self.direct.as_mut().filter(|_| is_aligned) {
             match direct.write(piece) {
                 Err(error) if error.kind() == io::ErrorKind::InvalidInput => self.direct = None,
-                written => piece = &piece[written?..],
+                written => piece = &piece[written.inspect_err(|_| self.discard())?..],
             }
         }
-        self.file.write_all(piece)
+        // Discarding gives a full disk its room back.
+        self.file.write_all(piece).inspect_err(|_| self.discard())
+    }
+
+    fn write_whole_piece(&mut self) -> io::Result<()> {
+        self.write_piece()?;
+        if self.is_throttled {
+            self.measure.add_gently(self.piece.as_slice());
+            self.piece.clear();
+        } else {
+            self.measure.add_later(&mut self.piece);
+        }
+        let sync_bytes = match self.pages {
+            Pages::Huge if std::env::var_os("X_WB").is_some() => {
+                system::write_behind(&self.file, self.length.saturating_sub(SYNC_BYTES)).inspect_err(|_| self.discard())?;
+                // For file systems on which that does nothing.
+                16 * SYNC_BYTES
+            }
+            // Where memory is short, each dirty page takes the place of one that serves.
+            Pages::Avoided if self.direct.is_none() => SYNC_BYTES / 4,
+            _ => SYNC_BYTES,
+        };
+        if self.length.is_multiple_of(sync_bytes) { self.sync() } else { Ok(()) }
     }
 
     fn sync(&self) -> io::Result<()> {
@@ -172,24 +200,17 @@ impl Write for Draft {
         let room = piece_bytes - (self.length % piece_bytes as u64) as usize;
         let bytes = &bytes[..bytes.len().min(room)];
         self.piece.extend(bytes);
-        self.hasher.update(bytes);
-
         self.length += bytes.len() as u64;
         self.shelf.arrived.lock().insert(self.expected, self.length.min(self.expected.size));
         if bytes.len() == room {
-            self.flush()?;
-            // Where memory is short, each dirty page takes the place of one that serves.
-            let dirties = self.pages == Pages::Avoided && self.direct.is_none();
-            if self.length.is_multiple_of(if dirties { SYNC_BYTES / 4 } else { SYNC_BYTES }) {
-                self.sync()?;
-            }
+            self.write_whole_piece()?;
         }
         Ok(bytes.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        // Discarding gives a full disk its room back.
-        self.write_piece().inspect_err(|_| self.discard())?;
+        self.write_piece()?;
+        self.measure.add(self.piece.as_slice());
         self.piece.clear();
         Ok(())
     }

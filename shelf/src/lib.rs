@@ -8,6 +8,7 @@ mod draft;
 mod fetch;
 mod guard;
 mod hashes;
+mod hashing;
 mod lock;
 mod mapped;
 mod memory;

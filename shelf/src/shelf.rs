@@ -14,6 +14,7 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, OwnedMutexGuard};
 
 use crate::direct::Chunks;
+use crate::hashing::Hashing;
 use crate::mapped::Mapped;
 use crate::memory::Memory;
 use crate::system;
@@ -45,6 +46,7 @@ pub struct Shelf {
     pub damaged_files: AtomicU64,
     pub(crate) volume: Arc<Volume>,
     pub(crate) throttle: Throttle,
+    pub(crate) hashing: Arc<Hashing>,
     /// How much of each unfinished file is here.
     pub(crate) arrived: Mutex<HashMap<FileInfo, u64>>,
     limits: Mutex<Limits>,
@@ -99,6 +101,7 @@ impl Shelf {
             damaged_files: 0.into(),
             volume,
             throttle: Throttle::default(),
+            hashing: Arc::default(),
             arrived: Mutex::default(),
             limits: Mutex::new(limits),
             damage: Notify::new(),

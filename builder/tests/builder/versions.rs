@@ -224,3 +224,24 @@ fn one_key_repeated_on_every_row_is_reported_once_and_briefly() {
     build_records(&url, rows(), &Options { duplicates: Duplicates::Last, ..spilling }).unwrap();
     assert_eq!(records_of(&url), records([(&key, "9999")]));
 }
+
+/// Partitions of several pieces, so that they are measured side by side, and rows larger than a thread's share.
+#[test]
+fn rows_of_any_size_give_one_version_however_many_partitions_are_written_at_once() {
+    let scratch = Scratch::new();
+    let row = |id: usize, bytes: usize, letter: &str| (id.to_string(), letter.repeat(bytes));
+    let small = (0..6_000).map(|id| row(id, id % 2_000, "a"));
+    let large = [3 << 20, 700_000, 5 << 20, 3 << 20].into_iter().enumerate().map(|(id, bytes)| row(id, bytes, "b"));
+    for rows in [small.clone().collect::<Vec<_>>(), large.clone().chain(small).chain(large.take(2)).collect()] {
+        let input = [scratch.write("in.csv", csv(rows.iter().cloned()))];
+        let digests = [(1, 512 << 20), (2, 512 << 20), (4, 1 << 20)].map(|(threads, memory_bytes)| {
+            let (partitions, duplicates) = (Some(7), Duplicates::Last);
+            let options = Options { partitions, duplicates, threads, memory_bytes, ..options() };
+            let report = build_files(&scratch.output(), &input, &by(&["id"], &["v"]), &options).unwrap();
+            open(&report.url).verify(&Progress::default()).unwrap();
+            assert!(records_of(&report.url) == records(rows.iter().cloned()));
+            report.manifest.digest().to_owned()
+        });
+        assert!(digests.iter().all(|digest| *digest == digests[0]));
+    }
+}

@@ -31,8 +31,9 @@ fn three_nodes_become_five_and_then_two_without_the_source() {
     assert_says(&scene.stalled("storecluster/main", "TooFewNodes"), &["recs", "3 replicas"]);
     assert_eq!(scene.get("statefulset/main")["spec"]["replicas"], 5);
 
-    scene.patch("storeversion/recs", json!({"replicas": 2}));
+    scene.patch("storeversion/recs", json!({"everyNode": true}));
     resize(2);
+    assert_eq!(scene.get("store/main.recs")["status"]["replicas"], 2);
     budget(1);
     assert_eq!(scene.pods(), first_pods[..2]);
     eventually("the volumes go with their pods", || scene.list("pvc").len() == 2);

@@ -1,6 +1,7 @@
 mod damage;
 mod lookups;
 mod manifests;
+mod md5s;
 mod patches;
 
 use std::collections::BTreeMap;

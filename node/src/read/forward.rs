@@ -61,22 +61,21 @@ impl Forwarder {
             forwarder: self,
             batch,
             ranked: self.rank_members(view),
+            partitions: view.placement.partitions(),
             hold: Mutex::new(hold),
             local_bytes: values.total_bytes(),
             told_bytes: Mutex::default(),
             large_answer: tokio::sync::Mutex::default(),
         };
-        let gathered = timeout(WAIT_LIMIT, gather(&holders, &self.hedging, keys, positions, values)).await;
-        let why = match gathered {
-            Ok(Ok(_)) => {
+        let why = match gather(&holders, &self.hedging, keys, positions, values).await {
+            Ok(_) => {
                 hold.set(held_bytes + 2 * values.total_bytes());
                 return check_answer(values.total_bytes());
             }
-            Ok(Err(status)) if matches!(status.code(), Code::InvalidArgument | Code::ResourceExhausted) => {
+            Err(status) if matches!(status.code(), Code::InvalidArgument | Code::ResourceExhausted) => {
                 return Err(status);
             }
-            Ok(Err(status)) => status.message().to_owned(),
-            Err(_) => "no answer in time".into(),
+            Err(status) => status.message().to_owned(),
         };
         // This node may have missed the swap that took the version away.
         self.peers.hurry();
@@ -113,6 +112,7 @@ struct Holders<'a> {
     forwarder: &'a Forwarder,
     batch: Batch<'a>,
     ranked: Vec<(bool, bool, u16)>,
+    partitions: u32,
     hold: Mutex<&'a mut Hold>,
     local_bytes: usize,
     /// What peers have said that each key adds to the answer. By key, since hedges ask for the same ones.
@@ -121,30 +121,29 @@ struct Holders<'a> {
 }
 
 impl Holders<'_> {
-    async fn ask_within(
-        &self,
-        peer: NodeId,
-        keys: &Keys,
-        room_bytes: usize,
-        hold: &mut Hold,
-    ) -> Result<ReadResponse, Status> {
-        // Each stands twice for a moment: decoded, and on the wire.
-        hold.grow_to(2 * (keys.total_bytes() + room_bytes)).await?;
+    fn request(&self, peer: NodeId, keys: Keys) -> ReadRequest {
         let Batch { view, wanted, .. } = self.batch;
         let batch = BatchGetRequest {
             store: view.store.name.clone(),
-            keys: keys.clone(),
+            keys,
             pin: Some(To::Digest(view.origin.digest.clone()).into()),
             transform: wanted.transform.cloned(),
         };
-        let request = ReadRequest {
-            node: peer.into(),
-            batch: Some(batch),
-            room_bytes: Some(room_bytes as u64),
-            rows: wanted.form == Form::Rows,
-        };
-        let answer = self.forwarder.peers.knock(peer)?.read(peer, request).await?;
-        self.forwarder.peers.set_refusing(peer, false);
+        ReadRequest { node: peer.into(), batch: Some(batch), room_bytes: None, rows: wanted.form == Form::Rows }
+    }
+
+    async fn ask_within(
+        &self,
+        request: &mut ReadRequest,
+        room_bytes: usize,
+        hold: &mut Hold,
+    ) -> Result<ReadResponse, Status> {
+        let (peers, peer) = (&self.forwarder.peers, request.node as NodeId);
+        // Each stands twice for a moment: decoded, and on the wire.
+        hold.grow_to(2 * (keys_of(request).total_bytes() + room_bytes)).await?;
+        request.room_bytes = Some(room_bytes as u64);
+        let answer = peers.knock(peer)?.read(peer, request).await?;
+        peers.set_refusing(peer, false);
         Ok(answer)
     }
 
@@ -160,12 +159,18 @@ impl Holders<'_> {
     }
 }
 
+fn keys_of(request: &ReadRequest) -> &Keys {
+    &request.batch.as_ref().expect("a request is made with its batch").keys
+}
+
 impl Replicas for Holders<'_> {
     type Id = NodeId;
 
+    const LIMIT: Option<Duration> = Some(WAIT_LIMIT);
+
     fn candidate(&self, position: usize, attempt: usize) -> Option<NodeId> {
         let Self { forwarder, batch: Batch { view, keys, .. }, ranked, .. } = self;
-        let partition = partition_of(keys.get(position), view.placement.partitions());
+        let partition = partition_of(keys.get(position), self.partitions);
         let rank = |holder: &NodeId| ranked[usize::from(*holder)];
         let others =
             view.placement.holders(partition).iter().copied().filter(|&holder| holder != forwarder.node);
@@ -182,18 +187,22 @@ impl Replicas for Holders<'_> {
         // Values are often larger than their average, and than their compressed form.
         let guess = self.batch.view.record_bytes.saturating_mul(8 * keys.len());
         let guess = guess.clamp(*GUESSED_ROOM_BYTES.start(), *GUESSED_ROOM_BYTES.end());
-        let mut answer = self.ask_within(peer, &keys, guess, &mut hold).await?;
+        let mut request = self.request(peer, keys);
+        let mut answer = self.ask_within(&mut request, guess, &mut hold).await?;
         if !answer.lengths.is_empty() {
-            let bytes = self.note_lengths(&keys, &answer.lengths)?;
-            let _turn = match bytes > LARGE_ANSWER_BYTES {
-                true => timeout(LARGE_ANSWER_PATIENCE, self.large_answer.lock()).await.ok(),
-                false => None,
+            let bytes = self.note_lengths(keys_of(&request), &answer.lengths)?;
+            let again = async {
+                let _turn = match bytes > LARGE_ANSWER_BYTES {
+                    true => timeout(LARGE_ANSWER_PATIENCE, self.large_answer.lock()).await.ok(),
+                    false => None,
+                };
+                self.ask_within(&mut request, bytes, &mut hold).await
             };
-            answer = self.ask_within(peer, &keys, bytes, &mut hold).await?;
+            answer = Box::pin(again).await?;
         }
         let mut batch = answer.batch.unwrap_or_default();
         if let Some(transform) = self.batch.wanted.transform.filter(|_| !answer.transformed) {
-            batch.values = Cut::new(transform).apply_all(&keys, &batch.values)?;
+            batch.values = Cut::new(transform).apply_all(keys_of(&request), &batch.values)?;
         }
         hold.set(2 * batch.values.total_bytes());
         self.hold.lock().absorb(hold);

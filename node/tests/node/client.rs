@@ -56,6 +56,28 @@ async fn the_client_reads_straight_from_replicas_and_follows_a_new_placement() {
 }
 
 #[tokio::test]
+async fn reads_at_the_same_moment_share_requests_but_not_pins_transforms_or_faults() {
+    let mut cluster = Cluster::start(1).await;
+    cluster.serve(&cluster.bucket.build(1).wish).await;
+    let records = keys().into_iter().map(|key| (key.clone(), value(2, &key)));
+    let object = ("object".to_owned(), r#"{"a":1,"b":2}"#.to_owned());
+    cluster.serve(&cluster.bucket.build_from(2, records.chain([object]), |_| {}).wish).await;
+    let store = Client::connect(cluster.hosts[0].port(0)).await.unwrap().store(STORE);
+    let (old, cut) = (store.clone().version(1), store.clone().transform(Transform::default().fields(["a"])));
+    read(&store, &keys()).await;
+
+    let (keys, requests) = (keys(), async || cluster.hosts[0].metric("read_duration_seconds_count").await);
+    let before = requests().await;
+    let all = |store| futures::future::join_all(keys.chunks(3).map(move |keys| read(store, keys)));
+    let (new, old, bad, good) = tokio::join!(all(&store), all(&old), cut.get("key-1"), cut.get("object"));
+    assert!(new.iter().all(|(version, _)| *version == 2) && old.iter().all(|(version, _)| *version == 1));
+    assert_eq!(bad.unwrap_err().kind(), ErrorKind::Invalid);
+    assert_eq!(good.unwrap().value.unwrap(), r#"{"a":1}"#);
+    let requests = requests().await - before;
+    assert!((3..100).contains(&requests), "{requests} requests for 402 reads");
+}
+
+#[tokio::test]
 async fn the_client_prefers_its_zone() {
     let mut cluster = Cluster::start_with(&["a", "b"], |_| {}).await;
     cluster.serve(&cluster.bucket.build(1).wish).await;

@@ -183,3 +183,21 @@ async fn a_version_of_more_files_than_a_listing_page_holds_is_fetched_whole() {
     cluster.serve(&built.wish).await;
     cluster.expect_version(1).await;
 }
+
+#[tokio::test]
+async fn large_files_that_arrive_together_are_each_held_to_their_own_md5() {
+    let mut cluster = Cluster::start(1).await;
+    let records = (0..600).map(|number| (format!("large-{number}"), format!("{number:04}").repeat(10_000)));
+    let built = cluster.bucket.build_from(1, records, |options| options.partitions = Some(4));
+    let path = built.file(2, FileKind::Data);
+    let mut bytes = std::fs::read(&path).unwrap();
+    let mut flip = || {
+        bytes[3 << 20] ^= 1;
+        std::fs::write(&path, &bytes).unwrap();
+    };
+    flip();
+    let cause = cluster.stall(&built.wish).await;
+    assert!(cause.reason == Reason::ChecksumMismatch && cause.message.contains("0002-"), "{cause:?}");
+    flip();
+    cluster.drive(&built.wish, |outcome| outcome.verdicts[0].serving).await;
+}

@@ -18,5 +18,6 @@ mod rows;
 mod security;
 mod shedding;
 mod swapping;
+mod trunks;
 #[cfg(all(target_os = "linux", target_arch = "x86_64"))] // Counts pages of 4 KiB.
 mod warming;

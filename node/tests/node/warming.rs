@@ -43,14 +43,16 @@ fn cached_data_bytes(cluster: &Cluster, built: &Built) -> u64 {
     built.manifest.partitions().iter().map(|info| cached_bytes(&cluster.hosts[0].file(info.data))).sum()
 }
 
-/// Only while no process has the files mapped.
+/// Fails for pages that a process has mapped.
+fn try_evict(path: &Path) -> bool {
+    let file = File::open(path).unwrap();
+    // SAFETY: the descriptor is open.
+    unsafe { libc::posix_fadvise(file.as_raw_fd(), 0, 0, libc::POSIX_FADV_DONTNEED) };
+    cached_bytes(path) == 0
+}
+
 fn evict(cluster: &Cluster) {
-    for path in cluster.hosts[0].list("files") {
-        let file = File::open(&path).unwrap();
-        // SAFETY: the descriptor is open.
-        unsafe { libc::posix_fadvise(file.as_raw_fd(), 0, 0, libc::POSIX_FADV_DONTNEED) };
-        assert_eq!(cached_bytes(&path), 0);
-    }
+    assert!(cluster.hosts[0].list("files").iter().all(|path| try_evict(path)));
 }
 
 /// How many of them waited for the disk.
@@ -116,4 +118,26 @@ fn by_default_a_terabyte_is_scrubbed_in_a_day() {
     assert_eq!(1_000_000_000_000 / scrub_rate(None, 1_000_000_000_000), 86_399);
     assert_eq!([0, 1 << 50].map(|bytes| scrub_rate(None, bytes)), [1 << 20, 16 << 20]);
     assert_eq!(scrub_rate(Some(0), 1 << 50), 0);
+}
+
+#[tokio::test]
+async fn a_version_that_fits_is_loaded_again_when_the_host_has_evicted_it() {
+    let mut cluster = Cluster::start(1).await;
+    let built = build(&cluster, 1);
+    cluster.serve(&built.wish).await;
+    let data_bytes: u64 = built.manifest.partitions().iter().map(|info| info.data.size).sum();
+    let files = cluster.hosts[0].options.data.join("files").display().to_string();
+    eventually("the pages to leave", async || {
+        // The node runs in this process.
+        for line in std::fs::read_to_string("/proc/self/maps").unwrap().lines().filter(|line| line.contains(&files)) {
+            let mut ends = line.split([' ', '-']).map(|end| usize::from_str_radix(end, 16).unwrap());
+            let (start, end) = (ends.next().unwrap(), ends.next().unwrap());
+            // SAFETY: the mapping is of a file, so the next read finds the same bytes.
+            unsafe { libc::madvise(start as *mut _, end - start, libc::MADV_DONTNEED) };
+        }
+        cluster.hosts[0].list("files").iter().all(|path| try_evict(path))
+    })
+    .await;
+    assert!(read_hot_keys(&cluster).await > 90);
+    eventually("the whole version", async || cached_data_bytes(&cluster, &built) >= data_bytes).await;
 }

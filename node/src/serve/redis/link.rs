@@ -51,11 +51,16 @@ impl Link {
     pub async fn send(&mut self, mut replies: &[u8]) -> io::Result<()> {
         let Self { stream, ahead, hold, .. } = self;
         let at_once = async {
-            stream.write_all_buf(&mut replies).await?;
+            // Not `write_all_buf`, whose vectored call costs the kernel more.
+            while !replies.is_empty()
+                && let written @ 1.. = stream.write(replies).await?
+            {
+                replies = &replies[written..];
+            }
             stream.flush().await
         };
-        if let Some(written) = at_once.now_or_never() {
-            return written;
+        if let Some(flushed) = at_once.now_or_never().filter(|flushed| flushed.is_err() || replies.is_empty()) {
+            return flushed;
         }
         let account = hold.account().clone();
         hold.set(ahead.len() + READ_AHEAD_BYTES);

@@ -1,6 +1,6 @@
 //! Missing replicas: what status says of them, and how a restart treats them.
 
-use lockstep_rollout::{Phase, Reason, State, Wish};
+use lockstep_rollout::{EVERY_NODE, Phase, Reason, State, Wish};
 
 use super::{Cluster, wish};
 
@@ -80,5 +80,18 @@ fn neither_a_store_with_one_replica_nor_a_lost_one_holds_up_a_restart() {
         cluster.world().template += 1;
         (0..2).for_each(|_| cluster.wait());
         assert_eq!(cluster.outdated(), [0; 0]);
+    }
+}
+
+#[test]
+fn a_copy_on_every_node_follows_the_cluster_up_and_down() {
+    let mut cluster = Cluster::new();
+    cluster.apply([Wish { replicas: Some(EVERY_NODE), ..wish(2) }]);
+    for nodes in [3, 5, 1, 4] {
+        cluster.world().resize(nodes);
+        cluster.wait();
+        let plan = cluster.world().stores[0].record.plan.clone();
+        assert_eq!((cluster.serving(), cluster.world().running), (2, nodes));
+        assert!(plan.kept().all(|kept| kept.placement.rows().all(|row| row.len() == usize::from(nodes))));
     }
 }

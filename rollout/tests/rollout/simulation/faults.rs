@@ -128,7 +128,7 @@ impl World {
         let retained = self.stores[store].record.plan.retained.first().map(|kept| kept.version.number);
         let number = retained.filter(|_| self.one_in(2)).unwrap_or_else(|| self.random.i64(1..10));
         let mut wish = Wish {
-            replicas: self.one_in(3).then(|| self.random.u8(1..=3)),
+            replicas: self.one_in(3).then(|| [1, 2, 3, lockstep_rollout::EVERY_NODE][self.random.usize(..4)]),
             retain: self.random.usize(..3),
             max_unavailable: self.random.u16(..2),
             ..wish_in(store, number)
@@ -197,7 +197,8 @@ impl World {
             }
         }
         let replicas = self.stores.iter().flat_map(|store| &store.wishes).filter_map(|wish| wish.replicas);
-        self.resize(self.size.max(replicas.max().unwrap_or(1).into()));
+        let most = replicas.filter(|&count| count != lockstep_rollout::EVERY_NODE).max();
+        self.resize(self.size.max(most.unwrap_or(1).into()));
     }
 
     pub fn cure(&mut self, node: NodeId) {

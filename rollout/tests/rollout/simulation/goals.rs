@@ -56,7 +56,10 @@ impl World {
     fn store_divergence(&self, store: StoreId) -> Option<String> {
         let Store { wishes, record, observer, .. } = &self.stores[store];
         let chosen = wishes.iter().filter(|wish| !wish.hold).max_by_key(|wish| wish.number).unwrap();
-        let replicas = chosen.replicas.unwrap_or(self.size.min(2) as u8);
+        let replicas = match chosen.replicas {
+            Some(lockstep_rollout::EVERY_NODE) => self.size as u8,
+            asked => asked.unwrap_or(self.size.min(2) as u8),
+        };
         let serving = record.plan.serving.as_ref();
         let serving =
             serving.map(|kept| (kept.version.number, kept.placement.replicas(), kept.placement.nodes()));
