@@ -18,7 +18,9 @@ def write(path: Path, count: int) -> None:
         shared = pa.DictionaryArray.from_arrays([0] * count, [CELL[: 1 << 20]])
         pyarrow.parquet.write_table(pa.table({"k": keys, "v": shared}), path, store_schema=False)
     elif path.suffix == ".parquet":
-        pyarrow.parquet.write_table(pa.Table.from_pylist(rows), path, write_batch_size=1, use_dictionary=False)
+        pyarrow.parquet.write_table(
+            pa.Table.from_pylist(rows), path, write_batch_size=1, use_dictionary=False
+        )
     elif path.suffix == ".arrow":
         table = pa.Table.from_pylist(rows)
         with pa.ipc.new_file(path, table.schema) as writer:
@@ -28,7 +30,9 @@ def write(path: Path, count: int) -> None:
         with path.open("wb") as file:
             fastavro.writer(file, {"type": "record", "name": "row", "fields": fields}, rows, codec="deflate")
     else:
-        lines = map(json.dumps, rows) if path.suffix == ".jsonl" else ["k,v", *(f"{key},{CELL}" for key in keys)]
+        lines = (
+            map(json.dumps, rows) if path.suffix == ".jsonl" else ["k,v", *(f"{key},{CELL}" for key in keys)]
+        )
         with path.open("w") as text:
             text.writelines(f"{line}\n" for line in lines)
 

@@ -6,7 +6,8 @@ const ROW_HEIGHT: usize = 22;
 const TOP: usize = 44;
 const EVEN_X: f64 = 500.0;
 const PIXELS_PER_DOUBLING: f64 = 70.0;
-const MARKS: [(f64, &str); 6] = [(0.5, "½"), (1.0, "even"), (2.0, "2×"), (4.0, "4×"), (8.0, "8×"), (16.0, "16×")];
+const MARKS: [(f64, &str); 6] =
+    [(0.5, "½"), (1.0, "even"), (2.0, "2×"), (4.0, "4×"), (8.0, "8×"), (16.0, "16×")];
 
 fn x_of(lead: f64) -> f64 {
     (EVEN_X + lead.log2().clamp(-1.5, 4.5) * PIXELS_PER_DOUBLING).round()
@@ -28,7 +29,8 @@ pub fn draw(rows: &[Row]) -> String {
     }
     for (row, y) in rows.iter().zip((TOP + ROW_HEIGHT / 2..).step_by(ROW_HEIGHT)) {
         let (end, colour) = (x_of(row.result), if row.result >= 1.0 { "steelblue" } else { "darkorange" });
-        let (label, [least, most]) = (row.measure.replace('`', ""), row.spread.unwrap_or([row.result; 2]).map(x_of));
+        let (label, [least, most]) =
+            (row.measure.replace('`', ""), row.spread.unwrap_or([row.result; 2]).map(x_of));
         svg += &format!("<text x=\"385\" y=\"{}\" text-anchor=\"end\">{label}</text>", y + 4);
         svg += &format!("<path d=\"M{EVEN_X} {y}H{end}\" stroke=\"{colour}\" stroke-width=\"14\"/>");
         svg += &format!("<path d=\"M{least} {y}H{most}\" stroke=\"black\"/>\n");

@@ -77,7 +77,9 @@ impl Dataset {
 
     /// A built version. Editions have the same keys, and no value in common.
     pub fn version(self, edition: u64) -> Result<PathBuf> {
-        cached(&self.path(&format!("{edition}.lockstep")), |path| build(&self.csv(edition)?, path, ONE_VALUE).map(drop))
+        cached(&self.path(&format!("{edition}.lockstep")), |path| {
+            build(&self.csv(edition)?, path, ONE_VALUE).map(drop)
+        })
     }
 }
 

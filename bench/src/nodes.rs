@@ -116,13 +116,13 @@ impl Nodes {
     }
 }
 
-    fn metric(port: u16, name: &'static str) -> Result<f64> {
-        let mut connection = TcpStream::connect(("127.0.0.1", port + 1))?;
-        connection.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
-        let metrics = io::read_to_string(connection)?;
-        let line = metrics.lines().find(|line| line.starts_with(name));
-        Ok(line.and_then(|line| line.rsplit(' ').next()).context(name)?.parse()?)
-    }
+fn metric(port: u16, name: &'static str) -> Result<f64> {
+    let mut connection = TcpStream::connect(("127.0.0.1", port + 1))?;
+    connection.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
+    let metrics = io::read_to_string(connection)?;
+    let line = metrics.lines().find(|line| line.starts_with(name));
+    Ok(line.and_then(|line| line.rsplit(' ').next()).context(name)?.parse()?)
+}
 
 pub fn store_version(number: i64, url: &str, hold: bool) -> Value {
     json!({

@@ -57,7 +57,8 @@ impl Race<'_> {
     pub fn commands(&self, commands: Commands, least: Option<f64>) -> Result<Row> {
         let ports = [self.nodes.port + 2, self.redis_port];
         // It checks no value, so our own reader goes first.
-        let checked = Load { wire: Wire::Redis, batch_keys: commands.keys, ..Load::new(ports[0], self.dataset) };
+        let checked =
+            Load { wire: Wire::Redis, batch_keys: commands.keys, ..Load::new(ports[0], self.dataset) };
         checked.run_for(0.2)?;
         self.row(commands.name, least, |which| redis::benchmark(ports[which], self.dataset, commands))
     }
@@ -70,7 +71,9 @@ impl Race<'_> {
 
     fn row(&self, name: &str, least: Option<f64>, read: impl Fn(usize) -> Result<f64>) -> Result<Row> {
         let servers = [&self.nodes.processes[..], from_ref(self.redis)];
-        let rates = contest(ROUNDS, |which| from_memory(self.nodes, || per_cpu_second(servers[which], || read(which))))?;
+        let rates = contest(ROUNDS, |which| {
+            from_memory(self.nodes, || per_cpu_second(servers[which], || read(which)))
+        })?;
         let measure = format!("{name}, {}, {}", self.place, self.dataset.name);
         Ok(Row::of_rates(measure, rates.each_ref(), UNIT, least))
     }

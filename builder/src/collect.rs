@@ -1,9 +1,9 @@
 //! Where a reading thread puts its rows, good and bad.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, OnceLock};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 
 use lockstep_rows::RowType;
 
@@ -62,7 +62,11 @@ pub(crate) struct Shared<'a> {
 }
 
 impl<'a> Shared<'a> {
-    pub fn new(reading: &Reading, options: &Options, place_of: &'a (dyn Fn(Origin) -> String + Sync)) -> Self {
+    pub fn new(
+        reading: &Reading,
+        options: &Options,
+        place_of: &'a (dyn Fn(Origin) -> String + Sync),
+    ) -> Self {
         Self {
             place_of,
             room: Room::new(options.large_row_bytes()),

@@ -5,7 +5,8 @@ use std::io::Write;
 use std::ops::Range;
 
 use lockstep_format::{
-    Compression, Contents, FileKind, MAX_PARTITIONS, Manifest, PartitionInfo, RowInfo, Written, default_partition_count, train_dictionary,
+    Compression, Contents, FileKind, MAX_PARTITIONS, Manifest, PartitionInfo, RowInfo, Written,
+    default_partition_count, train_dictionary,
 };
 use lockstep_storage::Error::{Finished, Hidden, NotFound};
 use lockstep_storage::Folder;
@@ -137,7 +138,8 @@ impl Target {
     ) -> Result<Vec<PartitionInfo>, E> {
         let files: Vec<_> = numbers.clone().map(|number| self.files_for(number)).collect::<Result<_, _>>()?;
         let (failed, is_final) = (|error| self.failed(error), self.is_local() && !self.is_finished());
-        let output = |(number, files)| PartitionOutput::new((number, count), files, is_final, dictionary, &failed);
+        let output =
+            |(number, files)| PartitionOutput::new((number, count), files, is_final, dictionary, &failed);
         let mut outputs: Vec<_> = numbers.clone().zip(&files).map(output).collect::<Result<_, _>>()?;
         fill(&mut outputs)?;
 
@@ -150,7 +152,11 @@ impl Target {
         let mut infos = Vec::new();
         for ((number, Files { data, patch }), (info, index)) in numbers.zip(files).zip(finished) {
             let patch = patch.map(|(_, file)| (FileKind::Patch, file));
-            self.put(number, info, [(FileKind::Data, data), (FileKind::Index, index)].into_iter().chain(patch))?;
+            self.put(
+                number,
+                info,
+                [(FileKind::Data, data), (FileKind::Index, index)].into_iter().chain(patch),
+            )?;
             infos.push(info);
         }
         Ok(infos)
@@ -232,9 +238,7 @@ impl Target {
         use lockstep_format::Error::{Damage, Io};
         match (error, &self.base) {
             (Damage(damage), Some((base, _))) => Error::file(base.location(), damage),
-            (Io(error), _) if self.is_local() && !self.is_finished() => {
-                Error::file(self.url(), error)
-            }
+            (Io(error), _) if self.is_local() && !self.is_finished() => Error::file(self.url(), error),
             (Io(error), _) => Error::scratch(&self.options.temp_dir)(error),
             (other, _) => other.into(),
         }

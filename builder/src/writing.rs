@@ -24,16 +24,23 @@ struct Crew {
 fn crew(runs: &Runs, count: usize, is_local: bool, options: &Options) -> Crew {
     let free_bytes = options.memory_bytes.saturating_sub(runs.held_bytes());
     let reading_bytes = runs.spills.len() * read_bytes(runs);
-    let lane_bytes =
-        BYTES_PER_RECORD * (runs.records as usize / count) + reading_bytes + PIECE_BYTES + 3 * runs.largest_bytes;
+    let lane_bytes = BYTES_PER_RECORD * (runs.records as usize / count)
+        + reading_bytes
+        + PIECE_BYTES
+        + 3 * runs.largest_bytes;
     let least_threads = if runs.largest_bytes < PIECE_BYTES { 2 } else { 1 };
-    let threads = (free_bytes / (THREAD_BYTES + lane_bytes)).max(least_threads).min(options.threads).clamp(1, count);
+    let threads =
+        (free_bytes / (THREAD_BYTES + lane_bytes)).max(least_threads).min(options.threads).clamp(1, count);
 
     let by_memory = (free_bytes / threads).saturating_sub(THREAD_BYTES) / lane_bytes;
     let staged = STAGED_BYTES.max(runs.bytes / 4) / (runs.bytes / count as u64).max(1);
     let by_disk = if is_local { MD5_LANES } else { staged as usize / threads };
     // Compressing and patching take far longer than MD5, and more memory.
-    let most = if options.compress || options.base.is_some() { 1 } else { by_memory.min(by_disk).clamp(1, MD5_LANES) };
+    let most = if options.compress || options.base.is_some() {
+        1
+    } else {
+        by_memory.min(by_disk).clamp(1, MD5_LANES)
+    };
     // In even rounds, so that no thread is left to do the last one alone.
     let share = count.div_ceil(threads);
     Crew { threads, lanes: share.div_ceil(share.div_ceil(most)) }
@@ -62,7 +69,11 @@ pub(crate) fn write_partitions(
     Ok(groups.concat())
 }
 
-fn fill(outputs: &mut [PartitionOutput<'_>], mut merges: Vec<Merge<'_>>, options: &Options) -> Result<(), Error> {
+fn fill(
+    outputs: &mut [PartitionOutput<'_>],
+    mut merges: Vec<Merge<'_>>,
+    options: &Options,
+) -> Result<(), Error> {
     loop {
         for (output, merge) in outputs.iter_mut().zip(&mut merges) {
             while !output.has_piece()

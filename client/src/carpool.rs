@@ -7,8 +7,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use futures::future::join_all;
-use lockstep_proto::v1::{BatchGetRequest, BatchGetResponse};
 use lockstep_proto::Keys;
+use lockstep_proto::v1::{BatchGetRequest, BatchGetResponse};
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tonic::{Code, Request, Status};
@@ -49,7 +49,13 @@ impl Drop for Underway<'_> {
 
 impl Carpool {
     pub fn new(runtime: Handle) -> Arc<Self> {
-        Arc::new(Self { runtime, reads: 0.into(), value_bytes: 0.into(), boarding: Mutex::default(), turn: 0.into() })
+        Arc::new(Self {
+            runtime,
+            reads: 0.into(),
+            value_bytes: 0.into(),
+            boarding: Mutex::default(),
+            turn: 0.into(),
+        })
     }
 
     pub fn begin(&self) -> Underway<'_> {
@@ -65,7 +71,11 @@ impl Carpool {
         self.turn.load(Relaxed)
     }
 
-    pub async fn batch_get(self: &Arc<Self>, connection: &Arc<Connection>, request: Request<BatchGetRequest>) -> Answer {
+    pub async fn batch_get(
+        self: &Arc<Self>,
+        connection: &Arc<Connection>,
+        request: Request<BatchGetRequest>,
+    ) -> Answer {
         if let Some(answer) = self.board(connection, &request)
             && let Ok(answer) = answer.await
         {
@@ -89,7 +99,8 @@ impl Carpool {
         let (own, value_bytes) = (request.get_ref(), self.value_bytes.load(Relaxed));
         let fit = |others: &Keys| {
             let count = others.len() + own.keys.len();
-            count <= MOST_KEYS && others.total_bytes() + own.keys.total_bytes() + count * value_bytes <= MOST_BYTES
+            count <= MOST_KEYS
+                && others.total_bytes() + own.keys.total_bytes() + count * value_bytes <= MOST_BYTES
         };
         if self.reads.load(Relaxed) < 2 || value_bytes == 0 || !fit(&own.keys) {
             return None;
@@ -97,7 +108,10 @@ impl Carpool {
         let ((sender, answer), mut boarding) = (oneshot::channel(), self.boarding());
         let is_bound_alike = |trip: &&mut Trip| {
             let BatchGetRequest { pin, transform, keys, .. } = trip.request.get_ref();
-            Arc::ptr_eq(&trip.connection, connection) && *pin == own.pin && *transform == own.transform && fit(keys)
+            Arc::ptr_eq(&trip.connection, connection)
+                && *pin == own.pin
+                && *transform == own.transform
+                && fit(keys)
         };
         let rider = (own.keys.len(), sender);
         if let Some(trip) = boarding.iter_mut().rev().find(is_bound_alike) {
@@ -105,8 +119,10 @@ impl Carpool {
             trip.riders.push(rider);
             return Some(answer);
         }
-        let (is_first, request) =
-            (boarding.is_empty(), Request::from_parts(request.metadata().clone(), Default::default(), own.clone()));
+        let (is_first, request) = (
+            boarding.is_empty(),
+            Request::from_parts(request.metadata().clone(), Default::default(), own.clone()),
+        );
         boarding.push(Trip { connection: connection.clone(), request, riders: vec![rider] });
         drop(boarding);
         if is_first {
@@ -150,7 +166,9 @@ impl Carpool {
             }
             // These may be the fault of one read's keys, which is not the others'.
             Ok(_) => {}
-            Err(status) if matches!(status.code(), Code::InvalidArgument | Code::Unavailable) && is_from_node(&status) => {}
+            Err(status)
+                if matches!(status.code(), Code::InvalidArgument | Code::Unavailable)
+                    && is_from_node(&status) => {}
             Err(status) => riders.into_iter().for_each(|(_, rider)| drop(rider.send(Err(status.clone())))),
         }
     }

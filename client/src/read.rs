@@ -86,9 +86,11 @@ impl Read<'_> {
         let (connection, request) = (self.routes.connection(replica), shared.pool.request(request));
         let answer = match self.form {
             Form::Values => router.carpool.batch_get(connection, request).await,
-            Form::Rows => {
-                connection.service().batch_get_packed_rows(request).await.and_then(|it| self.unpack(it.into_inner()))
-            }
+            Form::Rows => connection
+                .service()
+                .batch_get_packed_rows(request)
+                .await
+                .and_then(|it| self.unpack(it.into_inner())),
         };
         match answer {
             Err(status) if is_from_node(&status) && status.code() == Code::Unimplemented => {

@@ -38,7 +38,13 @@ pub(crate) struct Router {
 impl Router {
     pub fn new(store: &str, shared: &Shared) -> Self {
         let table = ArcSwap::from_pointee(Table::of_seeds(&shared.pool));
-        Self { store: store.into(), epoch: 0.into(), carpool: Carpool::new(shared.runtime.clone()), table, is_watching: false.into() }
+        Self {
+            store: store.into(),
+            epoch: 0.into(),
+            carpool: Carpool::new(shared.runtime.clone()),
+            table,
+            is_watching: false.into(),
+        }
     }
 
     /// Starts the watch on first use, and has the nodes probed that these keys would be better off with.

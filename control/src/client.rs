@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
-use lockstep_proto::control::v1::{CallRequest, ReadRequest, ReadResponse};
 use lockstep_proto::control::v1::control_service_client::ControlServiceClient;
+use lockstep_proto::control::v1::{CallRequest, ReadRequest, ReadResponse};
 use lockstep_rollout::{Cause, Findings, Hits, Inspection, Instruction, NodeId, Nodes, Report, Survey};
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
@@ -125,7 +125,8 @@ impl Control {
             return answer;
         }
         // Boxed, so that the future of a read on the trunk stays small.
-        Box::pin(async { Ok(self.client_of(node, Lane::Calls)?.read(request.clone()).await?.into_inner()) }).await
+        Box::pin(async { Ok(self.client_of(node, Lane::Calls)?.read(request.clone()).await?.into_inner()) })
+            .await
     }
 
     fn trunk_to(&self, node: NodeId) -> Option<Arc<Trunk>> {

@@ -31,6 +31,7 @@ mod record;
 pub mod varint;
 mod writer;
 
+pub use self::md5::{LANES as MD5_LANES, Md5Hasher};
 pub use batch::{get_batch, get_batch_where, prefetch};
 pub use compression::{Compressor, Decompressor, MAX_DICTIONARY_BYTES, train_dictionary};
 pub use error::{Damage, Error};
@@ -39,7 +40,6 @@ pub use manifest::{
     Compression, Contents, FileInfo, FileKind, MANIFEST_FILE, MAX_MANIFEST_BYTES, Manifest, Md5,
     PartitionInfo, RowInfo,
 };
-pub use self::md5::{LANES as MD5_LANES, Md5Hasher};
 pub use patch::{PatchWriter, apply_patch};
 pub use probe::{Probe, get_by_ranges};
 pub use reader::{Partition, Scan};

@@ -27,8 +27,8 @@ mod warming;
 
 pub use config::{Config, Options, Source};
 pub use lockstep_control::{Authority, CertificateError, Credentials, decode_text};
-pub use process::return_large_buffers;
 pub use node::{StartError, run};
+pub use process::return_large_buffers;
 
 /// The client of the control port.
 pub mod control {

@@ -1,10 +1,10 @@
 //! The next plan, from the present one, the wishes and the nodes' reports.
 
+use crate::EVERY_NODE;
 use crate::admission::{Candidate, Role};
 use crate::checks::Clearance;
 use crate::staging::{Reports, assess};
 use crate::{Cause, Change, Comparison, Kept, Placement, Plan, Reason, Record, Version, Wish};
-use crate::EVERY_NODE;
 
 /// That of nine replicas of the most partitions, which a `Store` is known to have room for.
 const MOST_TABLE_ENTRIES: usize = 9 * 4096;
@@ -145,7 +145,9 @@ impl Planner<'_> {
     pub fn replicas(&self, asked: Option<u8>, partitions: u32) -> Result<u8, Cause> {
         let nodes = self.zones.len();
         if asked == Some(EVERY_NODE) && nodes > 0 {
-            return Ok(nodes.min(MOST_TABLE_ENTRIES / partitions.max(1) as usize).clamp(1, u8::MAX.into()) as u8);
+            return Ok(
+                nodes.min(MOST_TABLE_ENTRIES / partitions.max(1) as usize).clamp(1, u8::MAX.into()) as u8
+            );
         }
         let replicas = asked.unwrap_or(if nodes > 1 { 2 } else { 1 }).max(1);
         if usize::from(replicas) <= nodes {
@@ -195,15 +197,18 @@ impl Planner<'_> {
             return Some(Kept { version, replicas, ..kept.clone() });
         }
         let model = plan.serving.as_ref().and_then(|serving| serving.placements().next_back());
-        let placement = self.place(version.partitions, self.replicas(replicas, version.partitions).ok()?, model, model)?;
+        let placement =
+            self.place(version.partitions, self.replicas(replicas, version.partitions).ok()?, model, model)?;
         Some(Kept { version, placement, moving_to: None, replicas, staged: false, comparison: None })
     }
 
     /// Starts, redirects or calls off a move. Only the spec moves partitions: while the node and replica
     /// counts stand, so does the table.
     fn follow(&self, kept: &mut Kept, replicas: Option<u8>, model: Option<&Placement>) {
-        let replicas =
-            self.replicas(replicas, kept.version.partitions).ok().filter(|&replicas| !self.has_shape(&kept.placement, replicas));
+        let replicas = self
+            .replicas(replicas, kept.version.partitions)
+            .ok()
+            .filter(|&replicas| !self.has_shape(&kept.placement, replicas));
         let under_way = kept.moving_to.take();
         let Some(replicas) = replicas else { return };
         kept.moving_to = under_way

@@ -152,16 +152,9 @@ impl Draft {
         } else {
             self.measure.add_later(&mut self.piece);
         }
-        let sync_bytes = match self.pages {
-            Pages::Huge if std::env::var_os("X_WB").is_some() => {
-                system::write_behind(&self.file, self.length.saturating_sub(SYNC_BYTES)).inspect_err(|_| self.discard())?;
-                // For file systems on which that does nothing.
-                16 * SYNC_BYTES
-            }
-            // Where memory is short, each dirty page takes the place of one that serves.
-            Pages::Avoided if self.direct.is_none() => SYNC_BYTES / 4,
-            _ => SYNC_BYTES,
-        };
+        // Where memory is short, each dirty page takes the place of one that serves.
+        let dirties = self.pages == Pages::Avoided && self.direct.is_none();
+        let sync_bytes = if dirties { SYNC_BYTES / 4 } else { SYNC_BYTES };
         if self.length.is_multiple_of(sync_bytes) { self.sync() } else { Ok(()) }
     }
 

@@ -59,7 +59,8 @@ impl Measure {
     fn settle(&self) -> MutexGuard<'_, Pending> {
         let mut own = self.pending.lock();
         if !own.piece.as_slice().is_empty() {
-            let waiting: Vec<_> = self.hashing.0.lock().drain(..).filter_map(|other| other.upgrade()).collect();
+            let waiting: Vec<_> =
+                self.hashing.0.lock().drain(..).filter_map(|other| other.upgrade()).collect();
             // One that is locked is being measured, as this one is.
             let mut others: Vec<_> = waiting.iter().filter_map(|other| other.try_lock()).collect();
             let mut all: Vec<_> = others.iter_mut().map(|other| &mut **other).chain([&mut *own]).collect();

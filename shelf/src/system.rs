@@ -56,24 +56,6 @@ pub fn forget_pages_before(file: &File, end: u64) {
     }
 }
 
-/// Starts writing all dirty pages, and waits for those before `settled`. It makes nothing durable.
-#[cfg_attr(not(target_os = "linux"), allow(unused_variables))]
-pub fn write_behind(file: &File, settled: u64) -> io::Result<()> {
-    #[cfg(target_os = "linux")]
-    {
-        // SAFETY: the descriptor is open, and the call takes no pointer. A length of 0 means all.
-        let sync = |length, flags| unsafe { libc::sync_file_range(file.as_raw_fd(), 0, length, flags) } == 0;
-        let is_done = sync(0, libc::SYNC_FILE_RANGE_WRITE)
-            && (settled == 0 || sync(settled as libc::off64_t, libc::SYNC_FILE_RANGE_WAIT_BEFORE));
-        // A sandbox may forbid the call. A disk's error is told only once, so it must not be lost here.
-        let error = io::Error::last_os_error();
-        if !is_done && !matches!(error.raw_os_error(), Some(libc::ENOSYS | libc::EPERM | libc::EINVAL | libc::EOPNOTSUPP)) {
-            return Err(error);
-        }
-    }
-    Ok(())
-}
-
 /// Makes the pages of a mapping the first to be evicted, unless they are read again. Linux 5.4 and later.
 #[cfg_attr(not(target_os = "linux"), allow(unused_variables))]
 pub fn demote_pages(mapping: &[u8]) {

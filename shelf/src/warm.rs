@@ -90,7 +90,8 @@ impl Warmer {
                     shelf.suspect(file);
                 }
             }
-            *next_reload.lock() = Some(Instant::now() + RELOAD_PAUSE.max(RELOAD_PAUSE_FACTOR * started.elapsed()));
+            *next_reload.lock() =
+                Some(Instant::now() + RELOAD_PAUSE.max(RELOAD_PAUSE_FACTOR * started.elapsed()));
             Ok(())
         });
         self.task = Some(tokio::spawn(async move { drop(work.await) }));

@@ -45,7 +45,8 @@ fn against_peers(dataset: Dataset, [over_mariadb, over_rocksdb]: [f64; 2]) -> Re
             _ => mariadb::load_seconds(dataset, input),
         }
     })?;
-    let row = |what: &str, times, least| Row::of_times(format!("{what}, {}", dataset.name), times, "s", least);
+    let row =
+        |what: &str, times, least| Row::of_times(format!("{what}, {}", dataset.name), times, "s", least);
     Ok(vec![
         row("CSV against MariaDB", [&from_csv, &mariadb], Some(over_mariadb)),
         row("CSV against RocksDB", [&from_csv, &rocksdb], Some(over_rocksdb)),

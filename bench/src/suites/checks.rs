@@ -9,8 +9,8 @@ use super::serving::warm_node;
 use crate::data::{LARGE_VALUES, SMALL_VALUES, TENTH};
 use crate::load::Load;
 use crate::machine::{LOAD_CORE, keep_to, seconds, wait_for};
-use crate::results::Target::AtMost;
 use crate::results::Row;
+use crate::results::Target::AtMost;
 use crate::runs::Runs;
 
 /// After this, a held version is measured again when it is released.

@@ -11,8 +11,8 @@ use crate::machine::{
     Confinement, LOAD_CORE, MemoryLimit, ONE_CORE, Process, disk_reads, evict, free_ports, keep_to,
 };
 use crate::peers::rocksdb;
-use crate::results::Target::{AtLeast, AtMost};
 use crate::results::Row;
+use crate::results::Target::{AtLeast, AtMost};
 use crate::runs::{Runs, contest};
 
 pub fn run() -> Result<Vec<Row>> {

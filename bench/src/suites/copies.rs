@@ -12,8 +12,8 @@ use crate::data::{Key, Pattern, SMALL_VALUES, TENTH, key};
 use crate::machine::{self, BOTH_CORES, Scratch, block_on, seconds, wait_for};
 use crate::nodes::{Nodes, STORE};
 use crate::peers::lmdb;
-use crate::results::Target::AtMost;
 use crate::results::Row;
+use crate::results::Target::AtMost;
 use crate::runs::{Runs, contest, undisturbed};
 
 const LOOKUPS: usize = 1_000_000;

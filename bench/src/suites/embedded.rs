@@ -11,8 +11,8 @@ use memmap2::{Advice, Mmap};
 use crate::data::{Dataset, Key, LARGE_VALUES, Pattern, SMALL_VALUES, key, manifest};
 use crate::machine::{SERVER_CORE, evict, keep_to, seconds};
 use crate::peers::{lmdb, rocksdb};
-use crate::results::Target::AtMost;
 use crate::results::Row;
+use crate::results::Target::AtMost;
 use crate::runs::contest;
 
 const LOOKUPS: usize = 300_000;

@@ -13,8 +13,8 @@ use crate::data::{SMALL_VALUES, manifest};
 use crate::load::Load;
 use crate::machine::{BOTH_CORES, LOAD_CORE, Scratch, keep_to, seconds};
 use crate::nodes::Nodes;
-use crate::results::Target::{AtLeast, AtMost};
 use crate::results::Row;
+use crate::results::Target::{AtLeast, AtMost};
 use crate::runs::{Runs, contest, undisturbed};
 
 const THROTTLE_MEBIBYTES: u64 = 100;
@@ -66,7 +66,8 @@ fn reads_during_a_fetch() -> Result<Row> {
     keep_to(LOAD_CORE)?;
     let round = |_| {
         undisturbed(|| {
-            let (nodes, _) = warm_node(SMALL_VALUES, json!({"fetchBytesPerSecond": THROTTLE_MEBIBYTES << 20}))?;
+            let (nodes, _) =
+                warm_node(SMALL_VALUES, json!({"fetchBytesPerSecond": THROTTLE_MEBIBYTES << 20}))?;
             let pause = Duration::from_millis(1);
             let reads = Load { readers: 4, pause, ..Load::new(nodes.port, SMALL_VALUES) };
             let idle = reads.run_for(6.0)?.milliseconds_at(0.99);

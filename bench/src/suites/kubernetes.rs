@@ -12,8 +12,8 @@ use serde_json::{Value, json};
 use crate::data::{SMALL_VALUES, TENTH, key};
 use crate::machine::{self, block_on, seconds, wait_for, work_folder};
 use crate::nodes::{STORE, store_version};
-use crate::results::Target::AtMost;
 use crate::results::Row;
+use crate::results::Target::AtMost;
 use crate::runs::Runs;
 
 const ROLLBACKS: usize = 9;

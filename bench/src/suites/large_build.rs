@@ -22,7 +22,13 @@ pub fn run() -> Result<Vec<Row>> {
 }
 
 fn peak_row(input: &str, mebibytes: f64) -> Row {
-    Row::new(format!("peak memory, {input}"), "--memory 256MiB".into(), mebibytes, " MiB", AtMost(MOST_MEBIBYTES))
+    Row::new(
+        format!("peak memory, {input}"),
+        "--memory 256MiB".into(),
+        mebibytes,
+        " MiB",
+        AtMost(MOST_MEBIBYTES),
+    )
 }
 
 fn many_rows() -> Result<Vec<Row>> {

@@ -47,7 +47,9 @@ fn profile(name: &str, nodes: &Nodes, read: impl Fn() -> Result<f64>) -> Result<
     }
     for (column, lines) in [("dso", 3), ("symbol", SYMBOLS)] {
         let mut report = Command::new("perf");
-        let table = machine::run(report.args(["report", "--quiet", "--stdio", "--sort", column, "-i"]).arg(&samples))?;
+        let table = machine::run(
+            report.args(["report", "--quiet", "--stdio", "--sort", column, "-i"]).arg(&samples),
+        )?;
         table.lines().take(lines).for_each(|line| println!("{:.130}", line.trim_end()));
     }
     Ok(())

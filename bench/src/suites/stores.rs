@@ -10,8 +10,8 @@ use serde_json::json;
 use crate::data::{ONE_VALUE, build};
 use crate::machine::{BOTH_CORES, Process, cached, seconds, wait_for};
 use crate::nodes::Nodes;
-use crate::results::Target::AtMost;
 use crate::results::Row;
+use crate::results::Target::AtMost;
 use crate::runs::contest;
 
 const COUNTS: [usize; 2] = [50, 500];

@@ -11,8 +11,8 @@ use crate::data::{Pattern, TENTH};
 use crate::load::Load;
 use crate::machine::BOTH_CORES;
 use crate::nodes::Nodes;
-use crate::results::Target::AtMost;
 use crate::results::Row;
+use crate::results::Target::AtMost;
 use crate::runs::Runs;
 
 const NODES: u16 = 3;
@@ -46,5 +46,11 @@ pub fn run() -> Result<Vec<Row>> {
     let holds = (0..SWAPS).map(slowest_read_during).collect::<Result<Vec<f64>>>()?;
     let figures =
         format!("median of {SWAPS} swaps; the worst {:.1} ms", holds.iter().copied().fold(0.0, f64::max));
-    Ok(vec![Row::new("slowest read during a swap, 3 nodes", figures, Runs(holds).median(), " ms", AtMost(10.0))])
+    Ok(vec![Row::new(
+        "slowest read during a swap, 3 nodes",
+        figures,
+        Runs(holds).median(),
+        " ms",
+        AtMost(10.0),
+    )])
 }

@@ -160,8 +160,11 @@ impl Container {
 impl Source for Container {
     fn work(&self, collector: &mut Collector<'_>) -> Result<bool, Error> {
         let mut claim = collector.claim();
-        let Some(block) = self.next(&mut claim).map_err(|cause| self.context.error(cause))? else { return Ok(false) };
-        let plain = decompress(&self.codec, block.bytes, &mut claim).map_err(|cause| self.context.error(cause))?;
+        let Some(block) = self.next(&mut claim).map_err(|cause| self.context.error(cause))? else {
+            return Ok(false);
+        };
+        let plain =
+            decompress(&self.codec, block.bytes, &mut claim).map_err(|cause| self.context.error(cause))?;
         let (mut rest, mut text, mut cells) = (plain.as_slice(), Vec::new(), Vec::new());
         for row in block.first_row..block.first_row + block.rows {
             let origin = Origin::new(self.context.number, row);

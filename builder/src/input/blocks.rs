@@ -63,7 +63,11 @@ impl Blocks {
     }
 
     /// `last_row_end` finds where the last whole row of some text ends.
-    pub fn next(&mut self, claim: &mut Claim, last_row_end: impl Fn(&[u8]) -> Option<usize>) -> io::Result<Option<Block>> {
+    pub fn next(
+        &mut self,
+        claim: &mut Claim,
+        last_row_end: impl Fn(&[u8]) -> Option<usize>,
+    ) -> io::Result<Option<Block>> {
         let mut size = BLOCK_BYTES;
         let end = loop {
             claim.cover(size.max(self.pending.len()));

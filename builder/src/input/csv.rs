@@ -120,7 +120,8 @@ impl Source for Table {
         let block = lock(&self.blocks).next(&mut claim, |text| self.dialect.last_row_end(text));
         let Some(block) = block.map_err(|error| self.context.error(error))? else { return Ok(false) };
         let is_utf8 = str::from_utf8(&block.text).is_ok();
-        let mut watches_escapes = self.watches_escapes.load(Relaxed) && memchr::memchr(b'\\', &block.text).is_some();
+        let mut watches_escapes =
+            self.watches_escapes.load(Relaxed) && memchr::memchr(b'\\', &block.text).is_some();
         let (mut rest, mut line, mut fields) = (&block.text[..], block.line, Vec::new());
         while !rest.is_empty() {
             let row = self.dialect.split(rest, &mut fields, MAX_COLUMNS + 1);

@@ -9,8 +9,8 @@ use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use parquet::basic::{ConvertedType, LogicalType, Type as PhysicalType};
 use parquet::errors::Result;
 use parquet::file::metadata::{
-    ColumnChunkMetaData, FileMetaData, ParquetMetaData, ParquetMetaDataOptions, ParquetMetaDataReader, ParquetStatisticsPolicy,
-    RowGroupMetaData,
+    ColumnChunkMetaData, FileMetaData, ParquetMetaData, ParquetMetaDataOptions, ParquetMetaDataReader,
+    ParquetStatisticsPolicy, RowGroupMetaData,
 };
 use parquet::schema::types::{ColumnDescriptor, SchemaDescPtr, SchemaDescriptor, Type, TypePtr};
 
@@ -44,7 +44,10 @@ pub(super) fn metadata(file: &File) -> Result<ArrowReaderMetadata> {
 pub(super) fn row_bytes(footer: &ParquetMetaData) -> usize {
     let chunk_bytes = |chunk: &ColumnChunkMetaData| {
         let width = i64::from(chunk.column_descr().type_length()).max(4);
-        let decoded = chunk.unencoded_byte_array_data_bytes().unwrap_or(0).max(chunk.num_values().saturating_mul(width));
+        let decoded = chunk
+            .unencoded_byte_array_data_bytes()
+            .unwrap_or(0)
+            .max(chunk.num_values().saturating_mul(width));
         decoded.max(chunk.uncompressed_size())
     };
     let of_group = |group: &RowGroupMetaData| {

@@ -57,7 +57,8 @@ impl<'a> Merge<'a> {
             cursors.push(Cursor::Disk(Window::new(&spill.file, unread, read_bytes(runs))));
         }
         let (heads, last_key) = (vec![ENDED; 2 * cursors.len().max(1)], Vec::new());
-        let mut merge = Self { cursors, heads, partition, count, taken: None, last: None, last_key, options, place_of };
+        let mut merge =
+            Self { cursors, heads, partition, count, taken: None, last: None, last_key, options, place_of };
         for run in 0..merge.cursors.len() {
             let hash = merge.cursors[run].load().map_err(&failed)?;
             merge.enter(run, hash);

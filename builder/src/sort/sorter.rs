@@ -22,7 +22,12 @@ impl Sorter {
         let buffer = Buffer::with_limit(limit_bytes).map_err(|error| {
             Error::Options(format!("cannot set memory aside for sorting: {error}; lower --memory"))
         })?;
-        Ok(Self { buffer, duplicates: options.duplicates, temp_dir: options.temp_dir.clone(), runs: Runs::default() })
+        Ok(Self {
+            buffer,
+            duplicates: options.duplicates,
+            temp_dir: options.temp_dir.clone(),
+            runs: Runs::default(),
+        })
     }
 
     #[inline]

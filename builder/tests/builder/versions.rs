@@ -231,8 +231,10 @@ fn rows_of_any_size_give_one_version_however_many_partitions_are_written_at_once
     let scratch = Scratch::new();
     let row = |id: usize, bytes: usize, letter: &str| (id.to_string(), letter.repeat(bytes));
     let small = (0..6_000).map(|id| row(id, id % 2_000, "a"));
-    let large = [3 << 20, 700_000, 5 << 20, 3 << 20].into_iter().enumerate().map(|(id, bytes)| row(id, bytes, "b"));
-    for rows in [small.clone().collect::<Vec<_>>(), large.clone().chain(small).chain(large.take(2)).collect()] {
+    let large =
+        [3 << 20, 700_000, 5 << 20, 3 << 20].into_iter().enumerate().map(|(id, bytes)| row(id, bytes, "b"));
+    for rows in [small.clone().collect::<Vec<_>>(), large.clone().chain(small).chain(large.take(2)).collect()]
+    {
         let input = [scratch.write("in.csv", csv(rows.iter().cloned()))];
         let digests = [(1, 512 << 20), (2, 512 << 20), (4, 1 << 20)].map(|(threads, memory_bytes)| {
             let (partitions, duplicates) = (Some(7), Duplicates::Last);

@@ -21,6 +21,7 @@ use super::{MOST_KEY_BYTES, MOST_OPEN, MOST_ROOM_BYTES, PROTOCOL};
 use crate::credentials::{Credentials, SERVER_NAME};
 
 const MOST_UNSENT_BYTES: usize = 1 << 20;
+const MOST_TURNS: usize = 4;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
 /// For a peer of a release without trunks.
@@ -116,13 +117,23 @@ impl Trunk {
         let mut sending = Vec::new();
         loop {
             self.has_unsent.notified().await;
-            // Every connection that has input gets its turn first. An idle node waits for nothing.
-            tokio::task::yield_now().await;
+            self.gather().await;
             std::mem::swap(&mut sending, &mut self.state.lock().unsent);
             stream.write_all(&sending).await?;
             stream.flush().await?;
             sending.clear();
             sending.shrink_to(KEPT_BYTES);
+        }
+    }
+
+    /// Gives every connection that has input its turn, for as long as that brings more. An idle node waits for nothing.
+    async fn gather(&self) {
+        let mut unsent_bytes = 0;
+        for _ in 0..MOST_TURNS {
+            tokio::task::yield_now().await;
+            if std::mem::replace(&mut unsent_bytes, self.state.lock().unsent.len()) == unsent_bytes {
+                break;
+            }
         }
     }
 

@@ -40,7 +40,9 @@ pub(super) fn put_request(out: &mut Vec<u8>, number: u32, request: &ReadRequest)
 
 pub fn put_answer(out: &mut Vec<u8>, number: u32, answer: &Result<ReadResponse, Status>) {
     put_frame(out, number, |out| match answer {
-        Ok(ReadResponse { batch: Some(batch), unanswered, transformed: true, .. }) if unanswered.is_empty() => {
+        Ok(ReadResponse { batch: Some(batch), unanswered, transformed: true, .. })
+            if unanswered.is_empty() =>
+        {
             out.push(PACKED);
             out.put_u32_le(batch.values.len() as u32);
             batch.values.put_packed(out);

@@ -2,8 +2,8 @@
 
 mod lanes;
 
-pub use self::lanes::LANES;
 use self::lanes::Block;
+pub use self::lanes::LANES;
 use crate::{FileInfo, Md5};
 
 const BLOCK_BYTES: usize = size_of::<Block>();

@@ -84,7 +84,8 @@ impl Forwarder {
 
     /// Each member's place in one order for the whole request, which gathers its keys on few peers.
     fn rank_members(&self, view: &View) -> Vec<(bool, bool, u16)> {
-        let turn = fastrand::Rng::with_seed((self.requests.fetch_add(1, Relaxed) / REQUESTS_PER_TURN).into()).u16(..);
+        let turn = fastrand::Rng::with_seed((self.requests.fetch_add(1, Relaxed) / REQUESTS_PER_TURN).into())
+            .u16(..);
         let preference = self.peers.preference(self.node, turn);
         (0..view.placement.nodes()).map(|member| preference(&member)).collect()
     }
@@ -129,7 +130,12 @@ impl Holders<'_> {
             pin: Some(To::Digest(view.origin.digest.clone()).into()),
             transform: wanted.transform.cloned(),
         };
-        ReadRequest { node: peer.into(), batch: Some(batch), room_bytes: None, rows: wanted.form == Form::Rows }
+        ReadRequest {
+            node: peer.into(),
+            batch: Some(batch),
+            room_bytes: None,
+            rows: wanted.form == Form::Rows,
+        }
     }
 
     async fn ask_within(

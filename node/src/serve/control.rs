@@ -116,7 +116,11 @@ impl Controlled {
         Ok(respond(self.read_own(request, &mut hold).await?, hold))
     }
 
-    pub(super) async fn read_own(&self, request: ReadRequest, hold: &mut Hold) -> Result<ReadResponse, Status> {
+    pub(super) async fn read_own(
+        &self,
+        request: ReadRequest,
+        hold: &mut Hold,
+    ) -> Result<ReadResponse, Status> {
         let ReadRequest { node, batch, room_bytes, rows } = request;
         self.check_meant(node)?;
         let form = if rows { Form::Rows } else { Form::Values };

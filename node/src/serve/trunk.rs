@@ -20,7 +20,11 @@ use crate::read::WAIT_LIMIT;
 /// Answers are sent once they reach this size.
 const BUFFER_BYTES: usize = 64 << 10;
 
-pub(super) async fn serve(control: &Arc<Controlled>, mut stream: Stream, account: &Arc<Account>) -> io::Result<()> {
+pub(super) async fn serve(
+    control: &Arc<Controlled>,
+    mut stream: Stream,
+    account: &Arc<Account>,
+) -> io::Result<()> {
     let (mut frames, mut slow) = (Frames::default(), JoinSet::new());
     let (mut answers, mut hold) = (Vec::new(), account.hold());
     loop {

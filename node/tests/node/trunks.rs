@@ -36,15 +36,22 @@ struct Scene {
     writes: Arc<[AtomicUsize; 2]>,
 }
 
-async fn pass(asker: TcpStream, node: String, trunks: watch::Receiver<Trunks>, writes: Arc<[AtomicUsize; 2]>) {
+async fn pass(
+    asker: TcpStream,
+    node: String,
+    trunks: watch::Receiver<Trunks>,
+    writes: Arc<[AtomicUsize; 2]>,
+) {
     let (mut from_node, mut to_node) = TcpStream::connect(node).await.unwrap().into_split();
-    let ((mut from_asker, mut to_asker), mut bytes, mut is_trunk) = (asker.into_split(), vec![0; 1 << 20], false);
+    let ((mut from_asker, mut to_asker), mut bytes, mut is_trunk) =
+        (asker.into_split(), vec![0; 1 << 20], false);
     let up = async {
         while let Ok(read @ 1..) = from_asker.read(&mut bytes).await {
             is_trunk |= bytes[..read].windows(trunk::PROTOCOL.len()).any(|name| name == trunk::PROTOCOL);
             writes[usize::from(is_trunk)].fetch_add(1, SeqCst);
             let mode = if is_trunk { *trunks.borrow() } else { Trunks::Pass };
-            if mode == Trunks::Cut || mode == Trunks::Pass && to_node.write_all(&bytes[..read]).await.is_err() {
+            if mode == Trunks::Cut || mode == Trunks::Pass && to_node.write_all(&bytes[..read]).await.is_err()
+            {
                 break;
             }
         }
@@ -63,7 +70,8 @@ impl Scene {
         cluster.serve(&built.with(|wish| wish.replicas = Some(1))).await;
         let (listener, node) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), cluster.hosts[0].address());
         let control = Control::new(cluster.authority.issue(DAY).unwrap());
-        control.set_addresses([Address { control: listener.local_addr().unwrap().to_string(), ..node.clone() }]);
+        control
+            .set_addresses([Address { control: listener.local_addr().unwrap().to_string(), ..node.clone() }]);
         let ((trunks, mode), writes) = (watch::channel(Trunks::Pass), Arc::<[AtomicUsize; 2]>::default());
         let counts = writes.clone();
         tokio::spawn(async move {
@@ -78,7 +86,8 @@ impl Scene {
 
     fn request(&self, keys: &[String]) -> ReadRequest {
         let pin = Some(To::Digest(self.built.manifest.digest().into()).into());
-        let batch = BatchGetRequest { store: STORE.into(), keys: keys.iter().collect(), pin, transform: None };
+        let batch =
+            BatchGetRequest { store: STORE.into(), keys: keys.iter().collect(), pin, transform: None };
         ReadRequest { node: 0, batch: Some(batch), room_bytes: Some(1 << 20), rows: false }
     }
 
@@ -108,7 +117,8 @@ impl Scene {
 #[tokio::test]
 async fn reads_that_wait_for_one_peer_leave_together_and_each_gets_its_own_answer() {
     let scene = Scene::start().await;
-    let [_, on_trunk] = scene.writes_during(join_all(scene.held_keys().iter().map(|key| scene.read(key)))).await;
+    let [_, on_trunk] =
+        scene.writes_during(join_all(scene.held_keys().iter().map(|key| scene.read(key)))).await;
     assert!((1..10).contains(&on_trunk), "{on_trunk} writes for {} reads", scene.held_keys().len());
 
     // More than may be open at once, so that calls take the rest.
@@ -129,8 +139,18 @@ async fn a_trunk_answers_and_refuses_as_the_call_does() {
         (true, scene.request(&keys())),
         (true, scene.request(&(1000..1100).map(key).collect::<Vec<_>>())),
         (true, with(|request, _| request.room_bytes = Some(10))),
-        (true, with(|_, batch| batch.transform.get_or_insert_default().bytes = Some(Range { offset: 2, limit: None }))),
-        (false, with(|_, batch| batch.transform = Some(Transform { fields: vec!["a".into()], ..Default::default() }))),
+        (
+            true,
+            with(|_, batch| {
+                batch.transform.get_or_insert_default().bytes = Some(Range { offset: 2, limit: None })
+            }),
+        ),
+        (
+            false,
+            with(|_, batch| {
+                batch.transform = Some(Transform { fields: vec!["a".into()], ..Default::default() })
+            }),
+        ),
         (false, with(|_, batch| batch.pin = Some(To::Digest("other".into()).into()))),
         (false, with(|request, _| request.node = 1)),
     ];
@@ -164,7 +184,9 @@ async fn reads_go_on_as_calls_when_a_trunk_is_cut_or_falls_silent() {
 async fn a_trunk_needs_the_clusters_certificate() {
     let scene = Scene::start().await;
     let foreign = Authority::create(DAY).unwrap().issue(DAY).unwrap();
-    scene.control.set_credentials(Credentials { authorities: scene.cluster.authority.certificate.clone(), ..foreign });
+    scene
+        .control
+        .set_credentials(Credentials { authorities: scene.cluster.authority.certificate.clone(), ..foreign });
     for _ in 0..20 {
         scene.control.read(0, &scene.request(&keys())).await.unwrap_err();
         tokio::time::sleep(Duration::from_millis(10)).await;

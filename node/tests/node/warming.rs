@@ -129,7 +129,9 @@ async fn a_version_that_fits_is_loaded_again_when_the_host_has_evicted_it() {
     let files = cluster.hosts[0].options.data.join("files").display().to_string();
     eventually("the pages to leave", async || {
         // The node runs in this process.
-        for line in std::fs::read_to_string("/proc/self/maps").unwrap().lines().filter(|line| line.contains(&files)) {
+        for line in
+            std::fs::read_to_string("/proc/self/maps").unwrap().lines().filter(|line| line.contains(&files))
+        {
             let mut ends = line.split([' ', '-']).map(|end| usize::from_str_radix(end, 16).unwrap());
             let (start, end) = (ends.next().unwrap(), ends.next().unwrap());
             // SAFETY: the mapping is of a file, so the next read finds the same bytes.

@@ -59,7 +59,8 @@ impl Link {
             }
             stream.flush().await
         };
-        if let Some(flushed) = at_once.now_or_never().filter(|flushed| flushed.is_err() || replies.is_empty()) {
+        if let Some(flushed) = at_once.now_or_never().filter(|flushed| flushed.is_err() || replies.is_empty())
+        {
             return flushed;
         }
         let account = hold.account().clone();
