@@ -111,6 +111,9 @@ spec:
                 - Retain
                 - Delete
                 type: string
+              everyNode:
+                description: In place of `replicas`, keep a whole copy on every node, also as the cluster is scaled, so that no read is forwarded. It makes at most 255 copies, and 36,864 divided by the partition count.
+                type: boolean
               hold:
                 default: false
                 description: Fetch and verify, but do not switch. Readers can reach a held version by naming it.

@@ -5,12 +5,12 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use futures::StreamExt;
-use futures::stream::FuturesUnordered;
 use lockstep_proto::v1::{BatchGetResponse, Origin};
 use lockstep_proto::{Keys, MAX_BATCH_KEYS, MAX_REQUEST_BYTES, Values};
 use tokio::time::{Instant, sleep_until};
 use tonic::{Code, Status};
+
+use crate::in_flight::InFlight;
 
 /// After this long another replica is asked, whatever the budget says.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -88,7 +88,7 @@ pub async fn gather<R: Replicas>(
         positions.into_iter().map(|position| Open { position, ..Open::default() }).collect();
     let mut left = open.len();
     let mut due: Vec<usize> = (0..left).collect();
-    let (mut requests, mut waiting_for, mut origins) = (FuturesUnordered::new(), Vec::new(), Vec::new());
+    let (mut requests, mut waiting_for, mut origins) = (InFlight::new(), Vec::new(), Vec::new());
     let mut failure = None;
     let delay = hedging.delay + DELAY_PER_KEY * left as u32;
     let mut hedged_at = Instant::now();
@@ -104,7 +104,7 @@ pub async fn gather<R: Replicas>(
         }
         tokio::select! {
             biased;
-            Some((replica, slots, answer)) = requests.next() => {
+            (replica, slots, answer) = requests.next() => {
                 waiting_for.iter().position(|other| *other == replica).map(|at| waiting_for.swap_remove(at));
                 match answer {
                     Ok((answer, unanswered)) if answer.values.len() == slots.len() => {

@@ -22,6 +22,7 @@ mod connection;
 mod error;
 #[doc(hidden)]
 pub mod gather;
+mod in_flight;
 #[doc(hidden)]
 pub mod internal;
 mod pool;

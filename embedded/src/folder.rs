@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use lockstep_format::FileInfo;
-use lockstep_shelf::{Volume, file_named};
+use lockstep_shelf::{Volume, file_at, name_of};
 use serde::de::DeserializeOwned;
 
 use crate::record::{Bulletin, Record};
@@ -104,7 +104,7 @@ impl Folder {
 
     /// Asks the keeper to check a file, or with `None` the manifest. If this fails, the next reader asks again.
     pub fn suspect(&self, file: Option<FileInfo>) {
-        let name = file.map_or(MANIFEST_SUSPECT.into(), |file| format!("{}-{}", file.md5, file.size));
+        let name = file.map_or(MANIFEST_SUSPECT.into(), name_of);
         let _ = fs::create_dir(self.0.join(SUSPECTS));
         let _ = fs::File::create_new(self.0.join(SUSPECTS).join(name));
     }
@@ -114,10 +114,7 @@ impl Folder {
         let marks = fs::read_dir(self.0.join(SUSPECTS)).into_iter().flatten().flatten();
         let parse = |mark: fs::DirEntry| match mark.file_name().to_str()? {
             MANIFEST_SUSPECT => Some((mark.path(), None)),
-            name => name
-                .split_once('-')
-                .and_then(|(md5, size)| file_named(md5, size.parse().ok()?))
-                .map(|file| (mark.path(), Some(file))),
+            _ => file_at(&mark.path()).map(|file| (mark.path(), Some(file))),
         };
         marks.filter_map(parse).collect()
     }

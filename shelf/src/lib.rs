@@ -39,5 +39,5 @@ pub use throttle::Throttle;
 pub use transfer::{Stream, Supplier};
 pub use version::LocalVersion;
 pub use visit::{Visit, sweep_unvisited};
-pub use volume::{Volume, disk_cause, file_named};
+pub use volume::{Volume, disk_cause, file_at, file_named, name_of};
 pub use warm::{Need, Warmer, keep_indexes};

@@ -24,6 +24,9 @@ use crate::system;
 
 const LAYOUT: &str = "1";
 const KEEPER: &str = "keeper";
+const MANIFESTS: &str = "manifests";
+const FILES: &str = "files";
+const PARTIAL: &str = "partial";
 const RESERVE_BYTES: usize = 512 << 10;
 const DRAFT_EXTENSION: &str = "draft";
 
@@ -59,10 +62,10 @@ impl Volume {
         };
         let mut below = match name {
             "layout" | KEEPER | "reserve" => return Ok(None),
-            "manifests" | "files" | "partial" => list(&root.join(name))?.into_iter(),
+            MANIFESTS | FILES | PARTIAL => list(&root.join(name))?.into_iter(),
             _ => return Ok(Some(name.into())),
         };
-        Ok(below.find(|path| if name == "manifests" { !is_manifest(path) } else { file_at(path).is_none() }))
+        Ok(below.find(|path| if name == MANIFESTS { !is_manifest(path) } else { file_at(path).is_none() }))
     }
 
     fn open_with(root: &Path, shared: Option<ProcessLock>) -> io::Result<Self> {
@@ -155,9 +158,9 @@ impl Volume {
 
 fn folder(root: &Path, area: Area) -> PathBuf {
     root.join(match area {
-        Area::Manifests => "manifests",
-        Area::Files => "files",
-        Area::Partial => "partial",
+        Area::Manifests => MANIFESTS,
+        Area::Files => FILES,
+        Area::Partial => PARTIAL,
     })
 }
 
@@ -166,14 +169,18 @@ pub fn manifest_path(root: &Path, digest: &str) -> PathBuf {
 }
 
 pub fn file_path(root: &Path, area: Area, file: FileInfo) -> PathBuf {
-    folder(root, area).join(format!("{}-{}", file.md5, file.size))
+    folder(root, area).join(name_of(file))
+}
+
+pub fn name_of(file: FileInfo) -> String {
+    format!("{}-{}", file.md5, file.size)
 }
 
 fn list(folder: &Path) -> io::Result<Vec<PathBuf>> {
     fs::read_dir(folder)?.map(|entry| Ok(entry?.path())).collect()
 }
 
-/// The reverse of [`Volume::path`].
+/// The reverse of [`name_of`].
 pub fn file_at(path: &Path) -> Option<FileInfo> {
     let (md5, size) = path.file_name()?.to_str()?.split_once('-')?;
     file_named(md5, size.parse().ok()?)

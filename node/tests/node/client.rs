@@ -51,7 +51,7 @@ async fn the_client_reads_straight_from_replicas_and_follows_a_new_placement() {
         .drive(&built.with(|wish| wish.replicas = Some(1)), |outcome| outcome.record.plan.epoch == 2)
         .await;
     expect_direct_reads(&cluster, &store).await;
-    let many: Vec<_> = (0..35_000).map(|number| key(number % KEYS)).collect();
+    let many: Vec<_> = (0..95_000).map(|number| key(number % KEYS)).collect();
     assert_eq!(read(&store.timeout(Duration::from_secs(60)), &many).await, (1, 2));
 }
 
@@ -74,7 +74,7 @@ async fn reads_at_the_same_moment_share_requests_but_not_pins_transforms_or_faul
     assert_eq!(bad.unwrap_err().kind(), ErrorKind::Invalid);
     assert_eq!(good.unwrap().value.unwrap(), r#"{"a":1}"#);
     let requests = requests().await - before;
-    assert!((3..100).contains(&requests), "{requests} requests for 402 reads");
+    assert!((3..30).contains(&requests), "{requests} requests for 402 reads");
 }
 
 #[tokio::test]
