@@ -13,6 +13,8 @@ const PIECE_BYTES: usize = 1 << 20;
 const THREAD_BYTES: usize = 24 << 20;
 /// The files that wait for their upload take this much of the temporary folder, or a quarter of the version.
 const STAGED_BYTES: u64 = 2 << 30;
+/// Each has two files, and a process is often allowed only 1,024.
+const MOST_OPEN_PARTITIONS: usize = 256;
 
 #[derive(Clone, Copy)]
 struct Crew {
@@ -39,7 +41,7 @@ fn crew(runs: &Runs, count: usize, is_local: bool, options: &Options) -> Crew {
     let most = if options.compress || options.base.is_some() {
         1
     } else {
-        by_memory.min(by_disk).clamp(1, MD5_LANES)
+        by_memory.min(by_disk).min(MOST_OPEN_PARTITIONS / threads).clamp(1, MD5_LANES)
     };
     // In even rounds, so that no thread is left to do the last one alone.
     let share = count.div_ceil(threads);

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use lockstep_format::{FileInfo, Md5Hasher};
 
+use crate::courtesy::Courtesy;
 use crate::direct::{ALIGNMENT, Aligned, Chunks, open_direct};
 use crate::hashing::Measure;
 use crate::mapped::Mapped;
@@ -21,6 +22,8 @@ const SYNC_BYTES: u64 = 8 << 20;
 /// which takes a third off a lookup.
 const HUGE_PAGE_BYTES: usize = 2 << 20;
 const SMALL_PIECE_BYTES: usize = 128 << 10;
+/// What a read may have to wait for, on a processor that it shares with a throttled fetch.
+const COURTEOUS_BYTES: usize = 16 << 10;
 const DIRECT_PIECE_BYTES: usize = 1 << 20;
 
 /// What becomes of a file's pages as it is written.
@@ -62,7 +65,8 @@ pub struct Draft {
     direct: Option<File>,
     /// Without what is still in `piece`.
     measure: Measure,
-    is_throttled: bool,
+    /// For a throttled fetch.
+    courtesy: Option<Courtesy>,
     /// With what is still in `piece`.
     length: u64,
     piece: Aligned,
@@ -90,7 +94,7 @@ impl Draft {
             direct: (pages == Pages::Avoided)
                 .then(|| open_direct(File::options().append(true), &path))
                 .flatten(),
-            is_throttled,
+            courtesy: is_throttled.then(Courtesy::default),
             length: offset,
             piece: Aligned::with_capacity(pages.piece_bytes())?,
             pages,
@@ -146,8 +150,12 @@ impl Draft {
 
     fn write_whole_piece(&mut self) -> io::Result<()> {
         self.write_piece()?;
-        if self.is_throttled {
-            self.measure.add_gently(self.piece.as_slice());
+        if let Some(courtesy) = &mut self.courtesy {
+            for step in self.piece.as_slice().chunks(COURTEOUS_BYTES) {
+                courtesy.give_way();
+                self.measure.add(step);
+            }
+            courtesy.give_way();
             self.piece.clear();
         } else {
             self.measure.add_later(&mut self.piece);

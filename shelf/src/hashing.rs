@@ -10,9 +10,6 @@ use parking_lot::{Mutex, MutexGuard};
 
 use crate::direct::Aligned;
 
-/// What a read may have to wait for, on a processor that it shares with a gentle measure.
-const GENTLE_BYTES: usize = 16 << 10;
-
 struct Pending {
     hasher: Md5Hasher,
     piece: Aligned,
@@ -37,15 +34,6 @@ impl Measure {
     pub fn add_later(&self, piece: &mut Aligned) {
         std::mem::swap(&mut self.settle().piece, piece);
         self.hashing.0.lock().push(Arc::downgrade(&self.pending));
-    }
-
-    /// Offers the processor to others between small steps: the scheduler lets a busy thread keep it for milliseconds.
-    pub fn add_gently(&self, bytes: &[u8]) {
-        let mut pending = self.settle();
-        for step in bytes.chunks(GENTLE_BYTES) {
-            std::thread::yield_now();
-            pending.hasher.update(step);
-        }
     }
 
     pub fn add(&self, bytes: &[u8]) {

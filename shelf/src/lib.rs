@@ -3,6 +3,7 @@
 //! A [`Shelf`] is told which partitions of which versions are wanted, and given [`Supplier`]s of bytes. It
 //! fetches, patches, verifies, maps, warms, scrubs and sweeps, and hands out a [`LocalVersion`] to read from.
 
+mod courtesy;
 mod direct;
 mod draft;
 mod fetch;

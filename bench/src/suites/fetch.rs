@@ -2,6 +2,9 @@
 
 use std::fs::File;
 use std::io::Write;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
@@ -9,8 +12,8 @@ use lockstep_format::Md5Hasher;
 use serde_json::json;
 
 use super::serving::warm_node;
-use crate::data::{SMALL_VALUES, manifest};
-use crate::load::Load;
+use crate::data::{SMALL_VALUES, TENTH, manifest};
+use crate::load::{Load, Wire};
 use crate::machine::{BOTH_CORES, LOAD_CORE, Scratch, keep_to, seconds};
 use crate::nodes::Nodes;
 use crate::results::Row;
@@ -21,7 +24,7 @@ const THROTTLE_MEBIBYTES: u64 = 100;
 
 pub fn run() -> Result<Vec<Row>> {
     let mut rows = speed()?;
-    rows.push(reads_during_a_fetch()?);
+    rows.extend([reads_during_a_fetch()?, undisturbed(beside_busy_readers)?]);
     Ok(rows)
 }
 
@@ -84,4 +87,20 @@ fn reads_during_a_fetch() -> Result<Row> {
     let measure = format!("p99 of reads during a fetch at {THROTTLE_MEBIBYTES} MiB/s, against idle");
     let figures = format!("{:.3}; {:.3} ms", busy.median(), idle.median());
     Ok(Row::ratio(measure, figures, [&busy, &idle], AtMost(1.5)))
+}
+
+/// A fetch that gives way to reads must still get on when they never pause.
+fn beside_busy_readers() -> Result<Row> {
+    let (nodes, batches) = warm_node(TENTH, json!({"fetchBytesPerSecond": THROTTLE_MEBIBYTES << 20}))?;
+    let (next, is_over) = (TENTH.version(1)?, Arc::new(AtomicBool::new(false)));
+    let (load, flag) = (Load { wire: Wire::Redis, port: nodes.port + 2, ..batches }, is_over.clone());
+    let readers = std::thread::spawn(move || load.run_until(move || flag.load(Relaxed)));
+    let took = seconds(|| nodes.serve(2, &next));
+    is_over.store(true, Relaxed);
+    readers.join().expect("readers do not panic")?;
+    let (measure, rate) = (
+        "a throttled fetch beside readers that never pause",
+        (manifest(&next)?.bytes() >> 20) as f64 / took?,
+    );
+    Ok(Row::new(measure, format!("allowed {THROTTLE_MEBIBYTES} MiB/s"), rate, " MiB/s", None))
 }
