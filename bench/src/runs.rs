@@ -4,9 +4,9 @@ use std::fs;
 
 use anyhow::{Context, Result};
 
-/// The share of the cores' time that the host of a virtual machine may take during a run.
-const MOST_STOLEN: f64 = 0.02;
-const ATTEMPTS: usize = 4;
+/// The share of the cores' time that the host of a virtual machine may take during a run. Its disk alone takes a few percent.
+const MOST_STOLEN: f64 = 0.05;
+const ATTEMPTS: usize = 3;
 
 /// One figure for each round.
 #[derive(Clone, Default, serde::Deserialize)]
