@@ -16,8 +16,8 @@ fn x_of(lead: f64) -> f64 {
 pub fn draw(rows: &[Row]) -> String {
     let bottom = TOP + rows.len() * ROW_HEIGHT;
     let mut svg = format!(
-        r#"<svg xmlns="http://www.w3.org/2000/svg" width="830" height="{}" font-family="sans-serif" font-size="12">
-<rect width="100%" height="100%" fill="white"/>
+        r#"<svg xmlns="http://www.w3.org/2000/svg" viewBox="-50 0 880 {}" width="880" font-family="sans-serif" font-size="12">
+<rect x="-50" width="100%" height="100%" fill="white"/>
 <text x="{EVEN_X}" y="16" text-anchor="middle" font-weight="bold">← the peer is faster | Lockstep is faster →</text>
 "#,
         bottom + 10
