@@ -14,6 +14,8 @@ mod checksum;
 mod chunk;
 #[path = "../../builder/src/voldemort/inventory.rs"]
 mod inventory;
+#[path = "../../builder/src/room.rs"]
+mod room;
 #[path = "../../builder/src/schema.rs"]
 mod schema;
 #[path = "../../builder/src/voldemort/serializer.rs"]
@@ -56,7 +58,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         }
         _ => {
             let mut chunk = chunk::Chunk::new(description, data);
-            while chunk.next(&mut Vec::new(), &mut Vec::new()).unwrap_or(false) {}
+            let mut claim = room::Room::new(0).claim();
+            while chunk.next(&mut Vec::new(), &mut Vec::new(), &mut claim).unwrap_or(false) {}
         }
     }
 });
