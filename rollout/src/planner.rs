@@ -6,9 +6,6 @@ use crate::checks::Clearance;
 use crate::staging::{Reports, assess};
 use crate::{Cause, Change, Comparison, Kept, Placement, Plan, Reason, Record, Version, Wish};
 
-/// That of nine replicas of the most partitions, which a `Store` is known to have room for.
-const MOST_TABLE_ENTRIES: usize = 9 * 4096;
-
 pub(crate) struct Planner<'a> {
     pub store: &'a str,
     /// The zone of each node that the spec asks for.
@@ -145,9 +142,7 @@ impl Planner<'_> {
     pub fn replicas(&self, asked: Option<u8>, partitions: u32) -> Result<u8, Cause> {
         let nodes = self.zones.len();
         if asked == Some(EVERY_NODE) && nodes > 0 {
-            return Ok(
-                nodes.min(MOST_TABLE_ENTRIES / partitions.max(1) as usize).clamp(1, u8::MAX.into()) as u8
-            );
+            return Ok(Placement::most_replicas(nodes, partitions));
         }
         let replicas = asked.unwrap_or(if nodes > 1 { 2 } else { 1 }).max(1);
         if usize::from(replicas) <= nodes {

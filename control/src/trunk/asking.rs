@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use lockstep_proto::control::v1::{ReadRequest, ReadResponse};
+use lockstep_proto::v1::BatchGetRequest;
 use parking_lot::Mutex;
+use prost::Message;
 use rustls::pki_types::ServerName;
 use slab::Slab;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
@@ -17,7 +19,7 @@ use tokio_rustls::client::TlsStream;
 use tonic::Status;
 
 use super::frame::{Frames, KEPT_BYTES, answer_of, put_request};
-use super::{MOST_KEY_BYTES, MOST_OPEN, MOST_ROOM_BYTES, PROTOCOL};
+use super::{MOST_ASKED_BYTES, MOST_OPEN, MOST_ROOM_BYTES, PROTOCOL};
 use crate::credentials::{Credentials, SERVER_NAME};
 
 const MOST_UNSENT_BYTES: usize = 1 << 20;
@@ -83,8 +85,9 @@ impl Trunk {
 
     /// `None` if it cannot take the request now. The answer is dropped if the connection breaks.
     pub fn ask(&self, request: &ReadRequest) -> Option<Answer> {
-        let is_small = request.batch.as_ref()?.keys.total_bytes() <= MOST_KEY_BYTES
-            && request.room_bytes? <= MOST_ROOM_BYTES as u64;
+        let BatchGetRequest { keys, transform, .. } = request.batch.as_ref()?;
+        let asked_bytes = keys.total_bytes() + transform.as_ref().map_or(0, Message::encoded_len);
+        let is_small = asked_bytes <= MOST_ASKED_BYTES && request.room_bytes? <= MOST_ROOM_BYTES as u64;
         let State { phase, unsent, open, quiet_ticks } = &mut *self.state.lock();
         if open.is_empty() {
             *quiet_ticks = 0;

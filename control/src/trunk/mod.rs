@@ -12,7 +12,7 @@ pub use frame::{Frames, put_answer};
 /// Its name in the TLS handshake. A change to the frames needs a new one.
 pub const PROTOCOL: &[u8] = b"lockstep-reads/1";
 /// Larger requests and answers would hold up the others.
-pub const MOST_KEY_BYTES: usize = 256 << 10;
+const MOST_ASKED_BYTES: usize = 256 << 10;
 pub const MOST_ROOM_BYTES: usize = 1 << 20;
 /// Requests that have no answer yet.
 pub const MOST_OPEN: usize = 1024;

@@ -165,6 +165,18 @@ async fn a_trunk_answers_and_refuses_as_the_call_does() {
 }
 
 #[tokio::test]
+async fn a_request_that_is_large_by_its_keys_or_its_fields_keeps_off_the_trunk() {
+    let scene = Scene::start().await;
+    let (long, mut by_fields) = (vec!["k".repeat(60_000); 50], scene.request(&["absent".into()]));
+    by_fields.batch.as_mut().unwrap().transform =
+        Some(Transform { fields: long.clone(), ..Default::default() });
+    for request in [scene.request(&long), by_fields] {
+        let read = async { scene.control.read(0, &request).await.unwrap() };
+        assert_eq!(scene.writes_during(read).await[1], 0);
+    }
+}
+
+#[tokio::test]
 async fn reads_go_on_as_calls_when_a_trunk_is_cut_or_falls_silent() {
     let scene = Scene::start().await;
     let key = &scene.held_keys()[0];

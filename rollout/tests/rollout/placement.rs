@@ -139,3 +139,13 @@ fn a_table_survives_storage_and_a_damaged_one_is_refused() {
         );
     }
 }
+
+#[test]
+fn copies_on_every_node_stop_where_the_table_would_outgrow_a_store() {
+    for (nodes, partitions, expected) in [(5, 4096, 5), (200, 16, 200), (500, 16, 255), (500, 4096, 9)] {
+        let replicas = Placement::most_replicas(nodes, partitions);
+        assert_eq!(replicas, expected);
+        let placement = Placement::plan("store", partitions, replicas, &zones(nodes, 3), None);
+        assert!(placement.rows().all(|row| BTreeSet::from_iter(row).len() == usize::from(expected)));
+    }
+}
