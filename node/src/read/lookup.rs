@@ -104,6 +104,8 @@ impl Pass<'_> {
                             allowance.update(|left| left + most_shown_bytes.saturating_sub(shown_bytes))
                         }
                         Ok(None) => damaged.push((at[slot], FileKind::Data)),
+                        // A file that was cut after the checksum shows a transform zeros, which is no fault of the request.
+                        Err(_) if self.is_damaged(window[slot]) => damaged.push((at[slot], FileKind::Data)),
                         Err(status) => refusal = Some(status),
                     }
                 }
@@ -128,6 +130,13 @@ impl Pass<'_> {
         }
         elsewhere.extend(damaged.into_iter().map(|(position, _)| position));
         refusal.map_or(Ok(Left { slow: slow.into_inner(), cold_count, elsewhere }), Err)
+    }
+
+    #[cold]
+    fn is_damaged(&self, key: &[u8]) -> bool {
+        let partition =
+            self.local.partition(KeyHash::of(key).partition(self.local.manifest.partition_count()));
+        partition.is_some_and(|partition| partition.get(key).is_err())
     }
 
     /// The values whose file may have been cut between their checksum and their copy.
