@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::Version;
 
 /// In hundredths, rounded up, so that a comparison with a whole percentage is exact.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Percent(i64);
 
 impl Percent {
@@ -32,7 +32,7 @@ impl fmt::Display for Percent {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Comparison {
     /// The version that served.
@@ -45,7 +45,7 @@ pub struct Comparison {
     pub sampled: Option<Sampled>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Sampled {
     /// Unix time.
@@ -54,7 +54,7 @@ pub struct Sampled {
     pub null_rise: NullRise,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct LostKeys {
     pub share: Percent,
@@ -64,7 +64,7 @@ pub struct LostKeys {
 }
 
 /// The largest rise in the share of null or missing values.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct NullRise {
     pub points: Percent,

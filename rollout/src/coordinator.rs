@@ -1,7 +1,7 @@
 //! One pass over one store: recover, admit, stage, commit, fence, release, report.
 //!
 //! A pass may stop at any await, and two may run at once. A plan is always saved before a node hears
-//! of it, so an instruction's number is never used for two plans.
+//! of it, so only a restored record can use one number for two plans. Nodes then get the record's.
 
 use futures::future::join_all;
 

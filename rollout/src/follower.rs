@@ -272,6 +272,7 @@ impl Follower {
             incarnation,
             epoch: plan.epoch,
             revision: plan.revision,
+            fingerprint: Some(plan.fingerprint()),
             release: match self.instruction.release {
                 // A restart would forget the fence, so the swap cannot be called atomic.
                 Release::Confirmed if self.unsaved.is_some() => Release::Forced,

@@ -1,6 +1,7 @@
 //! The table that says which nodes hold each partition.
 
 use std::fmt;
+use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use base64::Engine;
@@ -101,6 +102,12 @@ impl PartialEq for Placement {
 }
 
 impl Eq for Placement {}
+
+impl Hash for Placement {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.fingerprint.hash(state);
+    }
+}
 
 impl fmt::Debug for Placement {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {

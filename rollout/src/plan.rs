@@ -1,12 +1,14 @@
 //! What the coordinator tells the nodes about one store.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+
 use serde::{Deserialize, Serialize};
 
 use crate::stored::StoredPlan;
 use crate::{Comparison, HistoryEntry, NodeId, Placement};
 
 /// One built version, as its manifest describes it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Version {
     pub number: i64,
@@ -19,7 +21,7 @@ pub struct Version {
 }
 
 /// A version that the nodes keep on disk, and where.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Kept {
     pub version: Version,
     /// Reads follow this table.
@@ -59,7 +61,7 @@ impl ShareId {
 }
 
 /// Everything that the nodes should hold and serve for one store.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(try_from = "StoredPlan", into = "StoredPlan")]
 pub struct Plan {
     /// Grows with every commit; 0 before the first.
@@ -81,6 +83,11 @@ impl Plan {
     /// The instruction's number. The epoch leads, so that a restored backup can never lower it.
     pub fn number(&self) -> (u64, u64) {
         (self.epoch, self.revision)
+    }
+
+    /// Tells apart two plans that have one number. Releases may differ on it, which only gets a plan sent again.
+    pub(crate) fn fingerprint(&self) -> u64 {
+        BuildHasherDefault::<DefaultHasher>::default().hash_one(self)
     }
 
     /// Every version in the plan, the most urgent first.

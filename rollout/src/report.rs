@@ -21,6 +21,9 @@ pub struct Report {
     pub incarnation: u64,
     pub epoch: u64,
     pub revision: u64,
+    /// Of the node's whole plan. The first release leaves it out.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fingerprint: Option<u64>,
     pub release: Release,
     /// The number of the version that the epoch names.
     pub serving: Option<i64>,
@@ -51,6 +54,9 @@ impl Report {
 
     /// Whether the node has this plan. Numbers alone cannot tell: a restored `Store` uses some again.
     pub(crate) fn follows(&self, plan: &Plan) -> bool {
+        if let Some(fingerprint) = self.fingerprint {
+            return fingerprint == plan.fingerprint();
+        }
         let shares =
             plan.kept().flat_map(|kept| kept.placements().map(|table| ShareId::new(&kept.version, table)));
         self.number() == plan.number()

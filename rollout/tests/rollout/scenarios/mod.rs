@@ -229,6 +229,24 @@ fn a_lost_or_outdated_record_is_rebuilt_from_the_nodes_without_the_source() {
 }
 
 #[test]
+fn a_restored_record_that_uses_a_number_again_gives_the_nodes_its_own_plan() {
+    let mut cluster = Cluster::new();
+    let backup = cluster.world().stores[0].record.clone();
+    // Both mean two replicas, so the two plans name the same files.
+    cluster.apply([Wish { replicas: Some(2), ..wish(1) }]);
+    let lost = cluster.world().stores[0].record.plan.clone();
+    let mut restored = backup;
+    restored.plan.revision = lost.revision;
+    assert!(restored.plan.number() == lost.number() && restored.plan != lost);
+
+    cluster.world().replace_record(0, restored.clone());
+    cluster.apply([wish(1)]);
+    for node in 0..3 {
+        assert_eq!(cluster.world().process(node).unwrap().followers[0].instruction().plan, restored.plan);
+    }
+}
+
+#[test]
 fn removal_ends_unpinned_reads_under_a_later_epoch() {
     let cluster = Cluster::new();
     let mut follower = cluster.world().process(0).unwrap().followers[0].clone();
