@@ -160,6 +160,10 @@ impl Shaper<'_> {
                 .plain(value, &mut self.plain)
                 .map_err(|_| self.files.damaged(partition))?,
         };
-        Ok(self.shaping.apply(key, plain, &mut self.buffers)?.0)
+        match self.shaping.apply(key, plain, &mut self.buffers) {
+            Ok((shaped, _)) => Ok(shaped),
+            Err(_) if self.files.visit.version.recheck(key).is_some() => Err(self.files.damaged(partition)),
+            Err(status) => Err(status.into()),
+        }
     }
 }

@@ -38,17 +38,14 @@ pub fn load_ranges(reads: &[(&Mapped, Range<usize>)]) -> bool {
 }
 
 impl LocalVersion {
-    fn partition_of(&self, hash: u64) -> Option<&Partition<Mapped>> {
-        self.partition(KeyHash(hash).partition(self.manifest.partition_count()))
-    }
-
     pub fn locate(&self, hashes: &[u64]) -> Vec<Place> {
-        let block =
-            |&hash: &u64| self.partition_of(hash).map(|it| (it.index(), index_range(it, KeyHash(hash))));
+        let block = |&hash: &u64| {
+            self.partition_of(KeyHash(hash)).map(|it| (it.index(), index_range(it, KeyHash(hash))))
+        };
         // A block that could not be read fails its checksum below.
         load_ranges(&hashes.iter().filter_map(block).collect::<Vec<_>>());
         let place = |&hash: &u64| match self
-            .partition_of(hash)
+            .partition_of(KeyHash(hash))
             .map(|it| it.candidate(&mut it.probe(KeyHash(hash))))
         {
             Some(Ok(range)) => range.map_or(Place::Absent, Place::At),
@@ -61,7 +58,7 @@ impl LocalVersion {
     pub fn warm_keys(&self, hashes: &[u64], mut room_bytes: u64) -> u64 {
         let mut records = Vec::new();
         for (&hash, place) in hashes.iter().zip(self.locate(hashes)) {
-            if let (Some(partition), Place::At(range)) = (self.partition_of(hash), place) {
+            if let (Some(partition), Place::At(range)) = (self.partition_of(KeyHash(hash)), place) {
                 let pages = range.end.div_ceil(*PAGE_BYTES) - range.start / *PAGE_BYTES;
                 if let Some(left) = room_bytes.checked_sub((pages * *PAGE_BYTES) as u64) {
                     room_bytes = left;

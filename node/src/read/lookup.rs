@@ -51,7 +51,7 @@ impl Pass<'_> {
         values: &mut Values,
     ) -> Result<Left, Status> {
         let Self { local, keys, .. } = *self;
-        let (count, tears_before) = (local.manifest.partition_count(), tears());
+        let tears_before = tears();
         let (mut elsewhere, mut damaged, mut cold_count) = (Vec::new(), Vec::new(), 0);
         let (allowance, slow) = (Cell::new(self.allowance), RefCell::new(Vec::new()));
         let affords = |position, bytes| {
@@ -71,7 +71,7 @@ impl Pass<'_> {
                 length += 1;
             }
             let partition_for = |slot: usize, hash: KeyHash| {
-                let Some(partition) = local.partition(hash.partition(count)) else {
+                let Some(partition) = local.partition_of(hash) else {
                     elsewhere.push(at[slot]);
                     return None;
                 };
@@ -104,8 +104,9 @@ impl Pass<'_> {
                             allowance.update(|left| left + most_shown_bytes.saturating_sub(shown_bytes))
                         }
                         Ok(None) => damaged.push((at[slot], FileKind::Data)),
-                        // A file that was cut after the checksum shows a transform zeros, which is no fault of the request.
-                        Err(_) if self.is_damaged(window[slot]) => damaged.push((at[slot], FileKind::Data)),
+                        Err(_) if let Some(file) = local.recheck(window[slot]) => {
+                            damaged.push((at[slot], file))
+                        }
                         Err(status) => refusal = Some(status),
                     }
                 }
@@ -117,10 +118,12 @@ impl Pass<'_> {
             }
         }
         if tears() != tears_before {
-            damaged.extend(self.torn(values));
+            let copied = (0..keys.len()).filter(|&position| values.get(position).is_some());
+            damaged
+                .extend(copied.filter_map(|position| Some((position, local.recheck(keys.get(position))?))));
         }
         for &(position, kind) in &damaged {
-            if let Some(partition) = local.partition(KeyHash::of(keys.get(position)).partition(count)) {
+            if let Some(partition) = local.partition_of(KeyHash::of(keys.get(position))) {
                 self.shelf.suspect(if kind == FileKind::Index {
                     partition.index()
                 } else {
@@ -130,24 +133,6 @@ impl Pass<'_> {
         }
         elsewhere.extend(damaged.into_iter().map(|(position, _)| position));
         refusal.map_or(Ok(Left { slow: slow.into_inner(), cold_count, elsewhere }), Err)
-    }
-
-    #[cold]
-    fn is_damaged(&self, key: &[u8]) -> bool {
-        let partition =
-            self.local.partition(KeyHash::of(key).partition(self.local.manifest.partition_count()));
-        partition.is_some_and(|partition| partition.get(key).is_err())
-    }
-
-    /// The values whose file may have been cut between their checksum and their copy.
-    #[cold]
-    fn torn(&self, values: &Values) -> Vec<(usize, FileKind)> {
-        let count = self.local.manifest.partition_count();
-        let is_torn = |&position: &usize| {
-            let partition = self.local.partition(KeyHash::of(self.keys.get(position)).partition(count));
-            values.get(position).is_some() && partition.is_some_and(|partition| partition.data().is_torn())
-        };
-        (0..self.keys.len()).filter(is_torn).map(|position| (position, FileKind::Data)).collect()
     }
 }
 

@@ -35,7 +35,7 @@ pub fn is_resident(partition: &Partition<Mapped>, hash: KeyHash) -> bool {
 /// Starts reading a key's record from the disk.
 pub fn request(local: &LocalVersion, key: &[u8]) {
     let hash = KeyHash::of(key);
-    if let Some(partition) = local.partition(hash.partition(local.manifest.partition_count())) {
+    if let Some(partition) = local.partition_of(hash) {
         record_range(partition, hash).into_iter().for_each(|range| partition.data().request(range));
     }
 }
@@ -43,10 +43,9 @@ pub fn request(local: &LocalVersion, key: &[u8]) {
 /// Waits for the disk, and issues all the reads of a stage before it waits for any. Records are loaded whole
 /// while they add up to no more than `whole_bytes`; of the rest, only the start is.
 pub fn measure(local: &LocalVersion, keys: &Keys, whole_bytes: usize) -> Vec<Size> {
-    let count = local.manifest.partition_count();
     let place = |(at, key)| {
         let hash = KeyHash::of(key);
-        Some((at, local.partition(hash.partition(count))?, hash))
+        Some((at, local.partition_of(hash)?, hash))
     };
     let mut places: Vec<_> = keys.iter().enumerate().filter_map(place).collect();
     let mut sizes = vec![Size::default(); keys.len()];

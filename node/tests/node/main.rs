@@ -5,6 +5,8 @@ mod cluster;
 mod host;
 
 mod client;
+#[cfg(target_os = "linux")]
+mod cuts;
 mod disk;
 mod fetching;
 mod grpc;
