@@ -128,7 +128,7 @@ fn report(
     );
     Ok(Report {
         url: target.url(),
-        duplicates_dropped: runs.records - manifest.records(),
+        duplicates_dropped: runs.totals.records - manifest.records(),
         manifest,
         bad_rows,
         notes,
@@ -142,7 +142,7 @@ fn write(
     options: &Options,
     place_of: &(dyn Fn(Origin) -> String + Sync),
 ) -> Result<Manifest, Error> {
-    let count = target.partition_count(runs.records, runs.bytes);
+    let count = target.partition_count(runs.totals.records, runs.totals.bytes);
     options.progress.begin(Stage::Writing, count.into());
     let mut dictionary = target.inherited_dictionary();
     if options.compress && dictionary.is_none() {

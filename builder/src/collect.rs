@@ -209,13 +209,13 @@ impl Collected {
         }));
         let placed = |(origin, note)| format!("{}: {note}", (shared.place_of)(origin));
         let mut notes: Vec<_> = notes.into_iter().take(LISTED_NOTES).map(placed).collect();
-        notes.extend(oddities.notes(runs.records));
+        notes.extend(oddities.notes(runs.totals.records));
         if kinds.null > 0 && kinds.text + kinds.bytes > 0 {
             let nulls = kinds.null;
             notes
                 .push(format!("{nulls} values are null, and are stored as the four letters null among text"));
         }
-        if runs.records == 0 {
+        if runs.totals.records == 0 {
             notes.push("the input has no rows, so the version is empty".into());
         }
         let row = shared.row_type.get().map(|(row, _)| row.info());

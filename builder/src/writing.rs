@@ -1,14 +1,12 @@
 //! From sorted runs to the partitions' files, on as many threads as the memory allows.
 
-use lockstep_format::{MD5_LANES, PartitionInfo};
+use lockstep_format::{MD5_LANES, PartitionInfo, writer_memory_bytes};
 
-use crate::sort::{Merge, Origin, Runs, read_bytes};
+use crate::sort::{Merge, Origin, Runs, Totals, read_bytes};
 use crate::{Error, Options, PartitionOutput, Target, workers};
 
-/// Of a partition, until its index is laid out.
-const BYTES_PER_RECORD: usize = 12;
-/// The pieces of a partition that wait to be written.
-const PIECE_BYTES: usize = 1 << 20;
+/// With smaller records, a second thread is worth more than the little memory that it takes.
+const LARGE_RECORD_BYTES: usize = 1 << 20;
 /// Beside its partitions: an index, and the parts of an upload.
 const THREAD_BYTES: usize = 24 << 20;
 /// The files that wait for their upload take this much of the temporary folder, or a quarter of the version.
@@ -26,16 +24,14 @@ struct Crew {
 fn crew(runs: &Runs, count: usize, is_local: bool, options: &Options) -> Crew {
     let free_bytes = options.memory_bytes.saturating_sub(runs.held_bytes());
     let reading_bytes = runs.spills.len() * read_bytes(runs);
-    let lane_bytes = BYTES_PER_RECORD * (runs.records as usize / count)
-        + reading_bytes
-        + PIECE_BYTES
-        + 3 * runs.largest_bytes;
-    let least_threads = if runs.largest_bytes < PIECE_BYTES { 2 } else { 1 };
+    let Totals { records, bytes, largest_bytes } = runs.totals;
+    let lane_bytes = writer_memory_bytes(records as usize / count) + reading_bytes + 3 * largest_bytes;
+    let least_threads = if largest_bytes < LARGE_RECORD_BYTES { 2 } else { 1 };
     let threads =
         (free_bytes / (THREAD_BYTES + lane_bytes)).max(least_threads).min(options.threads).clamp(1, count);
 
     let by_memory = (free_bytes / threads).saturating_sub(THREAD_BYTES) / lane_bytes;
-    let staged = STAGED_BYTES.max(runs.bytes / 4) / (runs.bytes / count as u64).max(1);
+    let staged = STAGED_BYTES.max(bytes / 4) / (bytes / count as u64).max(1);
     let by_disk = if is_local { MD5_LANES } else { staged as usize / threads };
     // Compressing and patching take far longer than MD5, and more memory.
     let most = if options.compress || options.base.is_some() {
@@ -56,7 +52,7 @@ pub(crate) fn write_partitions(
     place_of: &(dyn Fn(Origin) -> String + Sync),
 ) -> Result<Vec<PartitionInfo>, Error> {
     let Crew { threads, lanes } = crew(runs, count as usize, target.is_local(), options);
-    let usual_records = (runs.records / u64::from(count)) as usize;
+    let usual_records = (runs.totals.records / u64::from(count)) as usize;
     let groups = workers::map(threads, &options.progress, (count as usize).div_ceil(lanes), |group| {
         let numbers = (group * lanes) as u32..count.min(((group + 1) * lanes) as u32);
         let merge = |number| Merge::new(runs, (number, count), options, place_of);

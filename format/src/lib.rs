@@ -44,4 +44,4 @@ pub use patch::{PatchWriter, apply_patch};
 pub use probe::{Probe, get_by_ranges};
 pub use reader::{Partition, Scan};
 pub use record::{MAX_KEY_BYTES, MAX_VALUE_BYTES, Record, Value};
-pub use writer::{PartitionWriter, Written};
+pub use writer::{PartitionWriter, Written, writer_memory_bytes};

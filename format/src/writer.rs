@@ -9,6 +9,11 @@ use crate::{Error, FileInfo, KeyHash, MAX_PARTITIONS, Md5Hasher, PartitionInfo, 
 /// Whole pieces at whole offsets are the cheapest to write.
 const PIECE_BYTES: usize = 256 << 10;
 
+/// What a [`PartitionWriter`] holds until its index is laid out, if no record is larger than a piece.
+pub const fn writer_memory_bytes(records: usize) -> usize {
+    records * size_of::<Entry>() + 4 * PIECE_BYTES
+}
+
 /// Streams records to a data file, and lays out the index at the end. It buffers by itself.
 pub struct PartitionWriter<W> {
     number: u32,

@@ -105,10 +105,9 @@ impl Draft {
         self.shelf.volume.path(Area::Partial, self.expected)
     }
 
+    /// Flush first.
     pub fn found(&self) -> FileInfo {
-        let mut hasher = self.measure.hasher();
-        hasher.update(self.piece.as_slice());
-        hasher.finish()
+        self.measure.hasher().finish()
     }
 
     /// Makes the file readable, unless it is not the expected one.

@@ -14,7 +14,8 @@ pub(crate) struct Sorter {
     buffer: Buffer,
     duplicates: Duplicates,
     temp_dir: PathBuf,
-    runs: Runs,
+    spills: Vec<Spill>,
+    totals: Totals,
 }
 
 impl Sorter {
@@ -26,16 +27,16 @@ impl Sorter {
             buffer,
             duplicates: options.duplicates,
             temp_dir: options.temp_dir.clone(),
-            runs: Runs::default(),
+            spills: Vec::new(),
+            totals: Totals::default(),
         })
     }
 
     #[inline]
     pub fn push(&mut self, key: &[u8], value: &[u8], origin: Origin) -> Result<(), Error> {
         check_sizes(key, value)?;
-        self.runs.records += 1;
-        self.runs.bytes += (key.len() + value.len()) as u64;
-        self.runs.largest_bytes = self.runs.largest_bytes.max(key.len() + value.len());
+        let bytes = key.len() + value.len();
+        self.totals.add(Totals { records: 1, bytes: bytes as u64, largest_bytes: bytes });
         if self.buffer.push(key, value, origin) {
             return Ok(());
         }
@@ -50,7 +51,7 @@ impl Sorter {
 
     #[cold]
     fn spill_and_push(&mut self, key: &[u8], value: &[u8], origin: Origin) -> io::Result<()> {
-        let Self { buffer, runs: Runs { spills, .. }, temp_dir, .. } = self;
+        let Self { buffer, spills, temp_dir, .. } = self;
         if buffer.len() > 0 {
             buffer.sort(self.duplicates);
             let mut run = SpillWriter::after(spills.last(), temp_dir)?;
@@ -85,16 +86,30 @@ pub(crate) fn check_sizes(key: &[u8], value: &[u8]) -> Result<(), lockstep_forma
     Ok(())
 }
 
-/// All threads' runs.
-#[derive(Default)]
-pub(crate) struct Runs {
-    pub buffers: Vec<Buffer>,
-    pub spills: Vec<Spill>,
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Totals {
     pub records: u64,
     /// Of keys and values.
     pub bytes: u64,
     /// Of one key and its value.
     pub largest_bytes: usize,
+}
+
+impl Totals {
+    #[inline]
+    fn add(&mut self, more: Self) {
+        self.records += more.records;
+        self.bytes += more.bytes;
+        self.largest_bytes = self.largest_bytes.max(more.largest_bytes);
+    }
+}
+
+/// All threads' runs.
+#[derive(Default)]
+pub(crate) struct Runs {
+    pub buffers: Vec<Buffer>,
+    pub spills: Vec<Spill>,
+    pub totals: Totals,
 }
 
 impl Runs {
@@ -103,10 +118,8 @@ impl Runs {
         let mut runs = Self::default();
         for sorter in sorters {
             runs.buffers.push(sorter.buffer);
-            runs.spills.extend(sorter.runs.spills);
-            runs.records += sorter.runs.records;
-            runs.bytes += sorter.runs.bytes;
-            runs.largest_bytes = runs.largest_bytes.max(sorter.runs.largest_bytes);
+            runs.spills.extend(sorter.spills);
+            runs.totals.add(sorter.totals);
         }
         runs
     }

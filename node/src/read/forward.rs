@@ -140,11 +140,12 @@ impl Holders<'_> {
 
     async fn ask_within(
         &self,
+        peer: NodeId,
         request: &mut ReadRequest,
         room_bytes: usize,
         hold: &mut Hold,
     ) -> Result<ReadResponse, Status> {
-        let (peers, peer) = (&self.forwarder.peers, request.node as NodeId);
+        let peers = &self.forwarder.peers;
         // Each stands twice for a moment: decoded, and on the wire.
         hold.grow_to(2 * (keys_of(request).total_bytes() + room_bytes)).await?;
         request.room_bytes = Some(room_bytes as u64);
@@ -194,7 +195,7 @@ impl Replicas for Holders<'_> {
         let guess = self.batch.view.record_bytes.saturating_mul(8 * keys.len());
         let guess = guess.clamp(*GUESSED_ROOM_BYTES.start(), *GUESSED_ROOM_BYTES.end());
         let mut request = self.request(peer, keys);
-        let mut answer = self.ask_within(&mut request, guess, &mut hold).await?;
+        let mut answer = self.ask_within(peer, &mut request, guess, &mut hold).await?;
         if !answer.lengths.is_empty() {
             let bytes = self.note_lengths(keys_of(&request), &answer.lengths)?;
             let again = async {
@@ -202,7 +203,7 @@ impl Replicas for Holders<'_> {
                     true => timeout(LARGE_ANSWER_PATIENCE, self.large_answer.lock()).await.ok(),
                     false => None,
                 };
-                self.ask_within(&mut request, bytes, &mut hold).await
+                self.ask_within(peer, &mut request, bytes, &mut hold).await
             };
             answer = Box::pin(again).await?;
         }
