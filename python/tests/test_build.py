@@ -117,6 +117,9 @@ def test_mistakes_raise_with_their_cause_and_leave_no_manifest(tmp_path):
 
 
 def test_ctrl_c_stops_a_build(tmp_path):
+    # A shell starts background jobs with this signal ignored.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+
     def interrupted():
         os.kill(os.getpid(), signal.SIGINT)
         for number in range(10_000_000):
