@@ -97,6 +97,11 @@ pub fn keep_to(cores: &str) -> Result<()> {
     run(Command::new("taskset").args(["-a", "-p", "-c", cores, &std::process::id().to_string()])).map(drop)
 }
 
+/// Reads a file into the page cache.
+pub fn cache(file: &Path) -> Result<()> {
+    Ok(std::io::copy(&mut File::open(file)?, &mut std::io::sink()).map(drop)?)
+}
+
 /// Takes a folder's files out of the page cache.
 pub fn evict(folder: &Path) -> Result<()> {
     for entry in fs::read_dir(folder)? {
@@ -182,10 +187,6 @@ impl Process {
         let process = Self::start(command)?;
         wait_for(&format!("{command:?}"), || TcpStream::connect(("127.0.0.1", port)).is_ok())?;
         Ok(process)
-    }
-
-    pub fn id(&self) -> u32 {
-        self.0.id()
     }
 
     pub fn has_ended(&mut self) -> Result<bool> {

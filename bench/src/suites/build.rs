@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 
 use crate::data::{self, Dataset, LARGE_VALUES, ONE_VALUE, SMALL_VALUES, key, manifest, write_parquet};
-use crate::machine::{Scratch, seconds};
+use crate::machine::{Scratch, cache, seconds};
 use crate::peers::{mariadb, rocksdb};
 use crate::results::Row;
 use crate::runs::contest;
@@ -33,7 +33,7 @@ fn against_peers(dataset: Dataset, [over_mariadb, over_rocksdb]: [f64; 2]) -> Re
     let [from_csv, from_parquet, rocksdb, mariadb] = contest(ROUNDS, |contender| {
         let folder = Scratch::new("build")?;
         let (input, output) = (if contender == 1 { &parquet } else { &csv }, folder.0.join("output"));
-        std::io::copy(&mut std::fs::File::open(input)?, &mut std::io::sink())?;
+        cache(input)?;
         match contender {
             0 | 1 => build(input, &output),
             2 => {

@@ -64,15 +64,19 @@ fn speed() -> Result<Vec<Row>> {
     Ok(vec![row("MD5 on one core", &md5, 1.5), row("writing to the disk", &disk, 0.8)])
 }
 
+/// A warm node whose fetches are throttled, and paced readers for it.
+pub fn throttled_node() -> Result<(Nodes, Load)> {
+    let (nodes, _) = warm_node(SMALL_VALUES, json!({"fetchBytesPerSecond": THROTTLE_MEBIBYTES << 20}))?;
+    let reads = Load { readers: 4, pause: Duration::from_millis(1), ..Load::new(nodes.port, SMALL_VALUES) };
+    Ok((nodes, reads))
+}
+
 fn reads_during_a_fetch() -> Result<Row> {
     let next = SMALL_VALUES.version(1)?;
     keep_to(LOAD_CORE)?;
     let round = |_| {
         undisturbed(|| {
-            let (nodes, _) =
-                warm_node(SMALL_VALUES, json!({"fetchBytesPerSecond": THROTTLE_MEBIBYTES << 20}))?;
-            let pause = Duration::from_millis(1);
-            let reads = Load { readers: 4, pause, ..Load::new(nodes.port, SMALL_VALUES) };
+            let (nodes, reads) = throttled_node()?;
             let idle = reads.run_for(6.0)?.milliseconds_at(0.99);
             nodes.apply(2, &next, true)?;
             std::thread::sleep(Duration::from_millis(500));
