@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, UNIX_EPOCH};
 
-use lockstep_answers::{Buffers, Shaping, Wanted};
+use lockstep_read::{Buffers, Shaping, Wanted};
 use lockstep_client::Origin;
 use lockstep_format::{KeyHash, Partition, Value, get_batch};
 use lockstep_proto::{Keys, Values};

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use bytes::Bytes;
-use lockstep_answers::{Form, Wanted};
+use lockstep_read::{Form, Wanted};
 use lockstep_client::{
     Answer, Batch, Client, Description, Error, ErrorKind, Origin, PackedRows, Rows, Store, Transform,
     internal,
@@ -325,7 +325,7 @@ impl EmbeddedStore {
     /// Of the copy, `replicas` is 1 and `versions` has its own alone.
     pub async fn describe(&self) -> Result<Description, Error> {
         let here = self.read_here(|Edition { origin, files }| {
-            let described = lockstep_answers::describe(&files.visit.version.manifest);
+            let described = lockstep_read::describe(&files.visit.version.manifest);
             Ok(internal::description(
                 DescribeStoreResponse { replicas: 1, versions: vec![origin.version], ..described },
                 origin.clone(),

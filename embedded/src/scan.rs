@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use lockstep_answers::{Cursor, Form, Wanted};
+use lockstep_read::{Cursor, Form, Wanted};
 use lockstep_client::{Error, Origin, Page, internal};
 
 use crate::EmbeddedStore;

@@ -31,7 +31,7 @@ impl Reader {
             origin: Some(view.origin),
             replicas: view.placement.replicas().into(),
             versions: kept_versions(&view.store.follower.load()),
-            ..lockstep_answers::describe(&local.manifest)
+            ..lockstep_read::describe(&local.manifest)
         })
     }
 

@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use lockstep_answers::{Cut, Form};
+use lockstep_read::{Cut, Form};
 use lockstep_client::gather::{Hedging, Replicas, gather};
 use lockstep_control::trunk::MOST_ROOM_BYTES;
 use lockstep_format::partition_of;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
-use lockstep_answers::{Cursor, Cut};
+use lockstep_read::{Cursor, Cut};
 use lockstep_control::Lane;
 use lockstep_proto::control::v1::{KeyRange, PageRequest, PageResponse};
 use lockstep_proto::v1::{Origin, Record, ScanRequest, ScanResponse, Transform};

@@ -1,6 +1,6 @@
 //! What the keys that a first pass set aside will cost, from their sizes alone.
 
-use lockstep_answers::Shaping;
+use lockstep_read::Shaping;
 use lockstep_proto::{MAX_ANSWER_BYTES, Values};
 
 use super::measure::Size;

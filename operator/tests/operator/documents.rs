@@ -10,7 +10,7 @@ fn variants(file: &str, name: &str) -> Vec<String> {
 
 #[test]
 fn the_operating_guide_has_a_row_for_every_reason_and_for_no_other() {
-    let mut reasons = variants("rollout/src/cause.rs", "Reason");
+    let mut reasons = variants("crates/format/src/cause.rs", "Reason");
     reasons.extend(variants("operator/src/status.rs", "Obstacle"));
     let guide = read("docs/operating.md");
     let section = guide.split("\n## ").find(|section| section.starts_with("Reasons")).unwrap();

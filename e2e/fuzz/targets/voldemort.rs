@@ -4,23 +4,23 @@
 #![no_main]
 #![allow(dead_code, unused_imports)]
 
-#[path = "../../builder/src/avro/mod.rs"]
+#[path = "../../../crates/builder/src/avro/mod.rs"]
 mod avro;
-#[path = "../../builder/src/voldemort/binary_json.rs"]
+#[path = "../../../crates/builder/src/voldemort/binary_json.rs"]
 mod binary_json;
-#[path = "../../builder/src/voldemort/checksum.rs"]
+#[path = "../../../crates/builder/src/voldemort/checksum.rs"]
 mod checksum;
-#[path = "../../builder/src/voldemort/chunk.rs"]
+#[path = "../../../crates/builder/src/voldemort/chunk.rs"]
 mod chunk;
-#[path = "../../builder/src/voldemort/inventory.rs"]
+#[path = "../../../crates/builder/src/voldemort/inventory.rs"]
 mod inventory;
-#[path = "../../builder/src/old_calendar.rs"]
+#[path = "../../../crates/builder/src/old_calendar.rs"]
 mod old_calendar;
-#[path = "../../builder/src/room.rs"]
+#[path = "../../../crates/builder/src/room.rs"]
 mod room;
-#[path = "../../builder/src/schema.rs"]
+#[path = "../../../crates/builder/src/schema.rs"]
 mod schema;
-#[path = "../../builder/src/voldemort/serializer.rs"]
+#[path = "../../../crates/builder/src/voldemort/serializer.rs"]
 mod serializer;
 
 use lockstep_rows::cell;

@@ -144,7 +144,7 @@ fn compressed_values_read_back_and_those_that_do_not_shrink_stay_plain() {
 #[test]
 fn the_example_in_the_docs_is_what_the_writer_writes() {
     let (partition, _) = whole(&Records::from([(b"k".to_vec(), b"hi".to_vec())]));
-    let example = include_str!("../../../docs/format.md").rsplit("```text").next().unwrap();
+    let example = include_str!("../../../../docs/format.md").rsplit("```text").next().unwrap();
     let digits = example.lines().filter_map(|line| line.get(8..34)).collect::<String>();
     let digits = digits.replace(", 24 zero bytes", &"00".repeat(24)).replace(' ', "");
     assert_eq!(hex::encode([&partition.data()[..], partition.index()].concat()), digits);

@@ -1,6 +1,6 @@
 #![no_main]
 
-#[path = "../../node/src/serve/redis/parse.rs"]
+#[path = "../../../node/src/serve/redis/parse.rs"]
 mod parse;
 
 use std::ops::Range;
