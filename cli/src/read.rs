@@ -12,7 +12,7 @@ use lockstep_control::config::DEFAULT_PORT;
 use tokio::net::TcpStream;
 
 use crate::data;
-use crate::kube::Place;
+use crate::kube::Scope;
 
 /// Where `lockstep dev` listens.
 const DEFAULT_ENDPOINT: &str = "127.0.0.1:7400";
@@ -27,7 +27,7 @@ pub struct Get {
     words: Vec<OsString>,
 
     /// Read a version's folder instead of a cluster
-    #[arg(long, value_name = "URL", conflicts_with_all = ["endpoint", "version", "ca_file", "Place"])]
+    #[arg(long, value_name = "URL", conflicts_with_all = ["endpoint", "version", "ca_file", "Scope"])]
     from: Option<String>,
 
     #[command(flatten)]
@@ -48,7 +48,7 @@ pub struct Dump {
 struct Cluster {
     /// The gRPC port of the cluster's Service, or of any node [default: `lockstep dev` if it runs, else a
     /// port forwarded from Kubernetes]
-    #[arg(long, value_name = "HOST:PORT", conflicts_with = "Place")]
+    #[arg(long, value_name = "HOST:PORT", conflicts_with = "Scope")]
     endpoint: Option<String>,
 
     /// Read this version, held or retained, instead of the one that serves
@@ -68,7 +68,7 @@ struct Cluster {
     server_name: Option<String>,
 
     #[command(flatten)]
-    place: Place,
+    scope: Scope,
 }
 
 impl Cluster {
@@ -77,15 +77,15 @@ impl Cluster {
         if let Some(endpoint) = &self.endpoint {
             return Ok((endpoint.clone(), None));
         }
-        let forwarded = if self.place.is_named() {
-            self.place.forward(store).await?
+        let forwarded = if self.scope.is_named() {
+            self.scope.forward(store).await?
         } else if TcpStream::connect(DEFAULT_ENDPOINT).await.is_ok() {
             return Ok((DEFAULT_ENDPOINT.into(), None));
         } else {
             let tried = || {
                 format!("no --endpoint is given, nothing listens on {DEFAULT_ENDPOINT}, and in Kubernetes")
             };
-            self.place.forward(store).await.with_context(tried)?
+            self.scope.forward(store).await.with_context(tried)?
         };
         Ok((forwarded.endpoint, Some(forwarded.service)))
     }
@@ -132,7 +132,7 @@ pub async fn get(Get { words, from, cluster }: Get) -> anyhow::Result<ExitCode> 
 }
 
 pub async fn dump(Dump { what, cluster }: Dump) -> anyhow::Result<ExitCode> {
-    if cluster.endpoint.is_none() && !cluster.place.is_named() {
+    if cluster.endpoint.is_none() && !cluster.scope.is_named() {
         if cluster.version.is_some() || cluster.ca_file.is_some() {
             bail!("--version and --ca-file are for a cluster: give --endpoint or --namespace too");
         }

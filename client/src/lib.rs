@@ -16,7 +16,7 @@
 //! # }
 //! ```
 
-mod carpool;
+mod batcher;
 mod client;
 mod connection;
 mod error;

@@ -22,7 +22,7 @@ pub(crate) enum Form {
 impl Store {
     /// Gives the version, the values, and for rows their columns. There must be a key.
     pub(crate) async fn read(&self, keys: &Keys, form: Form) -> Result<(Origin, Values, String), Error> {
-        let _underway = self.router.carpool.begin();
+        let _underway = self.router.batcher.begin();
         retry(self.timeout, |_| self.read_once(keys, form)).await
     }
 
@@ -85,7 +85,7 @@ impl Read<'_> {
         };
         let (connection, request) = (self.routes.connection(replica), shared.pool.request(request));
         let answer = match self.form {
-            Form::Values => router.carpool.batch_get(connection, request).await,
+            Form::Values => router.batcher.batch_get(connection, request).await,
             Form::Rows => connection
                 .service()
                 .batch_get_packed_rows(request)

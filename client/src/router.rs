@@ -13,7 +13,7 @@ use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 use tonic::Status;
 
-use crate::carpool::Carpool;
+use crate::batcher::Batcher;
 use crate::connection::{Service, Trust, is_from_node};
 use crate::gather::is_final;
 use crate::routes::{Routes, Table};
@@ -30,7 +30,7 @@ pub(crate) struct Router {
     pub store: String,
     /// The latest epoch that any read has seen.
     pub epoch: AtomicU64,
-    pub carpool: Arc<Carpool>,
+    pub batcher: Arc<Batcher>,
     table: ArcSwap<Table>,
     is_watching: AtomicBool,
 }
@@ -41,7 +41,7 @@ impl Router {
         Self {
             store: store.into(),
             epoch: 0.into(),
-            carpool: Carpool::new(shared.runtime.clone()),
+            batcher: Batcher::new(shared.runtime.clone()),
             table,
             is_watching: false.into(),
         }
@@ -54,7 +54,7 @@ impl Router {
         if is_first {
             let _ = timeout(FIRST_PLACEMENT.min(deadline / 4), self.start(shared)).await;
         }
-        let routes = Routes::new(self.table.load_full(), self.carpool.turn());
+        let routes = Routes::new(self.table.load_full(), self.batcher.turn());
         let probe = |connection| shared.pool.probe(connection, &self.store);
         let probes: Vec<_> = routes.wanted(keys).into_iter().filter_map(probe).collect();
         if !is_first || probes.is_empty() {

@@ -6,9 +6,9 @@ use bytes::Bytes;
 use futures::future::BoxFuture;
 use futures::{StreamExt, stream};
 use lockstep_client::{ErrorKind, Store, internal};
+use lockstep_format::cause::{Cause, Reason};
 use lockstep_format::{FileInfo, MANIFEST_FILE, MAX_MANIFEST_BYTES, Manifest};
 use lockstep_proto::v1::ReadFileRequest;
-use lockstep_rollout::{Cause, Reason};
 use lockstep_shelf::threads::BACKGROUND;
 use lockstep_shelf::{Fetch, LocalVersion, Shelf, Space, Stream, Supplier, disk_cause};
 

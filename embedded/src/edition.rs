@@ -5,10 +5,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, UNIX_EPOCH};
 
-use lockstep_read::{Buffers, Shaping, Wanted};
 use lockstep_client::Origin;
 use lockstep_format::{KeyHash, Partition, Value, get_batch};
 use lockstep_proto::{Keys, Values};
+use lockstep_read::{Buffers, Shaping, Wanted};
 use lockstep_shelf::{Mapped, Visit, tears};
 use tonic::Status;
 

@@ -6,13 +6,13 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use bytes::Bytes;
-use lockstep_read::{Form, Wanted};
 use lockstep_client::{
     Answer, Batch, Client, Description, Error, ErrorKind, Origin, PackedRows, Rows, Store, Transform,
     internal,
 };
 use lockstep_proto::Keys;
 use lockstep_proto::v1::DescribeStoreResponse;
+use lockstep_read::{Form, Wanted};
 use tokio::time::{Instant, sleep};
 use tokio_util::task::AbortOnDropHandle;
 

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use lockstep_client::{Store, internal};
-use lockstep_rollout::{Cause, Reason};
+use lockstep_format::cause::{Cause, Reason};
 use lockstep_shelf::threads::{BACKGROUND, PROMPT};
 use lockstep_shelf::{Limits, Shelf, Volume, sweep_unvisited};
 use tokio::sync::{Notify, watch};

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use lockstep_read::{Cursor, Form, Wanted};
 use lockstep_client::{Error, Origin, Page, internal};
+use lockstep_read::{Cursor, Form, Wanted};
 
 use crate::EmbeddedStore;
 use crate::edition::{Edition, Miss};

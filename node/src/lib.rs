@@ -28,11 +28,5 @@ mod troubles;
 mod warming;
 
 pub use config::{Config, Options, Source};
-pub use lockstep_control::{Authority, CertificateError, Credentials, decode_text};
 pub use node::{StartError, run};
 pub use process::return_large_buffers;
-
-/// The client of the control port.
-pub mod control {
-    pub use lockstep_control::{Address, Control};
-}

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use lockstep_format::{KeyHash, Partition, Record};
 use lockstep_rollout::{Findings, Hits, Survey};
-use lockstep_shelf::{LocalVersion, Mapped, Place, Shelf, load_ranges};
+use lockstep_shelf::{LocalVersion, Location, Mapped, Shelf, load_ranges};
 use parking_lot::Mutex;
 
 use crate::hits::HitSample;
@@ -29,7 +29,7 @@ pub fn hits(sample: &HitSample, serving: Option<&LocalVersion>, most: u32) -> Hi
     let (all, weight) = (sample.hashes(), sample.weight());
     let drawn = fastrand::choose_multiple(all, most as usize);
     let places = serving.map(|local| local.locate(&drawn)).unwrap_or_default();
-    let found = drawn.iter().zip(places).filter(|(_, place)| matches!(place, Place::At(_)));
+    let found = drawn.iter().zip(places).filter(|(_, place)| matches!(place, Location::At(_)));
     let hashes: Vec<u64> = found.map(|(&hash, _)| hash).collect();
     Hits { weight: (weight * hashes.len() as u64).div_ceil(drawn.len().max(1) as u64), hashes }
 }
@@ -95,9 +95,9 @@ fn examine(local: &LocalVersion, survey: &Survey) -> Option<Findings> {
     };
     for (&hash, place) in survey.hashes.iter().zip(local.locate(&survey.hashes)) {
         match place {
-            Place::At(_) => {}
-            Place::Absent => draw.findings.absent.push(hash),
-            Place::Unknown => return None,
+            Location::At(_) => {}
+            Location::Absent => draw.findings.absent.push(hash),
+            Location::Unknown => return None,
         }
     }
     for &number in &survey.draws {

@@ -9,7 +9,7 @@ use kube::{Api, ResourceExt};
 use lockstep_operator::resources::{CLUSTER_LABEL, GRPC_PORT};
 use tokio::net::{TcpListener, TcpStream};
 
-use super::Place;
+use super::Scope;
 
 pub struct Forwarded {
     /// `HOST:PORT` on loopback.
@@ -18,7 +18,7 @@ pub struct Forwarded {
     pub service: String,
 }
 
-impl Place {
+impl Scope {
     /// Leads to a ready node that serves the store, for as long as this process runs.
     pub async fn forward(&self, store: &str) -> anyhow::Result<Forwarded> {
         let session = self.connect().await?;

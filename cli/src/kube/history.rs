@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use lockstep_rollout::{Change, HistoryEntry, Record, Swap};
 use serde::Serialize;
 
-use super::Place;
+use super::Scope;
 use super::table::table;
 use crate::output::Output;
 
@@ -21,7 +21,7 @@ pub struct Arguments {
     output: Output,
 
     #[command(flatten)]
-    place: Place,
+    scope: Scope,
 }
 
 #[derive(Serialize)]
@@ -39,7 +39,7 @@ struct Epoch<'a> {
 }
 
 pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
-    let record = arguments.place.connect().await?.store(&arguments.store).await?.spec.record()?;
+    let record = arguments.scope.connect().await?.store(&arguments.store).await?.spec.record()?;
     let epochs: Vec<Epoch> = record.history.iter().map(|entry| epoch(entry, &record)).collect();
     let row = |it: &Epoch| {
         [

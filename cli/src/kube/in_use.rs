@@ -6,12 +6,12 @@ use lockstep_builder::InUse;
 use lockstep_operator::resources::{Store, StoreVersion};
 use lockstep_storage::Location;
 
-use super::{Place, explain};
+use super::{Scope, explain};
 
 /// Adds what the Stores and StoreVersions of all namespaces name. An object that cannot be read is an error,
 /// since it might name anything.
 pub async fn add(in_use: &mut InUse, context: Option<String>) -> anyhow::Result<()> {
-    let client = Place { namespace: None, context, cluster: None }.connect().await?.client;
+    let client = Scope { namespace: None, context, cluster: None }.connect().await?.client;
     let all = ListParams::default();
     let mut sources = Vec::new();
     for version in Api::<StoreVersion>::all(client.clone()).list(&all).await.map_err(explain)? {

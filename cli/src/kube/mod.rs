@@ -18,7 +18,7 @@ use lockstep_operator::resources::{Store, StoreVersion};
 /// Which Kubernetes, as with kubectl, and which StoreCluster in it.
 #[derive(clap::Args)]
 #[command(next_help_heading = "Kubernetes")]
-pub struct Place {
+pub struct Scope {
     /// The namespace [default: the context's]
     #[arg(short, long)]
     namespace: Option<String>,
@@ -32,7 +32,7 @@ pub struct Place {
     cluster: Option<String>,
 }
 
-impl Place {
+impl Scope {
     /// Whether any of the flags is given.
     pub fn is_named(&self) -> bool {
         self.namespace.is_some() || self.context.is_some() || self.cluster.is_some()

@@ -11,7 +11,7 @@ use lockstep_operator::resources::{ConditionType, Store, StoreVersion};
 use lockstep_rollout::{Record, Served};
 use serde_json::{Value, json};
 
-use super::{Place, Session};
+use super::{Scope, Session};
 
 const SYNCS: &str = "its next sync can undo this, so revert it at its source too";
 
@@ -42,11 +42,11 @@ pub struct Arguments {
     timeout: u32,
 
     #[command(flatten)]
-    place: Place,
+    scope: Scope,
 }
 
 pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
-    let session = arguments.place.connect().await?;
+    let session = arguments.scope.connect().await?;
     let store = session.store(&arguments.store).await?;
     let (record, versions) = (store.spec.record()?, session.versions_of(&store).await?);
     let now = Timestamp::now();

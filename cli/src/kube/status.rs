@@ -13,7 +13,7 @@ use lockstep_operator::resources::{
 use serde::Serialize;
 
 use super::table::{or_dash, table};
-use super::{Place, Session};
+use super::{Scope, Session};
 use crate::output::Output;
 
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
@@ -32,7 +32,7 @@ pub struct Arguments {
     output: Output,
 
     #[command(flatten)]
-    place: Place,
+    scope: Scope,
 }
 
 #[derive(Serialize)]
@@ -65,7 +65,7 @@ struct Version {
 }
 
 pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
-    let session = arguments.place.connect().await?;
+    let session = arguments.scope.connect().await?;
     let mut shown = String::new();
     loop {
         let text = match (Report::gather(&session, arguments.store.as_deref()).await, arguments.output) {

@@ -18,6 +18,8 @@
 //! ```
 
 mod batch;
+#[doc(hidden)]
+pub mod cause;
 mod compression;
 mod dictionary;
 mod error;

@@ -7,7 +7,7 @@ use arrow_buffer::{BooleanBuffer, Buffer, MutableBuffer, NullBuffer, NullBufferB
 use arrow_data::ArrayData;
 use arrow_schema::{ArrowError, DataType, Field, Schema};
 
-use crate::types::Place;
+use crate::types::Extent;
 use crate::unpack::{Items, List, Malformed, Row, Slot};
 use crate::{Number, Shape, Type};
 
@@ -73,7 +73,7 @@ impl Shape {
         for (position, field) in self.fields().iter().enumerate() {
             let (arrow, mut column) =
                 (field.kind.to_arrow(&field.name), Column::new(&field.kind, &mut room)?);
-            if let (Place::Fixed(place), Some(width)) = (&field.place, field.kind.width()) {
+            if let (Extent::Fixed(place), Some(width)) = (&field.extent, field.kind.width()) {
                 room.take(width * rows.len() + rows.len().div_ceil(8))?;
                 column.values = match width {
                     4 => gather(&rows, place.start, 4),

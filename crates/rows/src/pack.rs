@@ -4,7 +4,7 @@ use lockstep_format::MAX_VALUE_BYTES;
 
 use crate::cell::TOO_LARGE;
 use crate::convert::OTHER_TYPE;
-use crate::types::{Place, WORD_BYTES};
+use crate::types::{Extent, WORD_BYTES};
 use crate::{Shape, Type};
 
 /// `false` for null, of which nothing is written. The error says what is wrong with the value.
@@ -43,11 +43,11 @@ impl Shape {
             if !is_present {
                 nulls.set(position);
             }
-            match &field.place {
-                Place::Variable(number) => {
+            match &field.extent {
+                Extent::Variable(number) => {
                     mark_end(out, start + self.fixed_bytes + WORD_BYTES * number, start + self.head_bytes());
                 }
-                Place::Fixed(place) if is_present => {
+                Extent::Fixed(place) if is_present => {
                     // A vector comes as any list does: a count, the items, and their null bits.
                     let value = if field.item_bits.is_empty() { end } else { end + WORD_BYTES };
                     out.copy_within(value..value + place.len(), start + place.start);
@@ -56,7 +56,7 @@ impl Shape {
                     items.for_each(|item| nulls.set(field.item_bits.start + item));
                     out.truncate(end);
                 }
-                Place::Fixed(_) => {}
+                Extent::Fixed(_) => {}
             }
         }
         out.extend_from_slice(&nulls.0);

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use crate::Shape;
 use crate::pack::{NullBits, mark_end};
-use crate::types::{Place, WORD_BYTES};
+use crate::types::{Extent, WORD_BYTES};
 use crate::unpack::Row;
 
 const LISTED_COLUMNS: usize = 20;
@@ -42,10 +42,10 @@ impl<'a> Projection<'a> {
         let kept = || positions.iter().map(|&position| &from.fields()[position]);
         let (mut runs, mut variables) = (Vec::<Range<usize>>::new(), Vec::new());
         for field in kept() {
-            match (&field.place, runs.last_mut()) {
-                (Place::Fixed(place), Some(run)) if run.end == place.start => run.end = place.end,
-                (Place::Fixed(place), _) => runs.push(place.clone()),
-                (Place::Variable(number), _) => variables.push(*number),
+            match (&field.extent, runs.last_mut()) {
+                (Extent::Fixed(place), Some(run)) if run.end == place.start => run.end = place.end,
+                (Extent::Fixed(place), _) => runs.push(place.clone()),
+                (Extent::Variable(number), _) => variables.push(*number),
             }
         }
         let shape = Shape::new(kept().map(|field| (field.name.clone(), field.kind.clone())))?;

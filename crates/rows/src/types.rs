@@ -111,7 +111,7 @@ impl Type {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Place {
+pub(crate) enum Extent {
     Fixed(Range<usize>),
     /// Its number among the fields that have end offsets.
     Variable(usize),
@@ -121,7 +121,7 @@ pub(crate) enum Place {
 pub struct Field {
     pub name: Arc<str>,
     pub kind: Type,
-    pub(crate) place: Place,
+    pub(crate) extent: Extent,
     /// The null bits of a vector's items, which follow those of all fields. Empty for other types.
     pub(crate) item_bits: Range<usize>,
 }
@@ -150,22 +150,22 @@ impl Shape {
     ) -> Result<Self, String> {
         let fields = fields.into_iter();
         let (mut fixed_bytes, mut variable_count, mut null_bits) = (0, 0, fields.len());
-        let place = |(name, kind): (Arc<str>, Type)| {
+        let lay_out = |(name, kind): (Arc<str>, Type)| {
             let (vector, start, first_bit) = (kind.vector(), fixed_bytes, null_bits);
             null_bits += vector.map_or(0, |(_, size)| size);
-            let place = match vector.map(|(number, size)| number.width() * size).or(kind.width()) {
+            let extent = match vector.map(|(number, size)| number.width() * size).or(kind.width()) {
                 Some(width) => {
                     fixed_bytes += width;
-                    Place::Fixed(start..fixed_bytes)
+                    Extent::Fixed(start..fixed_bytes)
                 }
                 None => {
                     variable_count += 1;
-                    Place::Variable(variable_count - 1)
+                    Extent::Variable(variable_count - 1)
                 }
             };
-            Field { name, kind, place, item_bits: first_bit..null_bits }
+            Field { name, kind, extent, item_bits: first_bit..null_bits }
         };
-        let fields = fields.map(place).collect();
+        let fields = fields.map(lay_out).collect();
         if fixed_bytes > MAX_VALUE_BYTES {
             return Err("its fields of fixed width are past the limit of 64 MiB".into());
         }

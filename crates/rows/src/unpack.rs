@@ -1,6 +1,6 @@
 //! Finds the values in a row or a list, without reading the others.
 
-use crate::types::{Place, WORD_BYTES};
+use crate::types::{Extent, WORD_BYTES};
 use crate::{Shape, Type};
 
 /// Bytes that are no value of their type.
@@ -94,9 +94,9 @@ impl<'a> Row<'a> {
     pub fn get(&self, position: usize) -> Option<Slot<'a>> {
         let field = &self.shape.fields()[position];
         (!self.nulls.has(position)).then(|| Slot {
-            bytes: match &field.place {
-                Place::Fixed(place) => &self.fixed[place.clone()],
-                Place::Variable(number) => self.parts.get(*number),
+            bytes: match &field.extent {
+                Extent::Fixed(place) => &self.fixed[place.clone()],
+                Extent::Variable(number) => self.parts.get(*number),
             },
             item_nulls: (!field.item_bits.is_empty())
                 .then_some(Nulls { first: field.item_bits.start, ..self.nulls }),

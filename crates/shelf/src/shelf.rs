@@ -8,19 +8,19 @@ use std::time::SystemTime;
 use std::{fs, io};
 
 use arc_swap::ArcSwap;
+use lockstep_format::cause::{Progress, Troubles};
 use lockstep_format::{FileInfo, Manifest};
-use lockstep_rollout::{Progress, Troubles};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, OwnedMutexGuard};
 
-use crate::direct::Chunks;
-use crate::hashing::Hashing;
-use crate::mapped::Mapped;
-use crate::memory::Memory;
+use crate::disk::direct::Chunks;
+use crate::disk::volume::{self, Area, Volume};
+use crate::fetching::hashing::Hashing;
+use crate::fetching::throttle::Throttle;
+use crate::memory::fit::Memory;
+use crate::memory::mapped::Mapped;
 use crate::system;
-use crate::throttle::Throttle;
 use crate::version::{Files, LocalVersion};
-use crate::volume::{self, Area, Volume};
 
 /// The right to create, replace or delete one file and its partial copy.
 pub type FileLock = Arc<OwnedMutexGuard<()>>;

@@ -8,8 +8,8 @@ use std::time::SystemTime;
 use lockstep_format::{Decompressor, FileInfo, FileKind, KeyHash, Manifest, Partition};
 use lockstep_rows::RowType;
 
-use crate::mapped::Mapped;
-use crate::memory::Warmth;
+use crate::memory::fit::Warmth;
+use crate::memory::mapped::Mapped;
 
 /// What the shelf has of one version. A snapshot: a change makes a new one.
 #[derive(Clone)]

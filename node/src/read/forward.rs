@@ -6,7 +6,6 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use lockstep_read::{Cut, Form};
 use lockstep_client::gather::{Hedging, Replicas, gather};
 use lockstep_control::trunk::MOST_ROOM_BYTES;
 use lockstep_format::partition_of;
@@ -14,6 +13,7 @@ use lockstep_proto::control::v1::{ReadRequest, ReadResponse};
 use lockstep_proto::v1::pin::To;
 use lockstep_proto::v1::{BatchGetRequest, BatchGetResponse};
 use lockstep_proto::{Keys, Values};
+use lockstep_read::{Cut, Form};
 use lockstep_rollout::NodeId;
 use parking_lot::Mutex;
 use tokio::time::timeout;

@@ -8,8 +8,8 @@ use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 
-use lockstep_read::{Form, Shaping, Wanted};
 use lockstep_proto::{Keys, Values};
+use lockstep_read::{Form, Shaping, Wanted};
 use lockstep_shelf::threads::READS;
 use lockstep_shelf::{LocalVersion, PAGE_BYTES, Shelf};
 use tokio::sync::Semaphore;

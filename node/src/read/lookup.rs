@@ -2,9 +2,9 @@
 
 use std::cell::{Cell, RefCell};
 
-use lockstep_read::{Buffers, Shaping, Wanted};
 use lockstep_format::{Damage, FileKind, KeyHash, Value, get_batch_where};
 use lockstep_proto::{Keys, Values};
+use lockstep_read::{Buffers, Shaping, Wanted};
 use lockstep_shelf::{LocalVersion, Shelf, tears};
 use tonic::Status;
 

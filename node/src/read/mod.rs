@@ -18,11 +18,11 @@ mod view;
 use std::sync::Arc;
 use std::time::Instant;
 
-use lockstep_read::Shaping;
-pub use lockstep_read::{Form, MAX_FIELDS, Wanted};
 use lockstep_proto::control::v1::ReadResponse;
 use lockstep_proto::v1::{self, BatchGetRequest, BatchGetResponse, Transform};
 use lockstep_proto::{Keys, Values};
+use lockstep_read::Shaping;
+pub use lockstep_read::{Form, MAX_FIELDS, Wanted};
 use lockstep_rollout::Pin;
 use lockstep_rows::Shape;
 use lockstep_shelf::Shelf;

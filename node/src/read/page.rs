@@ -1,10 +1,10 @@
 //! One page of a partition's records or keys, from the node's own files.
 
 use bytes::Bytes;
-use lockstep_read::{Buffers, Shaping, Wanted};
 use lockstep_format::{KeyHash, Partition};
 use lockstep_proto::control::v1::{KeyRange, PageResponse};
 use lockstep_proto::v1::Record;
+use lockstep_read::{Buffers, Shaping, Wanted};
 use lockstep_shelf::{LocalVersion, Mapped, index_range};
 
 pub const PAGE_BYTES: usize = 256 << 10;

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
-use lockstep_read::{Cursor, Cut};
 use lockstep_control::Lane;
 use lockstep_proto::control::v1::{KeyRange, PageRequest, PageResponse};
 use lockstep_proto::v1::{Origin, Record, ScanRequest, ScanResponse, Transform};
+use lockstep_read::{Cursor, Cut};
 use lockstep_rollout::Pin;
 use tonic::Status;
 

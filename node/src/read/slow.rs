@@ -1,7 +1,7 @@
 //! What the keys that a first pass set aside will cost, from their sizes alone.
 
-use lockstep_read::Shaping;
 use lockstep_proto::{MAX_ANSWER_BYTES, Values};
+use lockstep_read::Shaping;
 
 use super::measure::Size;
 

@@ -8,8 +8,8 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc;
 use std::thread::JoinHandle;
 
+use lockstep_control::Address;
 use lockstep_format::FileInfo;
-use lockstep_node::control::Address;
 use lockstep_node::{Options, StartError};
 use lockstep_proto::v1::read_service_client::ReadServiceClient;
 use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};

@@ -2,8 +2,8 @@ use std::fs;
 use std::path::Path;
 
 use lockstep_client::{Client, ErrorKind};
-use lockstep_node::control::Control;
-use lockstep_node::{Authority, Credentials};
+use lockstep_control::Control;
+use lockstep_control::{Authority, Credentials};
 use lockstep_proto::control::v1::CallRequest;
 use lockstep_proto::control::v1::control_service_client::ControlServiceClient;
 use lockstep_rollout::Nodes;

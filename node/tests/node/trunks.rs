@@ -6,9 +6,9 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use futures::future::join_all;
+use lockstep_control::{Address, Control};
+use lockstep_control::{Authority, Credentials};
 use lockstep_control::{Lane, trunk};
-use lockstep_node::control::{Address, Control};
-use lockstep_node::{Authority, Credentials};
 use lockstep_proto::control::v1::{ReadRequest, ReadResponse};
 use lockstep_proto::v1::pin::To;
 use lockstep_proto::v1::{BatchGetRequest, Range, Transform};

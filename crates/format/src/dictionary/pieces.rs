@@ -17,17 +17,17 @@ fn bucket(gram: &[u8]) -> usize {
 
 /// Where a piece starts in one value.
 #[derive(Clone, Copy)]
-struct Place {
+struct Spot {
     value: u16,
     start: u16,
 }
 
-/// Passes over what a [`Place`] cannot name.
-fn for_each_gram(values: &[&[u8]], mut each: impl FnMut(usize, Place)) {
+/// Passes over what a [`Spot`] cannot name.
+fn for_each_gram(values: &[&[u8]], mut each: impl FnMut(usize, Spot)) {
     for (value, bytes) in (0..=u16::MAX).zip(values) {
         (0..=u16::MAX)
             .zip(bytes.windows(GRAM_BYTES))
-            .for_each(|(start, gram)| each(bucket(gram), Place { value, start }));
+            .for_each(|(start, gram)| each(bucket(gram), Spot { value, start }));
     }
 }
 
@@ -52,7 +52,7 @@ pub(super) fn choose<'a>(values: &[&'a [u8]], least: usize, mut room: usize) -> 
 }
 
 /// The buckets of the grams that are in the most values, each with one place in some of those.
-fn seeds(values: &[&[u8]], least: usize, most: usize) -> Vec<(usize, Vec<Place>)> {
+fn seeds(values: &[&[u8]], least: usize, most: usize) -> Vec<(usize, Vec<Spot>)> {
     // How many values have a bucket's gram, and the last of them. Pieces are counted exactly as they grow.
     let mut counts = vec![(0u16, u16::MAX); 1 << BUCKET_BITS];
     for_each_gram(values, |bucket, place| {
@@ -61,7 +61,7 @@ fn seeds(values: &[&[u8]], least: usize, most: usize) -> Vec<(usize, Vec<Place>)
     });
     let mut shared: Vec<_> = (0..counts.len()).filter(|&it| usize::from(counts[it].0) >= least).collect();
     shared.sort_by_key(|&bucket| Reverse(counts[bucket].0));
-    let room_for = |bucket: usize| Vec::<Place>::with_capacity(MOST_PLACES.min(counts[bucket].0.into()));
+    let room_for = |bucket: usize| Vec::<Spot>::with_capacity(MOST_PLACES.min(counts[bucket].0.into()));
     let mut seeds: Vec<_> = shared.into_iter().take(most).map(|bucket| (bucket, room_for(bucket))).collect();
     drop(counts);
 
@@ -88,23 +88,22 @@ enum Side {
 #[derive(Clone)]
 struct Piece<'v, 'a> {
     values: &'v [&'a [u8]],
-    places: Vec<Place>,
+    places: Vec<Spot>,
     length: usize,
     least: usize,
 }
 
 impl<'v, 'a> Piece<'v, 'a> {
     /// The commonest gram at these places, since several may have one bucket.
-    fn sprout(values: &'v [&'a [u8]], mut places: Vec<Place>, least: usize) -> Option<Self> {
-        let gram =
-            |place: &Place| &values[usize::from(place.value)][usize::from(place.start)..][..GRAM_BYTES];
+    fn sprout(values: &'v [&'a [u8]], mut places: Vec<Spot>, least: usize) -> Option<Self> {
+        let gram = |place: &Spot| &values[usize::from(place.value)][usize::from(place.start)..][..GRAM_BYTES];
         places.sort_by_key(gram);
         let places = places.chunk_by(|one, other| gram(one) == gram(other)).max_by_key(|same| same.len())?;
         (places.len() >= least).then(|| Self { values, places: places.to_vec(), length: GRAM_BYTES, least })
     }
 
     fn bytes(&self) -> &'a [u8] {
-        let Place { value, start } = self.places[0];
+        let Spot { value, start } = self.places[0];
         &self.values[usize::from(value)][usize::from(start)..][..self.length]
     }
 
@@ -130,7 +129,7 @@ impl<'v, 'a> Piece<'v, 'a> {
     /// Adds the byte that most places have there, if enough do, and gives the new gram's bucket.
     fn add_byte(&mut self, side: Side) -> Option<usize> {
         let (values, length) = (self.values, self.length);
-        let next = |place: &Place| {
+        let next = |place: &Spot| {
             let at = match side {
                 Side::Start => (usize::from(place.start)).checked_sub(1)?,
                 Side::End => usize::from(place.start) + length,
@@ -158,7 +157,7 @@ pub(super) fn are_shared(pieces: &[&[u8]], values: &[&[u8]], least: usize) -> Ve
     let mut doubted = vec![Vec::new(); LISTS];
     pieces.iter().enumerate().for_each(|(number, piece)| doubted[bucket(piece) % LISTS].push(number));
     let mut counts = vec![(0, None); pieces.len()];
-    for_each_gram(values, |bucket, Place { value, start }| {
+    for_each_gram(values, |bucket, Spot { value, start }| {
         doubted[bucket % LISTS].retain(|&number| {
             let (count, last) = &mut counts[number];
             if *last != Some(value)

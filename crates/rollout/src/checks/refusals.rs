@@ -1,0 +1,239 @@
+//! The refusals that come before a swap, and the evidence that none applies.
+//!
+//! Only this file can make a [`Passed`] or a [`Clearance`], and a commit takes a clearance. So a check that
+//! was skipped, or that no node answered, cannot be mistaken for one that passed.
+
+use std::marker::PhantomData;
+
+use crate::wording::some_of;
+use crate::{Cause, Comparison, Inspection, Reason, Record, Sampled, Version};
+
+/// For how long samples that pass are evidence for a commit. A held version is thus judged again when released.
+const FRESH_MS: u64 = 10_000;
+/// No share exceeds it.
+const OFF_PERCENT: u8 = 100;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Checks {
+    pub min_records: Option<u64>,
+    pub max_shrink_percent: Option<u8>,
+    pub max_growth_percent: Option<u32>,
+    pub max_lost_keys_percent: u8,
+    pub max_null_rise_percent: u8,
+    pub probe_keys: Vec<String>,
+    pub allow_schema_change: bool,
+}
+
+/// For a user who sets none.
+impl Default for Checks {
+    fn default() -> Self {
+        Self {
+            min_records: None,
+            max_shrink_percent: None,
+            max_growth_percent: None,
+            max_lost_keys_percent: 50,
+            max_null_rise_percent: 50,
+            probe_keys: Vec::new(),
+            allow_schema_change: false,
+        }
+    }
+}
+
+/// Evidence that check `C` ran on a digest and found nothing, or that the wish does not ask for it.
+#[derive(Clone, Debug)]
+pub(crate) struct Passed<C> {
+    digest: String,
+    check: PhantomData<C>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Count {}
+#[derive(Clone, Debug)]
+pub(crate) enum Schema {}
+#[derive(Clone, Debug)]
+pub(crate) enum Probes {}
+#[derive(Clone, Debug)]
+pub(crate) enum Samples {}
+
+fn passed<C>(digest: &str) -> Passed<C> {
+    Passed { digest: digest.into(), check: PhantomData }
+}
+
+/// Evidence that a digest may serve.
+#[derive(Clone, Debug)]
+pub(crate) struct Clearance {
+    digest: String,
+}
+
+impl Clearance {
+    /// A version that has served passed its checks then, and nothing may delay a rollback.
+    pub fn of_served(record: &Record, version: &Version) -> Option<Self> {
+        record.has_served(version).then(|| Self { digest: version.digest.clone() })
+    }
+
+    pub fn covers(&self, version: &Version) -> bool {
+        self.digest == version.digest
+    }
+}
+
+/// What a new version is compared with.
+pub(crate) enum Baseline {
+    Serving(Inspection),
+    /// Nothing serves, or it is lost everywhere and a push is the remedy.
+    Nothing,
+}
+
+impl Checks {
+    /// `None` if the evidence is not all about one digest.
+    pub(crate) fn clear(
+        &self,
+        count: &Passed<Count>,
+        schema: &Passed<Schema>,
+        probes: &Passed<Probes>,
+        samples: &Passed<Samples>,
+    ) -> Option<Clearance> {
+        // No `..`: a new field does not compile until it is listed here, beside its evidence.
+        let Self {
+            min_records: _,
+            max_shrink_percent: _,
+            max_growth_percent: _,
+            allow_schema_change: _,
+            probe_keys: _,
+            max_lost_keys_percent: _,
+            max_null_rise_percent: _,
+        } = self;
+        let digests = [&count.digest, &schema.digest, &probes.digest, &samples.digest];
+        digests.iter().all(|digest| *digest == digests[0]).then(|| Clearance { digest: digests[0].clone() })
+    }
+
+    /// `serving` is absent for a store's first version.
+    pub(crate) fn count(&self, version: &Version, serving: Option<&Version>) -> Result<Passed<Count>, Cause> {
+        let (records, serving_records) = (version.records, serving.map(|serving| serving.records));
+        let plural = if records == 1 { "" } else { "s" };
+        if let Some(least) = self.min_records.filter(|&least| records < least) {
+            return refuse(format!(
+                "the version has {records} record{plural}, and checks.minRecords is {least}; \
+                 to accept the version, lower that"
+            ));
+        }
+        if let Some((percent, before)) = self.max_shrink_percent.zip(serving_records)
+            && u128::from(before.saturating_sub(records)) * 100 > u128::from(before) * u128::from(percent)
+        {
+            return refuse(format!(
+                "the version has {records} record{plural} and the serving one has {before}, \
+                 which is a larger drop than checks.maxShrinkPercent ({percent}) allows; \
+                 to accept the version, raise that"
+            ));
+        }
+        // This needs no sample, so it holds for a store that is lost too.
+        if records == 0 && serving_records > Some(0) && self.max_lost_keys_percent < OFF_PERCENT {
+            let finding = "the version has no records, so it lacks 100% of the serving version's keys";
+            return refuse(excess(finding, "maxLostKeysPercent", self.max_lost_keys_percent));
+        }
+        if let Some((limit, serving)) = self.max_growth_percent.zip(serving) {
+            let Comparison { records_growth, bytes_growth, .. } = Comparison::of_manifests(version, serving);
+            if records_growth.max(bytes_growth).exceeds(limit) {
+                return refuse(format!(
+                    "records go from {} to {records} ({records_growth:+}%) and bytes from {} to {} ({bytes_growth:+}%), \
+                     and checks.maxGrowthPercent is {limit}; to accept the version, raise that",
+                    serving.records, serving.bytes, version.bytes
+                ));
+            }
+        }
+        Ok(passed(&version.digest))
+    }
+
+    /// The figures to judge by: those that the plan has noted, or new ones. A refusal stands, so that a quiet night
+    /// lets nothing through. Where `measure` tells nothing new the noted ones stay, and with them the plan.
+    pub(crate) async fn figures(
+        &self,
+        noted: Option<Sampled>,
+        is_held: bool,
+        now_ms: u64,
+        measure: impl Future<Output = Result<Sampled, Cause>>,
+    ) -> Result<Sampled, Cause> {
+        let Some(noted) = noted else { return measure.await };
+        if noted.lost_keys.share.exceeds(self.max_lost_keys_percent) {
+            Ok(noted)
+        } else if noted.may_remove_fields != self.allow_schema_change {
+            measure.await
+        } else if is_held || noted.null_rise.points.exceeds(self.max_null_rise_percent) {
+            Ok(noted)
+        } else if noted.lost_keys.sample == 0 {
+            // A store that was lost a moment ago may be back.
+            measure.await.map(|new| if new.lost_keys.sample == 0 { noted } else { new })
+        } else if now_ms.abs_diff(noted.at_ms) < FRESH_MS {
+            Ok(noted)
+        } else {
+            measure.await
+        }
+    }
+
+    /// `sampled` is `None` when there is nothing to compare with, and otherwise the figures or why there are none.
+    pub(crate) fn samples(
+        &self,
+        version: &Version,
+        sampled: Option<Result<&Sampled, Cause>>,
+    ) -> Result<Passed<Samples>, Cause> {
+        let (most_lost, most_nulls) = (self.max_lost_keys_percent, self.max_null_rise_percent);
+        let is_on = most_lost.min(most_nulls) < OFF_PERCENT;
+        let Some(Sampled { lost_keys, null_rise, .. }) = sampled.filter(|_| is_on).transpose()? else {
+            return Ok(passed(&version.digest));
+        };
+        if lost_keys.share.exceeds(most_lost) {
+            return refuse(excess(format!("the version lacks {lost_keys}"), "maxLostKeysPercent", most_lost));
+        }
+        if null_rise.points.exceeds(most_nulls) {
+            return refuse(excess(null_rise, "maxNullRisePercent", most_nulls));
+        }
+        Ok(passed(&version.digest))
+    }
+
+    /// `inspect` reads a version's manifest, and `baseline` that of the serving one.
+    pub(crate) async fn schema(
+        &self,
+        version: &Version,
+        baseline: impl Future<Output = Result<Baseline, Cause>>,
+        inspect: impl Future<Output = Result<Inspection, Cause>>,
+    ) -> Result<Passed<Schema>, Cause> {
+        if !self.allow_schema_change
+            && let Baseline::Serving(before) = baseline.await?
+        {
+            let next = inspect.await?;
+            let changes = next.breaks_since(&before);
+            if changes.is_empty() {
+                return Ok(passed(&next.digest));
+            }
+            return refuse(format!(
+                "the value schema would break readers: {}; set checks.allowSchemaChange to accept that",
+                some_of(&changes)
+            ));
+        }
+        Ok(passed(&version.digest))
+    }
+
+    /// `absent` looks the keys up in the version.
+    pub(crate) async fn probes(
+        &self,
+        version: &Version,
+        absent: impl Future<Output = Result<Vec<String>, Cause>>,
+    ) -> Result<Passed<Probes>, Cause> {
+        let absent = if self.probe_keys.is_empty() { Vec::new() } else { absent.await? };
+        if absent.is_empty() {
+            return Ok(passed(&version.digest));
+        }
+        let keys: Vec<String> = absent.iter().map(|key| format!("{key:?}")).collect();
+        refuse(format!("the version lacks keys that checks.probeKeys asks for: {}", some_of(&keys)))
+    }
+}
+
+fn excess(finding: impl std::fmt::Display, check: &str, limit: u8) -> String {
+    format!(
+        "{finding}, and checks.{check} is {limit}; \
+         to accept the version, set checks.{check} to {OFF_PERCENT} in its StoreVersion"
+    )
+}
+
+fn refuse<T>(message: String) -> Result<T, Cause> {
+    Err(Cause::new(Reason::CheckFailed, message))
+}

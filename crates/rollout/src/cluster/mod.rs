@@ -1,0 +1,4 @@
+//! Decisions about the pods of a cluster.
+
+pub mod restart;
+pub mod scaling;

@@ -1,0 +1,237 @@
+//! From wishes to versions: which one is chosen, what each one names, and whether it is let in.
+
+use crate::checks::inquiry::Inquiry;
+use crate::checks::refusals::{Clearance, Count, Passed, Schema};
+use crate::checks::sampling::Sampling;
+use crate::coordinator::staging::{Reports, is_readable};
+use crate::{Cause, Comparison, Inspection, Nodes, Plan, Reason, Record, Version, Wish};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Role {
+    /// The highest version that is not held.
+    Chosen,
+    /// Held, and above the chosen one.
+    Held,
+    Superseded,
+}
+
+/// How far a version has come through its checks, in this pass.
+#[derive(Clone, Debug)]
+pub(crate) enum Standing {
+    /// Superseded, so nothing was checked.
+    Unexamined,
+    /// Why it may not be staged or served.
+    Blocked(Cause),
+    /// Its manifest passed, so it may be staged. The other checks need its files.
+    Admitted(Passed<Count>, Passed<Schema>),
+    Cleared(Clearance),
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Candidate<'a> {
+    pub wish: &'a Wish,
+    pub role: Role,
+    /// Known once a manifest has been read for it.
+    pub version: Option<Version>,
+    pub comparison: Option<Comparison>,
+    pub standing: Standing,
+}
+
+impl Candidate<'_> {
+    pub fn obstacle(&self) -> Option<&Cause> {
+        if let Standing::Blocked(cause) = &self.standing { Some(cause) } else { None }
+    }
+
+    pub fn clearance(&self) -> Option<&Clearance> {
+        if let Standing::Cleared(clearance) = &self.standing { Some(clearance) } else { None }
+    }
+
+    /// Whether the plan should have the version. A wait leaves alone what is there already.
+    pub fn is_wanted(&self, plan: &Plan) -> bool {
+        let is_planned = || plan.find(self.wish.number).map(|kept| &kept.version) == self.version.as_ref();
+        self.role != Role::Superseded
+            && self.version.is_some()
+            && self.obstacle().is_none_or(|cause| cause.reason.is_wait() && is_planned())
+    }
+}
+
+pub(crate) struct Admission<'a, N> {
+    pub inquiry: &'a Inquiry<'a, N>,
+    pub record: &'a Record,
+}
+
+impl<N: Nodes> Admission<'_, N> {
+    /// One candidate for each wish, in order.
+    pub async fn admit<'w>(&self, wishes: &'w [Wish], now_ms: u64) -> Vec<Candidate<'w>> {
+        let chosen = wishes.iter().filter(|wish| !wish.is_held(now_ms)).map(|wish| wish.number).max();
+        let is_retained = |number| self.record.plan.retained.iter().any(|kept| kept.version.number == number);
+        let is_rolling_back = chosen.is_some_and(is_retained);
+        let mut candidates = Vec::new();
+        for wish in wishes {
+            let role = match wish.is_held(now_ms) {
+                false if Some(wish.number) == chosen => Role::Chosen,
+                true if Some(wish.number) >= chosen => Role::Held,
+                _ => Role::Superseded,
+            };
+            let mut candidate =
+                Candidate { wish, role, version: None, comparison: None, standing: Standing::Unexamined };
+            if role == Role::Superseded {
+                candidate.version = known(&self.record.plan, wish);
+            } else if role == Role::Held && is_rolling_back {
+                // Reading a manifest can take as long as object storage's timeout.
+                candidate.version = known(&self.record.plan, wish);
+                let served =
+                    candidate.version.as_ref().and_then(|known| Clearance::of_served(self.record, known));
+                let wait = || Standing::Blocked(Cause::new(Reason::Switching, "a rollback goes first"));
+                candidate.standing = served.map_or_else(wait, Standing::Cleared);
+            } else {
+                candidate.standing = self.examine(&mut candidate).await.unwrap_or_else(Standing::Blocked);
+            }
+            candidate.comparison =
+                candidate.version.as_ref().and_then(|version| self.known_comparison(version, role));
+            candidates.push(candidate);
+        }
+        refuse_rivals(&self.record.plan, &mut candidates);
+        candidates
+    }
+
+    /// Runs the checks that read a version's files, once those are staged.
+    pub async fn clear(&self, store: &str, reports: &Reports, candidates: &mut [Candidate<'_>], now_ms: u64) {
+        for candidate in candidates.iter_mut() {
+            let Candidate { wish, role, version: Some(version), comparison, standing } = candidate else {
+                continue;
+            };
+            let Standing::Admitted(count, schema) = &*standing else { continue };
+            let staged = || {
+                self.record.plan.kept().filter(|kept| kept.staged && kept.version.digest == version.digest)
+            };
+            let readable = staged().find(|kept| is_readable(kept, reports));
+            let Some(kept) = readable.or(staged().next()) else { continue };
+
+            let sampling =
+                Sampling { inquiry: self.inquiry, store, reports, max_unavailable: wish.max_unavailable };
+            let mut sampled = None;
+            if let Some(serving) = &self.record.plan.serving {
+                let comparison =
+                    comparison.get_or_insert(Comparison::of_manifests(version, &serving.version));
+                let measure = sampling.compare(serving, kept, wish.checks.allow_schema_change, now_ms);
+                let figures =
+                    wish.checks.figures(comparison.sampled.clone(), *role == Role::Held, now_ms, measure);
+                sampled = Some(figures.await.map(|figures| &*comparison.sampled.insert(figures)));
+            }
+            let absent = async {
+                // Each node that was asked would wait for the missing replica, and the whole pass with it.
+                if readable.is_none() {
+                    let message = "checks.probeKeys waits for a partition that no answering node has";
+                    return Err(Cause::new(Reason::WaitingForNode, message));
+                }
+                self.inquiry.absent_keys(store, version, &wish.checks.probe_keys).await
+            };
+            let cleared = async {
+                let samples = wish.checks.samples(version, sampled)?;
+                Ok(wish.checks.clear(count, schema, &wish.checks.probes(version, absent).await?, &samples))
+            };
+            match cleared.await {
+                Ok(Some(clearance)) => *standing = Standing::Cleared(clearance),
+                Ok(None) => {}
+                Err(cause) => *standing = Standing::Blocked(cause),
+            }
+        }
+        bind_twins(candidates);
+    }
+
+    /// As far as it needs no node.
+    fn known_comparison(&self, version: &Version, role: Role) -> Option<Comparison> {
+        let kept = self.record.plan.find(version.number).filter(|kept| kept.version.digest == version.digest);
+        let noted = kept.and_then(|kept| kept.comparison.clone());
+        let serving = &self.record.plan.serving.as_ref()?.version;
+        if role == Role::Superseded {
+            return noted;
+        }
+        if self.record.has_served(version) {
+            // A rollback is compared with nothing, and the figures of its push are about another swap.
+            return noted.filter(|_| version.number == serving.number);
+        }
+        noted
+            .filter(|noted| noted.against == serving.number)
+            .or(Some(Comparison::of_manifests(version, serving)))
+    }
+
+    async fn examine(&self, candidate: &mut Candidate<'_>) -> Result<Standing, Cause> {
+        let wish = candidate.wish;
+        let served = self.record.digest_of(wish.number);
+        if let Some((served, digest)) = served.zip(wish.digest.as_deref()).filter(|(old, new)| old != new) {
+            return Err(conflict(wish.number, served, digest));
+        }
+        let version = match known(&self.record.plan, wish) {
+            Some(version) => version,
+            None => {
+                let found = self.inspect(&wish.url, wish.digest.as_deref()).await?;
+                let Inspection { digest, partitions, records, bytes, .. } = found;
+                Version { number: wish.number, url: wish.url.clone(), digest, partitions, records, bytes }
+            }
+        };
+        if let Some(served) = served.filter(|&served| served != version.digest) {
+            return Err(conflict(wish.number, served, &version.digest));
+        }
+        let version = &*candidate.version.insert(version);
+        if let Some(clearance) = Clearance::of_served(self.record, version) {
+            return Ok(Standing::Cleared(clearance));
+        }
+        let serving = self.record.plan.serving.as_ref().map(|kept| &kept.version);
+        let count = wish.checks.count(version, serving)?;
+        let inspect = self.inspect(&version.url, Some(&version.digest));
+        Ok(Standing::Admitted(
+            count,
+            wish.checks.schema(version, self.inquiry.baseline(serving), inspect).await?,
+        ))
+    }
+
+    async fn inspect(&self, url: &str, digest: Option<&str>) -> Result<Inspection, Cause> {
+        let is_planned = self.record.plan.kept().any(|kept| Some(&*kept.version.digest) == digest);
+        self.inquiry.inspect(url, digest, is_planned).await
+    }
+}
+
+/// The version that a wish names, if the plan has it. This is what pins a digest on first sight.
+fn known(plan: &Plan, wish: &Wish) -> Option<Version> {
+    let version = &plan.find(wish.number)?.version;
+    let is_same = wish.digest.as_ref().map_or(version.url == wish.url, |digest| *digest == version.digest);
+    is_same.then(|| Version { url: wish.url.clone(), ..version.clone() })
+}
+
+/// Of wishes that give one number different digests, only one whose digest is in the plan stands.
+fn refuse_rivals(plan: &Plan, candidates: &mut [Candidate<'_>]) {
+    let is_active = |candidate: &Candidate<'_>| candidate.role != Role::Superseded;
+    let claims: Vec<Version> =
+        candidates.iter().filter(|c| is_active(c)).filter_map(|c| c.version.clone()).collect();
+    for candidate in candidates.iter_mut().filter(|candidate| is_active(candidate)) {
+        let Some(version) = &candidate.version else { continue };
+        let is_planned = plan.find(version.number).is_some_and(|kept| kept.version.digest == version.digest);
+        let rival =
+            claims.iter().find(|other| other.number == version.number && other.digest != version.digest);
+        if let Some(rival) = rival.filter(|_| !is_planned) {
+            candidate.standing = Standing::Blocked(conflict(version.number, &rival.digest, &version.digest));
+        }
+    }
+}
+
+/// Two chosen objects may name one version with different checks. It must pass those of both.
+fn bind_twins(candidates: &mut [Candidate<'_>]) {
+    let is_chosen = |candidate: &Candidate<'_>| candidate.role == Role::Chosen;
+    let uncleared: Vec<_> =
+        candidates.iter().filter(|c| is_chosen(c) && c.clearance().is_none()).cloned().collect();
+    for candidate in candidates.iter_mut().filter(|c| is_chosen(c) && c.clearance().is_some()) {
+        let digest =
+            |candidate: &Candidate<'_>| candidate.version.as_ref().map(|version| version.digest.clone());
+        if let Some(twin) = uncleared.iter().find(|twin| digest(twin) == digest(candidate)) {
+            candidate.standing = twin.standing.clone();
+        }
+    }
+}
+
+fn conflict(number: i64, taken: &str, offered: &str) -> Cause {
+    let message =
+        format!("version {number} already means {taken}, and this is {offered}; give it a new number");
+    Cause::new(Reason::VersionConflict, message)
+}

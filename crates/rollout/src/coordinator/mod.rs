@@ -1,0 +1,10 @@
+//! The coordinator's decisions about one store.
+
+pub mod admission;
+pub mod coverage;
+pub mod pass;
+pub mod planner;
+pub mod recovery;
+pub mod staging;
+pub mod verdict;
+pub mod world;

@@ -1,0 +1,274 @@
+//! One pass over one store: recover, admit, stage, commit, fence, release, report.
+//!
+//! A pass may stop at any await, and two may run at once. A plan is always saved before a node hears
+//! of it, so only a restored record can use one number for two plans. Nodes then get the record's.
+
+use futures::future::join_all;
+
+use crate::checks::inquiry::Inquiry;
+use crate::coordinator::admission::Admission;
+use crate::coordinator::planner::Planner;
+use crate::coordinator::recovery;
+use crate::coordinator::verdict::{Deadlines, Judge};
+use crate::model::wish::DEFAULT_PROGRESS_DEADLINE_MS;
+use crate::{
+    Cause, Instruction, Ledger, NodeId, Nodes, Plan, Reason, Record, Release, Report, State, Swap, Topology,
+    Verdict, Wish,
+};
+
+const BUSY_POLL_MS: u64 = 250;
+const WAITING_POLL_MS: u64 = 2_000;
+const IDLE_POLL_MS: u64 = 10_000;
+/// Idle stores are polled at multiples of this, since waking a node costs more than its answer.
+const IDLE_SLOT_MS: u64 = 1_000;
+
+pub struct Input<'a> {
+    pub store: &'a str,
+    /// As just read from the ledger.
+    pub record: Record,
+    pub wishes: &'a [Wish],
+    pub topology: &'a Topology,
+    /// Unix time.
+    pub now_ms: u64,
+}
+
+#[derive(Clone, Debug)]
+pub struct Outcome {
+    /// As last saved.
+    pub record: Record,
+    /// One for each wish, in order.
+    pub verdicts: Vec<Verdict>,
+    pub store: Verdict,
+    /// When to run the next pass, if nothing changes before.
+    pub again_in_ms: u64,
+}
+
+/// Takes a store as far toward its wishes as it can go without waiting. An idle store saves nothing.
+///
+/// # Errors
+/// The ledger's. Read the record again and repeat.
+pub async fn reconcile<N: Nodes, L: Ledger>(
+    nodes: &N,
+    ledger: &mut L,
+    input: Input<'_>,
+) -> Result<Outcome, L::Error> {
+    let Input { store, record, wishes, topology, now_ms } = input;
+    let mut pass =
+        Pass { nodes, ledger, store, record, reports: vec![None; topology.running.into()], now_ms };
+
+    pass.observe((0..topology.running).collect()).await;
+    if let Some(cause) = pass.recover().await? {
+        return Ok(Outcome::blocked(pass.record, wishes, cause));
+    }
+    if pass.record.swap() == Some(Swap::Pending) {
+        pass.switch(false).await?;
+    }
+
+    let mut noted = pass.record.clone();
+    noted.note_zones(topology);
+    let zones = noted.zones.clone();
+    let mut inquiry = Inquiry::new(nodes, pass.live());
+    let admission = Admission { inquiry: &inquiry, record: &pass.record };
+    let mut candidates = admission.admit(wishes, now_ms).await;
+    let planner = Planner { store, zones: &zones, running: topology.running, candidates: &candidates };
+    pass.stage(noted, planner.arrange(&pass.record.plan)).await?;
+    let settled = planner.settle(&pass.record.plan, &pass.reports);
+    pass.stage(pass.record.clone(), settled).await?;
+
+    inquiry.live = pass.live();
+    let admission = Admission { inquiry: &inquiry, record: &pass.record };
+    admission.clear(store, &pass.reports, &mut candidates, now_ms).await;
+    let planner = Planner { store, zones: &zones, running: topology.running, candidates: &candidates };
+    pass.commit(&planner).await?;
+    let annotated = planner.annotate(&pass.record.plan);
+    if annotated != pass.record.plan {
+        pass.stage(pass.record.clone(), annotated).await?;
+    }
+    pass.conclude(&planner).await
+}
+
+struct Pass<'a, N, L> {
+    nodes: &'a N,
+    ledger: &'a mut L,
+    store: &'a str,
+    record: Record,
+    reports: Vec<Option<Report>>,
+    now_ms: u64,
+}
+
+impl<N: Nodes, L: Ledger> Pass<'_, N, L> {
+    /// A node that was silent once is left alone for the rest of the pass: it costs one timeout only.
+    fn live(&self) -> Vec<NodeId> {
+        self.nodes_where(|_| true)
+    }
+
+    fn nodes_where(&self, test: impl Fn(&Report) -> bool) -> Vec<NodeId> {
+        let passes = |node: &NodeId| self.reports[usize::from(*node)].as_ref().is_some_and(&test);
+        (0..self.reports.len() as NodeId).filter(passes).collect()
+    }
+
+    fn note_answers(&mut self, nodes: &[NodeId], answers: Vec<Option<Report>>) {
+        for (&node, answer) in nodes.iter().zip(answers) {
+            self.reports[usize::from(node)] = answer;
+        }
+    }
+
+    async fn observe(&mut self, nodes: Vec<NodeId>) {
+        let answers = join_all(nodes.iter().map(|&node| self.nodes.report(node, self.store))).await;
+        self.note_answers(&nodes, answers);
+    }
+
+    async fn instruct(&mut self, nodes: Vec<NodeId>, instruction: &Instruction) {
+        let answers = join_all(nodes.iter().map(|&node| self.nodes.instruct(node, instruction))).await;
+        self.note_answers(&nodes, answers);
+    }
+
+    async fn save(&mut self, record: Record) -> Result<(), L::Error> {
+        if record != self.record {
+            self.ledger.save(&record).await?;
+            self.record = record;
+        }
+        Ok(())
+    }
+
+    /// Catches up with nodes that know more than the record. If the reason is that another coordinator
+    /// has moved on, the save fails. Gives a cause when it is not safe to go on.
+    async fn recover(&mut self) -> Result<Option<Cause>, L::Error> {
+        let numbers =
+            (0..).zip(&self.reports).filter_map(|(node, report)| Some((report.as_ref()?.number(), node)));
+        if let Some((number, node)) = numbers.max().filter(|(number, _)| *number > self.record.plan.number())
+        {
+            let found = self.nodes.instruction(node, self.store).await;
+            let Some(found) = found.filter(|found| found.plan.number() >= number) else {
+                let message = format!("no answer from node {node}, which knows a later plan");
+                return Ok(Some(Cause::new(Reason::WaitingForNode, message)));
+            };
+            self.save(recovery::adopt(&self.record, found, self.now_ms)).await?;
+        }
+        let plan = &self.record.plan;
+        if !self
+            .nodes_where(|report| report.epoch == plan.epoch && !report.agrees_on_serving(plan))
+            .is_empty()
+        {
+            self.save(recovery::outnumber(&self.record, self.now_ms)).await?;
+        }
+        Ok(None)
+    }
+
+    /// Saves a plan, then sends it to the nodes that lack it.
+    async fn stage(&mut self, mut record: Record, mut plan: Plan) -> Result<(), L::Error> {
+        if plan != record.plan {
+            plan.revision += 1;
+            record.plan = plan;
+        }
+        self.save(record).await?;
+        let behind =
+            self.nodes_where(|report| !report.follows(&self.record.plan) || report.release == Release::Fence);
+        if !behind.is_empty() {
+            self.instruct(behind, &self.record.instruction(self.store)).await;
+        }
+        Ok(())
+    }
+
+    async fn commit(&mut self, planner: &Planner<'_>) -> Result<(), L::Error> {
+        let decide = |pass: &Self| {
+            let Self { record, reports, now_ms, .. } = pass;
+            (planner.cleared_target(&record.plan))
+                .and_then(|(wish, clearance)| {
+                    planner.commit_target(record, wish, clearance, reports, *now_ms)
+                })
+                .or_else(|| planner.commit_move(record, reports, *now_ms))
+        };
+        if decide(self).is_none() {
+            return Ok(());
+        }
+        // A node may have restarted or lost its volume since it last reported.
+        self.observe(self.live()).await;
+        let Some(committed) = decide(self) else { return Ok(()) };
+        self.save(committed).await?;
+        self.switch(true).await
+    }
+
+    /// Fences, then releases. Only the pass that committed has seen enough to call the swap atomic.
+    async fn switch(&mut self, committed_here: bool) -> Result<(), L::Error> {
+        let before = self.reports.clone();
+        let mut instruction = self.record.instruction(self.store);
+        let Plan { epoch, nodes, .. } = instruction.plan;
+        let everyone = |pass: &Self, test: &dyn Fn(&Report) -> bool| {
+            let passed = pass.nodes_where(|report| report.epoch == epoch && test(report)).len();
+            passed == pass.reports.len() && passed >= nodes.into()
+        };
+
+        let live = self.live();
+        self.instruct(live.clone(), &instruction).await;
+        // A fence that is not on disk does not survive a crash.
+        let is_fenced = everyone(self, &|report| report.unsaved.is_none())
+            && before.iter().flatten().all(|report| report.unsaved.is_none());
+        instruction.release = if is_fenced { Release::Confirmed } else { Release::Forced };
+        self.instruct(live, &instruction).await;
+
+        // A node that restarted may have forgotten that it gave up waiting, or the fence itself.
+        let incarnation = |report: &Option<Report>| report.as_ref().map(|report| report.incarnation);
+        let is_atomic = committed_here
+            && is_fenced
+            && everyone(self, &|report| report.release == Release::Confirmed)
+            && before.iter().map(incarnation).eq(self.reports.iter().map(incarnation));
+        let mut record = self.record.clone();
+        record.history[0].swap = if is_atomic { Swap::Atomic } else { Swap::Unconfirmed };
+        self.save(record).await
+    }
+
+    async fn conclude(mut self, planner: &Planner<'_>) -> Result<Outcome, L::Error> {
+        let judge = Judge { planner, plan: &self.record.plan, reports: &self.reports };
+        let mut deadlines =
+            Deadlines { before: &self.record.waits, after: Default::default(), now_ms: self.now_ms };
+        let mut verdicts = Vec::new();
+        for candidate in planner.candidates {
+            let Wish { number, progress_deadline_ms, .. } = *candidate.wish;
+            let mut verdict = judge.version(candidate);
+            if matches!(verdict.state, State::Reconciling(_)) {
+                deadlines.apply(
+                    number.to_string(),
+                    &mut verdict,
+                    judge.done_bytes(Some(number)),
+                    progress_deadline_ms,
+                );
+            }
+            verdicts.push(verdict);
+        }
+        let mut store = judge.store();
+        if matches!(store.state, State::Reconciling(_)) {
+            let deadline_ms =
+                planner.ruling_wish().map_or(DEFAULT_PROGRESS_DEADLINE_MS, |wish| wish.progress_deadline_ms);
+            deadlines.apply("store".into(), &mut store, judge.done_bytes(None), deadline_ms);
+        }
+        let waits = deadlines.after;
+        self.save(Record { waits, ..self.record.clone() }).await?;
+
+        let activations = planner.candidates.iter().filter_map(|candidate| candidate.wish.activate_after_ms);
+        let activations =
+            activations.filter(|&time_ms| time_ms > self.now_ms).map(|time_ms| time_ms - self.now_ms);
+        let polls =
+            verdicts.iter().chain(store.serving.then_some(&store)).map(|verdict| poll_ms(&verdict.state));
+        let again_in_ms = polls.chain(activations).fold(IDLE_POLL_MS - self.now_ms % IDLE_SLOT_MS, u64::min);
+        Ok(Outcome { record: self.record, verdicts, store, again_in_ms })
+    }
+}
+
+fn poll_ms(state: &State) -> u64 {
+    match state {
+        State::Reconciling(Cause {
+            reason: Reason::Fetching | Reason::Switching | Reason::Rebalancing,
+            ..
+        }) => BUSY_POLL_MS,
+        State::Reconciling(_) => WAITING_POLL_MS,
+        State::Ready | State::Stalled(_) => IDLE_POLL_MS,
+    }
+}
+
+impl Outcome {
+    fn blocked(record: Record, wishes: &[Wish], cause: Cause) -> Self {
+        let store = Verdict::pending(cause);
+        Self { record, verdicts: vec![store.clone(); wishes.len()], store, again_in_ms: WAITING_POLL_MS }
+    }
+}

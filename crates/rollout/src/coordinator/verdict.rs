@@ -1,0 +1,251 @@
+//! Where each version and the store stand after a pass, in terms that a status can show.
+
+use std::collections::BTreeMap;
+
+use crate::coordinator::admission::{Candidate, Role};
+use crate::coordinator::coverage::Coverage;
+use crate::coordinator::planner::Planner;
+use crate::coordinator::staging::{Reports, Staging, assess, unsaved};
+use crate::model::record::Wait;
+use crate::{Cause, Comparison, Kept, Placement, Plan, Reason, Release, Version};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Phase {
+    Pending,
+    Fetching,
+    Staged,
+    Serving,
+    Superseded,
+    Failed,
+}
+
+/// One of kstatus's three. Every pass tries again, so a stall ends by itself when its cause goes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum State {
+    Ready,
+    Reconciling(Cause),
+    Stalled(Cause),
+}
+
+impl From<Option<Cause>> for State {
+    fn from(obstacle: Option<Cause>) -> Self {
+        match obstacle {
+            None => Self::Ready,
+            Some(cause) if cause.reason.is_wait() => Self::Reconciling(cause),
+            Some(cause) => Self::Stalled(cause),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Verdict {
+    pub phase: Phase,
+    pub state: State,
+    /// Whether unpinned reads see this version. A superseded one does while its successor is not ready.
+    pub serving: bool,
+    /// It serves, but some of its partitions have no replica.
+    pub is_incomplete: bool,
+    /// For a store: how many replicas of one serving partition are missing on nodes that answer.
+    pub missing_replicas: u8,
+    /// Known once its manifest has been read.
+    pub version: Option<Version>,
+    /// With the version that serves, or that served when this one replaced it.
+    pub comparison: Option<Comparison>,
+    pub nodes: u16,
+    pub staged_nodes: u16,
+    /// Summed over the nodes, so each replica counts.
+    pub done_bytes: u64,
+    pub total_bytes: u64,
+}
+
+impl Verdict {
+    pub fn pending(cause: Cause) -> Self {
+        verdict(Phase::Pending, State::Reconciling(cause), false, None, &Staging::default())
+    }
+}
+
+pub(crate) struct Judge<'a> {
+    pub planner: &'a Planner<'a>,
+    pub plan: &'a Plan,
+    pub reports: &'a Reports,
+}
+
+impl Judge<'_> {
+    pub fn version(&self, candidate: &Candidate<'_>) -> Verdict {
+        Verdict { comparison: candidate.comparison.clone(), ..self.standing(candidate) }
+    }
+
+    fn standing(&self, candidate: &Candidate<'_>) -> Verdict {
+        let Candidate { wish, role, version, .. } = candidate;
+        let obstacle = candidate.obstacle().cloned();
+        let is_it = |kept: &&Kept| {
+            version
+                .as_ref()
+                .is_some_and(|own| (own.number, &own.digest) == (kept.version.number, &kept.version.digest))
+        };
+        let serving = self.plan.serving.as_ref().filter(is_it);
+        let kept = self.plan.kept().find(is_it);
+        let staging = kept.map(|kept| self.staging(kept, &kept.placement)).unwrap_or_default();
+
+        if let Some(loss) = serving.and_then(|kept| Coverage::new(kept, self.reports).loss()) {
+            return incomplete(loss, version.clone(), &staging);
+        }
+        let (phase, obstacle) = match (role, serving, kept) {
+            (Role::Superseded, Some(_), _) => (Phase::Serving, None),
+            (Role::Superseded, None, _) => (Phase::Superseded, None),
+            (_, Some(serving), _) => {
+                (Phase::Serving, self.switch().or_else(|| self.movement(serving, serving.replicas)))
+            }
+            (_, None, None) => {
+                let unplaced =
+                    || self.planner.replicas(wish.replicas, 1).and_then(|_| self.planner.known_zones()).err();
+                let unplanned = || Cause::new(Reason::Fetching, "the nodes are about to be told");
+                (Phase::Pending, Some(obstacle.or_else(unplaced).unwrap_or_else(unplanned)))
+            }
+            (_, None, Some(_)) if candidate.clearance().is_none() => {
+                let unchecked = || Cause::new(Reason::Fetching, "the checks are about to run");
+                (Phase::Fetching, Some(obstacle.or(staging.obstacle.clone()).unwrap_or_else(unchecked)))
+            }
+            (Role::Chosen, None, Some(_)) => match staging.obstacle.clone() {
+                None => (Phase::Staged, Some(Cause::new(Reason::Switching, "every node is staged"))),
+                obstacle => (Phase::Fetching, obstacle),
+            },
+            // Once staged, a held version needs no more work: a restarting pod does not undo that.
+            (Role::Held, None, Some(kept)) => match staging.obstacle.clone() {
+                Some(cause) if !kept.staged || !cause.reason.is_wait() => (Phase::Fetching, Some(cause)),
+                _ => (Phase::Staged, None),
+            },
+        };
+        verdict(phase, obstacle.into(), serving.is_some(), version.clone(), &staging)
+    }
+
+    /// The store is Ready when it serves, its files are in place and nothing has to move.
+    pub fn store(&self) -> Verdict {
+        let unsaved = (0..).zip(self.reports).find_map(|(node, report)| unsaved(node, report.as_ref()?));
+        let Some(serving) = &self.plan.serving else {
+            let uncommitted = || Cause::new(Reason::Fetching, "no version has been committed yet");
+            let state = Some(unsaved.unwrap_or_else(uncommitted)).into();
+            return verdict(Phase::Pending, state, false, None, &Staging::default());
+        };
+        let staging = self.staging(serving, &serving.placement);
+        let coverage = Coverage::new(serving, self.reports);
+        let (version, missing_replicas) = (Some(serving.version.clone()), coverage.missing_replicas());
+        if let Some(loss) = coverage.loss() {
+            return Verdict { missing_replicas, ..incomplete(loss, version, &staging) };
+        }
+        let retained = || self.plan.retained.iter().find_map(|kept| self.movement(kept, serving.replicas));
+        let held = || self.plan.held.iter().find_map(|kept| self.movement(kept, kept.replicas));
+        let obstacle = (unsaved.or_else(|| self.switch()))
+            .or_else(|| self.movement(serving, serving.replicas))
+            .or_else(|| staging.shortfall.clone())
+            .or_else(retained)
+            .or_else(held);
+        let moving = serving.moving_to.as_ref().map(|next| self.staging(serving, next));
+        let verdict = verdict(Phase::Serving, obstacle.into(), true, version, &moving.unwrap_or(staging));
+        Verdict { missing_replicas, ..verdict }
+    }
+
+    /// Bytes that have arrived for any placement of a version: while this changes, there is progress.
+    pub fn done_bytes(&self, number: Option<i64>) -> u64 {
+        let kept = self.plan.kept().filter(|kept| number.is_none_or(|number| number == kept.version.number));
+        kept.flat_map(|kept| kept.placements().map(|placement| self.staging(kept, placement).done_bytes))
+            .sum()
+    }
+
+    fn staging(&self, kept: &Kept, placement: &Placement) -> Staging {
+        assess(self.plan, &kept.version, placement, self.reports, self.planner.max_unavailable(&kept.version))
+    }
+
+    fn switch(&self) -> Option<Cause> {
+        let epoch = self.plan.epoch;
+        let lags = |node: &usize| {
+            self.reports[*node]
+                .as_ref()
+                .is_some_and(|report| report.epoch != epoch || report.release == Release::Fence)
+        };
+        let node = (0..self.reports.len()).find(lags)?;
+        Some(Cause::new(Reason::Switching, format!("node {node} has not released epoch {epoch}")))
+    }
+
+    /// Why a version is not yet placed as the spec asks.
+    fn movement(&self, kept: &Kept, replicas: Option<u8>) -> Option<Cause> {
+        let replicas = match self.planner.replicas(replicas, kept.version.partitions) {
+            Ok(replicas) if self.planner.has_shape(&kept.placement, replicas) => return None,
+            Ok(replicas) => replicas,
+            Err(cause) => return Some(cause),
+        };
+        let obstacle = match &kept.moving_to {
+            Some(next) => self.staging(kept, next).obstacle,
+            None => self.planner.known_zones().err(),
+        };
+        let (number, nodes) = (kept.version.number, self.planner.zones.len());
+        let moving = format!("moving version {number} to {nodes} nodes with {replicas} replicas");
+        Some(match obstacle {
+            None => Cause::new(Reason::Rebalancing, moving),
+            Some(Cause { reason, message }) => {
+                let reason = if reason == Reason::Fetching { Reason::Rebalancing } else { reason };
+                Cause::new(reason, format!("{moving}: {message}"))
+            }
+        })
+    }
+}
+
+fn verdict(
+    phase: Phase,
+    state: State,
+    serving: bool,
+    version: Option<Version>,
+    staging: &Staging,
+) -> Verdict {
+    let phase = if matches!(state, State::Stalled(_)) && !serving { Phase::Failed } else { phase };
+    let &Staging { nodes, staged_nodes, done_bytes, total_bytes, .. } = staging;
+    let (is_incomplete, missing_replicas) = (false, 0);
+    Verdict {
+        phase,
+        state,
+        serving,
+        is_incomplete,
+        missing_replicas,
+        version,
+        comparison: None,
+        nodes,
+        staged_nodes,
+        done_bytes,
+        total_bytes,
+    }
+}
+
+fn incomplete(loss: Cause, version: Option<Version>, staging: &Staging) -> Verdict {
+    let phase = if loss.reason.is_wait() { Phase::Fetching } else { Phase::Failed };
+    Verdict { is_incomplete: true, ..verdict(phase, Some(loss).into(), true, version, staging) }
+}
+
+/// Turns waits that have gone too long without progress into stalls.
+pub(crate) struct Deadlines<'a> {
+    pub before: &'a BTreeMap<String, Wait>,
+    pub after: BTreeMap<String, Wait>,
+    pub now_ms: u64,
+}
+
+impl Deadlines<'_> {
+    pub fn apply(&mut self, name: String, verdict: &mut Verdict, done_bytes: u64, deadline_ms: u64) {
+        let State::Reconciling(cause) = &verdict.state else { return };
+        // Progress is noted a few times per deadline, not in every pass, to spare the API server.
+        let waited_ms = |wait: &Wait| self.now_ms.saturating_sub(wait.since_ms);
+        let stands = |wait: &Wait| wait.done_bytes == done_bytes || waited_ms(wait) < deadline_ms / 10;
+        let wait = self
+            .before
+            .get(&name)
+            .copied()
+            .filter(stands)
+            .unwrap_or(Wait { since_ms: self.now_ms, done_bytes });
+        if waited_ms(&wait) > deadline_ms {
+            let message = format!("no progress for {} s: {}", deadline_ms / 1000, cause.message);
+            verdict.state = State::Stalled(Cause::new(Reason::ProgressDeadlineExceeded, message));
+            if !verdict.serving {
+                verdict.phase = Phase::Failed;
+            }
+        }
+        self.after.insert(name, wait);
+    }
+}

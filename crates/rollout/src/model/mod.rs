@@ -1,0 +1,10 @@
+//! The values that the coordinator and the nodes share, and store.
+
+pub mod balance;
+pub mod placement;
+pub mod plan;
+pub mod record;
+pub mod report;
+pub mod served;
+pub mod stored;
+pub mod wish;

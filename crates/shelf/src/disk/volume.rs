@@ -1,0 +1,215 @@
+//! Where things lie on a volume.
+//!
+//! ```text
+//! layout                  this layout's number; locked by the process that uses it
+//! keeper                  locked in its place, where several processes share the volume
+//! manifests/SHA256.json
+//! files/MD5-SIZE          verified and synced before it got this name; shared by versions
+//! partial/MD5-SIZE        a transfer that can be resumed
+//! reserve                 given up when the disk is too full for a small file
+//! ```
+//!
+//! The owner may keep small files of its own beside these.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use lockstep_format::cause::{Cause, Reason};
+use lockstep_format::{FileInfo, Md5};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+
+use crate::disk::lock::ProcessLock;
+use crate::system;
+
+const LAYOUT: &str = "1";
+const KEEPER: &str = "keeper";
+const MANIFESTS: &str = "manifests";
+const FILES: &str = "files";
+const PARTIAL: &str = "partial";
+const RESERVE_BYTES: usize = 512 << 10;
+const DRAFT_EXTENSION: &str = "draft";
+
+#[derive(Clone, Copy)]
+pub enum Area {
+    Manifests,
+    Files,
+    Partial,
+}
+
+pub struct Volume {
+    root: PathBuf,
+    layout: File,
+    _shared: Option<ProcessLock>,
+}
+
+impl Volume {
+    pub fn open(root: &Path) -> io::Result<Self> {
+        fs::create_dir_all(root)?;
+        Self::open_with(root, None)
+    }
+
+    /// For a volume that other processes visit, any of which may come to keep it. `None` while one does.
+    pub fn try_open_shared(root: &Path) -> io::Result<Option<Self>> {
+        ProcessLock::try_take(&root.join(KEEPER))?.map(|lock| Self::open_with(root, Some(lock))).transpose()
+    }
+
+    /// What no volume would have at this name under its root, or below it.
+    pub fn find_foreign(root: &Path, name: &str) -> io::Result<Option<PathBuf>> {
+        let is_manifest = |path: &Path| {
+            let is_digest = path.file_stem().is_some_and(|stem| stem.len() == 64);
+            is_digest && path.extension().is_some_and(|ending| ending == "json" || ending == DRAFT_EXTENSION)
+        };
+        let mut below = match name {
+            "layout" | KEEPER | "reserve" => return Ok(None),
+            MANIFESTS | FILES | PARTIAL => list(&root.join(name))?.into_iter(),
+            _ => return Ok(Some(name.into())),
+        };
+        Ok(below.find(|path| if name == MANIFESTS { !is_manifest(path) } else { file_at(path).is_none() }))
+    }
+
+    fn open_with(root: &Path, shared: Option<ProcessLock>) -> io::Result<Self> {
+        let mut layout = File::options().read(true).append(true).create(true).open(root.join("layout"))?;
+        if shared.is_none() {
+            layout.try_lock().map_err(|error| match error {
+                fs::TryLockError::WouldBlock => io::Error::other("another node is using it"),
+                fs::TryLockError::Error(error) => error,
+            })?;
+        }
+        match io::read_to_string(&layout)?.trim() {
+            "" => writeln!(layout, "{LAYOUT}").and_then(|()| layout.sync_all())?,
+            LAYOUT => {}
+            other => {
+                return Err(io::Error::other(format!(
+                    "it has layout {other:?}, and this release reads layout {LAYOUT}: upgrade, or empty it"
+                )));
+            }
+        }
+        let volume = Self { root: root.to_owned(), layout, _shared: shared };
+        for area in [Area::Manifests, Area::Files, Area::Partial] {
+            volume.open_folder(&folder(root, area))?;
+        }
+        volume.restore_reserve();
+        Ok(volume)
+    }
+
+    pub fn root(&self) -> &Path {
+        &self.root
+    }
+
+    /// Creates a folder under the root, or clears it of unfinished saves. Gives its files.
+    pub fn open_folder(&self, folder: &Path) -> io::Result<Vec<PathBuf>> {
+        fs::create_dir_all(folder)?;
+        sync_folder(&self.root)?;
+        let is_draft =
+            |path: &PathBuf| path.extension().is_some_and(|extension| extension == DRAFT_EXTENSION);
+        let (drafts, files): (Vec<_>, _) = list(folder)?.into_iter().partition(is_draft);
+        drafts.into_iter().try_for_each(fs::remove_file).map(|()| files)
+    }
+
+    pub(crate) fn list(&self, area: Area) -> io::Result<Vec<PathBuf>> {
+        list(&folder(&self.root, area))
+    }
+
+    pub(crate) fn manifest(&self, digest: &str) -> PathBuf {
+        manifest_path(&self.root, digest)
+    }
+
+    pub(crate) fn path(&self, area: Area, file: FileInfo) -> PathBuf {
+        file_path(&self.root, area, file)
+    }
+
+    /// Encoded, so that no name can lead out of its folder.
+    pub fn json_name(name: &str) -> String {
+        format!("{}.json", utf8_percent_encode(name, NON_ALPHANUMERIC))
+    }
+
+    pub fn free_bytes(&self) -> io::Result<u64> {
+        system::free_bytes(&self.layout)
+    }
+
+    /// Replaces a small file, atomically and durably. Calls for one path must not overlap.
+    pub fn save(&self, path: &Path, bytes: &[u8]) -> io::Result<()> {
+        let draft = path.with_extension(DRAFT_EXTENSION);
+        let write = || {
+            let mut file = File::create(&draft)?;
+            file.write_all(bytes)?;
+            file.sync_data()?;
+            rename(&draft, path)
+        };
+        let result = match write() {
+            Err(error) if is_full(&error) && fs::remove_file(self.root.join("reserve")).is_ok() => write(),
+            result => result,
+        };
+        if result.is_err() {
+            let _ = fs::remove_file(&draft);
+        }
+        result
+    }
+
+    /// Best effort: a node on a full disk must still start.
+    pub fn restore_reserve(&self) {
+        let path = self.root.join("reserve");
+        if !path.exists() && self.free_bytes().is_ok_and(|free| free >= 2 * RESERVE_BYTES as u64) {
+            let _ = fs::write(path, vec![0xff; RESERVE_BYTES]);
+        }
+    }
+}
+
+fn folder(root: &Path, area: Area) -> PathBuf {
+    root.join(match area {
+        Area::Manifests => MANIFESTS,
+        Area::Files => FILES,
+        Area::Partial => PARTIAL,
+    })
+}
+
+pub fn manifest_path(root: &Path, digest: &str) -> PathBuf {
+    folder(root, Area::Manifests).join(Volume::json_name(digest.trim_start_matches("sha256:")))
+}
+
+pub fn file_path(root: &Path, area: Area, file: FileInfo) -> PathBuf {
+    folder(root, area).join(name_of(file))
+}
+
+pub fn name_of(file: FileInfo) -> String {
+    format!("{}-{}", file.md5, file.size)
+}
+
+fn list(folder: &Path) -> io::Result<Vec<PathBuf>> {
+    fs::read_dir(folder)?.map(|entry| Ok(entry?.path())).collect()
+}
+
+/// The reverse of [`name_of`].
+pub fn file_at(path: &Path) -> Option<FileInfo> {
+    let (md5, size) = path.file_name()?.to_str()?.split_once('-')?;
+    file_named(md5, size.parse().ok()?)
+}
+
+pub fn file_named(md5: &str, size: u64) -> Option<FileInfo> {
+    Some(FileInfo { md5: Md5(hex::FromHex::from_hex(md5).ok()?), size })
+}
+
+fn is_full(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+}
+
+pub fn disk_cause(name: &str, error: &io::Error) -> Cause {
+    if is_full(error) {
+        return Cause::new(
+            Reason::InsufficientDisk,
+            format!("the volume is full at {name}; enlarge it, or lower retain"),
+        );
+    }
+    Cause::new(Reason::DiskError, format!("cannot write {name} to the volume: {error}"))
+}
+
+/// Renames durably.
+pub fn rename(from: &Path, to: &Path) -> io::Result<()> {
+    fs::rename(from, to)?;
+    to.parent().map_or(Ok(()), sync_folder)
+}
+
+fn sync_folder(folder: &Path) -> io::Result<()> {
+    File::open(folder)?.sync_all()
+}

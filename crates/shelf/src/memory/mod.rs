@@ -1,0 +1,7 @@
+//! What is mapped, and what is in memory.
+
+pub mod fit;
+pub mod hashes;
+pub mod mapped;
+pub mod sigbus;
+pub mod warm;
