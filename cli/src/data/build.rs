@@ -179,7 +179,7 @@ struct Writing {
     #[arg(long, value_name = "N")]
     threads: Option<std::num::NonZeroUsize>,
 
-    /// Needs room for about 1.3 times the keys and values [default: $TMPDIR, or /tmp]
+    /// Needs about 1.3 times the size of the keys and values [default: $TMPDIR, or /tmp]
     #[arg(long, value_name = "FOLDER")]
     temp_dir: Option<PathBuf>,
 }

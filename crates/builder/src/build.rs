@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 
 use lockstep_format::Manifest;
 
-use crate::collect::{Collected, Collector, Shared};
 use crate::input::arrow::BatchReader;
 use crate::input::discover::discover;
+use crate::input::voldemort::Import;
 use crate::input::{self, strays};
+use crate::output::write_partitions;
+use crate::record::collect::{Collected, Collector, Shared};
 use crate::sort::{Merge, Origin, Runs, Sorter};
-use crate::voldemort::Import;
-use crate::writing::write_partitions;
 use crate::{Columns, Description, Error, Format, Options, Reading, Samples, Stage, Target};
 
 /// What a build did.

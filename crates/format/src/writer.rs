@@ -60,7 +60,7 @@ impl<W: Write> PartitionWriter<W> {
         Ok(())
     }
 
-    /// Spares the index's entries the room that growing would waste.
+    /// Spares the index's entries the memory that growing would waste.
     pub fn expect_records(&mut self, count: usize) {
         self.entries.reserve_exact(count);
     }

@@ -4,24 +4,36 @@
 #![no_main]
 #![allow(dead_code, unused_imports)]
 
-#[path = "../../../crates/builder/src/avro/mod.rs"]
-mod avro;
-#[path = "../../../crates/builder/src/voldemort/binary_json.rs"]
+#[path = "../../../crates/builder/src/input/voldemort/binary_json.rs"]
 mod binary_json;
-#[path = "../../../crates/builder/src/voldemort/checksum.rs"]
+#[path = "../../../crates/builder/src/input/budget.rs"]
+mod budget;
+#[path = "../../../crates/builder/src/input/voldemort/checksum.rs"]
 mod checksum;
-#[path = "../../../crates/builder/src/voldemort/chunk.rs"]
+#[path = "../../../crates/builder/src/input/voldemort/chunk.rs"]
 mod chunk;
-#[path = "../../../crates/builder/src/voldemort/inventory.rs"]
+#[path = "../../../crates/builder/src/input/avro/datum.rs"]
+mod datum;
+#[path = "../../../crates/builder/src/input/voldemort/inventory.rs"]
 mod inventory;
-#[path = "../../../crates/builder/src/old_calendar.rs"]
+#[path = "../../../crates/builder/src/input/old_calendar.rs"]
 mod old_calendar;
-#[path = "../../../crates/builder/src/room.rs"]
-mod room;
-#[path = "../../../crates/builder/src/schema.rs"]
+#[path = "../../../crates/builder/src/record/schema.rs"]
 mod schema;
-#[path = "../../../crates/builder/src/voldemort/serializer.rs"]
+#[path = "../../../crates/builder/src/input/voldemort/serializer.rs"]
 mod serializer;
+#[path = "../../../crates/builder/src/input/avro/typed.rs"]
+mod typed;
+#[path = "../../../crates/builder/src/input/avro/types.rs"]
+mod types;
+
+// Where those files look for each other.
+mod input {
+    pub(crate) use crate::{budget, old_calendar, types as avro};
+}
+mod record {
+    pub(crate) use crate::schema;
+}
 
 use lockstep_rows::cell;
 
@@ -41,7 +53,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let text = String::from_utf8_lossy(description);
     match parser {
         b'a' => {
-            let Ok(types) = avro::Types::parse(description) else { return };
+            let Ok(types) = types::Types::parse(description) else { return };
             types.describe(types.root, &Default::default(), &mut Default::default(), &[]);
             expect_json(|out| types.write(types.root, &mut data, out, 0));
         }
@@ -60,7 +72,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         }
         _ => {
             let mut chunk = chunk::Chunk::new(description, data);
-            let mut claim = room::Room::new(0).claim();
+            let mut claim = budget::Budget::new(0).claim();
             while chunk.next(&mut Vec::new(), &mut Vec::new(), &mut claim).unwrap_or(false) {}
         }
     }

@@ -3,12 +3,12 @@
 use std::io::{self, Read};
 
 use super::Stream;
-use crate::room::Claim;
+use super::budget::Claim;
 
 const BLOCK_BYTES: usize = 512 << 10;
 /// What is read past a large row waits outside any claim.
 const MOST_GROWTH_BYTES: usize = 4 << 20;
-/// Room for the largest value, with some escapes.
+/// It holds the largest value, with some escapes.
 pub(super) const MAX_ROW_BYTES: usize = 96 << 20;
 pub(super) const NOT_UTF8: &str = "it is not UTF-8; name the file's encoding, as in --encoding windows-1252";
 

@@ -6,9 +6,9 @@ use lockstep_storage::{Access, Folder, Listed, Location};
 use percent_encoding::percent_decode_str;
 
 use super::Reading;
-use super::commits::Commits;
+use super::tables::commits::Commits;
 use super::tables::{self, Above};
-use crate::layout::Constant;
+use crate::record::layout::Constant;
 use crate::{Error, blocking};
 
 const UNFINISHED: [&str; 3] = [".tmp", ".inprogress", "._COPYING_"];

@@ -1,37 +1,25 @@
 //! Reads tables of any format on all threads.
 
 pub(crate) mod arrow;
-mod arrow_cell;
-mod arrow_entry;
-mod arrow_typed;
 mod avro;
 mod blocks;
-mod commits;
+pub(crate) mod budget;
 mod csv;
-mod csv_doubts;
-mod csv_header;
-mod csv_row;
 pub(crate) mod discover;
-mod escapes;
-mod extensions;
-mod ipc;
 mod json;
-mod json_layout;
-mod nearby;
+mod old_calendar;
 mod open;
-mod pandas;
-mod parquet;
 mod signatures;
 pub(crate) mod strays;
 pub(crate) mod tables;
-mod variant;
+pub(crate) mod voldemort;
 
 use std::io::Read;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
-use crate::collect::{Collector, Shared};
-use crate::layout::{Constant, Layout};
+use crate::record::collect::{Collector, Shared};
+use crate::record::layout::{Constant, Layout};
 use crate::workers::lock;
 use crate::{Columns, Error, Options, workers};
 use discover::InputFile;
@@ -130,7 +118,7 @@ pub(crate) fn read_files<'a>(
     options: &Options,
     shared: &'a Shared<'a>,
 ) -> Result<Vec<Collector<'a>>, Error> {
-    let unseen = json_layout::UnseenColumns::new(&reading.columns);
+    let unseen = json::UnseenColumns::new(&reading.columns);
     let open = |number: usize, is_last_call: bool, collector: &mut Collector<'_>| {
         let file = &files[number];
         let Some(source) = open::open(file, number, reading, options, &unseen, collector)? else {

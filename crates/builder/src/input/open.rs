@@ -7,10 +7,10 @@ use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use super::blocks::Blocks;
 use super::discover::InputFile;
-use super::json_layout::UnseenColumns;
+use super::json::UnseenColumns;
 use super::signatures::{self, Compression, HEAD_BYTES, format_by_magic, format_by_name};
 use super::{Context, Format, Reading, Source, Stream, arrow, avro, csv, json};
-use crate::collect::Collector;
+use crate::record::collect::Collector;
 use crate::{Error, Options, Progress, blocking};
 
 const DECODE_BYTES: usize = 64 << 10;

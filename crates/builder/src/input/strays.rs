@@ -2,7 +2,7 @@
 
 use super::discover::InputFile;
 use crate::Error;
-use crate::key::PANDAS_ADVICE;
+use crate::record::key::PANDAS_ADVICE;
 
 /// What Redshift, Athena and Hugging Face's `datasets` write beside their data.
 const DESCRIPTIONS: [&str; 6] =

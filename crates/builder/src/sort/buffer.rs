@@ -38,7 +38,7 @@ impl Buffer {
         self.length + size_of_val(self.order.as_slice())
     }
 
-    /// `false` if there is no room.
+    /// `false` if it does not fit.
     #[inline]
     pub fn push(&mut self, key: &[u8], value: &[u8], origin: Origin) -> bool {
         let size = HEADER_BYTES + key.len() + value.len();

@@ -24,13 +24,13 @@ fn the_digest_does_not_depend_on_order_threads_or_memory() {
     let inputs =
         [scratch.write("up.csv", csv(rows.clone())), scratch.write("down.csv", csv(rows.clone().rev()))];
     for (partitions, compress) in [(None, false), (Some(7), true)] {
-        let [roomy, spilled] =
+        let [in_memory, spilled] =
             [(0, 1, 512 << 20), (1, 4, 256 << 10)].map(|(input, threads, memory_bytes)| {
                 let options = Options { partitions, compress, threads, memory_bytes, ..options() };
                 build_files(&scratch.output(), &inputs[input..=input], &by(&["id"], &["v"]), &options)
                     .unwrap()
             });
-        assert_eq!(roomy.manifest.digest(), spilled.manifest.digest());
+        assert_eq!(in_memory.manifest.digest(), spilled.manifest.digest());
         assert!(records_of(&spilled.url) == records(rows.clone()));
         let version = open(&spilled.url);
         version.verify(&Progress::default()).unwrap();

@@ -35,12 +35,12 @@ fn split<'a>(mut samples: &'a [u8], sizes: &[usize]) -> Vec<&'a [u8]> {
 /// Trains on values that lie end to end in `samples`. Too few of them give an empty dictionary, which works.
 pub fn train_dictionary(samples: &[u8], sizes: &[usize]) -> Vec<u8> {
     // The dictionary travels in every manifest, so it stays small beside the data.
-    let room = (samples.len() / 128).min(MAX_DICTIONARY_BYTES - 3 * MAX_HEADER_BYTES);
+    let limit_bytes = (samples.len() / 128).min(MAX_DICTIONARY_BYTES - 3 * MAX_HEADER_BYTES);
     let values = split(samples, sizes);
-    if room < MAX_HEADER_BYTES || values.len() < SHARERS_TO_ENTER {
+    if limit_bytes < MAX_HEADER_BYTES || values.len() < SHARERS_TO_ENTER {
         return Vec::new();
     }
-    let mut pieces = pieces::choose(&values, SHARERS_TO_ENTER, room);
+    let mut pieces = pieces::choose(&values, SHARERS_TO_ENTER, limit_bytes);
     // The end is the cheapest to refer to.
     pieces.reverse();
     let mut content = Vec::new();

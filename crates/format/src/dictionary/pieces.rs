@@ -31,20 +31,21 @@ fn for_each_gram(values: &[&[u8]], mut each: impl FnMut(usize, Spot)) {
     }
 }
 
-/// Pieces that each lie whole in at least `least` values, the most shared first. With a byte for each, they take about `room`.
-pub(super) fn choose<'a>(values: &[&'a [u8]], least: usize, mut room: usize) -> Vec<&'a [u8]> {
+/// Pieces that each lie whole in at least `least` values, the most shared first.
+/// With a byte for each, they take about `left_bytes`.
+pub(super) fn choose<'a>(values: &[&'a [u8]], least: usize, mut left_bytes: usize) -> Vec<&'a [u8]> {
     let (mut pieces, mut is_known) = (Vec::new(), vec![false; 1 << BUCKET_BITS]);
-    for (seed, places) in seeds(values, least, room) {
+    for (seed, places) in seeds(values, least, left_bytes) {
         if is_known[seed] {
             continue;
         }
         let Some(mut piece) = Piece::sprout(values, places, least) else { continue };
         piece.grams().for_each(|gram| is_known[gram] = true);
-        piece.grow(Side::End, room, &mut is_known);
-        piece.grow(Side::Start, room, &mut is_known);
+        piece.grow(Side::End, left_bytes, &mut is_known);
+        piece.grow(Side::Start, left_bytes, &mut is_known);
         pieces.push(piece.bytes());
-        room = room.saturating_sub(piece.length + 1);
-        if room <= GRAM_BYTES {
+        left_bytes = left_bytes.saturating_sub(piece.length + 1);
+        if left_bytes <= GRAM_BYTES {
             break;
         }
     }
@@ -61,8 +62,9 @@ fn seeds(values: &[&[u8]], least: usize, most: usize) -> Vec<(usize, Vec<Spot>)>
     });
     let mut shared: Vec<_> = (0..counts.len()).filter(|&it| usize::from(counts[it].0) >= least).collect();
     shared.sort_by_key(|&bucket| Reverse(counts[bucket].0));
-    let room_for = |bucket: usize| Vec::<Spot>::with_capacity(MOST_PLACES.min(counts[bucket].0.into()));
-    let mut seeds: Vec<_> = shared.into_iter().take(most).map(|bucket| (bucket, room_for(bucket))).collect();
+    let places_for = |bucket: usize| Vec::<Spot>::with_capacity(MOST_PLACES.min(counts[bucket].0.into()));
+    let mut seeds: Vec<_> =
+        shared.into_iter().take(most).map(|bucket| (bucket, places_for(bucket))).collect();
     drop(counts);
 
     let mut ranks = vec![u32::MAX; 1 << BUCKET_BITS];

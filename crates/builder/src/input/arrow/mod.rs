@@ -1,0 +1,271 @@
+//! Parquet, Arrow IPC, and batches that a caller has in memory.
+
+mod entry;
+mod extensions;
+mod ipc;
+mod pandas;
+mod parquet;
+mod plain;
+mod typed;
+mod variant;
+
+use std::fs::File;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Arc, Mutex};
+
+use ::parquet::arrow::ProjectionMask;
+use ::parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
+use arrow_array::{RecordBatch, RecordBatchReader};
+use arrow_schema::{ArrowError, Schema as ArrowSchema};
+use lockstep_rows::{Number, Value};
+
+use self::entry::Entry;
+use self::pandas::RangeIndex;
+use super::budget::Claim;
+use super::old_calendar::OldCalendar;
+use super::{Context, Source, Stream, lock};
+use crate::cell::Cell;
+use crate::record::collect::{Collector, Kinds};
+use crate::record::key::Key;
+use crate::record::layout::Layout;
+use crate::record::schema::{Schema, Type};
+use crate::sort::{Origin, check_sizes};
+use crate::{Columns, Description, Error, Oddities, Progress};
+
+const BATCH_BYTES: usize = 1 << 20;
+/// Arrays have spare capacity, and share pages with the batches beside theirs.
+const ARRAY_SLACK: usize = 3;
+const BATCH_ROWS: usize = 4096;
+
+pub type BatchReader = Box<dyn RecordBatchReader + Send>;
+
+struct Position {
+    /// `None` after the end or an error.
+    reader: Option<BatchReader>,
+    /// What is left of a batch that is too large for one thread's turn.
+    rest: Option<RecordBatch>,
+    row: u64,
+}
+
+pub(crate) struct Batches {
+    position: Mutex<Position>,
+    context: Context,
+    table: Table,
+    /// Counts rows, where there are no bytes to count.
+    pub progress: Option<Arc<Progress>>,
+}
+
+/// How a table's columns make records.
+struct Table {
+    layout: Layout,
+    /// For each stored column, its place in a batch, which may hold only those that are used.
+    places: Vec<usize>,
+    /// The column after the stored ones.
+    index: Option<RangeIndex>,
+    calendar: OldCalendar,
+}
+
+impl Table {
+    fn new(found: &ArrowSchema, context: &Context, schema: &mut Schema) -> Result<Self, Error> {
+        let (fields, metadata) = (found.fields(), pandas::Metadata::of(found));
+        let mut names: Vec<_> = fields.iter().map(|field| field.name().clone()).collect();
+        let index = metadata.range_index(&names, &context.columns);
+        names.extend(index.as_ref().map(|index| index.name.clone()));
+        let unwanted = if context.columns.value.is_empty() { metadata.unnamed_indexes() } else { Vec::new() };
+        let declared = |column: usize| match fields.get(column) {
+            Some(field) => typed::type_of(field),
+            None => Ok(lockstep_rows::Type::Number(Number::Int64)),
+        };
+        let layout = Layout::new(&context.columns, &names, &context.constants)
+            .and_then(|layout| layout.without(&unwanted).with_types(&context.columns, declared))
+            .map_err(|cause| context.error(cause))?;
+        layout.describe(schema, |column, path, schema| match fields.get(column) {
+            Some(field) => plain::describe(field, path, schema),
+            None => _ = schema.add(path, Type::Number),
+        });
+        let calendar = OldCalendar::of(|name| found.metadata().get(name).map(String::as_str));
+        let (table, periods) =
+            (Self { layout, places: (0..fields.len()).collect(), index, calendar }, metadata.periods());
+        for column in table.used() {
+            pandas::refuse_periods(&fields[column], &periods)
+                .and_then(|()| extensions::check(&fields[column]))
+                .map_err(|cause| context.error(format!("column {}: {cause}", table.layout.show(column))))?;
+        }
+        Ok(table)
+    }
+
+    fn used(&self) -> Vec<usize> {
+        self.layout.used().into_iter().filter(|&column| column < self.places.len()).collect()
+    }
+
+    /// `first_row` is the batch's place in the table, from 1.
+    #[inline]
+    fn assemble(
+        &self,
+        (batch, first_row): (&RecordBatch, u64),
+        row: usize,
+        key: &mut Key,
+        value: &mut Vec<u8>,
+    ) -> Cell {
+        let entry = |column: usize| {
+            let place = *self.places.get(column)?;
+            let (field, array) = (batch.schema_ref().field(place), batch.column(place));
+            Some(Entry { field, array, row, calendar: self.calendar })
+        };
+        let index = || {
+            self.index
+                .as_ref()
+                .map_or(Value::Null, |index| Value::Integer(index.at(first_row + row as u64).into()))
+        };
+        self.layout.assemble_declared(
+            key,
+            value,
+            |column, out| match entry(column) {
+                Some(entry) => plain::write(entry, out, 0),
+                None => Ok(index().spell(out)),
+            },
+            |column, kind, out| match entry(column) {
+                Some(entry) => Some(typed::pack(kind, entry, out)),
+                None => Some(kind.pack_value(index(), out)),
+            },
+        )
+    }
+
+    fn check_end(&self, rows: u64, context: &Context) -> Result<(), Error> {
+        self.index.as_ref().map_or(Ok(()), |index| index.check(rows)).map_err(|cause| context.error(cause))
+    }
+}
+
+/// The Arrow and Parquet readers panic on some damaged files.
+fn guarded<T, E: ToString>(context: &Context, read: impl FnOnce() -> Result<T, E>) -> Result<T, Error> {
+    let result = catch_unwind(AssertUnwindSafe(read)).map_err(|_| context.error("it is damaged"))?;
+    result.map_err(|error| context.error(error))
+}
+
+/// An error's own words, without the library's label.
+fn words_of(error: ArrowError) -> String {
+    match error {
+        ArrowError::IoError(cause, _) => cause,
+        ArrowError::ParquetError(cause) => parquet::unreadable(cause),
+        other => other.to_string(),
+    }
+}
+
+impl Batches {
+    pub fn new(reader: BatchReader, context: Context, collector: &mut Collector<'_>) -> Result<Self, Error> {
+        let table = Table::new(&reader.schema(), &context, &mut collector.schema)?;
+        Ok(Self::start(reader, context, table))
+    }
+
+    fn start(reader: BatchReader, context: Context, table: Table) -> Self {
+        Self {
+            position: Mutex::new(Position { reader: Some(reader), rest: None, row: 1 }),
+            context,
+            table,
+            progress: None,
+        }
+    }
+
+    pub(super) fn ipc_file(
+        file: File,
+        context: Context,
+        collector: &mut Collector<'_>,
+    ) -> Result<Self, Error> {
+        Self::new(Box::new(guarded(&context, || ipc::file(file).map_err(words_of))?), context, collector)
+    }
+
+    pub(super) fn ipc_stream(
+        stream: Stream,
+        context: Context,
+        collector: &mut Collector<'_>,
+    ) -> Result<Self, Error> {
+        Self::new(Box::new(guarded(&context, || ipc::stream(stream).map_err(words_of))?), context, collector)
+    }
+
+    pub(super) fn parquet(
+        file: File,
+        context: Context,
+        collector: &mut Collector<'_>,
+    ) -> Result<Self, Error> {
+        let metadata = guarded(&context, || parquet::metadata(&file))?;
+        let mut table = Table::new(metadata.schema(), &context, &mut collector.schema)?;
+        let used = table.used();
+        used.iter().enumerate().for_each(|(place, &column)| table.places[column] = place);
+
+        let batch_rows = (BATCH_BYTES / parquet::row_bytes(metadata.metadata())).clamp(1, BATCH_ROWS);
+        let mask = ProjectionMask::roots(metadata.parquet_schema(), used);
+        let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(file, metadata);
+        let reader = guarded(&context, || {
+            builder.with_projection(mask).with_batch_size(batch_rows).build().map_err(parquet::unreadable)
+        })?;
+        Ok(Self::start(Box::new(reader), context, table))
+    }
+
+    fn next(&self, claim: &mut Claim) -> Result<Option<(RecordBatch, u64)>, Error> {
+        let position = &mut *lock(&self.position);
+        if position.rest.is_none()
+            && let Some(mut reader) = position.reader.take()
+        {
+            position.rest = guarded(&self.context, || reader.next().transpose().map_err(words_of))?;
+            match &position.rest {
+                Some(batch) => {
+                    // Its size is known only now. The file's next batch waits for the budget too.
+                    claim.cover(batch.get_array_memory_size() / ARRAY_SLACK);
+                    position.reader = Some(reader);
+                }
+                None => self.table.check_end(position.row - 1, &self.context)?,
+            }
+        }
+        let Some(batch) = position.rest.take() else { return Ok(None) };
+        let (first_row, rows) = (position.row, batch.num_rows().min(BATCH_ROWS));
+        position.row += rows as u64;
+        position.rest = (rows < batch.num_rows()).then(|| batch.slice(rows, batch.num_rows() - rows));
+        Ok(Some((batch.slice(0, rows), first_row)))
+    }
+}
+
+impl Source for Batches {
+    fn layout(&mut self) -> Option<&mut Layout> {
+        Some(&mut self.table.layout)
+    }
+
+    fn work(&self, collector: &mut Collector<'_>) -> Result<bool, Error> {
+        let mut claim = collector.claim();
+        let Some((batch, first_row)) = self.next(&mut claim)? else { return Ok(false) };
+        for row in 0..batch.num_rows() {
+            let origin = Origin::new(self.context.number, first_row + row as u64);
+            collector.record(origin, false, |key, value| {
+                self.table.assemble((&batch, first_row), row, key, value)
+            })?;
+        }
+        self.progress.iter().for_each(|progress| progress.advance(batch.num_rows() as u64));
+        Ok(true)
+    }
+}
+
+/// Calls `each` with the key and value of every row that is kept, exactly as a build makes them, for callers that sort
+/// by other means. The description covers this batch alone.
+pub fn encode_batch(
+    batch: &RecordBatch,
+    columns: &Columns,
+    mut each: impl FnMut(&[u8], &[u8]),
+) -> Result<(Description, Oddities), Error> {
+    let (context, mut schema) = (Context::in_memory(columns), Schema::default());
+    let table = Table::new(batch.schema_ref(), &context, &mut schema)?;
+    table.check_end(batch.num_rows() as u64, &context)?;
+    let (mut key, mut value, mut kinds, mut oddities) =
+        (Key::default(), Vec::new(), Kinds::default(), Oddities::default());
+    for row in 0..batch.num_rows() {
+        let kind = table.assemble((batch, 1), row, &mut key, &mut value);
+        let kind = kind.map_err(|cause| Error::file("a row", cause))?;
+        if !key.oddities.admit(kind, columns.nulls) {
+            continue;
+        }
+        kinds.count(kind);
+        oddities.add(key.oddities);
+        check_sizes(&key.bytes, &value)?;
+        each(&key.bytes, &value);
+    }
+    let row = table.layout.row_type().map(|row| row.info());
+    Ok((Description { content_type: kinds.content_type().into(), schema: schema.fields(), row }, oddities))
+}

@@ -1,0 +1,226 @@
+//! Where a reading thread puts its rows, good and bad.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, OnceLock};
+
+use super::agreement::Agreement;
+use super::doubts::{Doubts, Oddities};
+use super::key::Key;
+use super::layout::{Layout, is_alike};
+use super::schema::Schema;
+use crate::cell::{Cell, Kind};
+use crate::input::budget::{Budget, Claim, OWN_BYTES};
+use crate::sort::{Origin, Runs, Sorter, check_sizes};
+use crate::workers::lock;
+use crate::{Description, Error, Nulls, Options, Reading, show_key};
+
+const LISTED_NOTES: usize = 10;
+
+/// How many values there were of each kind. It decides the content type.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Kinds {
+    text: u64,
+    bytes: u64,
+}
+
+impl Kinds {
+    #[inline]
+    pub fn count(&mut self, kind: Kind) {
+        match kind {
+            Kind::Text | Kind::Blank | Kind::NotFinite => self.text += 1,
+            Kind::Bytes => self.bytes += 1,
+            Kind::Null | Kind::Json | Kind::Float(_) => {}
+        }
+    }
+
+    fn add(&mut self, other: Self) {
+        self.text += other.text;
+        self.bytes += other.bytes;
+    }
+
+    pub fn content_type(self) -> &'static str {
+        match (self.bytes, self.text) {
+            (0, 0) => "application/json",
+            (0, _) => "text/plain; charset=utf-8",
+            _ => "application/octet-stream",
+        }
+    }
+}
+
+/// What all reading threads share.
+pub(crate) struct Shared<'a> {
+    pub place_of: &'a (dyn Fn(Origin) -> String + Sync),
+    budget: Arc<Budget>,
+    max_bad_rows: u64,
+    bad_rows: AtomicU64,
+    nulls: Option<Nulls>,
+    agreement: Mutex<Agreement>,
+    /// With the first file that had it.
+    header: OnceLock<(Vec<String>, String)>,
+}
+
+impl<'a> Shared<'a> {
+    pub fn new(
+        reading: &Reading,
+        options: &Options,
+        place_of: &'a (dyn Fn(Origin) -> String + Sync),
+    ) -> Self {
+        Self {
+            place_of,
+            budget: Budget::new(options.large_row_bytes()),
+            max_bad_rows: reading.max_bad_rows,
+            bad_rows: AtomicU64::new(0),
+            nulls: reading.columns.nulls,
+            agreement: Mutex::default(),
+            header: OnceLock::new(),
+        }
+    }
+}
+
+pub(crate) struct Collector<'a> {
+    shared: &'a Shared<'a>,
+    sorter: Sorter,
+    pub schema: Schema,
+    kinds: Kinds,
+    pub doubts: Doubts,
+    /// The first ones in the input's order.
+    notes: BTreeMap<Origin, String>,
+    key: Key,
+    value: Vec<u8>,
+}
+
+impl<'a> Collector<'a> {
+    pub fn new(shared: &'a Shared<'a>, options: &Options) -> Result<Self, Error> {
+        Ok(Self {
+            shared,
+            sorter: Sorter::new(options.sort_bytes() / options.readers(), options)?,
+            schema: Schema::default(),
+            kinds: Kinds::default(),
+            doubts: Doubts::default(),
+            notes: BTreeMap::new(),
+            key: Key::default(),
+            value: Vec::new(),
+        })
+    }
+
+    /// For the input that this thread is about to take in.
+    pub fn claim(&self) -> Claim {
+        self.shared.budget.claim()
+    }
+
+    /// Gives a file's rows the type of all others. `false` if it is to be opened again, once that is known.
+    pub fn agree_on_type(&self, layout: &mut Layout, file: &str, may_wait: bool) -> Result<bool, Error> {
+        let Some(own) = layout.row_type() else { return Ok(true) };
+        let agreed = lock(&self.shared.agreement).join(own, file, may_wait);
+        Ok(agreed.map_err(|cause| Error::file(file, cause))?.map(|row| layout.adopt(row)).is_some())
+    }
+
+    /// Columns that are chosen by position must have the same names in all files, or some file has no header.
+    pub fn expect_same_header(&self, names: Vec<String>, file: &str) -> Result<(), Error> {
+        let (first, first_file) = self.shared.header.get_or_init(|| (names.clone(), file.into()));
+        let clash = names.iter().zip(first).find(|(own, first)| !is_alike(own, first));
+        clash.map_or(Ok(()), |(own, first)| {
+            let [own, first] = [own, first].map(|name| show_key(name.as_bytes()));
+            let remedy = "if only the first part has a header, join the parts with cat, and pipe them to -";
+            Err(Error::file(file, format!("its header has {own} where {first_file} has {first}; {remedy}")))
+        })
+    }
+
+    /// Takes the key and value that `fill` writes. With `observe`, the value's fields join the schema.
+    #[inline]
+    pub fn record(
+        &mut self,
+        origin: Origin,
+        observe: bool,
+        fill: impl FnOnce(&mut Key, &mut Vec<u8>) -> Cell,
+    ) -> Result<(), Error> {
+        self.key.bytes.clear();
+        self.key.oddities = Oddities::default();
+        self.value.clear();
+        let kind = match fill(&mut self.key, &mut self.value) {
+            Ok(kind) => kind,
+            Err(cause) => return self.bad_row(origin, cause),
+        };
+        if !self.key.oddities.admit(kind, self.shared.nulls) {
+            return Ok(());
+        }
+        if let Err(cause) = check_sizes(&self.key.bytes, &self.value) {
+            return self.bad_row(origin, cause.to_string());
+        }
+        if observe && kind == Kind::Json {
+            self.schema.observe(&self.value);
+        }
+        if self.key.bytes.is_empty() {
+            self.note(origin, "stored under the empty key".into());
+        }
+        self.kinds.count(kind);
+        self.doubts.add_row(origin, self.key.oddities);
+        self.sorter.push(&self.key.bytes, &self.value, origin)?;
+        if self.value.capacity() > OWN_BYTES {
+            (self.key, self.value) = Default::default();
+        }
+        Ok(())
+    }
+
+    #[cold]
+    pub fn bad_row(&mut self, origin: Origin, cause: String) -> Result<(), Error> {
+        let allowed = self.shared.max_bad_rows;
+        if self.shared.bad_rows.fetch_add(1, Relaxed) >= allowed {
+            return Err(Error::BadRow { place: (self.shared.place_of)(origin), cause, allowed });
+        }
+        self.note(origin, format!("skipped: {cause}"));
+        Ok(())
+    }
+
+    /// An error that skipping a row cannot get past.
+    pub fn fatal(&self, origin: Origin, cause: impl ToString) -> Error {
+        Error::file((self.shared.place_of)(origin), cause)
+    }
+
+    pub fn note(&mut self, origin: Origin, note: String) {
+        self.notes.insert(origin, note);
+        if self.notes.len() > LISTED_NOTES {
+            self.notes.pop_last();
+        }
+    }
+
+    /// Call it on the reading thread.
+    pub fn seal(mut self) -> Self {
+        self.sorter.seal();
+        self
+    }
+}
+
+/// All threads' rows.
+pub(crate) struct Collected {
+    pub runs: Runs,
+    pub description: Description,
+    pub notes: Vec<String>,
+    pub bad_rows: u64,
+}
+
+impl Collected {
+    pub fn of(collectors: Vec<Collector<'_>>, shared: &Shared<'_>) -> Result<Self, Error> {
+        let (mut schema, mut kinds, mut notes) = (Schema::default(), Kinds::default(), BTreeMap::new());
+        let mut doubts = Doubts::default();
+        let runs = Runs::of(collectors.into_iter().map(|collector| {
+            schema.absorb(&collector.schema);
+            kinds.add(collector.kinds);
+            doubts.absorb(collector.doubts);
+            notes.extend(collector.notes);
+            collector.sorter
+        }));
+        if let Some((origin, cause)) = doubts.refusal() {
+            return Err(Error::file((shared.place_of)(origin), cause));
+        }
+        let placed = |(origin, note)| format!("{}: {note}", (shared.place_of)(origin));
+        let mut notes: Vec<_> = notes.into_iter().take(LISTED_NOTES).map(placed).collect();
+        notes.extend(doubts.oddities.note(runs.totals.records));
+        let row = lock(&shared.agreement).row().map(|row| row.info());
+        let description =
+            Description { content_type: kinds.content_type().into(), schema: schema.fields(), row };
+        Ok(Self { runs, description, notes, bad_rows: shared.bad_rows.load(Relaxed) })
+    }
+}
