@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -172,7 +171,7 @@ impl Client {
     #[doc(hidden)]
     pub fn continue_from(&self, other: &Self) {
         for (name, router) in other.0.routers.load().iter() {
-            self.store(name).router.epoch.fetch_max(router.epoch.load(SeqCst), SeqCst);
+            self.store(name).router.floor.raise(router.floor.get());
         }
     }
 

@@ -34,7 +34,7 @@ pub fn transform(store: &Store) -> Option<&v1::Transform> {
 
 /// The lowest epoch that the handle reads; `None` if it is pinned to a version.
 pub fn min_epoch(store: &Store) -> Option<u64> {
-    if let To::MinEpoch(epoch) = store.pin() { Some(epoch) } else { None }
+    if let Some(To::MinEpoch(epoch)) = store.pin().to { Some(epoch) } else { None }
 }
 
 pub fn pinned(store: &Store, digest: &str) -> Store {

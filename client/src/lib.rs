@@ -20,6 +20,7 @@ mod batcher;
 mod client;
 mod connection;
 mod error;
+mod floor;
 #[doc(hidden)]
 pub mod gather;
 mod in_flight;

@@ -33,11 +33,11 @@ impl Store {
         let latest = latest.ok_or_else(|| Status::internal("an answer names no version"))?;
         if origins.iter().any(|origin| origin.digest != latest.digest) {
             // A swap came between the parts. The later version served during this call, so it answers all.
-            let again = self.gather(keys, form, To::Digest(latest.digest.clone()), &mut values).await;
+            let again = self.gather(keys, form, To::Digest(latest.digest.clone()).into(), &mut values).await;
             (_, columns) = again.map_err(start_over)?;
         }
         let columns = columns.into_iter().find(|(digest, _)| *digest == latest.digest).unwrap_or_default().1;
-        Ok((self.note(latest), values, columns))
+        Ok((self.note(latest)?, values, columns))
     }
 
     /// Gives the versions that answered, and the columns by digest.
@@ -45,7 +45,7 @@ impl Store {
         &self,
         keys: &Keys,
         form: Form,
-        pin: To,
+        pin: v1::Pin,
         values: &mut Values,
     ) -> Result<(Vec<v1::Origin>, Vec<(String, String)>), Status> {
         values.reset(keys.len());
@@ -70,17 +70,17 @@ struct Read<'a> {
     routes: Routes,
     keys: &'a Keys,
     form: Form,
-    pin: To,
+    pin: v1::Pin,
     columns: Mutex<Vec<(String, String)>>,
 }
 
 impl Read<'_> {
-    async fn call(&self, replica: usize, keys: Keys, pin: To) -> Result<BatchGetResponse, Status> {
+    async fn call(&self, replica: usize, keys: Keys, pin: v1::Pin) -> Result<BatchGetResponse, Status> {
         let Store { shared, router, transform, .. } = self.store;
         let request = BatchGetRequest {
             store: router.store.clone(),
             keys,
-            pin: Some(pin.into()),
+            pin: Some(pin),
             transform: transform.clone(),
         };
         let (connection, request) = (self.routes.connection(replica), shared.pool.request(request));
@@ -123,8 +123,10 @@ impl Read<'_> {
         whole.values.reset(keys.len());
         while start < keys.len() {
             let part = start..keys.len().min(start + size);
-            let pin =
-                whole.origin.as_ref().map_or(self.pin.clone(), |origin| To::Digest(origin.digest.clone()));
+            let pin = whole
+                .origin
+                .as_ref()
+                .map_or(self.pin.clone(), |origin| To::Digest(origin.digest.clone()).into());
             match self.call(replica, part.clone().map(|position| keys.get(position)).collect(), pin).await {
                 Err(status) if is_too_large(&status) && size > 1 => size = size.div_ceil(2),
                 Err(status) => return Err(if start == 0 { status } else { start_over(status) }),

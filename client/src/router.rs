@@ -1,7 +1,7 @@
 //! What a client knows of one store, kept current by a watch.
 
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -15,6 +15,7 @@ use tonic::Status;
 
 use crate::batcher::Batcher;
 use crate::connection::{Service, Trust, is_from_node};
+use crate::floor::Floor;
 use crate::gather::is_final;
 use crate::routes::{Routes, Table};
 use crate::shared::Shared;
@@ -28,8 +29,7 @@ const LONGEST_WATCH_PAUSE: Duration = Duration::from_secs(5);
 
 pub(crate) struct Router {
     pub store: String,
-    /// The latest epoch that any read has seen.
-    pub epoch: AtomicU64,
+    pub floor: Floor,
     pub batcher: Arc<Batcher>,
     table: ArcSwap<Table>,
     is_watching: AtomicBool,
@@ -40,7 +40,7 @@ impl Router {
         let table = ArcSwap::from_pointee(Table::of_seeds(&shared.pool));
         Self {
             store: store.into(),
-            epoch: 0.into(),
+            floor: Floor::default(),
             batcher: Batcher::new(shared.runtime.clone()),
             table,
             is_watching: false.into(),

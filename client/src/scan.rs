@@ -9,13 +9,15 @@ use crate::retry::retry;
 use crate::store::ATTEMPT_TIMEOUT;
 use crate::{Error, Page, Store};
 
+type Pages = Streaming<ScanResponse>;
+
 /// The pages of one version. The deadline applies to each page.
 pub struct Scan {
     store: Store,
     /// `None` after the last page.
     cursor: Option<String>,
     /// Keeps the scan's connection open.
-    pages: Option<Streaming<ScanResponse>>,
+    pages: Option<Pages>,
 }
 
 impl Store {
@@ -34,43 +36,40 @@ impl Scan {
     /// `None` at the end. After an error, calling it again tries again from the same place.
     pub async fn next_page(&mut self) -> Result<Option<Page>, Error> {
         let Some(cursor) = &self.cursor else { return Ok(None) };
-        let next = match self.pages.take() {
-            Some(pages) => timeout(ATTEMPT_TIMEOUT, next(pages)).await.ok(),
+        let following = match self.pages.take() {
+            Some(pages) => timeout(ATTEMPT_TIMEOUT, next(&self.store, pages)).await.ok(),
             None => None,
         };
-        let (ScanResponse { origin, records, cursor }, pages) = match next {
-            Some(Ok(next)) => next,
+        let (page, pages) = match following {
+            Some(Ok(following)) => following,
             Some(Err(status)) if is_final(&status) => return Err(Error::from_status(&status)),
             _ => retry(self.store.timeout, |attempt| open(&self.store, cursor, attempt)).await?,
         };
-        self.cursor = Some(cursor).filter(|cursor| !cursor.is_empty());
+        self.cursor.clone_from(&page.cursor);
         self.pages = self.cursor.is_some().then_some(pages);
-        Ok(Some(Page {
-            records: records.into_iter().map(|record| (record.key, record.value)).collect(),
-            origin: self.store.note(origin.unwrap_or_default()),
-            cursor: self.cursor.clone(),
-        }))
+        Ok(Some(page))
     }
 }
 
-async fn open(
-    store: &Store,
-    cursor: &str,
-    attempt: usize,
-) -> Result<(ScanResponse, Streaming<ScanResponse>), Status> {
+async fn open(store: &Store, cursor: &str, attempt: usize) -> Result<(Page, Pages), Status> {
     let Store { shared, router, transform, .. } = store;
-    let connection = store.any_node(attempt).await;
-    let pin = Some(store.pin().into());
+    let (connection, pin) = (store.any_node(attempt).await, Some(store.pin()));
     let request =
         ScanRequest { store: router.store.clone(), cursor: cursor.into(), pin, transform: transform.clone() };
     let first = async {
-        next(connection.service_for_scan().scan(shared.pool.request(request)).await?.into_inner()).await
+        let pages = connection.service_for_scan().scan(shared.pool.request(request)).await?;
+        next(store, pages.into_inner()).await
     };
     timeout(ATTEMPT_TIMEOUT, first).await.map_err(|_| connection.silent())?
 }
 
-async fn next(mut pages: Streaming<ScanResponse>) -> Result<(ScanResponse, Streaming<ScanResponse>), Status> {
-    let page =
-        pages.message().await?.ok_or_else(|| Status::unavailable("the scan ended before its last page"))?;
+async fn next(store: &Store, mut pages: Pages) -> Result<(Page, Pages), Status> {
+    let ended = || Status::unavailable("the scan ended before its last page");
+    let ScanResponse { origin, records, cursor } = pages.message().await?.ok_or_else(ended)?;
+    let page = Page {
+        records: records.into_iter().map(|record| (record.key, record.value)).collect(),
+        origin: store.note(origin.unwrap_or_default())?,
+        cursor: Some(cursor).filter(|cursor| !cursor.is_empty()),
+    };
     Ok((page, pages))
 }

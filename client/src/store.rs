@@ -1,14 +1,15 @@
 //! Reads from one store.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use lockstep_proto::v1::pin::To;
 use lockstep_proto::v1::{self, DescribeStoreRequest};
 use lockstep_proto::{Keys, Values};
+use tonic::Status;
 
 use crate::connection::Connection;
+use crate::floor::Seen;
 use crate::read::Form;
 use crate::retry::retry;
 use crate::router::Router;
@@ -98,18 +99,17 @@ impl Store {
     pub async fn describe(&self) -> Result<Description, Error> {
         let describe = |attempt| async move {
             let connection = self.any_node(attempt).await;
-            let request =
-                DescribeStoreRequest { store: self.router.store.clone(), pin: Some(self.pin().into()) };
+            let request = DescribeStoreRequest { store: self.router.store.clone(), pin: Some(self.pin()) };
             let mut service = connection.service();
             let answer = tokio::time::timeout(
                 ATTEMPT_TIMEOUT,
                 service.describe_store(self.shared.pool.request(request)),
             );
-            answer.await.map_err(|_| connection.silent())?
+            let mut answer = answer.await.map_err(|_| connection.silent())??.into_inner();
+            let origin = self.note(answer.origin.take().unwrap_or_default())?;
+            Ok(Description::new(answer, origin))
         };
-        let mut answer = retry(self.timeout, describe).await?.into_inner();
-        let origin = self.note(answer.origin.take().unwrap_or_default());
-        Ok(Description::new(answer, origin))
+        retry(self.timeout, describe).await
     }
 
     /// For calls that any node can answer.
@@ -117,17 +117,23 @@ impl Store {
         self.router.routes(&self.shared, &Keys::default(), self.timeout).await.any(attempt)
     }
 
-    pub(crate) fn pin(&self) -> To {
-        let seen = self.router.epoch.load(SeqCst);
+    pub(crate) fn pin(&self) -> v1::Pin {
+        let Seen { cluster, epoch } = self.router.floor.get();
         match &self.pin {
-            None => To::MinEpoch(seen),
-            Some(To::MinEpoch(epoch)) => To::MinEpoch(seen.max(*epoch)),
-            Some(pin) => pin.clone(),
+            Some(To::MinEpoch(given)) if *given >= epoch => To::MinEpoch(*given).into(),
+            None | Some(To::MinEpoch(_)) => v1::Pin { to: Some(To::MinEpoch(epoch)), cluster },
+            Some(pin) => pin.clone().into(),
         }
     }
 
-    pub(crate) fn note(&self, origin: v1::Origin) -> Origin {
-        self.router.epoch.fetch_max(origin.epoch, SeqCst);
-        Origin::new(origin)
+    /// Fails if a new cluster, in ignoring the epoch that this client saw, went below the one that it was given.
+    pub(crate) fn note(&self, origin: v1::Origin) -> Result<Origin, Status> {
+        self.router.floor.raise(Seen { cluster: origin.cluster, epoch: origin.epoch });
+        match self.pin {
+            Some(To::MinEpoch(given)) if (1..given).contains(&origin.epoch) => {
+                Err(Status::unavailable("the cluster has not reached the epoch that the read asks for"))
+            }
+            _ => Ok(Origin::new(origin)),
+        }
     }
 }

@@ -16,11 +16,14 @@ pub struct Origin {
     pub epoch: u64,
     /// The node has reached no peer since it started, and serves what it last stored.
     pub unconfirmed: bool,
+    /// Epochs compare only within one cluster. 0 if it is not known.
+    #[doc(hidden)]
+    pub cluster: u64,
 }
 
 impl Origin {
-    pub(crate) fn new(v1::Origin { version, digest, epoch, unconfirmed }: v1::Origin) -> Self {
-        Self { version, digest, epoch, unconfirmed }
+    pub(crate) fn new(v1::Origin { version, digest, epoch, unconfirmed, cluster }: v1::Origin) -> Self {
+        Self { version, digest, epoch, unconfirmed, cluster }
     }
 }
 

@@ -94,7 +94,7 @@ impl Follower {
                 version: record.version,
                 digest: record.digest,
                 epoch: record.epoch,
-                unconfirmed: false,
+                ..Default::default()
             };
             after = files
                 .ok()

@@ -31,7 +31,7 @@ pub mod v1 {
 
     impl From<pin::To> for Pin {
         fn from(to: pin::To) -> Self {
-            Self { to: Some(to) }
+            Self { to: Some(to), cluster: 0 }
         }
     }
 }

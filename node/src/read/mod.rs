@@ -51,15 +51,6 @@ pub struct Query<'a> {
     pub wanted: Wanted<'a>,
 }
 
-pub fn pin_of(pin: &Option<v1::Pin>) -> Pin<'_> {
-    match pin.as_ref().and_then(|pin| pin.to.as_ref()) {
-        None => Pin::Serving { min_epoch: 0 },
-        Some(&v1::pin::To::MinEpoch(min_epoch)) => Pin::Serving { min_epoch },
-        Some(&v1::pin::To::Version(number)) => Pin::Version(number),
-        Some(v1::pin::To::Digest(digest)) => Pin::Digest(digest),
-    }
-}
-
 pub struct Reader {
     pub settings: Arc<Settings>,
     pub views: Views,
@@ -80,7 +71,8 @@ impl Reader {
         closing: CancellationToken,
     ) -> Self {
         let (local, forwarder) = (Local::new(shelf.clone()), Forwarder::new(stores.node, peers.clone()));
-        Self { settings, views: Views { stores, peers, shelf }, local, forwarder, metrics, closing }
+        let views = Views { stores, peers, shelf, settings: settings.clone() };
+        Self { settings, views, local, forwarder, metrics, closing }
     }
 
     /// Fills `values`, and gives the version that they come from.
@@ -176,7 +168,7 @@ impl Reader {
         room_bytes: Option<u64>,
         hold: &mut Hold,
     ) -> Result<ReadResponse, Status> {
-        let view = self.views.for_peer(&request.store, pin_of(&request.pin))?;
+        let view = self.views.for_peer(&request.store, self.views.pin_of(&request.pin))?;
         view.store.metrics.peer_keys.inc_by(request.keys.len() as u64);
         let batch = Batch {
             view: &view,

@@ -13,7 +13,7 @@ use lockstep_rollout::Pin;
 use tonic::Status;
 
 use super::page::{self, PAGE_BYTES};
-use super::{Query, Reader, View, Wanted, pin_of};
+use super::{Query, Reader, View, Wanted};
 use crate::budget::{Account, Hold};
 use crate::tokens::Token;
 
@@ -49,7 +49,7 @@ impl Reader {
             Some(Cursor { digest, partition, position }) => {
                 (Pin::Digest(digest), Place { partition, position, keys: None })
             }
-            None => (pin_of(&pin), Place::default()),
+            None => (self.views.pin_of(&pin), Place::default()),
         };
         let view = self
             .admit(&Query { token, store: &store, pin, wanted: Wanted::values(transform.as_ref()) })

@@ -7,13 +7,16 @@ use std::time::Duration;
 use futures::FutureExt;
 use futures::future::select_ok;
 use lockstep_control::call::Call;
-use lockstep_proto::v1::Origin;
+use lockstep_format::KeyHash;
+use lockstep_proto::v1::pin::To;
+use lockstep_proto::v1::{self, Origin};
 use lockstep_rollout::{Follower, NodeId, Pin, Placement, Route};
 use lockstep_shelf::{LocalVersion, Shelf};
 use tonic::Status;
 
 use super::limits::{HEDGE_AFTER, WAIT_LIMIT};
 use crate::peers::Peers;
+use crate::settings::Settings;
 use crate::stores::{Store, Stores};
 
 /// How long a read waits for the node to catch up with what its reader has seen.
@@ -41,9 +44,26 @@ pub struct Views {
     pub stores: Arc<Stores>,
     pub peers: Arc<Peers>,
     pub shelf: Arc<Shelf>,
+    pub settings: Arc<Settings>,
 }
 
 impl Views {
+    fn cluster(&self) -> u64 {
+        self.settings.config().cluster_id.as_ref().map_or(0, |id| KeyHash::of(id.as_bytes()).0)
+    }
+
+    pub fn pin_of<'a>(&self, pin: &'a Option<v1::Pin>) -> Pin<'a> {
+        let is_foreign = |theirs| theirs != 0 && ![0, theirs].contains(&self.cluster());
+        match pin {
+            &Some(v1::Pin { to: Some(To::MinEpoch(min_epoch)), cluster }) if !is_foreign(cluster) => {
+                Pin::Serving { min_epoch }
+            }
+            &Some(v1::Pin { to: Some(To::Version(number)), .. }) => Pin::Version(number),
+            Some(v1::Pin { to: Some(To::Digest(digest)), .. }) => Pin::Digest(digest),
+            _ => Pin::Serving { min_epoch: 0 },
+        }
+    }
+
     /// Ends with the first change, from now on, to a store or to what is known of the peers.
     pub fn next_change(&self, store: &str) -> impl Future<Output = ()> + use<> {
         let (mut store, mut peers) = (self.stores.changes_of(store), self.peers.changes());
@@ -97,6 +117,7 @@ impl Views {
                     digest: kept.version.digest.clone(),
                     epoch,
                     unconfirmed: !self.peers.start().is_confirmed(),
+                    cluster: self.cluster(),
                 },
                 local: self.shelf.version(&kept.version.digest),
                 placement: kept.placement.clone(),

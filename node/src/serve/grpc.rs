@@ -20,7 +20,7 @@ use super::framing::{self, encode, grpc_answer, respond, respond_with_stream, re
 use super::upload::REQUEST_BYTES;
 use super::{Answer, Request, Response, arrow};
 use crate::budget::Hold;
-use crate::read::{Copies, Form, Query, Reader, Wanted, pin_of};
+use crate::read::{Copies, Form, Query, Reader, Wanted};
 use crate::tokens::Token;
 
 /// The numbers of three fields in `read.proto`.
@@ -115,7 +115,7 @@ impl Call {
         let query = Query {
             token: self.token,
             store: &store,
-            pin: pin_of(&pin),
+            pin: self.reader.views.pin_of(&pin),
             wanted: Wanted::values(transform.as_ref()),
         };
         let (keys, mut values) = ([key].into_iter().collect(), Values::default());
@@ -132,7 +132,7 @@ impl Call {
         let query = Query {
             token: self.token,
             store: &store,
-            pin: pin_of(&pin),
+            pin: self.reader.views.pin_of(&pin),
             wanted: Wanted::values(transform.as_ref()),
         };
         let mut values = Values::default();
@@ -143,8 +143,10 @@ impl Call {
     async fn read_rows(&mut self, request: Request) -> Result<(Option<Origin>, Arc<Shape>, Values), Status> {
         let BatchGetRequest { store, keys, pin, transform } = self.receive(request).await?;
         let wanted = Wanted { form: Form::Rows, transform: transform.as_ref() };
-        let (query, mut rows) =
-            (Query { token: self.token, store: &store, pin: pin_of(&pin), wanted }, Values::default());
+        let (query, mut rows) = (
+            Query { token: self.token, store: &store, pin: self.reader.views.pin_of(&pin), wanted },
+            Values::default(),
+        );
         let (origin, shape) = self.reader.read_rows(&query, &keys, &mut rows, &mut self.hold).await?;
         Ok((Some(origin), shape, rows))
     }
@@ -181,7 +183,12 @@ impl Call {
 
     async fn describe_store(mut self, request: Request) -> Result<Response, Status> {
         let DescribeStoreRequest { store, pin } = self.receive(request).await?;
-        let query = Query { token: self.token, store: &store, pin: pin_of(&pin), wanted: Wanted::WHOLE };
+        let query = Query {
+            token: self.token,
+            store: &store,
+            pin: self.reader.views.pin_of(&pin),
+            wanted: Wanted::WHOLE,
+        };
         Ok(respond(self.reader.describe(&query).await?, self.hold))
     }
 

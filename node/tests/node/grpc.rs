@@ -33,7 +33,7 @@ async fn any_node_keeps_a_batchs_order_and_tells_absent_from_empty() {
             [Some(b"\xfe"), None, Some(b""), Some(b"no key"), Some(&large), Some(b"\xfe")];
         assert!(answer.values.iter().eq(expected));
         let origin =
-            Origin { version: 1, digest: built.manifest.digest().into(), epoch: 1, unconfirmed: false };
+            Origin { version: 1, digest: built.manifest.digest().into(), epoch: 1, ..Origin::default() };
         assert_eq!(answer.origin, Some(origin.clone()));
         for (key, value, found) in [("empty", "", true), ("absent", "", false), ("", "no key", true)] {
             let answer = host.grpc().get(get(key)).await.unwrap().into_inner();

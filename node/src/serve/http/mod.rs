@@ -25,7 +25,7 @@ use super::scrape::Scrape;
 use super::upload::{REQUEST_BYTES, collect};
 use super::{Request, Response, arrow};
 use crate::budget::Hold;
-use crate::read::{Form, Query, Reader, Wanted, pin_of};
+use crate::read::{Form, Query, Reader, Wanted};
 use crate::status;
 use crate::tokens::Token;
 
@@ -94,7 +94,12 @@ async fn route(Site { reader, page, .. }: &Site, request: Request, hold: &mut Ho
     let (pin, transform) = parameters(head.uri.query().unwrap_or_default())?;
     let segments: Vec<&str> = head.uri.path().splitn(6, '/').skip(1).collect();
     let store = percent_decode_str(segments.get(2).unwrap_or(&"")).decode_utf8_lossy();
-    let query = Query { token, store: &store, pin: pin_of(&pin), wanted: Wanted::values(transform.as_ref()) };
+    let query = Query {
+        token,
+        store: &store,
+        pin: reader.views.pin_of(&pin),
+        wanted: Wanted::values(transform.as_ref()),
+    };
     let is_get = head.method == Method::GET || head.method == Method::HEAD;
     match segments[..] {
         ["v1", "stores", _, "keys", key] if is_get => get(reader, &query, key, &head.headers, hold).await,
