@@ -84,7 +84,7 @@ fn describe(manifest: &Manifest) -> Result<Inspection, Cause> {
         records: manifest.records(),
         bytes: manifest.bytes(),
         fields: manifest.schema_fields(),
-        content_type: Some(manifest.content_type().into()),
+        content_type: manifest.content_type().into(),
         columns: row_type.map(|row_type| row_type.shape().fields().iter().map(column).collect()),
     })
 }

@@ -49,7 +49,7 @@ impl Nodes for Followers {
             records: 1 << 40,
             bytes: 1 << 48,
             fields,
-            content_type: None,
+            content_type: "application/json".into(),
         }))
     }
 

@@ -142,9 +142,6 @@ impl Pass<'_> {
         for desired in owned::service_account(name, spec).into_iter().chain(around) {
             self.memory.applied.apply(context, cluster, desired).await?;
         }
-        if let Some(before) = &before {
-            restart::take_over(context, cluster, before).await?;
-        }
         let template = pod_template::build(name, spec, &context.options, context.assigns_user_ids().await?);
         let desired = stateful_set::build(name, spec, template, replicas, before.as_ref());
         let set = self.memory.applied.apply(context, cluster, desired).await?.expect("it has a body");

@@ -4,27 +4,15 @@ use std::collections::BTreeSet;
 
 use futures::future::join_all;
 use k8s_openapi::api::core::v1 as core;
-use kube::api::{ApiResource, DeleteParams, ListParams, Patch, PatchParams, Preconditions};
+use kube::api::{ApiResource, DeleteParams, ListParams, Preconditions};
 use lockstep_control::Control;
 use lockstep_rollout::{Pod, PodState, Restart, restart};
-use serde_json::json;
 
 use crate::Error;
 use crate::context::Context;
 use crate::member::Member;
-use crate::owned::{Existing, Kind, selector_text};
+use crate::owned::{Existing, selector_text};
 use crate::seen::SeenCluster;
-
-/// The first release left restarts to the StatefulSet. The API server gave its strategy a default that no
-/// apply can remove, and refuses `OnDelete` beside it.
-pub(super) async fn take_over(context: &Context, cluster: &SeenCluster, set: &Existing) -> Result<(), Error> {
-    if !set.body["spec"]["updateStrategy"]["rollingUpdate"].is_null() {
-        let api = context.api(&Kind::StatefulSet.resource(), cluster.namespace());
-        let patch = Patch::Merge(json!({"spec": {"updateStrategy": {"rollingUpdate": null}}}));
-        api.patch(cluster.name(), &PatchParams::default(), &patch).await?;
-    }
-    Ok(())
-}
 
 /// Takes one step, and says what the next one waits for.
 pub(super) async fn advance(

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 /// The type of a field that held nothing but nulls, which says nothing about its real type.
 const NULL_TYPE: &str = "null";
-/// Builds of the first release took this index for a column.
+/// Versions that the first release built have this index as a column.
 const PANDAS_ROW_NUMBERS: &str = "__index_level_";
 
 /// What a node found in a manifest.
@@ -19,11 +19,8 @@ pub struct Inspection {
     pub bytes: u64,
     /// The value schema: each field's path and type.
     pub fields: BTreeMap<String, String>,
-    /// A node of the first release leaves it out.
-    #[serde(default)]
-    pub content_type: Option<String>,
+    pub content_type: String,
     /// The name and type of each column, if the version is typed.
-    #[serde(default)]
     pub columns: Option<Vec<(String, String)>>,
 }
 
@@ -78,8 +75,8 @@ impl Inspection {
 
     /// Without parameters such as the charset. That of an empty version means nothing.
     fn media_type(&self) -> Option<String> {
-        let text = self.content_type.as_ref().filter(|_| self.records > 0)?;
-        text.split(';').next().map(|media_type| media_type.trim().to_ascii_lowercase())
+        let media_type = self.content_type.split(';').next().filter(|_| self.records > 0)?;
+        Some(media_type.trim().to_ascii_lowercase())
     }
 
     /// `a.b` is a field of `a` only if that is listed as an object; otherwise its name has a dot.

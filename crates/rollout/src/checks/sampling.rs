@@ -80,9 +80,7 @@ impl<N: Nodes> Sampling<'_, N> {
     async fn hits(&self, serving: &Kept) -> Result<Vec<Hits>, Cause> {
         let (nodes, share) = (serving.placement.nodes(), serving.share());
         let most = (HITS / u32::from(nodes)).max(LEAST_HITS_OF_A_NODE);
-        let is_asked = |&node: &NodeId| {
-            self.report(node).is_some_and(|report| takes_samples(report) && report.progress(&share).is_some())
-        };
+        let is_asked = |&node: &NodeId| self.report(node).is_some_and(|it| it.progress(&share).is_some());
         let asked: Vec<NodeId> = (0..nodes).filter(is_asked).collect();
         let ask = |&node: &NodeId| self.inquiry.hits(node, self.store, &serving.version.digest, most);
         let answers = join_all(asked.iter().map(ask)).await;
@@ -166,9 +164,6 @@ impl<N: Nodes> Sampling<'_, N> {
 
     fn unanswered(&self, node: Option<NodeId>) -> Cause {
         let why = match node {
-            Some(node) if self.report(node).is_some_and(|report| !takes_samples(report)) => {
-                format!("node {node}, which gives no sample until it is upgraded")
-            }
             Some(node) => format!("node {node}, which gives no sample"),
             None => "a partition that no answering node has".into(),
         };
@@ -182,9 +177,4 @@ impl<N: Nodes> Sampling<'_, N> {
 /// Whether a draw says nothing of a version that has records.
 fn is_blind(drawn: &Findings, kept: &Kept) -> bool {
     drawn.drawn.is_empty() && kept.version.records > 0
-}
-
-/// The first release takes none, and is known by its lack of a fingerprint.
-fn takes_samples(report: &Report) -> bool {
-    report.fingerprint.is_some()
 }

@@ -162,8 +162,9 @@ impl<N: Nodes, L: Ledger> Pass<'_, N, L> {
             record.plan = plan;
         }
         self.save(record).await?;
+        let fingerprint = self.record.plan.fingerprint();
         let behind =
-            self.nodes_where(|report| !report.follows(&self.record.plan) || report.release == Release::Fence);
+            self.nodes_where(|report| report.fingerprint != fingerprint || report.release == Release::Fence);
         if !behind.is_empty() {
             self.instruct(behind, &self.record.instruction(self.store)).await;
         }

@@ -11,9 +11,8 @@ pub struct Report {
     pub incarnation: u64,
     pub epoch: u64,
     pub revision: u64,
-    /// Of the node's whole plan. The first release leaves it out.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub fingerprint: Option<u64>,
+    /// Of the node's whole plan. Numbers alone cannot tell plans apart: a restored `Store` uses some again.
+    pub fingerprint: u64,
     pub release: Release,
     /// The number of the version that the epoch names.
     pub serving: Option<i64>,
@@ -22,10 +21,10 @@ pub struct Report {
     /// Why the plan is not on the node's disk. The node follows it all the same, until it restarts.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub unsaved: Option<Cause>,
-    /// The partitions of its serving share that are missing or damaged. The first release leaves it out.
+    /// The partitions of its serving share that are missing or damaged.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub lacks: Vec<u32>,
-    /// Whether its surveys take NaN for null. Releases before 0.2.0 leave it out.
+    /// Whether its surveys take NaN for null. Nodes of 0.1.0 leave it out.
     #[serde(default)]
     pub counts_nan: bool,
 }
@@ -36,25 +35,13 @@ impl Report {
     }
 
     /// The answer to an instruction. One that is not stored gets an error, although the node follows it:
-    /// a sender of the first release would take any report for a stored plan.
+    /// the sender takes any report for a stored plan.
     pub fn acknowledge(self) -> Result<Self, Cause> {
         self.unsaved.clone().map_or(Ok(self), Err)
     }
 
     pub fn progress(&self, share: &ShareId) -> Option<&Progress> {
         self.shares.iter().find(|(id, _)| id == share).map(|(_, progress)| progress)
-    }
-
-    /// Whether the node has this plan. Numbers alone cannot tell: a restored `Store` uses some again.
-    pub(crate) fn follows(&self, plan: &Plan) -> bool {
-        if let Some(fingerprint) = self.fingerprint {
-            return fingerprint == plan.fingerprint();
-        }
-        let shares =
-            plan.kept().flat_map(|kept| kept.placements().map(|table| ShareId::new(&kept.version, table)));
-        self.number() == plan.number()
-            && self.agrees_on_serving(plan)
-            && shares.eq(self.shares.iter().map(|(id, _)| id.clone()))
     }
 
     pub(crate) fn agrees_on_serving(&self, plan: &Plan) -> bool {

@@ -142,7 +142,7 @@ impl Follower {
         }
         self.instruction.history.clone_from(&new.history);
         let old = std::mem::replace(&mut self.instruction.plan, new.plan.clone());
-        // An abandoned target goes at once: its successor may need the room.
+        // An abandoned target goes at once: its successor may need the space.
         for kept in old.serving.into_iter().chain(old.held).chain(old.retained).filter(|kept| kept.staged) {
             if !new
                 .plan
@@ -272,7 +272,7 @@ impl Follower {
             incarnation,
             epoch: plan.epoch,
             revision: plan.revision,
-            fingerprint: Some(plan.fingerprint()),
+            fingerprint: plan.fingerprint(),
             release: match self.instruction.release {
                 // A restart would forget the fence, so the swap cannot be called atomic.
                 Release::Confirmed if self.unsaved.is_some() => Release::Forced,

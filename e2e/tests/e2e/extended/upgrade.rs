@@ -1,4 +1,4 @@
-//! From a release to this build, under reads. `e2e/extended.d/upgrade` builds each release and runs this.
+//! From the last release to this build, under reads. `e2e/extended.d/upgrade` builds that release and runs this.
 
 use lockstep_e2e::*;
 use serde_json::{Value, json};
@@ -70,14 +70,7 @@ fn a_release_is_upgraded_with_no_failed_read_and_no_fetch_and_swaps_while_mixed(
     scene.apply(
         &serde_yaml::from_str(&typed.arg(scene.file("typed.csv", "id,age\n1,2\n")).succeed()).unwrap(),
     );
-    if Run::new(&format!("{old_command} build --help")).succeed().contains("--typed") {
-        scene.ready("storeversion/typed");
-    } else {
-        assert_says(
-            &scene.stalled("storeversion/typed", "InvalidManifest"),
-            &["format 2", "upgrade Lockstep"],
-        );
-    }
+    scene.ready("storeversion/typed");
     scene.builder = old_command.clone();
     assert_eq!(tags(), ["released", tag, tag]);
 
@@ -95,7 +88,6 @@ fn a_release_is_upgraded_with_no_failed_read_and_no_fetch_and_swaps_while_mixed(
         .succeed();
     scene.s3.start();
     scene.push(&scene.build(4));
-    scene.ready("storeversion/typed");
 }
 
 fn image_tags(namespace: &str) -> Vec<String> {

@@ -3,7 +3,7 @@
 use lockstep_rollout::{Reason, Wish};
 
 use super::{Cluster, unchecked, wish, with_flaw};
-use crate::simulation::{Flaw, Vintage};
+use crate::simulation::Flaw;
 
 fn changing_schema(mut wish: Wish) -> Wish {
     wish.checks.allow_schema_change = true;
@@ -143,12 +143,9 @@ fn a_node_that_is_down_neither_holds_up_a_sound_push_nor_lets_a_ruined_one_throu
 
 #[test]
 fn one_upgraded_node_is_enough_to_refuse_nan() {
-    for (upgraded, vintage) in
-        (0..3).zip([Vintage::CountsNoNan, Vintage::CountsNoNan, Vintage::TakesNoSamples])
-    {
+    for upgraded in 0..3 {
         let mut cluster = with_flaw(Flaw::GoesNan);
-        cluster.world().node((upgraded + 1) % 3).vintage = vintage;
-        cluster.world().node((upgraded + 2) % 3).vintage = Vintage::CountsNoNan;
+        (0..3).for_each(|node| cluster.world().node(node).counts_no_nan = node != upgraded);
         cluster.apply([wish(2)]);
         cluster.assert_stalled(Reason::CheckFailed, r#"nulls in "score" rise by 100 points"#);
         cluster.apply([wish(3)]);
@@ -159,13 +156,9 @@ fn one_upgraded_node_is_enough_to_refuse_nan() {
 #[test]
 fn nodes_that_are_not_upgraded_yet_judge_as_far_as_they_can() {
     let mut cluster = with_flaw(Flaw::GoesNull);
-    (0..3).for_each(|node| cluster.world().node(node).vintage = Vintage::CountsNoNan);
+    (0..3).for_each(|node| cluster.world().node(node).counts_no_nan = true);
     cluster.apply([wish(2)]);
     cluster.assert_stalled(Reason::CheckFailed, "nulls");
     cluster.apply([wish(3)]);
     assert_eq!(cluster.serving(), 3);
-
-    (0..3).for_each(|node| cluster.world().node(node).vintage = Vintage::TakesNoSamples);
-    cluster.apply([wish(4)]);
-    cluster.assert_waits(Reason::WaitingForNode, "until it is upgraded");
 }

@@ -26,7 +26,6 @@ use std::ops::Range;
 use std::thread;
 
 use sabotage::Sabotage;
-pub use samples::Vintage;
 pub use source::{Flaw, wish_in};
 pub use tasks::Simulation;
 pub use world::World;

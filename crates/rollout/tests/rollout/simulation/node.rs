@@ -11,7 +11,6 @@ use lockstep_rollout::{
 use super::disk::Disk;
 use super::network::{Link, Reply, Request};
 use super::sabotage::Sabotage;
-use super::samples::Vintage;
 use super::shares::Job;
 use super::source::{Files, Flaw, Upload, digest, named};
 use super::tasks::Chore;
@@ -26,7 +25,8 @@ pub struct Node {
     pub process: Option<Process>,
     pub cut_off_until_ms: u64,
     pub ignores_checks_until_ms: u64,
-    pub vintage: Vintage,
+    /// It runs the release before this one.
+    pub counts_no_nan: bool,
     pub ignores_inspections_until_ms: u64,
     /// Manifests arrive, and files never do.
     pub is_slow: bool,
@@ -173,9 +173,6 @@ impl World {
             Request::Inspect { .. } if ignores_inspections => return None,
             Request::Inspect { url, digest } => Reply::Inspection(self.inspect(id, &url, digest)),
             Request::AbsentKeys(..) | Request::Hits(_) | Request::Survey(_) if ignores_checks => return None,
-            Request::Hits(_) | Request::Survey(_) if self.node(id).vintage == Vintage::TakesNoSamples => {
-                Reply::Error
-            }
             Request::Hits(upload) => Reply::Hits(self.hits(id, upload)),
             Request::Survey(survey) => self.survey(id, &survey).map_or(Reply::Error, Reply::Findings),
             Request::AbsentKeys(upload, mut keys) => {
@@ -247,7 +244,7 @@ impl World {
             |partition| serving.is_some_and(|kept| self.has_partition(id, &kept.version, partition));
         let progress = |version: &Version, table: &_| self.progress(id, version, table);
         let report = followers[store].report(*incarnation, progress, is_intact);
-        self.tamper_with_report(self.nodes[usize::from(id)].vintage.word(report))
+        self.tamper_with_report(Report { counts_nan: !self.nodes[usize::from(id)].counts_no_nan, ..report })
     }
 
     fn inspect(&self, id: NodeId, url: &str, pinned: Option<String>) -> Result<Inspection, Cause> {
@@ -268,7 +265,7 @@ impl World {
             records,
             bytes: partitions.into(),
             fields,
-            content_type: content_type.map(String::from),
+            content_type: content_type.unwrap_or("application/json").into(),
         })
     }
 

@@ -1,29 +1,13 @@
 //! The keys and values that nodes find in an upload, and the hits that they have seen.
 
 use lockstep_format::KeyHash;
-use lockstep_rollout::{Findings, Hits, NodeId, Report, Survey};
+use lockstep_rollout::{Findings, Hits, NodeId, Survey};
 
 use super::source::{Flaw, Upload, UploadId, named};
 use super::world::World;
 
 /// Spread evenly over the hashes. Readers ask for every tenth.
 const KEYS: u64 = 100;
-
-/// The release that a node runs.
-#[derive(Clone, Copy, Default, PartialEq)]
-pub enum Vintage {
-    #[default]
-    Current,
-    CountsNoNan,
-    TakesNoSamples,
-}
-
-impl Vintage {
-    pub fn word(self, report: Report) -> Report {
-        let fingerprint = report.fingerprint.filter(|_| self != Self::TakesNoSamples);
-        Report { counts_nan: self == Self::Current, fingerprint, ..report }
-    }
-}
 
 fn keys() -> impl Iterator<Item = u64> {
     (0..KEYS).map(|key| key * (u64::MAX / KEYS))
@@ -62,8 +46,8 @@ impl World {
         findings.drawn =
             keys().filter(|&hash| upload.records > 0 && survey.draws.contains(&partition(hash))).collect();
         findings.absent = survey.hashes.iter().copied().filter(|&hash| !upload.has_key(hash)).collect();
-        let has_score = match (upload.flaw, self.nodes[usize::from(id)].vintage) {
-            (Some(Flaw::GoesNull), _) | (Some(Flaw::GoesNan), Vintage::Current) => Some(false),
+        let has_score = match (upload.flaw, self.nodes[usize::from(id)].counts_no_nan) {
+            (Some(Flaw::GoesNull), _) | (Some(Flaw::GoesNan), false) => Some(false),
             (Some(Flaw::DropsField), _) => None,
             _ => Some(true),
         };
