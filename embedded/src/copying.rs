@@ -10,7 +10,7 @@ use lockstep_format::cause::{Cause, Reason};
 use lockstep_format::{FileInfo, MANIFEST_FILE, MAX_MANIFEST_BYTES, Manifest};
 use lockstep_proto::v1::ReadFileRequest;
 use lockstep_shelf::threads::BACKGROUND;
-use lockstep_shelf::{Fetch, LocalVersion, Shelf, Space, Stream, Supplier, disk_cause};
+use lockstep_shelf::{Fetch, LocalVersion, Shelf, Stream, Supplier, disk_cause};
 
 #[derive(Clone, Copy)]
 pub struct Copier<'a> {
@@ -46,11 +46,11 @@ impl Copier<'_> {
         let (numbers, shelf) = (lacking(&local), self.shelf.clone());
         let files: Vec<_> = numbers.iter().flat_map(|&number| local.files(number)).collect();
         let version_bytes = local.manifest.bytes();
-        let claim = move || {
+        let check = move || {
             shelf.memory.measure(version_bytes, shelf.used_bytes() + version_bytes, None);
-            Space::new(shelf).with_remedy("give the folder more room").claim(&files)
+            shelf.check_space(&files, &[], "give the folder more room")
         };
-        BACKGROUND.run(claim).await.map_err(|error| disk_cause("the version", &error))??;
+        BACKGROUND.run(check).await.map_err(|error| disk_cause("the version", &error))??;
 
         // One at a time, since each transfer holds about 10 MiB of the reader's memory.
         let mut outcome = Ok(());

@@ -109,8 +109,7 @@ impl Store {
         let keys = std::mem::take(&mut keys.0);
         let work = |handle: Arc<Handle>| async move { either!(&*handle, it => it.batch_of(&keys).await) };
         self.read(python, wake, work, |python, batch| {
-            (PyList::new(python, batch.values.iter().collect::<Vec<_>>())?, origin(&batch.origin))
-                .into_py_any(python)
+            (PyList::new(python, batch.values.iter())?, origin(&batch.origin)).into_py_any(python)
         })
     }
 

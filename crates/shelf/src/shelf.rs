@@ -72,7 +72,7 @@ impl Shelf {
                 Err(error) => {
                     tracing::warn!(?path, %error, "cannot map a file");
                     if error.kind() == io::ErrorKind::InvalidData {
-                        // Its replacement may need the room.
+                        // Its replacement may need the space.
                         let _ = fs::remove_file(path);
                     }
                 }

@@ -3,13 +3,12 @@
 #![allow(unsafe_code)]
 
 use std::fs::File;
-use std::io;
-use std::os::fd::AsRawFd;
 use std::sync::LazyLock;
 
-// SAFETY: `sysconf` takes no pointer.
-pub static PAGE_BYTES: LazyLock<usize> =
-    LazyLock::new(|| unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize);
+#[cfg(target_os = "linux")]
+use rustix::mm::{Advice, madvise};
+
+pub static PAGE_BYTES: LazyLock<usize> = LazyLock::new(rustix::param::page_size);
 
 /// Whether reading these bytes of a mapped file would need no disk.
 pub fn is_resident(bytes: &[u8]) -> bool {
@@ -23,7 +22,7 @@ fn residence(bytes: &[u8]) -> impl Iterator<Item = (usize, usize)> {
     bytes.chunks((pages.len() - 1) * page).map(move |chunk| {
         let lead = chunk.as_ptr().addr() % page;
         let (start, length) = (chunk.as_ptr().wrapping_sub(lead), lead + chunk.len());
-        // SAFETY: the call reads no memory, and writes one byte a page, for which `pages` has room.
+        // SAFETY: the call reads no memory, and writes one byte a page, and `pages` is long enough.
         let failed = unsafe { libc::mincore(start.cast_mut().cast(), length, pages.as_mut_ptr().cast()) };
         let pages = &pages[..length.div_ceil(page)];
         (pages.iter().filter(|&flags| failed == 0 && flags & 1 == 1).count(), pages.len())
@@ -36,7 +35,7 @@ pub fn evict_pages(pages: &[u8]) -> u64 {
     #[cfg(target_os = "linux")]
     if resident > 0 {
         // SAFETY: this advice changes no byte.
-        unsafe { libc::madvise(pages.as_ptr().cast_mut().cast(), pages.len(), libc::MADV_PAGEOUT) };
+        let _ = unsafe { madvise(pages.as_ptr().cast_mut().cast(), pages.len(), Advice::LinuxPageOut) };
     }
     (resident * *PAGE_BYTES) as u64
 }
@@ -50,10 +49,7 @@ pub fn forget_pages(file: &File) {
 #[cfg_attr(not(target_os = "linux"), allow(unused_variables))]
 pub fn forget_pages_before(file: &File, end: u64) {
     #[cfg(target_os = "linux")]
-    // SAFETY: the descriptor is open, and the call takes no pointer.
-    unsafe {
-        libc::posix_fadvise(file.as_raw_fd(), 0, end as libc::off_t, libc::POSIX_FADV_DONTNEED);
-    }
+    let _ = rustix::fs::fadvise(file, 0, std::num::NonZero::new(end), rustix::fs::Advice::DontNeed);
 }
 
 /// Makes the pages of a mapping the first to be evicted, unless they are read again. Linux 5.4 and later.
@@ -61,33 +57,7 @@ pub fn forget_pages_before(file: &File, end: u64) {
 pub fn demote_pages(mapping: &[u8]) {
     #[cfg(target_os = "linux")]
     // SAFETY: this advice changes no byte.
-    unsafe {
-        libc::madvise(mapping.as_ptr().cast_mut().cast(), mapping.len(), libc::MADV_COLD);
-    }
-}
-
-/// The bytes left on the file system of `file`.
-pub fn free_bytes(file: &File) -> io::Result<u64> {
-    let mut stats = std::mem::MaybeUninit::<libc::statvfs>::uninit();
-    // SAFETY: the descriptor is open, and `stats` is read only after the call has filled it.
-    let stats = unsafe {
-        if libc::fstatvfs(file.as_raw_fd(), stats.as_mut_ptr()) != 0 {
-            return Err(io::Error::last_os_error());
-        }
-        stats.assume_init()
-    };
-    #[allow(clippy::unnecessary_cast, reason = "the types differ between systems")]
-    Ok(stats.f_bavail as u64 * stats.f_frsize as u64)
-}
-
-/// Takes a POSIX lock on a whole file that is open for writing. `false` if another process has it.
-pub fn try_lock_for_process(file: &File) -> io::Result<bool> {
-    // SAFETY: the descriptor is open, and the call takes no pointer.
-    if unsafe { libc::lockf(file.as_raw_fd(), libc::F_TLOCK, 0) } == 0 {
-        return Ok(true);
-    }
-    let error = io::Error::last_os_error();
-    if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) { Ok(false) } else { Err(error) }
+    let _ = unsafe { madvise(mapping.as_ptr().cast_mut().cast(), mapping.len(), Advice::LinuxCold) };
 }
 
 /// How many mappings the kernel allows a process.
@@ -96,11 +66,8 @@ pub fn max_map_count() -> usize {
     text.trim().parse().unwrap_or(usize::MAX)
 }
 
-/// Lets reads go first when the processors are busy.
+/// Lets reads go first when the processors are busy. On Linux it affects the calling thread alone.
 pub fn lower_thread_priority() {
     #[cfg(target_os = "linux")]
-    // SAFETY: the call takes no pointer. On Linux it affects the calling thread alone.
-    unsafe {
-        libc::nice(5);
-    }
+    let _ = rustix::process::nice(5);
 }

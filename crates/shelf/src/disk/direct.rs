@@ -36,6 +36,10 @@ impl Aligned {
         Ok(Self { pages: MmapMut::map_anon(bytes)?, length: 0 })
     }
 
+    pub fn capacity(&self) -> usize {
+        self.pages.len()
+    }
+
     /// They must fit.
     pub fn extend(&mut self, more: &[u8]) {
         self.pages[self.length..][..more.len()].copy_from_slice(more);

@@ -5,7 +5,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
 
-use crate::system;
+use rustix::fs::{FlockOperation, fcntl_lock};
+use rustix::io::Errno;
 
 /// With the process that took each. The system's lock does not keep a process from itself.
 static TAKEN: Mutex<Vec<(u32, PathBuf)>> = Mutex::new(Vec::new());
@@ -31,7 +32,11 @@ impl ProcessLock {
         }
         let _entry = Entry(entry);
         let _file = File::options().append(true).create(true).open(path)?;
-        Ok(system::try_lock_for_process(&_file)?.then_some(Self { _file, _entry }))
+        match fcntl_lock(&_file, FlockOperation::NonBlockingLockExclusive) {
+            Ok(()) => Ok(Some(Self { _file, _entry })),
+            Err(Errno::AGAIN | Errno::ACCESS) => Ok(None),
+            Err(error) => Err(error.into()),
+        }
     }
 }
 

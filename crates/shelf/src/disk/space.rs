@@ -1,4 +1,4 @@
-//! Room on the volume and in the address space, set aside before a fetch begins.
+//! Space on the volume and in the address space, set aside before a fetch begins.
 
 use std::collections::{HashMap, HashSet};
 use std::io;
@@ -15,7 +15,7 @@ use crate::system;
 /// Left free for small files, and for the file system's own needs.
 const HEADROOM_BYTES: u64 = 1 << 20;
 
-/// The room stays set aside until this is dropped.
+/// The space stays set aside until this is dropped.
 pub struct Claim {
     _files: Arc<[FileInfo]>,
 }
@@ -23,36 +23,47 @@ pub struct Claim {
 pub struct Space {
     shelf: Arc<Shelf>,
     claims: Mutex<Vec<Weak<[FileInfo]>>>,
-    remedy: &'static str,
 }
 
 impl Space {
     pub fn new(shelf: Arc<Shelf>) -> Self {
-        Self { shelf, claims: Mutex::default(), remedy: "enlarge the volume, add nodes or lower retain" }
+        Self { shelf, claims: Mutex::default() }
     }
 
-    /// What to tell a user whose volume is too small.
-    pub fn with_remedy(self, remedy: &'static str) -> Self {
-        Self { remedy, ..self }
-    }
-
-    /// Sets room aside for these files, or refuses before anything is fetched. Waits for the disk.
+    /// Sets space aside for these files, or refuses before anything is fetched. Waits for the disk.
     pub fn claim(&self, files: &[FileInfo]) -> io::Result<Result<Claim, Cause>> {
-        let mut partial = HashMap::new();
-        for path in self.shelf.volume.list(Area::Partial)? {
-            partial.extend(volume::file_at(&path).zip(path.metadata().ok().map(|found| found.len())));
-        }
-        let mut free = self.shelf.volume.free_bytes()?.saturating_sub(HEADROOM_BYTES);
-        if let Some(limit) = self.shelf.limits().max_disk_bytes {
-            free = free.min(limit.saturating_sub(self.shelf.used_bytes() + partial.values().sum::<u64>()));
-        }
-        let max_map_count = system::max_map_count();
-        let most_files = max_map_count.saturating_sub(SPARE_MAPPINGS);
-        let most_files = most_files.min(self.shelf.limits().max_files.unwrap_or(usize::MAX));
-        let present = self.shelf.files();
         let mut claims = self.claims.lock();
         claims.retain(|claim| claim.strong_count() > 0);
         let claimed: Vec<_> = claims.iter().filter_map(Weak::upgrade).collect();
+        let fit = self.shelf.check_space(files, &claimed, "enlarge the volume, add nodes or lower retain")?;
+        Ok(fit.map(|()| {
+            let files: Arc<[FileInfo]> = files.into();
+            claims.push(Arc::downgrade(&files));
+            Claim { _files: files }
+        }))
+    }
+}
+
+impl Shelf {
+    /// Whether these files fit beside those that are here or `claimed`. Waits for the disk.
+    pub fn check_space(
+        &self,
+        files: &[FileInfo],
+        claimed: &[Arc<[FileInfo]>],
+        remedy: &str,
+    ) -> io::Result<Result<(), Cause>> {
+        let mut partial = HashMap::new();
+        for path in self.volume.list(Area::Partial)? {
+            partial.extend(volume::file_at(&path).zip(path.metadata().ok().map(|found| found.len())));
+        }
+        let mut free = self.volume.free_bytes()?.saturating_sub(HEADROOM_BYTES);
+        if let Some(limit) = self.limits().max_disk_bytes {
+            free = free.min(limit.saturating_sub(self.used_bytes() + partial.values().sum::<u64>()));
+        }
+        let max_map_count = system::max_map_count();
+        let most_files = max_map_count.saturating_sub(SPARE_MAPPINGS);
+        let most_files = most_files.min(self.limits().max_files.unwrap_or(usize::MAX));
+        let present = self.files();
         let mut counted = HashSet::new();
         let mut outstanding = |file: &FileInfo| match !present.contains_key(file) && counted.insert(*file) {
             true => file.size.saturating_sub(partial.get(file).copied().unwrap_or(0)),
@@ -62,10 +73,8 @@ impl Space {
             free.saturating_sub(claimed.iter().flat_map(|files| files.iter()).map(&mut outstanding).sum());
         let needed: u64 = files.iter().map(&mut outstanding).sum();
         if needed > free {
-            let message = format!(
-                "the version needs {needed} more bytes on the volume, and {free} are free; {}",
-                self.remedy
-            );
+            let message =
+                format!("the version needs {needed} more bytes on the volume, and {free} are free; {remedy}");
             return Ok(Err(Cause::new(Reason::InsufficientDisk, message)));
         }
         let file_count = present.len() + counted.len();
@@ -78,8 +87,6 @@ impl Space {
             );
             return Ok(Err(Cause::new(Reason::TooManyFiles, message)));
         }
-        let files: Arc<[FileInfo]> = files.into();
-        claims.push(Arc::downgrade(&files));
-        Ok(Ok(Claim { _files: files }))
+        Ok(Ok(()))
     }
 }

@@ -20,13 +20,9 @@ use lockstep_format::{FileInfo, Md5};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
 use crate::disk::lock::ProcessLock;
-use crate::system;
 
 const LAYOUT: &str = "1";
 const KEEPER: &str = "keeper";
-const MANIFESTS: &str = "manifests";
-const FILES: &str = "files";
-const PARTIAL: &str = "partial";
 const RESERVE_BYTES: usize = 512 << 10;
 const DRAFT_EXTENSION: &str = "draft";
 
@@ -35,6 +31,18 @@ pub enum Area {
     Manifests,
     Files,
     Partial,
+}
+
+impl Area {
+    const ALL: [Self; 3] = [Self::Manifests, Self::Files, Self::Partial];
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::Manifests => "manifests",
+            Self::Files => "files",
+            Self::Partial => "partial",
+        }
+    }
 }
 
 pub struct Volume {
@@ -60,12 +68,11 @@ impl Volume {
             let is_digest = path.file_stem().is_some_and(|stem| stem.len() == 64);
             is_digest && path.extension().is_some_and(|ending| ending == "json" || ending == DRAFT_EXTENSION)
         };
-        let mut below = match name {
-            "layout" | KEEPER | "reserve" => return Ok(None),
-            MANIFESTS | FILES | PARTIAL => list(&root.join(name))?.into_iter(),
-            _ => return Ok(Some(name.into())),
-        };
-        Ok(below.find(|path| if name == MANIFESTS { !is_manifest(path) } else { file_at(path).is_none() }))
+        Ok(match Area::ALL.into_iter().find(|area| area.name() == name) {
+            Some(Area::Manifests) => list(&root.join(name))?.into_iter().find(|path| !is_manifest(path)),
+            Some(_) => list(&root.join(name))?.into_iter().find(|path| file_at(path).is_none()),
+            None => (!["layout", KEEPER, "reserve"].contains(&name)).then(|| name.into()),
+        })
     }
 
     fn open_with(root: &Path, shared: Option<ProcessLock>) -> io::Result<Self> {
@@ -86,7 +93,7 @@ impl Volume {
             }
         }
         let volume = Self { root: root.to_owned(), layout, _shared: shared };
-        for area in [Area::Manifests, Area::Files, Area::Partial] {
+        for area in Area::ALL {
             volume.open_folder(&folder(root, area))?;
         }
         volume.restore_reserve();
@@ -125,7 +132,7 @@ impl Volume {
     }
 
     pub fn free_bytes(&self) -> io::Result<u64> {
-        system::free_bytes(&self.layout)
+        Ok(rustix::fs::fstatvfs(&self.layout).map(|stats| stats.f_bavail * stats.f_frsize)?)
     }
 
     /// Replaces a small file, atomically and durably. Calls for one path must not overlap.
@@ -157,11 +164,7 @@ impl Volume {
 }
 
 fn folder(root: &Path, area: Area) -> PathBuf {
-    root.join(match area {
-        Area::Manifests => MANIFESTS,
-        Area::Files => FILES,
-        Area::Partial => PARTIAL,
-    })
+    root.join(area.name())
 }
 
 pub fn manifest_path(root: &Path, digest: &str) -> PathBuf {

@@ -86,7 +86,7 @@ impl Draft {
             hasher.update(&chunk?);
         }
         Ok(Self {
-            measure: Measure::new(shelf.hashing.clone(), hasher, pages.piece_bytes())?,
+            measure: Measure::new(shelf.hashing.clone(), hasher),
             shelf,
             expected,
             lock,
@@ -105,9 +105,10 @@ impl Draft {
         self.shelf.volume.path(Area::Partial, self.expected)
     }
 
-    /// Flush first.
     pub fn found(&self) -> FileInfo {
-        self.measure.hasher().finish()
+        let mut hasher = self.measure.hasher();
+        hasher.update(self.piece.as_slice());
+        hasher.finish()
     }
 
     /// Makes the file readable, unless it is not the expected one.
@@ -143,7 +144,7 @@ impl Draft {
                 written => piece = &piece[written.inspect_err(|_| self.discard())?..],
             }
         }
-        // Discarding gives a full disk its room back.
+        // Discarding gives a full disk its space back.
         self.file.write_all(piece).inspect_err(|_| self.discard())
     }
 
@@ -157,7 +158,7 @@ impl Draft {
             yielder.give_way();
             self.piece.clear();
         } else {
-            self.measure.add_later(&mut self.piece);
+            self.measure.add_later(&mut self.piece)?;
         }
         // Where memory is short, each dirty page takes the place of one that serves.
         let dirties = self.pages == Pages::Avoided && self.direct.is_none();
@@ -197,12 +198,12 @@ impl Write for Draft {
             ));
         }
         let piece_bytes = self.pages.piece_bytes();
-        let room = piece_bytes - (self.length % piece_bytes as u64) as usize;
-        let bytes = &bytes[..bytes.len().min(room)];
+        let left = piece_bytes - (self.length % piece_bytes as u64) as usize;
+        let bytes = &bytes[..bytes.len().min(left)];
         self.piece.extend(bytes);
         self.length += bytes.len() as u64;
         self.shelf.arrived.lock().insert(self.expected, self.length.min(self.expected.size));
-        if bytes.len() == room {
+        if bytes.len() == left {
             self.write_whole_piece()?;
         }
         Ok(bytes.len())

@@ -65,20 +65,20 @@ impl LocalVersion {
         hashes.iter().copied().zip(self.locate(hashes)).filter(is_here).map(|(hash, _)| hash).collect()
     }
 
-    /// Reads the keys' records into memory, as far as their pages fit in `room_bytes`. Gives the room that is left.
-    pub fn warm_keys(&self, hashes: &[u64], mut room_bytes: u64) -> u64 {
+    /// Reads the keys' records into memory, as far as their pages fit in `free_bytes`. Gives what is left of that.
+    pub fn warm_keys(&self, hashes: &[u64], mut free_bytes: u64) -> u64 {
         let mut records = Vec::new();
         for (&hash, place) in hashes.iter().zip(self.locate(hashes)) {
             if let (Some(partition), Location::At(range)) = (self.partition_of(KeyHash(hash)), place) {
                 let pages = range.end.div_ceil(*PAGE_BYTES) - range.start / *PAGE_BYTES;
-                if let Some(left) = room_bytes.checked_sub((pages * *PAGE_BYTES) as u64) {
-                    room_bytes = left;
+                if let Some(left) = free_bytes.checked_sub((pages * *PAGE_BYTES) as u64) {
+                    free_bytes = left;
                     records.push((partition.data(), range));
                 }
             }
         }
         load_ranges(&records);
-        if room_bytes < *PAGE_BYTES as u64 { 0 } else { room_bytes }
+        if free_bytes < *PAGE_BYTES as u64 { 0 } else { free_bytes }
     }
 
     /// Evicts a partition's records but for these keys', until `bytes` are free. Gives the bytes that are still due.
