@@ -19,6 +19,7 @@ mod unpack;
 mod value;
 
 pub use columns::{ColumnsError, FOUND};
+pub use convert::significant_digits;
 pub use matrix::Matrix;
 pub use number::{Number, Scalar};
 pub use pack::Packed;

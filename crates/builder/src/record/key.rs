@@ -1,6 +1,6 @@
 //! How a cell becomes a key, or a part of one: as the text that a reader would ask for.
 
-use lockstep_rows::json;
+use lockstep_rows::{json, significant_digits};
 
 use super::doubts::{Oddities, Sign};
 use crate::cell::{self, Kind};
@@ -97,18 +97,7 @@ pub(crate) fn spell_number(cell: &mut Vec<u8>, kind: Kind, oddities: &mut Odditi
 
 /// A JSON number's digits and how many zeros follow them; `None` if it has a fraction.
 fn whole(number: &str) -> Option<(String, usize)> {
-    let number = number.trim_start_matches('-');
-    let (mantissa, exponent) = number.split_once(['e', 'E']).unwrap_or((number, "0"));
-    let (before, after) = mantissa.split_once('.').unwrap_or((mantissa, ""));
-    let all = format!("{before}{after}");
-    let digits = all.trim_matches('0');
-    if digits.is_empty() {
-        return Some(("0".into(), 0));
-    }
-    let exponent = exponent.parse().unwrap_or(if exponent.starts_with('-') { i32::MIN } else { i32::MAX });
-    let trailing = all.len() - all.trim_end_matches('0').len();
-    let zeros = i64::from(exponent) + trailing as i64 - after.len() as i64;
-    Some((digits.into(), zeros.try_into().ok()?))
+    significant_digits(number).and_then(|(digits, power)| Some((digits, power.try_into().ok()?)))
 }
 
 /// What a key of text may have been before it was written.

@@ -64,6 +64,19 @@ fn replicas_are_merged_and_chunks_past_a_gap_are_found() {
 }
 
 #[test]
+fn the_32_bit_checksums_are_zlibs() {
+    let (scratch, rows) = (Scratch::new(), records([("k", vec![0xff; 600_000])]));
+    write_folder(&scratch, "store/node-0", &[("0_0_0", &rows)], "");
+    for (kind, sum) in [("adler32", "000000000d2f01f5"), ("crc32", "00000000e92f5f7f")] {
+        let metadata = format!(r#"{{"format":"ro2", "checksum-type":"{kind}", "checksum":"{sum}"}}"#);
+        scratch.write("store/node-0/.metadata", &metadata);
+        assert!(import(&scratch, None).unwrap() == rows);
+        scratch.write("store/node-0/.metadata", metadata.replace("\"0000", "\"1000"));
+        expect_words(&import(&scratch, None).unwrap_err(), &[sum, "damaged"]);
+    }
+}
+
+#[test]
 fn one_servers_folder_is_imported_only_on_request() {
     let (scratch, reading) =
         (per_node_store(), Reading { format: Some(Format::Voldemort), ..Reading::default() });

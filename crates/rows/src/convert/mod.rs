@@ -9,6 +9,7 @@ mod times;
 
 use std::fmt::Display;
 
+pub use self::numbers::significant_digits;
 use crate::cell;
 use crate::{Number, Packed, Type, Value};
 

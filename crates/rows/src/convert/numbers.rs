@@ -1,5 +1,7 @@
 //! Conversions among booleans, integers, floats and decimals.
 
+use std::num::IntErrorKind;
+
 use arrow_buffer::i256;
 use arrow_data::decimal::is_validate_decimal256_precision;
 
@@ -110,19 +112,30 @@ fn rescale(digits: i256, from: i16, to: i16) -> Option<i256> {
 
 /// The digits and the scale of text such as `-1.50E+2`.
 pub(super) fn parse_decimal(text: &str) -> Option<(i256, i16)> {
-    let (sign, unsigned) = text.split_at(usize::from(text.starts_with(['-', '+'])));
+    let (digits, power) =
+        significant_digits(text).filter(|(it, _)| it.len() <= Type::MAX_PRECISION.into())?;
+    let magnitude = i256::from_string(&digits)?;
+    Some((
+        if text.starts_with('-') { magnitude.wrapping_neg() } else { magnitude },
+        (-power).try_into().ok()?,
+    ))
+}
+
+/// A number's digits without its sign and outer zeros, and the power of ten that they count: `("15", 1)` for `-1.50E+2`.
+pub fn significant_digits(text: &str) -> Option<(String, i64)> {
+    let unsigned = text.strip_prefix(['-', '+']).unwrap_or(text);
     let (mantissa, exponent) = unsigned.split_once(['e', 'E']).unwrap_or((unsigned, "0"));
     let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
     let all = Some([whole, fraction].concat())
         .filter(|all| !all.is_empty() && all.bytes().all(|it| it.is_ascii_digit()))?;
-    let (digits, trailing_zeros) = (all.trim_matches('0'), all.len() - all.trim_end_matches('0').len());
-    let scale = fraction.len() as i64 - trailing_zeros as i64 - i64::from(exponent.parse::<i32>().ok()?);
-    match digits.len() {
-        0 => Some((i256::ZERO, 0)),
-        length if length > Type::MAX_PRECISION.into() => None,
-        _ => {
-            let magnitude = i256::from_string(digits)?;
-            Some((if sign == "-" { magnitude.wrapping_neg() } else { magnitude }, scale.try_into().ok()?))
-        }
-    }
+    let exponent = match exponent.parse::<i32>().map_err(|error| *error.kind()) {
+        Err(IntErrorKind::PosOverflow) => i32::MAX,
+        Err(IntErrorKind::NegOverflow) => i32::MIN,
+        exponent => exponent.ok()?,
+    };
+    let trailing_zeros = all.len() - all.trim_end_matches('0').len();
+    Some(match all.trim_matches('0') {
+        "" => ("0".into(), 0),
+        digits => (digits.into(), i64::from(exponent) + trailing_zeros as i64 - fraction.len() as i64),
+    })
 }

@@ -4,15 +4,11 @@ use std::io::{self, Read};
 
 use lockstep_format::Md5Hasher;
 
-const ADLER_MODULUS: u64 = 65_521;
-/// So many bytes can be summed before a 64-bit sum has to be reduced.
-const ADLER_RUN_BYTES: usize = 1 << 20;
-
 #[derive(Clone)]
 pub(crate) enum Checksum {
     Md5(Md5Hasher),
     Crc32(crc32fast::Hasher),
-    Adler32(u64, u64),
+    Adler32(u32),
 }
 
 impl Checksum {
@@ -20,7 +16,7 @@ impl Checksum {
         match name {
             "md5" => Some(Self::Md5(Md5Hasher::default())),
             "crc32" => Some(Self::Crc32(crc32fast::Hasher::new())),
-            "adler32" => Some(Self::Adler32(1, 0)),
+            "adler32" => Some(Self::Adler32(1)),
             _ => None,
         }
     }
@@ -29,15 +25,7 @@ impl Checksum {
         match self {
             Self::Md5(hasher) => hasher.update(bytes),
             Self::Crc32(hasher) => hasher.update(bytes),
-            Self::Adler32(low, high) => {
-                for run in bytes.chunks(ADLER_RUN_BYTES) {
-                    for &byte in run {
-                        *low += u64::from(byte);
-                        *high += *low;
-                    }
-                    (*low, *high) = (*low % ADLER_MODULUS, *high % ADLER_MODULUS);
-                }
-            }
+            Self::Adler32(sum) => *sum = zlib_rs::adler32::adler32(*sum, bytes),
         }
     }
 
@@ -46,7 +34,7 @@ impl Checksum {
         match self {
             Self::Md5(hasher) => hasher.finish().md5.0.to_vec(),
             Self::Crc32(hasher) => u64::from(hasher.finalize()).to_be_bytes().to_vec(),
-            Self::Adler32(low, high) => (high << 16 | low).to_be_bytes().to_vec(),
+            Self::Adler32(sum) => u64::from(sum).to_be_bytes().to_vec(),
         }
     }
 }
