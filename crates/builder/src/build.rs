@@ -7,11 +7,10 @@ use lockstep_format::Manifest;
 use crate::input::arrow::BatchReader;
 use crate::input::discover::discover;
 use crate::input::voldemort::Import;
-use crate::input::{self, strays};
 use crate::output::write_partitions;
 use crate::record::collect::{Collected, Collector, Shared};
 use crate::sort::{Merge, Origin, Runs, Sorter};
-use crate::{Columns, Description, Error, Format, Options, Reading, Samples, Stage, Target};
+use crate::{Columns, Description, Error, Format, Options, Reading, Samples, Stage, Target, input};
 
 /// What a build did.
 #[derive(Debug)]
@@ -62,8 +61,7 @@ pub fn build_files(
         format!("{} {} {}", file.shown, file.unit.get().unwrap_or(&"row"), origin.row())
     };
     let shared = Shared::new(reading, options, &place_of);
-    let collectors = input::read_files(&files, reading, options, &shared)
-        .map_err(|error| strays::advise(error, &files))?;
+    let collectors = input::read_files(&files, reading, options, &shared)?;
     report(&target, collectors, &shared, options)
 }
 

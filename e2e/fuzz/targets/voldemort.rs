@@ -22,8 +22,6 @@ mod old_calendar;
 mod schema;
 #[path = "../../../crates/builder/src/input/voldemort/serializer.rs"]
 mod serializer;
-#[path = "../../../crates/builder/src/input/avro/typed.rs"]
-mod typed;
 #[path = "../../../crates/builder/src/input/avro/types.rs"]
 mod types;
 

@@ -4,13 +4,14 @@ pub(crate) mod arrow;
 mod avro;
 mod blocks;
 pub(crate) mod budget;
+mod compression;
 mod csv;
 pub(crate) mod discover;
 mod json;
 mod old_calendar;
 mod open;
 mod signatures;
-pub(crate) mod strays;
+mod strays;
 pub(crate) mod tables;
 pub(crate) mod voldemort;
 
@@ -127,7 +128,8 @@ pub(crate) fn read_files<'a>(
         let may_wait = !is_last_call && files.len() > 1 && file.stored.is_some();
         Opened::of(source, &file.shown, may_wait, collector)
     };
-    let collectors = read(files.len(), options, shared, open)?;
+    let advise = |number: usize, error| strays::advise(error, &files[number], files);
+    let collectors = read(files.len(), options, shared, advise, open)?;
     unseen.check()?;
     Ok(collectors)
 }
@@ -139,12 +141,18 @@ pub(crate) fn read_batches<'a>(
     shared: &'a Shared<'a>,
 ) -> Result<Vec<Collector<'a>>, Error> {
     let (batches, context) = (Mutex::new(Some(batches)), Context::in_memory(&reading.columns));
-    read(1, options, shared, |_, _, collector| {
-        let Some(batches) = lock(&batches).take() else { return Ok(Opened::Nothing) };
-        let mut source = arrow::Batches::new(batches, context.clone(), collector)?;
-        source.progress = Some(options.progress.clone());
-        Opened::of(Box::new(source), &context.url, false, collector)
-    })
+    read(
+        1,
+        options,
+        shared,
+        |_, error| error,
+        |_, _, collector| {
+            let Some(batches) = lock(&batches).take() else { return Ok(Opened::Nothing) };
+            let mut source = arrow::Batches::new(batches, context.clone(), collector)?;
+            source.progress = Some(options.progress.clone());
+            Opened::of(Box::new(source), &context.url, false, collector)
+        },
+    )
 }
 
 #[derive(Clone)]
@@ -168,20 +176,22 @@ impl<'a> Opened<'a> {
 }
 
 /// Each thread opens files while there are any, and then helps with those that others still read. A second
-/// round opens those that waited, and tells `open` so.
+/// round opens those that waited, and tells `open` so. `advise` adds to the error of a file.
 fn read<'a, 'b>(
     files: usize,
     options: &Options,
     shared: &'a Shared<'a>,
+    advise: impl Fn(usize, Error) -> Error + Sync,
     open: impl Fn(usize, bool, &mut Collector<'_>) -> Result<Opened<'b>, Error> + Sync,
 ) -> Result<Vec<Collector<'a>>, Error> {
     let slots: Vec<Mutex<Opened<'b>>> = (0..files).map(|_| Mutex::new(Opened::Later)).collect();
     let rounds = [false, true].map(|is_last| (is_last, Mutex::new(slots.iter().enumerate())));
     workers::run(options.readers(), &options.progress, |crew| {
         let mut collector = Collector::new(shared, options)?;
-        let drain = |slot: &Mutex<Opened<'b>>, collector: &mut Collector<'_>| {
+        let drain = |number: usize, collector: &mut Collector<'_>| {
+            let slot = &slots[number];
             let Opened::Source(source) = lock(slot).clone() else { return Ok(()) };
-            while source.work(collector)? {
+            while source.work(collector).map_err(|error| advise(number, error))? {
                 crew.check()?;
             }
             *lock(slot) = Opened::Nothing;
@@ -189,17 +199,18 @@ fn read<'a, 'b>(
         };
         for (is_last, next) in &rounds {
             // The slot is locked before the queue is released, so that helpers wait for the file to open.
-            let take = || lock(next).next().map(|(number, slot)| (number, slot, lock(slot)));
-            while let Some((number, slot, mut opening)) = take() {
+            let take = || lock(next).next().map(|(number, slot)| (number, lock(slot)));
+            while let Some((number, mut opening)) = take() {
                 if let Opened::Later = *opening {
                     // If it fails to open, no other thread tries again.
                     *opening = Opened::Nothing;
-                    *opening = open(number, *is_last, &mut collector)?;
+                    *opening =
+                        open(number, *is_last, &mut collector).map_err(|error| advise(number, error))?;
                 }
                 drop(opening);
-                drain(slot, &mut collector)?;
+                drain(number, &mut collector)?;
             }
-            slots.iter().try_for_each(|slot| drain(slot, &mut collector))?;
+            (0..files).try_for_each(|number| drain(number, &mut collector))?;
         }
         Ok(collector.seal())
     })

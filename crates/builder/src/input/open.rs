@@ -6,9 +6,10 @@ use std::sync::Arc;
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use super::blocks::Blocks;
+use super::compression::Compression;
 use super::discover::InputFile;
 use super::json::UnseenColumns;
-use super::signatures::{self, Compression, HEAD_BYTES, format_by_magic, format_by_name};
+use super::signatures::{self, HEAD_BYTES, format_by_magic, format_by_name};
 use super::{Context, Format, Reading, Source, Stream, arrow, avro, csv, json};
 use crate::record::collect::Collector;
 use crate::{Error, Options, Progress, blocking};
@@ -32,9 +33,9 @@ pub(super) fn open<'a>(
         None => Box::new(io::stdin()),
     };
     let (head, stream) = peek(Box::new(Counted(stream, options.progress.clone()))).map_err(failed)?;
-    let compression = signatures::compression(&head);
+    let compression = Compression::of(&head);
     let (head, stream) = match compression {
-        Some(compression) => decompress(compression, stream).and_then(peek).map_err(failed)?,
+        Some(compression) => compression.decoder(stream).and_then(peek).map_err(failed)?,
         None => (head, stream),
     };
     let name = &*signatures::plain_name(&file.shown);
@@ -88,15 +89,6 @@ pub(super) fn open<'a>(
             }
         }
     }))
-}
-
-fn decompress(compression: Compression, stream: Stream) -> io::Result<Stream> {
-    Ok(match compression {
-        Compression::Gzip => Box::new(flate2::read::MultiGzDecoder::new(stream)),
-        Compression::Zstd => Box::new(zstd::Decoder::new(stream)?),
-        Compression::Bzip2 => Box::new(bzip2::read::MultiBzDecoder::new(stream)),
-        Compression::Xz => Box::new(lzma_rust2::XzReader::new(BufReader::new(stream), true)),
-    })
 }
 
 /// The first bytes of a stream, and the whole stream.

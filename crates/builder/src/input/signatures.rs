@@ -34,26 +34,6 @@ const UNSUPPORTED: [(usize, &[u8], &str); 21] = [
     (0, b"\0\0\xfe\xff", "it is UTF-32; save it as UTF-8"),
 ];
 
-#[derive(Clone, Copy)]
-pub(super) enum Compression {
-    Gzip,
-    Zstd,
-    Bzip2,
-    Xz,
-}
-
-pub(super) fn compression(head: &[u8]) -> Option<Compression> {
-    match head {
-        [0x1f, 0x8b, ..] => Some(Compression::Gzip),
-        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Some(Compression::Zstd),
-        [b'B', b'Z', b'h', b'1'..=b'9', b'1', b'A', b'Y', ..] | [b'B', b'Z', b'h', _, 0x17, b'r', ..] => {
-            Some(Compression::Bzip2)
-        }
-        [0xfd, b'7', b'z', b'X', b'Z', ..] => Some(Compression::Xz),
-        _ => None,
-    }
-}
-
 /// The last part of a path, in lower case and without the ending of a compression.
 pub(super) fn plain_name(path: &str) -> String {
     let name = path.rsplit('/').next().unwrap_or_default().to_ascii_lowercase();

@@ -2,30 +2,29 @@
 
 use super::discover::InputFile;
 use crate::Error;
-use crate::record::key::PANDAS_ADVICE;
 
 /// What Redshift, Athena and Hugging Face's `datasets` write beside their data.
 const DESCRIPTIONS: [&str; 6] =
     ["manifest", "manifest.csv", ".metadata", "state.json", "dataset_info.json", "dataset_dict.json"];
 
+pub(super) fn is_description(path: &str) -> bool {
+    DESCRIPTIONS.iter().any(|ending| path.ends_with(ending))
+}
+
 /// Adds the pattern that names the data alone, to an error about such a file. Passing it over unasked would
 /// be a guess: a folder of `datasets` also holds caches, which look like data.
-pub(crate) fn advise(mut error: Error, files: &[InputFile]) -> Error {
-    if let Error::File { file: place, cause } | Error::BadRow { place, cause, .. } = &mut error {
-        let is_it = |file: &&InputFile| {
-            place.strip_prefix(&file.shown).is_some_and(|rest| rest.is_empty() || rest.starts_with(' '))
-        };
-        if let Some(pattern) = files.iter().find(is_it).and_then(|stray| pattern_without(stray, files)) {
-            let plain = cause.replace(&format!("; {PANDAS_ADVICE}"), "");
-            *cause = format!("{plain}; if this file is not data, name the others: '{pattern}'");
-        }
+pub(super) fn advise(mut error: Error, stray: &InputFile, files: &[InputFile]) -> Error {
+    if let Error::File { cause, .. } | Error::BadRow { cause, .. } = &mut error
+        && let Some(pattern) = pattern_without(stray, files)
+    {
+        *cause = format!("{cause}; if this file is not data, name the others: '{pattern}'");
     }
     error
 }
 
 fn pattern_without(stray: &InputFile, files: &[InputFile]) -> Option<String> {
     let root = stray.found_in.as_ref()?;
-    let is_data = |file: &&InputFile| !DESCRIPTIONS.iter().any(|ending| file.shown.ends_with(ending));
+    let is_data = |file: &&InputFile| !is_description(&file.shown);
     let others = files.iter().filter(|file| file.found_in == stray.found_in && file.shown != stray.shown);
     let path = others.filter(is_data).max_by_key(|file| file.size)?.shown.strip_prefix(root)?;
     let (folders, name) = path.rsplit_once('/').map_or(("", path), |(_, name)| ("**/", name));

@@ -1,3 +1,4 @@
+mod avro;
 mod commits;
 mod conversions;
 mod declared;
@@ -6,6 +7,7 @@ mod doubts;
 mod folders;
 mod json;
 mod keys;
+mod parallelism;
 mod parquet_files;
 mod pruning;
 mod random_arrays;

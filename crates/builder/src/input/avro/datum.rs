@@ -2,6 +2,7 @@
 
 use lockstep_format::{MAX_VALUE_BYTES, varint};
 use lockstep_rows::{Number, Packed, Type, Unit, Value};
+use num_bigint::BigInt;
 
 use super::types::{Node, Types};
 use crate::cell::{self, Cell, Kind, MAX_DEPTH, TOO_DEEP, TOO_LARGE};
@@ -17,16 +18,16 @@ pub(crate) fn read_long(bytes: &mut &[u8]) -> Result<i64, &'static str> {
 }
 
 /// Bytes of a known size, or else after their length.
-fn read_bytes<'a>(bytes: &mut &'a [u8], size: Option<usize>) -> Result<&'a [u8], &'static str> {
+fn read_bytes<'a>(bytes: &mut &'a [u8], size: Option<u32>) -> Result<&'a [u8], &'static str> {
     let size = match size {
-        Some(size) => size,
+        Some(size) => size as usize,
         None => usize::try_from(read_long(bytes)?).map_err(|_| CUT_SHORT)?,
     };
     bytes.split_off(..size).ok_or(CUT_SHORT)
 }
 
 fn read_array<const N: usize>(bytes: &mut &[u8]) -> Result<[u8; N], &'static str> {
-    read_bytes(bytes, Some(N))?.try_into().map_err(|_| CUT_SHORT)
+    read_bytes(bytes, Some(N as u32))?.try_into().map_err(|_| CUT_SHORT)
 }
 
 fn pick<'a, T>(choices: &'a [T], bytes: &mut &[u8]) -> Result<&'a T, &'static str> {
@@ -62,28 +63,32 @@ impl Types {
     /// Takes a value without parts off the front of `bytes`.
     #[inline]
     fn value<'a>(&'a self, node: usize, bytes: &mut &'a [u8]) -> Result<Value<'a>, &'static str> {
-        Ok(match &self.nodes[node] {
-            Node::Null => Value::Null,
-            Node::Boolean => Value::Bool(read_array(bytes)? != [0]),
-            Node::Integer { .. } => Value::Integer(read_long(bytes)?.into()),
-            Node::Float => Value::Float(f32::from_le_bytes(read_array(bytes)?).into(), Number::Float32),
-            Node::Double => Value::Float(f64::from_le_bytes(read_array(bytes)?), Number::Float64),
-            Node::String => read_text(bytes)?,
-            Node::Bytes(size) => Value::Bytes(read_bytes(bytes, *size)?),
-            Node::Uuid => Value::Uuid(read_bytes(bytes, Some(16))?.try_into().map_err(|_| CUT_SHORT)?),
-            Node::Duration => {
+        let kind = match &self.nodes[node] {
+            Node::Scalar(kind) => kind,
+            Node::Enum(symbols) => return Ok(Value::Text(pick(symbols, bytes)?)),
+            _ => unreachable!("each caller takes the others apart itself"),
+        };
+        Ok(match *kind {
+            Type::Null => Value::Null,
+            Type::Number(Number::Bool) => Value::Bool(read_array(bytes)? != [0]),
+            Type::Number(own @ Number::Float32) => {
+                Value::Float(f32::from_le_bytes(read_array(bytes)?).into(), own)
+            }
+            Type::Number(own @ Number::Float64) => Value::Float(f64::from_le_bytes(read_array(bytes)?), own),
+            Type::Number(_) => Value::Integer(read_long(bytes)?.into()),
+            Type::String => read_text(bytes)?,
+            Type::FixedBinary(size) => Value::Bytes(read_bytes(bytes, Some(size))?),
+            Type::Uuid => Value::Uuid(read_bytes(bytes, Some(16))?.try_into().map_err(|_| CUT_SHORT)?),
+            Type::Interval => {
                 let mut part = || read_array(bytes).map(|part| i64::from(u32::from_le_bytes(part)));
                 Value::Interval([part()?, part()?], part()?, Unit::Milli)
             }
-            Node::Date => Value::Date(read_long(bytes)?),
-            Node::Time(unit) => Value::Time(read_long(bytes)?, *unit),
-            &Node::Timestamp { unit, in_utc } => {
+            Type::Date => Value::Date(read_long(bytes)?),
+            Type::Time(unit) => Value::Time(read_long(bytes)?, unit),
+            Type::Timestamp { unit, in_utc } => {
                 Value::Timestamp { days: 0, ticks: read_long(bytes)?, unit, in_utc }
             }
-            Node::Enum(symbols) => Value::Text(pick(symbols, bytes)?),
-            Node::Decimal { .. } | Node::Union(_) | Node::Array(_) | Node::Map(_) | Node::Record(_) => {
-                unreachable!("each caller takes these apart itself")
-            }
+            _ => Value::Bytes(read_bytes(bytes, None)?),
         })
     }
 
@@ -113,7 +118,7 @@ impl Types {
             _ => self.skip(node, bytes, depth + 1, parts_left),
         };
         match &self.nodes[node] {
-            Node::String => _ = read_bytes(bytes, None)?,
+            Node::Scalar(Type::String) => _ = read_bytes(bytes, None)?,
             Node::Decimal { size, .. } => _ = read_bytes(bytes, *size)?,
             Node::Union(branches) => self.skip(self.branch(branches, bytes)?, bytes, depth, parts_left)?,
             Node::Array(item) => items(bytes, |bytes| inner(*item, bytes))?,
@@ -181,7 +186,7 @@ impl Types {
                 return cell::pack_json(out, |out| self.write(node, bytes, out, 0));
             }
             Node::Decimal { size, scale, .. } => {
-                let digits = digits(read_bytes(bytes, *size)?)?.parse();
+                let digits = digits(read_bytes(bytes, *size)?)?.to_string().parse();
                 return kind.pack_value(Value::Decimal(digits.map_err(|_| TOO_MANY_DIGITS)?, *scale), out);
             }
             Node::Array(item) => {
@@ -212,29 +217,7 @@ impl Types {
     }
 }
 
-/// The decimal digits of a big-endian two's-complement number.
-fn digits(bytes: &[u8]) -> Result<String, &'static str> {
-    if bytes.len() > MAX_DECIMAL_BYTES {
-        return Err("a decimal is longer than 64 bytes");
-    }
-    let is_negative = bytes.first().is_some_and(|&byte| byte >= 0x80);
-    // Least significant first. A negative number's size is its complement plus one.
-    let mut digits = vec![0u8];
-    let mut multiply_add = |factor: u32, mut carry: u32| {
-        for digit in &mut digits {
-            carry += u32::from(*digit) * factor;
-            (*digit, carry) = ((carry % 10) as u8, carry / 10);
-        }
-        while carry > 0 {
-            digits.push((carry % 10) as u8);
-            carry /= 10;
-        }
-    };
-    bytes.iter().for_each(|&byte| multiply_add(256, (if is_negative { !byte } else { byte }).into()));
-    multiply_add(1, is_negative.into());
-    Ok(is_negative
-        .then_some('-')
-        .into_iter()
-        .chain(digits.iter().rev().map(|digit| char::from(b'0' + digit)))
-        .collect())
+fn digits(bytes: &[u8]) -> Result<BigInt, &'static str> {
+    let fits = bytes.len() <= MAX_DECIMAL_BYTES;
+    fits.then(|| BigInt::from_signed_bytes_be(bytes)).ok_or("a decimal is longer than 64 bytes")
 }

@@ -1,11 +1,13 @@
-//! Avro container files.
+//! Avro container files, decoded straight into cells or typed rows.
+//!
+//! `arrow-avro` refuses a record that holds itself, unpacks a block of any size, and takes a cut file for a whole one.
+//! `apache-avro` loses the order of a map, which the digest depends on, and ends a file at an empty block.
 
 mod datum;
-mod typed;
 mod types;
 
 use std::collections::HashMap;
-use std::io::{BufRead, BufReader, Read};
+use std::io::{BufRead, BufReader, Cursor, Read};
 use std::sync::Mutex;
 
 use self::datum::read_long;
@@ -13,6 +15,7 @@ use self::types::Node;
 pub(super) use self::types::Types;
 use super::blocks::MAX_ROW_BYTES;
 use super::budget::{Claim, OWN_BYTES};
+use super::compression::Compression;
 use super::old_calendar::OldCalendar;
 use super::{Context, Source, Stream, lock};
 use crate::Error;
@@ -92,12 +95,12 @@ fn read_header(stream: &mut impl Read) -> Result<(Types, String, Vec<u8>), Strin
 
 fn decompress(codec: &str, bytes: Vec<u8>, claim: &mut Claim) -> Result<Vec<u8>, String> {
     let damaged = |error: &dyn std::error::Error| format!("a block is damaged: {error}");
-    let mut decoder: Box<dyn Read> = match codec {
+    let compression = match codec {
         "null" => return Ok(bytes),
-        "deflate" => Box::new(flate2::read::DeflateDecoder::new(bytes.as_slice())),
-        "bzip2" => Box::new(bzip2::read::MultiBzDecoder::new(bytes.as_slice())),
-        "xz" => Box::new(lzma_rust2::XzReader::new(bytes.as_slice(), true)),
-        "zstandard" => Box::new(zstd::Decoder::new(bytes.as_slice()).map_err(|error| damaged(&error))?),
+        "deflate" => Compression::Deflate,
+        "bzip2" => Compression::Bzip2,
+        "xz" => Compression::Xz,
+        "zstandard" => Compression::Zstd,
         "snappy" => {
             let (block, checksum) = bytes.split_last_chunk().ok_or(DAMAGED)?;
             let plain_bytes = snap::raw::decompress_len(block).map_err(|error| damaged(&error))?;
@@ -115,6 +118,7 @@ fn decompress(codec: &str, bytes: Vec<u8>, claim: &mut Claim) -> Result<Vec<u8>,
             ));
         }
     };
+    let mut decoder = compression.decoder(Box::new(Cursor::new(bytes))).map_err(|error| damaged(&error))?;
     let mut plain = Vec::new();
     while plain.len() <= MAX_ROW_BYTES {
         claim.cover(plain.len() + OWN_BYTES);

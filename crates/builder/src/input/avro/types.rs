@@ -2,38 +2,26 @@
 
 use std::collections::HashMap;
 
-use lockstep_rows::Unit;
+use lockstep_rows::{Number, Shape, Type, Unit};
 use serde_json::Value;
 
+use crate::cell::MAX_DEPTH;
 use crate::input::old_calendar::OldCalendar;
-use crate::record::schema::{FieldPath, Schema, Type};
+use crate::record::schema::{self, FieldPath, Schema};
 
 const MAX_DECIMAL_SCALE: u64 = 1000;
+/// Named types can be used again and again, so a short schema may stand for a type of any size.
+const MOST_NODES: usize = 1 << 16;
 
 #[derive(Clone, Debug)]
 pub(crate) enum Node {
-    Null,
-    Boolean,
-    Integer {
-        is_long: bool,
-    },
-    Float,
-    Double,
-    String,
-    /// With a size for `fixed`.
-    Bytes(Option<usize>),
+    /// One that typed rows have too.
+    Scalar(Type),
+    /// It may have more digits than a typed row's. With a size for `fixed`.
     Decimal {
-        size: Option<usize>,
+        size: Option<u32>,
         precision: u64,
         scale: i16,
-    },
-    Uuid,
-    Duration,
-    Date,
-    Time(Unit),
-    Timestamp {
-        unit: Unit,
-        in_utc: bool,
     },
     Enum(Vec<String>),
     Array(usize),
@@ -76,25 +64,12 @@ impl Types {
             inner if schema.get("type").is_some() => return self.add(inner, namespace),
             _ => return Err("a type is missing".into()),
         };
-        let logical = schema["logicalType"].as_str().unwrap_or_default();
-        let temporal = [("-millis", Unit::Milli), ("-micros", Unit::Micro), ("-nanos", Unit::Nano)]
-            .into_iter()
-            .find_map(|(ending, unit)| Some((logical.strip_suffix(ending)?, unit)));
-        let node = match (name, temporal) {
-            ("null", _) => Node::Null,
-            ("boolean", _) => Node::Boolean,
-            ("int", _) if logical == "date" => Node::Date,
-            ("int" | "long", Some(("time", unit))) => Node::Time(unit),
-            ("long", Some(("timestamp", unit))) => Node::Timestamp { unit, in_utc: true },
-            ("long", Some(("local-timestamp", unit))) => Node::Timestamp { unit, in_utc: false },
-            ("int" | "long", _) => Node::Integer { is_long: name == "long" },
-            ("float", _) => Node::Float,
-            ("double", _) => Node::Double,
-            ("string", _) => Node::String,
-            ("bytes", _) => binary(schema, None)?,
-            ("array", _) => Node::Array(self.add(&schema["items"], namespace)?),
-            ("map", _) => Node::Map(self.add(&schema["values"], namespace)?),
-            ("record" | "error" | "enum" | "fixed", _) => return self.add_named(schema, name, namespace),
+        let node = match name {
+            _ if let Some(kind) = primitive(name, schema) => Node::Scalar(kind),
+            "bytes" => binary(schema, None)?,
+            "array" => Node::Array(self.add(&schema["items"], namespace)?),
+            "map" => Node::Map(self.add(&schema["values"], namespace)?),
+            "record" | "error" | "enum" | "fixed" => return self.add_named(schema, name, namespace),
             _ => {
                 let known = self.names.get(&format!("{namespace}.{name}")).or(self.names.get(name));
                 return known.copied().ok_or_else(|| format!("there is no type {name:?}"));
@@ -109,14 +84,17 @@ impl Types {
         let name = text(&schema["name"])?;
         let (namespace, name) =
             name.rsplit_once('.').unwrap_or((schema["namespace"].as_str().unwrap_or(namespace), &name));
-        let number = self.push(Node::Null);
+        let number = self.push(Node::Scalar(Type::Null));
         self.names.insert(
             if namespace.is_empty() { name.to_owned() } else { format!("{namespace}.{name}") },
             number,
         );
         self.nodes[number] = match kind {
             "enum" => Node::Enum(list("symbols")?.iter().map(text).collect::<Result<_, _>>()?),
-            "fixed" => binary(schema, Some(schema["size"].as_u64().ok_or("a size is missing")? as usize))?,
+            "fixed" => {
+                let size = schema["size"].as_u64().filter(|&size| size <= i32::MAX as u64);
+                binary(schema, Some(size.ok_or("a size is missing, or past 2 GiB")? as u32))?
+            }
             _ => {
                 let field = |field: &Value| Ok((text(&field["name"])?, self.add(&field["type"], namespace)?));
                 Node::Record(list("fields")?.iter().map(field).collect::<Result<_, String>>()?)
@@ -128,12 +106,12 @@ impl Types {
     /// `within` holds the records on the way here, so that one that holds itself is listed once.
     pub fn describe(&self, node: usize, path: &FieldPath, schema: &mut Schema, within: &[usize]) {
         let found = match &self.nodes[node] {
-            Node::Null | Node::Union(_) => Type::Null,
-            Node::Boolean => Type::Boolean,
-            Node::Integer { .. } | Node::Float | Node::Double | Node::Decimal { .. } => Type::Number,
-            Node::Array(_) => Type::Array,
-            Node::Map(_) | Node::Record(_) => Type::Object,
-            _ => Type::String,
+            Node::Scalar(Type::Null) | Node::Union(_) => schema::Type::Null,
+            Node::Scalar(Type::Number(Number::Bool)) => schema::Type::Boolean,
+            Node::Scalar(Type::Number(_)) | Node::Decimal { .. } => schema::Type::Number,
+            Node::Scalar(_) | Node::Enum(_) => schema::Type::String,
+            Node::Array(_) => schema::Type::Array,
+            Node::Map(_) | Node::Record(_) => schema::Type::Object,
         };
         let wants_more = schema.add(path, found) && !within.contains(&node);
         let within = [within, &[node]].concat();
@@ -148,9 +126,70 @@ impl Types {
             _ => {}
         }
     }
+
+    /// The type that typed rows give a node.
+    pub fn type_of(&self, node: usize) -> Result<Type, String> {
+        self.convert(node, &[self.root], &mut { MOST_NODES })
+    }
+
+    /// The branch of a union that has one type, which null may stand beside.
+    pub(super) fn sole_branch(&self, branches: &[usize]) -> Option<usize> {
+        let mut others =
+            branches.iter().filter(|&&branch| !matches!(self.nodes[branch], Node::Scalar(Type::Null)));
+        others.next().or(branches.first()).copied().filter(|_| others.next().is_none())
+    }
+
+    /// `within` holds the types on the way here.
+    fn convert(&self, node: usize, within: &[usize], nodes_left: &mut usize) -> Result<Type, String> {
+        *nodes_left = nodes_left.checked_sub(1).ok_or("its type has more than 65,536 parts")?;
+        if within.contains(&node) || within.len() > MAX_DEPTH {
+            return Ok(Type::Json);
+        }
+        let within = [within, &[node]].concat();
+        let mut inner = |node: usize| self.convert(node, &within, nodes_left);
+        Ok(match self.nodes[node] {
+            Node::Scalar(ref kind) => kind.clone(),
+            Node::Enum(_) => Type::String,
+            Node::Decimal { precision, scale, .. } => {
+                format!("decimal({precision}, {scale})").parse().unwrap_or(Type::Json)
+            }
+            Node::Array(item) => Type::List(inner(item)?.into(), None),
+            Node::Map(value) => Type::map(Type::String, inner(value)?)?,
+            Node::Union(ref branches) => match self.sole_branch(branches) {
+                Some(only) => inner(only)?,
+                None if branches.is_empty() => Type::Null,
+                None => Type::Json,
+            },
+            Node::Record(ref fields) => {
+                let fields = fields.iter().map(|(name, field)| Ok((name.as_str().into(), inner(*field)?)));
+                Type::Struct(Shape::new(fields.collect::<Result<Vec<_>, String>>()?)?.into())
+            }
+        })
+    }
 }
 
-fn binary(schema: &Value, size: Option<usize>) -> Result<Node, String> {
+fn primitive(name: &str, schema: &Value) -> Option<Type> {
+    let logical = schema["logicalType"].as_str().unwrap_or_default();
+    let temporal = [("-millis", Unit::Milli), ("-micros", Unit::Micro), ("-nanos", Unit::Nano)]
+        .into_iter()
+        .find_map(|(ending, unit)| Some((logical.strip_suffix(ending)?, unit)));
+    Some(match (name, temporal) {
+        ("null", _) => Type::Null,
+        ("boolean", _) => Type::Number(Number::Bool),
+        ("int", _) if logical == "date" => Type::Date,
+        ("int" | "long", Some(("time", unit))) => Type::Time(unit),
+        ("long", Some(("timestamp", unit))) => Type::Timestamp { unit, in_utc: true },
+        ("long", Some(("local-timestamp", unit))) => Type::Timestamp { unit, in_utc: false },
+        ("int", _) => Type::Number(Number::Int32),
+        ("long", _) => Type::Number(Number::Int64),
+        ("float", _) => Type::Number(Number::Float32),
+        ("double", _) => Type::Number(Number::Float64),
+        ("string", _) => Type::String,
+        _ => return None,
+    })
+}
+
+fn binary(schema: &Value, size: Option<u32>) -> Result<Node, String> {
     Ok(match (schema["logicalType"].as_str(), size) {
         (Some("decimal"), _) => match schema["scale"].as_u64().unwrap_or(0) {
             scale @ ..=MAX_DECIMAL_SCALE => Node::Decimal {
@@ -160,8 +199,8 @@ fn binary(schema: &Value, size: Option<usize>) -> Result<Node, String> {
             },
             _ => return Err("a decimal's scale is past 1000".into()),
         },
-        (Some("uuid"), Some(16)) => Node::Uuid,
-        (Some("duration"), Some(12)) => Node::Duration,
-        _ => Node::Bytes(size),
+        (Some("uuid"), Some(16)) => Node::Scalar(Type::Uuid),
+        (Some("duration"), Some(12)) => Node::Scalar(Type::Interval),
+        _ => Node::Scalar(size.map_or(Type::Binary, Type::FixedBinary)),
     })
 }

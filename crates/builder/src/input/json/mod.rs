@@ -14,7 +14,7 @@ use serde_json::value::RawValue;
 
 pub(super) use self::layout::UnseenColumns;
 use super::blocks::{Block, Blocks, NOT_UTF8, count_lines, last_line_end, split_line};
-use super::{Context, Source, lock};
+use super::{Context, Source, lock, strays};
 use crate::Error;
 use crate::cell::{self, Cell, Kind};
 use crate::record::collect::Collector;
@@ -103,6 +103,11 @@ impl<'a> Documents<'a> {
         self.context.error("its array never closes; was the file cut short?")
     }
 
+    /// For JSON that is not rows.
+    fn advice(&self) -> String {
+        if strays::is_description(&self.context.url) { String::new() } else { format!("; {PANDAS_ADVICE}") }
+    }
+
     fn row(
         &self,
         text: &[u8],
@@ -117,7 +122,7 @@ impl<'a> Documents<'a> {
                 Ok(fields) => fields,
                 Err(error) => {
                     json::quote_non_finite(text, &mut quoted, &mut bare);
-                    serde_json::from_str(&quoted).map_err(|_| describe(&error))?
+                    serde_json::from_str(&quoted).map_err(|_| describe(&error, &self.advice()))?
                 }
             };
             let is_same = |names: &[String]| {
@@ -133,7 +138,7 @@ impl<'a> Documents<'a> {
             let layout = layouts[known].1.as_ref().map_err(|cause| {
                 let are_nested = fields.iter().all(|(_, json)| json.get().starts_with(['{', '[']));
                 if are_nested && !fields.is_empty() {
-                    format!("{cause}; {PANDAS_ADVICE}")
+                    format!("{cause}{}", self.advice())
                 } else {
                     cause.clone()
                 }
@@ -209,12 +214,12 @@ fn last_item_end(text: &[u8]) -> Option<usize> {
     (end > 0).then_some(end)
 }
 
-fn describe(error: &serde_json::Error) -> String {
+fn describe(error: &serde_json::Error, advice: &str) -> String {
     let message = error.to_string();
     let cause: String = message.split(" at line ").next().unwrap_or_default().chars().take(200).collect();
     let hint = match error.classify() {
-        Category::Eof => format!("; each object must be on one line, or all in one array; {PANDAS_ADVICE}"),
-        Category::Data => format!("; {PANDAS_ADVICE}"),
+        Category::Eof => format!("; each object must be on one line, or all in one array{advice}"),
+        Category::Data => advice.into(),
         _ => String::new(),
     };
     format!("it is not a JSON object: {cause}, at character {}{hint}", error.column())
