@@ -6,8 +6,8 @@ use lockstep_storage::{Access, Folder, Listed, Location};
 use percent_encoding::percent_decode_str;
 
 use super::Reading;
+use super::tables::Logs;
 use super::tables::commits::Commits;
-use super::tables::{self, Above};
 use crate::record::layout::Constant;
 use crate::{Error, blocking};
 
@@ -33,21 +33,17 @@ pub(crate) fn discover(
     reading: &Reading,
     access: &Access,
 ) -> Result<Vec<InputFile>, Error> {
-    let (mut files, mut above, mut commits) = (Vec::new(), Above::default(), Commits::default());
+    let (mut files, mut logs, mut commits) = (Vec::new(), Logs::default(), Commits::default());
     let shared = shared_segments(inputs);
     for input in inputs {
         if input == "-" {
             files.push(InputFile { shown: "standard input".into(), ..InputFile::default() });
             continue;
         }
-        let mut found = expand(input, reading, access, &mut commits)?;
+        let mut found = expand(input, reading, access, &mut logs, &mut commits)?;
         let is_file = found.iter().all(|file| file.found_in.is_none());
         let outer = constants_between(input, shared, is_file);
         found.iter_mut().for_each(|file| _ = file.constants.splice(..0, outer.iter().cloned()));
-        for (folder, name) in found.iter().flat_map(|file| &file.stored).filter(|_| !reading.ignore_table_log)
-        {
-            above.refuse(input, folder, name)?;
-        }
         files.extend(found);
     }
     commits.refuse_partial_jobs()?;
@@ -58,6 +54,7 @@ fn expand(
     input: &str,
     reading: &Reading,
     access: &Access,
+    logs: &mut Logs,
     commits: &mut Commits,
 ) -> Result<Vec<InputFile>, Error> {
     let is_literal = input.starts_with("http://")
@@ -65,11 +62,11 @@ fn expand(
         || std::fs::exists(input).unwrap_or(false);
     if let Some(wildcard) = input.find(['*', '?']).filter(|_| !is_literal) {
         let (root, pattern) = input.split_at(input[..wildcard].rfind('/').map_or(0, |slash| slash + 1));
-        return parts(root, pattern, reading, access, commits);
+        return parts(root, pattern, reading, access, logs, commits);
     }
     let location = Location::parse(input)?;
     let Some((parent, name)) = location.split_last() else {
-        return parts(input, "", reading, access, commits);
+        return parts(input, "", reading, access, logs, commits);
     };
     let folder = Folder::at(parent, access)?;
     let size = match location.local_path().map(std::fs::metadata) {
@@ -85,8 +82,9 @@ fn expand(
             }
         }
     };
-    let Some(size) = size else { return parts(input, "", reading, access, commits) };
+    let Some(size) = size else { return parts(input, "", reading, access, logs, commits) };
     if !reading.ignore_table_log {
+        logs.refuse(input, &folder, &name)?;
         commits.refuse(input, &folder, &name)?;
     }
     Ok(vec![InputFile {
@@ -103,12 +101,13 @@ fn parts(
     pattern: &str,
     reading: &Reading,
     access: &Access,
+    logs: &mut Logs,
     commits: &mut Commits,
 ) -> Result<Vec<InputFile>, Error> {
     let folder = Folder::open(if root.is_empty() { "." } else { root }, access)?;
     let wanted: Vec<&str> = pattern.split('/').filter(|segment| !segment.is_empty()).collect();
     let listed = blocking::call(&folder, |folder| async move { folder.list().await })?;
-    let tables = tables::Listed::among(listed.iter().map(|file| &*file.name));
+    logs.note(&folder, listed.iter().map(|file| &*file.name));
     commits.note(&folder, listed.iter().map(|file| &*file.name));
     let found_in = if root.is_empty() { String::new() } else { format!("{}/", root.trim_end_matches('/')) };
     let (input, mut files) = (format!("{root}{pattern}"), Vec::new());
@@ -122,14 +121,15 @@ fn parts(
         if segments.contains(&"_temporary") {
             return Err(Error::file(shown, "the job that writes this folder has not finished"));
         }
-        if !reading.ignore_table_log {
-            tables.refuse(&input, &found_in, &name)?;
-        } else if tables.is_log(&name) {
-            continue;
-        }
         let is_hidden =
             |segment: &&str| segment.starts_with('.') || (segment.starts_with('_') && !segment.contains('='));
-        if segments.iter().any(is_hidden) || name.ends_with(".crc") || name.ends_with("_$folder$") {
+        let is_marker =
+            segments.iter().any(is_hidden) || name.ends_with(".crc") || name.ends_with("_$folder$");
+        let is_in_log = logs.hold(&folder, &name);
+        if !reading.ignore_table_log && (is_in_log || !is_marker) {
+            logs.refuse(&input, &folder, &name)?;
+        }
+        if is_in_log || is_marker {
             continue;
         }
         if !reading.ignore_table_log

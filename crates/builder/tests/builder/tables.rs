@@ -42,6 +42,22 @@ fn a_tables_files_are_refused_by_whatever_path_they_are_reached() {
 }
 
 #[test]
+fn a_table_whose_files_are_links_is_refused_too() {
+    for (log, file, words) in TABLES {
+        let scratch = Scratch::new();
+        scratch.write(&format!("t/{log}"), "{}");
+        let (blob, link) = (scratch.write("blobs/1f", rows(file)), scratch.path(&format!("t/{file}")));
+        let folder = link.rsplit_once('/').unwrap().0;
+        fs::create_dir_all(folder).unwrap();
+        std::os::unix::fs::symlink(blob, &link).unwrap();
+        for input in [&link, folder] {
+            let built = build_files(&scratch.output(), &[input.into()], &by(&["id"], &[]), &options());
+            expect_words(&built.expect_err(input).to_string(), &[words, "--ignore-table-log"]);
+        }
+    }
+}
+
+#[test]
 fn files_near_a_table_are_not_its_own() {
     let scratch = Scratch::new();
     scratch.write("t/_delta_log/0.json", "{}");
@@ -84,6 +100,7 @@ fn a_file_beside_the_data_is_refused_with_a_pattern_that_leaves_it_out() {
         scratch.write(&format!("in/{stray}"), description);
         let refusal = scratch.build("in", &by(&["id"], &[])).unwrap_err().to_string();
         expect_words(&refusal, &[stray, &format!("'{}'", scratch.path(&format!("in/{pattern}")))]);
+        assert!(stray == "README.md" || !refusal.contains("pandas"), "{refusal}");
         assert_eq!(scratch.build(&format!("in/{pattern}"), &by(&["id"], &[])).unwrap().manifest.records(), 1);
     }
 }

@@ -17,8 +17,8 @@ use crate::Error;
 const LISTED_NAMES: usize = 1000;
 const UUID_CHARS: usize = 36;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Table {
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum Table {
     Delta,
     Iceberg,
     Hudi,
@@ -57,8 +57,8 @@ impl Table {
             || !matches!(format_by_name(&plain_name(path)), Some(Format::Csv | Format::Tsv | Format::Json))
     }
 
-    fn refusal(self, input: &str, root: &str) -> Error {
-        let root = Some(root.trim_end_matches('/')).filter(|root| !root.is_empty()).unwrap_or(".");
+    fn refusal(self, input: &str, root: &Location) -> Error {
+        let root = root.local_path().map_or(root.to_string(), |path| path.display().to_string());
         let (what, reader) = match self {
             Self::Delta => (
                 "the Delta table",
@@ -84,76 +84,65 @@ impl Table {
     }
 }
 
-/// The tables that a folder's listing shows, each with the path that its files start with.
-pub(super) struct Listed(Vec<(Table, String)>);
-
-impl Listed {
-    pub fn among<'a>(paths: impl Iterator<Item = &'a str>) -> Self {
-        let mut tables = Vec::new();
-        for (path, table) in paths.flat_map(|path| Table::ALL.map(|table| (path, table))) {
-            let logs = path.match_indices(table.log_folder()).filter_map(|(at, folder)| {
-                let (root, name) = (&path[..at], path[at + folder.len()..].strip_prefix('/')?);
-                ((root.is_empty() || root.ends_with('/')) && table.is_shown_by(name))
-                    .then(|| (table, root.to_owned()))
-            });
-            for found in logs {
-                if tables.last() != Some(&found) {
-                    tables.push(found);
-                }
-            }
-        }
-        Self(tables)
-    }
-
-    pub fn is_log(&self, path: &str) -> bool {
-        self.0.iter().any(|(table, root)| is_in_log(*table, root, path))
-    }
-
-    /// `folder` is the listed one, as it starts the paths that the user sees.
-    pub fn refuse(&self, input: &str, folder: &str, path: &str) -> Result<(), Error> {
-        let owns = |(table, root): &&(Table, String)| {
-            path.starts_with(root) && (table.may_own(path) || is_in_log(*table, root, path))
-        };
-        self.0
-            .iter()
-            .find(owns)
-            .map_or(Ok(()), |(table, root)| Err(table.refusal(input, &format!("{folder}{root}"))))
-    }
-}
-
-fn is_in_log(table: Table, root: &str, path: &str) -> bool {
-    let rest = path.strip_prefix(root).and_then(|rest| rest.strip_prefix(table.log_folder()));
-    rest.is_some_and(|rest| rest.starts_with('/'))
-}
-
-/// Looks for logs in the folders above files, each folder once.
+/// The logs in and above a build's inputs. Each folder is searched once.
 #[derive(Default)]
-pub(super) struct Above(HashSet<(String, &'static str)>);
+pub(super) struct Logs {
+    /// Folders that need no search at any depth, and the logs in them.
+    listed: HashSet<Location>,
+    listed_logs: HashSet<Location>,
+    searched: HashSet<(Location, Table)>,
+}
 
-impl Above {
-    /// `folder` is one above the file `name`. A local file is looked for where its links lead.
-    pub fn refuse(&mut self, input: &str, folder: &Folder, name: &str) -> Result<(), Error> {
-        let real = nearby::real_location(folder.location().join(name)?);
-        let start = match real.split_last() {
-            _ if real.local_path().is_none() => folder.location().clone(),
-            Some((parent, _)) if !name.is_empty() => parent,
-            _ => real,
-        };
-        for table in Table::ALL.into_iter().filter(|table| table.may_own(name)) {
-            let mut above = std::iter::successors(Some(start.clone()), |below| Some(below.split_last()?.0));
-            while let Some(root) =
-                above.next().filter(|root| self.0.insert((root.to_string(), table.log_folder())))
-            {
-                let log = folder.beside(root.join(table.log_folder())?);
-                let names = nearby::names(input, &log, Depth::First(LISTED_NAMES))?;
-                if names.iter().any(|name| table.is_shown_by(name)) {
-                    let shown = root.local_path().map_or(root.to_string(), |path| path.display().to_string());
-                    return Err(table.refusal(input, &shown));
+impl Logs {
+    /// Takes all the paths below a folder.
+    pub fn note<'a>(&mut self, folder: &Folder, paths: impl Iterator<Item = &'a str>) {
+        self.listed.insert(folder.location().clone());
+        for (path, table) in paths.flat_map(|path| Table::ALL.map(|table| (path, table))) {
+            let splits = path.match_indices('/').map(|(at, _)| (&path[..at], &path[at + 1..]));
+            let logs = splits.filter(|(log, name)| {
+                log.rsplit('/').next() == Some(table.log_folder()) && table.is_shown_by(name)
+            });
+            self.listed_logs.extend(logs.filter_map(|(log, _)| folder.location().join(log).ok()));
+        }
+    }
+
+    /// Whether a listed file is part of a log.
+    pub fn hold(&self, folder: &Folder, path: &str) -> bool {
+        let is_in_log = |file| upwards(file).any(|above| self.listed_logs.contains(&above));
+        !self.listed_logs.is_empty() && folder.location().join(path).is_ok_and(is_in_log)
+    }
+
+    /// Fails if the file at `path` below `folder` is a table's, where it is named or where its links lead. An
+    /// empty path stands for any file in the folder.
+    pub fn refuse(&mut self, input: &str, folder: &Folder, path: &str) -> Result<(), Error> {
+        let (named, is_in_log) = (folder.location().join(path)?, self.hold(folder, path));
+        let files = [nearby::real_location(named.clone()), named];
+        for table in Table::ALL.into_iter().filter(|table| is_in_log || table.may_own(path)) {
+            for file in &files {
+                let mut above = upwards(file.clone()).skip(usize::from(!path.is_empty()));
+                while let Some(root) = above.next().filter(|root| self.searched.insert((root.clone(), table)))
+                {
+                    if self.has_log(input, &folder.beside(root.clone()), table)? {
+                        return Err(table.refusal(input, &root));
+                    }
                 }
             }
         }
         Ok(())
     }
+
+    fn has_log(&self, input: &str, root: &Folder, table: Table) -> Result<bool, Error> {
+        let log = root.subfolder(table.log_folder())?;
+        if upwards(root.location().clone()).any(|above| self.listed.contains(&above)) {
+            return Ok(self.listed_logs.contains(log.location()));
+        }
+        Ok(nearby::names(input, &log, Depth::First(LISTED_NAMES))?.iter().any(|name| table.is_shown_by(name)))
+    }
+}
+
+/// A location, and each folder above it.
+fn upwards(start: Location) -> impl Iterator<Item = Location> {
+    std::iter::successors(Some(start), |below| Some(below.split_last()?.0))
 }
 
 /// Fails if a file or folder lies within a table, or has uncommitted rows. For callers that read files by other means.
@@ -162,7 +151,7 @@ pub fn refuse_table_files(url: &str, access: &Access) -> Result<(), Error> {
     let is_file = format_by_name(&plain_name(url)).is_some();
     let (folder, name) = location.split_last().filter(|_| is_file).unwrap_or((location, String::new()));
     let folder = Folder::at(folder, access)?;
-    Above::default().refuse(url, &folder, &name)?;
+    Logs::default().refuse(url, &folder, &name)?;
     match is_file {
         true => Commits::default().refuse(url, &folder, &name),
         false => Commits::refuse_any_below(url, &folder),
