@@ -2,6 +2,7 @@
 
 use std::sync::OnceLock;
 
+use glob::{MatchOptions, Pattern, PatternError};
 use lockstep_storage::{Access, Folder, Listed, Location};
 use percent_encoding::percent_decode_str;
 
@@ -105,7 +106,7 @@ fn parts(
     commits: &mut Commits,
 ) -> Result<Vec<InputFile>, Error> {
     let folder = Folder::open(if root.is_empty() { "." } else { root }, access)?;
-    let wanted: Vec<&str> = pattern.split('/').filter(|segment| !segment.is_empty()).collect();
+    let wanted = compile(pattern).map_err(|error| Error::file(pattern, error))?;
     let listed = blocking::call(&folder, |folder| async move { folder.list().await })?;
     logs.note(&folder, listed.iter().map(|file| &*file.name));
     commits.note(&folder, listed.iter().map(|file| &*file.name));
@@ -114,7 +115,7 @@ fn parts(
     let mut why_none = String::new();
     for Listed { name, size, .. } in listed {
         let segments: Vec<&str> = name.split('/').collect();
-        if !matches_path(&wanted, &segments) {
+        if !covers(&wanted, &name) {
             continue;
         }
         let shown = format!("{found_in}{name}");
@@ -176,24 +177,19 @@ fn constant(folder: &str) -> Option<Constant> {
     Some((decode(name), (value != HIVE_NULL).then(|| decode(value))))
 }
 
-fn matches_path(pattern: &[&str], path: &[&str]) -> bool {
-    let characters = |text: &str| text.chars().collect::<Vec<_>>();
-    match (pattern, path) {
-        ([], _) => true,
-        (["**", rest @ ..], _) => (0..path.len()).any(|skipped| matches_path(rest, &path[skipped..])),
-        ([first, rest @ ..], [name, below @ ..]) => {
-            matches_name(&characters(first), &characters(name)) && matches_path(rest, below)
-        }
-        (_, []) => false,
-    }
+/// Only `*`, `?` and a segment `**` are wild. With `globset`, a `?` would take one byte of a character.
+fn compile(pattern: &str) -> Result<Pattern, PatternError> {
+    let spell = |segment: &str| {
+        let mut characters: Vec<_> = segment.chars().collect();
+        characters.dedup_by(|next, last| segment != "**" && [*next, *last] == ['*'; 2]);
+        String::from_iter(characters).replace('[', "[[]")
+    };
+    Pattern::new(&Vec::from_iter(pattern.split('/').filter(|it| !it.is_empty()).map(spell)).join("/"))
 }
 
-fn matches_name(pattern: &[char], name: &[char]) -> bool {
-    match (pattern, name) {
-        (['*', rest @ ..], _) => (0..=name.len()).any(|skipped| matches_name(rest, &name[skipped..])),
-        ([first, rest @ ..], [character, tail @ ..]) => {
-            (*first == '?' || first == character) && matches_name(rest, tail)
-        }
-        _ => pattern.is_empty() && name.is_empty(),
-    }
+/// Whether it matches the path, or a folder on it.
+fn covers(pattern: &Pattern, path: &str) -> bool {
+    let options = MatchOptions { require_literal_separator: true, ..MatchOptions::new() };
+    let mut ends = path.match_indices('/').map(|(end, _)| end).chain([path.len()]);
+    pattern.as_str().is_empty() || ends.any(|end| pattern.matches_with(&path[..end], options))
 }

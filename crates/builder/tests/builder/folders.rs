@@ -40,6 +40,31 @@ fn patterns_match_files_and_folders() {
 }
 
 #[test]
+fn only_stars_and_question_marks_are_wild_and_each_mark_is_one_character() {
+    let scratch = Scratch::new();
+    for (id, name) in
+        ["x/é.csv", "x/ab.csv", "x/[a].csv", "x/a.csv", "x/{a,b}.csv", "x/y/ab.csv"].iter().enumerate()
+    {
+        scratch.write(&format!("in/{name}"), format!("id\n{id}\n"));
+    }
+    let cases = [
+        ("x/?.csv", "03"),
+        ("*/[a].csv", "2"),
+        ("*/{a,b}.csv", "4"),
+        ("x/a**.csv", "13"),
+        ("x/**", "012345"),
+        ("*/**", "012345"),
+        ("**/**/ab.csv", "15"),
+        ("?//y/", "5"),
+    ];
+    for (pattern, expected) in cases {
+        let report = scratch.build(&format!("in/{pattern}"), &by(&["id"], &[])).unwrap();
+        let ids: Vec<_> = records_of(&report.url).into_keys().flatten().collect();
+        assert_eq!(ids, expected.as_bytes(), "{pattern}");
+    }
+}
+
+#[test]
 fn a_folder_whose_files_are_not_its_rows_is_refused() {
     for (marker, cause) in [("_temporary/0/part-1.csv", "not finished"), ("_delta_log/0.json", "Delta")] {
         let scratch = Scratch::new();
