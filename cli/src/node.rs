@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Context;
+use lockstep_control::config::DEFAULT_PORT;
 use lockstep_node::Options;
-use lockstep_node::config::DEFAULT_PORT;
 use lockstep_rollout::MAX_NODES;
 
 use crate::addresses::everywhere;

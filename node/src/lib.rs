@@ -5,7 +5,6 @@
 //! the work in the background, and `node` wires it all together.
 
 mod budget;
-pub mod config;
 mod hits;
 mod loops;
 mod metrics;
@@ -27,6 +26,6 @@ mod tokens;
 mod troubles;
 mod warming;
 
-pub use config::{Config, Options, Source};
 pub use node::{StartError, run};
 pub use process::return_large_buffers;
+pub use settings::Options;

@@ -2,7 +2,7 @@
 
 use tonic::Status;
 
-use crate::config::Config;
+use lockstep_control::Config;
 
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Naming {

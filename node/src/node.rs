@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use lockstep_control::config::CONTROL_PORT_OFFSET;
 use lockstep_control::{Address, Control};
 use lockstep_rollout::Start;
 use lockstep_shelf::{Shelf, Space, Volume};
@@ -14,7 +15,6 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::budget::Budget;
-use crate::config::{CONTROL_PORT_OFFSET, Options};
 use crate::loops::greetings::Greeter;
 use crate::loops::samples::Samples;
 use crate::loops::shares::{Fetcher, Sweep};
@@ -24,7 +24,7 @@ use crate::peers::Peers;
 use crate::process;
 use crate::read::{Copies, Reader};
 use crate::serve::{self, Controlled, Page, Ports, Routes, Scrape, Site};
-use crate::settings::Settings;
+use crate::settings::{Options, Settings};
 use crate::sources::Sources;
 use crate::status::Status;
 use crate::stores::{Fenced, Stores};
@@ -42,7 +42,7 @@ pub enum StartError {
     Volume { path: PathBuf, cause: io::Error },
     #[error("cannot listen on {address}: {cause}")]
     Listen { address: SocketAddr, cause: io::Error },
-    #[error("port {0} leaves no room for the three that follow it")]
+    #[error("port {0} is too high for the three that follow it")]
     Port(u16),
     #[error("{0}")]
     Settings(io::Error),

@@ -3,20 +3,42 @@
 //! Contents are compared, since the kubelet replaces a mounted file by switching a link.
 
 use std::io;
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use arc_swap::{ArcSwap, ArcSwapOption, Guard};
 use lockstep_control::{Config, Credentials, read_text, trunk};
+use lockstep_rollout::NodeId;
 use lockstep_shelf::Limits;
 use parking_lot::Mutex;
 use rustls::ServerConfig;
 use tokio::sync::watch;
 use tonic::Status;
 
-use crate::config::Options;
 use crate::naming::Naming;
 use crate::tokens::{Token, Tokens};
+
+/// What is fixed at a node's start.
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub ordinal: NodeId,
+    /// The node's volume.
+    pub data: PathBuf,
+    pub listen: IpAddr,
+    /// The gRPC port.
+    pub port: u16,
+    /// Where peers and clients reach this node, if not at `listen`.
+    pub advertise: Option<IpAddr>,
+    /// Holds the files of [`Credentials`].
+    pub credentials: PathBuf,
+    /// `HOST:PORT` of a peer's control port, with `{}` for its ordinal. Used when its address is stale.
+    pub peer_pattern: Option<String>,
+    /// A JSON file with a [`Config`].
+    pub config: Option<PathBuf>,
+    /// Fetch from anywhere, with the credentials of the environment.
+    pub any_source: bool,
+}
 
 pub struct Settings {
     config: ArcSwap<Config>,

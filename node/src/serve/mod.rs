@@ -24,6 +24,7 @@ use futures::future::BoxFuture;
 use hyper::body::Incoming;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
+use lockstep_control::config::{CONTROL_PORT_OFFSET, HTTP_PORT_OFFSET, REDIS_PORT_OFFSET};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
@@ -39,7 +40,6 @@ pub use self::http::Site;
 pub use self::page::Page;
 pub use self::scrape::Scrape;
 use crate::budget::{Account, Budget};
-use crate::config::{CONTROL_PORT_OFFSET, HTTP_PORT_OFFSET, REDIS_PORT_OFFSET};
 use crate::read::Reader;
 use crate::settings::Settings;
 

@@ -8,9 +8,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::{Duration, Instant};
 
-use lockstep_control::Authority;
-use lockstep_control::Control;
-use lockstep_node::{Config, Source};
+use lockstep_control::{Authority, Config, Control, Source};
 use lockstep_proto::v1::pin::To;
 use lockstep_proto::v1::read_service_client::ReadServiceClient;
 use lockstep_proto::v1::{BatchGetRequest, Origin};

@@ -2,8 +2,8 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use lockstep_client::Client;
+use lockstep_control::Source;
 use lockstep_format::FileKind;
-use lockstep_node::Source;
 use lockstep_rollout::{Reason, State};
 
 use crate::bucket::{Built, flip, key, keys, value};
