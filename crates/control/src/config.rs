@@ -34,7 +34,7 @@ pub struct Config {
     pub max_cache_bytes: Option<u64>,
     /// On the three client ports together.
     pub max_connections: usize,
-    /// The memory for requests and answers. A read that finds no room in it is refused.
+    /// The memory for requests and answers. A read that does not fit in it is refused.
     pub max_in_flight_bytes: usize,
     /// How long a peer may leave a request unfinished, or an answer unread, before it loses its connection.
     pub stall_seconds: u64,

@@ -61,7 +61,7 @@ fn a_ready_pod_whose_refill_has_failed_holds_up_drains_and_restarts() {
     scene.start_cluster(json!({"nodes": 2, "storage": {"ephemeral": true}, "resources": resources}));
     scene.push(&scene.build(1));
     let (reader, holder) = (Reader::retrying(&scene.address()), scene.pods()[1].clone());
-    // Files that are on a disk stay, and an empty disk has no room for them.
+    // Files that are on a disk stay, and an empty disk has no space for them.
     scene.patch("storecluster/main", json!({"storage": {"size": "100Ki"}}));
     scene.ready("storecluster/main");
     scene.kubectl("delete pod main-0");

@@ -137,8 +137,8 @@ impl AsyncWrite for Corked {
         let waiting = &mut inner.waiting;
         let taken = bytes.len().min(MOST_BYTES - waiting.len());
         // Growing in small steps would copy the same bytes again and again.
-        let room = if waiting.len() + taken <= SMALL_BYTES { SMALL_BYTES } else { MOST_BYTES };
-        waiting.reserve_exact(room - waiting.len());
+        let capacity = if waiting.len() + taken <= SMALL_BYTES { SMALL_BYTES } else { MOST_BYTES };
+        waiting.reserve_exact(capacity - waiting.len());
         waiting.extend_from_slice(&bytes[..taken]);
         Poll::Ready(Ok(taken))
     }

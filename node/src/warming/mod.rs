@@ -133,7 +133,7 @@ impl Warming {
             local,
             serving: serving.and_then(|kept| self.shelf.version(&kept.version.digest)),
             indexes: if is_target { partitions } else { Vec::new() },
-            room_bytes: self.room_bytes(store),
+            limit_bytes: self.limit_bytes(store),
         };
         let (places, is_done) = ((!is_rollback).then(|| self.places.clone()), Arc::<AtomicBool>::default());
         let task = tokio::spawn(work(round, is_target, places, is_done.clone(), self.news.clone()));
@@ -145,7 +145,7 @@ impl Warming {
     }
 
     /// Half, since the serving version's hot keys need as much. Stores share it as they share the traffic.
-    fn room_bytes(&self, store: &Arc<Store>) -> u64 {
+    fn limit_bytes(&self, store: &Arc<Store>) -> u64 {
         let share = self.stores.by_traffic().into_iter().find(|(other, _)| Arc::ptr_eq(other, store));
         (self.shelf.memory.budget_bytes() as f64 / 2.0 * share.map_or(0.0, |(_, share)| share)) as u64
     }

@@ -30,7 +30,7 @@ struct Board<'a> {
     held: Vec<Vec<usize>>,
     quota: Vec<usize>,
     /// How much more quota each zone could take.
-    zone_room: Vec<usize>,
+    zone_quota_left: Vec<usize>,
 }
 
 /// Passes one unit of excess on: by moving a partition or, with none, by trading quotas.
@@ -57,17 +57,17 @@ impl<'a> Board<'a> {
             zones.iter().map(|zone| zones.iter().take_while(|other| *other != zone).count()).collect();
         let mut sizes = vec![0; zones.len()];
         zone_of.iter().for_each(|&zone| sizes[zone] += 1);
-        let room = |limit: usize| sizes.iter().map(|&size| limit.min(size)).sum::<usize>();
+        let capacity = |limit: usize| sizes.iter().map(|&size| limit.min(size)).sum::<usize>();
         Self {
             before,
             replicas,
             seed,
             zone_of,
-            zone_limit: (1..replicas).find(|&limit| room(limit) >= replicas).unwrap_or(replicas),
+            zone_limit: (1..replicas).find(|&limit| capacity(limit) >= replicas).unwrap_or(replicas),
             rows: vec![Vec::new(); before.len()],
             held: vec![Vec::new(); zones.len()],
             quota: vec![0; zones.len()],
-            zone_room: Vec::new(),
+            zone_quota_left: Vec::new(),
         }
     }
 
@@ -120,7 +120,7 @@ impl<'a> Board<'a> {
     /// Deals out the replicas one by one. The odd ones go to the nodes that hold the most already.
     fn set_quotas(&mut self) {
         let partitions = self.rows.len();
-        self.zone_room = vec![self.zone_limit * partitions; self.zone_of.len()];
+        self.zone_quota_left = vec![self.zone_limit * partitions; self.zone_of.len()];
         let mut queue: BinaryHeap<_> = self
             .nodes()
             .map(|node| (Reverse(0), self.held[node].len(), self.tie_break(0, node), node))
@@ -129,9 +129,9 @@ impl<'a> Board<'a> {
         while left > 0
             && let Some((Reverse(quota), load, tie, node)) = queue.pop()
         {
-            let room = &mut self.zone_room[self.zone_of[node]];
-            if quota < partitions && *room > 0 {
-                *room -= 1;
+            let zone_left = &mut self.zone_quota_left[self.zone_of[node]];
+            if quota < partitions && *zone_left > 0 {
+                *zone_left -= 1;
                 left -= 1;
                 self.quota[node] += 1;
                 queue.push((Reverse(quota + 1), load, tie, node));
@@ -159,7 +159,7 @@ impl<'a> Board<'a> {
                         best = Some(rank);
                     }
                 }
-                let (.., node) = best.expect("the zone limit leaves room for every replica");
+                let (.., node) = best.expect("the zone limit allows for every replica");
                 self.add(partition, node);
             }
         }
@@ -181,8 +181,8 @@ impl<'a> Board<'a> {
                     }
                     None if self.can_trade_quotas(from, to) => {
                         self.quota.swap(from, to);
-                        self.zone_room[self.zone_of[to]] += 1;
-                        self.zone_room[self.zone_of[from]] -= 1;
+                        self.zone_quota_left[self.zone_of[to]] += 1;
+                        self.zone_quota_left[self.zone_of[from]] -= 1;
                     }
                     _ => break,
                 }
@@ -194,7 +194,7 @@ impl<'a> Board<'a> {
     fn can_trade_quotas(&self, taker: usize, giver: usize) -> bool {
         let zone = self.zone_of[taker];
         self.quota[taker] + 1 == self.quota[giver]
-            && (zone == self.zone_of[giver] || self.zone_room[zone] > 0)
+            && (zone == self.zone_of[giver] || self.zone_quota_left[zone] > 0)
     }
 
     /// A breadth-first search from every overloaded node, in which a step is free if it adds no copy: it

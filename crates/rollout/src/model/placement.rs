@@ -12,7 +12,7 @@ use crate::NodeId;
 use crate::model::balance;
 
 pub const MAX_NODES: u16 = 1024;
-/// That of nine replicas of the most partitions, which a `Store` is known to have room for.
+/// That of nine replicas of the most partitions, which a `Store` is known to hold.
 const MOST_TABLE_ENTRIES: usize = 9 * 4096;
 
 /// Which nodes hold each partition. Cheap to clone and to compare.

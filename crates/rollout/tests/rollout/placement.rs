@@ -28,7 +28,7 @@ fn fewest_copies(before: &Placement, nodes: usize, replicas: usize) -> usize {
     let (source, spare, sink) = (partitions + nodes, partitions + nodes + 1, partitions + nodes + 2);
     let mut edges: Vec<(usize, usize, usize, isize)> = Vec::new();
     let mut connect =
-        |from, to, room, cost: isize| edges.extend([(from, to, room, cost), (to, from, 0, -cost)]);
+        |from, to, capacity, cost: isize| edges.extend([(from, to, capacity, cost), (to, from, 0, -cost)]);
     for (partition, row) in before.rows().enumerate() {
         connect(source, partition, replicas, 0);
         (0..nodes).for_each(|node| {
@@ -47,8 +47,8 @@ fn fewest_copies(before: &Placement, nodes: usize, replicas: usize) -> usize {
         best[source].0 = 0;
         let mut changed = true;
         while std::mem::take(&mut changed) {
-            for (edge, &(from, to, room, cost)) in edges.iter().enumerate() {
-                if room > 0 && best[from].0 < isize::MAX / 2 && best[from].0 + cost < best[to].0 {
+            for (edge, &(from, to, capacity, cost)) in edges.iter().enumerate() {
+                if capacity > 0 && best[from].0 < isize::MAX / 2 && best[from].0 + cost < best[to].0 {
                     best[to] = (best[from].0 + cost, edge);
                     changed = true;
                 }

@@ -154,7 +154,7 @@ impl Job {
             let claimed = BACKGROUND.run(move || match fetcher.space.claim(&files)? {
                 Ok(claim) => Ok(Ok(claim)),
                 Err(_) => {
-                    // What it could not delete is no reason to refuse, if there is room now.
+                    // What it could not delete is no reason to refuse, if there is enough space now.
                     let _ = fetcher.sweep.now();
                     fetcher.space.claim(&files)
                 }

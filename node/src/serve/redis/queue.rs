@@ -24,19 +24,19 @@ impl Queue {
         if let Some(refusal) = &self.refusal {
             return Err(refusal.clone());
         }
-        let room = match bytes > MOST_QUEUED_BYTES {
+        let reserved = match bytes > MOST_QUEUED_BYTES {
             true => Err("ERR a transaction has at most 16 MiB of commands; split it".into()),
             false => {
                 self.hold.grow_to(bytes).await.map_err(|status| format!("TRYAGAIN {}", status.message()))
             }
         };
-        if let Err(refusal) = &room {
+        if let Err(refusal) = &reserved {
             (self.bytes, self.refusal) = (Vec::new(), Some(refusal.clone()));
             self.hold.set(0);
         } else {
             self.bytes.extend_from_slice(command);
             self.count += 1;
         }
-        room
+        reserved
     }
 }

@@ -17,7 +17,7 @@ pub struct Disk {
     pub saves_fail_until_ms: u64,
     /// Files and manifests cannot be written or deleted.
     pub writes_fail_until_ms: u64,
-    /// Something else fills the volume, and leaves room for `capacity` files in all.
+    /// Something else fills the volume, and leaves space for `capacity` files in all.
     pub full_until_ms: u64,
     pub capacity: u32,
 }

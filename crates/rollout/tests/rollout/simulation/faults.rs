@@ -91,14 +91,14 @@ impl World {
     }
 
     fn disk_fault(&mut self, node: NodeId, store: StoreId, until_ms: u64) {
-        let (kind, room, spared) = (self.random.u8(..9), self.random.u32(..4), self.random.u32(..));
+        let (kind, free_files, spared) = (self.random.u8(..9), self.random.u32(..4), self.random.u32(..));
         self.say(format_args!("node {node} has disk fault {kind} until {until_ms}"));
         let disk = &mut self.node(node).disk;
         match kind {
             0..2 => disk.saves_fail_until_ms = until_ms,
             2..4 => (disk.saves_fail_until_ms, disk.writes_fail_until_ms) = (until_ms, until_ms),
             4 => disk.writes_fail_until_ms = until_ms,
-            5..7 => (disk.full_until_ms, disk.capacity) = (until_ms, disk.used() + room),
+            5..7 => (disk.full_until_ms, disk.capacity) = (until_ms, disk.used() + free_files),
             7 => {
                 disk.manifests &= spared;
                 self.crash(node);

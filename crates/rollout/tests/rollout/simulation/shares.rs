@@ -120,7 +120,7 @@ impl World {
 
     /// Gives each job a turn, and says whether any got further or met trouble.
     pub fn fetch(&mut self, id: NodeId) -> bool {
-        let (now_ms, mut has_news, mut room) = (self.now_ms, false, [FILES_PER_LANE_AND_TICK; 3]);
+        let (now_ms, mut has_news, mut files_left) = (self.now_ms, false, [FILES_PER_LANE_AND_TICK; 3]);
         let most = if self.is_sabotaged(Sabotage::FetchInTurn) { 1 } else { usize::MAX };
         for job in 0..self.live(id).jobs.len().min(most) {
             let Job { lane, retry_at_ms, ref troubles, .. } = self.live(id).jobs[job];
@@ -130,7 +130,7 @@ impl World {
             let before = (troubles.len(), self.disk(id).manifests, self.disk(id).files);
             let prepared = self.prepare(id, job);
             if self.note(id, job, None, prepared) {
-                self.transfer(id, job, &mut room[lane as usize]);
+                self.transfer(id, job, &mut files_left[lane as usize]);
             }
             let after =
                 (self.live(id).jobs[job].troubles.len(), self.disk(id).manifests, self.disk(id).files);
@@ -152,7 +152,7 @@ impl World {
         false
     }
 
-    /// The manifest comes first, and then room for the whole share.
+    /// The manifest comes first, and then space for the whole share.
     fn prepare(&mut self, id: NodeId, job: usize) -> Result<(), Cause> {
         let Job { upload, ref placement, claim, .. } = self.process(id).unwrap().jobs[job];
         let (nodes, share) = (placement.nodes(), self.uploads[upload].share(placement, id));
@@ -192,14 +192,14 @@ impl World {
         needed <= disk.free(self.now_ms).saturating_sub(outstanding.sum())
     }
 
-    fn transfer(&mut self, id: NodeId, job: usize, room: &mut u32) {
-        if *room == 0 || self.node(id).is_slow {
+    fn transfer(&mut self, id: NodeId, job: usize, files_left: &mut u32) {
+        if *files_left == 0 || self.node(id).is_slow {
             return;
         }
         let upload = self.live(id).jobs[job].upload;
         for (partition, supply) in self.choose(id, job) {
             let supplied = match supply {
-                _ if *room == 0 => return,
+                _ if *files_left == 0 => return,
                 Supply::Wait => continue,
                 Supply::Source if self.uploads[upload].slow => continue,
                 Supply::Source if self.is_sabotaged(Sabotage::SkipChecksums) => Ok(()),
@@ -215,7 +215,7 @@ impl World {
             if self.note(id, job, Some(partition), outcome) {
                 let (store, file) = (self.uploads[upload].store(), self.uploads[upload].file(partition));
                 self.node(id).disk.files[store] |= file;
-                *room -= 1;
+                *files_left -= 1;
             }
         }
     }
