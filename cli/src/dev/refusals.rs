@@ -117,5 +117,5 @@ impl Refusals {
 }
 
 fn hash_of_checks(wish: &Wish) -> u64 {
-    KeyHash::of(format!("{:?}", wish.checks).as_bytes()).0
+    KeyHash::of(serde_json::json!(wish.checks).to_string().as_bytes()).0
 }

@@ -13,7 +13,9 @@ const FRESH_MS: u64 = 10_000;
 /// No share exceeds it.
 const OFF_PERCENT: u8 = 100;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// `lockstep dev` stores a hash of its JSON with each refusal.
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Checks {
     pub min_records: Option<u64>,
     pub max_shrink_percent: Option<u8>,
