@@ -46,25 +46,15 @@ pub struct Arguments {
 }
 
 pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
-    let Arguments {
-        node_image,
-        node_image_pull_policy,
-        namespace,
-        watch,
-        lease,
-        identity,
-        authority_days,
-        listen,
-    } = arguments;
     let options = lockstep_operator::Options {
-        authority_lifetime: Duration::from_secs(authority_days * 86_400),
-        namespace,
-        watch,
-        lease,
-        identity,
-        node_image,
-        node_image_pull_policy,
-        listen: listen.unwrap_or_else(|| SocketAddr::new(everywhere(None), 8080)),
+        authority_lifetime: Duration::from_secs(arguments.authority_days * 86_400),
+        namespace: arguments.namespace,
+        watch: arguments.watch,
+        lease: arguments.lease,
+        identity: arguments.identity,
+        node_image: arguments.node_image,
+        node_image_pull_policy: arguments.node_image_pull_policy,
+        listen: arguments.listen.unwrap_or_else(|| SocketAddr::new(everywhere(None), 8080)),
     };
     let mut config = proxy::as_kubectl(kube::Config::infer().await.context("cannot find the API server")?);
     config.connect_timeout = Some(Duration::from_secs(5));

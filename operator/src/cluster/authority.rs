@@ -16,8 +16,7 @@ use k8s_openapi::ByteString;
 use k8s_openapi::api::core::v1::Secret;
 use kube::api::{DeleteParams, ListParams, ObjectMeta, PostParams};
 use kube::{Api, ResourceExt};
-use lockstep_control::{Address, Control};
-use lockstep_control::{Authority, Credentials};
+use lockstep_control::{Address, Authority, Control, Credentials};
 use serde::{Deserialize, Serialize};
 
 use super::{Halt, refusal};

@@ -26,9 +26,11 @@ pub(super) async fn advance(
     if context.members(&cluster.key()).iter().all(is_latest) {
         return Ok(None);
     }
-    let listings = join_all((0..set.replicas()).map(|node| control.stores(node))).await;
-    let known = context.stores_of(&cluster.key()).into_iter().map(|key| key.store);
-    let stores: BTreeSet<String> = listings.into_iter().flatten().flatten().chain(known).collect();
+    let stores = async {
+        let listings = join_all((0..set.replicas()).map(|node| control.stores(node))).await;
+        let known = context.stores_of(&cluster.key()).into_iter().map(|key| key.store);
+        Vec::from_iter(listings.into_iter().flatten().flatten().chain(known).collect::<BTreeSet<_>>())
+    };
 
     let api = context.api(&ApiResource::erase::<core::Pod>(&()), cluster.namespace());
     let ours = ListParams::default().labels(&selector_text(cluster.name()));
@@ -37,7 +39,7 @@ pub(super) async fn advance(
     let pod = |member: &Member| Pod { node: member.node, is_latest: is_latest(member), state: state(member) };
     let pods: Vec<Pod> = members.iter().map(pod).collect();
 
-    let nodes = match restart(control, &pods, set.replicas(), &Vec::from_iter(stores)).await {
+    let nodes = match restart(control, &pods, set.replicas(), stores).await {
         Restart::Done => return Ok(None),
         Restart::Wait(why) => return Ok(Some(why)),
         Restart::Replace(nodes) => nodes,

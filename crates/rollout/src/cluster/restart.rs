@@ -34,14 +34,19 @@ pub enum Restart {
 }
 
 /// `pods` come from no cache, since the last step may just have deleted one. `wanted` of them should run.
-/// `stores` has every store that the API server or a node knows.
-pub async fn restart(nodes: &impl Nodes, pods: &[Pod], wanted: u16, stores: &[String]) -> Restart {
+/// `stores` gives every store that the API server or a node knows, and is awaited only if the pods do not decide.
+pub async fn restart(
+    nodes: &impl Nodes,
+    pods: &[Pod],
+    wanted: u16,
+    stores: impl Future<Output = Vec<String>>,
+) -> Restart {
     let mut candidates = match candidates(pods, wanted) {
         Ok(candidates) => candidates,
         Err(step) => return step,
     };
     let mut first_objection = None;
-    for stores in stores.chunks(STORES_AT_ONCE) {
+    for stores in stores.await.chunks(STORES_AT_ONCE) {
         let asked = join_all(stores.iter().map(|store| objections(nodes, store, wanted, &candidates))).await;
         for (node, why) in asked.into_iter().flatten() {
             candidates.retain(|&candidate| candidate != node);

@@ -3,7 +3,8 @@
 use crate::checks::inquiry::Inquiry;
 use crate::checks::refusals::{Clearance, Count, Passed, Schema};
 use crate::checks::sampling::Sampling;
-use crate::coordinator::staging::{Reports, is_readable};
+use crate::coordinator::coverage::Coverage;
+use crate::coordinator::staging::Reports;
 use crate::{Cause, Comparison, Inspection, Nodes, Plan, Reason, Record, Version, Wish};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -105,7 +106,7 @@ impl<N: Nodes> Admission<'_, N> {
             let staged = || {
                 self.record.plan.kept().filter(|kept| kept.staged && kept.version.digest == version.digest)
             };
-            let readable = staged().find(|kept| is_readable(kept, reports));
+            let readable = staged().find(|kept| Coverage::new(kept, reports).is_complete());
             let Some(kept) = readable.or(staged().next()) else { continue };
 
             let sampling =

@@ -55,6 +55,11 @@ impl<'a> Coverage<'a> {
         placed.filter(move |&node| self.replica(node, partition) == Replica::Verified)
     }
 
+    /// Whether each partition is intact on a node that answers.
+    pub fn is_complete(&self) -> bool {
+        self.partitions().all(|partition| self.holders(partition).next().is_some())
+    }
+
     fn count(&self, partition: u32, state: Replica) -> usize {
         let holders = self.kept.placement.holders(partition).iter();
         holders.filter(|&&node| self.replica(node, partition) == state).count()

@@ -227,22 +227,14 @@ impl<N: Nodes, L: Ledger> Pass<'_, N, L> {
         for candidate in planner.candidates {
             let Wish { number, progress_deadline_ms, .. } = *candidate.wish;
             let mut verdict = judge.version(candidate);
-            if matches!(verdict.state, State::Reconciling(_)) {
-                deadlines.apply(
-                    number.to_string(),
-                    &mut verdict,
-                    judge.done_bytes(Some(number)),
-                    progress_deadline_ms,
-                );
-            }
+            let done_bytes = || judge.done_bytes(Some(number));
+            deadlines.apply(number.to_string(), &mut verdict, done_bytes, progress_deadline_ms);
             verdicts.push(verdict);
         }
         let mut store = judge.store();
-        if matches!(store.state, State::Reconciling(_)) {
-            let deadline_ms =
-                planner.ruling_wish().map_or(DEFAULT_PROGRESS_DEADLINE_MS, |wish| wish.progress_deadline_ms);
-            deadlines.apply("store".into(), &mut store, judge.done_bytes(None), deadline_ms);
-        }
+        let deadline_ms =
+            planner.ruling_wish().map_or(DEFAULT_PROGRESS_DEADLINE_MS, |wish| wish.progress_deadline_ms);
+        deadlines.apply("store".into(), &mut store, || judge.done_bytes(None), deadline_ms);
         let waits = deadlines.after;
         self.save(Record { waits, ..self.record.clone() }).await?;
 

@@ -1,7 +1,5 @@
 //! Reads the nodes' reports: is a share staged, and if not, what does it wait for?
 
-use std::collections::BTreeSet;
-
 use crate::wording::some_of;
 use crate::{Cause, Kept, NodeId, Placement, Plan, Progress, Reason, Report, ShareId, Version};
 
@@ -88,21 +86,6 @@ struct Laggard {
     node: NodeId,
     is_ailing: bool,
     trouble: Option<Cause>,
-}
-
-/// The nodes that answer, and have their share.
-fn staged_nodes(kept: &Kept, reports: &Reports) -> BTreeSet<NodeId> {
-    let share = kept.share();
-    let has_it = |report: &Option<Report>| {
-        report.as_ref().and_then(|it| it.progress(&share)) == Some(&Progress::Staged)
-    };
-    (0..).zip(reports).filter(|(_, report)| has_it(report)).map(|(node, _)| node).collect()
-}
-
-/// Whether each partition is staged on a node that answers.
-pub(crate) fn is_readable(kept: &Kept, reports: &Reports) -> bool {
-    let staged = staged_nodes(kept, reports);
-    kept.placement.rows().all(|row| row.iter().any(|node| staged.contains(node)))
 }
 
 /// Why a node would forget its plan in a restart, if it would.

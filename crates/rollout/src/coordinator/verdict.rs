@@ -228,8 +228,9 @@ pub(crate) struct Deadlines<'a> {
 }
 
 impl Deadlines<'_> {
-    pub fn apply(&mut self, name: String, verdict: &mut Verdict, done_bytes: u64, deadline_ms: u64) {
+    pub fn apply(&mut self, name: String, verdict: &mut Verdict, done: impl Fn() -> u64, deadline_ms: u64) {
         let State::Reconciling(cause) = &verdict.state else { return };
+        let done_bytes = done();
         // Progress is noted a few times per deadline, not in every pass, to spare the API server.
         let waited_ms = |wait: &Wait| self.now_ms.saturating_sub(wait.since_ms);
         let stands = |wait: &Wait| wait.done_bytes == done_bytes || waited_ms(wait) < deadline_ms / 10;

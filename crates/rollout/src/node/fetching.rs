@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::{Follower, Kept, NodeId, Placement, Progress, Purpose, Troubles, Version, Want};
 
 /// How long a fetch waits for a peer that has not heard of the version yet.
-pub const PEER_PATIENCE_MS: u64 = 3_000;
+const PEER_PATIENCE_MS: u64 = 3_000;
 
 /// Each lane has transfers of its own, so that urgent work never queues behind a long fetch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -87,7 +87,7 @@ pub fn stock<'a>(
 /// A supply for each lacking partition, in the order to take them: peers wait for what comes from the source.
 ///
 /// `holders` gives the peers that are worth asking for a partition, the best first. One without a stock is
-/// silent, or has not heard of the version, and is waited for until [`PEER_PATIENCE_MS`] have passed.
+/// silent, or has not heard of the version, and is waited for until `PEER_PATIENCE_MS` have passed.
 pub fn supplies(
     own: NodeId,
     lacking: &[u32],

@@ -92,7 +92,7 @@ impl Follower {
     }
 
     /// Resumes from a stored instruction. Before it answers an unpinned read, a starting node asks every
-    /// peer for its instructions and accepts them; see [`start_is_confirmed`].
+    /// peer for its instructions and accepts them; see [`crate::Start`].
     pub fn restore(node: NodeId, instruction: Instruction, now_ms: u64) -> Self {
         Self { node, instruction, fenced_at_ms: now_ms, lingering: Vec::new(), unsaved: None }
     }
@@ -294,15 +294,4 @@ impl Follower {
     fn plan(&self) -> &Plan {
         &self.instruction.plan
     }
-}
-
-/// Whether a starting node may trust its epochs, having asked every peer for its instructions. Each
-/// answer says whether that peer vouches for them: its own start is confirmed, and it
-/// [is a member](Follower::is_member) for all its stores. `None` is a peer that did not answer.
-///
-/// An unconfirmed node serves what it last stored, says so in its answers, and keeps asking. If its
-/// volume was empty it has stored nothing: until it is confirmed or instructed it is not ready, and an
-/// unknown store is "unavailable", not "not found".
-pub fn start_is_confirmed(answers: &[Option<bool>]) -> bool {
-    answers.contains(&Some(true)) || answers.iter().all(Option::is_some)
 }

@@ -1,6 +1,6 @@
 //! How far a starting node may trust what it stored, and when it takes readers.
 
-use crate::{Follower, Placement, Progress, Version, start_is_confirmed};
+use crate::{Follower, Placement, Progress, Version};
 
 /// What a node has heard from its peers since its process started.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,11 +18,12 @@ impl Start {
         Self { blank, asked: false, asked_since_instructed: false, confirmed: false }
     }
 
-    /// After a round of greetings. `answers` has an entry for each peer, as for [`start_is_confirmed`], and
-    /// is absent while the node does not know the cluster's size. `was_instructed`: as the round began.
+    /// After a round of greetings. `answers` says of each peer whether it [vouches](crate::news), or `None` if it
+    /// was silent; it is absent while the cluster's size is unknown. `was_instructed`: as the round began.
     #[must_use]
     pub fn after_round(self, was_instructed: bool, answers: Option<&[Option<bool>]>) -> Self {
-        let confirmed = self.confirmed || answers.is_some_and(start_is_confirmed);
+        let confirmed =
+            self.confirmed || answers.is_some_and(|all| all.contains(&Some(true)) || !all.contains(&None));
         Self { asked: true, asked_since_instructed: was_instructed, confirmed, ..self }
     }
 
@@ -32,6 +33,7 @@ impl Start {
         self.asked
     }
 
+    /// Until then the node serves what it last stored, says so in its answers, and keeps asking.
     #[inline]
     pub fn is_confirmed(self) -> bool {
         self.confirmed

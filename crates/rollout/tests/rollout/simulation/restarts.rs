@@ -16,7 +16,7 @@ pub async fn run(link: Link) -> Option<()> {
             let asked = world.store_ids().filter(|_| !world.is_sabotaged(Sabotage::RestartByReadiness));
             asked.map(|store| STORES[store].into()).collect()
         });
-        let step = restart(&Caller::new(&link, None), &pods, wanted, &stores).await;
+        let step = restart(&Caller::new(&link, None), &pods, wanted, async { stores }).await;
         link.with(|world| {
             world.restart_waits = None;
             match step {
