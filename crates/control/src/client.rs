@@ -1,17 +1,18 @@
 //! The client of the control port, for the operator, `lockstep dev` and the nodes themselves.
 
 use std::collections::{BTreeMap, HashMap};
+use std::error::Error;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
 use lockstep_proto::control::v1::control_service_client::ControlServiceClient;
-use lockstep_proto::control::v1::{CallRequest, ReadRequest, ReadResponse};
+use lockstep_proto::control::v1::{CallRequest, PageRequest, PageResponse, ReadRequest, ReadResponse};
 use lockstep_rollout::{Cause, Findings, Hits, Inspection, Instruction, NodeId, Nodes, Report, Survey};
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
-use tonic::Status;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
+use tonic::{ConnectError, Response, Status};
 
 use crate::call::{Address, Call};
 use crate::credentials::{Credentials, SERVER_NAME};
@@ -24,7 +25,12 @@ const INSPECT_TIMEOUT: Duration = Duration::from_secs(12);
 /// Short, since every push asks. A node that is too slow has the pages in memory for the next try.
 const SAMPLE_TIMEOUT: Duration = Duration::from_secs(2);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-const KEEPALIVE: Duration = Duration::from_secs(5);
+/// A connection with open calls is pinged when it has been quiet for this long, and has as long to answer.
+const PING_AFTER: Duration = Duration::from_secs(1);
+/// The kernel keeps an idle connection known to firewalls, and wakes no process for it.
+const TCP_KEEPALIVE: Duration = Duration::from_secs(10);
+/// The second may still meet the broken connection, as that closes.
+const ATTEMPTS: usize = 3;
 
 /// Reaches the nodes of one cluster. Clones share their connections, which are made on first use.
 #[derive(Clone)]
@@ -109,7 +115,8 @@ impl Control {
         let exchange = async {
             let json = serde_json::to_vec(call).map_err(|error| Status::internal(error.to_string()))?;
             let request = CallRequest { node: node.into(), json: json.into() };
-            let answer = self.client(address, Lane::Calls)?.call(request).await?.into_inner();
+            let send = || async { self.client(address, Lane::Calls)?.call(request.clone()).await };
+            let answer = reconnecting(send).await?;
             serde_json::from_slice(&answer.json).map_err(|error| Status::internal(error.to_string()))
         };
         let answer = tokio::time::timeout(limit, exchange).await;
@@ -125,8 +132,13 @@ impl Control {
             return answer;
         }
         // Boxed, so that the future of a read on the trunk stays small.
-        Box::pin(async { Ok(self.client_of(node, Lane::Calls)?.read(request.clone()).await?.into_inner()) })
+        Box::pin(reconnecting(|| async { self.client_of(node, Lane::Calls)?.read(request.clone()).await }))
             .await
+    }
+
+    /// Reads records of one partition from a node's own files.
+    pub async fn page(&self, node: NodeId, request: &PageRequest) -> Result<PageResponse, Status> {
+        reconnecting(|| async { self.client_of(node, Lane::Copies)?.page(request.clone()).await }).await
     }
 
     fn trunk_to(&self, node: NodeId) -> Option<Arc<Trunk>> {
@@ -159,6 +171,27 @@ impl Control {
     }
 }
 
+/// Sends a call again if its connection broke or fell silent, which is safe for every call of this port. A channel
+/// makes one new connection for all of its calls, and a call that cannot get one is not repeated.
+async fn reconnecting<T, F>(send: impl Fn() -> F) -> Result<T, Status>
+where
+    F: Future<Output = Result<Response<T>, Status>>,
+{
+    for _ in 1..ATTEMPTS {
+        match send().await {
+            Err(status) if has_lost_connection(&status) => {}
+            outcome => return outcome.map(Response::into_inner),
+        }
+    }
+    send().await.map(Response::into_inner)
+}
+
+/// What the node itself refuses has no cause attached.
+fn has_lost_connection(status: &Status) -> bool {
+    let mut causes = std::iter::successors(status.source(), |&cause| cause.source());
+    status.source().is_some() && !causes.any(|cause| cause.is::<ConnectError>())
+}
+
 fn connect(address: &str, credentials: &Credentials) -> Result<Channel, tonic::transport::Error> {
     let tls = ClientTlsConfig::new()
         .domain_name(SERVER_NAME)
@@ -168,9 +201,10 @@ fn connect(address: &str, credentials: &Credentials) -> Result<Channel, tonic::t
     let endpoint = Endpoint::from_shared(format!("https://{address}"))?
         .tls_config(tls)?
         .connect_timeout(CONNECT_TIMEOUT)
-        .http2_keep_alive_interval(KEEPALIVE)
-        .keep_alive_timeout(KEEPALIVE)
-        .keep_alive_while_idle(true)
+        .http2_keep_alive_interval(PING_AFTER)
+        .keep_alive_timeout(PING_AFTER)
+        .tcp_keepalive(Some(TCP_KEEPALIVE))
+        .tcp_keepalive_interval(Some(TCP_KEEPALIVE))
         .max_frame_size(1 << 18);
     Ok(endpoint.connect_lazy())
 }

@@ -9,6 +9,7 @@ mod client;
 mod cuts;
 mod disk;
 mod fetching;
+mod firewalls;
 mod grpc;
 mod healing;
 mod http;

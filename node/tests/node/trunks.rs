@@ -186,10 +186,7 @@ async fn reads_go_on_as_calls_when_a_trunk_is_cut_or_falls_silent() {
     scene.expect_trunk().await;
 
     scene.trunks.send_replace(Trunks::Swallow);
-    let is_read = async || timeout(Duration::from_millis(300), scene.read(key)).await.is_ok();
-    assert!(!is_read().await);
-    // Well before the silent trunk is closed.
-    timeout(Duration::from_secs(15), eventually("a read past the trunk", is_read)).await.unwrap();
+    timeout(Duration::from_secs(5), scene.read(key)).await.unwrap();
 }
 
 #[tokio::test]

@@ -26,13 +26,12 @@ const MOST_UNSENT_BYTES: usize = 1 << 20;
 const MOST_TURNS: usize = 4;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
-/// For a peer of a release without trunks.
-const PAUSE_AFTER_REFUSAL: Duration = Duration::from_secs(10);
-const TICK: Duration = Duration::from_millis(500);
+const TICK: Duration = Duration::from_millis(250);
 /// Sooner than a firewall forgets an idle connection.
-const QUIET_TICKS_TO_CLOSE: u32 = 40;
-/// With requests open, the connection may then be dead, and a call's own may not.
-const QUIET_TICKS_TO_AVOID: u32 = 2;
+const IDLE_TICKS_TO_CLOSE: u32 = 80;
+/// With requests open: a slow disk and a dead connection are both quiet, and only the first answers a ping.
+const QUIET_TICKS_TO_PING: u32 = 2;
+const QUIET_TICKS_TO_GIVE_UP: u32 = 6;
 
 pub(crate) type Answer = oneshot::Receiver<Result<ReadResponse, Status>>;
 
@@ -70,8 +69,7 @@ impl Trunk {
             *running.state.lock() = State::default();
             if let Err(error) = outcome {
                 tracing::debug!(address, %error, "a trunk failed");
-                let is_refused = error.kind() == io::ErrorKind::Unsupported;
-                sleep(if is_refused { PAUSE_AFTER_REFUSAL } else { PAUSE_AFTER_FAILURE }).await;
+                sleep(PAUSE_AFTER_FAILURE).await;
             }
             running.state.lock().phase = Phase::Over;
         });
@@ -83,25 +81,26 @@ impl Trunk {
         self.state.lock().phase == Phase::Over
     }
 
-    /// `None` if it cannot take the request now. The answer is dropped if the connection breaks.
+    /// `None` if it cannot take the request now. The answer is dropped if the connection breaks or falls silent.
     pub fn ask(&self, request: &ReadRequest) -> Option<Answer> {
         let BatchGetRequest { keys, transform, .. } = request.batch.as_ref()?;
         let asked_bytes = keys.total_bytes() + transform.as_ref().map_or(0, Message::encoded_len);
         let is_small = asked_bytes <= MOST_ASKED_BYTES && request.room_bytes? <= MOST_ROOM_BYTES as u64;
-        let State { phase, unsent, open, quiet_ticks } = &mut *self.state.lock();
-        if open.is_empty() {
-            *quiet_ticks = 0;
+        let state = &mut *self.state.lock();
+        let is_full = state.open.len() >= MOST_OPEN || state.unsent.len() >= MOST_UNSENT_BYTES;
+        (is_small && state.phase == Phase::Connected && !is_full).then(|| self.enqueue(state, request))
+    }
+
+    fn enqueue(&self, state: &mut State, request: &ReadRequest) -> Answer {
+        if state.open.is_empty() {
+            state.quiet_ticks = 0;
         }
-        let has_room = open.len() < MOST_OPEN && unsent.len() < MOST_UNSENT_BYTES;
-        if !is_small || *phase != Phase::Connected || !has_room || *quiet_ticks >= QUIET_TICKS_TO_AVOID {
-            return None;
-        }
-        if unsent.is_empty() {
+        if state.unsent.is_empty() {
             self.has_unsent.notify_one();
         }
         let (sender, answer) = oneshot::channel();
-        put_request(unsent, open.insert(sender) as u32, request);
-        Some(answer)
+        put_request(&mut state.unsent, state.open.insert(sender) as u32, request);
+        answer
     }
 
     async fn run(&self, address: &str, credentials: &Credentials) -> io::Result<()> {
@@ -112,7 +111,7 @@ impl Trunk {
             biased;
             outcome = self.receive(incoming) => outcome,
             outcome = self.send(outgoing) => outcome,
-            () = self.until_quiet() => Ok(()),
+            outcome = self.until_quiet() => outcome,
         }
     }
 
@@ -152,24 +151,29 @@ impl Trunk {
         }
     }
 
-    async fn until_quiet(&self) {
-        while self.state.lock().quiet_ticks < QUIET_TICKS_TO_CLOSE {
+    async fn until_quiet(&self) -> io::Result<()> {
+        loop {
             sleep(TICK).await;
-            self.state.lock().quiet_ticks += 1;
+            let state = &mut *self.state.lock();
+            state.quiet_ticks += 1;
+            match (state.open.is_empty(), state.quiet_ticks) {
+                (true, IDLE_TICKS_TO_CLOSE..) => return Ok(()),
+                (false, QUIET_TICKS_TO_GIVE_UP..) => return Err(io::ErrorKind::TimedOut.into()),
+                // Every node refuses at once what is meant for another.
+                (false, QUIET_TICKS_TO_PING) => {
+                    drop(self.enqueue(state, &ReadRequest { node: u32::MAX, ..ReadRequest::default() }));
+                }
+                _ => {}
+            }
         }
     }
 }
 
 async fn connect(address: &str, credentials: &Credentials) -> io::Result<TlsStream<TcpStream>> {
     let mut config = credentials.client_config().map_err(|error| io::Error::other(error.to_string()))?;
-    // With none in common, an older peer would log a failed handshake.
-    config.alpn_protocols = vec![PROTOCOL.into(), b"h2".into()];
+    config.alpn_protocols = vec![PROTOCOL.into()];
     let socket = TcpStream::connect(address).await?;
     socket.set_nodelay(true)?;
     let name = ServerName::try_from(SERVER_NAME).map_err(io::Error::other)?;
-    let stream = TlsConnector::from(Arc::new(config)).connect(name, socket).await?;
-    match stream.get_ref().1.alpn_protocol() {
-        Some(PROTOCOL) => Ok(stream),
-        _ => Err(io::ErrorKind::Unsupported.into()),
-    }
+    TlsConnector::from(Arc::new(config)).connect(name, socket).await
 }
