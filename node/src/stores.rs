@@ -49,6 +49,11 @@ impl Store {
             name,
         })
     }
+
+    /// Whether no read can name any version of it.
+    pub fn is_removed(&self) -> bool {
+        self.follower.load().readable().next().is_none()
+    }
 }
 
 pub struct Stores {

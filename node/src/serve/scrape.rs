@@ -1,5 +1,6 @@
 //! What `/metrics` shows.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -35,10 +36,13 @@ impl Scrape {
         encode_registry(&mut text, &self.gauges())?;
         encode_registry(&mut text, &self.by_version())?;
         encode_eof(&mut text)?;
-        Ok(text)
+        // A removed store keeps its counters as it keeps its epoch, since it may come back.
+        let removed = self.stores.all().into_iter().filter(|store| store.is_removed());
+        let removed: BTreeSet<String> = removed.map(|store| label(&store.name)).collect();
+        let is_shown = |line: &&str| store_of(line).is_none_or(|store| !removed.contains(store));
+        Ok(text.split_inclusive('\n').filter(is_shown).collect())
     }
 
-    /// Made anew for each scrape, so that a removed store leaves nothing behind.
     fn gauges(&self) -> Registry {
         let mut registry = Registry::with_prefix("lockstep");
         let mut counter = |name, help, value: u64| registry.register(name, help, ConstCounter::new(value));
@@ -127,4 +131,8 @@ impl Scrape {
         }
         registry
     }
+}
+
+fn store_of(series: &str) -> Option<&str> {
+    series.split_once("store=\"")?.1.split('"').next()
 }
