@@ -9,6 +9,7 @@ from urllib.parse import quote
 
 import pytest
 import redis
+import redis.cache
 from harness import LOCKSTEP, dev_cluster, free_ports, is_listening, running, serves, wait_until
 
 RECORDS = {f"user {number}": f"välue {number}" for number in range(200)} | {"a/b:c?": "odd", "empty": ""}
@@ -140,17 +141,31 @@ def test_redis_exporter(port, tmp_path):
         assert f"\nredis_{line}" in metrics
 
 
-def test_rueidis_caches_a_hash_until_the_swap(tmp_path):
-    def push(version):
-        (tmp_path / "in.csv").write_text(f"id,edition\nann,{version}\n")
-        output = tmp_path / "users" / str(version)
-        dev.apply("users", run(LOCKSTEP, "build", tmp_path / "in.csv", "--key", "id", "--output", output))
+def push_edition(dev, folder, version):
+    (folder / "in.csv").write_text(f"id,edition\nann,{version}\n")
+    output = folder / "users" / str(version)
+    dev.apply("users", run(LOCKSTEP, "build", folder / "in.csv", "--key", "id", "--output", output))
+    wait_until(lambda: serves(dev.port, "users"), "the store")
 
+
+def test_rueidis_caches_a_hash_until_the_swap(tmp_path):
     with dev_cluster(tmp_path) as dev:
-        push(1)
-        wait_until(lambda: serves(dev.port, "users"), "the swap")
+        push_edition(dev, tmp_path, 1)
         command = ["timeout", "60", "rueidis-reader", f"127.0.0.1:{dev.port + 2}", "users:ann", "edition"]
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as reader:
             assert [reader.stdout.readline() for _ in range(2)] == ["1 read\n", "1 cached\n"]
-            push(2)
+            push_edition(dev, tmp_path, 2)
             assert reader.stdout.read() == "2 read\n2 cached\n"
+
+
+def test_redis_py_caches_a_hash_until_the_swap(tmp_path):
+    with dev_cluster(tmp_path) as dev:
+        push_edition(dev, tmp_path, 1)
+        client = redis.Redis("127.0.0.1", dev.port + 2, protocol=3, cache_config=redis.cache.CacheConfig())
+        assert client.hget("users:ann", "edition") == b"1"
+        before = client.info()
+        assert client.hget("users:ann", "edition") == b"1"
+        assert client.info()["keyspace_hits"] == before["keyspace_hits"] > 0
+        assert before["server_name"] == "lockstep"
+        push_edition(dev, tmp_path, 2)
+        wait_until(lambda: client.hget("users:ann", "edition") == b"2", "the invalidation", seconds=60)

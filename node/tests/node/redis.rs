@@ -103,7 +103,7 @@ async fn reads_answer_as_redis_does_and_writes_are_refused() {
 async fn bare_keys_go_to_the_default_store_in_resp3_too() {
     let cluster = cluster(Some(STORE)).await;
     let mut redis = Redis::connect(&cluster.hosts[0]).await;
-    let hello = "%7\r\n$6\r\nserver\r\n$8\r\nlockstep\r\n$7\r\nversion\r\n$5\r\n7.2.0\r\n$5\r\nproto\r\n:3\r\n$2\r\nid\r\n:1\r\n\
+    let hello = "%7\r\n$6\r\nserver\r\n$5\r\nredis\r\n$7\r\nversion\r\n$5\r\n7.4.0\r\n$5\r\nproto\r\n:3\r\n$2\r\nid\r\n:1\r\n\
         $4\r\nmode\r\n$10\r\nstandalone\r\n$4\r\nrole\r\n$6\r\nmaster\r\n$7\r\nmodules\r\n*0\r\n";
     redis.check("HELLO 3 SETNAME app", hello).await;
     redis.check("MGET a user:7 no other:a recs:a", "*5\r\n$1\r\n1\r\n$5\r\nseven\r\n_\r\n_\r\n_\r\n").await;

@@ -128,7 +128,7 @@ impl Session<'_> {
         let replies = &mut self.replies;
         replies.resp3 = resp3;
         replies.map(7);
-        ["server", "lockstep", "version", REDIS_VERSION, "proto"]
+        ["server", "redis", "version", REDIS_VERSION, "proto"]
             .into_iter()
             .for_each(|text| replies.text(text));
         replies.integer(if resp3 { 3 } else { 2 });

@@ -6,8 +6,8 @@ use super::command::lower;
 use super::session::Session;
 use crate::process;
 
-/// Clients choose their handshake by this.
-pub const REDIS_VERSION: &str = "7.2.0";
+/// Clients choose their handshake by this. redis-py caches only for a server named `redis`, of 7.4 or later.
+pub const REDIS_VERSION: &str = "7.4.0";
 
 impl Session<'_> {
     /// Records, hits and misses, of the stores that the connection may read.
@@ -34,7 +34,7 @@ impl Session<'_> {
             (
                 "Server",
                 format!(
-                    "redis_version:{REDIS_VERSION} redis_mode:standalone lockstep_version:{} process_id:{} uptime_in_seconds:{}",
+                    "redis_version:{REDIS_VERSION} redis_mode:standalone server_name:lockstep lockstep_version:{} process_id:{} uptime_in_seconds:{}",
                     env!("CARGO_PKG_VERSION"),
                     std::process::id(),
                     self.reader.views.stores.now_ms() / 1000
