@@ -5,11 +5,14 @@ use std::collections::{BTreeSet, HashMap};
 use lockstep_proto::Keys;
 use lockstep_proto::v1::Transform;
 
+use super::collections::item_range;
 use super::command::{Command, NOT_AN_INTEGER, integer, lower};
 use crate::read::{MAX_FIELDS, presence};
 
 /// More than a part of a reply takes beside its bytes.
 const PART_BYTES: usize = 16;
+/// For so few, it is not worth counting how many the list has.
+const FEW_ITEMS: u64 = 1024;
 
 pub enum Ask {
     Get,
@@ -72,14 +75,6 @@ impl Ask {
 
     /// The most by which the reply is larger than the value.
     pub fn most_added_bytes(&self, value: &[u8]) -> usize {
-        // Each part but the last has a comma after it, and is a byte long at least.
-        let parts = || {
-            if value.len() < 1 << 16 {
-                value.len() / 2
-            } else {
-                value.iter().filter(|&&byte| byte == b',').count()
-            }
-        };
         let framing = |parts: usize| (PART_BYTES * parts).min(3 * value.len());
         4 * PART_BYTES
             + match self {
@@ -88,14 +83,33 @@ impl Ask {
                     names.iter().for_each(|name| *counts.entry(name).or_default() += 1);
                     PART_BYTES * names.len() + value.len() * (counts.into_values().max().unwrap_or(1) - 1)
                 }
-                Self::Members { .. } => framing(2 * parts()),
-                &Self::Items(first, last) if (first < 0) == (last < 0) => {
-                    framing(parts().min(first.abs_diff(last) as usize))
+                Self::Members { .. } => framing(2 * count_parts(value)),
+                &Self::Items(first, last)
+                    if (first < 0) == (last < 0) && first.abs_diff(last) < FEW_ITEMS =>
+                {
+                    framing(first.abs_diff(last) as usize)
                 }
-                Self::Items(..) => framing(parts()),
+                &Self::Items(first, last) => framing(item_range(first, last, count_parts(value)).len()),
                 _ => 0,
             }
     }
+}
+
+/// The items of a JSON list or the members of an object, and 1 for none. Much quicker than parsing it.
+fn count_parts(json: &[u8]) -> usize {
+    let (mut parts, mut depth, mut is_quoted, mut bytes) = (1, 0, false, json.iter());
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'\\' => _ = bytes.next(),
+            b'"' => is_quoted = !is_quoted,
+            _ if is_quoted => {}
+            b'[' | b'{' => depth += 1,
+            b']' | b'}' => depth -= 1,
+            b',' if depth == 1 => parts += 1,
+            _ => {}
+        }
+    }
+    parts
 }
 
 /// A transform that leaves all that these commands need, so that the rest need not travel or become JSON.

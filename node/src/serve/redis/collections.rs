@@ -113,7 +113,7 @@ fn count_items(list: &[u8]) -> serde_json::Result<usize> {
 }
 
 /// Both ends are in the range, and a negative one counts from the end.
-fn item_range(first: i64, last: i64, length: usize) -> Range<usize> {
+pub fn item_range(first: i64, last: i64, length: usize) -> Range<usize> {
     let place = |index: i64| if index < 0 { index + length as i64 } else { index };
     let end = place(last).saturating_add(1).clamp(0, length as i64);
     place(first).clamp(0, end) as usize..end as usize

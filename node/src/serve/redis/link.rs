@@ -1,10 +1,12 @@
 //! A Redis connection's bytes, both ways.
 
 use std::io;
+use std::sync::Arc;
 
 use futures::FutureExt;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
+use super::departure::Departure;
 use super::{KEPT_BYTES, Stream};
 use crate::budget::Hold;
 
@@ -15,6 +17,7 @@ const MOST_UNREAD_BYTES: usize = 32 << 20;
 
 pub struct Link {
     stream: Stream,
+    pub departure: Arc<Departure>,
     /// What arrived while replies were waiting to leave.
     ahead: Vec<u8>,
     hold: Hold,
@@ -24,7 +27,7 @@ pub struct Link {
 
 impl Link {
     pub fn new(stream: Stream, hold: Hold) -> Self {
-        Self { stream, ahead: Vec::new(), hold, is_behind: false }
+        Self { departure: Departure::of(&stream).into(), stream, ahead: Vec::new(), hold, is_behind: false }
     }
 
     /// Adds to `input`, and gives how much: 0 once the client has closed.
@@ -49,7 +52,10 @@ impl Link {
 
     /// Writes all replies. If the client is not reading yet, takes more of its pipeline meanwhile.
     pub async fn send(&mut self, mut replies: &[u8]) -> io::Result<()> {
-        let Self { stream, ahead, hold, .. } = self;
+        let Self { stream, departure, ahead, hold, .. } = self;
+        if !replies.is_empty() {
+            departure.note_progress();
+        }
         let at_once = async {
             // Not `write_all_buf`, whose vectored call costs the kernel more.
             while !replies.is_empty()
@@ -73,6 +79,7 @@ impl Link {
                     0 => return Err(io::ErrorKind::WriteZero.into()),
                     written => account.note_moved(written),
                 }
+                departure.note_progress();
             }
             outgoing.flush().await
         };

@@ -3,6 +3,7 @@
 mod ask;
 mod collections;
 mod command;
+mod departure;
 mod glob;
 mod handshake;
 mod info;
@@ -29,7 +30,7 @@ use self::link::Link;
 use self::parse::{Malformed, Parser};
 use self::session::Session;
 use super::Stream;
-use crate::budget::{Account, Budget};
+use crate::budget::{Account, Budget, Hold};
 use crate::read::Reader;
 
 /// An idle connection keeps no buffer that is larger.
@@ -49,26 +50,14 @@ pub(super) async fn serve(
     let mut session = Session::new(reader, budget, Link::new(stream, account.hold()), account);
     let (mut parser, mut input, mut hold) = (Parser::default(), Vec::new(), account.hold());
     let mut closing = pin!(closing.cancelled());
+    let departure = session.link.departure.clone();
     while !session.is_over {
-        session.follow_naming();
-        let mut start = 0;
-        while !session.is_over {
-            match parser.parse(&input[start..]) {
-                Ok(Some(length)) => {
-                    hold.wait_for_node();
-                    session
-                        .run(Command { bytes: &input[start..start + length], arguments: parser.arguments() })
-                        .await;
-                    session.send_if_full().await;
-                    start += length;
-                }
-                Ok(None) => break,
-                Err(Malformed(why)) => session.end(&format!("ERR Protocol error: {why}")).await,
-            }
-        }
-        session.answer_pending().await;
-        session.tell_of_swaps();
-        session.send().await;
+        departure.note_progress();
+        let start = tokio::select! {
+            biased;
+            taken = answer_all(&mut session, &mut parser, &input, &mut hold) => taken,
+            () = departure.wait() => return Ok(()),
+        };
         input.drain(..start);
         if input.capacity() > KEPT_BYTES && input.len() < start {
             (input, parser) = (input.clone(), Parser::default());
@@ -92,4 +81,42 @@ pub(super) async fn serve(
         }
     }
     session.link.close().await
+}
+
+/// Answers the whole commands at the start of `input`, and gives their length.
+async fn answer_all(session: &mut Session<'_>, parser: &mut Parser, input: &[u8], hold: &mut Hold) -> usize {
+    session.follow_naming();
+    let mut start = 0;
+    while !session.is_over {
+        match parser.parse(&input[start..]) {
+            Ok(Some(length)) => {
+                hold.wait_for_node();
+                session
+                    .run(Command { bytes: &input[start..][..length], arguments: parser.arguments() })
+                    .await;
+                session.send_if_full().await;
+                if session.link.departure.is_write_due() {
+                    Box::pin(session.send()).await;
+                }
+                start += length;
+                session.yield_between_lookups().await;
+            }
+            Ok(None) => break,
+            Err(Malformed(why)) => session.end(&format!("ERR Protocol error: {why}")).await,
+        }
+    }
+    session.answer_pending().await;
+    session.tell_of_swaps();
+    session.send().await;
+    start
+}
+
+impl Session<'_> {
+    /// Lookups in memory never wait, and would keep the thread from other connections and from the [`departure`].
+    #[inline]
+    async fn yield_between_lookups(&mut self) {
+        if self.asks.len() <= 1 {
+            tokio::task::coop::consume_budget().await;
+        }
+    }
 }

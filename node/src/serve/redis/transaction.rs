@@ -1,6 +1,7 @@
 //! `MULTI` and `EXEC`, which redis-py puts around a pipeline unless told not to.
 
 use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
 
 use super::command::Command;
 use super::parse::Parser;
@@ -8,6 +9,8 @@ use super::queue::Queue;
 use super::session::Session;
 
 const MOST_REPLY_BYTES: usize = 64 << 20;
+/// It sends nothing while it runs, and keeps the versions that it reads.
+const LONGEST_RUN: Duration = Duration::from_secs(10);
 
 impl Session<'_> {
     pub async fn transact(&mut self, name: &[u8], command: Command<'_>) {
@@ -41,22 +44,27 @@ impl Session<'_> {
         self.views = Some(BTreeMap::new());
         self.replies.array(queue.count);
         let (mut parser, mut rest) = (Parser::default(), &queue.bytes[..]);
-        let mut room = Ok(());
-        while room.is_ok()
+        let (mut reserved, deadline) = (Ok(()), Instant::now() + LONGEST_RUN);
+        while reserved.is_ok()
+            && Instant::now() < deadline
             && !self.has_too_many_replies()
             && let Ok(Some(length)) = parser.parse(rest)
         {
             self.run(Command { bytes: &rest[..length], arguments: parser.arguments() }).await;
             rest = &rest[length..];
-            room = self.hold.grow_to(self.replies.bytes.len()).await;
+            reserved = self.hold.grow_to(self.replies.bytes.len()).await;
+            self.yield_between_lookups().await;
         }
         self.answer_pending().await;
         if self.has_too_many_replies() {
             self.replies.bytes.truncate(start);
             self.replies.error("ERR the replies exceed 64 MiB; ask for fewer keys at a time");
-        } else if let Err(overload) = room {
+        } else if let Err(overload) = reserved {
             self.replies.bytes.truncate(start);
             self.replies.refusal(&overload);
+        } else if !rest.is_empty() {
+            self.replies.bytes.truncate(start);
+            self.replies.error("ERR a transaction runs for at most 10 seconds; split it");
         }
         self.views = None;
     }
