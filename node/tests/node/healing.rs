@@ -55,7 +55,7 @@ async fn an_empty_node_whose_peer_is_silent_turns_ready_only_once_it_has_stored_
     fs::remove_dir(&folder).unwrap();
     eventually("the node to hear of the store", async || {
         assert_eq!(cluster.control.instruct(0, &instruction).await, None);
-        host.get("/metrics").await.unwrap().1.contains(STORE)
+        cluster.control.report(0, STORE).await.is_some_and(|report| report.revision == 1)
     })
     .await;
     assert!(!host.is_ready().await);
