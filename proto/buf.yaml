@@ -5,3 +5,6 @@ lint:
 breaking:
   use:
     - FILE
+  # Internal. The upgrade suite tests it against the release before.
+  ignore:
+    - lockstep/control

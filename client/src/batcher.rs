@@ -1,6 +1,7 @@
 //! Reads of one store that are made at the same moment go to each node as one request.
 //!
 //! A request costs a node as much as fifty keys do. A read that is alone is sent as it is, and none waits for a timer.
+//! The node leaves a gap for each key that is large or slow, and its read then asks alone, so no read waits for another's.
 
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,7 +9,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use futures::future::join_all;
 use lockstep_proto::Keys;
-use lockstep_proto::v1::{BatchGetRequest, BatchGetResponse};
+use lockstep_proto::v1::{BatchGetRequest, BatchGetResponse, Gap, Partial};
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tonic::{Code, Request, Status};
@@ -18,6 +19,7 @@ use crate::connection::{Connection, is_from_node};
 const MOST_KEYS: usize = 2_000;
 /// Of keys, and of the values that are expected. More would leave a node's quick path.
 const MOST_BYTES: usize = 256 << 10;
+const SHARED: Partial = Partial { max_bytes: 2 * MOST_BYTES as u64, prompt: true };
 
 type Answer = Result<BatchGetResponse, Status>;
 
@@ -27,15 +29,15 @@ pub(crate) struct Batcher {
     reads: AtomicUsize,
     /// Of a key's value in the last answer, and one more. 0 before the first.
     value_bytes: AtomicUsize,
-    boarding: Mutex<Vec<Trip>>,
+    waiting: Mutex<Vec<SharedRequest>>,
     turn: AtomicUsize,
 }
 
-struct Trip {
+struct SharedRequest {
     connection: Arc<Connection>,
     request: Request<BatchGetRequest>,
     /// With the number of its keys.
-    riders: Vec<(usize, oneshot::Sender<Answer>)>,
+    readers: Vec<(usize, oneshot::Sender<Answer>)>,
 }
 
 /// Counts a read for as long as it lasts.
@@ -53,7 +55,7 @@ impl Batcher {
             runtime,
             reads: 0.into(),
             value_bytes: 0.into(),
-            boarding: Mutex::default(),
+            waiting: Mutex::default(),
             turn: 0.into(),
         })
     }
@@ -65,7 +67,7 @@ impl Batcher {
 
     /// A random number, and the same for reads that leave together: they then choose the same replicas.
     pub fn turn(&self) -> usize {
-        if self.boarding().is_empty() {
+        if self.waiting().is_empty() {
             self.turn.store(fastrand::usize(..), Relaxed);
         }
         self.turn.load(Relaxed)
@@ -75,8 +77,10 @@ impl Batcher {
         self: &Arc<Self>,
         connection: &Arc<Connection>,
         request: Request<BatchGetRequest>,
+        may_share: bool,
     ) -> Answer {
-        if let Some(answer) = self.board(connection, &request)
+        if may_share
+            && let Some(answer) = self.join(connection, &request)
             && let Ok(answer) = answer.await
         {
             return answer;
@@ -91,7 +95,7 @@ impl Batcher {
     }
 
     /// `None` if the request should go alone, and so it should if its answer is dropped.
-    fn board(
+    fn join(
         self: &Arc<Self>,
         connection: &Arc<Connection>,
         request: &Request<BatchGetRequest>,
@@ -105,49 +109,53 @@ impl Batcher {
         if self.reads.load(Relaxed) < 2 || value_bytes == 0 || !fit(&own.keys) {
             return None;
         }
-        let ((sender, answer), mut boarding) = (oneshot::channel(), self.boarding());
-        let is_bound_alike = |trip: &&mut Trip| {
-            let BatchGetRequest { pin, transform, keys, .. } = trip.request.get_ref();
-            Arc::ptr_eq(&trip.connection, connection)
+        let ((sender, answer), mut waiting) = (oneshot::channel(), self.waiting());
+        let is_alike = |shared: &&mut SharedRequest| {
+            let BatchGetRequest { pin, transform, keys, .. } = shared.request.get_ref();
+            Arc::ptr_eq(&shared.connection, connection)
                 && *pin == own.pin
                 && *transform == own.transform
                 && fit(keys)
         };
-        let rider = (own.keys.len(), sender);
-        if let Some(trip) = boarding.iter_mut().rev().find(is_bound_alike) {
-            trip.request.get_mut().keys.extend_from(&own.keys);
-            trip.riders.push(rider);
+        let reader = (own.keys.len(), sender);
+        if let Some(shared) = waiting.iter_mut().rev().find(is_alike) {
+            shared.request.get_mut().keys.extend_from(&own.keys);
+            shared.readers.push(reader);
             return Some(answer);
         }
         let (is_first, request) = (
-            boarding.is_empty(),
-            Request::from_parts(request.metadata().clone(), Default::default(), own.clone()),
+            waiting.is_empty(),
+            Request::from_parts(
+                request.metadata().clone(),
+                Default::default(),
+                BatchGetRequest { partial: Some(SHARED), ..own.clone() },
+            ),
         );
-        boarding.push(Trip { connection: connection.clone(), request, riders: vec![rider] });
-        drop(boarding);
+        waiting.push(SharedRequest { connection: connection.clone(), request, readers: vec![reader] });
+        drop(waiting);
         if is_first {
             // A task of its own, so that no read depends on another one's being polled.
-            self.runtime.spawn(self.clone().depart());
+            self.runtime.spawn(self.clone().send_all());
         }
         Some(answer)
     }
 
-    fn boarding(&self) -> MutexGuard<'_, Vec<Trip>> {
-        self.boarding.lock().unwrap_or_else(PoisonError::into_inner)
+    fn waiting(&self) -> MutexGuard<'_, Vec<SharedRequest>> {
+        self.waiting.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    async fn depart(self: Arc<Self>) {
+    async fn send_all(self: Arc<Self>) {
         // The reads that are ready to run get their turn first.
         tokio::task::yield_now().await;
-        let trips = std::mem::take(&mut *self.boarding());
-        join_all(trips.into_iter().map(|trip| self.travel(trip))).await;
+        let all = std::mem::take(&mut *self.waiting());
+        join_all(all.into_iter().map(|shared| self.send(shared))).await;
     }
 
-    async fn travel(&self, Trip { connection, request, mut riders }: Trip) {
+    async fn send(&self, SharedRequest { connection, request, mut readers }: SharedRequest) {
         let count = request.get_ref().keys.len();
         let abandoned = async {
-            for (_, rider) in &mut riders {
-                rider.closed().await;
+            for (_, reader) in &mut readers {
+                reader.closed().await;
             }
         };
         let answer = tokio::select! {
@@ -156,12 +164,17 @@ impl Batcher {
             () = abandoned => return,
         };
         match answer {
-            Ok(BatchGetResponse { origin, values }) if values.len() == count => {
-                let mut start = 0;
-                for (keys, rider) in riders {
+            Ok(BatchGetResponse { origin, values, gaps }) if values.len() == count => {
+                let (mut start, mut gaps) = (0, gaps.into_iter().peekable());
+                for (keys, reader) in readers {
+                    let own =
+                        std::iter::from_fn(|| gaps.next_if(|gap| (gap.position as usize) < start + keys));
+                    let gaps = own
+                        .map(|gap| Gap { position: gap.position.wrapping_sub(start as u32), ..gap })
+                        .collect();
                     let values = values.part(start..start + keys);
                     start += keys;
-                    let _ = rider.send(Ok(BatchGetResponse { origin: origin.clone(), values }));
+                    let _ = reader.send(Ok(BatchGetResponse { origin: origin.clone(), values, gaps }));
                 }
             }
             // These may be the fault of one read's keys, which is not the others'.
@@ -169,7 +182,7 @@ impl Batcher {
             Err(status)
                 if matches!(status.code(), Code::InvalidArgument | Code::Unavailable)
                     && is_from_node(&status) => {}
-            Err(status) => riders.into_iter().for_each(|(_, rider)| drop(rider.send(Err(status.clone())))),
+            Err(status) => readers.into_iter().for_each(|(_, reader)| drop(reader.send(Err(status.clone())))),
         }
     }
 }

@@ -1,18 +1,15 @@
 //! What the crate `lockstep-embedded` needs of a client. None of it is promised to anyone else.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use lockstep_format::partition_of;
-use lockstep_proto::Keys;
+use lockstep_format::KeyHash;
 use lockstep_proto::v1::pin::To;
 use lockstep_proto::v1::{self, ReadFileRequest, WaitForVersionsRequest, WaitForVersionsResponse};
-use tokio::time::timeout;
-use tonic::{Code, Status};
+use tonic::{Response, Status};
 
-use crate::connection::{Connection, Trust, is_from_node};
-use crate::gather::is_final;
+use crate::connection::Trust;
+use crate::gather::ask_in_turn;
 use crate::store::ATTEMPT_TIMEOUT;
 use crate::{Answer, Batch, Description, Error, ErrorKind, Origin, Page, Store, Values};
 
@@ -49,9 +46,11 @@ pub async fn wait_for_versions(
 ) -> Result<WaitForVersionsResponse, Error> {
     let (connection, request) =
         (store.any_node(attempt).await, WaitForVersionsRequest { store: name(store).into(), known });
-    let mut service = connection.service();
-    let call = service.wait_for_versions(store.shared.pool.request(request));
-    judge(&connection, timeout(ATTEMPT_TIMEOUT, call).await.ok()).map_err(|status| error_of(&status))
+    let ask = |()| async {
+        connection.service().wait_for_versions(store.shared.pool.request(request.clone())).await
+    };
+    let answer = ask_in_turn([()], ATTEMPT_TIMEOUT, ask, |()| connection.set_trust(Trust::Distrusted)).await;
+    answer.map(Response::into_inner).map_err(|status| error_of(&status))
 }
 
 /// Asks the partition's replicas, and then nodes that would have to ask those.
@@ -60,38 +59,15 @@ pub async fn read_file(
     request: ReadFileRequest,
     (partition, count): (u32, u32),
 ) -> Result<Bytes, Error> {
-    // Routes are by key, so any key of the partition leads to its replicas.
-    let mut keys = (0_u32..).map(u32::to_le_bytes);
-    let key = Keys::from_iter(keys.find(|key| partition_of(key, count) == partition));
-    let routes = store.router.routes(&store.shared, &key, store.timeout).await;
-    let mut failure = Status::unavailable("no node is known");
-    for id in (0..).map_while(|attempt| routes.candidate(key.get(0), attempt)) {
-        let mut service = routes.connection(id).service();
-        let call = service.read_file(store.shared.pool.request(request.clone()));
-        match judge(routes.connection(id), timeout(PIECE_TIMEOUT, call).await.ok()) {
-            Ok(answer) => return Ok(answer.data),
-            Err(status) if is_final(&status) => return Err(error_of(&status)),
-            Err(status) => failure = status,
-        }
-    }
-    Err(error_of(&failure))
-}
-
-fn judge<T>(
-    connection: &Arc<Connection>,
-    answer: Option<Result<tonic::Response<T>, Status>>,
-) -> Result<T, Status> {
-    match answer.ok_or_else(|| connection.silent())? {
-        Ok(answer) => Ok(answer.into_inner()),
-        Err(status) if !is_from_node(&status) => {
-            connection.set_trust(Trust::Distrusted);
-            Err(status)
-        }
-        Err(status) if status.code() == Code::Unimplemented => {
-            Err(Status::unavailable("the node is of a release that gives no copies; upgrade it"))
-        }
-        Err(status) => Err(status),
-    }
+    let hash = KeyHash::last_of(partition, count);
+    let (routes, request) = (&store.router.routes(&store.shared, [hash], store.timeout).await, &request);
+    let nodes = (0..).map_while(|attempt| routes.candidate(hash, attempt));
+    let ask = |id| async move {
+        routes.connection(id).service().read_file(store.shared.pool.request(request.clone())).await
+    };
+    let answer =
+        ask_in_turn(nodes, PIECE_TIMEOUT, ask, |id| routes.connection(id).set_trust(Trust::Distrusted)).await;
+    answer.map(|answer| answer.into_inner().data).map_err(|status| error_of(&status))
 }
 
 pub fn error(kind: ErrorKind, message: impl Into<String>) -> Error {

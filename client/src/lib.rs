@@ -23,7 +23,6 @@ mod error;
 mod floor;
 #[doc(hidden)]
 pub mod gather;
-mod in_flight;
 #[doc(hidden)]
 pub mod internal;
 mod pool;

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use futures::future::join_all;
-use lockstep_proto::Keys;
+use lockstep_format::KeyHash;
 use lockstep_proto::v1::WatchPlacementRequest;
 use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
@@ -48,7 +48,12 @@ impl Router {
     }
 
     /// Starts the watch on first use, and has the nodes probed that these keys would be better off with.
-    pub async fn routes(self: &Arc<Self>, shared: &Arc<Shared>, keys: &Keys, deadline: Duration) -> Routes {
+    pub async fn routes(
+        self: &Arc<Self>,
+        shared: &Arc<Shared>,
+        keys: impl IntoIterator<Item = KeyHash>,
+        deadline: Duration,
+    ) -> Routes {
         let is_first =
             shared.direct && !self.is_watching.load(Relaxed) && !self.is_watching.swap(true, Relaxed);
         if is_first {

@@ -5,8 +5,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use lockstep_format::partition_of;
-use lockstep_proto::Keys;
+use lockstep_format::KeyHash;
 use lockstep_proto::v1::WatchPlacementResponse;
 
 use crate::connection::{Connection, Trust};
@@ -75,8 +74,8 @@ impl Table {
     }
 
     #[inline]
-    fn holders_of(&self, key: &[u8]) -> impl Iterator<Item = usize> + Clone {
-        let start = partition_of(key, self.partitions) as usize * self.replicas;
+    fn holders_of(&self, hash: KeyHash) -> impl Iterator<Item = usize> + Clone {
+        let start = hash.partition(self.partitions) as usize * self.replicas;
         self.holders[start..start + self.replicas].iter().copied().filter(|&id| id < self.placed)
     }
 
@@ -147,11 +146,11 @@ impl Routes {
     }
 
     /// A key's trusted replicas come first. Then any other node will do, since it forwards.
-    pub fn candidate(&self, key: &[u8], attempt: usize) -> Option<usize> {
+    pub fn candidate(&self, hash: KeyHash, attempt: usize) -> Option<usize> {
         if self.table.holders.is_empty() || self.order.len() == 1 {
             return self.order.get(attempt).copied();
         }
-        let replicas = self.table.holders_of(key).filter(|&id| self.trust[id] == Trust::Trusted);
+        let replicas = self.table.holders_of(hash).filter(|&id| self.trust[id] == Trust::Trusted);
         if attempt == 0 {
             return replicas.min_by_key(|&id| self.distance(id)).or(self.order.first().copied());
         }
@@ -163,13 +162,13 @@ impl Routes {
 
     /// The connections that a read of these keys would prefer, if only they were known to answer: seeds,
     /// and for each key its nearest replica that has not failed, with the nearer ones that have.
-    pub fn wanted(&self, keys: &Keys) -> Vec<&Arc<Connection>> {
+    pub fn wanted(&self, keys: impl IntoIterator<Item = KeyHash>) -> Vec<&Arc<Connection>> {
         if self.trust.iter().all(|&trust| trust == Trust::Trusted) {
             return Vec::new();
         }
         let mut is_wanted: Vec<_> = self.table.nodes.iter().map(|node| node.connection.is_seed).collect();
-        for key in keys.iter() {
-            let holders = self.table.holders_of(key);
+        for hash in keys {
+            let holders = self.table.holders_of(hash);
             let hopeful = holders.clone().filter(|&id| self.trust[id] != Trust::Distrusted);
             let nearest = hopeful.map(|id| self.distance(id)).min();
             for id in holders.filter(|&id| nearest.is_none_or(|nearest| self.distance(id) <= nearest)) {

@@ -114,7 +114,7 @@ impl Store {
 
     /// For calls that any node can answer.
     pub(crate) async fn any_node(&self, attempt: usize) -> Arc<Connection> {
-        self.router.routes(&self.shared, &Keys::default(), self.timeout).await.any(attempt)
+        self.router.routes(&self.shared, [], self.timeout).await.any(attempt)
     }
 
     pub(crate) fn pin(&self) -> v1::Pin {

@@ -43,6 +43,7 @@ pub fn batch_get(
         keys: keys.iter().collect(),
         pin: pin.map(Into::into),
         transform: None,
+        partial: None,
     };
     runtime().block_on(async { Ok(connect(address).batch_get(request).await?.into_inner()) })
 }
@@ -163,6 +164,7 @@ async fn read(address: &str, attempts: usize, shared: &Shared) -> Tally {
             keys: indexes.iter().map(|&index| key(index)).chain(["absent".into()]).collect(),
             pin: Some(pin::To::MinEpoch(tally.epoch).into()),
             transform: None,
+            partial: None,
         };
         let mut failures = Vec::new();
         let answer = loop {

@@ -6,10 +6,10 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, UNIX_EPOCH};
 
 use lockstep_client::Origin;
-use lockstep_format::{KeyHash, Partition, Value, get_batch};
+use lockstep_format::{KeyHash, Partition};
 use lockstep_proto::{Keys, Values};
-use lockstep_read::{Buffers, Shaping, Wanted};
-use lockstep_shelf::{Mapped, Visit, tears};
+use lockstep_read::{Allowance, Decoder, Fault, Wanted};
+use lockstep_shelf::{Mapped, Visit};
 use tonic::Status;
 
 use crate::folder::Folder;
@@ -78,10 +78,22 @@ impl Files {
     }
 
     #[inline]
-    pub fn shaping<'a>(&'a self, wanted: Wanted<'a>) -> Result<Shaper<'a>, Miss> {
+    pub fn decoder<'a>(&'a self, wanted: Wanted<'a>) -> Result<Decoder<'a>, Miss> {
         wanted.check()?;
-        let shaping = Shaping::new(wanted, self.visit.version.row_type.as_deref())?;
-        Ok(Shaper { files: self, shaping, plain: Vec::new(), buffers: Buffers::default() })
+        Ok(Decoder::new(&self.visit.version.decompressor, self.visit.version.row_type.as_deref(), wanted)?)
+    }
+
+    #[inline]
+    fn number_of(&self, hash: KeyHash) -> u32 {
+        hash.partition(self.visit.version.manifest.partition_count())
+    }
+
+    #[cold]
+    pub fn miss(&self, fault: Fault, partition: u32, key: &[u8]) -> Miss {
+        match fault {
+            Fault::Damaged(_) => self.damaged(partition),
+            Fault::Refused(refusal) => refusal.of_key(key).into(),
+        }
     }
 
     #[inline]
@@ -91,79 +103,27 @@ impl Files {
         key: &[u8],
         copy: impl FnOnce(&[u8]) -> T,
     ) -> Result<Option<T>, Miss> {
-        let (hash, mut shaper) = (KeyHash::of(key), self.shaping(wanted)?);
-        let number = hash.partition(self.visit.version.manifest.partition_count());
-        let partition = self.partition(number)?;
-        let Some(value) = partition.get_hashed(hash, key).map_err(|_| self.damaged(number))? else {
-            return Ok(None);
-        };
-        let copied = shaper.shape(number, key, value).map(copy);
-        // The file may have been cut between the checksum and the copy.
-        if partition.data().is_torn() { Err(self.damaged(number)) } else { copied.map(Some) }
+        let hash = KeyHash::of(key);
+        let number = self.number_of(hash);
+        let found = self.decoder(wanted)?.get(self.partition(number)?, hash, key, copy);
+        found.map_err(|fault| self.miss(fault, number, key))
     }
 
     pub fn batch(&self, wanted: Wanted<'_>, keys: &Keys) -> Result<Values, Miss> {
-        let (manifest, tears_before) = (&self.visit.version.manifest, tears());
-        let number_of = |key: &[u8]| KeyHash::of(key).partition(manifest.partition_count());
-        let (mut shaper, mut values) = (self.shaping(wanted)?, Values::default());
-        values.reset(keys.len());
-        let record_bytes = (manifest.bytes() / manifest.records().max(1)) as usize;
-        values
-            .reserve_bytes((shaper.shaping.likely_bytes(record_bytes) * keys.len()).min(MOST_RESERVED_BYTES));
-
-        let (keys, mut is_whole, mut miss) = (keys.iter().collect::<Vec<_>>(), true, None);
-        let partition_for = |_, hash: KeyHash| {
-            self.partition(hash.partition(manifest.partition_count())).inspect_err(|_| is_whole = false).ok()
-        };
-        get_batch(&keys, partition_for, |position, found| match found {
-            Ok(Some(Value { stored, compressed: false })) if matches!(shaper.shaping, Shaping::Stored) => {
-                values.set(position, stored)
-            }
-            Ok(Some(value)) => match shaper.shape(number_of(keys[position]), keys[position], value) {
-                Ok(value) => values.set(position, value),
-                Err(cause) => miss = Some(cause),
-            },
-            Ok(None) => {}
-            Err(_) => miss = Some(self.damaged(number_of(keys[position]))),
-        });
-        let is_torn =
-            |&number: &u32| self.partition(number).is_ok_and(|partition| partition.data().is_torn());
-        if tears() != tears_before
-            && let Some(torn) = keys.iter().map(|key| number_of(key)).find(is_torn)
-        {
-            return Err(self.damaged(torn));
+        let (mut decoder, mut values, mut missing) = (self.decoder(wanted)?, Values::default(), None);
+        let manifest = &self.visit.version.manifest;
+        decoder.prepare(
+            &mut values,
+            keys.len(),
+            (manifest.bytes() / manifest.records().max(1)) as usize,
+            Allowance::ANY,
+        );
+        let partition_for =
+            |_, hash| self.partition(self.number_of(hash)).map_err(|miss| missing = Some(miss)).ok();
+        let left = decoder.batch(keys, 0..keys.len(), Allowance::ANY, partition_for, &mut values);
+        for (key, fault) in left.faults.into_iter().map(|(position, fault)| (keys.get(position), fault)) {
+            missing.get_or_insert(self.miss(fault, self.number_of(KeyHash::of(key)), key));
         }
-        miss.or((!is_whole).then_some(Miss::Damage)).map_or(Ok(values), Err)
-    }
-}
-
-const MOST_RESERVED_BYTES: usize = 16 << 20;
-
-/// Turns stored values into what a handle asks for.
-pub struct Shaper<'a> {
-    files: &'a Files,
-    pub shaping: Shaping<'a>,
-    plain: Vec<u8>,
-    buffers: Buffers,
-}
-
-impl Shaper<'_> {
-    #[inline]
-    pub fn shape<'v>(&'v mut self, partition: u32, key: &[u8], value: Value<'v>) -> Result<&'v [u8], Miss> {
-        let plain = match value.compressed {
-            false => value.stored,
-            true => self
-                .files
-                .visit
-                .version
-                .decompressor
-                .plain(value, &mut self.plain)
-                .map_err(|_| self.files.damaged(partition))?,
-        };
-        match self.shaping.apply(key, plain, &mut self.buffers) {
-            Ok((shaped, _)) => Ok(shaped),
-            Err(_) if self.files.visit.version.recheck(key).is_some() => Err(self.files.damaged(partition)),
-            Err(status) => Err(status.into()),
-        }
+        missing.map_or(Ok(values), Err)
     }
 }

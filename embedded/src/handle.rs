@@ -12,7 +12,7 @@ use lockstep_client::{
 };
 use lockstep_proto::Keys;
 use lockstep_proto::v1::DescribeStoreResponse;
-use lockstep_read::{Form, Wanted};
+use lockstep_read::{Form, Shaping, Wanted};
 use tokio::time::{Instant, sleep};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -304,7 +304,7 @@ impl EmbeddedStore {
     pub async fn packed_rows(&self, keys: &Keys) -> Result<PackedRows, Error> {
         let here = self.read_here(|Edition { origin, files }| {
             let (wanted, row_type) = (self.wanted(Form::Rows), &files.visit.version.row_type);
-            let shaping = files.shaping(wanted)?.shaping;
+            let shaping = Shaping::new(wanted, row_type.as_deref())?;
             let shape = shaping.into_shape(row_type.as_ref().ok_or(Miss::Damage)?.shape());
             Ok(PackedRows { shape, rows: files.batch(wanted, keys)?, origin: origin.clone() })
         });

@@ -5,7 +5,8 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use lockstep_format::{KeyHash, Partition, Record};
+use lockstep_format::{KeyHash, Partition};
+use lockstep_read::{Decoder, Wanted};
 use lockstep_rollout::{Findings, Hits, Survey};
 use lockstep_shelf::{LocalVersion, Location, Mapped, Shelf, load_ranges};
 use parking_lot::Mutex;
@@ -88,8 +89,8 @@ fn answer_to(survey: &Survey) -> Answer {
 
 fn examine(local: &LocalVersion, survey: &Survey) -> Option<Findings> {
     let mut draw = Draw {
-        local,
-        room_bytes: Some(survey.most_value_bytes as usize),
+        decoder: Decoder::new(&local.decompressor, local.row_type.as_deref(), Wanted::WHOLE).ok()?,
+        left_bytes: Some(survey.most_value_bytes as usize),
         findings: Findings::default(),
         has_met_damage: false,
     };
@@ -103,15 +104,14 @@ fn examine(local: &LocalVersion, survey: &Survey) -> Option<Findings> {
     for &number in &survey.draws {
         let partition = local.partition(number)?;
         draw.has_met_damage |= draw.partition(partition, survey.most_records as usize).is_none();
-        (!partition.data().is_torn()).then_some(())?;
     }
     (!draw.has_met_damage || !draw.findings.drawn.is_empty()).then_some(draw.findings)
 }
 
 /// Leaves out what is damaged, since a push may be the remedy for that.
 struct Draw<'a> {
-    local: &'a LocalVersion,
-    room_bytes: Option<usize>,
+    decoder: Decoder<'a>,
+    left_bytes: Option<usize>,
     findings: Findings,
     has_met_damage: bool,
 }
@@ -121,7 +121,7 @@ impl Draw<'_> {
         // No index takes more than 16 bytes a record.
         load_ranges(&[(partition.index(), 0..16 * most + 128)]).then_some(())?;
         let ranges = partition.first_ranges(most).ok()?;
-        let end = ranges.last().map_or(0, |last| last.end).min(self.room_bytes.unwrap_or(0));
+        let end = ranges.last().map_or(0, |last| last.end).min(self.left_bytes.unwrap_or(0));
         let heads = ranges.iter().map(|range| range.start..range.end.min(range.start + HEAD_BYTES));
         let reads = heads.filter(|head| head.end > end).chain(std::iter::once(0..end));
         load_ranges(&reads.map(|range| (partition.data(), range)).collect::<Vec<_>>()).then_some(())?;
@@ -131,7 +131,7 @@ impl Draw<'_> {
         Some(())
     }
 
-    /// Reads values up to the first that exceeds the room, and that one too: stopping short would favour small ones.
+    /// Reads values up to the first that exceeds what is left, and that one too: stopping short would favour small ones.
     fn record(
         &mut self,
         partition: &Partition<Mapped>,
@@ -140,16 +140,12 @@ impl Draw<'_> {
     ) -> Option<()> {
         let hash = KeyHash::of(partition.peek_at(range.clone())?.key);
         // The index vouches for a key that no checksum has.
-        partition.candidate(&mut partition.probe(hash)).ok()??;
-        if let Some(room) = self.room_bytes {
-            let (data, mut plain, mut shown) = (partition.data(), Vec::new(), Vec::new());
+        partition.first_candidate(hash).ok()??;
+        if let Some(left) = self.left_bytes {
+            let data = partition.data();
             (range.end <= loaded_bytes || load_ranges(&[(data, range.clone())])).then_some(())?;
-            let record = Record::parse(&data.as_ref()[range.clone()], range.start).ok()?;
-            let mut value = self.local.decompressor.plain(record.value, &mut plain).ok()?;
-            if let Some(row_type) = &self.local.row_type {
-                value = row_type.show(value, &mut shown).map(|_| &shown[..]).ok()?;
-            }
-            self.room_bytes = room.checked_sub(value.len().max(range.len()));
+            let value = self.decoder.check(&data.as_ref()[range.clone()], range.start).ok()?.value().ok()?;
+            self.left_bytes = left.checked_sub(value.len().max(range.len()));
             nulls::count(value, &mut self.findings.tally);
         }
         self.findings.drawn.push(hash.0);

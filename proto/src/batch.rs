@@ -6,7 +6,7 @@ use bytes::{Buf, BufMut};
 use prost::encoding::{self, DecodeContext, WireType, message, string};
 use prost::{DecodeError, Message};
 
-use crate::v1::{Origin, Pin, Transform};
+use crate::v1::{Gap, Origin, Partial, Pin, Transform};
 use crate::{Keys, Values};
 
 /// Field 2, length-delimited: where both messages keep their list.
@@ -18,12 +18,14 @@ pub struct BatchGetRequest {
     pub keys: Keys,
     pub pin: Option<Pin>,
     pub transform: Option<Transform>,
+    pub partial: Option<Partial>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct BatchGetResponse {
     pub origin: Option<Origin>,
     pub values: Values,
+    pub gaps: Vec<Gap>,
 }
 
 impl Message for BatchGetRequest {
@@ -32,6 +34,7 @@ impl Message for BatchGetRequest {
         self.keys.iter().for_each(|key| encode_item(key, buf));
         self.pin.iter().for_each(|pin| message::encode(3, pin, buf));
         self.transform.iter().for_each(|transform| message::encode(4, transform, buf));
+        self.partial.iter().for_each(|partial| message::encode(5, partial, buf));
     }
 
     fn merge_field(
@@ -49,6 +52,7 @@ impl Message for BatchGetRequest {
             }
             3 => message::merge(wire, self.pin.get_or_insert_default(), buf, context),
             4 => message::merge(wire, self.transform.get_or_insert_default(), buf, context),
+            5 => message::merge(wire, self.partial.get_or_insert_default(), buf, context),
             _ => encoding::skip_field(wire, tag, buf, context),
         }
     }
@@ -58,6 +62,7 @@ impl Message for BatchGetRequest {
             + self.keys.iter().map(encoded_item_len).sum::<usize>()
             + self.pin.as_ref().map_or(0, |pin| message::encoded_len(3, pin))
             + self.transform.as_ref().map_or(0, |transform| message::encoded_len(4, transform))
+            + self.partial.as_ref().map_or(0, |partial| message::encoded_len(5, partial))
     }
 
     fn clear(&mut self) {
@@ -70,6 +75,7 @@ impl Message for BatchGetResponse {
         self.origin.iter().for_each(|origin| message::encode(1, origin, buf));
         self.values.iter().for_each(|value| encode_item(value.unwrap_or_default(), buf));
         encoding::bool::encode_packed(3, self.values.found(), buf);
+        message::encode_repeated(4, &self.gaps, buf);
     }
 
     fn merge_field(
@@ -83,6 +89,7 @@ impl Message for BatchGetResponse {
             1 => message::merge(wire, self.origin.get_or_insert_default(), buf, context),
             2 => item_length(wire, buf).map(|length| self.values.push_from(buf, length)),
             3 => encoding::bool::merge_repeated(wire, self.values.found_mut(), buf, context),
+            4 => message::merge_repeated(wire, &mut self.gaps, buf, context),
             _ => encoding::skip_field(wire, tag, buf, context),
         }
     }
@@ -91,6 +98,7 @@ impl Message for BatchGetResponse {
         self.origin.as_ref().map_or(0, |origin| message::encoded_len(1, origin))
             + self.values.iter().map(|value| encoded_item_len(value.unwrap_or_default())).sum::<usize>()
             + encoding::bool::encoded_len_packed(3, self.values.found())
+            + message::encoded_len_repeated(4, &self.gaps)
     }
 
     fn clear(&mut self) {

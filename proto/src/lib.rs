@@ -1,9 +1,11 @@
 //! The gRPC interfaces, generated from the `.proto` files beside this crate.
 
 mod batch;
+mod gaps;
 mod keys;
 mod values;
 
+pub use gaps::Gaps;
 pub use keys::Keys;
 pub use values::Values;
 
@@ -17,8 +19,14 @@ pub const MAX_ANSWER_BYTES: usize = 64 << 20;
 /// The most of a file in one answer.
 pub const MAX_PIECE_BYTES: usize = 1 << 20;
 
-/// How a node's message ends when a smaller batch would be answered. Clients then split theirs.
-pub const FEWER_KEYS: &str = "ask for fewer keys at a time";
+/// Clients of release 0.1 split their batch when a refusal ends in these words.
+pub fn too_much(what: &str) -> tonic::Status {
+    tonic::Status::invalid_argument(format!("{what}; ask for fewer keys at a time"))
+}
+
+pub fn answer_too_large() -> tonic::Status {
+    too_much(&format!("the values exceed {} MiB", MAX_ANSWER_BYTES >> 20))
+}
 
 /// The public read service.
 pub mod v1 {

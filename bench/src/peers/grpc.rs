@@ -76,7 +76,7 @@ impl ReadService for Peer {
             }
             Ok(values)
         });
-        Ok(Response::new(BatchGetResponse { origin: None, values: read.await? }))
+        Ok(Response::new(BatchGetResponse { origin: None, values: read.await?, gaps: Vec::new() }))
     }
 
     async fn batch_get_rows(&self, _: Request<BatchGetRequest>) -> Reply<BatchGetRowsResponse> {

@@ -7,9 +7,8 @@ use std::sync::Arc;
 
 use arrow_array::{BinaryArray, RecordBatch};
 use arrow_schema::{DataType, Field, Schema};
-use lockstep_format::{
-    Decompressor, FileKind, KeyHash, Manifest, Partition, Record, Scan, get_by_ranges, partition_of,
-};
+use lockstep_format::{Decompressor, FileKind, KeyHash, Manifest, Partition, get_by_ranges, partition_of};
+use lockstep_read::{Checked, Decoder, Fault, Form, Wanted};
 use lockstep_rows::{ColumnsError, RowType};
 use lockstep_storage::{Access, Folder};
 use memmap2::Mmap;
@@ -92,33 +91,29 @@ impl Version {
                 blocking::call(&self.folder, |folder| async move { folder.read_range(&name, range).await });
             bytes.map(Vec::from).map_err(std::io::Error::other)
         };
-        let stored =
-            get_by_ranges(&self.manifest, &self.decompressor, key, read).map_err(self.failed(number))?;
-        let mut value = Vec::new();
-        stored.map(|stored| self.show(key, &stored, &mut value).map(|()| value)).transpose()
+        let Some(record) = get_by_ranges(&self.manifest, key, read).map_err(self.failed(number))? else {
+            return Ok(None);
+        };
+        let mut decoder = self.decoder(Form::Values)?;
+        Ok(Some(self.value_of(decoder.check(&record, 0).map_err(self.failed(number))?, number)?.to_vec()))
     }
 
-    /// Replaces `out` with the value that readers get.
-    fn show(&self, key: &[u8], stored: &[u8], out: &mut Vec<u8>) -> Result<(), Error> {
-        let Some(row_type) = &self.row_type else {
-            stored.clone_into(out);
-            return Ok(());
-        };
-        let failed = |cause| Error::file(self.url(), format!("the row of {}: {cause}", crate::show_key(key)));
-        row_type.show(stored, out).map(drop).map_err(failed)
+    fn decoder(&self, form: Form) -> Result<Decoder<'_>, Error> {
+        Decoder::new(&self.decompressor, self.row_type.as_ref(), Wanted { form, transform: None })
+            .map_err(|status| Error::file(self.url(), status.message()))
+    }
+
+    fn value_of<'d>(&self, checked: Checked<'d>, number: u32) -> Result<&'d [u8], Error> {
+        let key = checked.record.key;
+        checked.value().map_err(|fault| match fault {
+            Fault::Damaged(damage) => self.failed(number)(damage),
+            Fault::Refused(refusal) => Error::file(self.url(), refusal.of_key(key).message()),
+        })
     }
 
     /// All records in stored order, which is the same for any partition count.
     pub fn records(&self) -> Records<'_> {
-        Records {
-            version: self,
-            number: 0,
-            data: None,
-            position: 0,
-            key: Vec::new(),
-            value: Vec::new(),
-            buffer: Vec::new(),
-        }
+        Records { version: self, number: 0, data: None, position: 0, key: Vec::new(), value: Vec::new() }
     }
 
     /// Checks every file against the manifest, and every record against its checksum, the index and its type.
@@ -130,14 +125,12 @@ impl Version {
             let (info, number) = (self.manifest.partitions()[number], number as u32);
             let partition = self.partition(number)?;
             partition.verify(&self.manifest, &self.decompressor).map_err(self.failed(number))?;
-            let (mut plain, mut shown) = (Vec::new(), Vec::new());
-            for record in partition.scan(0).take_while(|_| self.row_type.is_some()) {
-                let Record { key, value, .. } = record.map_err(self.failed(number))?;
-                self.show(
-                    key,
-                    self.decompressor.plain(value, &mut plain).map_err(self.failed(number))?,
-                    &mut shown,
-                )?;
+            let (mut decoder, mut position) = (self.decoder(Form::Values)?, 0);
+            while self.row_type.is_some()
+                && let Some(checked) =
+                    decoder.next(partition.data(), &mut position).map_err(self.failed(number))?
+            {
+                self.value_of(checked, number)?;
             }
             if info.patch.is_some() {
                 let found = lockstep_format::FileInfo::of(&self.map(number, FileKind::Patch)?);
@@ -183,14 +176,12 @@ pub struct Records<'a> {
     position: u64,
     key: Vec<u8>,
     value: Vec<u8>,
-    buffer: Vec<u8>,
 }
 
 impl Records<'_> {
     /// Moves to the next record; `false` at the end.
     pub fn advance(&mut self) -> Result<bool, Error> {
-        let version = self.version;
-        self.advance_with(|key, stored, value| version.show(key, stored, value))
+        self.advance_as(Form::Values)
     }
 
     /// The next few MiB of a typed version: its columns, then the keys as `key_column`. `None` at the end.
@@ -199,14 +190,11 @@ impl Records<'_> {
         let failed = |cause: &str| Error::file(version.url(), cause);
         let shape = version.row_type.as_ref().ok_or_else(|| failed("it is not typed"))?.shape();
         let (mut keys, mut rows, mut bytes) = (Vec::new(), Vec::new(), 0);
-        while bytes < BATCH_BYTES
-            && self.advance_with(|key, stored, _| {
-                bytes += key.len() + stored.len();
-                keys.push(key.to_vec());
-                rows.push(stored.to_vec());
-                Ok(())
-            })?
-        {}
+        while bytes < BATCH_BYTES && self.advance_as(Form::Rows)? {
+            bytes += self.key.len() + self.value.len();
+            keys.push(self.key.clone());
+            rows.push(self.value.clone());
+        }
         if rows.is_empty() {
             return Ok(None);
         }
@@ -224,28 +212,19 @@ impl Records<'_> {
         batch.map(Some).map_err(|error| failed(&error.to_string()))
     }
 
-    /// `take` gets the key, the value as it is stored, and the place for the value that readers get.
-    fn advance_with(
-        &mut self,
-        take: impl FnOnce(&[u8], &[u8], &mut Vec<u8>) -> Result<(), Error>,
-    ) -> Result<bool, Error> {
+    fn advance_as(&mut self, form: Form) -> Result<bool, Error> {
         let version = self.version;
         while self.number < version.manifest.partition_count() {
             let data = match &mut self.data {
                 Some(data) => data,
                 empty => empty.insert(version.map(self.number, FileKind::Data)?),
             };
-            let mut scan = Scan::new(data, self.position);
-            if let Some(Record { key, value, .. }) =
-                scan.next().transpose().map_err(version.failed(self.number))?
+            let mut decoder = version.decoder(form)?;
+            if let Some(checked) =
+                decoder.next(data, &mut self.position).map_err(version.failed(self.number))?
             {
-                let value = version
-                    .decompressor
-                    .plain(value, &mut self.buffer)
-                    .map_err(version.failed(self.number))?;
-                key.clone_into(&mut self.key);
-                take(key, value, &mut self.value)?;
-                self.position = scan.position();
+                checked.record.key.clone_into(&mut self.key);
+                version.value_of(checked, self.number)?.clone_into(&mut self.value);
                 return Ok(true);
             }
             (self.number, self.data, self.position) = (self.number + 1, None, 0);

@@ -1,6 +1,6 @@
 //! Many lookups at once, so that their cache misses overlap.
 
-use crate::{Damage, KeyHash, Partition, Probe, Value};
+use crate::{Candidate, KeyHash, Partition, Probe};
 
 /// How many keys each stage runs ahead of the next. Their lines stay in the first-level cache until they are used.
 const LEAD: usize = 8;
@@ -34,29 +34,17 @@ fn prefetch_line(address: *const u8) {
     }
 }
 
-/// Looks up `keys` across partitions without allocating.
+/// Finds the first candidates of `keys` across partitions without allocating, and has their records prefetched.
 ///
 /// `partition_for` gets each key's position and hash, and returns its partition, or `None` to leave the key
-/// out (because another node has it, say). `answer` gets the others' positions and results, in order.
+/// out (because another node has it, say). `found` gets the others, in order, for [`Partition::resolve`].
 #[inline]
-pub fn get_batch<'a, B: AsRef<[u8]> + 'a, K: AsRef<[u8]>>(
-    keys: &[K],
-    partition_for: impl FnMut(usize, KeyHash) -> Option<&'a Partition<B>>,
-    answer: impl FnMut(usize, Result<Option<Value<'a>>, Damage>),
-) {
-    get_batch_where(keys, partition_for, |_, _| true, answer);
-}
-
-/// Like [`get_batch`], and leaves out the keys that `is_wanted` declines. That gets a key's position and the
-/// size of its record, before the record is touched.
-#[inline]
-pub fn get_batch_where<'a, B: AsRef<[u8]> + 'a, K: AsRef<[u8]>>(
+pub fn find_batch<'a, B: AsRef<[u8]> + 'a, K: AsRef<[u8]>>(
     keys: &[K],
     mut partition_for: impl FnMut(usize, KeyHash) -> Option<&'a Partition<B>>,
-    mut is_wanted: impl FnMut(usize, usize) -> bool,
-    mut answer: impl FnMut(usize, Result<Option<Value<'a>>, Damage>),
+    mut found: impl FnMut(usize, &'a Partition<B>, KeyHash, Candidate),
 ) {
-    let mut probes: [Option<(&Partition<B>, Probe)>; RING] = [None; RING];
+    let mut probes: [Option<(&Partition<B>, KeyHash, Probe)>; RING] = [None; RING];
     let mut candidates = [const { Ok(None) }; RING];
     // The stages take turns key by key, so that one key is checked and copied while the others' lines arrive.
     let lead = LEAD.min(keys.len());
@@ -70,11 +58,11 @@ pub fn get_batch_where<'a, B: AsRef<[u8]> + 'a, K: AsRef<[u8]>>(
                 let line = partition.index().as_ref().as_ptr().wrapping_add(probe.index_range().start);
                 prefetch_line(line);
                 prefetch_line(line.wrapping_add(CACHE_LINE_BYTES));
-                (partition, probe)
+                (partition, hash, probe)
             });
         }
         if let Some(at) = behind(1)
-            && let Some((partition, probe)) = &mut probes[at % RING]
+            && let Some((partition, _, probe)) = &mut probes[at % RING]
         {
             candidates[at % RING] = partition.candidate(probe);
             if let Ok(Some(range)) = &candidates[at % RING] {
@@ -82,15 +70,9 @@ pub fn get_batch_where<'a, B: AsRef<[u8]> + 'a, K: AsRef<[u8]>>(
             }
         }
         if let Some(at) = behind(2)
-            && let Some((partition, probe)) = probes[at % RING]
+            && let Some((partition, hash, _)) = probes[at % RING]
         {
-            let result = match &candidates[at % RING] {
-                Ok(Some(range)) if !is_wanted(at, range.len()) => continue,
-                Ok(Some(range)) => partition.resolve(keys[at].as_ref(), probe, range.clone()),
-                Ok(None) => Ok(None),
-                Err(damage) => Err(*damage),
-            };
-            answer(at, result);
+            found(at, partition, hash, candidates[at % RING].clone());
         }
     }
 }

@@ -11,7 +11,7 @@ pub struct Damage {
 
 impl Damage {
     #[cold]
-    pub(crate) fn new(file: FileKind, offset: usize, cause: &'static str) -> Self {
+    pub fn new(file: FileKind, offset: usize, cause: &'static str) -> Self {
         Self { file, offset: offset as u64, cause }
     }
 }

@@ -26,9 +26,9 @@ impl KeyHash {
         scale(self.0, partition_count.into()) as u32
     }
 
-    /// The greatest hash in this one's partition.
-    pub fn last_of_partition(self, partition_count: u32) -> Self {
-        let end = u128::from(self.partition(partition_count) + 1) << u64::BITS;
+    /// The greatest hash in a partition.
+    pub fn last_of(partition: u32, partition_count: u32) -> Self {
+        let end = u128::from(partition + 1) << u64::BITS;
         Self((end.div_ceil(partition_count.into()) - 1) as u64)
     }
 

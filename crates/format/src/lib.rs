@@ -35,7 +35,7 @@ pub mod varint;
 mod writer;
 
 pub use self::md5::{LANES as MD5_LANES, Md5Hasher};
-pub use batch::{get_batch, get_batch_where, prefetch};
+pub use batch::{find_batch, prefetch};
 pub use compression::{Compressor, Decompressor};
 pub use dictionary::{MAX_DICTIONARY_BYTES, carry_dictionary, train_dictionary};
 pub use error::{Damage, Error};
@@ -46,6 +46,6 @@ pub use manifest::{
 };
 pub use patch::{PatchWriter, apply_patch};
 pub use probe::{Probe, get_by_ranges};
-pub use reader::{Partition, Scan};
+pub use reader::{Candidate, Partition, Scan};
 pub use record::{MAX_KEY_BYTES, MAX_VALUE_BYTES, Record, Value};
 pub use writer::{PartitionWriter, Written, writer_memory_bytes};

@@ -5,7 +5,7 @@ use std::ops::{ControlFlow, Range};
 
 use crate::error::expect_equal;
 use crate::index::{BLOCK_BYTES, Block, Header};
-use crate::{Damage, Decompressor, Error, FileKind, KeyHash, Manifest, Record};
+use crate::{Damage, Error, FileKind, KeyHash, Manifest, Record};
 
 /// The state of one key's search in one partition.
 #[derive(Clone, Copy, Debug, Default)]
@@ -14,13 +14,15 @@ pub struct Probe {
     fingerprint: u16,
     /// One bit for each slot of `block` that was offered already.
     offered: u16,
+    /// Checks every block, and not only those that give no candidate.
+    pub(crate) is_wary: bool,
 }
 
 impl Probe {
     #[inline]
     pub(crate) fn new(hash: KeyHash, header: &Header) -> Self {
         let block = hash.home_block(header.count, header.home_blocks) as usize;
-        Self { block, fingerprint: hash.fingerprint(), offered: 0 }
+        Self { block, fingerprint: hash.fingerprint(), offered: 0, is_wary: false }
     }
 
     /// The bytes of the index that the next [`Partition::candidate`](crate::Partition::candidate) reads first.
@@ -34,14 +36,15 @@ impl Probe {
     #[inline(always)]
     pub(crate) fn step(
         &mut self,
-        block: Block<'_>,
+        mut block: Block,
         header: &Header,
     ) -> Result<ControlFlow<Option<Range<usize>>>, Damage> {
-        let matches = block.matches(self.fingerprint) & !self.offered;
+        let mut matches = block.matches(self.fingerprint) & !self.offered;
         // A hit is vouched for by the record's own key and checksum. A miss has only the block's word, and a
         // damaged wide length could make the caller read gigabytes.
-        if matches == 0 || block.is_wide() {
-            block.check(header.salt)?;
+        if matches == 0 || block.is_wide() || self.is_wary {
+            block = block.checked(header.salt)?;
+            matches = block.matches(self.fingerprint) & !self.offered;
         }
         if matches != 0 {
             let slot = matches.trailing_zeros();
@@ -61,10 +64,9 @@ impl Probe {
 }
 
 /// A lookup in files that are too far away to map. `read` fetches a range of a file of the key's partition,
-/// and is called about three times.
+/// and is called about three times. Gives the key's whole record.
 pub fn get_by_ranges(
     manifest: &Manifest,
-    decompressor: &Decompressor,
     key: &[u8],
     mut read: impl FnMut(FileKind, Range<usize>) -> io::Result<Vec<u8>>,
 ) -> Result<Option<Vec<u8>>, Error> {
@@ -80,9 +82,8 @@ pub fn get_by_ranges(
             ControlFlow::Break(None) => return Ok(None),
             ControlFlow::Break(Some(range)) => {
                 let bytes = read(FileKind::Data, range.clone())?;
-                let record = Record::parse(&bytes, range.start)?;
-                if record.key == key {
-                    return Ok(Some(decompressor.plain(record.value, &mut Vec::new())?.to_vec()));
+                if Record::parse(&bytes, range.start)?.key == key {
+                    return Ok(Some(bytes));
                 }
             }
         }

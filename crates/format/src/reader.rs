@@ -8,14 +8,17 @@ use crate::index::{Block, Header};
 use crate::record::DATA_MAGIC;
 use crate::{Damage, Decompressor, Error, FileInfo, FileKind, KeyHash, Manifest, Probe, Record, Value};
 
+/// A range of the data file that may hold a key, or the proof that none does.
+pub type Candidate = Result<Option<Range<usize>>, Damage>;
+
 /// A partition over any bytes: vectors, slices or mapped files.
 ///
-/// [`get`](Self::get) is three stages in a row. A caller with many keys can run each stage for all of them,
-/// and prefetch or read in between:
+/// A lookup is three stages in a row. A caller with many keys can run each stage for all of them, and prefetch or
+/// read in between:
 ///
 /// 1. [`probe`](Self::probe) touches no file, and names a line of the index.
 /// 2. [`candidate`](Self::candidate) touches only the index, and names a range of the data.
-/// 3. [`resolve`](Self::resolve) checks that range and lends out the value.
+/// 3. [`resolve`](Self::resolve) has that range checked.
 #[derive(Debug)]
 pub struct Partition<B> {
     index: B,
@@ -59,37 +62,36 @@ impl<B: AsRef<[u8]>> Partition<B> {
         self.header.records
     }
 
+    /// No key of this partition has a greater one.
+    pub fn last_hash(&self) -> KeyHash {
+        KeyHash::last_of(self.header.number, self.header.count)
+    }
+
     pub(crate) fn header(&self) -> &Header {
         &self.header
     }
 
     /// The value of a key of this partition. Damage is an error, never `None`.
-    #[inline]
+    ///
+    /// It is checked where it lies, so this is for bytes that cannot change.
     pub fn get(&self, key: &[u8]) -> Result<Option<Value<'_>>, Damage> {
         self.get_hashed(KeyHash::of(key), key)
     }
 
-    #[inline]
     pub fn get_hashed(&self, hash: KeyHash, key: &[u8]) -> Result<Option<Value<'_>>, Damage> {
-        let mut probe = self.probe(hash);
-        match self.candidate(&mut probe)? {
-            Some(range) => {
-                // The record's lines then load together, instead of the first one ahead of the rest.
-                crate::prefetch(&self.data.as_ref()[range.clone()]);
-                self.resolve(key, probe, range)
-            }
-            None => Ok(None),
-        }
+        self.resolve(hash, self.first_candidate(hash), |bytes, offset| {
+            Record::parse(bytes, offset).map(|record| (record.key == key).then_some(record.value))
+        })
     }
 
-    /// The value that a lookup would give, found from the record's first bytes alone. No checksum is
+    /// The record that a lookup would find, from its first bytes alone. No checksum is
     /// checked, so it is good for its size and nothing else.
-    pub fn peek(&self, hash: KeyHash, key: &[u8]) -> Option<Value<'_>> {
+    pub fn peek(&self, hash: KeyHash, key: &[u8]) -> Option<Record<'_>> {
         let mut probe = self.probe(hash);
         loop {
             let record = self.peek_at(self.candidate(&mut probe).ok()??)?;
             if record.key == key {
-                return Some(record.value);
+                return Some(record);
             }
         }
     }
@@ -103,7 +105,7 @@ impl<B: AsRef<[u8]>> Partition<B> {
     ///
     /// The range lies within the file. About one in 4,000 absent keys gets one.
     #[inline(always)]
-    pub fn candidate(&self, probe: &mut Probe) -> Result<Option<Range<usize>>, Damage> {
+    pub fn candidate(&self, probe: &mut Probe) -> Candidate {
         loop {
             let block = Block::at(self.index.as_ref(), probe.block)?;
             if let Break(candidate) = probe.step(block, &self.header)? {
@@ -112,32 +114,33 @@ impl<B: AsRef<[u8]>> Partition<B> {
         }
     }
 
-    /// Finishes a lookup from a candidate. In the rare case that it holds another key, tries the next ones.
     #[inline(always)]
-    pub fn resolve(
-        &self,
-        key: &[u8],
-        mut probe: Probe,
-        mut range: Range<usize>,
-    ) -> Result<Option<Value<'_>>, Damage> {
-        loop {
-            let bytes = self.data.as_ref().get(range.clone()).unwrap_or_default();
-            let record = Record::parse(bytes, range.start).map_err(|damage| self.blame(probe, damage))?;
-            if record.key == key {
-                return Ok(Some(record.value));
-            }
-            match self.candidate(&mut probe)? {
-                Some(next) => range = next,
-                None => return Ok(None),
-            }
-        }
+    pub fn first_candidate(&self, hash: KeyHash) -> Candidate {
+        self.candidate(&mut self.probe(hash))
     }
 
-    /// A record also looks damaged when the block that pointed at it is.
-    #[cold]
-    fn blame(&self, probe: Probe, damage: Damage) -> Damage {
-        let block = Block::at(self.index.as_ref(), probe.block);
-        block.and_then(|block| block.check(self.header.salt)).err().unwrap_or(damage)
+    /// Finishes a lookup from its first candidate. `check` gets a record's bytes and offset, and gives `None` if
+    /// that record is whole and has another key.
+    #[inline(always)]
+    pub fn resolve<'a, T>(
+        &'a self,
+        hash: KeyHash,
+        mut candidate: Candidate,
+        mut check: impl FnMut(&'a [u8], usize) -> Result<Option<T>, Damage>,
+    ) -> Result<Option<T>, Damage> {
+        let mut second_look = None;
+        while let Some(range) = candidate? {
+            match check(self.data.as_ref().get(range.clone()).unwrap_or_default(), range.start) {
+                Ok(Some(found)) => return Ok(Some(found)),
+                Err(damage) if second_look.is_some() => return Err(damage),
+                _ => {}
+            }
+            // Rare. The block that pointed here may be what is damaged, so the search starts over and checks it.
+            let probe = second_look.get_or_insert_with(|| self.probe(hash));
+            probe.is_wary = true;
+            candidate = self.candidate(probe);
+        }
+        Ok(None)
     }
 
     /// The records in stored order from `position`, which is 0 or an earlier [`Scan::position`].
@@ -148,7 +151,7 @@ impl<B: AsRef<[u8]>> Partition<B> {
     /// A position for [`scan`](Self::scan) that is shortly before all records of this hash and greater ones.
     pub fn position_before(&self, hash: KeyHash) -> Result<u64, Damage> {
         let block = Block::at(self.index.as_ref(), self.probe(hash).block)?;
-        block.check(self.header.salt).map(|()| block.range(0).start)
+        Ok(block.checked(self.header.salt)?.range(0).start)
     }
 
     /// Where the first records lie in the data file, from the index alone.
@@ -158,8 +161,7 @@ impl<B: AsRef<[u8]>> Partition<B> {
             if ranges.len() == most {
                 break;
             }
-            let block = Block::at(self.index.as_ref(), number)?;
-            block.check(self.header.salt)?;
+            let block = Block::at(self.index.as_ref(), number)?.checked(self.header.salt)?;
             for range in (0..block.slots_in_use().min(most - ranges.len())).map(|slot| block.range(slot)) {
                 if range.end > self.header.data_bytes {
                     return Err(block.damage("a block points past the data file"));
@@ -172,7 +174,7 @@ impl<B: AsRef<[u8]>> Partition<B> {
 
     /// The record in a range, from its first bytes alone. No checksum is checked.
     pub fn peek_at(&self, range: Range<usize>) -> Option<Record<'_>> {
-        Record::split(self.data.as_ref().get(range)?).map(|(_, record)| record)
+        Record::peek(self.data.as_ref().get(range)?)
     }
 
     /// Checks both files against the manifest, then that every record is whole, in its place, found through
@@ -185,7 +187,7 @@ impl<B: AsRef<[u8]>> Partition<B> {
             return Err(Damage::new(FileKind::Data, 0, "it does not start like a data file").into());
         }
         for block in 0..blocks as usize {
-            Block::at(self.index.as_ref(), block)?.check(salt)?;
+            Block::at(self.index.as_ref(), block)?.checked(salt)?;
         }
         let (mut previous, mut found, mut buffer) = (None, 0, Vec::new());
         let mut scan = self.scan(0);

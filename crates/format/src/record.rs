@@ -29,7 +29,8 @@ impl<'a> Value<'a> {
 pub struct Record<'a> {
     pub key: &'a [u8],
     pub value: Value<'a>,
-    pub(crate) encoded: &'a [u8],
+    /// The whole record, as it is stored.
+    pub encoded: &'a [u8],
 }
 
 impl<'a> Record<'a> {
@@ -45,8 +46,14 @@ impl<'a> Record<'a> {
         Ok(record)
     }
 
+    /// The record at the start of `bytes`, from its first bytes alone. No checksum is checked.
     #[inline]
-    pub(crate) fn split(bytes: &'a [u8]) -> Option<(u32, Self)> {
+    pub fn peek(bytes: &'a [u8]) -> Option<Self> {
+        Self::split(bytes).map(|(_, record)| record)
+    }
+
+    #[inline]
+    fn split(bytes: &'a [u8]) -> Option<(u32, Self)> {
         let (checksum, mut rest) = bytes.split_first_chunk::<CHECKSUM_BYTES>()?;
         let key_and_flag = varint::read(&mut rest)?;
         let value_bytes = varint::read(&mut rest)?;

@@ -1,11 +1,20 @@
-//! How a stored value becomes an answer, in a node or in a reader's own process. No I/O.
+//! The one way from a version's bytes to an answer: look up, copy, check the copy, decompress, shape. No I/O.
+//!
+//! For each key a [`Decoder`] gives a value, absent, or a [`Fault`]. A node adds memory and residency to that, and
+//! an embedded copy the fallback to the cluster.
 
 mod cursor;
+mod cut;
+mod decoder;
 mod description;
+mod lookup;
+mod page;
 mod shaping;
-mod transform;
 
 pub use cursor::Cursor;
+pub use cut::{Cut, MAX_FIELDS, Refusal};
+pub use decoder::{Checked, Decoder, Fault};
 pub use description::describe;
-pub use shaping::{Buffers, Form, Shaping, Wanted};
-pub use transform::{Cut, MAX_FIELDS};
+pub use lookup::{Allowance, Left};
+pub use page::{PAGE_BYTES, PageFault};
+pub use shaping::{Form, Shaping, Size, Wanted};

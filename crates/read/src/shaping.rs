@@ -3,12 +3,12 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use lockstep_format::MAX_VALUE_BYTES;
-use lockstep_proto::v1::{Range, Transform};
-use lockstep_rows::{Projection, RowType, Shape};
+use lockstep_format::{MAX_VALUE_BYTES, Record};
+use lockstep_proto::v1::Transform;
+use lockstep_rows::{Excerpt, Part, Projection, RowType, Shape, Type};
 use tonic::Status;
 
-use crate::transform::{self, Cut, show_key};
+use crate::cut::{Cut, MAX_FIELDS, Refusal, range_of, within};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Form {
@@ -33,33 +33,51 @@ impl<'a> Wanted<'a> {
     }
 
     pub fn check(self) -> Result<(), Status> {
-        match (self.form, self.transform) {
-            (Form::Values, Some(transform)) => transform::check(transform),
-            (Form::Rows, Some(Transform { items, bytes, .. })) if items.is_some() || bytes.is_some() => {
-                Err(Status::invalid_argument("rows can be cut to fields, and not to items or bytes"))
+        let Some(Transform { fields, items, bytes }) = self.transform else { return Ok(()) };
+        Err(Status::invalid_argument(match self.form {
+            Form::Rows if items.is_some() || bytes.is_some() => {
+                "rows can be cut to fields, and not to items or bytes".into()
             }
-            _ => Ok(()),
+            Form::Values if bytes.is_some() && (items.is_some() || !fields.is_empty()) => {
+                "a byte range cannot be combined with fields or items".into()
+            }
+            Form::Values if fields.len() > MAX_FIELDS => {
+                format!("a transform names at most {MAX_FIELDS} fields")
+            }
+            _ => return Ok(()),
+        }))
+    }
+}
+
+/// What the first bytes of a record tell.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Size {
+    pub record_bytes: usize,
+    pub plain_bytes: usize,
+    pub is_compressed: bool,
+}
+
+impl Size {
+    #[inline]
+    pub fn of(Record { value, encoded, .. }: &Record<'_>) -> Self {
+        Self {
+            record_bytes: encoded.len(),
+            plain_bytes: value.plain_bytes(),
+            is_compressed: value.compressed,
         }
     }
 }
 
 /// Prepared for many values of one version.
-pub enum Shaping<'a> {
-    Stored,
-    Cut(Cut<'a>),
-    /// As JSON: of all columns or of those at some positions, and then cut as a plain value would be.
-    Shown {
-        row_type: &'a RowType,
-        positions: Option<Vec<usize>>,
-        cut: Option<Cut<'a>>,
-    },
-    Narrowed(Projection<'a>),
+pub struct Shaping<'a> {
+    conversion: Conversion<'a>,
+    cut: Option<Cut<'a>>,
 }
 
-#[derive(Default)]
-pub struct Buffers {
-    shown: Vec<u8>,
-    part: Vec<u8>,
+enum Conversion<'a> {
+    None,
+    Shown(Excerpt<'a>),
+    Narrowed(Projection<'a>),
 }
 
 impl<'a> Shaping<'a> {
@@ -68,90 +86,134 @@ impl<'a> Shaping<'a> {
         Wanted { form, transform }: Wanted<'a>,
         row_type: Option<&'a RowType>,
     ) -> Result<Self, Status> {
-        let (fields, cut) = (transform.map_or(&[][..], |it| &it.fields), || transform.map(Cut::new));
-        let keeps_nothing =
-            transform.is_some_and(|it| matches!(it.bytes, Some(Range { limit: Some(0), .. })));
-        Ok(match (form, row_type) {
+        let fields = transform.map_or(&[][..], |it| &it.fields);
+        let conversion = match (form, row_type) {
+            (Form::Values, None) => {
+                return Ok(Self { conversion: Conversion::None, cut: transform.map(Cut::new) });
+            }
+            (Form::Values, Some(row_type)) => return Ok(Self::of_typed_values(row_type, transform)),
             (Form::Rows, None) => {
                 return Err(Status::invalid_argument("the version has no typed rows; build it with --typed"));
             }
-            (Form::Rows, Some(row_type)) if fields.is_empty() || names_all(fields, row_type.shape()) => {
-                Self::Stored
+            (Form::Rows, Some(typed)) if fields.is_empty() || names_all(fields, typed.shape()) => {
+                Conversion::None
             }
-            (Form::Rows, Some(row_type)) => {
-                Self::Narrowed(Projection::new(row_type.shape(), fields).map_err(Status::invalid_argument)?)
+            (Form::Rows, Some(typed)) => Conversion::Narrowed(
+                Projection::new(typed.shape(), fields).map_err(Status::invalid_argument)?,
+            ),
+        };
+        Ok(Self { conversion, cut: None })
+    }
+
+    /// Gives what cutting the whole row's JSON would, and writes as little of that as it can.
+    fn of_typed_values(row_type: &'a RowType, transform: Option<&'a Transform>) -> Self {
+        let (shape, is_lone) = (row_type.shape(), row_type.is_lone());
+        let shown = |positions, part, cut| Self {
+            conversion: Conversion::Shown(row_type.excerpt(positions, part)),
+            cut,
+        };
+        if let Some(Transform { fields, items, .. }) =
+            transform.filter(|it| !it.fields.is_empty() && !is_lone)
+        {
+            let (named, mut seen) = (fields.iter().filter_map(|name| shape.position(name)), HashSet::new());
+            let positions = named.filter(|&position| seen.insert(position)).collect();
+            return shown(Some(positions), Part { items: range_of(*items), ..Part::ALL }, None);
+        }
+        match transform.map(Cut::new) {
+            Some(Cut::Bytes(kept)) if kept.is_empty() => {
+                Self { conversion: Conversion::None, cut: Some(Cut::Bytes(kept)) }
             }
-            (Form::Values, Some(row_type)) if !fields.is_empty() && !row_type.is_lone() => {
-                let (named, mut seen) =
-                    (fields.iter().filter_map(|name| row_type.shape().position(name)), HashSet::new());
-                let positions = Some(named.filter(|&position| seen.insert(position)).collect());
-                Self::Shown {
-                    row_type,
-                    positions,
-                    cut: transform.filter(|it| it.items.is_some()).map(Cut::new),
-                }
+            Some(Cut::Bytes(kept)) => {
+                shown(None, Part { enough_bytes: kept.end, ..Part::ALL }, Some(Cut::Bytes(kept)))
             }
-            (Form::Values, Some(row_type)) if !keeps_nothing => {
-                Self::Shown { row_type, positions: None, cut: cut() }
+            // The cut is left to refuse a null.
+            Some(Cut::Items(items)) if is_lone && matches!(shape.fields()[0].kind, Type::List(..)) => {
+                shown(None, Part { items, ..Part::ALL }, Some(Cut::Items(Part::ALL.items)))
             }
-            (Form::Values, _) => cut().map_or(Self::Stored, Self::Cut),
-        })
+            cut => shown(None, Part::ALL, cut),
+        }
     }
 
     /// The shape of the rows that come out, given that of the stored ones.
     pub fn into_shape(self, stored: &Arc<Shape>) -> Arc<Shape> {
-        if let Self::Narrowed(projection) = self { projection.shape.into() } else { stored.clone() }
-    }
-
-    /// What is kept of a value of this size, if the size alone tells.
-    pub fn kept_bytes(&self, bytes: usize) -> Option<usize> {
-        match self {
-            Self::Stored => Some(bytes),
-            Self::Cut(cut) => cut.kept_bytes(bytes),
-            Self::Shown { .. } | Self::Narrowed(_) => None,
+        if let Conversion::Narrowed(projection) = self.conversion {
+            projection.shape.into()
+        } else {
+            stored.clone()
         }
     }
 
-    /// What is worth reserving for a record of this size.
-    pub fn likely_bytes(&self, record_bytes: usize) -> usize {
-        match self {
-            Self::Stored | Self::Shown { positions: None, cut: None, .. } => record_bytes,
-            Self::Narrowed(projection) => projection.shape.head_bytes(),
+    /// What is kept of a value, if its size alone tells.
+    pub fn kept_bytes(&self, size: Size) -> Option<usize> {
+        match (&self.conversion, &self.cut) {
+            (Conversion::None, None | Some(Cut::Bytes(_))) => Some(self.most_kept_bytes(size)),
+            _ => None,
+        }
+    }
+
+    pub fn most_kept_bytes(&self, size: Size) -> usize {
+        let uncut = if let Conversion::Shown(_) = self.conversion {
+            self.most_written_bytes(size)
+        } else {
+            size.plain_bytes
+        };
+        if let Some(Cut::Bytes(kept)) = &self.cut { within(kept, uncut).len() } else { uncut }
+    }
+
+    /// What is worth reserving for the value of a record of this size.
+    pub(crate) fn likely_bytes(&self, record_bytes: usize) -> usize {
+        match (&self.conversion, &self.cut) {
+            (Conversion::None, None) => record_bytes,
+            (Conversion::Narrowed(projection), _) => projection.shape.head_bytes(),
             _ => 0,
         }
     }
 
-    /// The most JSON that is written for a value of this size.
+    /// The most that is copied, decompressed and written as JSON on the way to one value.
     #[inline]
-    pub fn most_shown_bytes(&self, bytes: usize) -> usize {
-        match self {
-            Self::Shown { row_type, .. } => row_type.most_shown_bytes(bytes).min(MAX_VALUE_BYTES),
+    pub fn most_work_bytes(&self, size: Size) -> usize {
+        size.record_bytes
+            + if size.is_compressed { size.plain_bytes } else { 0 }
+            + self.most_written_bytes(size)
+    }
+
+    /// The most memory that a decoder takes for one value.
+    pub fn most_scratch_bytes(&self, size: Size) -> usize {
+        let is_copied_again = matches!(self.cut, Some(Cut::Fields { .. } | Cut::Items(_)))
+            || matches!(self.conversion, Conversion::Narrowed(_));
+        let second_copy = if is_copied_again { self.most_kept_bytes(size) } else { 0 };
+        // The frame that is decompressed is a copy too, and is gone by then.
+        self.most_work_bytes(size) + second_copy.max(if size.is_compressed { size.record_bytes } else { 0 })
+    }
+
+    #[inline]
+    fn most_written_bytes(&self, size: Size) -> usize {
+        match &self.conversion {
+            Conversion::Shown(excerpt) => excerpt.most_bytes(size.plain_bytes).min(MAX_VALUE_BYTES),
             _ => 0,
         }
     }
 
-    /// Gives a part of `value` or of the buffers, and how much JSON was written on the way.
+    /// Gives a part of `value` or of the buffers. Adds the JSON that it writes to `work_bytes`.
     #[inline]
-    pub fn apply<'v>(
+    pub(crate) fn apply<'v>(
         &self,
-        key: &[u8],
         value: &'v [u8],
-        Buffers { shown, part }: &'v mut Buffers,
-    ) -> Result<(&'v [u8], usize), Status> {
-        let malformed = |cause| Status::invalid_argument(format!("the row of {}: {cause}", show_key(key)));
-        match self {
-            Self::Stored => Ok((value, 0)),
-            Self::Cut(cut) => Ok((cut.apply(key, value, part)?, 0)),
-            Self::Narrowed(projection) => Ok((projection.apply(value, part).map_err(malformed)?, 0)),
-            Self::Shown { row_type, positions, cut } => {
-                match positions {
-                    Some(positions) => row_type.show_some(value, positions, shown),
-                    None => row_type.show(value, shown),
-                }
-                .map_err(malformed)?;
-                Ok((cut.as_ref().map_or(Ok(&shown[..]), |cut| cut.apply(key, shown, part))?, shown.len()))
+        [converted, part]: &'v mut [Vec<u8>; 2],
+        work_bytes: &mut usize,
+    ) -> Result<&'v [u8], Refusal> {
+        let value = match &self.conversion {
+            Conversion::None => value,
+            Conversion::Narrowed(projection) => {
+                projection.apply(value, converted).map_err(Refusal::MalformedRow)?
             }
-        }
+            Conversion::Shown(excerpt) => {
+                let shown = excerpt.show(value, converted);
+                *work_bytes += converted.len();
+                shown.map(|_| &converted[..]).map_err(Refusal::MalformedRow)?
+            }
+        };
+        self.cut.as_ref().map_or(Ok(value), |cut| cut.apply(value, part))
     }
 }
 

@@ -28,6 +28,21 @@ pub fn items<'a>(list: &'a [u8], each: impl FnMut(&'a str)) -> Result<()> {
     json.deserialize_seq(Items(each)).and_then(|()| json.end())
 }
 
+/// Appends a list of some of a list's items, as they were written.
+pub fn slice(list: &[u8], kept: std::ops::Range<usize>, out: &mut Vec<u8>) -> Result<()> {
+    let mut position = 0;
+    out.push(b'[');
+    items(list, |item| {
+        if kept.contains(&position) {
+            out.extend((position > kept.start).then_some(b','));
+            out.extend_from_slice(item.as_bytes());
+        }
+        position += 1;
+    })?;
+    out.push(b']');
+    Ok(())
+}
+
 /// A string's text; `None` for other JSON, and for a string with half a surrogate pair.
 pub fn text(json: &str) -> Option<Cow<'_, str>> {
     json.starts_with('"').then(|| serde_json::from_str(json).ok()).flatten().map(|Text(text)| text)

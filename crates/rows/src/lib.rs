@@ -6,6 +6,7 @@ mod arrow_types;
 pub mod cell;
 mod columns;
 mod convert;
+mod expansion;
 pub mod json;
 mod matrix;
 mod number;
@@ -24,7 +25,8 @@ pub use matrix::Matrix;
 pub use number::{Number, Scalar};
 pub use pack::Packed;
 pub use projection::Projection;
-pub use row_type::RowType;
+pub use row_type::{Excerpt, RowType};
+pub use show::Part;
 pub use types::{Field, Shape, Type, Unit};
 pub use value::Value;
 

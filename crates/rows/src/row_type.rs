@@ -5,7 +5,8 @@ use std::sync::Arc;
 use lockstep_format::{Manifest, RowInfo};
 
 use crate::cell::Cell;
-use crate::show::{self, Expansion};
+use crate::expansion::Expansion;
+use crate::show::{self, Part};
 use crate::unpack::Row;
 use crate::{FOUND, Shape, Type};
 
@@ -34,7 +35,11 @@ impl RowType {
                 lone.name
             )),
             [] | [_, _, ..] if is_lone => Err("a lone value has one column".into()),
-            _ => Ok(Self { expansion: Expansion::of_object(&shape), shape: shape.into(), is_lone }),
+            _ => Ok(Self {
+                expansion: Expansion::of_object(fields.iter(), usize::MAX),
+                shape: shape.into(),
+                is_lone,
+            }),
         }
     }
 
@@ -62,21 +67,49 @@ impl RowType {
 
     /// Replaces `out` with the value that a plain build of the same row stores.
     pub fn show(&self, row: &[u8], out: &mut Vec<u8>) -> Cell {
-        out.clear();
-        match self.is_lone {
-            true => show::value(&self.shape.fields()[0].kind, Row::new(&self.shape, row)?.get(0), out),
-            false => show::object(&self.shape, row, 0..self.shape.fields().len(), out),
-        }
-    }
-
-    /// Replaces `out` with an object of the columns at these positions.
-    pub fn show_some(&self, row: &[u8], positions: &[usize], out: &mut Vec<u8>) -> Cell {
-        out.clear();
-        show::object(&self.shape, row, positions.iter().copied(), out)
+        self.excerpt(None, Part::ALL).show(row, out)
     }
 
     /// No row of this size is shown in more bytes.
     pub fn most_shown_bytes(&self, row_bytes: usize) -> usize {
+        self.expansion.most_bytes(row_bytes)
+    }
+
+    /// Of the columns at these positions, as an object, or else of the whole value.
+    pub fn excerpt(&self, positions: Option<Vec<usize>>, part: Part) -> Excerpt<'_> {
+        let (fields, most_items) = (self.shape.fields(), part.items.len());
+        let expansion = match &positions {
+            Some(positions) => Expansion::of_object(positions.iter().map(|&at| &fields[at]), most_items),
+            None if part.items == Part::ALL.items => self.expansion,
+            None => Expansion::of_object(fields.iter(), most_items),
+        };
+        Excerpt { row_type: self, positions, part, expansion }
+    }
+}
+
+/// Shows some of each row, and does no work for the rest.
+pub struct Excerpt<'a> {
+    row_type: &'a RowType,
+    positions: Option<Vec<usize>>,
+    part: Part,
+    expansion: Expansion,
+}
+
+impl Excerpt<'_> {
+    /// Replaces `out`.
+    pub fn show(&self, row: &[u8], out: &mut Vec<u8>) -> Cell {
+        let Self { row_type: RowType { shape, is_lone, .. }, positions, part, .. } = self;
+        out.clear();
+        match positions {
+            Some(positions) => show::object(shape, row, positions.iter().copied(), part, out),
+            None if *is_lone => show::value(&shape.fields()[0].kind, Row::new(shape, row)?.get(0), part, out),
+            None => show::object(shape, row, 0..shape.fields().len(), part, out),
+        }
+    }
+
+    /// No row of this size is shown in more bytes.
+    #[inline]
+    pub fn most_bytes(&self, row_bytes: usize) -> usize {
         self.expansion.most_bytes(row_bytes)
     }
 }

@@ -1,15 +1,33 @@
 //! Typed values as cells, spelled by the code that spells a plain build's.
 
+use std::ops::Range;
+
 use arrow_buffer::i256;
 use half::f16;
 
 use crate::cell::{self, Cell, Kind};
 use crate::number::first;
-use crate::types::WORD_BYTES;
 use crate::unpack::{List, Malformed, Row, Slot};
-use crate::{Field, Number, Scalar, Shape, Type, Unit};
+use crate::{Field, Number, Scalar, Shape, Type, Unit, json};
 
-pub(crate) fn value(kind: &Type, slot: Option<Slot<'_>>, out: &mut Vec<u8>) -> Cell {
+/// How much of a row is shown.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Part {
+    /// Of each column that is a list.
+    pub items: Range<usize>,
+    /// What follows so many bytes may be left out.
+    pub enough_bytes: usize,
+}
+
+impl Part {
+    pub const ALL: Self = Self { items: 0..usize::MAX, enough_bytes: usize::MAX };
+
+    fn within_a_column(&self) -> Self {
+        Self { enough_bytes: self.enough_bytes, ..Self::ALL }
+    }
+}
+
+pub(crate) fn value(kind: &Type, slot: Option<Slot<'_>>, part: &Part, out: &mut Vec<u8>) -> Cell {
     let Some(slot @ Slot { bytes, .. }) = slot else { return Ok(cell::null(out)) };
     let ticks = || {
         if bytes.len() == 4 {
@@ -35,6 +53,9 @@ pub(crate) fn value(kind: &Type, slot: Option<Slot<'_>>, out: &mut Vec<u8>) -> C
         Type::Binary | Type::FixedBinary(_) => cell::raw(out, bytes, Kind::Bytes),
         Type::Uuid => cell::uuid(out, bytes),
         Type::Json if bytes.is_empty() => return Err(Malformed.into()),
+        Type::Json if part.items != Part::ALL.items && bytes.starts_with(b"[") => {
+            json::slice(bytes, part.items.clone(), out).map(|()| Kind::Json).map_err(|_| Malformed)?
+        }
         Type::Json => cell::raw(out, bytes, Kind::Json),
         Type::Date => cell::date(out, ticks()),
         Type::Time(unit) => cell::time(out, ticks(), unit.per_second()),
@@ -51,9 +72,13 @@ pub(crate) fn value(kind: &Type, slot: Option<Slot<'_>>, out: &mut Vec<u8>) -> C
         }
         Type::List(item, size) => {
             out.push(b'[');
-            for slot in List::new(item, *size, slot)?.iter() {
+            let inner = &part.within_a_column();
+            for slot in List::new(item, *size, slot)?.some(part.items.clone()) {
+                if out.len() >= part.enough_bytes {
+                    break;
+                }
                 cell::separate(out);
-                cell::nested(out, |out| value(item, slot, out))?;
+                cell::nested(out, |out| value(item, slot, inner, out))?;
             }
             cell::raw(out, b"]", Kind::Json)
         }
@@ -61,13 +86,18 @@ pub(crate) fn value(kind: &Type, slot: Option<Slot<'_>>, out: &mut Vec<u8>) -> C
             let Type::Struct(shape) = &**entry else { return Err(Malformed.into()) };
             out.push(b'{');
             for slot in List::new(entry, None, slot)?.iter() {
+                if out.len() >= part.enough_bytes {
+                    break;
+                }
                 let entry = Row::new(shape, slot.ok_or(Malformed)?.bytes)?;
-                cell::map_key(out, |out| value(&shape.fields()[0].kind, entry.get(0), out))?;
-                cell::nested(out, |out| value(&shape.fields()[1].kind, entry.get(1), out))?;
+                cell::map_key(out, |out| value(&shape.fields()[0].kind, entry.get(0), &Part::ALL, out))?;
+                cell::nested(out, |out| {
+                    value(&shape.fields()[1].kind, entry.get(1), &part.within_a_column(), out)
+                })?;
             }
             cell::raw(out, b"}", Kind::Json)
         }
-        Type::Struct(shape) => object(shape, bytes, 0..shape.fields().len(), out)?,
+        Type::Struct(shape) => object(shape, bytes, 0..shape.fields().len(), &part.within_a_column(), out)?,
     })
 }
 
@@ -75,70 +105,18 @@ pub(crate) fn object(
     shape: &Shape,
     bytes: &[u8],
     positions: impl Iterator<Item = usize>,
+    part: &Part,
     out: &mut Vec<u8>,
 ) -> Cell {
     let row = Row::new(shape, bytes)?;
     out.push(b'{');
     for position in positions {
+        if out.len() >= part.enough_bytes {
+            break;
+        }
         let Field { name, kind, .. } = &shape.fields()[position];
         cell::member(out, name);
-        cell::nested(out, |out| value(kind, row.get(position), out))?;
+        cell::nested(out, |out| value(kind, row.get(position), part, out))?;
     }
     Ok(cell::raw(out, b"}", Kind::Json))
-}
-
-/// The most JSON that a value gives: some bytes, and some more for each that is stored.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Expansion {
-    base: usize,
-    per_byte: usize,
-}
-
-/// `\u0000`.
-const ESCAPE_BYTES: usize = 6;
-
-impl Expansion {
-    pub fn most_bytes(self, stored_bytes: usize) -> usize {
-        self.base.saturating_add(self.per_byte.saturating_mul(stored_bytes))
-    }
-
-    fn of(kind: &Type) -> Self {
-        let (base, per_byte) = match kind {
-            Type::Number(number) if number.is_float() => (24, 0),
-            Type::Number(number) => (2 + 3 * number.width(), 0),
-            Type::Decimal { scale, .. } => (84 + usize::from(scale.unsigned_abs()), 0),
-            Type::String => (4, ESCAPE_BYTES),
-            Type::Binary | Type::FixedBinary(_) | Type::Json => (8, 2),
-            Type::List(item, _) => return Self::of(item).repeated(item.width().unwrap_or(WORD_BYTES)),
-            Type::Map(entry) => {
-                let is_escaped_again = entry.fields()[0].kind.is_nested();
-                let (Self { base, per_byte }, factor) = (Self::of(entry), 1 + usize::from(is_escaped_again));
-                let entry =
-                    Self { base: base.saturating_mul(factor), per_byte: per_byte.saturating_mul(factor) };
-                return entry.repeated(WORD_BYTES);
-            }
-            Type::Struct(shape) => return Self::of_object(shape),
-            _ => (64, 0),
-        };
-        Self { base, per_byte }
-    }
-
-    /// For a list of such values, each of which takes at least `least_bytes`.
-    fn repeated(self, least_bytes: usize) -> Self {
-        Self {
-            base: 4,
-            per_byte: self.per_byte.saturating_add(self.base.saturating_add(1).div_ceil(least_bytes)),
-        }
-    }
-
-    pub fn of_object(shape: &Shape) -> Self {
-        shape.fields().iter().fold(Self { base: 4, per_byte: 0 }, |sum, field| {
-            let (Self { base, per_byte }, mut label) = (Self::of(&field.kind), Vec::new());
-            cell::member(&mut label, &field.name);
-            Self {
-                base: sum.base.saturating_add(base).saturating_add(label.len()),
-                per_byte: sum.per_byte.max(per_byte),
-            }
-        })
-    }
 }

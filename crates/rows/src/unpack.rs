@@ -140,7 +140,12 @@ impl<'a> List<'a> {
     /// `None` stands for null.
     #[inline]
     pub fn iter(&self) -> impl Iterator<Item = Option<Slot<'a>>> {
-        (0..self.count).map(|position| {
+        self.some(0..self.count)
+    }
+
+    #[inline]
+    pub fn some(&self, positions: std::ops::Range<usize>) -> impl Iterator<Item = Option<Slot<'a>>> {
+        (positions.start..positions.end.min(self.count)).map(|position| {
             let bytes = match self.items {
                 Items::Fixed { bytes, width } => &bytes[position * width..][..width],
                 Items::Variable(parts) => parts.get(position),

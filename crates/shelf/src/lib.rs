@@ -22,7 +22,6 @@ pub use fetching::throttle::Throttle;
 pub use fetching::transfer::{Stream, Supplier};
 pub use memory::hashes::{Location, index_range, load_ranges};
 pub use memory::mapped::Mapped;
-pub use memory::sigbus::tears;
 pub use memory::warm::{Need, Warmer, keep_indexes};
 pub use shelf::{Limits, Shelf};
 pub use system::PAGE_BYTES;

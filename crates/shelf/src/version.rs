@@ -5,7 +5,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use lockstep_format::{Decompressor, FileInfo, FileKind, KeyHash, Manifest, Partition};
+use lockstep_format::{Decompressor, FileInfo, KeyHash, Manifest, Partition};
 use lockstep_rows::RowType;
 
 use crate::memory::fit::Warmth;
@@ -44,18 +44,6 @@ impl LocalVersion {
     #[inline]
     pub fn partition_of(&self, hash: KeyHash) -> Option<&Partition<Mapped>> {
         self.partition(hash.partition(self.manifest.partition_count()))
-    }
-
-    /// For a record that has just been read: the file at fault, if it cannot be read again. A file that is cut
-    /// after the checksum shows zeros, and with no `SIGBUS` in the page where it now ends.
-    #[cold]
-    pub fn recheck(&self, key: &[u8]) -> Option<FileKind> {
-        match self.partition_of(KeyHash::of(key)).map(|partition| partition.get(key)) {
-            Some(Ok(Some(_))) => None,
-            Some(Err(damage)) => Some(damage.file),
-            // A scan lends the key out of the file too.
-            Some(Ok(None)) | None => Some(FileKind::Data),
-        }
     }
 
     /// The partition, unless one of its files is suspect.

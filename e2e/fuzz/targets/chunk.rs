@@ -1,7 +1,7 @@
 //! The input is a flag, then edits to a valid partition: two bytes of position and one of content.
 #![no_main]
 
-use lockstep_format::{Decompressor, FileKind, Partition, Record, Value, get_batch, get_by_ranges};
+use lockstep_format::{Decompressor, FileKind, Partition, Record, Value, find_batch, get_by_ranges};
 use lockstep_fuzz::{SAMPLE, reseal_index, reseal_record};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
@@ -29,13 +29,14 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         let file: &[u8] = if kind == FileKind::Index { index } else { data };
         Ok(file.get(range).unwrap_or_default().to_vec())
     };
-    let _ = get_by_ranges(&SAMPLE.manifest, &decompressor, &SAMPLE.keys[usize::from(flag >> 3)], read);
+    let _ = get_by_ranges(&SAMPLE.manifest, &SAMPLE.keys[usize::from(flag >> 3)], read);
     let Ok(partition) = Partition::open(&*index, &*data) else { return };
-    get_batch(
+    find_batch(
         &SAMPLE.keys,
         |_, _| Some(&partition),
-        |at, found| {
-            assert_eq!(found, partition.get(&SAMPLE.keys[at]));
+        |at, partition, hash, candidate| {
+            assert_eq!(candidate, partition.first_candidate(hash));
+            let found = partition.get(&SAMPLE.keys[at]);
             assert!(is_forged || found.is_err() || found == Ok(Some(Value::plain(&SAMPLE.keys[at]))));
         },
     );

@@ -115,7 +115,7 @@ impl Hold {
         }
     }
 
-    /// Waits a little for room, if there is none.
+    /// Waits a little for the memory, if it is short.
     #[inline]
     pub async fn grow_to(&mut self, bytes: usize) -> Result<(), Status> {
         match self.try_grow_to(bytes) {
@@ -142,11 +142,6 @@ impl Hold {
             other => other,
         });
         outcome
-    }
-
-    /// Moves the count to a hold for another thread to carry, since that goes on if the request is cancelled.
-    pub fn lend(&mut self) -> Self {
-        std::mem::replace(self, self.account.hold())
     }
 
     /// Takes over what another hold counts.

@@ -5,6 +5,7 @@
 //! configured time, or after a second when others wait for the memory.
 
 mod account;
+mod offload;
 mod pool;
 mod shedding;
 

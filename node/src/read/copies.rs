@@ -6,19 +6,19 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use futures::TryStreamExt;
+use futures::{StreamExt, TryStreamExt, stream};
 use lockstep_format::{FileInfo, FileKind, KeyHash, MANIFEST_FILE, Manifest};
 use lockstep_proto::MAX_PIECE_BYTES;
 use lockstep_proto::v1::{ReadFileRequest, WaitForVersionsRequest, WaitForVersionsResponse};
-use lockstep_rollout::Pin;
-use lockstep_shelf::Throttle;
-use lockstep_shelf::threads::BACKGROUND;
+use lockstep_rollout::{Cause, Pin, Reason};
+use lockstep_shelf::threads::{BACKGROUND, Pool};
+use lockstep_shelf::{Chunks, Shelf, Stream, Throttle};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tonic::Status;
 
 use super::limits::WAIT_LIMIT;
-use super::view::lacks_manifest;
+use super::view::{Views, lacks_manifest};
 use super::{Query, Reader, View, Wanted};
 use crate::budget::Hold;
 use crate::sources::Sources;
@@ -132,41 +132,13 @@ impl Copies {
                 )
                 .await;
         }
-        let (shelf, peers) = (self.reader.views.shelf.clone(), &self.reader.views.peers);
-        let own = BACKGROUND.run(move || {
-            let (Some(mut chunks), mut piece) = (shelf.lend(file, offset)?, Vec::new()) else {
-                return Ok(None);
-            };
-            while piece.len() < most_bytes
-                && let Some(chunk) = chunks.next()
-            {
-                piece.extend(chunk?);
-            }
-            Ok(Some(piece))
-        });
-        if let Ok(Some(piece)) = own.await {
+        let Views { shelf, peers, .. } = &self.reader.views;
+        if let Ok(piece) = first_bytes(chunks_of(shelf.clone(), file, offset, &BACKGROUND), most_bytes).await
+        {
             return Ok(piece);
         }
-        let preference = peers.preference(self.reader.views.stores.node, fastrand::u16(..));
-        for peer in self.reader.forwarder.holders(view, partition, preference) {
-            let (Ok(mut chunks), mut piece) =
-                (suppliers::copy(&peers.control, peer, file, offset).await, Vec::new())
-            else {
-                continue;
-            };
-            while piece.len() < most_bytes
-                && let Ok(Some(chunk)) = chunks.try_next().await
-            {
-                piece.extend(chunk);
-            }
-            if !piece.is_empty() {
-                return Ok(piece);
-            }
-        }
-        Err(Status::unavailable(format!(
-            "no node has partition {partition} of version {} yet",
-            view.origin.version
-        )))
+        let ask = |peer| first_bytes(suppliers::copy(&peers.control, peer, file, offset), most_bytes);
+        self.reader.forwarder.ask_holders(view, partition, ask).await
     }
 
     /// Nodes keep no patch once it is applied, so it comes from the source.
@@ -185,6 +157,39 @@ impl Copies {
             kept.and_then(|kept| self.sources.open(&kept.version.url).ok()).ok_or_else(unavailable)?;
         folder.read_range(name, range).await.map(Vec::from).map_err(|_| unavailable())
     }
+}
+
+/// One of this node's files from an offset on, read on a pool's threads.
+pub async fn chunks_of(
+    shelf: Arc<Shelf>,
+    file: FileInfo,
+    offset: u64,
+    pool: &'static Pool,
+) -> Result<Stream, Cause> {
+    let chunks = pool.run(move || shelf.lend(file, offset)).await.map_err(unreadable)?;
+    let chunks = chunks.ok_or_else(|| Cause::new(Reason::FileMissing, "no such file"))?;
+    let next = move |mut chunks: Chunks| {
+        pool.run(move || Ok(chunks.next().transpose()?.map(|chunk| (chunk.into(), chunks))))
+    };
+    Ok(stream::try_unfold(chunks, next).map_err(unreadable).boxed())
+}
+
+fn unreadable(error: std::io::Error) -> Cause {
+    Cause::new(Reason::DiskError, error.to_string())
+}
+
+async fn first_bytes(
+    chunks: impl Future<Output = Result<Stream, Cause>>,
+    least_bytes: usize,
+) -> Result<Vec<u8>, Status> {
+    let failed = |cause: Cause| Status::unavailable(cause.message);
+    let (mut chunks, mut piece) = (chunks.await.map_err(failed)?, Vec::new());
+    while piece.len() < least_bytes
+        && let Some(chunk) = chunks.try_next().await.map_err(failed)?
+    {
+        piece.extend_from_slice(&chunk);
+    }
+    Ok(piece)
 }
 
 fn find(manifest: &Manifest, name: &str) -> Option<(u32, FileKind, FileInfo)> {

@@ -1,26 +1,25 @@
 //! Asks other nodes for the keys that this one lacks, pinned to the version that the request began with.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use lockstep_client::gather::{Hedging, Replicas, gather};
-use lockstep_control::trunk::MOST_ROOM_BYTES;
+use lockstep_client::gather::{Hedging, PART_BYTES, Replicas, Terms, Turn, ask_in_turn, gather};
+use lockstep_control::trunk::MOST_ANSWER_BYTES;
 use lockstep_format::partition_of;
 use lockstep_proto::control::v1::{ReadRequest, ReadResponse};
 use lockstep_proto::v1::pin::To;
-use lockstep_proto::v1::{BatchGetRequest, BatchGetResponse};
-use lockstep_proto::{Keys, Values};
-use lockstep_read::{Cut, Form};
+use lockstep_proto::v1::{BatchGetRequest, BatchGetResponse, Gap};
+use lockstep_proto::{Gaps, Keys, Values};
+use lockstep_read::Form;
 use lockstep_rollout::NodeId;
 use parking_lot::Mutex;
-use tokio::time::timeout;
+use tokio::time::Instant;
 use tonic::{Code, Status};
 
+use super::Batch;
 use super::limits::{HEDGE_AFTER, WAIT_LIMIT, check_answer};
-use super::lookup::Batch;
 use super::view::View;
 use crate::budget::Hold;
 use crate::peers::Peers;
@@ -29,11 +28,17 @@ use crate::peers::Peers;
 const ROUNDS: usize = 2;
 /// Requests in a row that prefer the same peers, so that they leave together.
 const REQUESTS_PER_TURN: u32 = 128;
-/// The memory that is set aside for a peer's answer on a guess. For more, the peer first says the lengths.
-const GUESSED_ROOM_BYTES: std::ops::RangeInclusive<usize> = 4 << 10..=MOST_ROOM_BYTES;
-/// A request takes larger answers one at a time, so that a hedge does not fetch the same one again.
-const LARGE_ANSWER_BYTES: usize = 8 << 20;
-const LARGE_ANSWER_PATIENCE: Duration = Duration::from_secs(2);
+/// The memory that is set aside for a peer's first answer, at least.
+const LEAST_ANSWER_BYTES: usize = 4 << 10;
+/// How long a prompt request waits for peers: time for one hedge.
+const PROMPT_LIMIT: Duration = HEDGE_AFTER.saturating_mul(2);
+/// For a page, or a piece of a file.
+const HOLDER_PATIENCE: Duration = Duration::from_secs(2);
+
+/// The peers that one connection has waited for in vain. It does not wait for them again until they answer a greeting,
+/// so a pipeline waits once.
+#[derive(Default)]
+pub struct Unheard(Mutex<Vec<NodeId>>);
 
 pub struct Forwarder {
     node: NodeId,
@@ -47,39 +52,66 @@ impl Forwarder {
         Self { node, peers, hedging: Hedging::after(HEDGE_AFTER), requests: fastrand::u32(..).into() }
     }
 
-    pub async fn forward(
+    /// Gives all gaps of the batch.
+    pub(super) async fn forward(
         &self,
         batch: Batch<'_>,
-        positions: Vec<usize>,
+        (positions, mut gaps): (Vec<usize>, Gaps),
+        unheard: Option<&Unheard>,
         values: &mut Values,
         hold: &mut Hold,
-    ) -> Result<(), Status> {
-        let Batch { view, keys, .. } = batch;
+    ) -> Result<Vec<Gap>, Status> {
+        let Batch { view, keys, partial, .. } = batch;
         view.store.metrics.forwarded_keys.inc_by(positions.len() as u64);
         let held_bytes = hold.bytes().saturating_sub(2 * values.total_bytes());
+        let limit = if batch.is_prompt() { PROMPT_LIMIT } else { WAIT_LIMIT.saturating_sub(view.waited) };
+        let terms = Terms { partial, max_bytes: batch.max_bytes(), deadline: Some(Instant::now() + limit) };
         let holders = Holders {
             forwarder: self,
             batch,
             ranked: self.rank_members(view),
-            partitions: view.placement.partitions(),
+            unheard,
             hold: Mutex::new(hold),
-            local_bytes: values.total_bytes(),
-            told_bytes: Mutex::default(),
-            large_answer: tokio::sync::Mutex::default(),
         };
-        let why = match gather(&holders, &self.hedging, keys, positions, values).await {
-            Ok(_) => {
-                hold.set(held_bytes + 2 * values.total_bytes());
-                return check_answer(values.total_bytes());
+        let gathered = gather(&holders, &self.hedging, terms, (keys, positions), values, &mut gaps).await;
+        gathered.map_err(|status| self.explain(view, status))?;
+        hold.set(held_bytes + 2 * values.total_bytes());
+        check_answer(values.total_bytes())?;
+        let mut gaps = gaps.into_sorted();
+        for gap in &mut gaps {
+            if let Some(status) = gap.failure().map(|status| self.explain(view, status)) {
+                (gap.code, gap.message) = (status.code() as i32, status.message().into());
             }
-            Err(status) if matches!(status.code(), Code::InvalidArgument | Code::ResourceExhausted) => {
-                return Err(status);
-            }
-            Err(status) => status.message().to_owned(),
-        };
+        }
+        Ok(gaps)
+    }
+
+    fn explain(&self, view: &View, status: Status) -> Status {
+        if matches!(status.code(), Code::InvalidArgument | Code::ResourceExhausted) {
+            return status;
+        }
         // This node may have missed the swap that took the version away.
         self.peers.hurry();
-        Err(Status::unavailable(format!("no replica could answer a key of store {}: {why}", view.store.name)))
+        let (store, why) = (&view.store.name, status.message());
+        Status::unavailable(format!("no replica could answer a key of store {store}: {why}"))
+    }
+
+    /// Asks the other holders of a partition, one by one.
+    pub async fn ask_holders<T, F: Future<Output = Result<T, Status>>>(
+        &self,
+        view: &View,
+        partition: u32,
+        ask: impl Fn(NodeId) -> F,
+    ) -> Result<T, Status> {
+        let holders = self.holders(view, partition, self.peers.preference(self.node, fastrand::u16(..)));
+        let answer =
+            ask_in_turn(holders, HOLDER_PATIENCE, ask, |peer| self.peers.set_suspect(peer, true)).await;
+        answer.map_err(|status| {
+            let (version, why) = (view.origin.version, status.message());
+            Status::unavailable(format!(
+                "no replica could give partition {partition} of version {version}: {why}"
+            ))
+        })
     }
 
     /// Each member's place in one order for the whole request, which gathers its keys on few peers.
@@ -91,7 +123,7 @@ impl Forwarder {
     }
 
     /// The other nodes that may have a partition: those that the view names, then those of other placements.
-    pub fn holders(
+    fn holders(
         &self,
         view: &View,
         partition: u32,
@@ -113,71 +145,61 @@ struct Holders<'a> {
     forwarder: &'a Forwarder,
     batch: Batch<'a>,
     ranked: Vec<(bool, bool, u16)>,
-    partitions: u32,
+    unheard: Option<&'a Unheard>,
     hold: Mutex<&'a mut Hold>,
-    local_bytes: usize,
-    /// What peers have said that each key adds to the answer. By key, since hedges ask for the same ones.
-    told_bytes: Mutex<HashMap<Vec<u8>, usize>>,
-    large_answer: tokio::sync::Mutex<()>,
 }
 
 impl Holders<'_> {
-    fn request(&self, peer: NodeId, keys: Keys) -> ReadRequest {
-        let Batch { view, wanted, .. } = self.batch;
-        let batch = BatchGetRequest {
-            store: view.store.name.clone(),
-            keys,
-            pin: Some(To::Digest(view.origin.digest.clone()).into()),
-            transform: wanted.transform.cloned(),
-        };
-        ReadRequest {
-            node: peer.into(),
-            batch: Some(batch),
-            room_bytes: None,
-            rows: wanted.form == Form::Rows,
-        }
+    fn is_worth_asking(&self, peer: NodeId) -> bool {
+        let is_suspect = self.forwarder.peers.is_suspect(peer);
+        let is_unheard = self.unheard.is_some_and(|Unheard(peers)| {
+            let mut peers = peers.lock();
+            peers.retain(|&other| other != peer || is_suspect);
+            peers.contains(&peer)
+        });
+        !(is_unheard || is_suspect && self.batch.is_prompt())
     }
 
-    async fn ask_within(
-        &self,
-        peer: NodeId,
-        request: &mut ReadRequest,
-        room_bytes: usize,
-        hold: &mut Hold,
-    ) -> Result<ReadResponse, Status> {
-        let peers = &self.forwarder.peers;
-        // Each stands twice for a moment: decoded, and on the wire.
-        hold.grow_to(2 * (keys_of(request).total_bytes() + room_bytes)).await?;
-        request.room_bytes = Some(room_bytes as u64);
-        let answer = peers.knock(peer)?.read(peer, request).await?;
-        peers.set_refusing(peer, false);
-        Ok(answer)
-    }
-
-    /// Refuses the request as soon as the lengths that all peers have told add up to too much.
-    fn note_lengths(&self, keys: &Keys, lengths: &[u32]) -> Result<usize, Status> {
-        let mut by_key: HashMap<Vec<u8>, usize> = HashMap::new();
-        for (key, &length) in keys.iter().zip(lengths) {
-            *by_key.entry(key.into()).or_default() += length as usize;
-        }
-        let (bytes, mut told_bytes) = (by_key.values().sum(), self.told_bytes.lock());
-        told_bytes.extend(by_key);
-        check_answer(self.local_bytes + told_bytes.values().sum::<usize>()).map(|()| bytes)
+    /// What to set aside for an answer.
+    fn answer_bytes(&self, count: usize, turn: Turn) -> usize {
+        // Values are often larger than their average, and than their compressed form.
+        let guess = self.batch.view.record_bytes.saturating_mul(8 * count);
+        let share = self.batch.max_bytes() * count / self.batch.keys.len();
+        let first_bytes = guess.min(share).clamp(LEAST_ANSWER_BYTES, MOST_ANSWER_BYTES);
+        if let Turn::Rest { bytes } = turn { bytes.max(first_bytes) } else { first_bytes }
     }
 }
 
-fn keys_of(request: &ReadRequest) -> &Keys {
-    &request.batch.as_ref().expect("a request is made with its batch").keys
+/// A peer's answer, with a gap for each key that it lacks.
+fn batch_of(ReadResponse { batch, unanswered, lengths, .. }: ReadResponse, peer: NodeId) -> BatchGetResponse {
+    let Some(mut batch) = batch else {
+        return all_remaining(lengths.into_iter().map(|length| length as usize));
+    };
+    let (code, message) =
+        (Code::Unavailable as i32, || format!("node {peer} does not have the partition intact"));
+    batch.gaps.extend(unanswered.into_iter().map(|position| Gap {
+        position,
+        code,
+        message: message(),
+        length: 0,
+    }));
+    batch.gaps.sort_unstable_by_key(|gap| gap.position);
+    batch
+}
+
+fn all_remaining(lengths: impl Iterator<Item = usize>) -> BatchGetResponse {
+    let gaps = lengths.enumerate().map(|(position, length)| Gap::remaining(position, length)).collect();
+    let mut batch = BatchGetResponse { gaps, ..BatchGetResponse::default() };
+    batch.values.reset(batch.gaps.len());
+    batch
 }
 
 impl Replicas for Holders<'_> {
     type Id = NodeId;
 
-    const LIMIT: Option<Duration> = Some(WAIT_LIMIT);
-
     fn candidate(&self, position: usize, attempt: usize) -> Option<NodeId> {
         let Self { forwarder, batch: Batch { view, keys, .. }, ranked, .. } = self;
-        let partition = partition_of(keys.get(position), self.partitions);
+        let partition = partition_of(keys.get(position), view.placement.partitions());
         let rank = |holder: &NodeId| ranked[usize::from(*holder)];
         let others =
             view.placement.holders(partition).iter().copied().filter(|&holder| holder != forwarder.node);
@@ -189,34 +211,40 @@ impl Replicas for Holders<'_> {
         holders.iter().cycle().take(ROUNDS * holders.len()).nth(attempt).copied()
     }
 
-    async fn ask(&self, peer: NodeId, keys: Keys) -> Result<(BatchGetResponse, Vec<u32>), Status> {
-        let mut hold = self.hold.lock().account().hold();
-        // Values are often larger than their average, and than their compressed form.
-        let guess = self.batch.view.record_bytes.saturating_mul(8 * keys.len());
-        let guess = guess.clamp(*GUESSED_ROOM_BYTES.start(), *GUESSED_ROOM_BYTES.end());
-        let mut request = self.request(peer, keys);
-        let mut answer = self.ask_within(peer, &mut request, guess, &mut hold).await?;
-        if !answer.lengths.is_empty() {
-            let bytes = self.note_lengths(keys_of(&request), &answer.lengths)?;
-            let again = async {
-                let _turn = match bytes > LARGE_ANSWER_BYTES {
-                    true => timeout(LARGE_ANSWER_PATIENCE, self.large_answer.lock()).await.ok(),
-                    false => None,
-                };
-                self.ask_within(peer, &mut request, bytes, &mut hold).await
-            };
-            answer = Box::pin(again).await?;
+    async fn ask(&self, peer: NodeId, keys: Keys, turn: Turn) -> Result<BatchGetResponse, Status> {
+        let (Batch { view, wanted, partial, .. }, peers, count) =
+            (self.batch, &self.forwarder.peers, keys.len());
+        if !self.is_worth_asking(peer) {
+            return Err(Status::unavailable(format!("node {peer} does not answer")));
         }
-        let mut batch = answer.batch.unwrap_or_default();
-        if let Some(transform) = self.batch.wanted.transform.filter(|_| !answer.transformed) {
-            batch.values = Cut::new(transform).apply_all(keys_of(&request), &batch.values)?;
-        }
+        let (answer_bytes, mut hold) = (self.answer_bytes(count, turn), self.hold.lock().account().hold());
+        // Each stands twice for a moment: decoded, and on the wire.
+        hold.grow_to(2 * (keys.total_bytes() + answer_bytes)).await?;
+        let (store, pin) = (view.store.name.clone(), Some(To::Digest(view.origin.digest.clone()).into()));
+        let request = ReadRequest {
+            node: peer.into(),
+            batch: Some(BatchGetRequest { store, keys, pin, transform: wanted.transform.cloned(), partial }),
+            max_answer_bytes: answer_bytes as u64,
+            rows: wanted.form == Form::Rows,
+            takes_gaps: true,
+        };
+        let batch = match peers.knock(peer)?.read(peer, &request).await {
+            // A node of release 0.1 fails all keys for one. With this length, each goes alone.
+            Err(status) if status.code() == Code::InvalidArgument && partial.is_some() && count > 1 => {
+                all_remaining(std::iter::repeat_n(PART_BYTES / 2 + 1, count))
+            }
+            answer => batch_of(answer?, peer),
+        };
+        peers.set_refusing(peer, false);
         hold.set(2 * batch.values.total_bytes());
         self.hold.lock().absorb(hold);
-        Ok((batch, answer.unanswered))
+        Ok(batch)
     }
 
-    fn distrust(&self, peer: NodeId) {
+    fn distrust(&self, peer: NodeId, is_silent: bool) {
         self.forwarder.peers.set_suspect(peer, true);
+        if let Some(Unheard(peers)) = self.unheard.filter(|_| is_silent) {
+            peers.lock().push(peer);
+        }
     }
 }

@@ -3,14 +3,14 @@
 use std::time::Duration;
 
 use lockstep_format::MAX_KEY_BYTES;
-use lockstep_proto::{FEWER_KEYS, Keys, MAX_ANSWER_BYTES, MAX_BATCH_KEYS};
+use lockstep_proto::{Keys, MAX_ANSWER_BYTES, MAX_BATCH_KEYS, answer_too_large, too_much};
 use tonic::Status;
 
-/// The longest that a read waits for a release, or for peers.
+/// The longest that a read waits for a release and for peers, together.
 pub const WAIT_LIMIT: Duration = Duration::from_secs(5);
 pub const HEDGE_AFTER: Duration = Duration::from_millis(50);
-/// The most that a node reads for one request, before any transform. A repeated key counts once.
-const MAX_WORK_BYTES: usize = 1 << 30;
+/// The most that a node copies, decompresses and writes as JSON for one request. A repeated key counts once.
+pub const MAX_WORK_BYTES: usize = 1 << 30;
 
 pub fn check_keys(keys: &Keys) -> Result<(), Status> {
     if keys.len() > MAX_BATCH_KEYS {
@@ -24,17 +24,9 @@ pub fn check_keys(keys: &Keys) -> Result<(), Status> {
 
 /// `bytes` is what would be sent, after any transform.
 pub fn check_answer(bytes: usize) -> Result<(), Status> {
-    if bytes > MAX_ANSWER_BYTES {
-        let message = format!("the values exceed {} MiB; {FEWER_KEYS}", MAX_ANSWER_BYTES >> 20);
-        return Err(Status::invalid_argument(message));
-    }
-    Ok(())
+    if bytes > MAX_ANSWER_BYTES { Err(answer_too_large()) } else { Ok(()) }
 }
 
-pub fn check_work(bytes: usize) -> Result<(), Status> {
-    if bytes > MAX_WORK_BYTES {
-        let message = format!("the values exceed 1 GiB before the transform; {FEWER_KEYS}");
-        return Err(Status::invalid_argument(message));
-    }
-    Ok(())
+pub fn too_much_work() -> Status {
+    too_much("the values exceed 1 GiB before the transform")
 }

@@ -5,22 +5,19 @@
 mod copies;
 mod describe;
 mod forward;
-mod keyspace;
 mod limits;
 mod local;
-mod lookup;
 mod measure;
-mod page;
 mod scan;
 mod slow;
 mod view;
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use lockstep_proto::control::v1::ReadResponse;
-use lockstep_proto::v1::{self, BatchGetRequest, BatchGetResponse, Transform};
-use lockstep_proto::{Keys, Values};
+use lockstep_proto::control::v1::{ReadRequest, ReadResponse};
+use lockstep_proto::v1::{self, BatchGetRequest, BatchGetResponse, Gap, Partial, Transform};
+use lockstep_proto::{Gaps, Keys, MAX_ANSWER_BYTES, Values, answer_too_large};
 use lockstep_read::Shaping;
 pub use lockstep_read::{Form, MAX_FIELDS, Wanted};
 use lockstep_rollout::Pin;
@@ -29,12 +26,11 @@ use lockstep_shelf::Shelf;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
-pub use self::copies::Copies;
+pub use self::copies::{Copies, chunks_of};
 use self::forward::Forwarder;
-pub use self::keyspace::KeyPage;
+pub use self::forward::Unheard;
 pub use self::limits::WAIT_LIMIT;
-use self::local::{Local, Looked};
-use self::lookup::Batch;
+use self::local::Local;
 pub use self::view::View;
 use self::view::Views;
 use crate::budget::Hold;
@@ -49,6 +45,34 @@ pub struct Query<'a> {
     pub store: &'a str,
     pub pin: Pin<'a>,
     pub wanted: Wanted<'a>,
+}
+
+/// How a read may differ from one that chooses its version, and answers every key or fails.
+#[derive(Default)]
+pub struct Manner<'a> {
+    /// The version that an earlier read of the same request was given. The pin then does not count.
+    pub view: Option<View>,
+    pub partial: Option<Partial>,
+    pub unheard: Option<&'a Unheard>,
+}
+
+/// What one request asks of one version.
+#[derive(Clone, Copy)]
+struct Batch<'a> {
+    view: &'a View,
+    keys: &'a Keys,
+    wanted: Wanted<'a>,
+    partial: Option<Partial>,
+}
+
+impl Batch<'_> {
+    fn max_bytes(&self) -> usize {
+        self.partial.map_or(MAX_ANSWER_BYTES, |partial| MAX_ANSWER_BYTES.min(partial.max_bytes as usize))
+    }
+
+    fn is_prompt(&self) -> bool {
+        self.partial.is_some_and(|partial| partial.prompt)
+    }
 }
 
 pub struct Reader {
@@ -83,54 +107,32 @@ impl Reader {
         values: &mut Values,
         hold: &mut Hold,
     ) -> Result<View, Status> {
-        let started = Instant::now();
-        let view = self.admit(query).await.inspect_err(|status| self.count_failure(query.store, status))?;
-        self.read_since(started, Batch { view: &view, keys, wanted: query.wanted }, values, hold).await?;
-        Ok(view)
+        Ok(self.read_as(Manner::default(), query, keys, values, hold).await?.0)
     }
 
-    /// Like [`read`](Self::read) for [`Form::Rows`], and gives the rows' shape too.
-    pub async fn read_rows(
+    /// Also gives the gaps, which only a partial read has.
+    pub async fn read_as(
         &self,
-        query: &Query<'_>,
-        keys: &Keys,
-        rows: &mut Values,
-        hold: &mut Hold,
-    ) -> Result<(v1::Origin, Arc<Shape>), Status> {
-        let View { origin, local, .. } = self.read(query, keys, rows, hold).await?;
-        let row_type =
-            local.as_ref().and_then(|local| local.row_type.as_deref()).ok_or_else(view::lacks_manifest)?;
-        Ok((origin, Shaping::new(query.wanted, Some(row_type))?.into_shape(row_type.shape())))
-    }
-
-    /// Reads more of the version that an earlier read of the same request was given, whatever the pin says.
-    pub async fn read_more(
-        &self,
-        view: &View,
+        Manner { view, partial, unheard }: Manner<'_>,
         query: &Query<'_>,
         keys: &Keys,
         values: &mut Values,
         hold: &mut Hold,
-    ) -> Result<(), Status> {
-        self.check(query).inspect_err(|status| self.count_failure(query.store, status))?;
-        self.read_since(Instant::now(), Batch { view, keys, wanted: query.wanted }, values, hold).await
-    }
-
-    async fn read_since(
-        &self,
-        started: Instant,
-        batch: Batch<'_>,
-        values: &mut Values,
-        hold: &mut Hold,
-    ) -> Result<(), Status> {
-        let Batch { view, keys, .. } = batch;
-        self.fill(batch, values, hold)
-            .await
-            .inspect_err(|status| self.count_failure(&view.store.name, status))?;
+    ) -> Result<(View, Vec<Gap>), Status> {
+        let (started, count_failure) =
+            (Instant::now(), |status: &Status| self.count_failure(query.store, status));
+        let view = match view {
+            Some(view) => self.check(query).map(|()| View { waited: Duration::ZERO, ..view }),
+            None => self.admit(query).await,
+        };
+        let view = view.inspect_err(count_failure)?;
+        let batch = Batch { view: &view, keys, wanted: query.wanted, partial };
+        let gaps = self.fill(batch, unheard, values, hold).await.inspect_err(count_failure)?;
+        gaps.iter().find_map(Gap::failure).inspect(count_failure);
         let (metrics, hits) = (&view.store.metrics, values.hits());
-        metrics.count_keys(view.origin.version, hits, keys.len() - hits);
+        metrics.count_keys(view.origin.version, hits, keys.len() - hits - gaps.len());
         metrics.read_seconds.observe(started.elapsed().as_secs_f64());
-        Ok(())
+        Ok((view, gaps))
     }
 
     /// The checks that every client's request passes.
@@ -149,43 +151,50 @@ impl Reader {
         self.metrics.read_failed(store, status.code());
     }
 
-    async fn fill(&self, batch: Batch<'_>, values: &mut Values, hold: &mut Hold) -> Result<(), Status> {
+    async fn fill(
+        &self,
+        batch: Batch<'_>,
+        unheard: Option<&Unheard>,
+        values: &mut Values,
+        hold: &mut Hold,
+    ) -> Result<Vec<Gap>, Status> {
         limits::check_keys(batch.keys)?;
-        match self.local.read(batch, None, values, hold).await? {
-            // Boxed, like every slow path, so that the future of a plain read stays small.
-            Looked::Answered { elsewhere } if !elsewhere.is_empty() => {
-                Box::pin(self.forwarder.forward(batch, elsewhere, values, hold)).await
-            }
-            _ => Ok(()),
+        let mut gaps = Gaps::default();
+        let elsewhere = self.local.read(batch, batch.max_bytes(), values, &mut gaps, hold).await?;
+        if batch.partial.is_none() && !gaps.is_empty() {
+            return Err(answer_too_large());
+        } else if elsewhere.is_empty() {
+            return Ok(gaps.into_sorted());
         }
+        // Boxed, like every slow path, so that the future of a plain read stays small.
+        Box::pin(self.forwarder.forward(batch, (elsewhere, gaps), unheard, values, hold)).await
     }
 
-    /// A peer's read: from this node's own files alone, and within the room that the peer has for it.
-    pub async fn read_for_peer(
-        &self,
-        request: &BatchGetRequest,
-        form: Form,
-        room_bytes: Option<u64>,
-        hold: &mut Hold,
-    ) -> Result<ReadResponse, Status> {
-        let view = self.views.for_peer(&request.store, self.views.pin_of(&request.pin))?;
-        view.store.metrics.peer_keys.inc_by(request.keys.len() as u64);
-        let batch = Batch {
-            view: &view,
-            keys: &request.keys,
-            wanted: Wanted { form, transform: request.transform.as_ref() },
-        };
-        let (mut values, mut answer) = (Values::default(), ReadResponse::default());
-        match self.local.read(batch, room_bytes.map(|room| room as usize), &mut values, hold).await? {
-            Looked::TooLarge { lengths } => {
-                answer.lengths = lengths.into_iter().map(|bytes| bytes as u32).collect()
-            }
-            Looked::Answered { elsewhere } => {
-                answer.unanswered = elsewhere.into_iter().map(|position| position as u32).collect();
-                (answer.batch, answer.transformed) = (Some(BatchGetResponse { origin: None, values }), true);
-            }
+    /// A peer's read: from this node's own files alone, and as much as the peer has memory for.
+    pub async fn read_for_peer(&self, request: ReadRequest, hold: &mut Hold) -> Result<ReadResponse, Status> {
+        let ReadRequest { batch, max_answer_bytes, rows, takes_gaps, .. } = request;
+        let BatchGetRequest { store, keys, pin, transform, partial } = &batch.unwrap_or_default();
+        let view = &self.views.for_peer(store, self.views.pin_of(pin))?;
+        let wanted =
+            Wanted { form: if rows { Form::Rows } else { Form::Values }, transform: transform.as_ref() };
+        let (batch, mut values, mut gaps) =
+            (Batch { view, keys, wanted, partial: *partial }, Values::default(), Gaps::default());
+        let max_bytes =
+            if takes_gaps { MAX_ANSWER_BYTES.min(max_answer_bytes as usize) } else { MAX_ANSWER_BYTES };
+        let elsewhere = self.local.read(batch, max_bytes, &mut values, &mut gaps, hold).await?;
+        let gaps = gaps.into_sorted();
+        view.store.metrics.peer_keys.inc_by((keys.len() - gaps.len()) as u64);
+        if !takes_gaps && !gaps.is_empty() {
+            return Err(answer_too_large());
+        } else if values.total_bytes() > max_answer_bytes as usize {
+            let lengths = values.iter().map(|value| value.map_or(0, <[u8]>::len) as u32).collect();
+            return Ok(ReadResponse { lengths, ..ReadResponse::default() });
         }
-        Ok(answer)
+        let (batch, unanswered) = (
+            Some(BatchGetResponse { origin: None, values, gaps }),
+            elsewhere.into_iter().map(|position| position as u32).collect(),
+        );
+        Ok(ReadResponse { batch, unanswered, transformed: true, lengths: Vec::new() })
     }
 
     pub async fn absent_keys(
@@ -197,15 +206,31 @@ impl Reader {
     ) -> Result<Vec<String>, Status> {
         let (view, mut values) = (self.views.choose(store, Pin::Digest(digest)).await?, Values::default());
         let presence = presence();
-        let batch =
-            Batch { view: &view, keys: &keys.iter().collect(), wanted: Wanted::values(Some(&presence)) };
-        self.fill(batch, &mut values, hold).await?;
+        let batch = Batch {
+            view: &view,
+            keys: &keys.iter().collect(),
+            wanted: Wanted::values(Some(&presence)),
+            partial: None,
+        };
+        self.fill(batch, None, &mut values, hold).await?;
         Ok(keys
             .into_iter()
             .zip(values.iter())
             .filter(|(_, value)| value.is_none())
             .map(|(key, _)| key)
             .collect())
+    }
+}
+
+impl View {
+    /// Of the rows that a read of [`Form::Rows`] gives.
+    pub fn shape(&self, transform: Option<&Transform>) -> Result<Arc<Shape>, Status> {
+        let row_type = self
+            .local
+            .as_ref()
+            .and_then(|local| local.row_type.as_deref())
+            .ok_or_else(view::lacks_manifest)?;
+        Ok(Shaping::new(Wanted { form: Form::Rows, transform }, Some(row_type))?.into_shape(row_type.shape()))
     }
 }
 

@@ -1,30 +1,30 @@
 //! Every record of a version, page by page and partition by partition.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use lockstep_control::Lane;
+use lockstep_format::{FileKind, KeyHash};
 use lockstep_proto::control::v1::{KeyRange, PageRequest, PageResponse};
 use lockstep_proto::v1::{Origin, Record, ScanRequest, ScanResponse, Transform};
-use lockstep_read::{Cursor, Cut};
+use lockstep_read::{Cursor, Cut, PAGE_BYTES};
 use lockstep_rollout::Pin;
+use lockstep_shelf::{LocalVersion, index_range, load_ranges};
 use tonic::Status;
 
-use super::page::{self, PAGE_BYTES};
+use super::local::decoder;
 use super::{Query, Reader, View, Wanted};
 use crate::budget::{Account, Hold};
 use crate::tokens::Token;
 
-const PEER_PATIENCE: Duration = Duration::from_secs(2);
-
+/// Where a page starts.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Place {
-    pub partition: u32,
-    pub position: u64,
+struct Start {
+    partition: u32,
+    position: u64,
     /// Asks for keys alone, in place of the records from the position.
-    pub keys: Option<KeyRange>,
+    keys: Option<KeyRange>,
 }
 
 /// What a scan keeps between pages. It has no view, so a reader who pauses keeps no file alive.
@@ -47,21 +47,21 @@ impl Reader {
         let ScanRequest { store, cursor, pin, transform } = request;
         let (pin, start) = match Cursor::parse(&cursor)? {
             Some(Cursor { digest, partition, position }) => {
-                (Pin::Digest(digest), Place { partition, position, keys: None })
+                (Pin::Digest(digest), Start { partition, position, keys: None })
             }
-            None => (self.views.pin_of(&pin), Place::default()),
+            None => (self.views.pin_of(&pin), Start::default()),
         };
         let view = self
             .admit(&Query { token, store: &store, pin, wanted: Wanted::values(transform.as_ref()) })
             .await;
         let origin = view.inspect_err(|status| self.count_failure(&store, status))?.origin;
         let scan = Arc::new((self, Scan { token, store, origin, transform, account }));
-        let pages = stream::try_unfold(Some(start), move |place| {
+        let pages = stream::try_unfold(Some(start), move |start| {
             let scan = scan.clone();
             async move {
-                let ((reader, scan), Some(place)) = (&*scan, place) else { return Ok(None) };
+                let ((reader, scan), Some(start)) = (&*scan, start) else { return Ok(None) };
                 let mut hold = scan.account.hold();
-                let (page, next) = reader.scan_page(scan, place, &mut hold).await?;
+                let (page, next) = reader.scan_page(scan, start, &mut hold).await?;
                 Ok(Some(((page, hold), next)))
             }
         });
@@ -71,120 +71,119 @@ impl Reader {
     async fn scan_page(
         &self,
         scan: &Scan,
-        place: Place,
+        start: Start,
         hold: &mut Hold,
-    ) -> Result<(ScanResponse, Option<Place>), Status> {
+    ) -> Result<(ScanResponse, Option<Start>), Status> {
         if self.closing.is_cancelled() {
             return Err(Status::unavailable("the node is stopping; resume from the last cursor"));
         }
         let pin = Pin::Digest(&scan.origin.digest);
         let view =
             self.admit(&Query { token: scan.token, store: &scan.store, pin, wanted: Wanted::WHOLE }).await?;
-        let PageResponse { mut records, next_position, .. } = self.page(&view, place, hold).await?;
+        let PageResponse { mut records, next_position, .. } = self.page(&view, start, hold).await?;
         if let Some(cut) = scan.transform.as_ref().map(Cut::new) {
             let mut part = Vec::new();
             for Record { key, value } in &mut records {
-                *value = cut.apply(key, value, &mut part)?.to_vec().into();
+                *value = cut.apply(value, &mut part).map_err(|refusal| refusal.of_key(key))?.to_vec().into();
             }
         }
         let cursor =
-            Cursor { digest: &scan.origin.digest, partition: place.partition, position: place.position };
+            Cursor { digest: &scan.origin.digest, partition: start.partition, position: start.position };
         let next = cursor.next(next_position, view.placement.partitions());
         let cursor = next.map(|next| next.to_string()).unwrap_or_default();
-        let next = next.map(|Cursor { partition, position, .. }| Place { partition, position, keys: None });
+        let next = next.map(|Cursor { partition, position, .. }| Start { partition, position, keys: None });
         Ok((ScanResponse { origin: Some(scan.origin.clone()), records, cursor }, next))
     }
 
-    /// From this node's files, or else from a peer's.
-    pub(super) async fn page(
+    /// A version's keys in the order of their hashes, which is the same in every version and on every node. It gives
+    /// about as many as the range asks for, or fewer. The hold counts them.
+    pub async fn keys(
         &self,
-        view: &View,
-        place: Place,
+        query: &Query<'_>,
+        range: KeyRange,
         hold: &mut Hold,
     ) -> Result<PageResponse, Status> {
-        let mut room_bytes = PAGE_BYTES;
+        let view = self.admit(query).await?;
+        let partition = KeyHash(range.first_hash).partition(view.placement.partitions());
+        self.page(&view, Start { partition, position: 0, keys: Some(range) }, hold).await
+    }
+
+    /// From this node's files, or else from a peer's.
+    async fn page(&self, view: &View, start: Start, hold: &mut Hold) -> Result<PageResponse, Status> {
+        let (Start { partition, position, keys }, peers, mut max_record_bytes) =
+            (start, &self.views.peers, PAGE_BYTES as u64);
         loop {
-            hold.grow_to(page::memory_bytes(room_bytes)).await?;
-            let page = match self.local_page(view, place, room_bytes, hold).await {
-                Ok(page) => page,
-                Err(status) => self.remote_page(view, place, room_bytes, status).await?,
+            let ask = |peer: u16| async move {
+                let (store, digest) = (view.store.name.clone(), view.origin.digest.clone());
+                let request = PageRequest {
+                    node: peer.into(),
+                    store,
+                    digest,
+                    partition,
+                    position,
+                    max_record_bytes,
+                    keys,
+                };
+                Ok(peers.knock(peer)?.client_of(peer, Lane::Copies)?.page(request).await?.into_inner())
+            };
+            let page = match self.local_page(view, start, max_record_bytes as usize, hold).await? {
+                Some(page) => page,
+                None => self.forwarder.ask_holders(view, partition, ask).await?,
             };
             match page.needed_bytes {
-                Some(needed_bytes) => room_bytes = needed_bytes as usize,
+                Some(needed_bytes) => max_record_bytes = needed_bytes,
                 None => return Ok(page),
             }
         }
     }
 
-    pub async fn page_for_peer(
-        &self,
-        request: &PageRequest,
-        hold: &mut Hold,
-    ) -> Result<PageResponse, Status> {
-        let view = self.views.for_peer(&request.store, Pin::Digest(&request.digest))?;
-        let place = Place { partition: request.partition, position: request.position, keys: request.keys };
-        let mut room_bytes = request.room_bytes.map_or(PAGE_BYTES, |room| room as usize);
-        loop {
-            hold.grow_to(page::memory_bytes(room_bytes)).await?;
-            let page = self.local_page(&view, place, room_bytes, hold).await?;
-            match page.needed_bytes {
-                // A node of the first release names no room, and takes any page.
-                Some(needed_bytes) if request.room_bytes.is_none() => room_bytes = needed_bytes as usize,
-                _ => return Ok(page),
-            }
-        }
+    pub async fn page_for_peer(&self, request: PageRequest, hold: &mut Hold) -> Result<PageResponse, Status> {
+        let PageRequest { node, store, digest, partition, position, max_record_bytes, keys } = request;
+        let view = self.views.for_peer(&store, Pin::Digest(&digest))?;
+        let page = self
+            .local_page(&view, Start { partition, position, keys }, max_record_bytes as usize, hold)
+            .await?;
+        page.ok_or_else(|| Status::unavailable(format!("node {node} does not have it intact")))
     }
 
+    /// `None` if the partition is missing or damaged here. The hold counts a page even so.
     async fn local_page(
         &self,
         view: &View,
-        place: Place,
-        room_bytes: usize,
+        start: Start,
+        max_record_bytes: usize,
         hold: &mut Hold,
-    ) -> Result<PageResponse, Status> {
-        let (Place { partition, position, keys }, node) = (place, self.views.stores.node);
-        let lacking = || Status::unavailable(format!("node {node} has no intact partition {partition}"));
-        let local = view.local.clone().ok_or_else(lacking)?;
-        let data = local.partition(partition).ok_or_else(lacking)?.data().clone();
-        let lent = hold.lend();
-        let read = move || {
-            let read = |partition| match keys {
-                Some(range) => page::read_keys(partition, local.manifest.partition_count(), range),
-                None => page::read(partition, &local, position, room_bytes),
-            };
-            (local.partition(partition).and_then(read), lent)
+    ) -> Result<Option<PageResponse>, Status> {
+        hold.grow_to(2 * (PAGE_BYTES + max_record_bytes)).await?;
+        let Some(version) = view.local.as_ref().filter(|it| it.partition(start.partition).is_some()) else {
+            return Ok(None);
         };
-        let page;
-        (page, *hold) = self.local.on_disk(read).await?;
-        page.ok_or_else(|| {
-            self.local.shelf.suspect(&data);
-            lacking()
-        })
+        let lent = version.clone();
+        let page = hold.offload(move || read_page(&lent, start, max_record_bytes)).await?;
+        Ok(page.inspect_err(|&file| self.local.suspect(version, start.partition, file)).ok())
     }
+}
 
-    async fn remote_page(
-        &self,
-        view: &View,
-        Place { partition, position, keys }: Place,
-        room_bytes: usize,
-        mut failure: Status,
-    ) -> Result<PageResponse, Status> {
-        let (peers, room_bytes) = (&self.views.peers, Some(room_bytes as u64));
-        let preference = peers.preference(self.views.stores.node, fastrand::u16(..));
-        for peer in self.forwarder.holders(view, partition, preference) {
-            let (store, digest) = (view.store.name.clone(), view.origin.digest.clone());
-            let request =
-                PageRequest { node: peer.into(), store, digest, partition, position, room_bytes, keys };
-            let page = async { peers.knock(peer)?.client_of(peer, Lane::Copies)?.page(request).await };
-            match tokio::time::timeout(PEER_PATIENCE, page).await {
-                Ok(Ok(page)) => return Ok(page.into_inner()),
-                Ok(Err(status)) => failure = status,
-                Err(_) => peers.set_suspect(peer, true),
-            }
-        }
-        Err(Status::unavailable(format!(
-            "no replica could scan partition {partition}: {}",
-            failure.message()
-        )))
-    }
+/// Waits for the disk. The error is the file to suspect.
+fn read_page(
+    version: &LocalVersion,
+    start: Start,
+    max_record_bytes: usize,
+) -> Result<PageResponse, FileKind> {
+    let partition = version.partition(start.partition).ok_or(FileKind::Data)?;
+    let decoder = decoder(version, Wanted::WHOLE).map_err(|_| FileKind::Data)?;
+    // What cannot be loaded fails its checksum.
+    let load = |position: u64| {
+        load_ranges(&[(partition.data(), position as usize..(position as usize).saturating_add(PAGE_BYTES))])
+    };
+    let Some(range) = start.keys else {
+        load(start.position);
+        return decoder
+            .page(partition.data().as_ref(), start.position, max_record_bytes)
+            .map_err(|_| FileKind::Data);
+    };
+    let first = KeyHash(range.first_hash);
+    load_ranges(&[(partition.index(), index_range(partition, first))]);
+    load(partition.position_before(first).unwrap_or(0));
+    decoder.page_of_keys(partition, range, max_record_bytes).map_err(|damage| damage.file)
 }

@@ -1,49 +1,220 @@
-//! What the keys that a first pass set aside will cost, from their sizes alone.
+//! The keys that a first pass set aside, because they are cold or too many bytes.
+//!
+//! Another thread finds their sizes. Only those that fit the answer are then read, a slice at a time: each slice is
+//! given its memory first, and none starts once the reader has gone.
 
-use lockstep_proto::{MAX_ANSWER_BYTES, Values};
-use lockstep_read::Shaping;
+use std::collections::HashMap;
+use std::sync::Arc;
 
-use super::measure::Size;
+use lockstep_format::KeyHash;
+use lockstep_proto::v1::Transform;
+use lockstep_proto::{Keys, Values};
+use lockstep_read::{Allowance, Form, Left, Shaping, Size, Wanted};
+use lockstep_shelf::{LocalVersion, PAGE_BYTES};
+use tonic::Status;
 
-/// The keys that the first pass set aside, each once.
-pub struct Slow {
-    pub positions: Vec<usize>,
-    pub sizes: Vec<Size>,
-    /// A position that asks for a key again, and where that key is in `positions`.
-    pub repeats: Vec<(usize, usize)>,
+use super::Batch;
+use super::limits::{MAX_WORK_BYTES, check_answer, too_much_work};
+use super::local::{Lookup, Miss, QUICK_BYTES, decoder};
+use super::measure;
+use crate::budget::Hold;
+
+/// The most work in one slice, unless that is of one value.
+const SLICE_BYTES: usize = 4 << 20;
+/// What the slow path keeps for each key, beside the key.
+const BYTES_PER_KEY: usize = 128;
+
+/// What another thread needs of a batch.
+struct Job {
+    version: Arc<LocalVersion>,
+    keys: Keys,
+    form: Form,
+    transform: Option<Transform>,
 }
 
-impl Slow {
-    fn each(&self) -> impl Iterator<Item = (usize, &Size)> {
-        let repeats = self.repeats.iter().map(|&(position, first)| (position, &self.sizes[first]));
-        self.positions.iter().copied().zip(&self.sizes).chain(repeats)
+impl Job {
+    /// Also says whether reading the first [`QUICK_BYTES`] of the records needs no disk.
+    fn measure(&self, positions: &[usize], is_warm: bool) -> (Vec<(usize, Size)>, bool) {
+        let keys: Vec<_> = positions.iter().map(|&position| self.keys.get(position)).collect();
+        let is_loaded = !is_warm && measure::load(&self.version, &keys, QUICK_BYTES);
+        (positions.iter().copied().zip(measure::measure(&self.version, &keys)).collect(), is_loaded)
     }
 
-    /// The length of every value in the answer, unless only the transform itself can tell.
-    pub fn lengths(&self, shaping: &Shaping<'_>, so_far: &Values) -> Option<Vec<usize>> {
-        let mut lengths = lengths_of(so_far);
-        for (position, size) in self.each() {
-            lengths[position] = shaping.kept_bytes(size.plain_bytes)?;
+    /// Also gives the work that it did.
+    fn read(
+        &self,
+        positions: &[usize],
+        allowance: Allowance,
+        reads_ahead: bool,
+        values: &mut Values,
+    ) -> Result<(Left, usize), Status> {
+        let Self { version, keys, form, transform } = self;
+        let mut decoder = decoder(version, Wanted { form: *form, transform: transform.as_ref() })?;
+        // A batch takes its positions some way ahead of reading them.
+        let request =
+            |&position: &usize| _ = reads_ahead.then(|| measure::request(version, keys.get(position)));
+        let left = decoder.batch(
+            keys,
+            positions.iter().copied().inspect(request),
+            allowance,
+            |_, hash| version.partition_of(hash),
+            values,
+        );
+        Ok((left, decoder.work_bytes))
+    }
+}
+
+/// Takes the next slice off `due`, and gives its most work.
+fn next_slice<'a>(shaping: &Shaping<'_>, due: &mut &'a [(usize, Size)]) -> (&'a [(usize, Size)], usize) {
+    let (mut count, mut work_bytes) = (0, 0);
+    for more_bytes in due.iter().map(|&(_, size)| shaping.most_work_bytes(size)) {
+        if count > 0 && work_bytes + more_bytes > SLICE_BYTES {
+            break;
         }
-        Some(lengths)
+        (count, work_bytes) = (count + 1, work_bytes + more_bytes);
+    }
+    (due.split_off(..count).unwrap_or_default(), work_bytes)
+}
+
+/// The most that reading a slice and encoding its values take, if the answer has so many bytes left.
+fn memory_bytes(shaping: &Shaping<'_>, slice: &[(usize, Size)], free_bytes: usize) -> usize {
+    let kept_bytes =
+        slice.iter().map(|&(_, size)| shaping.most_kept_bytes(size)).sum::<usize>().min(free_bytes);
+    let scratch_bytes = slice.iter().map(|&(_, size)| shaping.most_scratch_bytes(size)).max().unwrap_or(0);
+    kept_bytes + kept_bytes.max(scratch_bytes)
+}
+
+impl Lookup<'_> {
+    fn free_bytes(&self) -> usize {
+        self.max_bytes.saturating_sub(self.values.total_bytes())
     }
 
-    /// The most that reading and encoding these values takes, given the answer's size if that is known.
-    pub fn memory_bytes(&self, shaping: &Shaping<'_>, answer_bytes: Option<usize>) -> usize {
-        let largest = |bytes: fn(&Size) -> usize| self.sizes.iter().map(bytes).max().unwrap_or(0);
-        let to_decompress =
-            largest(|size| if size.is_compressed { size.record_bytes + size.plain_bytes } else { 0 });
-        match answer_bytes {
-            Some(bytes) => bytes + bytes.max(to_decompress),
-            None => {
-                let uncut = |bytes: usize| bytes.max(shaping.most_shown_bytes(bytes));
-                let all: usize = self.each().map(|(_, size)| uncut(size.plain_bytes)).sum();
-                all.min(MAX_ANSWER_BYTES) + uncut(largest(|size| size.plain_bytes)) + to_decompress
+    pub async fn read_slowly(
+        &mut self,
+        unread: Vec<usize>,
+        cold: Vec<usize>,
+        is_full: bool,
+        hold: &mut Hold,
+    ) -> Result<(), Status> {
+        let (Batch { view, keys, wanted, partial }, version) = (self.batch, self.version);
+        let (shaping, memory) =
+            (&Shaping::new(wanted, version.row_type.as_deref())?, &self.local.shelf.memory);
+        view.store.metrics.cold_keys.inc_by(cold.len() as u64);
+        memory.note_cold_keys(cold.len() as u64);
+        let is_warm = self.is_warm() && cold.is_empty();
+        hold.grow_to(hold.bytes() + keys.total_bytes() + BYTES_PER_KEY * (unread.len() + cold.len())).await?;
+
+        let (mut firsts, mut distinct, mut repeats) = (HashMap::new(), Vec::new(), Vec::new());
+        for position in cold.into_iter().chain(unread) {
+            if version.partition_of(KeyHash::of(keys.get(position))).is_none() {
+                self.misses.push((position, Miss::Elsewhere));
+            } else if is_full && shaping.kept_bytes(Size::default()).is_none() {
+                // Measuring would tell nothing.
+                self.misses.push((position, Miss::Remains(0)));
+            } else {
+                match *firsts.entry(keys.get(position)).or_insert(distinct.len()) {
+                    first if first < distinct.len() => repeats.push((position, first)),
+                    _ => distinct.push(position),
+                }
             }
         }
-    }
-}
+        let job = Arc::new(Job {
+            version: version.clone(),
+            keys: keys.clone(),
+            form: wanted.form,
+            transform: wanted.transform.cloned(),
+        });
+        let (measuring, is_heavy) = (job.clone(), !distinct.is_empty());
+        let (sizes, is_loaded) =
+            hold.offload_if(is_heavy, move || measuring.measure(&distinct, is_warm)).await?;
+        let read_bytes: usize = sizes.iter().map(|(_, size)| size.record_bytes.max(size.plain_bytes)).sum();
+        memory.note_cold((read_bytes + *PAGE_BYTES * sizes.len()) as u64);
 
-pub fn lengths_of(values: &Values) -> Vec<usize> {
-    values.iter().map(|value| value.map_or(0, <[u8]>::len)).collect()
+        let length_of = |size| shaping.kept_bytes(size).unwrap_or(0);
+        if partial.is_none() {
+            let all = sizes.iter().chain(repeats.iter().map(|&(_, first)| &sizes[first]));
+            check_answer(self.values.total_bytes() + all.map(|&(_, size)| length_of(size)).sum::<usize>())?;
+            (read_bytes <= MAX_WORK_BYTES).then_some(()).ok_or_else(too_much_work)?;
+        }
+        let (mut due, mut free_bytes) = (Vec::new(), self.free_bytes());
+        for &(position, size) in &sizes {
+            match free_bytes.checked_sub(length_of(size)) {
+                Some(left) => {
+                    free_bytes = left;
+                    due.push((position, size));
+                }
+                None => self.misses.push((position, Miss::Remains(length_of(size)))),
+            }
+        }
+        // All at once where the lengths are known: reads that each had half of their memory would wait for each other.
+        let base_bytes = hold.bytes() - 2 * self.values.total_bytes();
+        hold.grow_to(base_bytes + 2 * (self.max_bytes - free_bytes)).await?;
+        self.read_slices(&job, shaping, &due, is_loaded, base_bytes, hold).await?;
+        self.repeat(repeats.into_iter().map(|(position, first)| (position, sizes[first].0)), base_bytes, hold)
+            .await
+    }
+
+    async fn read_slices(
+        &mut self,
+        job: &Arc<Job>,
+        shaping: &Shaping<'_>,
+        mut due: &[(usize, Size)],
+        is_loaded: bool,
+        base_bytes: usize,
+        hold: &mut Hold,
+    ) -> Result<(), Status> {
+        let mut left_work_bytes = MAX_WORK_BYTES;
+        while !due.is_empty() {
+            let (slice, work_bytes) = next_slice(shaping, &mut due);
+            let slice_bytes = memory_bytes(shaping, slice, self.free_bytes());
+            hold.grow_to(base_bytes + 2 * self.values.total_bytes() + slice_bytes).await?;
+
+            let is_heavy = !is_loaded || work_bytes > QUICK_BYTES || left_work_bytes < MAX_WORK_BYTES;
+            let _turn = if is_heavy { Some(self.local.large_reads.acquire().await) } else { None };
+            let allowance = Allowance { work_bytes: left_work_bytes, answer_bytes: self.max_bytes };
+            let (positions, reads_ahead): (Vec<_>, _) = (
+                slice.iter().map(|&(position, _)| position).collect(),
+                is_heavy && !self.version.warmth.is_warm(),
+            );
+            let (job, mut values) = (job.clone(), std::mem::take(self.values));
+            let read = move || (job.read(&positions, allowance, reads_ahead, &mut values), values);
+            let passed;
+            (passed, *self.values) = hold.offload_if(is_heavy, read).await?;
+
+            let (mut left, done_bytes) = passed?;
+            left_work_bytes = left_work_bytes.saturating_sub(done_bytes);
+            let is_full = self.note(&mut left)?;
+            if !is_full && !left.unread.is_empty() && self.batch.partial.is_none() {
+                return Err(too_much_work());
+            } else if is_full || !left.unread.is_empty() {
+                let unread = left.unread.into_iter().chain(due.iter().map(|&(position, _)| position));
+                self.misses.extend(unread.map(|position| (position, Miss::Remains(0))));
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives each position what came of the first one with its key.
+    async fn repeat(
+        &mut self,
+        repeats: impl Iterator<Item = (usize, usize)>,
+        base_bytes: usize,
+        hold: &mut Hold,
+    ) -> Result<(), Status> {
+        self.misses.sort_unstable_by_key(|&(position, _)| position);
+        let distinct = self.misses.len();
+        for (position, first) in repeats {
+            let length = self.values.get(first).map_or(0, <[u8]>::len);
+            match self.misses[..distinct].binary_search_by_key(&first, |&(position, _)| position) {
+                Ok(at) => self.misses.push((position, self.misses[at].1.clone())),
+                Err(_) if length > self.free_bytes() => self.misses.push((position, Miss::Remains(length))),
+                Err(_) => {
+                    hold.grow_to(base_bytes + 2 * (self.values.total_bytes() + length)).await?;
+                    self.values.repeat(first, position);
+                }
+            }
+        }
+        Ok(())
+    }
 }

@@ -23,6 +23,7 @@ use crate::stores::{Store, Stores};
 const CATCH_UP_LIMIT: Duration = Duration::from_secs(1);
 
 /// The version that answers all of one request.
+#[derive(Clone)]
 pub struct View {
     pub origin: Origin,
     /// Absent until the node has the manifest.
@@ -30,6 +31,8 @@ pub struct View {
     pub(super) store: Arc<Store>,
     pub(super) placement: Placement,
     pub(super) record_bytes: usize,
+    /// For this view, out of the request's [`WAIT_LIMIT`].
+    pub(super) waited: Duration,
 }
 
 /// Why there is no view yet.
@@ -122,6 +125,7 @@ impl Views {
                 local: self.shelf.version(&kept.version.digest),
                 placement: kept.placement.clone(),
                 record_bytes: (kept.version.bytes / kept.version.records.max(1)) as usize,
+                waited: Duration::ZERO,
                 store,
             }),
             Route::Hold => Err(Delay::Hold),
@@ -136,7 +140,7 @@ impl Views {
         loop {
             let changed = self.next_change(store);
             let (limit, why) = match self.try_view(store, pin) {
-                Ok(view) => return Ok(view),
+                Ok(view) => return Ok(View { waited: started.elapsed(), ..view }),
                 Err(Delay::Unknown) => return Err(self.unknown(store, pin)),
                 Err(Delay::Hold) => (WAIT_LIMIT, "the node is waiting for a swap to end"),
                 Err(Delay::Behind) => {
@@ -144,7 +148,7 @@ impl Views {
                     (CATCH_UP_LIMIT, "the node has not heard of the epoch that the read asks for")
                 }
                 Err(Delay::Relay { members }) if may_relay => match self.relay(store, pin, members).await {
-                    Some(view) => return Ok(view),
+                    Some(view) => return Ok(View { waited: started.elapsed(), ..view }),
                     None => (CATCH_UP_LIMIT, "the node does not serve the store, and reaches none that does"),
                 },
                 Err(Delay::Relay { .. }) => {

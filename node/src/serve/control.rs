@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use futures::{TryStreamExt, stream};
+use futures::StreamExt;
 use lockstep_control::call::Call;
 use lockstep_proto::control::v1::*;
 use lockstep_shelf::threads::{BACKGROUND, READS};
@@ -16,7 +16,7 @@ use super::{Answer, Request, Response};
 use crate::budget::Hold;
 use crate::loops::greetings::Greeter;
 use crate::peers::Peers;
-use crate::read::{Form, Reader};
+use crate::read::{Reader, chunks_of};
 use crate::sources::Sources;
 use crate::stores::Stores;
 use crate::{status, survey};
@@ -120,36 +120,28 @@ impl Controlled {
         request: ReadRequest,
         hold: &mut Hold,
     ) -> Result<ReadResponse, Status> {
-        let ReadRequest { node, batch, room_bytes, rows } = request;
-        self.check_meant(node)?;
-        let form = if rows { Form::Rows } else { Form::Values };
-        self.reader.read_for_peer(&batch.unwrap_or_default(), form, room_bytes, hold).await
+        self.check_meant(request.node)?;
+        self.reader.read_for_peer(request, hold).await
     }
 
     async fn page(self: Arc<Self>, request: Request, mut hold: Hold) -> Result<Response, Status> {
         let request: PageRequest = receive(request, MAX_MESSAGE_BYTES, Some(&mut hold)).await?;
         self.check_meant(request.node)?;
-        Ok(respond(self.reader.page_for_peer(&request, &mut hold).await?, hold))
+        Ok(respond(self.reader.page_for_peer(request, &mut hold).await?, hold))
     }
 
     /// Outside the budget: a peer makes few copies at once, and a throttled one may be as slow as it likes.
     async fn copy(self: Arc<Self>, request: Request) -> Result<Response, Status> {
         let CopyRequest { node, md5, size, offset } = receive(request, MAX_MESSAGE_BYTES, None).await?;
         self.check_meant(node)?;
-        let missing = || Status::not_found("no such file");
-        let (shelf, file) = (self.shelf.clone(), file_named(&md5, size).ok_or_else(missing)?);
-        let chunks =
-            READS.run(move || shelf.lend(file, offset)).await.map_err(internal)?.ok_or_else(missing)?;
-        let messages =
-            stream::try_unfold((chunks, self.closing.clone()), |(mut chunks, closing)| async move {
-                if closing.is_cancelled() {
-                    return Err(Status::unavailable("the node is stopping"));
-                }
-                let next = READS.run(move || Ok((chunks.next().transpose()?, chunks)));
-                let (chunk, chunks) = next.await.map_err(internal)?;
-                Ok(chunk.map(|chunk| (CopyResponse { data: chunk.into() }, (chunks, closing))))
-            });
-        Ok(respond_with_stream(messages.map_ok(encode)))
+        let file = file_named(&md5, size).ok_or_else(|| Status::not_found("no such file"))?;
+        let chunks = chunks_of(self.shelf.clone(), file, offset, &READS)
+            .await
+            .map_err(|cause| Status::not_found(cause.message))?;
+        Ok(respond_with_stream(chunks.map(move |chunk| match self.closing.is_cancelled() {
+            true => Err(Status::unavailable("the node is stopping")),
+            false => Ok(encode(CopyResponse { data: chunk.map_err(|cause| internal(cause.message))? })),
+        })))
     }
 }
 

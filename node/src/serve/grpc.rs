@@ -8,7 +8,6 @@ use hyper::body::Frame;
 use hyper::header::AUTHORIZATION;
 use lockstep_proto::v1::*;
 use lockstep_proto::{MAX_REQUEST_BYTES, Values};
-use lockstep_rows::Shape;
 use prost::Message;
 use tonic::Status;
 use tonic::body::Body;
@@ -20,7 +19,7 @@ use super::framing::{self, encode, grpc_answer, respond, respond_with_stream, re
 use super::upload::REQUEST_BYTES;
 use super::{Answer, Request, Response, arrow};
 use crate::budget::Hold;
-use crate::read::{Copies, Form, Query, Reader, Wanted};
+use crate::read::{Copies, Form, Manner, Query, Reader, View, Wanted};
 use crate::tokens::Token;
 
 /// The numbers of three fields in `read.proto`.
@@ -110,17 +109,25 @@ impl Call {
         framing::receive(request, MAX_REQUEST_BYTES, Some(&mut self.hold)).await
     }
 
+    async fn read(
+        &mut self,
+        request: &BatchGetRequest,
+        form: Form,
+    ) -> Result<(View, Values, Vec<Gap>), Status> {
+        let BatchGetRequest { store, keys, pin, transform, partial } = request;
+        let (pin, wanted) = (self.reader.views.pin_of(pin), Wanted { form, transform: transform.as_ref() });
+        let (query, mut values) = (Query { token: self.token, store, pin, wanted }, Values::default());
+        let manner = Manner { partial: *partial, ..Manner::default() };
+        let (view, gaps) = self.reader.read_as(manner, &query, keys, &mut values, &mut self.hold).await?;
+        Ok((view, values, gaps))
+    }
+
     async fn get(mut self, request: Request) -> Result<Response, Status> {
         let GetRequest { store, key, pin, transform } = self.receive(request).await?;
-        let query = Query {
-            token: self.token,
-            store: &store,
-            pin: self.reader.views.pin_of(&pin),
-            wanted: Wanted::values(transform.as_ref()),
-        };
-        let (keys, mut values) = ([key].into_iter().collect(), Values::default());
-        let origin = Some(self.reader.read(&query, &keys, &mut values, &mut self.hold).await?.origin);
-        let value = values.into_first();
+        let request =
+            BatchGetRequest { store, keys: [key].into_iter().collect(), pin, transform, partial: None };
+        let (view, values, _) = self.read(&request, Form::Values).await?;
+        let (origin, value) = (Some(view.origin), values.into_first());
         Ok(respond(
             GetResponse { origin, found: value.is_some(), value: value.unwrap_or_default() },
             self.hold,
@@ -128,41 +135,27 @@ impl Call {
     }
 
     async fn batch_get(mut self, request: Request) -> Result<Response, Status> {
-        let BatchGetRequest { store, keys, pin, transform } = self.receive(request).await?;
-        let query = Query {
-            token: self.token,
-            store: &store,
-            pin: self.reader.views.pin_of(&pin),
-            wanted: Wanted::values(transform.as_ref()),
-        };
-        let mut values = Values::default();
-        let origin = Some(self.reader.read(&query, &keys, &mut values, &mut self.hold).await?.origin);
-        Ok(respond(BatchGetResponse { origin, values }, self.hold))
-    }
-
-    async fn read_rows(&mut self, request: Request) -> Result<(Option<Origin>, Arc<Shape>, Values), Status> {
-        let BatchGetRequest { store, keys, pin, transform } = self.receive(request).await?;
-        let wanted = Wanted { form: Form::Rows, transform: transform.as_ref() };
-        let (query, mut rows) = (
-            Query { token: self.token, store: &store, pin: self.reader.views.pin_of(&pin), wanted },
-            Values::default(),
-        );
-        let (origin, shape) = self.reader.read_rows(&query, &keys, &mut rows, &mut self.hold).await?;
-        Ok((Some(origin), shape, rows))
+        let request = self.receive(request).await?;
+        let (view, values, gaps) = self.read(&request, Form::Values).await?;
+        Ok(respond(BatchGetResponse { origin: Some(view.origin), values, gaps }, self.hold))
     }
 
     async fn batch_get_rows(mut self, request: Request) -> Result<Response, Status> {
-        let (origin, shape, rows) = self.read_rows(request).await?;
-        let arrow = arrow::encode(shape, rows, &mut self.hold).await?;
-        let head = BatchGetRowsResponse { origin, ..Default::default() };
+        let request = BatchGetRequest { partial: None, ..self.receive(request).await? };
+        let (view, rows, _) = self.read(&request, Form::Rows).await?;
+        let arrow = arrow::encode(view.shape(request.transform.as_ref())?, rows, &mut self.hold).await?;
+        let head = BatchGetRowsResponse { origin: Some(view.origin), ..Default::default() };
         Ok(respond_with_tail(head, (ARROW_FIELD, vec![arrow.into()]), self.hold))
     }
 
     async fn batch_get_packed_rows(mut self, request: Request) -> Result<Response, Status> {
-        let (origin, shape, values) = self.read_rows(request).await?;
-        let (columns, (spans, pieces)) = (shape.to_string(), values.into_packed());
+        let request = self.receive(request).await?;
+        let (view, rows, gaps) = self.read(&request, Form::Rows).await?;
+        let (columns, (spans, pieces)) =
+            (view.shape(request.transform.as_ref())?.to_string(), rows.into_packed());
         self.hold.grow_to(self.hold.bytes() + 2 * (columns.len() + spans.len())).await?;
-        let head = BatchGetPackedRowsResponse { origin, columns, spans: spans.into(), ..Default::default() };
+        let (origin, spans) = (Some(view.origin), spans.into());
+        let head = BatchGetPackedRowsResponse { origin, columns, spans, gaps, ..Default::default() };
         Ok(respond_with_tail(head, (ROWS_FIELD, pieces), self.hold))
     }
 

@@ -240,6 +240,7 @@ pub async fn read(
         keys: keys.iter().collect(),
         pin: Some(pin.into()),
         transform: None,
+        partial: None,
     };
     let answer = client.batch_get(request).await?.into_inner();
     let origin = answer.origin.unwrap();

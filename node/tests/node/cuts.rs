@@ -1,4 +1,4 @@
-//! A file is cut after a record's checksum, while a transform parses its value.
+//! A file is cut while a transform parses one of its values.
 //!
 //! Parsing takes nearly all of these reads, so a cut in the middle of one meets it. One that misses proves less, and fails nothing.
 
@@ -61,6 +61,7 @@ async fn a_node_whose_file_is_cut_under_a_transform_asks_a_replica() {
         keys: [KEY].iter().collect(),
         pin: None,
         transform: Some(v1::Transform { items, ..Default::default() }),
+        partial: None,
     };
     let read = async || {
         host.grpc().batch_get(request.clone()).await.unwrap().into_inner().values.get(0).unwrap().to_vec()

@@ -82,16 +82,21 @@ impl Scene {
     /// Whether a read of so many keys is answered in time.
     async fn reads(&self, count: usize) -> bool {
         let (keys, pin) = (vec![key(1); count], Some(To::Digest(self.digest.clone()).into()));
-        let batch =
-            BatchGetRequest { store: STORE.into(), keys: keys.iter().collect(), pin, transform: None };
-        let request = ReadRequest { batch: Some(batch), room_bytes: Some(1 << 20), ..Default::default() };
+        let batch = BatchGetRequest {
+            store: STORE.into(),
+            keys: keys.iter().collect(),
+            pin,
+            transform: None,
+            partial: None,
+        };
+        let request = ReadRequest { batch: Some(batch), max_record_bytes: 1 << 20, ..Default::default() };
         let Ok(Ok(answer)) = timeout(READ_LIMIT, self.control.read(0, &request)).await else { return false };
         answer.batch.unwrap().values.get(0) == Some(value(1, &key(1)).as_bytes())
     }
 
     fn page(&self) -> PageRequest {
         let (store, digest) = (STORE.into(), self.digest.clone());
-        PageRequest { store, digest, room_bytes: Some(1 << 20), ..Default::default() }
+        PageRequest { store, digest, max_record_bytes: 1 << 20, ..Default::default() }
     }
 }
 

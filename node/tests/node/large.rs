@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use lockstep_proto::v1::{BatchGetRequest, Range, ScanRequest, Transform};
+use lockstep_proto::v1::{BatchGetRequest, Partial, Range, ScanRequest, Transform};
 use lockstep_proto::{Keys, Values};
 use tonic::{Code, Status};
 
@@ -30,7 +30,13 @@ async fn serving(compress: bool) -> Cluster {
 }
 
 async fn read(host: &Host, keys: &[&str], transform: Option<Transform>) -> Result<Values, Status> {
-    let request = BatchGetRequest { store: STORE.into(), keys: Keys::from_iter(keys), pin: None, transform };
+    let request = BatchGetRequest {
+        store: STORE.into(),
+        keys: Keys::from_iter(keys),
+        pin: None,
+        transform,
+        partial: None,
+    };
     Ok(host.grpc().batch_get(request).await?.into_inner().values)
 }
 
@@ -86,4 +92,93 @@ async fn a_batch_whose_json_is_six_times_its_values_is_answered_whole() {
     let request = web().post(cluster.hosts[0].url("/v1/stores/recs/batch")).body(r#"{"keys": ["k", "k"]}"#);
     let answer: serde_json::Value = request.send().await.unwrap().json().await.unwrap();
     assert_eq!(answer["records"][1]["value"], value);
+}
+
+#[tokio::test]
+async fn a_partial_batch_gives_each_key_its_value_or_a_gap_and_always_gets_further() {
+    let (records, mut random) = (records(), fastrand::Rng::with_seed(1));
+    let names: Vec<_> = records.keys().take(12).map(String::as_str).chain(["no"]).collect();
+    let but_the_first = Transform { items: Some(Range { offset: 1, limit: None }), ..Transform::default() };
+    for compress in [false, true] {
+        let cluster = serving(compress).await;
+        for round in 0..12 {
+            let transform = (round % 4 == 3).then(|| but_the_first.clone());
+            let expected = |key: &str| {
+                let list = records.get(key)?;
+                Some(if transform.is_some() {
+                    format!("[{}", list.split_once(',').unwrap().1)
+                } else {
+                    list.clone()
+                })
+            };
+            let mut open: Vec<_> = (0..8).map(|_| names[random.usize(..names.len())]).collect();
+            let mut max_bytes = 1 << random.u32(..24);
+            while !open.is_empty() {
+                let (keys, partial) = (open.iter().collect(), Some(Partial { max_bytes, prompt: false }));
+                let request = BatchGetRequest {
+                    store: STORE.into(),
+                    keys,
+                    pin: None,
+                    transform: transform.clone(),
+                    partial,
+                };
+                let answer =
+                    cluster.hosts[random.usize(..2)].grpc().batch_get(request).await.unwrap().into_inner();
+                assert!(answer.values.total_bytes() as u64 <= 2 * max_bytes + (8 << 10));
+                for (position, key) in open.iter().enumerate() {
+                    match answer.gaps.iter().find(|gap| gap.position as usize == position) {
+                        None => assert!(
+                            answer.values.get(position) == expected(key).as_deref().map(str::as_bytes)
+                        ),
+                        Some(gap) => assert!(
+                            gap.code == 0
+                                && [0, expected(key).unwrap_or_default().len()]
+                                    .contains(&(gap.length as usize))
+                        ),
+                    }
+                }
+                let longest = answer.gaps.iter().map(|gap| gap.length.into()).max().unwrap_or(0);
+                assert!(
+                    answer.gaps.len() < open.len() || longest > max_bytes,
+                    "{max_bytes}: {:?}",
+                    answer.gaps
+                );
+                (open, max_bytes) = (
+                    answer.gaps.iter().map(|gap| open[gap.position as usize]).collect(),
+                    max_bytes.max(longest),
+                );
+            }
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_value_that_a_transform_does_not_fit_fails_only_its_own_key_of_a_partial_batch() {
+    let mut cluster = Cluster::start(2).await;
+    let value =
+        |number: usize| if number.is_multiple_of(3) { "text".into() } else { format!("[{number},0]") };
+    let built =
+        cluster.bucket.build_from(1, (0..30).map(|number| (number.to_string(), value(number))), |_| {});
+    cluster.serve(&built.with(|wish| wish.replicas = Some(1))).await;
+    let request = BatchGetRequest {
+        store: STORE.into(),
+        keys: (0..30).map(|number| number.to_string()).collect(),
+        pin: None,
+        transform: Some(Transform {
+            items: Some(Range { offset: 0, limit: Some(1) }),
+            ..Transform::default()
+        }),
+        partial: Some(Partial { max_bytes: 1 << 20, prompt: false }),
+    };
+    let answer = cluster.hosts[0].grpc().batch_get(request).await.unwrap().into_inner();
+    assert!(answer.gaps.iter().map(|gap| gap.position).eq((0..30).step_by(3)));
+    for gap in &answer.gaps {
+        assert!(
+            gap.code == Code::InvalidArgument as i32
+                && gap.message.contains(&format!("\"{}\"", gap.position))
+        );
+    }
+    for number in (0..30).filter(|number| number % 3 > 0) {
+        assert_eq!(answer.values.get(number), Some(format!("[{number}]").as_bytes()));
+    }
 }

@@ -134,8 +134,13 @@ async fn every_route_gives_one_batch_in_the_keys_order_with_nulls_for_an_absent_
 
         let transform =
             Some(Transform { fields: fields.iter().map(|&it| it.into()).collect(), ..Transform::default() });
-        let request =
-            BatchGetRequest { store: STORE.into(), keys: names.iter().collect(), pin: None, transform };
+        let request = BatchGetRequest {
+            store: STORE.into(),
+            keys: names.iter().collect(),
+            pin: None,
+            transform,
+            partial: None,
+        };
         assert_eq!(only_batch(&host.grpc().batch_get_rows(request).await.unwrap().into_inner().arrow), batch);
         let client = Client::connect(host.port(0)).await.unwrap();
         let store = client.store(STORE).transform(lockstep_client::Transform::new().fields(fields));

@@ -86,9 +86,14 @@ impl Scene {
 
     fn request(&self, keys: &[String]) -> ReadRequest {
         let pin = Some(To::Digest(self.built.manifest.digest().into()).into());
-        let batch =
-            BatchGetRequest { store: STORE.into(), keys: keys.iter().collect(), pin, transform: None };
-        ReadRequest { node: 0, batch: Some(batch), room_bytes: Some(1 << 20), rows: false }
+        let batch = BatchGetRequest {
+            store: STORE.into(),
+            keys: keys.iter().collect(),
+            pin,
+            transform: None,
+            partial: None,
+        };
+        ReadRequest { node: 0, batch: Some(batch), max_answer_bytes: 1 << 20, rows: false, takes_gaps: true }
     }
 
     fn held_keys(&self) -> Vec<String> {
@@ -138,7 +143,8 @@ async fn a_trunk_answers_and_refuses_as_the_call_does() {
     let cases = [
         (true, scene.request(&keys())),
         (true, scene.request(&(1000..1100).map(key).collect::<Vec<_>>())),
-        (true, with(|request, _| request.room_bytes = Some(10))),
+        (true, with(|request, _| request.max_answer_bytes = 100)),
+        (true, with(|request, _| (request.max_answer_bytes, request.takes_gaps) = (100, false))),
         (
             true,
             with(|_, batch| {
@@ -159,9 +165,31 @@ async fn a_trunk_answers_and_refuses_as_the_call_does() {
         let called = scene.control.client_of(0, Lane::Calls).unwrap().read(request.clone()).await;
         let called = called.map(|answer| answer.into_inner()).map_err(show);
         assert_eq!(called.is_ok(), is_answered, "{called:?}");
-        let compare = async { assert_eq!(scene.control.read(0, &request).await.map_err(show), called) };
+        // Only a node of the release before looks at that.
+        let compare = async {
+            let answer = scene.control.read(0, &request).await.map_err(show);
+            assert_eq!(answer.map(|it| ReadResponse { transformed: it.batch.is_some(), ..it }), called);
+        };
         assert_eq!(scene.writes_during(compare).await[1], 1);
     }
+}
+
+#[tokio::test]
+async fn an_asker_that_takes_no_gaps_gets_all_values_or_all_lengths() {
+    let (scene, call) = (Scene::start().await, |max_answer_bytes, request| ReadRequest {
+        max_answer_bytes,
+        takes_gaps: false,
+        ..request
+    });
+    let (keys, mut client) = (scene.held_keys(), scene.control.client_of(0, Lane::Calls).unwrap());
+    let lengths: Vec<_> = keys.iter().map(|key| value(1, key).len() as u32).collect();
+    let total = lengths.iter().sum::<u32>().into();
+    let answer = client.read(call(total - 1, scene.request(&keys))).await.unwrap().into_inner();
+    assert_eq!(answer, ReadResponse { lengths, ..ReadResponse::default() });
+    let answer = client.read(call(total, scene.request(&keys))).await.unwrap().into_inner();
+    assert!(
+        answer.transformed && answer.lengths.is_empty() && answer.batch.unwrap().values.hits() == keys.len()
+    );
 }
 
 #[tokio::test]

@@ -12,6 +12,7 @@ mod embedded;
 mod embedded_troubles;
 mod metrics;
 mod nodes;
+mod reads;
 mod redis;
 mod redis_work;
 mod stalls;

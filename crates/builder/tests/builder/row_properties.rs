@@ -5,6 +5,9 @@ use std::sync::Arc;
 use arrow_array::{Array, ArrayRef, BooleanArray, Int32Array, RecordBatch};
 use fastrand::Rng;
 use lockstep_builder::{Types, encode_batch};
+use lockstep_format::{Decompressor, KeyHash, Partition, PartitionWriter, Value};
+use lockstep_proto::v1::{Range, Transform};
+use lockstep_read::{Decoder, Size, Wanted};
 use lockstep_rows::{Projection, RowType};
 
 use crate::random_arrays::array;
@@ -47,6 +50,72 @@ fn a_typed_row_is_shown_as_the_bytes_of_a_plain_build() {
             assert_eq!(shown.escape_ascii().to_string(), plain.escape_ascii().to_string(), "seed {seed}");
             assert!(shown.len() <= row_type.most_shown_bytes(row.len()), "seed {seed}");
         }
+    }
+}
+
+/// What a reader gets of a stored value, and the work that it took beyond the record's copy.
+fn read(stored: &[u8], row_type: Option<&RowType>, transform: &Transform) -> (Option<Vec<u8>>, usize) {
+    let (mut data, hash, decompressor) = (Vec::new(), KeyHash::of(b"k"), Decompressor::default());
+    let mut writer = PartitionWriter::new(0, 1, &mut data).unwrap();
+    writer.push(hash, b"k", Value::plain(stored)).unwrap();
+    let partition = Partition::open(writer.finish().unwrap().index, data).unwrap();
+    let mut decoder = Decoder::new(&decompressor, row_type, Wanted::values(Some(transform))).unwrap();
+    let value = decoder.get(&partition, hash, b"k", <[u8]>::to_vec).ok().map(Option::unwrap);
+    let size = Size::of(&partition.peek(hash, b"k").unwrap());
+    assert!(decoder.work_bytes <= decoder.shaping.most_work_bytes(size));
+    assert!(value.as_ref().map_or(0, Vec::len) <= decoder.shaping.most_kept_bytes(size));
+    (value, decoder.work_bytes - size.record_bytes)
+}
+
+#[test]
+fn any_part_of_a_typed_row_is_that_part_of_a_plain_build_and_stays_within_its_stated_cost() {
+    for seed in 0..SEEDS {
+        let random = &mut Rng::with_seed(seed);
+        let Case { columns, row_type, rows, plain } = case(random);
+        for (row, plain) in rows.iter().zip(plain) {
+            let mut range = |most: u64| {
+                Some(Range { offset: random.u64(..most), limit: random.bool().then(|| random.u64(..most)) })
+            };
+            let (items, bytes) = (range(4), range(plain.len() as u64 + 2));
+            let fields: Vec<_> = (0..3).map(|_| format!("c {}", random.usize(..=columns.len()))).collect();
+            for (fields, items, bytes) in [
+                (fields.clone(), None, None),
+                (fields, items, None),
+                (vec![], items, None),
+                (vec![], None, bytes),
+            ] {
+                let transform = Transform { fields, items, bytes };
+                assert_eq!(
+                    read(row, Some(&row_type), &transform).0,
+                    read(&plain, None, &transform).0,
+                    "seed {seed}: {transform:?}"
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn a_few_items_or_bytes_of_a_long_list_write_no_more_json_than_those() {
+    let list = arrow_array::ListArray::from_iter_primitive::<arrow_array::types::Int32Type, _, _>([Some(
+        (0..100_000).map(Some),
+    )]);
+    let columns: [(_, ArrayRef); 2] = [("id", Arc::new(Int32Array::from(vec![1]))), ("list", Arc::new(list))];
+    let (batch, few) =
+        (RecordBatch::try_from_iter(columns).unwrap(), Some(Range { offset: 2, limit: Some(2) }));
+    for (value, fields, items, expected) in [
+        (&["list"][..], vec![], few, "[2,3]"),
+        (&["list"], vec![], None, ",1"),
+        (&[], vec!["list".into()], few, r#"{"list":[2,3]}"#),
+        (&[], vec![], None, "li"),
+    ] {
+        let (columns, mut row) =
+            (Columns { types: Some(Types::default()), ..by(&["id"], value).columns }, Vec::new());
+        let described = encode_batch(&batch, &columns, |_, value| row = value.to_vec()).unwrap().0;
+        let (row_type, bytes) =
+            (RowType::from_info(&described.row.unwrap()).unwrap(), few.filter(|_| items.is_none()));
+        let (value, work_bytes) = read(&row, Some(&row_type), &Transform { fields, items, bytes });
+        assert!(value.unwrap() == expected.as_bytes() && work_bytes < 20, "{expected}: {work_bytes}");
     }
 }
 

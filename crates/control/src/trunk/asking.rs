@@ -19,7 +19,7 @@ use tokio_rustls::client::TlsStream;
 use tonic::Status;
 
 use super::frame::{Frames, KEPT_BYTES, answer_of, put_request};
-use super::{MOST_ASKED_BYTES, MOST_OPEN, MOST_ROOM_BYTES, PROTOCOL};
+use super::{MOST_ANSWER_BYTES, MOST_ASKED_BYTES, MOST_OPEN, PROTOCOL};
 use crate::credentials::{Credentials, SERVER_NAME};
 
 const MOST_UNSENT_BYTES: usize = 1 << 20;
@@ -85,7 +85,8 @@ impl Trunk {
     pub fn ask(&self, request: &ReadRequest) -> Option<Answer> {
         let BatchGetRequest { keys, transform, .. } = request.batch.as_ref()?;
         let asked_bytes = keys.total_bytes() + transform.as_ref().map_or(0, Message::encoded_len);
-        let is_small = asked_bytes <= MOST_ASKED_BYTES && request.room_bytes? <= MOST_ROOM_BYTES as u64;
+        let is_small =
+            asked_bytes <= MOST_ASKED_BYTES && request.max_answer_bytes <= MOST_ANSWER_BYTES as u64;
         let state = &mut *self.state.lock();
         let is_full = state.open.len() >= MOST_OPEN || state.unsent.len() >= MOST_UNSENT_BYTES;
         (is_small && state.phase == Phase::Connected && !is_full).then(|| self.enqueue(state, request))

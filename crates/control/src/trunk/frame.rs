@@ -40,8 +40,8 @@ pub(super) fn put_request(out: &mut Vec<u8>, number: u32, request: &ReadRequest)
 
 pub fn put_answer(out: &mut Vec<u8>, number: u32, answer: &Result<ReadResponse, Status>) {
     put_frame(out, number, |out| match answer {
-        Ok(ReadResponse { batch: Some(batch), unanswered, transformed: true, .. })
-            if unanswered.is_empty() =>
+        Ok(ReadResponse { batch: Some(batch), unanswered, .. })
+            if unanswered.is_empty() && batch.gaps.is_empty() =>
         {
             out.push(PACKED);
             out.put_u32_le(batch.values.len() as u32);
@@ -76,8 +76,7 @@ fn unpack(mut packed: &[u8]) -> Option<ReadResponse> {
     let (spans, bytes) = packed.split_at_checked(count.checked_mul(Values::SPAN_BYTES)?)?;
     let values = Values::from_packed(spans, Bytes::copy_from_slice(bytes))?;
     Some(ReadResponse {
-        batch: Some(BatchGetResponse { origin: None, values }),
-        transformed: true,
+        batch: Some(BatchGetResponse { values, ..BatchGetResponse::default() }),
         ..ReadResponse::default()
     })
 }

@@ -13,6 +13,6 @@ pub use frame::{Frames, put_answer};
 pub const PROTOCOL: &[u8] = b"lockstep-reads/1";
 /// Larger requests and answers would hold up the others.
 const MOST_ASKED_BYTES: usize = 256 << 10;
-pub const MOST_ROOM_BYTES: usize = 1 << 20;
+pub const MOST_ANSWER_BYTES: usize = 1 << 20;
 /// Requests that have no answer yet.
 pub const MOST_OPEN: usize = 1024;

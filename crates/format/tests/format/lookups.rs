@@ -18,9 +18,9 @@ proptest! {
         let single = keys.iter().map(|key| partitions[partition_of(key, count) as usize].get(key).unwrap());
         assert_eq!(single.collect::<Vec<_>>(), expected);
         let mut batch = Vec::new();
-        get_batch(&keys, |_, hash| partitions.get(hash.partition(count) as usize), |at, found| {
-            assert_eq!(at, batch.len());
-            batch.push(found.unwrap());
+        find_batch(&keys, |_, hash| partitions.get(hash.partition(count) as usize), |at, partition, hash, found| {
+            assert_eq!((at, found), (batch.len(), partition.first_candidate(hash)));
+            batch.push(partition.get_hashed(hash, keys[at]).unwrap());
         });
         assert_eq!(batch, expected);
 
@@ -49,11 +49,11 @@ fn a_batch_leaves_out_keys_without_a_partition() {
     let (partition, _) = whole(&numbered(100, |_| 1));
     let keys: Vec<_> = (0..100).map(|number| number.to_string()).collect();
     let mut answered = Vec::new();
-    get_batch(
+    find_batch(
         &keys,
         |at, _| (at % 40 == 0).then_some(&partition),
-        |at, found| {
-            answered.push((at, found.unwrap().unwrap().stored[0]));
+        |at, partition, _, found| {
+            answered.push((at, partition.peek_at(found.unwrap().unwrap()).unwrap().value.stored[0]));
         },
     );
     assert_eq!(answered, [(0, 0), (40, 40), (80, 80)]);

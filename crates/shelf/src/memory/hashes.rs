@@ -46,7 +46,7 @@ impl LocalVersion {
         load_ranges(&hashes.iter().filter_map(block).collect::<Vec<_>>());
         let place = |&hash: &u64| match self
             .partition_of(KeyHash(hash))
-            .map(|it| it.candidate(&mut it.probe(KeyHash(hash))))
+            .map(|it| it.first_candidate(KeyHash(hash)))
         {
             Some(Ok(range)) => range.map_or(Location::Absent, Location::At),
             _ => Location::Unknown,

@@ -9,7 +9,7 @@ use std::ffi::{c_int, c_void};
 use std::ptr;
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize};
 
 use parking_lot::Mutex;
 
@@ -27,13 +27,6 @@ static FIRST: AtomicPtr<Slot> = AtomicPtr::new(ptr::null_mut());
 /// Never waited for: after a fork, the thread that holds it may be gone. A slot is then added or lost instead.
 static UNUSED: Mutex<Vec<&'static Slot>> = Mutex::new(Vec::new());
 static EARLIER_HANDLER: OnceLock<libc::sigaction> = OnceLock::new();
-static TEARS: AtomicU64 = AtomicU64::new(0);
-
-/// How often any mapping has been torn. While this stands, bytes that passed their checksum are still there.
-#[inline]
-pub fn tears() -> u64 {
-    TEARS.load(SeqCst)
-}
 
 /// Must be dropped before the bytes are unmapped.
 pub struct SigbusCover(&'static Slot);
@@ -119,7 +112,6 @@ fn cover(address: usize) -> bool {
         return false;
     };
     slot.torn.store(true, SeqCst);
-    TEARS.fetch_add(1, SeqCst);
     let page = address - address % *PAGE_BYTES;
     let flags = libc::MAP_FIXED | libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
     // SAFETY: the range lies within a mapping of ours, which the faulting thread keeps alive.

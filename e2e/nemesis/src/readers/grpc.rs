@@ -21,14 +21,18 @@ pub async fn read(client: &mut Grpc, request: &Request, other_port: u16) -> Resu
         }
         Command::Batch => {
             let keys = request.keys.iter().collect();
-            let answer =
-                client.batch_get(BatchGetRequest { store, keys, pin, transform }).await?.into_inner();
+            let answer = client
+                .batch_get(BatchGetRequest { store, keys, pin, transform, partial: None })
+                .await?
+                .into_inner();
             request.values(answer.origin.into(), answer.values.iter().map(|value| value.map(text)).collect())
         }
         Command::Rows => {
             let keys = request.keys.iter().collect();
-            let answer =
-                client.batch_get_rows(BatchGetRequest { store, keys, pin, transform }).await?.into_inner();
+            let answer = client
+                .batch_get_rows(BatchGetRequest { store, keys, pin, transform, partial: None })
+                .await?
+                .into_inner();
             request.values(answer.origin.into(), super::rows::values_in(&answer.arrow)?)
         }
         Command::Describe => {

@@ -78,8 +78,13 @@ async fn hang(port: u16, Stall { how, store, .. }: Stall) -> Result<(), Failure>
         }
         Stalling::UnreadAnswer { protocol: Protocol::Grpc, megabytes } => {
             let (store, keys) = (store.to_string(), keys(megabytes).into_iter().collect());
-            let message =
-                prost::Message::encode_to_vec(&BatchGetRequest { store, keys, pin: None, transform: None });
+            let message = prost::Message::encode_to_vec(&BatchGetRequest {
+                store,
+                keys,
+                pin: None,
+                transform: None,
+                partial: None,
+            });
             hang_in_grpc(port, message.len(), message).await
         }
         Stalling::HalfUpload(Protocol::Grpc) => hang_in_grpc(port, UPLOAD_BYTES, vec![0; SENT_BYTES]).await,

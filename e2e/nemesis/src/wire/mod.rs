@@ -130,7 +130,8 @@ impl Connection {
         match self {
             Self::Grpc(client) => {
                 let (keys, pin) = (keys.iter().collect(), Some(pin::To::MinEpoch(min_epoch).into()));
-                let request = BatchGetRequest { store: store.into(), keys, pin, transform: None };
+                let request =
+                    BatchGetRequest { store: store.into(), keys, pin, transform: None, partial: None };
                 let answer = client.batch_get(request).await?.into_inner();
                 let values = answer.values.iter().map(|value| value.map(text)).collect();
                 Ok(Answer { origin: answer.origin.into(), values })

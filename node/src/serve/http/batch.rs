@@ -8,9 +8,8 @@ use base64::Engine;
 use base64::display::Base64Display;
 use base64::prelude::BASE64_STANDARD;
 use lockstep_proto::v1::Origin;
-use lockstep_proto::{Keys, MAX_BATCH_KEYS, Values};
+use lockstep_proto::{Keys, MAX_BATCH_KEYS, Values, too_much};
 use lockstep_rows::json;
-use lockstep_shelf::threads::READS;
 use serde::de::{Error, SeqAccess, Visitor};
 use serde::ser::SerializeMap;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
@@ -84,32 +83,21 @@ pub async fn encode(origin: &Origin, keys: Keys, values: Values, hold: &mut Hold
     let (bytes, held_bytes) =
         (keys.total_bytes() + values.total_bytes(), hold.bytes() - values.total_bytes());
     // Enough unless the values are full of control characters.
-    let mut room = 2 * bytes + RECORD_BYTES * (keys.len() + 4);
+    let mut max_bytes = 2 * bytes + RECORD_BYTES * (keys.len() + 4);
     let answer = Arc::new((origin.clone(), keys, values));
     loop {
-        hold.grow_to(held_bytes + room).await?;
-        let json = if bytes <= QUICK_BYTES {
-            write(&answer, room)
-        } else {
-            let (answer, lent) = (answer.clone(), hold.lend());
-            READS.run(move || Ok((write(&answer, room), lent))).await.and_then(|(json, lent)| {
-                *hold = lent;
-                json
-            })
-        };
+        hold.grow_to(held_bytes + max_bytes).await?;
+        let answer = answer.clone();
+        let json = hold.offload_if(bytes > QUICK_BYTES, move || write(&answer, max_bytes)).await?;
         match json.map_err(|error| Status::internal(error.to_string()))? {
-            Json { bytes, length, .. } if length <= room => return Ok(bytes),
-            Json { length, .. } if length <= MAX_JSON_BYTES => room = length,
-            _ => {
-                let limit = MAX_JSON_BYTES >> 20;
-                let message = format!("as JSON, the values exceed {limit} MiB; ask for fewer keys at a time");
-                return Err(Status::invalid_argument(message));
-            }
+            Json { bytes, length, .. } if length <= max_bytes => return Ok(bytes),
+            Json { length, .. } if length <= MAX_JSON_BYTES => max_bytes = length,
+            _ => return Err(too_much(&format!("as JSON, the values exceed {} MiB", MAX_JSON_BYTES >> 20))),
         }
     }
 }
 
-fn write((origin, keys, values): &(Origin, Keys, Values), room: usize) -> io::Result<Json> {
+fn write((origin, keys, values): &(Origin, Keys, Values), max_bytes: usize) -> io::Result<Json> {
     #[derive(Serialize)]
     struct Batch<'a> {
         version: i64,
@@ -119,17 +107,17 @@ fn write((origin, keys, values): &(Origin, Keys, Values), room: usize) -> io::Re
     }
     let Origin { version, digest, epoch, .. } = origin;
     let batch = Batch { version: *version, digest, epoch: *epoch, records: Records(keys, values) };
-    let mut json = Json { bytes: Vec::with_capacity(room), room, length: 0 };
+    let mut json = Json { bytes: Vec::with_capacity(max_bytes), max_bytes, length: 0 };
     serde_json::to_writer(&mut json, &batch)?;
     json.write_all(b"\n")?;
     json.bytes.shrink_to_fit();
     Ok(json)
 }
 
-/// Keeps what fits its room, and counts all.
+/// Keeps what fits, and counts all.
 struct Json {
     bytes: Vec<u8>,
-    room: usize,
+    max_bytes: usize,
     length: usize,
 }
 
@@ -137,7 +125,7 @@ impl Write for Json {
     #[inline]
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.length += bytes.len();
-        if self.length <= self.room {
+        if self.length <= self.max_bytes {
             self.bytes.extend_from_slice(bytes);
         }
         Ok(bytes.len())

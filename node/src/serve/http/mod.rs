@@ -208,15 +208,14 @@ async fn batch(reader: &Reader, query: &Query<'_>, body: Incoming, hold: &mut Ho
     let too_large = || Status::out_of_range(format!("a request has at most {MAX_REQUEST_BYTES} bytes"));
     let keys = batch::parse(&collect(body, MAX_REQUEST_BYTES, Some(hold)).await?.ok_or_else(too_large)?)?;
     let mut values = Values::default();
-    if query.wanted.form == Form::Rows {
-        let (origin, shape) = reader.read_rows(query, &keys, &mut values, hold).await?;
-        return Ok(named(
-            reply(StatusCode::OK, arrow::CONTENT_TYPE, arrow::encode(shape, values, hold).await?),
-            &origin,
-        ));
-    }
-    let origin = reader.read(query, &keys, &mut values, hold).await?.origin;
-    Ok(named(reply(StatusCode::OK, JSON, batch::encode(&origin, keys, values, hold).await?), &origin))
+    let view = reader.read(query, &keys, &mut values, hold).await?;
+    let (content_type, body) = match query.wanted.form {
+        Form::Rows => {
+            (arrow::CONTENT_TYPE, arrow::encode(view.shape(query.wanted.transform)?, values, hold).await?)
+        }
+        Form::Values => (JSON, batch::encode(&view.origin, keys, values, hold).await?),
+    };
+    Ok(named(reply(StatusCode::OK, content_type, body), &view.origin))
 }
 
 async fn describe(reader: &Reader, query: &Query<'_>) -> Result<Reply, Status> {

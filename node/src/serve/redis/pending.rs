@@ -1,102 +1,108 @@
-//! Commands of one key wait for those behind them in a pipeline, and are looked up together.
+//! Commands of one key wait for those behind them in a pipeline, and are looked up together. Each has its own reply.
 
+use std::mem::take;
+use std::sync::Arc;
+
+use lockstep_format::MAX_KEY_BYTES;
+use lockstep_proto::v1::{Gap, Partial};
 use lockstep_proto::{MAX_ANSWER_BYTES, Values};
-use lockstep_shelf::threads::READS;
 use tonic::{Code, Status};
 
 use super::ask::{Ask, narrowing};
-use super::reply::Replies;
 use super::session::{MOST_PENDING, Session};
+use crate::read::View;
 
-/// More is parsed on another thread, so that other connections need not wait.
-const QUICK_BYTES: usize = 1 << 20;
+/// Values past so many bytes are read one by one.
+const TOGETHER: Partial = Partial { max_bytes: 16 << 20, prompt: false };
+/// A larger value is parsed on another thread, so that other connections need not wait.
+const QUICK_BYTES: usize = 64 << 10;
 
 impl Session<'_> {
     #[inline]
     pub async fn ask(&mut self, key: &[u8], ask: Ask) {
-        if self.keys.len() == MOST_PENDING || !self.join(key) {
+        // Such a key may fail the whole lookup.
+        let goes_alone = key.len() > MAX_KEY_BYTES;
+        if self.keys.len() == MOST_PENDING || goes_alone || !self.join(key) {
             self.answer_pending().await;
             if let Err(status) = self.begin(key) {
                 return self.replies.refusal(&status);
             }
         }
         self.asks.push(ask);
+        if goes_alone {
+            Box::pin(self.answer_pending()).await;
+        }
     }
 
     pub async fn answer_pending(&mut self) {
         if self.keys.is_empty() {
             return;
         }
-        let answered = match self.asks.iter().all(|ask| matches!(ask, Ask::Get)) {
-            true => self.read(None).await.map(|()| self.replies.values(&self.values)),
-            false => Box::pin(self.answer_asks()).await,
-        };
-        match answered {
-            Ok(()) => {}
-            // One key's fault is not the others'.
-            Err(status)
-                if self.keys.len() > 1
-                    && matches!(status.code(), Code::InvalidArgument | Code::Unavailable) =>
-            {
-                Box::pin(self.answer_singly()).await;
+        let transform = narrowing(&self.asks);
+        let partial = (self.keys.len() > 1 || transform.is_some()).then_some(TOGETHER);
+        match self.read_as(None, partial, transform.as_ref()).await {
+            Ok(None) if self.asks.iter().all(|ask| matches!(ask, Ask::Get)) => {
+                self.replies.values(&self.values)
             }
+            Ok(open) => Box::pin(self.answer_each(open, transform.is_some())).await,
             Err(status) => (0..self.keys.len()).for_each(|_| self.replies.refusal(&status)),
         }
         self.release();
     }
 
-    async fn answer_singly(&mut self) {
-        for (key, ask) in std::mem::take(&mut self.keys).iter().zip(std::mem::take(&mut self.asks)) {
+    async fn answer_each(&mut self, open: Option<(View, Vec<Gap>)>, is_narrowed: bool) {
+        let (keys, asks, values) =
+            (take(&mut self.keys), take(&mut self.asks), Arc::new(take(&mut self.values)));
+        let mut values_hold = self.hold.account().hold();
+        values_hold.set(keys.total_bytes() + values.total_bytes());
+        let (view, gaps) = open.unzip();
+        let mut gaps = gaps.into_iter().flatten().peekable();
+        for (position, ask) in asks.into_iter().enumerate() {
             if self.is_over || self.has_too_many_replies() {
                 return;
             }
-            self.keys.push(key);
-            self.asks.push(ask);
-            self.answer_pending().await;
+            self.hold.set(self.replies.bytes.len());
+            let replied = match gaps.next_if(|gap| gap.position as usize == position).map(|gap| gap.failure())
+            {
+                None => self.reply(ask, values.clone(), position).await,
+                // A value that is no object cannot be narrowed, and its command has its own reply to that.
+                Some(Some(status)) if !is_narrowed || status.code() != Code::InvalidArgument => Err(status),
+                Some(_) => self.answer_alone(keys.get(position), ask, view.clone()).await,
+            };
+            replied.unwrap_or_else(|status| self.replies.refusal(&status));
             self.send_if_full().await;
         }
     }
 
-    async fn answer_asks(&mut self) -> Result<(), Status> {
-        let transform = narrowing(&self.asks);
-        match self.read(transform.as_ref()).await {
-            // A value is no object, which only its own command should hear.
-            Err(status) if transform.is_some() && status.code() == Code::InvalidArgument => {
-                self.read(None).await?
-            }
-            read => read?,
-        }
-        let added = self
-            .asks
-            .iter()
-            .zip(self.values.iter())
-            .map(|(ask, value)| ask.most_added_bytes(value.unwrap_or_default()));
-        let added_bytes: usize = added.sum();
+    async fn answer_alone(&mut self, key: &[u8], ask: Ask, view: Option<View>) -> Result<(), Status> {
+        self.keys.clear();
+        self.keys.push(key);
+        self.read_as(view, None, None).await?;
+        let values = Arc::new(take(&mut self.values));
+        self.hold.set(self.replies.bytes.len() + values.total_bytes());
+        self.reply(ask, values, 0).await
+    }
+
+    async fn reply(&mut self, ask: Ask, values: Arc<Values>, position: usize) -> Result<(), Status> {
+        let value = values.get(position).unwrap_or_default();
+        let added_bytes = ask.most_added_bytes(value);
         if added_bytes > MAX_ANSWER_BYTES {
             return Err(Status::invalid_argument(
                 "the reply would be too large; ask for fewer fields or items",
             ));
         }
-        self.hold.grow_to(self.hold.bytes() + added_bytes).await?;
-        if self.values.total_bytes() + added_bytes <= QUICK_BYTES {
-            answer_all(&mut self.replies, &self.asks, &self.values);
-            return Ok(());
-        }
-        let (asks, values) = (std::mem::take(&mut self.asks), std::mem::take(&mut self.values));
-        let (mut replies, lent) = (std::mem::take(&mut self.replies), self.hold.lend());
-        let answered = READS.run(move || {
-            answer_all(&mut replies, &asks, &values);
-            Ok((replies, lent))
-        });
-        match answered.await {
-            Ok(answered) => (self.replies, self.hold) = answered,
+        self.hold.grow_to(self.hold.bytes() + value.len() + added_bytes).await?;
+        let (is_heavy, mut replies) =
+            (value.len() + added_bytes > QUICK_BYTES && !matches!(ask, Ask::Get), take(&mut self.replies));
+        let answer = move || {
+            replies.answer(&ask, values.get(position));
+            replies
+        };
+        match self.hold.offload_if(is_heavy, answer).await {
+            Ok(replies) => self.replies = replies,
             // Earlier replies went with it, so no later one would be in its place.
             Err(_) => self.is_over = true,
         }
         Ok(())
     }
-}
-
-fn answer_all(replies: &mut Replies, asks: &[Ask], values: &Values) {
-    asks.iter().zip(values.iter()).for_each(|(ask, value)| replies.answer(ask, value));
 }

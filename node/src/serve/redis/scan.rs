@@ -3,14 +3,14 @@
 
 use lockstep_format::KeyHash;
 use lockstep_proto::Keys;
-use lockstep_proto::control::v1::KeyRange;
+use lockstep_proto::control::v1::{KeyRange, PageResponse};
 use lockstep_rollout::Pin;
 use tonic::Status;
 
 use super::command::{Command, NOT_AN_INTEGER, integer, lower};
 use super::glob;
 use super::session::Session;
-use crate::read::{KeyPage, Query, Wanted};
+use crate::read::{Query, Wanted};
 
 /// The top bits of a key's hash. With the store's, a cursor has 53 bits, which JavaScript's numbers hold.
 const KEY_BITS: u32 = 32;
@@ -110,18 +110,18 @@ impl Session<'_> {
     }
 
     /// Covers one whole step at least, so that the cursor moves.
-    async fn keys_from(&mut self, store: &str, step: u64, most_keys: u32) -> Result<KeyPage, Status> {
+    async fn keys_from(&mut self, store: &str, step: u64, most_keys: u32) -> Result<PageResponse, Status> {
         let digest = self.choose_version(store).await?;
         let query = Query { token: self.token, store, pin: Pin::Digest(&digest), wanted: Wanted::WHOLE };
         let (mut first_hash, mut records) = (step << (u64::BITS - KEY_BITS), Vec::new());
         loop {
             let mut hold = self.hold.account().hold();
-            let page = self.reader.keys(&query, KeyRange { first_hash, most_keys }, &mut hold).await?;
+            let mut page = self.reader.keys(&query, KeyRange { first_hash, most_keys }, &mut hold).await?;
             self.hold.absorb(hold);
-            records.extend(page.records);
+            records.append(&mut page.records);
             match page.last_hash.checked_add(1) {
                 Some(next) if step_of(next) == step => first_hash = next,
-                _ => return Ok(KeyPage { records, last_hash: page.last_hash }),
+                _ => return Ok(PageResponse { records, ..page }),
             }
         }
     }

@@ -1,11 +1,10 @@
 //! One Redis connection's reads.
 
 use std::collections::BTreeMap;
-use std::collections::btree_map::Entry;
 use std::sync::Arc;
 
-use lockstep_proto::v1::{Origin, Transform};
-use lockstep_proto::{Keys, MAX_ANSWER_BYTES, MAX_BATCH_KEYS, Values};
+use lockstep_proto::v1::{Gap, Origin, Partial, Transform};
+use lockstep_proto::{Keys, MAX_ANSWER_BYTES, MAX_BATCH_KEYS, Values, answer_too_large};
 use lockstep_rollout::Pin;
 use tokio::sync::watch;
 use tonic::Status;
@@ -18,7 +17,7 @@ use super::queue::Queue;
 use super::reply::Replies;
 use crate::budget::{Account, Budget, Hold};
 use crate::naming::Naming;
-use crate::read::{Query, Reader, View, Wanted, presence};
+use crate::read::{Manner, Query, Reader, Unheard, View, Wanted, presence};
 use crate::tokens::Token;
 
 /// Pipelined commands of one key are looked up together, up to this many.
@@ -64,6 +63,7 @@ pub struct Session<'a> {
     /// The commands that have no reply yet.
     pub asks: Vec<Ask>,
     pub values: Values,
+    unheard: Unheard,
 }
 
 impl<'a> Session<'a> {
@@ -93,6 +93,7 @@ impl<'a> Session<'a> {
             keys: Keys::default(),
             asks: Vec::new(),
             values: Values::default(),
+            unheard: Unheard::default(),
         }
     }
 
@@ -197,9 +198,7 @@ impl<'a> Session<'a> {
             (self.store, self.keys) = (store, keys);
             self.read(transform).await?;
             if all.total_bytes() + self.values.total_bytes() > MAX_ANSWER_BYTES {
-                return Err(Status::invalid_argument(
-                    "the values exceed 64 MiB; ask for fewer keys at a time",
-                ));
+                return Err(answer_too_large());
             }
             for (position, value) in positions.into_iter().zip(std::mem::take(&mut self.values).iter()) {
                 value.into_iter().for_each(|value| all.set(position, value));
@@ -217,30 +216,38 @@ impl<'a> Session<'a> {
     }
 
     pub async fn read(&mut self, transform: Option<&Transform>) -> Result<(), Status> {
-        let Self { reader, store, keys, values, hold, .. } = self;
+        self.read_as(None, None, transform).await.map(drop)
+    }
+
+    /// Gives the gaps of a partial read, if it has any, with the version in which to fill them.
+    pub async fn read_as(
+        &mut self,
+        view: Option<View>,
+        partial: Option<Partial>,
+        transform: Option<&Transform>,
+    ) -> Result<Option<(View, Vec<Gap>)>, Status> {
+        let Self { reader, store, keys, values, hold, unheard, .. } = self;
         let Reading { epoch, version } = self.readings.get(store).copied().unwrap_or_default();
         let pin = version.map_or(Pin::Serving { min_epoch: epoch }, Pin::Version);
         let query = Query { token: self.token, store, pin, wanted: Wanted::values(transform) };
-        let origin = match self.views.as_mut().map(|views| views.entry((store.clone(), version))) {
-            None => reader.read(&query, keys, values, hold).await?.origin,
-            Some(Entry::Vacant(entry)) => {
-                entry.insert(reader.read(&query, keys, values, hold).await?).origin.clone()
-            }
-            Some(Entry::Occupied(entry)) if version.is_none() && entry.get().origin.epoch < epoch => {
-                return Err(Status::unavailable("the transaction began before the epoch that it asks for"));
-            }
-            Some(Entry::Occupied(entry)) => {
-                reader.read_more(entry.get(), &query, keys, values, hold).await?;
-                entry.get().origin.clone()
-            }
-        };
+        let view = view.or_else(|| self.views.as_ref()?.get(&(store.clone(), version)).cloned());
+        if version.is_none() && view.as_ref().is_some_and(|view| view.origin.epoch < epoch) {
+            return Err(Status::unavailable("the transaction began before the epoch that it asks for"));
+        }
+        let (view, gaps) = reader
+            .read_as(Manner { view, partial, unheard: Some(unheard) }, &query, keys, values, hold)
+            .await?;
+        if let Some(views) = &mut self.views {
+            views.entry((store.clone(), version)).or_insert_with(|| view.clone());
+        }
+        let (open, origin) = ((!gaps.is_empty()).then(|| (view.clone(), gaps)), view.origin);
         if origin.epoch > epoch {
             self.readings.insert(self.store.clone(), Reading { epoch: origin.epoch, version });
         }
         let mut store = self.origin.take().map(|(store, _)| store).unwrap_or_default();
         store.clone_from(&self.store);
         self.origin = Some((store, origin));
-        Ok(())
+        Ok(open)
     }
 
     /// Makes a key the first of `keys`.

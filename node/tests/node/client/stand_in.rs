@@ -59,7 +59,7 @@ impl ReadService for StandIn {
         let (epoch, mut values) = (self.epoch.fetch_add(1, SeqCst) as u64, Values::default());
         values.reset(keys.len());
         let origin = Some(Origin { digest: epoch.to_string(), epoch, ..Origin::default() });
-        Ok(Response::new(BatchGetResponse { origin, values }))
+        Ok(Response::new(BatchGetResponse { origin, values, gaps: Vec::new() }))
     }
 
     async fn batch_get_rows(&self, _: Request<BatchGetRequest>) -> Answer<BatchGetRowsResponse> {

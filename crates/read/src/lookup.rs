@@ -1,0 +1,122 @@
+//! The values of keys: of one, or of a batch, as far as an allowance goes.
+
+use std::cell::{Cell, RefCell};
+
+use lockstep_format::{KeyHash, Partition, find_batch, prefetch};
+use lockstep_proto::{Keys, Values};
+
+use crate::decoder::{Decoder, Fault};
+
+/// Lookups overlap within so many keys.
+const WINDOW: usize = 128;
+const MOST_RESERVED_BYTES: usize = 16 << 20;
+
+#[derive(Clone, Copy)]
+pub struct Allowance {
+    /// For [`Decoder::work_bytes`].
+    pub work_bytes: usize,
+    /// For all values together, with those that were there before.
+    pub answer_bytes: usize,
+}
+
+impl Allowance {
+    pub const ANY: Self = Self { work_bytes: usize::MAX, answer_bytes: usize::MAX };
+}
+
+/// The positions of a batch that have no answer.
+#[derive(Default)]
+pub struct Left {
+    pub faults: Vec<(usize, Fault)>,
+    /// The allowance did not reach to these.
+    pub unread: Vec<usize>,
+    /// The value that did not fit the answer, and its length. No other was read after it.
+    pub overflow: Option<(usize, usize)>,
+}
+
+impl Decoder<'_> {
+    /// Lends the value to `take`. `None` if the key is absent.
+    #[inline]
+    pub fn get<B: AsRef<[u8]>, T>(
+        &mut self,
+        partition: &Partition<B>,
+        hash: KeyHash,
+        key: &[u8],
+        take: impl FnOnce(&[u8]) -> T,
+    ) -> Result<Option<T>, Fault> {
+        let mut take = Some(take);
+        let found = partition.resolve(hash, partition.first_candidate(hash), |bytes, offset| {
+            // The record's lines then load together, instead of the first one ahead of the rest.
+            prefetch(bytes);
+            let checked = self.check(bytes, offset)?;
+            Ok(take.take_if(|_| checked.record.key == key).map(|take| checked.value().map(take)))
+        });
+        found?.transpose()
+    }
+
+    /// Makes `values` as many absent ones as there are keys, with memory for those of records of this size.
+    pub fn prepare(&self, values: &mut Values, count: usize, record_bytes: usize, allowance: Allowance) {
+        values.reset(count);
+        if count > 1 {
+            let most_bytes = allowance.work_bytes.min(allowance.answer_bytes).min(MOST_RESERVED_BYTES);
+            values
+                .reserve_bytes(self.shaping.likely_bytes(record_bytes).saturating_mul(count).min(most_bytes));
+        }
+    }
+
+    /// Sets the values at these positions. A key for which `partition_for` gives `None` is the caller's to answer.
+    pub fn batch<'p, B: AsRef<[u8]> + 'p>(
+        &mut self,
+        keys: &Keys,
+        mut positions: impl Iterator<Item = usize>,
+        allowance: Allowance,
+        mut partition_for: impl FnMut(usize, KeyHash) -> Option<&'p Partition<B>>,
+        values: &mut Values,
+    ) -> Left {
+        let (mut faults, mut overflow) = (Vec::new(), None);
+        let (unread, is_spent) = (RefCell::new(Vec::new()), Cell::new(false));
+        let (mut window, mut at, mut length) = ([&[][..]; WINDOW], [0; WINDOW], WINDOW);
+        while length == WINDOW && !is_spent.get() {
+            length = 0;
+            for position in positions.by_ref().take(WINDOW) {
+                (window[length], at[length]) = (keys.get(position), position);
+                length += 1;
+            }
+            let partition_for = |slot: usize, hash| {
+                unread.borrow_mut().extend(is_spent.get().then_some(at[slot]));
+                if is_spent.get() { None } else { partition_for(at[slot], hash) }
+            };
+            find_batch(&window[..length], partition_for, |slot, partition, hash, candidate| {
+                let position = at[slot];
+                // A record that is too large by itself is no reason to leave the others.
+                let leave = |record_bytes| {
+                    is_spent.set(is_spent.get() || record_bytes <= allowance.work_bytes);
+                    unread.borrow_mut().push(position);
+                    Ok(Some(Ok(())))
+                };
+                let found = partition.resolve(hash, candidate, |bytes, offset| {
+                    if is_spent.get() || self.work_bytes + bytes.len() > allowance.work_bytes {
+                        return leave(bytes.len());
+                    }
+                    let checked = self.check(bytes, offset)?;
+                    if checked.record.key != window[slot] {
+                        return Ok(None);
+                    } else if checked.most_work_bytes() > allowance.work_bytes {
+                        return leave(bytes.len());
+                    }
+                    Ok(Some(checked.value().map(|value| {
+                        if values.total_bytes() + value.len() <= allowance.answer_bytes {
+                            return values.set(position, value);
+                        }
+                        overflow = Some((position, value.len()));
+                        is_spent.set(true);
+                    })))
+                });
+                if let Err(fault) = found.map_err(Fault::Damaged).and_then(Option::transpose) {
+                    faults.push((position, fault));
+                }
+            });
+        }
+        unread.borrow_mut().extend(positions);
+        Left { faults, unread: unread.into_inner(), overflow }
+    }
+}
