@@ -7,7 +7,7 @@ use lockstep_nemesis::run::{Options, round};
 use crate::processes::BINARY;
 
 /// Fixed, so that a change is not blamed for what a new schedule finds. It has most kinds of fault early.
-const SEED: u64 = 68;
+const SEED: u64 = 26;
 
 #[test]
 fn the_promises_hold_under_a_random_mix_of_changes_and_faults() {

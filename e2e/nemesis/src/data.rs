@@ -21,6 +21,21 @@ pub const VERSIONS: [i64; 9] = [1, LOSES_KEYS, 3, REFUSED, 5, CORRUPT, 7, GOES_N
 pub const LARGE_KEY: &str = "large";
 pub const LARGE_BYTES: usize = 16 << 10;
 const KEYS: i64 = 60;
+/// Starts the keys whose values name version 0 in every version, without which no patch would pay.
+const CONSTANT: &str = "constant-";
+const CONSTANT_KEYS: usize = 12;
+const CONSTANT_BYTES: usize = 500;
+
+/// The version that this one has patches against. `CORRUPT` has none, since a patch would make it whole.
+pub fn base_of(version: i64) -> Option<i64> {
+    match version {
+        3 => Some(1),
+        REFUSED => Some(3),
+        7 => Some(5),
+        HELD => Some(7),
+        _ => None,
+    }
+}
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Store(pub u8);
@@ -79,10 +94,11 @@ impl Store {
 
     /// The keys of all versions together.
     pub fn keys(self) -> Vec<String> {
-        let own = || (0..KEYS).map(|key| key.to_string()).chain([LARGE_KEY.into()]);
+        let own = (0..KEYS).map(|key| key.to_string()).chain([LARGE_KEY.into()]);
+        let constant = (0..CONSTANT_KEYS).map(|key| format!("{CONSTANT}{key}"));
         let others = Self::all().skip(1).filter(|_| self == Self::DEFAULT);
         let borrowed = others.flat_map(|other| (0..KEYS).map(move |key| format!("{other}:{key}")));
-        own().chain(borrowed).collect()
+        own.chain(constant).chain(borrowed).collect()
     }
 
     pub fn random_key(self, random: &mut Rng) -> String {
@@ -105,10 +121,12 @@ impl Store {
             Ok(number) if number >= KEYS || number % 7 == version % 7 => return None,
             Ok(_) => 0,
             Err(_) if key == LARGE_KEY => LARGE_BYTES,
+            Err(_) if key.starts_with(CONSTANT) => CONSTANT_BYTES,
             // Longer than any other store's, so that `STRLEN` tells which store answered.
             Err(_) if self == Self::DEFAULT && key.contains(':') => 20,
             Err(_) => return None,
         };
+        let version = if key.starts_with(CONSTANT) && version != GOES_NULL { 0 } else { version };
         let (at, store) = (format!(r#""at":"{self}/{version}/{key}""#), self.0);
         let whole = || {
             let padding = match version {

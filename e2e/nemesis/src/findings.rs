@@ -28,6 +28,18 @@ pub enum Kind {
     WrongStore,
     /// An embedded reader found one of the above in an answer of its own.
     EmbeddedAnswer,
+    /// A copy stays on an old version, or reads from the cluster and does not say why.
+    CopyBehind,
+    /// A copy does not say that its store was removed.
+    RemovedStoreAnswered,
+    /// A forked child of an embedded reader crashed or hung.
+    ChildDied,
+    /// A read failed beside dead partitions, although each of its own keys had a healthy holder.
+    HealthyKeyFailed,
+    /// A request or a pipeline did not have all its replies within one deadline.
+    Late,
+    /// A node went on working for readers that had left.
+    AbandonedWork,
     ProcessEnded,
     Memory,
     Threads,

@@ -1,8 +1,8 @@
 //! `nemesis`: rounds of seeded faults against a `lockstep` binary.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
-use std::process::ExitCode;
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitCode};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
@@ -40,13 +40,17 @@ struct Arguments {
     #[arg(long)]
     tmpfs: bool,
 
+    /// A Python with the package `lockstep-store`, for embedded readers that fork
+    #[arg(long, value_name = "INTERPRETER")]
+    python: Option<PathBuf>,
+
     /// Be one of a round's embedded readers, with its folder in the place of the binary
     #[arg(long, hide = true, value_name = "ADDRESSES")]
     embed: Option<String>,
 }
 
 fn main() -> ExitCode {
-    let Arguments { binary, seed, seconds, patience, tmpfs, embed } = Arguments::parse();
+    let Arguments { binary, seed, seconds, patience, tmpfs, python, embed } = Arguments::parse();
     if let Some(addresses) = embed {
         lockstep_nemesis::read_embedded(&binary, &addresses);
         return ExitCode::FAILURE;
@@ -55,6 +59,12 @@ fn main() -> ExitCode {
         eprintln!("{} is no file; give the path of a lockstep binary", binary.display());
         return ExitCode::from(2);
     }
+    if let Some(python) = python.as_deref().filter(|python| !has_wheel(python)) {
+        eprintln!("{} cannot import lockstep; give a Python that has the wheel", python.display());
+        return ExitCode::from(2);
+    }
+    let mut flags = String::from(if tmpfs { " --tmpfs" } else { "" });
+    flags.extend(python.iter().map(|python| format!(" --python {}", python.display())));
     let (started, total) = (Instant::now(), Duration::from_secs(seconds));
     let seed = seed.unwrap_or_else(|| fastrand::u64(..1_000_000_000));
     let options = Options::new(std::path::absolute(&binary).unwrap(), seed, total.min(LONGEST_ROUND));
@@ -62,6 +72,7 @@ fn main() -> ExitCode {
         patience: Duration::from_secs(patience),
         tmpfs,
         embedder: std::env::current_exe().ok(),
+        python,
         ..options
     };
     interrupt_on_signal(options.interrupt.clone());
@@ -69,8 +80,7 @@ fn main() -> ExitCode {
     let mut seeds_by_kind: BTreeMap<_, Vec<u64>> = BTreeMap::new();
     while started.elapsed() < total {
         let (seed, seconds) = (options.seed, options.length.as_secs());
-        let flag = if tmpfs { " --tmpfs" } else { "" };
-        println!("== nemesis {} --seed {seed} --seconds {seconds}{flag}", binary.display());
+        println!("== nemesis {} --seed {seed} --seconds {seconds}{flags}", binary.display());
         let outcome = round(&options);
         if options.is_interrupted() {
             return ExitCode::from(130);
@@ -85,6 +95,11 @@ fn main() -> ExitCode {
     }
     seeds_by_kind.iter().for_each(|(kind, seeds)| println!("found {kind:?} with seeds {seeds:?}"));
     ExitCode::FAILURE
+}
+
+fn has_wheel(python: &Path) -> bool {
+    let status = Command::new(python).args(["-I", "-c", "from lockstep import Client"]).status();
+    status.is_ok_and(|status| status.success())
 }
 
 /// Dying at once would leave the coordinator, frozen nodes and mounts behind.

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use crate::data::Store;
 use crate::findings::{Finding, Findings};
 use crate::rules::order::{Excuse, History};
+use crate::schedule::NODES;
 
 pub struct Scene {
     pub started: Instant,
@@ -39,6 +40,8 @@ pub struct Journal {
     pub answered: usize,
     /// By the code of the refusal, or else as `Broken`.
     pub failed: BTreeMap<String, usize>,
+    /// How much happened, in sentences for the summary.
+    pub remarks: Vec<String>,
     pub findings: Findings,
 }
 
@@ -58,12 +61,34 @@ impl Scene {
         self.ports[usize::from(node)]
     }
 
+    /// What a client is given: the nodes that no resize takes away.
+    pub fn addresses(&self) -> String {
+        Vec::from_iter((0..*NODES.start()).map(|node| format!("127.0.0.1:{}", self.port(node)))).join(",")
+    }
+
+    /// The paths on a volume, and the sizes, of the files of these partitions.
+    pub fn files(
+        &self,
+        store: Store,
+        version: i64,
+        partitions: impl Iterator<Item = u32>,
+    ) -> impl Iterator<Item = (String, u64)> {
+        let all = self.manifests[&(store, version)].partitions();
+        let files =
+            partitions.flat_map(move |number| [all[number as usize].data, all[number as usize].index]);
+        files.map(|file| (format!("files/{}-{}", file.md5, file.size), file.size))
+    }
+
     pub fn has_node(&self, node: NodeId) -> bool {
         self.journal.lock().nodes.contains(&node)
     }
 
     pub fn was_removed(&self, store: Store) -> bool {
         self.journal.lock().histories.get(&store).is_some_and(|history| history.was_removed)
+    }
+
+    pub fn remark(&self, words: String) {
+        self.journal.lock().remarks.push(words);
     }
 
     /// Notes findings, with the time and with what they are about.

@@ -28,13 +28,14 @@ enum Event {
     ForbidWrites,
     LoseSource,
     Cut,
+    Flip,
     Stall,
 }
 
 /// Changes go on throughout. A season has only some of the other events: all at once would keep every
 /// swap waiting, and one fault would hide what another does.
 const CHANGES: [(Event, usize); 2] = [(Event::ChangeOne, 50), (Event::ChangeMany, 3)];
-const SEASONAL: [(Event, usize); 10] = [
+const SEASONAL: [(Event, usize); 11] = [
     (Event::Remove, 6),
     (Event::Resize, 2),
     (Event::Kill, 8),
@@ -44,6 +45,7 @@ const SEASONAL: [(Event, usize); 10] = [
     (Event::ForbidWrites, 6),
     (Event::LoseSource, 2),
     (Event::Cut, 8),
+    (Event::Flip, 5),
     (Event::Stall, 12),
 ];
 
@@ -90,6 +92,17 @@ pub enum Fault {
     SourceGone,
 }
 
+/// A writer that keeps changing and restoring bytes of a store's files on a node, under an eager reader.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Flip {
+    pub node: NodeId,
+    pub store: Store,
+    pub protocol: Protocol,
+    pub length: Duration,
+    /// Seeds which bytes, and which reads.
+    pub choice: u64,
+}
+
 /// Connections that stop halfway.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stall {
@@ -125,6 +138,7 @@ pub enum Step {
         files: usize,
         choice: u64,
     },
+    Flip(Flip),
     Stall(Stall),
 }
 
@@ -200,6 +214,11 @@ impl Author {
             Event::Cut => {
                 Some(Step::Cut { node, files: self.random.usize(1..=6), choice: self.random.u64(..) })
             }
+            Event::Flip => {
+                let (protocol, choice) = (self.pick(&Protocol::ALL), self.random.u64(..));
+                let length = Duration::from_millis(self.random.u64(200..1_500));
+                Some(Step::Flip(Flip { node, store, protocol, length, choice }))
+            }
             Event::Stall => Some(Step::Stall(self.stall(node, store))),
         }
     }
@@ -245,7 +264,7 @@ impl Author {
         let end = self.now + Duration::from_millis(self.random.u64(length_ms));
         self.faults.retain(|(_, end)| *end >= self.now);
         let going_on = || self.faults.iter().map(|(fault, _)| *fault);
-        let has_room = match (fault.process(), fault) {
+        let may_begin = match (fault.process(), fault) {
             (Some(member), _) => {
                 let out: Vec<Member> = going_on().filter_map(Fault::process).collect();
                 out.len() < 2 && !out.contains(&member)
@@ -253,7 +272,7 @@ impl Author {
             (None, Fault::SourceGone) => going_on().all(|other| other != fault),
             (None, _) => !going_on().any(|other| matches!(other, Fault::Full { .. } | Fault::Unwritable(_))),
         };
-        has_room.then(|| {
+        may_begin.then(|| {
             self.faults.push((fault, end));
             // Later than its beginning, also when its length is nothing.
             self.steps.push((end + Duration::from_nanos(1), Step::End(fault)));
@@ -262,7 +281,7 @@ impl Author {
     }
 
     fn stall(&mut self, node: NodeId, store: Store) -> Stall {
-        let protocol = self.pick(&[Protocol::Grpc, Protocol::Http, Protocol::Redis]);
+        let protocol = self.pick(&Protocol::ALL);
         let unread = Stalling::UnreadAnswer { protocol, megabytes: self.random.usize(1..=16) };
         let how = self.pick(&[unread, Stalling::HalfUpload(protocol), Stalling::PausedScan]);
         let length = Some(Duration::from_millis(self.random.u64(500..12_000)));

@@ -11,12 +11,38 @@ pub fn build(
     partitions: u32,
     records: impl IntoIterator<Item = (impl AsRef<[u8]>, impl AsRef<[u8]>)>,
 ) {
-    let options = Options { partitions: Some(partitions), allow_empty: true, ..Options::default() };
+    build_on(None, path, partitions, records);
+}
+
+/// The same, with patches against the version in the folder `base`.
+pub fn build_on(
+    base: Option<&Path>,
+    path: &Path,
+    partitions: u32,
+    records: impl IntoIterator<Item = (impl AsRef<[u8]>, impl AsRef<[u8]>)>,
+) {
+    let options = Options { allow_empty: true, ..options(base, partitions) };
     build_records(path.to_str().unwrap(), records, &options).unwrap();
+}
+
+fn options(base: Option<&Path>, partitions: u32) -> Options {
+    let base = base.map(|base| base.display().to_string());
+    Options { partitions: Some(partitions), base, ..Options::default() }
 }
 
 /// Builds typed rows from values that are JSON objects.
 pub fn build_typed(
+    path: &Path,
+    partitions: u32,
+    types: &[(&str, &str)],
+    records: impl Iterator<Item = (String, String)>,
+) {
+    build_typed_on(None, path, partitions, types, records);
+}
+
+/// The same, with patches against the version in the folder `base`.
+pub fn build_typed_on(
+    base: Option<&Path>,
     path: &Path,
     partitions: u32,
     types: &[(&str, &str)],
@@ -31,14 +57,18 @@ pub fn build_typed(
         ..Columns::default()
     };
     let (reading, inputs) = (Reading { columns, ..Reading::default() }, [input.path().display().to_string()]);
-    let options = Options { partitions: Some(partitions), ..Options::default() };
-    build_files(path.to_str().unwrap(), &inputs, &reading, &options).unwrap();
+    build_files(path.to_str().unwrap(), &inputs, &reading, &options(base, partitions)).unwrap();
 }
 
 /// Flips a bit in one data file of the version at `path`.
 pub fn corrupt(path: &Path) {
+    corrupt_file(path, "data");
+}
+
+/// Flips a bit in one file of the version at `path` that has this extension.
+pub fn corrupt_file(path: &Path, extension: &str) {
     let files = fs::read_dir(path).unwrap().map(|entry| entry.unwrap().path());
-    let file = files.filter(|path| path.extension().is_some_and(|ending| ending == "data")).min().unwrap();
+    let file = files.filter(|path| path.extension().is_some_and(|ending| ending == extension)).min().unwrap();
     let mut bytes = fs::read(&file).unwrap();
     *bytes.last_mut().unwrap() ^= 1;
     fs::write(file, bytes).unwrap();

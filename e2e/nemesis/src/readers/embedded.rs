@@ -1,23 +1,38 @@
 //! A process that embeds stores and judges its own answers. It prints what only the round can judge.
+//!
+//! `forking.py` is its counterpart in Python.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use fastrand::Rng;
 use lockstep_client::Client;
-use lockstep_embedded::Embed;
+use lockstep_embedded::{CopyStatus, Embed};
+use serde_json::json;
 use tokio::task::JoinSet;
+use tokio::time::sleep;
+use tonic::Code;
 
 use super::client::embedded::ask;
 use super::request::{Command, Request};
-use crate::data::Store;
+use crate::data::{LARGE_KEY, Store};
 use crate::findings::Kind;
 use crate::rules::answers::{Context, judge, judge_failure};
+use crate::rules::copies::{State, UNKNOWN_STORE};
+use crate::wire::Failure;
 
 /// Starts a line with a [`Kind`] and words.
 pub const FOUND: &str = "found: ";
-/// Starts a line with a store's number, a version, an epoch, and whether the copy answered.
-pub const READ: &str = "read: ";
+/// Starts a line with a JSON list: a store's number and the fields of a [`State`].
+pub const STATE: &str = "state: ";
+/// Starts a line with a JSON list: a store's number, the version if it is known, a key and its value.
+pub const SAW: &str = "saw: ";
+/// Starts a line with a child's exit code, which is negative for a signal.
+pub const CHILD: &str = "child: ";
+
+pub const FORKING_PY: &str = include_str!("forking.py");
+
+const MOST_PAUSE_MS: u64 = 500;
 
 pub fn stores() -> impl Iterator<Item = Store> {
     Store::all().take(10)
@@ -28,33 +43,67 @@ pub fn read_embedded(folder: &Path, addresses: &str) {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     runtime.block_on(async {
         let client = Client::builder(addresses).timeout(Duration::from_secs(2)).connect_lazily().unwrap();
-        let folder_of = |store: Store| folder.join(store.to_string());
-        let embed = |store: Store| client.store(&store.to_string()).embed(folder_of(store)).unwrap();
-        JoinSet::from_iter(stores().map(|store| keep_reading(store, embed(store)))).join_all().await;
+        let read = |store: Store| keep_reading(client.clone(), store, folder.join(store.to_string()));
+        JoinSet::from_iter(stores().map(read)).join_all().await;
     });
 }
 
-async fn keep_reading(store: Store, local: lockstep_embedded::EmbeddedStore) {
-    let (mut random, commands, mut last) = (Rng::new(), Command::all(None), (0, false));
+async fn keep_reading(client: Client, store: Store, folder: PathBuf) {
+    let mut printer = Printer { store, last: None };
+    // A folder that is full or unwritable may be refused, but not for good.
+    let local = loop {
+        match client.store(&store.to_string()).embed(&folder) {
+            Ok(local) => break local,
+            Err(error) => {
+                printer.print(State { read: Err(error.to_string()), is_local: false, trouble: None })
+            }
+        }
+        sleep(Duration::from_millis(MOST_PAUSE_MS)).await;
+    };
+    let (mut random, commands, mut epoch) = (Rng::new(), Command::all(None), 0);
     let context = Context { may_be_gone: true, ..Context::default() };
     loop {
-        tokio::time::sleep(Duration::from_millis(random.u64(..200))).await;
-        let request = Request::random(commands[random.usize(..commands.len())], store, &mut random);
+        sleep(Duration::from_millis(random.u64(..MOST_PAUSE_MS))).await;
+        let mut request = Request::random(commands[random.usize(..commands.len())], store, &mut random);
+        // Most of the files' bytes are this key's, and so is most of the damage.
+        if random.bool() {
+            request.keys[0] = LARGE_KEY.into();
+        }
         let outcome = ask(local.clone(), &request).await;
         let mut findings = Vec::from_iter(match &outcome {
             Ok(seen) => judge(seen, context),
             Err(failure) => judge_failure(failure, context, true),
         });
-        if let Some(origin) = outcome.ok().and_then(|seen| seen.origin) {
-            let now = (origin.epoch, local.status().is_local);
-            findings
-                .extend((now.0 < last.0).then(|| (Kind::EpochFell, format!("{origin:?} after {last:?}"))));
-            if std::mem::replace(&mut last, now) != now {
-                println!("{READ}{} {} {} {}", store.0, origin.version, origin.epoch, now.1);
-            }
+        let read = match outcome {
+            Ok(seen) => seen.origin.map(|origin| Ok((origin.version, origin.epoch))),
+            Err(Failure::Refused(Code::NotFound, _)) => Some(Err(UNKNOWN_STORE.into())),
+            Err(failure) => Some(Err(failure.to_string())),
+        };
+        if let Some(Ok((_, now))) = read {
+            findings.extend((now < epoch).then(|| (Kind::EpochFell, format!("epoch {now} after {epoch}"))));
+            epoch = now;
+        }
+        if let Some(read) = read {
+            let CopyStatus { is_local, trouble, .. } = local.status();
+            printer.print(State { read, is_local, trouble });
         }
         for (kind, words) in findings {
             println!("{FOUND}{kind:?} in {:?} of {store}: {words:.500}", request.command);
+        }
+    }
+}
+
+/// Prints a state when it changes.
+struct Printer {
+    store: Store,
+    last: Option<State>,
+}
+
+impl Printer {
+    fn print(&mut self, state: State) {
+        if self.last.as_ref() != Some(&state) {
+            println!("{STATE}{}", json!([self.store.0, state.read, state.is_local, state.trouble]));
+            self.last = Some(state);
         }
     }
 }

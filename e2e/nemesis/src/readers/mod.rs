@@ -1,9 +1,11 @@
 //! Readers that use every command, judge each answer, and write down its epoch.
 
 mod client;
+pub mod departing;
 pub mod embedded;
 mod grpc;
 mod http;
+pub mod pooled;
 mod redis;
 pub mod request;
 mod retry;
@@ -171,9 +173,7 @@ impl Reader {
         if let Some((node, protocol)) = self.route {
             return Ok(Link::Raw(Connection::open(protocol, self.scene.port(node)).await?));
         }
-        let seeds: Vec<_> =
-            (0..*NODES.start()).map(|node| format!("127.0.0.1:{}", self.scene.port(node))).collect();
-        Ok(Link::Client(Client::builder(seeds.join(",")).timeout(PATIENCE / 2).connect_lazily()?))
+        Ok(Link::Client(Client::builder(self.scene.addresses()).timeout(PATIENCE / 2).connect_lazily()?))
     }
 
     fn note(&mut self, request: &Request, seen: &Seen, started: Duration) {

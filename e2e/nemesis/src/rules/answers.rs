@@ -62,10 +62,11 @@ pub fn judge(seen: &Seen, context: Context) -> Option<Finding> {
         return Some((Kind::WrongStore, words));
     }
 
-    // Only a value that was found tells its version.
+    // Only a value that was found tells its version, and only if no other version has it.
     let found = items.iter().filter(|item| matches!(item, (Question::Value(..), Some(_))));
     let versions: BTreeSet<i64> = found
-        .filter_map(|item| VERSIONS.into_iter().find(|&version| fits(version, item)))
+        .map(|item| Vec::from_iter(VERSIONS.into_iter().filter(|&version| fits(version, item))))
+        .filter_map(|versions| (versions.len() == 1).then(|| versions[0]))
         .chain(named)
         .collect();
     let odd = items.iter().find(|item| versions.first().is_none_or(|&version| !fits(version, item)));

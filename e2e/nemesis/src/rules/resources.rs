@@ -13,7 +13,7 @@ const MOST_ANONYMOUS_BYTES: u64 = IN_FLIGHT_BYTES as u64 + (110 << 20);
 /// The usual soft limit, and several times the connections that a run opens.
 const MOST_DESCRIPTORS: u64 = 1_024;
 const MOST_DESCRIPTORS_AT_REST: u64 = 100;
-const MOST_IN_FLIGHT_BYTES_AT_REST: f64 = 100_000.0;
+pub(super) const MOST_IN_FLIGHT_BYTES_AT_REST: f64 = 100_000.0;
 
 pub fn judge_usage(usage: Usage, cores: u64) -> Vec<Finding> {
     let limits = [

@@ -11,6 +11,7 @@ use serde_json::Value;
 use tokio::runtime::Handle;
 use tokio::task::JoinSet;
 
+use super::flips;
 use super::volumes::{self, Mount};
 use crate::data::{CORRUPT, GOES_NULL, GOOD, LOSES_KEYS, REFUSED, Store};
 use crate::findings::Kind;
@@ -32,7 +33,8 @@ pub struct Actor {
     pub wishes: BTreeMap<Store, Wish>,
     /// The most that any node used.
     pub peak: Usage,
-    pub stalls: JoinSet<()>,
+    /// The stalls and the flips that go on.
+    pub tasks: JoinSet<()>,
     runtime: Handle,
     faults: Vec<Fault>,
     wipes_leavers: bool,
@@ -51,7 +53,7 @@ impl Actor {
             scene,
             wishes: BTreeMap::new(),
             peak: Usage::default(),
-            stalls: JoinSet::new(),
+            tasks: JoinSet::new(),
             runtime,
             faults: Vec::new(),
             wipes_leavers: false,
@@ -91,8 +93,12 @@ impl Actor {
             Step::Cut { node, files, choice } => {
                 volumes::cut(&self.cluster.volume(node), files, &mut fastrand::Rng::with_seed(choice));
             }
+            Step::Flip(flip) => {
+                let task = flips::flip(self.scene.clone(), self.cluster.volume(flip.node), flip);
+                self.tasks.spawn_on(task, &self.runtime);
+            }
             Step::Stall(stall) => {
-                drop(self.stalls.spawn_on(stalls::stall(self.scene.clone(), stall), &self.runtime))
+                drop(self.tasks.spawn_on(stalls::stall(self.scene.clone(), stall), &self.runtime))
             }
         }
     }

@@ -1,183 +1,179 @@
-//! Embedded readers that share a folder, and the faults that befall them and their files.
+//! Embedded readers that share their folders, and the faults that befall them and their files.
 
-use std::collections::BTreeMap;
-use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::fs;
+use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
 
+use super::actor::Actor;
+use super::volumes::{self, Mount};
 use crate::data::Store;
-use crate::findings::{Finding, Kind};
+use crate::findings::Kind;
 use crate::harness::Process;
-use crate::readers::embedded::{FOUND, READ, stores};
+use crate::readers::embedded::{self, FORKING_PY};
 use crate::scene::Scene;
-use crate::schedule::NODES;
 
-const PROCESSES: usize = 3;
 const MOST_PAUSE_MS: u64 = 1000;
-/// The one that serves, the one before, and the next.
-const MOST_VERSIONS: usize = 3;
+const FLIPPING: Duration = Duration::from_millis(300);
 
+pub enum Program {
+    /// The `nemesis` program.
+    Rust(PathBuf),
+    /// An interpreter. Its readers fork.
+    Python(PathBuf),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Damage {
+    Deleted,
+    Emptied,
+    /// This and the next befall all folders, until they are healed.
+    Unwritable,
+    Full,
+}
+
+/// The processes of one program. Each has folders of its own, since the wheel may be of another release.
 pub struct Embedders {
-    program: PathBuf,
-    addresses: String,
-    root: PathBuf,
-    /// Each with its number among all that were started.
+    /// Each with its number among all that were started. First, so that they end before their mount goes.
     processes: Vec<(usize, Process)>,
-    started: usize,
+    pub started: usize,
+    pub program: Program,
+    pub name: &'static str,
+    pub stores: Vec<Store>,
+    pub scene: Arc<Scene>,
+    pub mount: Option<Mount>,
+    /// Has the logs, and `folders`.
+    root: PathBuf,
+    lasting: Option<Damage>,
     random: Rng,
 }
 
-/// A version, its epoch, and whether the copy answered.
-type Read = (i64, u64, bool);
-
 impl Embedders {
-    pub fn start(program: &Path, scene: &Scene, cluster_folder: &Path, seed: u64) -> Self {
-        let addresses: Vec<_> =
-            (0..*NODES.start()).map(|node| format!("127.0.0.1:{}", scene.port(node))).collect();
-        let (root, random) = (cluster_folder.join("embedded"), Rng::with_seed(seed));
-        fs::create_dir(&root).unwrap();
-        let mut all = Self {
-            program: program.into(),
-            addresses: addresses.join(","),
-            root,
-            processes: Vec::new(),
-            started: 0,
-            random,
+    pub fn start(program: Program, actor: &Actor, tmpfs: bool, random: Rng) -> Self {
+        let (name, count, stores) = match program {
+            Program::Rust(_) => ("embedded", 3, embedded::stores().collect()),
+            Program::Python(_) => ("forking", 2, embedded::stores().skip(1).take(4).collect()),
         };
-        (0..PROCESSES).for_each(|_| all.add());
+        let (root, scene) = (actor.cluster.folder().join(name), actor.scene.clone());
+        fs::create_dir_all(root.join("folders")).unwrap();
+        let (mount, processes) = (tmpfs.then(|| Mount::new(root.join("folders"))), Vec::new());
+        let mut all =
+            Self { processes, started: 0, program, name, stores, scene, mount, root, lasting: None, random };
+        (0..count).for_each(|_| all.add());
         all
     }
 
     fn add(&mut self) {
-        let arguments = ["--embed", &self.addresses, self.root.to_str().unwrap()];
-        self.processes
-            .push((self.started, Process::start(&self.program, &arguments, &self.log(self.started))));
+        let (addresses, folders, log) =
+            (self.scene.addresses(), self.root.join("folders"), self.log(self.started));
+        let folders = folders.to_str().unwrap();
+        let mut process = match &self.program {
+            Program::Rust(nemesis) => Process::start(nemesis, &["--embed", &addresses, folders], &log),
+            Program::Python(python) => {
+                let numbers = Vec::from_iter(self.stores.iter().map(|store| store.0.to_string()));
+                let mut arguments = vec!["-I", "-B", "-u", "-c", FORKING_PY, &addresses, folders];
+                arguments.extend(numbers.iter().map(String::as_str));
+                Process::start(python, &arguments, &log)
+            }
+        };
+        if matches!(self.lasting, Some(Damage::Unwritable)) {
+            process.set_writable(false);
+        }
+        self.processes.push((self.started, process));
         self.started += 1;
     }
 
-    fn log(&self, number: usize) -> PathBuf {
+    pub fn log(&self, number: usize) -> PathBuf {
         self.root.join(format!("{number}.log"))
     }
 
-    fn listing(&self, store: Store, area: &str) -> Vec<PathBuf> {
-        let entries = fs::read_dir(self.root.join(store.to_string()).join(area)).into_iter().flatten();
-        entries.flatten().map(|entry| entry.path()).collect()
+    pub fn folder(&self, store: Store) -> PathBuf {
+        self.root.join(format!("folders/{store}"))
+    }
+
+    /// The numbers of the processes that run.
+    pub fn running(&self) -> impl Iterator<Item = usize> {
+        self.processes.iter().map(|(number, _)| *number)
     }
 
     /// Waits a little, and brings about one fault or ends one.
-    pub fn harm(&mut self, scene: &Scene) {
+    pub fn harm(&mut self) {
         std::thread::sleep(Duration::from_millis(self.random.u64(..MOST_PAUSE_MS)));
-        self.note_ended(scene);
-        let chosen = self.random.usize(..PROCESSES);
-        match self.random.u8(..8) {
-            0 | 1 => {
-                self.processes.remove(chosen);
-                self.add();
+        self.watch();
+        let chosen = self.random.usize(..self.processes.len());
+        let store = *self.random.choice(&self.stores).unwrap();
+        let folder = self.folder(store);
+        match self.random.u8(..20) {
+            0..3 => self.restart_one(),
+            3..5 => self.processes[chosen].1.signal("STOP"),
+            5..10 => self.processes[chosen].1.signal("CONT"),
+            10..13 => {
+                let file = self.random.choice(volumes::entries(&folder.join("files")));
+                // It fails if the file has just gone.
+                _ = file.map(|file| volumes::damage(&file, &mut self.random));
             }
-            2 => self.processes[chosen].1.signal("STOP"),
-            3..6 => self.processes[chosen].1.signal("CONT"),
-            // It fails if the file has just gone.
-            _ => _ = self.damage(),
+            13..15 => {
+                let mut files = volumes::files(&folder);
+                files.retain(|path, _| path.starts_with("files"));
+                volumes::flip(&folder, &files, FLIPPING, &mut self.random);
+            }
+            15..17 => _ = self.damage(&[store]),
+            _ => self.heal(),
         }
     }
 
-    fn damage(&mut self) -> std::io::Result<()> {
-        let store = Store(self.random.u8(..stores().count() as u8));
-        let files = self.listing(store, "files");
-        let Some(path) = self.random.choice(files) else { return Ok(()) };
-        let file = File::options().read(true).write(true).open(&path)?;
-        let (at, mut byte) = (self.random.u64(..file.metadata()?.len().max(1)), [0]);
-        match self.random.u8(..4) {
-            0 => fs::remove_file(path),
-            1 => file.set_len(at),
-            _ => file.read_exact_at(&mut byte, at).and_then(|()| file.write_all_at(&[!byte[0]], at)),
+    pub fn restart_one(&mut self) {
+        self.processes.remove(self.random.usize(..self.processes.len()));
+        self.add();
+    }
+
+    /// Chooses a damage for these stores' folders, in place of one that lasts.
+    pub fn damage(&mut self, stores: &[Store]) -> Damage {
+        self.mend();
+        let kinds = [Damage::Deleted, Damage::Emptied, Damage::Unwritable, Damage::Full];
+        let damage = match kinds[self.random.usize(..kinds.len())] {
+            Damage::Full if self.mount.is_none() => Damage::Unwritable,
+            damage => damage,
+        };
+        let folders = stores.iter().map(|&store| self.folder(store));
+        // As with `rm -r`, what a process writes meanwhile may stay.
+        let delete = |path: PathBuf| _ = fs::remove_dir_all(&path).or_else(|_| fs::remove_file(&path));
+        match damage {
+            Damage::Deleted => folders.for_each(delete),
+            Damage::Emptied => folders.flat_map(|folder| volumes::entries(&folder)).for_each(delete),
+            Damage::Unwritable | Damage::Full => self.lasting = Some(damage),
+        }
+        if matches!(damage, Damage::Unwritable) {
+            self.processes.iter_mut().for_each(|(_, process)| process.set_writable(false));
+        }
+        self.watch();
+        damage
+    }
+
+    fn mend(&mut self) {
+        match self.lasting.take() {
+            Some(Damage::Full) => self.mount.iter().for_each(Mount::free),
+            Some(_) => self.processes.iter_mut().for_each(|(_, process)| process.set_writable(true)),
+            None => {}
         }
     }
 
-    fn note_ended(&mut self, scene: &Scene) {
-        let ended = |(number, process): &mut (usize, Process)| {
-            Some((Kind::ProcessEnded, format!("{number}: {}", process.ended()?)))
-        };
-        scene.report(|| "embedded readers".into(), self.processes.iter_mut().filter_map(ended));
-    }
-
-    fn lines(&self, number: usize, start: &str) -> Vec<String> {
-        let log = fs::read_to_string(self.log(number)).unwrap();
-        let whole = log.split_inclusive('\n').filter_map(|line| line.strip_suffix('\n'));
-        whole.filter_map(|line| Some(line.split_once(start)?.1.into())).collect()
-    }
-
-    fn reads(&self, number: usize) -> Vec<(Store, Read)> {
-        let parse = |line: String| {
-            let (numbers, is_local) = line.rsplit_once(' ').unwrap();
-            let numbers: Vec<u64> = numbers.split(' ').map(|word| word.parse().unwrap()).collect();
-            (Store(numbers[0] as u8), (numbers[1] as i64, numbers[2], is_local == "true"))
-        };
-        self.lines(number, READ).into_iter().map(parse).collect()
-    }
-
-    /// Once the cluster is at rest: each process must come to read what serves from a sound copy.
-    pub fn settle(mut self, scene: &Scene, patience: Duration) -> usize {
+    /// Ends every fault that lasts. What was deleted or changed is for the copies to repair.
+    pub fn heal(&mut self) {
+        self.mend();
         self.processes.iter_mut().for_each(|(_, process)| process.signal("CONT"));
-        let deadline = scene.now() + patience;
-        while !self.amiss(scene).is_empty() && scene.now() < deadline {
-            std::thread::sleep(Duration::from_millis(200));
-        }
-        let (mut findings, mut switches) = (Vec::new(), 0);
-        if scene.now() >= deadline {
-            findings = self.amiss(scene);
-        }
-        self.note_ended(scene);
-        for number in 0..self.started {
-            findings.extend(
-                self.lines(number, FOUND)
-                    .into_iter()
-                    .map(|words| (Kind::EmbeddedAnswer, format!("{number}: {words}"))),
-            );
-            for (store, read @ (version, epoch, is_local)) in self.reads(number) {
-                let history = &scene.journal.lock().histories[&store];
-                let is_committed =
-                    history.commits.get(&epoch).map_or(history.was_removed, |it| it.version == version);
-                findings.extend(
-                    (!is_committed)
-                        .then(|| (Kind::NotCommitted, format!("{number} read {read:?} of {store}"))),
-                );
-                switches += usize::from(is_local);
-            }
-        }
-        scene.report(|| "embedded readers".into(), findings);
-        switches
     }
 
-    fn amiss(&self, scene: &Scene) -> Vec<Finding> {
-        let latest: Vec<_> = self
-            .processes
-            .iter()
-            .map(|&(number, _)| (number, BTreeMap::from_iter(self.reads(number))))
-            .collect();
-        let (records, mut amiss) = (scene.journal.lock().records.clone(), Vec::new());
-        for store in stores() {
-            let Some(plan) = records.get(&store).map(|record| &record.plan) else { continue };
-            let Some(serving) = &plan.serving else { continue };
-            let wanted = (serving.version.number, plan.epoch, true);
-            for (number, reads) in latest.iter().filter(|(_, reads)| reads.get(&store) != Some(&wanted)) {
-                amiss.push((
-                    Kind::NotConverged,
-                    format!("{number} reads {:?} of {store}, not {wanted:?}", reads.get(&store)),
-                ));
-            }
-            let (suspects, versions) =
-                (self.listing(store, "suspects"), self.listing(store, "manifests").len());
-            if !suspects.is_empty() || versions > MOST_VERSIONS {
-                amiss.push((
-                    Kind::Disk,
-                    format!("{store} has {versions} versions, and the suspects {suspects:?}"),
-                ));
-            }
+    /// Keeps a full disk full, and replaces the processes that have ended by themselves.
+    pub fn watch(&mut self) {
+        self.mount.iter().filter(|_| matches!(self.lasting, Some(Damage::Full))).for_each(Mount::fill);
+        let ended = Vec::from_iter(self.processes.extract_if(.., |(_, process)| process.ended().is_some()));
+        for (number, mut process) in ended {
+            let finding = process.ended().map(|status| (Kind::ProcessEnded, status.to_string()));
+            self.scene.report(|| format!("{} reader {number}", self.name), finding);
+            self.add();
         }
-        amiss
     }
 }

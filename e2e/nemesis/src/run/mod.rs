@@ -1,30 +1,37 @@
 //! One round: a new cluster, a schedule of faults under reads, and the wait for rest.
+//!
+//! Three trials follow, one at a time: damaged folders, dead partitions and departing clients. Their rules
+//! must know what is healthy and what is idle, which nobody does amid the schedule's faults.
 
 mod actor;
+mod copies;
+mod departures;
 mod embedders;
 mod excuses;
+mod flips;
+mod outage;
 mod rest;
+mod versions;
 mod volumes;
 
-use std::collections::BTreeMap;
+use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
-use std::{fmt, fs};
 
+use fastrand::Rng;
 use lockstep_control::Config;
-use lockstep_format::Manifest;
 use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
 
 use self::actor::Actor;
-use self::embedders::Embedders;
+use self::embedders::{Embedders, Program};
 use self::volumes::Mount;
-use crate::data::{CORRUPT, GOES_NULL, LOSES_KEYS, STORES, Store, VERSIONS};
+use crate::data::{GOES_NULL, LOSES_KEYS, STORES, Store, base_of};
 use crate::findings::{Findings, Kind};
-use crate::harness::{Cluster, Member, Usage, corrupt};
-use crate::readers::{Reader, routes};
+use crate::harness::{Cluster, Member, Usage};
+use crate::readers::{Reader, departing, pooled, routes};
 use crate::rules::resources::IN_FLIGHT_BYTES;
 use crate::scene::Scene;
 use crate::schedule::{Flaw, NODES, Schedule, Step, Wish};
@@ -44,6 +51,8 @@ pub struct Options {
     pub tmpfs: bool,
     /// The `nemesis` program, which runs embedded readers. Without it the round has none.
     pub embedder: Option<PathBuf>,
+    /// An interpreter with the wheel, which runs embedded readers that fork. Without it the round has none.
+    pub python: Option<PathBuf>,
     /// Set it to end the round early.
     pub interrupt: Arc<AtomicBool>,
 }
@@ -58,6 +67,7 @@ impl Options {
             patience,
             tmpfs: false,
             embedder: None,
+            python: None,
             interrupt: Arc::default(),
         }
     }
@@ -96,43 +106,56 @@ pub fn round(options: &Options) -> Outcome {
     let mut actor = start(options, schedule.nodes, &runtime);
     let scene = actor.scene.clone();
 
-    let mut tasks = JoinSet::new();
-    let handle = runtime.handle();
-    tasks.spawn_on(excuses::watch_machine(scene.clone(), actor.cluster.folder().join("data/canary")), handle);
+    let (mut watchers, mut readers, handle) = (JoinSet::new(), JoinSet::new(), runtime.handle());
+    let canary = actor.cluster.folder().join("data/canary");
+    watchers.spawn_on(excuses::watch_machine(scene.clone(), canary), handle);
     for node in 0..*NODES.end() {
-        tasks.spawn_on(excuses::watch_readiness(scene.clone(), node), handle);
+        watchers.spawn_on(excuses::watch_readiness(scene.clone(), node), handle);
     }
-    for (number, route) in (1..).zip(routes(*NODES.end())) {
-        let seed = options.seed.wrapping_mul(100).wrapping_add(number);
-        tasks.spawn_on(Reader::new(scene.clone(), route, seed).keep_reading(), handle);
+    let mut random = Rng::with_seed(options.seed);
+    for route in routes(*NODES.end()) {
+        readers.spawn_on(Reader::new(scene.clone(), route, random.u64(..)).keep_reading(), handle);
     }
+    readers.spawn_on(pooled::keep_reading(scene.clone(), random.fork()), handle);
+    // Drawn in any case, so that a seed gives the same trials with and without embedded readers.
+    let mut for_copies = random.fork();
+    let programs = [options.embedder.clone().map(Program::Rust), options.python.clone().map(Program::Python)];
+    let start = |program| Embedders::start(program, &actor, options.tmpfs, for_copies.fork());
+    let mut groups: Vec<Embedders> = programs.into_iter().flatten().map(start).collect();
+
     let begun = scene.now();
-    let start = |program| Embedders::start(program, &scene, actor.cluster.folder(), options.seed);
-    let mut embedders = options.embedder.as_deref().map(start);
     std::thread::scope(|scope| {
-        scope.spawn(|| {
-            while let Some(embedders) = &mut embedders
-                && scene.now() < begun + options.length
-                && !options.is_interrupted()
-            {
-                embedders.harm(&scene);
-            }
-        });
+        for group in &mut groups {
+            scope.spawn(|| {
+                while scene.now() < begun + options.length && !options.is_interrupted() {
+                    group.harm();
+                }
+            });
+        }
         for (time, step) in schedule.steps.into_iter().take_while(|_| !options.is_interrupted()) {
             actor.wait_until(begun + time);
             actor.act(step);
         }
     });
-    stop(&mut tasks, &runtime);
+    stop(&mut readers, &runtime);
+    groups.iter_mut().for_each(Embedders::heal);
     let (answered, calm) = (scene.journal.lock().answered, scene.now());
-    rest::settle(&mut actor, &runtime, options);
-    stop(&mut actor.stalls, &runtime);
+    let mut is_at_rest = rest::settle(&mut actor, &runtime, options);
+    stop(&mut actor.tasks, &runtime);
+    let settling = scene.now() - calm;
+
+    if is_at_rest && !groups.is_empty() {
+        is_at_rest = copies::trial(&mut actor, &mut groups, &runtime, options, &mut for_copies);
+    }
     // Once more, for the commits that the last reads saw.
     actor.wait_until(Duration::ZERO);
-    let (settling, patience) =
-        (scene.now() - calm, if options.is_interrupted() { Duration::ZERO } else { options.patience });
-    let switches = embedders.map_or(0, |embedders| embedders.settle(&scene, patience));
-    conclude(actor, options, (answered, switches), settling)
+    groups.into_iter().for_each(copies::conclude);
+    if is_at_rest {
+        outage::trial(&mut actor, &runtime, options, &mut random.fork());
+        departures::trial(&mut actor, &runtime, options, &mut random.fork());
+    }
+    stop(&mut watchers, &runtime);
+    conclude(actor, options, answered, settling)
 }
 
 /// Passes a task's panic on, or a reader could die unnoticed.
@@ -150,7 +173,10 @@ fn start(options: &Options, nodes: u16, runtime: &Runtime) -> Actor {
     let config = Config {
         nodes,
         default_store: Some(Store::DEFAULT.to_string()),
-        prefixed_stores: Store::all().map(|store| store.to_string()).collect(),
+        prefixed_stores: Store::all()
+            .map(|store| store.to_string())
+            .chain([departing::STORE.into()])
+            .collect(),
         max_in_flight_bytes: IN_FLIGHT_BYTES,
         // Short, so that they come to pass within a round.
         grace_seconds: 3,
@@ -159,7 +185,7 @@ fn start(options: &Options, nodes: u16, runtime: &Runtime) -> Actor {
     };
     let mut cluster = Cluster::prepare(&options.binary, &config);
     cluster.set("stallSeconds", 4);
-    let manifests = build_versions(&cluster);
+    let manifests = versions::build_all(&cluster);
     let all = 0..*NODES.end();
     let mounts = all.clone().filter(|_| options.tmpfs).map(|node| Mount::new(cluster.volume(node))).collect();
     cluster.start_all();
@@ -184,7 +210,9 @@ fn push_ruins(actor: &mut Actor, options: &Options) {
     loop {
         actor.wait_until(actor.scene.now() + Duration::from_millis(50));
         let refusals = default_refusals(&actor.cluster);
-        if refusals >= flaws.len() || options.is_interrupted() {
+        // A ruin that serves is a finding, and will not be refused any more.
+        let is_found = !actor.scene.journal.lock().findings.is_empty();
+        if refusals >= flaws.len() || is_found || options.is_interrupted() {
             return;
         }
         if actor.scene.now() > deadline {
@@ -202,34 +230,7 @@ fn default_refusals(cluster: &Cluster) -> usize {
     cluster.log(Member::Coordinator).lines().filter(is_refusal).count()
 }
 
-fn build_versions(cluster: &Cluster) -> BTreeMap<(Store, i64), Manifest> {
-    let build = |store: Store, version| {
-        let source = cluster.source(&store.to_string(), version);
-        let (partitions, records) = (store.partitions(version), store.records(version));
-        match store.types() {
-            Some(types) => crate::harness::build_typed(&source, partitions, &types, records),
-            None => cluster.build(&store.to_string(), version, partitions, records),
-        }
-        if version == CORRUPT {
-            corrupt(&source);
-        }
-        ((store, version), Manifest::parse(&fs::read(source.join("manifest.json")).unwrap()).unwrap())
-    };
-    // Side by side, since a small build mostly waits for the disk.
-    std::thread::scope(|scope| {
-        let spawn = |version| {
-            scope.spawn(move || Store::all().map(|store| build(store, version)).collect::<Vec<_>>())
-        };
-        VERSIONS.map(spawn).into_iter().flat_map(|thread| thread.join().unwrap()).collect()
-    })
-}
-
-fn conclude(
-    mut actor: Actor,
-    options: &Options,
-    (answered, switches): (usize, usize),
-    settling: Duration,
-) -> Outcome {
+fn conclude(mut actor: Actor, options: &Options, answered: usize, settling: Duration) -> Outcome {
     let scene = actor.scene.clone();
     let journal = &mut *scene.journal.lock();
     for (store, history) in &journal.histories {
@@ -238,18 +239,24 @@ fn conclude(
     }
     let commits = || journal.histories.values().flat_map(|history| history.commits.values());
     let swaps = commits().count() - usize::from(STORES);
+    let patched = journal.histories.values().map(|history| {
+        let swaps = history.commits.values().zip(history.commits.values().skip(1));
+        swaps.filter(|(old, new)| base_of(new.version) == Some(old.version)).count()
+    });
     let Usage { anonymous_bytes, threads, descriptors, .. } = actor.peak;
     let refusals = default_refusals(&actor.cluster);
     let summary = format!(
-        "seed {}: {swaps} swaps, {} unconfirmed; {answered} reads answered; {settling:.0?} to settle
+        "seed {}: {swaps} swaps, {} unconfirmed, {} from a base; {answered} reads answered; {settling:.0?} to settle
 the default checks refused a push {refusals} times
-embedded readers took up a version {switches} times
 failed reads: {:?}
-a node used at most {} MiB, {threads} threads and {descriptors} descriptors",
+a node used at most {} MiB, {threads} threads and {descriptors} descriptors
+{}",
         options.seed,
         commits().filter(|commit| !commit.is_atomic).count(),
+        patched.sum::<usize>(),
         journal.failed,
         anonymous_bytes >> 20,
+        journal.remarks.join("\n"),
     );
     if swaps == 0 || answered < LEAST_ANSWERS {
         journal.findings.extend([(Kind::TooLittle, format!("{swaps} swaps and {answered} answers"))]);

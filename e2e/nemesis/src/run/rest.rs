@@ -23,7 +23,8 @@ const PAUSE: Duration = Duration::from_millis(500);
 const PATIENCE: Duration = Duration::from_secs(5);
 const REMOVAL_PAUSE: Duration = Duration::from_secs(3);
 
-pub fn settle(actor: &mut Actor, runtime: &Runtime, options: &Options) {
+/// Says whether it serves what it should, which is all that a trial needs.
+pub fn settle(actor: &mut Actor, runtime: &Runtime, options: &Options) -> bool {
     actor.end_all_faults();
     let sound = |(&store, &wish): (&Store, &Wish)| (store, Wish { flaw: None, held: None, ..wish });
     actor.act(Step::Apply(actor.wishes.iter().map(sound).collect()));
@@ -49,13 +50,32 @@ pub fn settle(actor: &mut Actor, runtime: &Runtime, options: &Options) {
             amiss.extend(runtime.block_on(every_command(actor)));
         }
         if amiss.is_empty() || is_last {
-            return actor.scene.report(|| "after the faults".into(), amiss);
+            let is_at_rest = amiss.iter().all(|(kind, _)| *kind != Kind::NotConverged);
+            actor.scene.report(|| "after the faults".into(), amiss);
+            return is_at_rest && !options.is_interrupted();
         }
         if (stages_left, amiss.len()) < best {
             (best, progressed) = ((stages_left, amiss.len()), actor.scene.now());
         }
         actor.say(format_args!("{} things are amiss, such as {:?}", amiss.len(), amiss[0]));
     }
+}
+
+/// For changes to a cluster that was at rest. Says whether the records have come to show them.
+pub fn await_records(actor: &mut Actor, runtime: &Runtime, options: &Options) -> bool {
+    let deadline = actor.scene.now() + options.patience;
+    while !options.is_interrupted() {
+        actor.wait_until(actor.scene.now() + REMOVAL_PAUSE);
+        repeat_lost_removals(actor, runtime);
+        let amiss = records(actor);
+        if amiss.is_empty() {
+            return true;
+        } else if actor.scene.now() > deadline {
+            actor.scene.report(|| "in a trial".into(), amiss);
+            break;
+        }
+    }
+    false
 }
 
 /// `lockstep dev` removes a store once, as it sees the last manifest go. If it was down then, or reached no
@@ -82,7 +102,7 @@ async fn listed_stores(scene: &Scene, node: NodeId) -> Option<String> {
     Some(timeout(PATIENCE, list).await.ok()?.ok()?.to_string())
 }
 
-fn about(what: impl std::fmt::Display) -> impl Fn(Finding) -> Finding {
+pub fn about(what: impl std::fmt::Display) -> impl Fn(Finding) -> Finding {
     move |(kind, words)| (kind, format!("{what}: {words}"))
 }
 
@@ -110,11 +130,8 @@ fn needed_files(scene: &Scene, node: NodeId) -> BTreeMap<String, u64> {
     let mut needed = BTreeMap::new();
     for (&store, record) in &scene.journal.lock().records {
         for kept in record.plan.kept() {
-            let partitions = scene.manifests[&(store, kept.version.number)].partitions();
             let share = kept.placements().flat_map(|placement| placement.partitions_of(node));
-            let files = share
-                .flat_map(|number| [partitions[number as usize].data, partitions[number as usize].index]);
-            needed.extend(files.map(|file| (format!("files/{}-{}", file.md5, file.size), file.size)));
+            needed.extend(scene.files(store, kept.version.number, share));
         }
     }
     needed

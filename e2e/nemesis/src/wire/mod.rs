@@ -109,6 +109,10 @@ pub enum Protocol {
     Redis,
 }
 
+impl Protocol {
+    pub const ALL: [Self; 3] = [Self::Grpc, Self::Http, Self::Redis];
+}
+
 /// For what all three protocols can do.
 pub enum Connection {
     Grpc(Grpc),

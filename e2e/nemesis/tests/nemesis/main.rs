@@ -1,4 +1,7 @@
 mod answers;
+mod copies;
+mod departures;
 mod order;
+mod outage;
 mod resources;
 mod schedule;

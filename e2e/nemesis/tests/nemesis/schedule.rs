@@ -16,7 +16,7 @@ fn a_seed_gives_one_schedule_which_a_longer_run_continues() {
 fn twenty_rounds_have_every_kind_of_step() {
     let text = format!("{:?}", (0..20).map(|seed| Schedule::new(seed, MINUTE)).collect::<Vec<_>>());
     let kinds = "ProbeKeys MinRecords LosesKeys GoesNull Corrupt Remove Resize Killed(Node Killed(Coordinator Frozen(Node \
-        Frozen(Coordinator Wiped Full Unwritable SourceGone Cut PausedScan HalfUpload(Grpc HalfUpload(Http \
+        Frozen(Coordinator Wiped Full Unwritable SourceGone Cut Flip PausedScan HalfUpload(Grpc HalfUpload(Http \
         HalfUpload(Redis UnreadAnswer";
     for kind in kinds.split(' ') {
         assert!(text.contains(kind), "{kind}");

@@ -1,0 +1,183 @@
+//! The trial of dead partitions: all their holders are frozen or killed, under readers of dead and healthy keys.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use fastrand::Rng;
+use futures::future::{FutureExt, LocalBoxFuture, join_all};
+use lockstep_client::Client;
+use lockstep_rollout::{NodeId, Placement, Swap};
+use tokio::runtime::Runtime;
+use tokio::time::{sleep, timeout};
+
+use super::Options;
+use super::actor::Actor;
+use crate::data::Store;
+use crate::findings::Kind;
+use crate::harness::Member;
+use crate::readers::pooled::{self, small_request};
+use crate::readers::request::{Command, Request};
+use crate::rules::answers::{self, Context};
+use crate::rules::outage::{Attempt, DEADLINE, LATEST, is_healthy, judge};
+use crate::scene::Scene;
+use crate::schedule::{Fault, Step, Wish};
+use crate::wire::{Connection, Failure, Protocol};
+
+const STORES: usize = 2;
+const BURSTS: u32 = 20;
+const BURST_PAUSE: Duration = Duration::from_millis(100);
+const READS_IN_BURST: usize = 24;
+const MOST_PIPELINED: usize = 100;
+
+struct Readers<'a> {
+    scene: &'a Scene,
+    client: Client,
+    placements: BTreeMap<Store, Placement>,
+    live: Vec<NodeId>,
+}
+
+/// Each with what it was.
+type Attempts = Vec<(String, Attempt)>;
+
+pub fn trial(actor: &mut Actor, runtime: &Runtime, options: &Options, random: &mut Rng) {
+    let scene = actor.scene.clone();
+    // The first has one replica. The others keep theirs, and must fail over.
+    let mut stores: Vec<Store> = actor.wishes.keys().copied().collect();
+    random.shuffle(&mut stores);
+    stores.truncate(STORES);
+    actor.act(Step::Apply(vec![(stores[0], Wish { replicas: 1, ..actor.wishes[&stores[0]] })]));
+    let Some(placements) = wait_for_placements(actor, &stores, options) else { return };
+
+    let lone = &placements[&stores[0]];
+    let mut dead = vec![lone.holders(random.u32(..lone.partitions()))[0]];
+    let other = random.u16(..actor.cluster.size());
+    dead.extend((actor.cluster.size() > 3 && other != dead[0] && random.bool()).then_some(other));
+    let live = (0..actor.cluster.size()).filter(|node| !dead.contains(node)).collect();
+    let _context = runtime.enter();
+    let client = Client::builder(scene.addresses()).timeout(DEADLINE).connect_lazily().unwrap();
+    let readers = Readers { scene: &scene, client, placements, live };
+    runtime.block_on(readers.connect());
+
+    for &node in &dead {
+        let fault = if random.u8(..4) == 0 { Fault::Killed } else { Fault::Frozen };
+        actor.act(Step::Begin(fault(Member::Node(node))));
+    }
+    let bursts = Vec::from_iter((0..BURSTS).flat_map(|number| readers.burst(number, random)));
+    let attempts = runtime.block_on(join_all(bursts)).concat();
+    actor.end_all_faults();
+    // A slow probe becomes an excuse only once it has timed out.
+    if attempts.iter().any(|(_, attempt)| judge(attempt, &readers.live, &[]).is_some()) {
+        actor.wait_until(scene.now() + DEADLINE / 2);
+    }
+
+    let excuses = scene.journal.lock().excuses.clone();
+    for (what, attempt) in &attempts {
+        scene.report(|| format!("{what}, with nodes {dead:?} out"), judge(attempt, &readers.live, &excuses));
+    }
+    let healthy = || attempts.iter().filter(|(_, attempt)| attempt.is_healthy);
+    let (all, answered) = (attempts.len(), healthy().filter(|(_, attempt)| attempt.outcome.is_ok()).count());
+    let healthy = healthy().count();
+    scene.remark(format!("beside dead partitions, {healthy} of {all} reads were of healthy keys, and {answered} of those answered"));
+}
+
+fn wait_for_placements(
+    actor: &mut Actor,
+    stores: &[Store],
+    options: &Options,
+) -> Option<BTreeMap<Store, Placement>> {
+    let deadline = actor.scene.now() + options.patience;
+    while !options.is_interrupted() {
+        actor.wait_until(actor.scene.now() + BURST_PAUSE);
+        let placement = |&store: &Store| {
+            let record = actor.scene.journal.lock().records[&store].clone();
+            let is_over = record.swap() != Some(Swap::Pending);
+            let serving = record.plan.serving.filter(|serving| is_over && serving.moving_to.is_none())?;
+            (serving.placement.replicas() == actor.wishes[&store].replicas)
+                .then_some((store, serving.placement))
+        };
+        if let Some(placements) = stores.iter().map(placement).collect() {
+            return Some(placements);
+        }
+        if actor.scene.now() > deadline {
+            let words = "it has not come down to one replica".into();
+            actor.scene.report(|| stores[0].to_string(), [(Kind::NotConverged, words)]);
+            break;
+        }
+    }
+    None
+}
+
+impl Readers<'_> {
+    /// So that the outage meets a client that knows the placements and trusts every holder.
+    async fn connect(&self) {
+        for &store in self.placements.keys() {
+            let request = Request { keys: store.keys(), ..Request::new(Command::Batch, store) };
+            _ = pooled::read(self.scene, &self.client, &request).await;
+        }
+    }
+
+    /// Many reads through the client at once, and one request or pipeline straight to a live node.
+    fn burst(&self, number: u32, random: &mut Rng) -> Vec<LocalBoxFuture<'_, Attempts>> {
+        let node = *random.choice(&self.live).unwrap();
+        let straight = match *random.choice(&Protocol::ALL).unwrap() {
+            Protocol::Redis => {
+                let count = random.usize(2..=MOST_PIPELINED);
+                self.pipeline(node, self.requests(count, random)).boxed_local()
+            }
+            protocol => self.batch(node, protocol, self.requests(1, random).remove(0)).boxed_local(),
+        };
+        let pooled =
+            self.requests(READS_IN_BURST, random).into_iter().map(|one| self.pooled(one).boxed_local());
+        pooled
+            .chain([straight])
+            .map(|read| sleep(number * BURST_PAUSE).then(|()| read).boxed_local())
+            .collect()
+    }
+
+    /// Of one store, or of all in a mix.
+    fn requests(&self, count: usize, random: &mut Rng) -> Vec<Request> {
+        let choose = |random: &mut Rng| *random.choice(self.placements.keys()).unwrap();
+        let only = random.bool().then(|| choose(random));
+        (0..count).map(|_| small_request(only.unwrap_or_else(|| choose(random)), random)).collect()
+    }
+
+    async fn pooled(&self, request: Request) -> Attempts {
+        let read = pooled::read(self.scene, &self.client, &request).map(|outcome| Ok(vec![outcome]));
+        self.attempt("through one client", std::slice::from_ref(&request), read).await
+    }
+
+    async fn pipeline(&self, node: NodeId, requests: Vec<Request>) -> Attempts {
+        let way = format!("in a pipeline of {} on node {node}", requests.len());
+        self.attempt(&way, &requests, pooled::pipeline(self.scene, self.scene.port(node), &requests)).await
+    }
+
+    async fn batch(&self, node: NodeId, protocol: Protocol, request: Request) -> Attempts {
+        let read = async {
+            let mut connection = Connection::open(protocol, self.scene.port(node)).await?;
+            let answer = connection.batch(&request.store.to_string(), &request.keys, 0).await?;
+            let seen = request.values(answer.origin, answer.values)?;
+            self.scene.report(|| format!("{request:?}"), answers::judge(&seen, Context::default()));
+            Ok(vec![Ok(())])
+        };
+        self.attempt(&format!("over {protocol:?} on node {node}"), std::slice::from_ref(&request), read).await
+    }
+
+    /// `read` gives an outcome for each request, or one failure for all.
+    async fn attempt(
+        &self,
+        way: &str,
+        requests: &[Request],
+        read: impl Future<Output = Result<Vec<Result<(), Failure>>, Failure>>,
+    ) -> Attempts {
+        let started = self.scene.now();
+        let late = |_| Err(Failure::Broken("no answer in time".into()));
+        let outcomes = timeout(LATEST, read).await.unwrap_or_else(late);
+        let outcomes = outcomes.unwrap_or_else(|failure| vec![Err(failure); requests.len()]);
+        let ended = self.scene.now();
+        let attempt = |(Request { store, keys, .. }, outcome): (&Request, _)| {
+            let is_healthy = is_healthy(keys, &self.placements[store], &self.live);
+            (format!("{keys:?} of {store} {way}"), Attempt { started, ended, is_healthy, outcome })
+        };
+        requests.iter().zip(outcomes).map(attempt).collect()
+    }
+}
