@@ -6,16 +6,23 @@ use arc_swap::ArcSwap;
 
 /// A cluster that is created again starts its epochs over, so an epoch counts only in its own.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) struct Seen {
+pub struct Seen {
     /// 0 if it is not known.
     pub cluster: u64,
     pub epoch: u64,
 }
 
 impl Seen {
-    fn followed_by(self, next: Self) -> Self {
-        let is_same_cluster = self.cluster == next.cluster || self.cluster == 0 || next.cluster == 0;
-        match is_same_cluster {
+    pub fn is_same_cluster(self, other: Self) -> bool {
+        self.cluster == other.cluster || self.cluster == 0 || other.cluster == 0
+    }
+
+    pub fn is_after(self, other: Self) -> bool {
+        self.is_same_cluster(other) && self.epoch > other.epoch
+    }
+
+    pub fn followed_by(self, next: Self) -> Self {
+        match self.is_same_cluster(next) {
             true => Self { cluster: self.cluster.max(next.cluster), epoch: self.epoch.max(next.epoch) },
             false => next,
         }

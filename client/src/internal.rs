@@ -9,6 +9,7 @@ use lockstep_proto::v1::{self, ReadFileRequest, WaitForVersionsRequest, WaitForV
 use tonic::{Response, Status};
 
 use crate::connection::Trust;
+pub use crate::floor::Seen;
 use crate::gather::ask_in_turn;
 use crate::store::ATTEMPT_TIMEOUT;
 use crate::{Answer, Batch, Description, Error, ErrorKind, Origin, Page, Store, Values};
@@ -29,9 +30,23 @@ pub fn transform(store: &Store) -> Option<&v1::Transform> {
     store.transform.as_ref()
 }
 
+/// The lowest epoch that the handle was given, and the latest that its client has seen; `None` if it is pinned.
+pub fn lowest_epochs(store: &Store) -> Option<(u64, Seen)> {
+    match store.pin {
+        None => Some((0, store.router.floor.get())),
+        Some(To::MinEpoch(given)) => Some((given, store.router.floor.get())),
+        Some(_) => None,
+    }
+}
+
 /// The lowest epoch that the handle reads; `None` if it is pinned to a version.
 pub fn min_epoch(store: &Store) -> Option<u64> {
     if let Some(To::MinEpoch(epoch)) = store.pin().to { Some(epoch) } else { None }
+}
+
+/// As if the client had read this epoch.
+pub fn note(store: &Store, seen: Seen) {
+    store.router.floor.raise(seen);
 }
 
 pub fn pinned(store: &Store, digest: &str) -> Store {
