@@ -74,7 +74,6 @@ class Settings:
     allow_empty: bool
     duplicates: str = "fail"
     max_bad_rows: int = 0
-    memory_bytes: int | None = None
     temp_dir: Url | None = None
     memory: str | None = None
     threads: int | None = None
@@ -137,7 +136,6 @@ def build(
     storage_options: Mapping[str, str] | None = None,
     duplicates: Literal["fail", "first", "last"] = "fail",
     max_bad_rows: int = 0,
-    memory_bytes: int | None = None,
     temp_dir: Url | None = None,
     literal_keys: bool = False,
     integer_keys: bool = False,

@@ -37,7 +37,6 @@ pub struct Settings {
     allow_empty: bool,
     duplicates: String,
     max_bad_rows: u64,
-    memory_bytes: Option<usize>,
     memory: Option<String>,
     threads: Option<usize>,
     temp_dir: Option<PathBuf>,
@@ -103,7 +102,7 @@ impl Settings {
             base: self.base.clone(),
             content_type: self.content_type.clone(),
             access: defaults.access.with_variables(&self.storage_options),
-            memory_bytes: memory.or(self.memory_bytes).unwrap_or(defaults.memory_bytes),
+            memory_bytes: memory.unwrap_or(defaults.memory_bytes),
             threads: self.threads.unwrap_or(defaults.threads),
             temp_dir: self.temp_dir.clone().unwrap_or(defaults.temp_dir),
             ..defaults
