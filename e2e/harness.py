@@ -65,14 +65,14 @@ def running(command, folder, is_ready, variables=None):
 
 
 @contextlib.contextmanager
-def dev_cluster(folder, *flags, variables=None):
+def dev_cluster(folder, *flags, variables=None, port=None):
     """Nodes that follow the StoreVersions in `folder`. `apply` puts one there, whole."""
 
     def apply(store, manifest):
         (folder / "draft").write_text(manifest)
         (folder / "draft").rename(folder / f"{store}.yaml")
 
-    port = free_ports()
+    port = port or free_ports()
     command = [LOCKSTEP, "dev", folder, "--port", port, *flags]
     with running(command, folder, lambda: "nodes run" in (folder / "log").read_text(), variables) as process:
         yield SimpleNamespace(pid=process.pid, port=port, address=f"127.0.0.1:{port}", apply=apply)

@@ -39,11 +39,6 @@ pub fn lowest_epochs(store: &Store) -> Option<(u64, Seen)> {
     }
 }
 
-/// The lowest epoch that the handle reads; `None` if it is pinned to a version.
-pub fn min_epoch(store: &Store) -> Option<u64> {
-    if let Some(To::MinEpoch(epoch)) = store.pin().to { Some(epoch) } else { None }
-}
-
 /// As if the client had read this epoch.
 pub fn note(store: &Store, seen: Seen) {
     store.router.floor.raise(seen);

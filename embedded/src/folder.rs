@@ -1,7 +1,7 @@
 //! The small files that a copy has beside a volume's.
 //!
 //! ```text
-//! store            the store's name; written first, and never changed
+//! store            the store's name; written first, and again if the folder is emptied
 //! record.json      which version answers
 //! bulletin.json    how current that is
 //! suspects/NAME    a file, or a version's manifest, that some process found damaged
@@ -9,17 +9,21 @@
 
 use std::fs;
 use std::io::{self, ErrorKind};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use lockstep_format::FileInfo;
 use lockstep_shelf::{Volume, file_at, name_of};
 use serde::de::DeserializeOwned;
 
-use crate::record::{Bulletin, Record};
+use crate::record::{Bulletin, Contents, Record};
 
 /// How often a process looks at these files.
 pub const POLL: Duration = Duration::from_millis(100);
+
+/// A file's times are this coarse, at most.
+const TICK: Duration = Duration::from_millis(20);
 
 const STORE: &str = "store";
 const RECORD: &str = "record.json";
@@ -27,46 +31,81 @@ const BULLETIN: &str = "bulletin.json";
 const SUSPECTS: &str = "suspects";
 const MANIFEST_SUSPECT: &str = "manifest";
 
+/// With the store's name.
 #[derive(Clone)]
-pub struct Folder(pub PathBuf);
+pub struct Folder(pub PathBuf, String);
+
+/// Tells whether the small files have changed, without reading them.
+#[derive(Clone, Copy, Default)]
+pub struct Stamps {
+    files: [Option<(u64, SystemTime)>; 3],
+    /// Otherwise one was so new that it may have changed again, and kept its time.
+    is_settled: bool,
+}
+
+impl Stamps {
+    pub fn may_differ_from(self, earlier: Self) -> bool {
+        !earlier.is_settled || self.files != earlier.files
+    }
+}
 
 impl Folder {
-    /// Takes a folder that is new, empty, or a copy of this store already. It deletes nothing in any other.
+    /// Takes a folder that is new, empty, or a copy of this store already. It changes nothing in any other.
     pub fn claim(path: &Path, store: &str) -> io::Result<Self> {
         fs::create_dir_all(path)?;
-        let folder = Self(path.canonicalize()?);
+        let folder = Self(path.canonicalize()?, store.into());
         let names: Vec<String> = fs::read_dir(path)?
             .map(|entry| Ok(entry?.file_name().to_string_lossy().into()))
             .collect::<io::Result<_>>()?;
         // After the listing, since another process may be starting here, and writes this first.
         let is_claimed = folder.0.join(STORE).exists();
-        let is_passing =
-            |name: &str| name == "lost+found" || name.starts_with("store.") && name.ends_with(".draft");
-        let is_own = |name: &str| {
-            [STORE, RECORD, BULLETIN, SUSPECTS, "record.draft", "bulletin.draft"].contains(&name)
-        };
-        for name in names.iter().filter(|name| !is_passing(name)) {
-            let foreign = match is_claimed {
-                true if is_own(name) => None,
-                true => Volume::find_foreign(&folder.0, name)?,
-                false => Some(name.into()),
-            };
-            if let Some(foreign) = foreign {
-                return Err(io::Error::other(format!(
-                    "{} is no part of a copy; choose an empty folder",
-                    foreign.display()
-                )));
+        for name in names {
+            if let Some(foreign) = folder.find_foreign(&name, is_claimed)? {
+                let message = format!("{} is no part of a copy; choose an empty folder", foreign.display());
+                return Err(io::Error::other(message));
             }
         }
         if !is_claimed {
+            // A folder that was emptied under its keeper has leftovers, and nothing says of which store.
+            folder.remove_record()?;
             folder.write_name(store)?;
         }
-        match fs::read_to_string(folder.0.join(STORE))? {
-            found if found == store => Ok(folder),
-            found => Err(io::Error::other(format!(
-                "it holds a copy of store {found:.80?}; give each store a folder of its own"
-            ))),
+        let found = fs::read_to_string(folder.0.join(STORE))?;
+        if found != store {
+            let message =
+                format!("it holds a copy of store {found:.80?}; give each store a folder of its own");
+            return Err(io::Error::other(message));
         }
+        Volume::close_to_others(&folder.0);
+        Ok(folder)
+    }
+
+    fn find_foreign(&self, name: &str, is_claimed: bool) -> io::Result<Option<PathBuf>> {
+        let is_own = match name {
+            RECORD => is_claimed || self.read::<Record>(name).is_some(),
+            BULLETIN => is_claimed || self.read::<Bulletin>(name).is_some(),
+            STORE | SUSPECTS | "record.draft" | "bulletin.draft" | "lost+found" => true,
+            _ if name.starts_with("store.") && name.ends_with(".draft") => true,
+            _ => return Volume::find_foreign(&self.0, name),
+        };
+        Ok((!is_own).then(|| name.into()))
+    }
+
+    /// Whether the folder is still this store's.
+    fn is_claimed(&self) -> bool {
+        fs::read_to_string(self.0.join(STORE)).is_ok_and(|found| found == self.1)
+    }
+
+    /// `None` while another process is the keeper. A folder that was deleted or emptied is made again.
+    pub fn try_keep(&self) -> io::Result<Option<Volume>> {
+        if !self.is_claimed() {
+            Self::claim(&self.0, &self.1)?;
+        }
+        Ok(Volume::try_open_shared(&self.0)?.inspect(|_| Volume::close_to_others(&self.0)))
+    }
+
+    pub fn is_kept_by(&self, volume: &Volume) -> bool {
+        volume.is_in_place() && self.is_claimed()
     }
 
     /// A link appears whole, and only if no other process was first.
@@ -85,15 +124,42 @@ impl Folder {
     }
 
     pub fn record(&self) -> Option<Record> {
-        self.read(RECORD)
+        self.read(RECORD).filter(|_| self.is_claimed())
     }
 
-    pub fn bulletin(&self) -> Bulletin {
-        self.read(BULLETIN).unwrap_or_default()
+    fn stamp(&self, name: &str) -> Option<(u64, SystemTime)> {
+        let found = self.0.join(name).metadata().ok()?;
+        Some((found.ino(), found.modified().ok()?))
     }
 
-    pub fn save_record(&self, volume: &Volume, record: &Record) -> io::Result<()> {
-        volume.save(&self.0.join(RECORD), &serde_json::to_vec(record)?)
+    pub fn stamps(&self) -> Stamps {
+        let files = [RECORD, BULLETIN, SUSPECTS].map(|name| self.stamp(name));
+        let is_settled = files.iter().flatten().all(|(_, time)| time.elapsed().is_ok_and(|age| age > TICK));
+        Stamps { files, is_settled }
+    }
+
+    pub fn contents(&self) -> Contents {
+        let posted = self.stamp(BULLETIN).and_then(|(_, time)| time.duration_since(UNIX_EPOCH).ok());
+        Contents {
+            record: self.record(),
+            bulletin: self.read(BULLETIN).unwrap_or_default(),
+            posted_ms: posted.unwrap_or_default().as_millis() as u64,
+            has_suspects: !self.suspects().is_empty(),
+        }
+    }
+
+    /// `None` deletes it.
+    pub fn save_record(&self, volume: &Volume, record: Option<&Record>) -> io::Result<()> {
+        match record {
+            None => self.remove_record(),
+            Some(_) if self.record().as_ref() == record => Ok(()),
+            Some(record) => volume.save(&self.0.join(RECORD), &serde_json::to_vec(record)?),
+        }
+    }
+
+    fn remove_record(&self) -> io::Result<()> {
+        let removed = fs::remove_file(self.0.join(RECORD));
+        removed.or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
     }
 
     pub fn post(&self, bulletin: &Bulletin) -> io::Result<()> {

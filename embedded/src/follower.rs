@@ -1,181 +1,189 @@
-//! What every process does for its copy: map the version that the record names, and become the keeper if there is none.
+//! What every process does for its copy: listen to the cluster, map the version that the record names, and become
+//! the keeper if there is none.
 
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
-use arc_swap::{ArcSwap, ArcSwapOption};
+use arc_swap::ArcSwap;
 use lockstep_client::{Error, ErrorKind, Store, internal};
 use lockstep_proto::v1;
-use lockstep_shelf::Volume;
+use lockstep_shelf::catch_sigbus;
 use lockstep_shelf::threads::{BACKGROUND, PROMPT};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 
-use crate::Options;
-use crate::edition::{Edition, Files};
-use crate::folder::{Folder, POLL};
-use crate::keeper::{self, Resignation};
-use crate::record::{Bulletin, News};
+use crate::edition::{Edition, Files, unix_ms};
+use crate::folder::{Folder, POLL, Stamps};
+use crate::record::{News, Record};
+use crate::state::{Goal, State};
+use crate::{Options, keeper};
 
+/// How long a new process waits for the cluster before it trusts the folder.
+const MOMENT: Duration = Duration::from_secs(2);
 /// Long enough for another process to take the keeper's place.
-const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(500);
+const PAUSE_AFTER_KEEPING: Duration = Duration::from_millis(500);
+const FIRST_BACKOFF: Duration = Duration::from_millis(50);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(2);
+
+pub fn backoff(failures: usize) -> Duration {
+    (FIRST_BACKOFF * (1 << failures.min(8))).min(LONGEST_BACKOFF).mul_f64(0.75 + fastrand::f64() / 2.0)
+}
 
 pub struct Follower {
     pub folder: Folder,
     pub options: Options,
     pub store: Store,
-    /// Absent until the folder has a version of this cluster's.
-    pub current: ArcSwapOption<Edition>,
-    /// The latest epoch that was read from the cluster. An older copy must not answer after that.
-    pub floor: AtomicU64,
-    pub bulletin: ArcSwap<Bulletin>,
-    /// This process's own.
-    pub trouble: ArcSwapOption<String>,
-    /// The cluster has told this process that the folder is its own, or nobody's yet.
-    pub is_vouched_for: AtomicBool,
-    is_foreign: AtomicBool,
-    written: Notify,
+    pub state: ArcSwap<State>,
+    /// Has the folder looked at before that is due.
+    pub look_now: Notify,
+    changes: watch::Sender<()>,
 }
 
 impl Follower {
-    pub fn new(folder: Folder, options: Options, store: Store, floor: u64) -> Self {
-        Self {
-            folder,
-            options,
-            store,
-            current: ArcSwapOption::empty(),
-            floor: floor.into(),
-            bulletin: ArcSwap::default(),
-            trouble: ArcSwapOption::empty(),
-            is_vouched_for: false.into(),
-            is_foreign: false.into(),
-            written: Notify::new(),
-        }
+    pub fn new(folder: Folder, options: Options, store: Store, state: State) -> Self {
+        let state = ArcSwap::from_pointee(state);
+        Self { folder, options, store, state, look_now: Notify::new(), changes: watch::Sender::new(()) }
+    }
+
+    pub fn update(&self, change: impl Fn(&mut State)) {
+        self.state.rcu(|before| {
+            let mut state = State::clone(before);
+            change(&mut state);
+            state.conclude();
+            if let Some(Edition { origin, files }) = state.edition.as_deref() {
+                let heard = state.news.iter().map(|news| (&news.digest, &state.confirmed_ms));
+                let posted = state.contents.bulletin.confirmed_ms.iter().map(|(digest, ms)| (digest, ms));
+                for (_, at_ms) in heard.chain(posted).filter(|(digest, _)| **digest == origin.digest) {
+                    files.confirmed_ms.fetch_max(*at_ms, Relaxed);
+                }
+            }
+            state
+        });
+        self.changes.send_replace(());
+    }
+
+    pub async fn until(&self, test: impl Fn(&State) -> bool) {
+        let _ = self.changes.subscribe().wait_for(|()| test(&self.state.load())).await;
+    }
+
+    pub fn goal(&self) -> Option<Goal> {
+        let state = self.state.load();
+        state.goal(state.contents.record.as_ref())
     }
 
     pub fn refusal(&self) -> Option<Error> {
-        let message = || {
+        self.state.load().is_foreign().then(|| {
             let path = self.folder.0.display();
-            format!(
-                "{path} holds a copy from another cluster, or from one that was created again; delete it, or choose another folder"
-            )
-        };
-        self.is_foreign.load(Relaxed).then(|| internal::error(ErrorKind::Invalid, message()))
+            let message =
+                format!("{path} holds a copy from another cluster; delete it, or choose another folder");
+            internal::error(ErrorKind::Invalid, message)
+        })
+    }
+
+    pub fn note_keeping<T>(&self, outcome: &io::Result<T>) {
+        let trouble =
+            outcome.as_ref().err().map(|error| format!("cannot keep {}: {error}", self.folder.0.display()));
+        if trouble != self.state.load().cannot_keep {
+            self.update(|state| state.cannot_keep.clone_from(&trouble));
+        }
     }
 
     /// Waits for the disk. Calls must not overlap.
-    pub fn look(&self) {
-        let (record, bulletin) = (self.folder.record(), self.folder.bulletin());
-        // Another address may well be another cluster, until that says otherwise.
-        let is_trusted = |addresses: &str| {
-            self.is_vouched_for.load(Relaxed) || addresses == internal::addresses(&self.store)
+    pub fn look(&self, known: Stamps) -> Stamps {
+        // Since the last look, the program may have installed a handler of its own.
+        catch_sigbus();
+        let stamps = self.folder.stamps();
+        if stamps.may_differ_from(known) {
+            let contents = self.folder.contents();
+            self.update(|state| state.contents = contents.clone());
+        }
+        let state = self.state.load_full();
+        let mapped = state.record_to_map().map(|record| self.map(record, state.edition.as_deref()));
+        let trouble = match &mapped {
+            Some(Err(error)) => Some(format!("cannot read {}: {error}", self.folder.0.display())),
+            _ => None,
         };
-        let before = self.current.load_full();
-        let mut after = before.clone();
-        if let Some(record) = record.filter(|it| {
-            is_trusted(&it.addresses) && before.as_ref().is_none_or(|own| own.origin.epoch <= it.epoch)
-        }) {
-            let mapped = before.as_ref().filter(|own| own.origin.digest == record.digest);
-            let files = match mapped.filter(|own| own.files.repair == record.repair) {
-                Some(own) => Ok(own.files.clone()),
-                None => {
-                    Files::open(&self.folder, &record.digest, record.repair).map(Arc::new).inspect(|files| {
-                        let files = files.clone();
-                        drop(BACKGROUND.run(move || {
-                            files.visit.warm();
-                            Ok(())
-                        }));
-                    })
-                }
-            };
-            let origin = v1::Origin {
-                version: record.version,
-                digest: record.digest,
-                epoch: record.epoch,
-                ..Default::default()
-            };
-            after = files
-                .ok()
-                .map(|files| Arc::new(Edition { origin: internal::origin(origin), files }))
-                .or(after);
+        let edition = mapped.and_then(Result::ok).map(Arc::new);
+        if edition.is_some() || trouble != state.cannot_map {
+            self.update(|state| {
+                state.edition = edition.clone().or(state.edition.take());
+                state.cannot_map.clone_from(&trouble);
+            });
         }
-        for (digest, at_ms) in &bulletin.confirmed_ms {
-            after
-                .iter()
-                .filter(|own| own.origin.digest == *digest)
-                .for_each(|own| _ = own.files.confirmed_ms.fetch_max(*at_ms, Relaxed));
-        }
-        self.bulletin.store(bulletin.into());
-        let after = after.filter(|_| !self.is_foreign.load(Relaxed));
-        let identity = |edition: &Option<Arc<Edition>>| {
-            edition.as_ref().map(|it| (it.origin.epoch, Arc::as_ptr(&it.files)))
+        stamps
+    }
+
+    fn map(&self, record: &Record, before: Option<&Edition>) -> io::Result<Edition> {
+        let Record { version, digest, epoch, repair, .. } = record.clone();
+        let files = match before.filter(|own| own.origin.digest == digest && own.files.repair == repair) {
+            Some(own) => own.files.clone(),
+            None => {
+                let files = Arc::new(Files::open(&self.folder, &digest, repair)?);
+                let cold = files.clone();
+                drop(BACKGROUND.run(move || {
+                    cold.visit.warm();
+                    Ok(())
+                }));
+                files
+            }
         };
-        if identity(&after) != identity(&before) {
-            self.current.store(after);
-        }
+        let origin =
+            v1::Origin { version, digest, epoch, unconfirmed: false, cluster: record.seen().cluster };
+        Ok(Edition { origin: internal::origin(origin), files })
     }
 
     /// Never ends.
     pub async fn run(self: Arc<Self>) {
         let watch = async {
+            let mut stamps = Stamps::default();
             loop {
-                let _ = timeout(POLL, self.written.notified()).await;
+                let _ = timeout(POLL, self.look_now.notified()).await;
                 let this = self.clone();
-                let _ = PROMPT
-                    .run(move || {
-                        this.look();
-                        Ok(())
-                    })
-                    .await;
+                stamps = PROMPT.run(move || Ok(this.look(stamps))).await.unwrap_or_default();
             }
         };
-        let keep = async {
-            let is_own = self.is_own_folder().await;
-            self.is_vouched_for.store(is_own, Relaxed);
-            while is_own && self.take_a_turn().await != Some(Resignation::OtherCluster) {}
-            self.is_foreign.store(true, Relaxed);
-            self.written.notify_one();
+        let wait = async {
+            sleep(MOMENT).await;
+            self.update(|state| state.has_waited = true);
         };
-        tokio::join!(watch, keep);
+        tokio::join!(self.listen(), watch, wait, self.take_turns());
     }
 
-    /// Asks until the cluster answers.
-    async fn is_own_folder(&self) -> bool {
-        for attempt in 0_usize.. {
-            match internal::wait_for_versions(&self.store, 0, attempt).await {
-                Ok(answer) => {
-                    self.trouble.store(None);
-                    return !News::from(answer).is_of_other_cluster(self.folder.record().as_ref());
-                }
-                Err(error) => self.trouble.store(Some(error.to_string().into())),
+    /// Each process asks for itself: its token may be another, and its folder may be unable to tell it anything.
+    async fn listen(&self) {
+        let (mut mark, mut failures) = (0, 0);
+        loop {
+            // The answer may be read much later than it was sent, as by a process that was frozen.
+            let asked_ms = unix_ms();
+            let answer = internal::wait_for_versions(&self.store, mark, failures).await.map(|answer| {
+                mark = answer.mark;
+                let is_confirmed = answer.origin.as_ref().is_some_and(|origin| !origin.unconfirmed);
+                let confirmed_ms = is_confirmed.then_some(asked_ms + u64::from(answer.waited_ms));
+                (News::from(answer), confirmed_ms)
+            });
+            self.update(|state| state.hear(answer.clone(), unix_ms()));
+            if self.state.load().error.is_none() {
+                failures = 0;
+            } else {
+                (mark, failures) = (0, failures + 1);
+                sleep(backoff(failures)).await;
             }
-            sleep(keeper::backoff(attempt)).await;
         }
-        false
     }
 
-    /// `None` if another process is the keeper, or this one cannot be.
-    async fn take_a_turn(&self) -> Option<Resignation> {
-        let root = self.folder.0.clone();
-        let volume = PROMPT.run(move || Volume::try_open_shared(&root)).await;
-        self.trouble.store(
-            volume
-                .as_ref()
-                .err()
-                .map(|error| format!("cannot keep {}: {error}", self.folder.0.display()).into()),
-        );
-        let Ok(Some(volume)) = volume else {
+    async fn take_turns(&self) {
+        loop {
+            self.until(|_| self.goal().is_some()).await;
+            let folder = self.folder.clone();
+            let volume = PROMPT.run(move || folder.try_keep()).await;
+            self.note_keeping(&volume);
+            if let Ok(Some(volume)) = volume {
+                keeper::keep(self, volume).await;
+                sleep(PAUSE_AFTER_KEEPING).await;
+            }
             sleep(POLL).await;
-            return None;
-        };
-        let resignation =
-            keeper::keep(&self.store, &self.folder, volume.into(), self.options.max_bytes, &self.written)
-                .await;
-        if resignation != Resignation::OtherCluster {
-            sleep(PAUSE_AFTER_FAILURE).await;
         }
-        Some(resignation)
     }
 }

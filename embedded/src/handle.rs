@@ -2,10 +2,11 @@
 
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
+use lockstep_client::internal::Seen;
 use lockstep_client::{
     Answer, Batch, Client, Description, Error, ErrorKind, Origin, PackedRows, Rows, Store, Transform,
     internal,
@@ -16,9 +17,10 @@ use lockstep_read::{Form, Shaping, Wanted};
 use tokio::time::{Instant, sleep};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::edition::{Edition, Miss};
-use crate::folder::Folder;
+use crate::edition::{Edition, Files, Miss, unix_ms};
+use crate::folder::{Folder, Stamps};
 use crate::follower::Follower;
+use crate::state::{State, seen_in};
 
 /// How long a wait tries to reach the cluster before it makes do with the copy that is there.
 const GIVE_UP_ON_CLUSTER: Duration = Duration::from_secs(3);
@@ -61,11 +63,12 @@ impl Embed for Store {
             (folder.as_ref(), |message: String| internal::error(ErrorKind::Invalid, message));
         let pinned =
             || invalid("a copy follows the version that serves; embed a handle that is not pinned".into());
-        let floor = internal::min_epoch(self).ok_or_else(pinned)?;
+        let (min_epoch, floor) = internal::lowest_epochs(self).ok_or_else(pinned)?;
         let folder = Folder::claim(path, internal::name(self));
         let folder =
             folder.map_err(|error| invalid(format!("cannot keep a copy in {}: {error}", path.display())))?;
-        Ok(EmbeddedStore::start(Follower::new(folder, options, self.clone(), floor)))
+        let state = State::new(internal::addresses(self), min_epoch, floor);
+        Ok(EmbeddedStore::start(Follower::new(folder, options, self.clone(), state)))
     }
 }
 
@@ -96,27 +99,35 @@ pub struct EmbeddedStore {
 enum Source {
     Following(Arc<Follower>, #[expect(dead_code, reason = "it ends the task")] Arc<AbortOnDropHandle<()>>),
     /// A snapshot. Its store is pinned to the same version.
-    Fixed(Option<Arc<Edition>>),
+    Fixed(Option<Arc<Edition>>, Folder),
 }
 
 impl EmbeddedStore {
     fn start(follower: Follower) -> Self {
-        follower.look();
+        follower.look(Stamps::default());
         let follower = Arc::new(follower);
         let task = AbortOnDropHandle::new(tokio::spawn(follower.clone().run()));
         Self { store: follower.store.clone(), source: Source::Following(follower, task.into()) }
     }
 
-    /// For a forked child, which has none of the threads that kept this handle current. The mappings move over.
+    /// For a forked child, which has none of this handle's threads, files or mappings, and must not read through it.
     #[doc(hidden)]
     pub fn through(&self, client: &Client) -> Self {
         let store = self.store.through(client);
-        let Source::Following(old, _) = &self.source else {
-            return Self { store, source: self.source.clone() };
-        };
-        let follower = Follower::new(old.folder.clone(), old.options, store, old.floor.load(SeqCst));
-        follower.current.store(old.current.swap(None));
-        Self::start(follower)
+        match &self.source {
+            Source::Following(old, _) => {
+                let state = old.state.load().for_child(unix_ms());
+                Self::start(Follower::new(old.folder.clone(), old.options, store, state))
+            }
+            Source::Fixed(edition, folder) => {
+                let edition = edition.as_deref().and_then(|Edition { origin, files: old }| {
+                    let files = Files::open(folder, &origin.digest, old.repair).ok()?;
+                    files.confirmed_ms.store(old.confirmed_ms.load(Relaxed), Relaxed);
+                    Some(Arc::new(Edition { origin: origin.clone(), files: files.into() }))
+                });
+                Self { store, source: Source::Fixed(edition, folder.clone()) }
+            }
+        }
     }
 
     /// Another handle on the same copy.
@@ -132,12 +143,12 @@ impl EmbeddedStore {
     pub fn status(&self) -> CopyStatus {
         let is_local = self.with_edition(|edition| edition.is_some());
         let (edition, serving_version, trouble) = match &self.source {
-            Source::Fixed(edition) => (edition.clone(), None, None),
+            Source::Fixed(edition, _) => (edition.clone(), None, None),
             Source::Following(follower, _) => {
-                let (bulletin, own) = (follower.bulletin.load(), follower.trouble.load().as_deref().cloned());
-                let trouble =
-                    follower.refusal().map(|error| error.to_string()).or(own).or(bulletin.trouble.clone());
-                (follower.current.load_full(), bulletin.serving_version, trouble)
+                let state = follower.state.load();
+                let trouble = follower.refusal().map(|error| error.to_string()).or_else(|| state.trouble());
+                let heard = state.news.as_ref().map(|news| news.version);
+                (state.edition.clone(), heard.or(state.contents.bulletin.serving_version), trouble)
             }
         };
         let (origin, staleness) = edition.map(|it| (it.origin.clone(), it.files.staleness())).unzip();
@@ -159,22 +170,29 @@ impl EmbeddedStore {
         let mut goal = None;
         loop {
             if goal.is_none() {
-                let ask = self.remote().timeout(GIVE_UP_ON_CLUSTER.min(limit));
-                match ask.describe().await {
-                    Ok(description) => goal = Some(description.origin.epoch),
+                match self.remote().timeout(GIVE_UP_ON_CLUSTER.min(limit)).describe().await {
+                    Ok(Description { origin, .. }) => {
+                        // A copy of the cluster before stops answering at once.
+                        self.note_seen(Seen { cluster: origin.cluster, epoch: 0 });
+                        goal = Some(seen_in(&origin));
+                    }
                     Err(error) if error.kind() == ErrorKind::Denied => return Err(error),
-                    Err(error) => silence = Some(error.to_string()),
+                    Err(error) => silence = Some(error),
                 }
             }
             let CopyStatus { origin, is_local, trouble, .. } = self.status();
-            // A cluster that answers may yet turn out to be another one.
-            let is_own = goal.is_none() || follower.is_vouched_for.load(SeqCst);
+            let is_there = match goal {
+                Some(goal) => origin.is_some_and(|origin| !goal.is_after(seen_in(&origin))),
+                None => silence.as_ref().is_some_and(|error| error.kind() != ErrorKind::UnknownStore),
+            };
             if let Some(refusal) = follower.refusal() {
                 return Err(refusal);
-            } else if is_own && is_local && origin.is_some_and(|origin| Some(origin.epoch) >= goal) {
+            } else if is_local && is_there {
                 return Ok(());
             } else if started.elapsed() >= limit {
-                let cause = trouble.or(silence).unwrap_or_else(|| "it is still being copied".into());
+                let cause = trouble
+                    .or(silence.map(|error| error.to_string()))
+                    .unwrap_or_else(|| "it is still being copied".into());
                 return Err(internal::error(
                     ErrorKind::Unavailable,
                     format!("the version that serves is not here after {limit:?}: {cause}"),
@@ -188,11 +206,12 @@ impl EmbeddedStore {
     #[inline]
     pub(crate) fn with_edition<T>(&self, read: impl FnOnce(Option<&Arc<Edition>>) -> T) -> T {
         match &self.source {
-            Source::Fixed(edition) => read(edition.as_ref()),
-            Source::Following(follower, _) => read(follower.current.load().as_ref().filter(|edition| {
-                edition.origin.epoch >= follower.floor.load(SeqCst)
-                    && follower.options.max_staleness.is_none_or(|limit| edition.files.staleness() <= limit)
-            })),
+            Source::Fixed(edition, _) => read(edition.as_ref()),
+            Source::Following(follower, _) => {
+                let (state, limit) = (follower.state.load(), follower.options.max_staleness);
+                let edition = state.edition.as_ref().filter(|_| state.may_answer);
+                read(edition.filter(|own| limit.is_none_or(|limit| own.files.staleness() <= limit)))
+            }
         }
     }
 
@@ -203,14 +222,31 @@ impl EmbeddedStore {
 
     /// Never reads an epoch before the copy's.
     pub(crate) fn remote(&self) -> Store {
-        let Source::Following(follower, _) = &self.source else { return self.store.clone() };
-        let own = follower.current.load().as_ref().map_or(0, |edition| edition.origin.epoch);
-        self.store.clone().min_epoch(own.max(follower.floor.load(SeqCst)))
+        if let Source::Following(follower, _) = &self.source {
+            internal::note(&self.store, follower.state.load().latest());
+        }
+        self.store.clone()
     }
 
     pub(crate) fn note(&self, origin: &Origin) {
-        if let Source::Following(follower, _) = &self.source {
-            follower.floor.fetch_max(origin.epoch, SeqCst);
+        self.note_seen(seen_in(origin));
+    }
+
+    fn note_seen(&self, seen: Seen) {
+        let is_news = |floor: Seen| floor.followed_by(seen) != floor;
+        if let Source::Following(follower, _) = &self.source
+            && is_news(follower.state.load().floor)
+        {
+            follower.update(|state| state.floor = state.floor.followed_by(seen));
+        }
+    }
+
+    /// In a new process, waits until the cluster has said whether the copy may answer, or has had its moment.
+    pub(crate) async fn until_decided(&self) {
+        if let Source::Following(follower, _) = &self.source
+            && follower.state.load().is_undecided()
+        {
+            Box::pin(follower.until(|state| !state.is_undecided())).await;
         }
     }
 
@@ -260,6 +296,7 @@ impl EmbeddedStore {
 
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Answer, Error> {
         let key = key.as_ref();
+        self.until_decided().await;
         let here = self.read_here(|Edition { origin, files }| {
             Ok(internal::answer(
                 files.get(self.wanted(Form::Values), key, Bytes::copy_from_slice)?,
@@ -282,6 +319,7 @@ impl EmbeddedStore {
 
     #[doc(hidden)]
     pub async fn batch_of(&self, keys: &Keys) -> Result<Batch, Error> {
+        self.until_decided().await;
         match self.read_here(|it| {
             Ok(internal::batch(it.files.batch(self.wanted(Form::Values), keys)?, it.origin.clone()))
         }) {
@@ -302,6 +340,7 @@ impl EmbeddedStore {
 
     #[doc(hidden)]
     pub async fn packed_rows(&self, keys: &Keys) -> Result<PackedRows, Error> {
+        self.until_decided().await;
         let here = self.read_here(|Edition { origin, files }| {
             let (wanted, row_type) = (self.wanted(Form::Rows), &files.visit.version.row_type);
             let shaping = Shaping::new(wanted, row_type.as_deref())?;
@@ -324,6 +363,7 @@ impl EmbeddedStore {
 
     /// Of the copy, `replicas` is 1 and `versions` has its own alone.
     pub async fn describe(&self) -> Result<Description, Error> {
+        self.until_decided().await;
         let here = self.read_here(|Edition { origin, files }| {
             let described = lockstep_read::describe(&files.visit.version.manifest);
             Ok(internal::description(
@@ -340,11 +380,16 @@ impl EmbeddedStore {
     /// Pins later calls to the version that a read gets now. If that is the copy's, its files stay for as long as
     /// the snapshot does.
     pub async fn snapshot(&self) -> Result<Self, Error> {
+        self.until_decided().await;
+        let folder = match &self.source {
+            Source::Following(follower, _) => follower.folder.clone(),
+            Source::Fixed(_, folder) => folder.clone(),
+        };
         let edition = self.with_edition(|edition| edition.cloned());
         let digest = match &edition {
             Some(edition) => edition.origin.digest.clone(),
             None => self.describe().await?.origin.digest,
         };
-        Ok(Self { store: internal::pinned(&self.store, &digest), source: Source::Fixed(edition) })
+        Ok(Self { store: internal::pinned(&self.store, &digest), source: Source::Fixed(edition, folder) })
     }
 }

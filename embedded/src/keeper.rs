@@ -1,252 +1,224 @@
-//! The one process of a folder that asks the cluster what serves, brings that in, and tells the others.
+//! The one process of a folder that brings in what serves, deletes what does not, and tells the others.
 
-use std::io;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, Instant};
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+use std::{fs, io};
 
-use lockstep_client::{Store, internal};
+use lockstep_client::internal;
 use lockstep_format::cause::{Cause, Reason};
-use lockstep_shelf::threads::{BACKGROUND, PROMPT};
+use lockstep_shelf::threads::{BACKGROUND, Mutex, PROMPT, Pool};
 use lockstep_shelf::{Limits, Shelf, Volume, sweep_unvisited};
-use tokio::sync::{Notify, watch};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Interval, MissedTickBehavior, interval, sleep, timeout};
 
 use crate::copying::{Copier, is_dropped};
-use crate::edition::unix_ms;
 use crate::folder::{Folder, POLL};
-use crate::record::{Bulletin, News, Record};
+use crate::follower::{Follower, backoff};
+use crate::record::{Bulletin, Spares};
+use crate::state::{Goal, State};
 
-/// After so long without an answer, another process may have more luck.
-const PATIENCE: Duration = Duration::from_secs(5);
-/// How often the cluster is asked whether it still keeps the copy's previous version.
+/// How often the cluster is asked whether it still keeps the versions that are here and do not serve.
 const RETENTION_POLL: Duration = Duration::from_secs(3);
-const FIRST_BACKOFF: Duration = Duration::from_millis(50);
-const LONGEST_BACKOFF: Duration = Duration::from_secs(2);
-
-pub fn backoff(failures: usize) -> Duration {
-    (FIRST_BACKOFF * (1 << failures.min(8))).min(LONGEST_BACKOFF).mul_f64(0.75 + fastrand::f64() / 2.0)
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Resignation {
-    NoAnswer,
-    OtherCluster,
-}
+/// How often the keeper tries to delete a version that some process still maps.
+const VISIT_POLL: Duration = Duration::from_secs(2);
 
 struct Keeper<'a> {
-    store: &'a Store,
-    folder: &'a Folder,
+    follower: &'a Follower,
     volume: Arc<Volume>,
-    max_bytes: Option<u64>,
-    written: &'a Notify,
-    state: Mutex<State>,
+    /// Its trouble is why the copy is not what the cluster last said that it should be.
+    bulletin: Mutex<Bulletin>,
+    spares: Mutex<Spares>,
     /// Held by a round's work on the disk, which goes on when the round is cut short.
     turn: Arc<tokio::sync::Mutex<()>>,
 }
 
-struct State {
-    record: Option<Record>,
-    bulletin: Bulletin,
-    /// Why the copy is not what the cluster last said that it should be.
-    failure: Option<Cause>,
-}
-
-/// `written` is told of each change to the folder.
-pub async fn keep(
-    store: &Store,
-    folder: &Folder,
-    volume: Arc<Volume>,
-    max_bytes: Option<u64>,
-    written: &Notify,
-) -> Resignation {
-    let state = Mutex::new(State { record: folder.record(), bulletin: folder.bulletin(), failure: None });
-    let (keeper, (sender, news)) = (
-        Keeper { store, folder, volume, max_bytes, written, state, turn: Arc::default() },
-        watch::channel(None),
-    );
+/// Ends when another process may do better, or the folder must be claimed again.
+pub async fn keep(follower: &Follower, volume: Volume) {
+    let bulletin = Mutex::new(Bulletin { trouble: None, ..follower.state.load().contents.bulletin.clone() });
+    let keeper =
+        Keeper { follower, volume: volume.into(), bulletin, spares: Mutex::default(), turn: Arc::default() };
     tokio::select! {
-        resignation = keeper.listen(&sender) => resignation,
-        never = keeper.work(news) => never,
-        never = keeper.follow_retention(&sender) => never,
+        () = keeper.report() => {}
+        () = keeper.work() => {}
     }
 }
 
 impl Keeper<'_> {
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     /// Work on the disk holds the volume, so that no other keeper starts before it has ended.
-    async fn write<T: Send + 'static>(
+    async fn on_disk<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&Folder, &Volume) -> io::Result<T> + Send + 'static,
+        pool: &Pool,
+        work: impl FnOnce(&Folder, &Arc<Volume>) -> io::Result<T> + Send + 'static,
     ) -> Result<T, Cause> {
-        let (folder, volume) = (self.folder.clone(), self.volume.clone());
-        let done = PROMPT.run(move || work(&folder, &volume)).await;
-        self.written.notify_one();
-        done.map_err(|error| self.disk_error(&error))
-    }
-
-    fn disk_error(&self, error: &io::Error) -> Cause {
-        Cause::new(Reason::DiskError, format!("cannot write to {}: {error}", self.folder.0.display()))
-    }
-
-    async fn listen(&self, sender: &watch::Sender<Option<News>>) -> Resignation {
-        let (mut mark, mut failures, mut answered) = (0, 0, Instant::now());
-        loop {
-            // The answer may be read much later than it was sent, as by a process that was frozen.
-            let asked_ms = unix_ms();
-            let silence = match internal::wait_for_versions(self.store, mark, failures).await {
-                Ok(answer) => {
-                    let (new_mark, seen_ms) = (answer.mark, asked_ms + u64::from(answer.waited_ms));
-                    let is_confirmed = answer.origin.as_ref().is_some_and(|origin| !origin.unconfirmed);
-                    let (news, State { record, bulletin, .. }) = (News::from(answer), &mut *self.state());
-                    let known_epoch = record
-                        .iter()
-                        .map(|it| it.epoch)
-                        .chain(sender.borrow().as_ref().map(|it| it.epoch))
-                        .max();
-                    if news.is_of_other_cluster(record.as_ref()) {
-                        return Resignation::OtherCluster;
-                    } else if let Some(known) = known_epoch.filter(|&known| known > news.epoch) {
-                        Some(format!("the node is at epoch {}, and the copy has seen {known}", news.epoch))
-                    } else {
-                        if is_confirmed {
-                            bulletin.confirm(&news.digest, seen_ms, record.as_ref());
-                        }
-                        (mark, bulletin.serving_version) = (new_mark, Some(news.version));
-                        sender.send_if_modified(|known| known.replace(news.clone()) != Some(news));
-                        None
-                    }
-                }
-                Err(error) => Some(error.to_string()),
-            };
-            let bulletin = {
-                let State { bulletin, failure, .. } = &*self.state();
-                Bulletin {
-                    trouble: silence.clone().or(failure.clone().map(|cause| cause.message)),
-                    ..bulletin.clone()
-                }
-            };
-            let _ = self.write(move |folder, _| folder.post(&bulletin)).await;
-            match silence {
-                None => (failures, answered) = (0, Instant::now()),
-                Some(_) if answered.elapsed() > PATIENCE => return Resignation::NoAnswer,
-                Some(_) => {
-                    (mark, failures) = (0, failures + 1);
-                    sleep(backoff(failures)).await;
-                }
+        let (folder, volume) = (self.follower.folder.clone(), self.volume.clone());
+        let turn = self.turn.clone().lock_owned().await;
+        let done = pool.run(move || {
+            let _turn = turn;
+            if folder.is_kept_by(&volume) {
+                work(&folder, &volume)
+            } else {
+                Err(io::Error::other("it was emptied"))
             }
+        });
+        done.await.map_err(|error| {
+            Cause::new(
+                Reason::DiskError,
+                format!("cannot write to {}: {error}", self.follower.folder.0.display()),
+            )
+        })
+    }
+
+    /// Posts the bulletin after each question to the cluster. Ends if the folder is emptied or replaced.
+    async fn report(&self) {
+        loop {
+            let (bulletin, reported_ms) = self.bulletin(&self.follower.state.load());
+            let (folder, volume) = (self.follower.folder.clone(), self.volume.clone());
+            let posted =
+                PROMPT.run(move || folder.is_kept_by(&volume).then(|| folder.post(&bulletin)).transpose());
+            match posted.await {
+                Ok(None) => return,
+                // The rounds go on, since a sweep may be what a full disk needs.
+                posted => self.follower.note_keeping(&posted),
+            }
+            self.follower.until(|state| state.now_ms != reported_ms).await;
         }
     }
 
-    /// Never ends. The previous version goes when the nodes drop it, since it may hold records that are to be erased.
-    async fn follow_retention(&self, sender: &watch::Sender<Option<News>>) -> Resignation {
-        loop {
-            sleep(RETENTION_POLL).await;
-            let Some(digest) = self.state().record.as_ref().and_then(|it| it.previous.clone()) else {
-                continue;
-            };
-            // Until `listen` has news, it may be another cluster that answers.
-            let is_own_cluster = sender.borrow().is_some();
-            if is_own_cluster
-                && is_dropped(self.store, &digest).await
-                && let Some(record) = &mut self.state().record
-            {
-                record.previous.take_if(|previous| *previous == digest);
-                // The next round saves the record, and sweeps.
-                sender.send_modify(|_| {});
-            }
+    fn bulletin(&self, state: &State) -> (Bulletin, u64) {
+        let mut bulletin = self.bulletin.lock();
+        bulletin.serving_version = state.news.as_ref().map(|news| news.version);
+        if let Some(news) = state.news.as_ref().filter(|_| state.confirmed_ms > 0) {
+            bulletin.confirm(&news.digest, state.confirmed_ms, state.contents.record.as_ref());
         }
+        (bulletin.clone(), state.now_ms)
     }
 
-    /// Never ends. News cuts a round short, so that a rollback does not wait for a copy.
-    async fn work(&self, mut news: watch::Receiver<Option<News>>) -> Resignation {
-        // Only while there is work, so that a fork of this process seldom inherits its mappings.
-        let (mut shelf, mut failures) = (None, 0);
-        loop {
-            let Some(latest) = news.borrow_and_update().clone() else {
-                let _ = news.changed().await;
-                continue;
-            };
-            let step = async {
-                let outcome = self.round(&latest, &mut shelf).await;
-                self.state().failure = outcome.as_ref().err().cloned();
-                failures = if outcome.is_ok() { 0 } else { failures + 1 };
-                // A cancelled write may still hold it, and a new shelf would know nothing of its lock.
-                shelf.take_if(|shelf: &mut Arc<Shelf>| Arc::strong_count(shelf) == 1);
-                match outcome {
-                    Ok(false) => self.until_damage().await,
-                    Ok(true) => _ = timeout(LONGEST_BACKOFF, self.until_damage()).await,
-                    Err(_) => sleep(backoff(failures)).await,
-                }
-            };
+    /// A new goal cuts a round short, so that a rollback does not wait for a copy.
+    async fn work(&self) {
+        let (mut shelf, mut failures, mut retention) = (None, 0, interval(RETENTION_POLL));
+        retention.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        while let Some(goal) = self.follower.goal() {
             tokio::select! {
-                () = step => {}
-                _ = news.changed() => failures = 0,
+                () = self.step(&goal, &mut shelf, &mut failures) => {}
+                () = self.until_dropped(&goal, &mut retention) => {}
+                () = self.follower.until(|_| self.follower.goal().as_ref() != Some(&goal)) => {
+                    (failures, self.bulletin.lock().trouble) = (0, None);
+                }
             }
         }
     }
 
-    async fn until_damage(&self) {
-        loop {
+    /// One round, and the wait until another is due.
+    async fn step(&self, goal: &Goal, shelf: &mut Option<Arc<Shelf>>, failures: &mut usize) {
+        // A retry that has gone on for a while is past the trouble.
+        let forgive = async {
+            sleep(4 * backoff(*failures)).await;
+            self.bulletin.lock().trouble = None;
+            std::future::pending().await
+        };
+        let outcome = tokio::select! {
+            outcome = self.round(goal, shelf) => outcome,
+            never = forgive => never,
+        };
+        self.bulletin.lock().trouble = outcome.as_ref().err().map(|cause| cause.message.clone());
+        *failures = if outcome.is_ok() { 0 } else { *failures + 1 };
+        // The next round sees the disk afresh, unless a cancelled write still holds one of this shelf's locks.
+        shelf.take_if(|shelf| Arc::strong_count(shelf) == 1);
+        let until_damage = async {
+            // So that the follower has seen this round's work.
             sleep(2 * POLL).await;
-            let folder = self.folder.clone();
-            if PROMPT.run(move || Ok(!folder.suspects().is_empty())).await.unwrap_or(false) {
-                return;
+            let is_lost = |state: &State| state.contents.record.is_none() && *goal != Goal::Erase;
+            self.follower.until(|state| state.contents.has_suspects || is_lost(state)).await;
+        };
+        match outcome {
+            Ok(false) => until_damage.await,
+            Ok(true) => _ = timeout(VISIT_POLL, until_damage).await,
+            Err(cause) => {
+                if cause.reason == Reason::InsufficientDisk {
+                    self.spares.lock().unfinished.clear();
+                }
+                sleep(backoff(*failures)).await;
+            }
+        }
+    }
+
+    /// A version goes when the nodes drop it, since it may hold records that are to be erased.
+    async fn until_dropped(&self, goal: &Goal, retention: &mut Interval) {
+        loop {
+            retention.tick().await;
+            let Goal::Copy(news) = goal else { continue };
+            let spares = self.spares.lock().list(news, self.follower.state.load().contents.record.as_ref());
+            for digest in spares {
+                if is_dropped(&self.follower.store, &digest).await {
+                    return self.spares.lock().note_dropped(digest);
+                }
             }
         }
     }
 
     /// Says whether some process still maps a version that should go.
-    async fn round(&self, news: &News, shelf: &mut Option<Arc<Shelf>>) -> Result<bool, Cause> {
-        drop(self.turn.lock().await);
-        let (volume, limits) =
-            (self.volume.clone(), Limits { max_disk_bytes: self.max_bytes, ..Limits::default() });
+    async fn round(&self, goal: &Goal, shelf: &mut Option<Arc<Shelf>>) -> Result<bool, Cause> {
+        let (stored, suspects) =
+            self.on_disk(&PROMPT, |folder, _| Ok((folder.record(), folder.suspects()))).await?;
+        // The keeper before may have written a record that this process has yet to see.
+        if self.follower.state.load().goal(stored.as_ref()).as_ref() != Some(goal) {
+            return Ok(true);
+        }
+        let limits = Limits { max_disk_bytes: self.follower.options.max_bytes, ..Limits::default() };
         let shelf = match shelf {
             Some(shelf) => &*shelf,
             None => shelf.insert(
-                BACKGROUND
-                    .run(move || Shelf::load(volume, limits))
-                    .await
-                    .map_err(|error| self.disk_error(&error))?
-                    .into(),
+                self.on_disk(&BACKGROUND, move |_, volume| Shelf::load(volume.clone(), limits)).await?.into(),
             ),
         };
-        let (copier, suspects) =
-            (Copier { store: self.store, shelf }, self.write(|folder, _| Ok(folder.suspects())).await?);
-        suspects.iter().filter_map(|(_, file)| *file).for_each(|file| shelf.suspect_file(file));
-        if !copier.is_whole(&news.digest) {
-            self.sweep(news, shelf).await?;
-            copier.copy(&news.digest).await?;
+        let news = if let Goal::Copy(news) = goal { Some(news) } else { None };
+        let before =
+            stored.clone().zip(news).and_then(|(stored, news)| self.spares.lock().trim(stored, news));
+        if stored.is_some() && before.is_none() {
+            self.bulletin.lock().is_withdrawn = true;
+            self.on_disk(&PROMPT, |folder, volume| folder.save_record(volume, None)).await?;
         }
-        let before = self.state().record.clone();
-        let mut record = news.switch(before.as_ref(), internal::addresses(self.store));
-        record.repair = record.repair.wrapping_add((!suspects.is_empty()).into());
-        // Noted first, since the write goes on if the round is cut short.
-        self.state().record = Some(record.clone());
-        let turn = self.turn.clone().lock_owned().await;
-        self.write(move |folder, volume| {
-            let _turn = turn;
-            if folder.record().as_ref() != Some(&record) {
-                folder.save_record(volume, &record)?;
-            }
-            suspects.iter().try_for_each(|(mark, _)| std::fs::remove_file(mark))
+        suspects.iter().filter_map(|(_, file)| *file).for_each(|file| shelf.suspect_file(file));
+        let (copier, mut is_repaired) = (Copier { store: &self.follower.store, shelf }, !suspects.is_empty());
+        if let Some(news) = news.filter(|news| !copier.is_whole(&news.digest)) {
+            self.spares.lock().note_unfinished(&news.digest);
+            let kept = self.spares.lock().kept(news, before.as_ref());
+            self.sweep_and_copy(copier, &kept, Some(&news.digest)).await?;
+            self.spares.lock().unfinished.retain(|digest| *digest != news.digest);
+            is_repaired = true;
+        }
+        let addresses = internal::addresses(&self.follower.store);
+        let record = news.map(|news| news.switch(before.as_ref(), addresses, is_repaired));
+        let kept = news.map(|news| self.spares.lock().kept(news, record.as_ref())).unwrap_or_default();
+        self.bulletin.lock().is_withdrawn = record.is_none();
+        self.on_disk(&PROMPT, move |folder, volume| {
+            folder.save_record(volume, record.as_ref())?;
+            suspects.iter().try_for_each(|(mark, _)| fs::remove_file(mark))
         })
         .await?;
-        let is_visited = self.sweep(news, shelf).await?;
-        if let Some(next) = &news.next {
-            copier.copy(next).await?;
-        }
-        Ok(is_visited)
+        self.follower.look_now.notify_one();
+        self.sweep_and_copy(copier, &kept, news.and_then(|news| news.next.as_ref())).await
     }
 
-    async fn sweep(&self, news: &News, shelf: &Arc<Shelf>) -> Result<bool, Cause> {
-        let (kept, shelf) = (news.kept(self.state().record.as_ref()), shelf.clone());
-        let turn = self.turn.clone().lock_owned().await;
-        BACKGROUND
-            .run(move || sweep_unvisited(&shelf, &kept).inspect(|_| drop(turn)))
-            .await
-            .map_err(|error| self.disk_error(&error))
+    /// Says whether some process still maps a version that should go. Such a one does not wait for the copy's end.
+    async fn sweep_and_copy(
+        &self,
+        copier: Copier<'_>,
+        kept: &[String],
+        digest: Option<&String>,
+    ) -> Result<bool, Cause> {
+        let sweep = || {
+            let (shelf, kept) = (copier.shelf.clone(), kept.to_vec());
+            self.on_disk(&BACKGROUND, move |_, _| sweep_unvisited(&shelf, &kept))
+        };
+        let mut is_visited = sweep().await?;
+        let Some(digest) = digest else { return Ok(is_visited) };
+        let mut copy = pin!(copier.copy(digest));
+        loop {
+            tokio::select! {
+                copied = &mut copy => return copied.map(|()| is_visited),
+                () = sleep(VISIT_POLL), if is_visited => is_visited = sweep().await?,
+            }
+        }
     }
 }

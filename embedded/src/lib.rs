@@ -12,8 +12,8 @@
 //! # }
 //! ```
 //!
-//! Every process of a folder is a `follower`, which maps what the folder's record names. One of them is also
-//! the `keeper`, which asks the cluster, copies, and writes that record.
+//! Every process of a folder is a `follower`, which listens to the cluster and maps what the folder's record
+//! names. Its `state` says whether that may answer. One process is also the `keeper`, which copies, and writes the record.
 
 mod copying;
 mod edition;
@@ -23,6 +23,7 @@ mod handle;
 mod keeper;
 mod record;
 mod scan;
+mod state;
 
 pub use handle::{CopyStatus, Embed, EmbeddedStore, Options};
 pub use scan::Scan;

@@ -5,18 +5,19 @@
 use std::io::{Read, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
+use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use lockstep_client::Error;
+use lockstep_shelf::threads::Mutex;
 use pyo3::exceptions::{PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
 use tokio::runtime::Handle;
 use tokio::task::AbortHandle;
 
-use crate::fork::Local;
+use crate::fork::{Local, Owned};
 
 const SIGNAL_CHECK: Duration = Duration::from_millis(100);
 
@@ -24,10 +25,6 @@ const SIGNAL_CHECK: Duration = Duration::from_millis(100);
 type Outcome = Box<dyn FnOnce(Python<'_>) -> PyResult<Py<PyAny>> + Send>;
 /// The bell to ring when a call has ended, and the number to leave there.
 pub type Wake<'py> = Option<(PyRef<'py, Bell>, u64)>;
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 /// One thread serves all of this process's clients. A second would only pass each call back and forth.
 pub fn runtime(python: Python<'_>) -> PyResult<Handle> {
@@ -60,7 +57,9 @@ fn outcome<T: Send + 'static>(
 }
 
 #[pyclass(frozen)]
-pub struct Call {
+pub struct Call(Owned<Pending>);
+
+struct Pending {
     outcome: Mutex<mpsc::Receiver<Outcome>>,
     task: Option<AbortHandle>,
 }
@@ -78,7 +77,7 @@ impl Call {
             let _ring = ring;
             let _ = sender.send(outcome(work.await, convert));
         });
-        Ok(Self { outcome: Mutex::new(receiver), task: Some(task.abort_handle()) })
+        Ok(Self(Owned::new(Pending { outcome: Mutex::new(receiver), task: Some(task.abort_handle()) })))
     }
 
     /// For work that seldom waits, and takes less time than passing it to another thread would.
@@ -97,15 +96,17 @@ impl Call {
         let (sender, receiver) = mpsc::sync_channel(1);
         let _ = sender.send(outcome(answer, convert));
         drop(wake.map(|(bell, number)| Ring(bell.0.clone(), number)));
-        Ok(Self { outcome: Mutex::new(receiver), task: None })
+        Ok(Self(Owned::new(Pending { outcome: Mutex::new(receiver), task: None })))
     }
 }
 
 #[pymethods]
 impl Call {
     pub fn wait(&self, python: Python<'_>) -> PyResult<Py<PyAny>> {
+        let forked = || PyRuntimeError::new_err("a call does not survive a fork; start it in this process");
+        let pending = self.0.get().ok_or_else(forked)?;
         loop {
-            match python.detach(|| lock(&self.outcome).recv_timeout(SIGNAL_CHECK)) {
+            match python.detach(|| pending.outcome.lock().recv_timeout(SIGNAL_CHECK)) {
                 Ok(outcome) => return outcome(python),
                 Err(RecvTimeoutError::Timeout) => python.check_signals().inspect_err(|_| self.cancel())?,
                 Err(RecvTimeoutError::Disconnected) => {
@@ -116,7 +117,7 @@ impl Call {
     }
 
     fn cancel(&self) {
-        self.task.iter().for_each(AbortHandle::abort);
+        self.0.get().iter().flat_map(|pending| &pending.task).for_each(AbortHandle::abort);
     }
 }
 
@@ -145,7 +146,7 @@ impl Bell {
     }
 
     fn take(&self) -> Vec<u64> {
-        let mut numbers = lock(&self.0.numbers);
+        let mut numbers = self.0.numbers.lock();
         let _ = (&self.0.reader).read(&mut [0]);
         std::mem::take(&mut numbers)
     }
@@ -156,7 +157,7 @@ struct Ring(Arc<Ended>, u64);
 
 impl Drop for Ring {
     fn drop(&mut self) {
-        let mut numbers = lock(&self.0.numbers);
+        let mut numbers = self.0.numbers.lock();
         if numbers.is_empty() {
             let _ = (&self.0.writer).write_all(&[0]);
         }

@@ -1,37 +1,22 @@
 //! What a forked child must make anew, since it has none of its parent's threads.
 
 use std::mem::ManuallyDrop;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use std::sync::{Mutex, PoisonError};
 
+use lockstep_shelf::fork;
+use lockstep_shelf::threads::Mutex;
 use pyo3::prelude::*;
-
-/// How many forks lie between the import and this process. Unlike a process id, it costs a read no system call.
-static FORKS: AtomicU32 = AtomicU32::new(0);
-
-#[expect(unsafe_code, reason = "Python's own hook misses the forks of servers written in C")]
-pub fn count_forks() -> std::io::Result<()> {
-    extern "C" fn in_child() {
-        FORKS.fetch_add(1, Relaxed);
-    }
-    // SAFETY: the handler touches one atomic, and Python never unloads a module's code.
-    match unsafe { libc::pthread_atfork(None, None, Some(in_child)) } {
-        0 => Ok(()),
-        code => Err(std::io::Error::from_raw_os_error(code)),
-    }
-}
 
 /// With the process that made it. Another never drops it: that could wait for a lock whose holder is gone.
 pub struct Owned<T>(u32, ManuallyDrop<Option<T>>);
 
 impl<T> Owned<T> {
     pub fn new(value: T) -> Self {
-        Self(FORKS.load(Relaxed), ManuallyDrop::new(Some(value)))
+        Self(fork::count(), ManuallyDrop::new(Some(value)))
     }
 
     /// `None` in another process.
     pub fn get(&self) -> Option<&T> {
-        self.1.as_ref().filter(|_| self.0 == FORKS.load(Relaxed))
+        self.1.as_ref().filter(|_| self.0 == fork::count())
     }
 }
 
@@ -58,13 +43,13 @@ impl<T: Clone> Local<T> {
     /// `None` until this process has made its own.
     #[inline]
     pub fn own(&self, _: Python<'_>) -> Option<T> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).as_ref().and_then(Owned::get).cloned()
+        self.0.lock().as_ref().and_then(Owned::get).cloned()
     }
 
     /// `make` gets the value of the process that this one was forked from. It must not let go of the
     /// interpreter, whose lock keeps a fork from finding ours held.
     pub fn get<E>(&self, _: Python<'_>, make: impl FnOnce(Option<&T>) -> Result<T, E>) -> Result<T, E> {
-        let mut slot = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut slot = self.0.lock();
         if let Some(own) = slot.as_ref().and_then(Owned::get) {
             return Ok(own.clone());
         }

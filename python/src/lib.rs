@@ -19,7 +19,8 @@ pyo3::create_exception!(lockstep, BuildError, PyException, "A build failed, and 
 
 #[pymodule]
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
-    fork::count_forks()?;
+    // Python's own hook misses the forks of servers written in C.
+    lockstep_shelf::fork::watch();
     module.add("BuildError", module.py().get_type::<BuildError>())?;
     module.add_function(wrap_pyfunction!(build::build, module)?)?;
     module.add_class::<version::VersionRows>()?;

@@ -140,3 +140,26 @@ def test_processes_share_one_download_and_another_takes_over_from_a_killed_one(d
         for reader in readers:
             reader.kill()
             reader.communicate()
+
+
+def test_handles_go_on_when_lockstep_dev_is_started_again(tmp_path):
+    def serve(dev, number):
+        table = pyarrow.table({"id": ["key"], "v": [str(number)]})
+        version = lockstep.build(table, key="id", value="v", output=tmp_path / str(number))
+        dev.apply("recs", json.dumps(version.store_version("recs", number)))
+        fresh = lockstep.Client(dev.address).store("recs")
+        wait_until(lambda: serves(dev.port, "recs") and fresh.origin.version == number, "the swap")
+
+    for name in ("first", "second"):
+        (tmp_path / name).mkdir()
+    with dev_cluster(tmp_path / "first") as dev:
+        for number in (1, 2, 3):
+            serve(dev, number)
+        remote = lockstep.Client(dev.address).store("recs")
+        local = lockstep.Client(dev.address).store("recs").embed(tmp_path / "copy")
+        local.wait_until_local(60)
+        assert (remote["key"], local["key"]) == (b"3", b"3")
+    with dev_cluster(tmp_path / "second", port=dev.port) as dev:
+        serve(dev, 4)
+        wait_until(lambda: local["key"] == b"4" and local.status().is_local, "the copy", 30)
+        assert remote["key"] == b"4" and local.origin.epoch == remote.origin.epoch == 1

@@ -5,6 +5,7 @@
 
 mod disk;
 mod fetching;
+pub mod fork;
 mod memory;
 mod shelf;
 mod system;
@@ -22,6 +23,7 @@ pub use fetching::throttle::Throttle;
 pub use fetching::transfer::{Stream, Supplier};
 pub use memory::hashes::{Location, index_range, load_ranges};
 pub use memory::mapped::Mapped;
+pub use memory::signal::catch_sigbus;
 pub use memory::warm::{Need, Warmer, keep_indexes};
 pub use shelf::{Limits, Shelf};
 pub use system::PAGE_BYTES;

@@ -3,14 +3,13 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, MutexGuard, Weak};
 use std::time::SystemTime;
 use std::{fs, io};
 
 use arc_swap::ArcSwap;
 use lockstep_format::cause::{Progress, Troubles};
 use lockstep_format::{FileInfo, Manifest};
-use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, OwnedMutexGuard};
 
 use crate::disk::direct::Chunks;
@@ -20,6 +19,7 @@ use crate::fetching::throttle::Throttle;
 use crate::memory::fit::Memory;
 use crate::memory::mapped::Mapped;
 use crate::system;
+use crate::threads::Mutex;
 use crate::version::{Files, LocalVersion};
 
 /// The right to create, replace or delete one file and its partial copy.

@@ -60,6 +60,16 @@ pub fn demote_pages(mapping: &[u8]) {
     let _ = unsafe { madvise(mapping.as_ptr().cast_mut().cast(), mapping.len(), Advice::LinuxCold) };
 }
 
+/// Whether reading the page at this address would raise `SIGBUS`. Linux 5.14 and later.
+#[cfg_attr(not(target_os = "linux"), allow(unused_variables))]
+pub fn would_fault(page: usize) -> bool {
+    #[cfg(target_os = "linux")]
+    // SAFETY: this advice changes no byte.
+    return unsafe { madvise(page as *mut _, 1, Advice::LinuxPopulateRead) } == Err(rustix::io::Errno::FAULT);
+    #[cfg(not(target_os = "linux"))]
+    false
+}
+
 /// How many mappings the kernel allows a process.
 pub fn max_map_count() -> usize {
     let text = std::fs::read_to_string("/proc/sys/vm/max_map_count").unwrap_or_default();

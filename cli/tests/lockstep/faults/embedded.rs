@@ -15,13 +15,13 @@ use crate::faults::scene::{
     STORE, build, eventually, keys, metric, prepare, push, run, start, value, verdict,
 };
 
-const LONG: Duration = Duration::from_secs(60);
+pub const LONG: Duration = Duration::from_secs(60);
 
-fn folder(cluster: &Cluster) -> PathBuf {
+pub fn folder(cluster: &Cluster) -> PathBuf {
     cluster.folder().join("copy")
 }
 
-fn try_embed(
+pub fn try_embed(
     port: u16,
     store: &str,
     folder: &Path,
@@ -34,11 +34,11 @@ fn try_embed(
     })
 }
 
-fn embed(cluster: &Cluster, options: Options) -> EmbeddedStore {
+pub fn embed(cluster: &Cluster, options: Options) -> EmbeddedStore {
     try_embed(cluster.port(0), STORE, &folder(cluster), options).unwrap()
 }
 
-fn serving_one(nodes: u16) -> (Cluster, EmbeddedStore) {
+pub fn serving_one(nodes: u16) -> (Cluster, EmbeddedStore) {
     let mut cluster = prepare(nodes);
     cluster.set("clusterId", "first");
     cluster.start_all();
@@ -49,7 +49,7 @@ fn serving_one(nodes: u16) -> (Cluster, EmbeddedStore) {
 
 /// Once every value is seen to be that version's.
 #[track_caller]
-fn version_of(local: &EmbeddedStore) -> i64 {
+pub fn version_of(local: &EmbeddedStore) -> i64 {
     let batch = run(local.batch_get(keys())).unwrap();
     let expected: Vec<_> = keys().iter().map(|key| value(STORE, batch.origin.version, key)).collect();
     assert!(batch.values.iter().eq(expected.iter().map(|value| Some(value.as_bytes()))));
@@ -57,11 +57,11 @@ fn version_of(local: &EmbeddedStore) -> i64 {
 }
 
 #[track_caller]
-fn follows(local: &EmbeddedStore, version: i64) {
+pub fn follows(local: &EmbeddedStore, version: i64) {
     eventually("the copy to follow", || version_of(local) == version && local.status().is_local);
 }
 
-fn listing(cluster: &Cluster, area: &str) -> Vec<PathBuf> {
+pub fn listing(cluster: &Cluster, area: &str) -> Vec<PathBuf> {
     let entries = fs::read_dir(folder(cluster).join(area)).into_iter().flatten();
     entries.map(|entry| entry.unwrap().path()).collect()
 }
@@ -70,7 +70,7 @@ fn total(cluster: &Cluster, name: &str) -> u64 {
     (0..cluster.size()).map(|node| metric(cluster, node, name)).sum()
 }
 
-fn kill_nodes(cluster: &mut Cluster) {
+pub fn kill_nodes(cluster: &mut Cluster) {
     (0..cluster.size()).for_each(|node| cluster.kill(Member::Node(node)));
 }
 
@@ -177,15 +177,19 @@ fn a_patch_is_copied_in_place_of_a_version_whose_base_is_here() {
 }
 
 #[test]
-fn a_version_that_does_not_fit_is_refused_with_the_sizes_and_the_old_one_answers() {
+fn a_version_that_does_not_fit_is_refused_with_the_sizes_and_the_cluster_answers() {
     let cluster = start(1, &[]);
     push(&cluster, STORE, 1, "");
     let local = embed(&cluster, Options::default().max_bytes(100_000));
     push(&cluster, STORE, 2, "");
     let trouble = wait_for("the refusal", || local.status().trouble.filter(|it| it.contains("more room")));
     assert!(trouble.contains("more bytes") && trouble.contains("are free"), "{trouble}");
-    eventually("the news", || local.status().serving_version == Some(2));
-    assert_eq!((version_of(&local), listing(&cluster, "files").len()), (1, 12));
+    eventually("the cluster to answer", || version_of(&local) == 2);
+    let status = local.status();
+    assert_eq!(
+        (status.is_local, status.serving_version, listing(&cluster, "files").len()),
+        (false, Some(2), 12)
+    );
 }
 
 #[test]
@@ -201,7 +205,7 @@ fn a_folder_with_room_for_two_versions_gives_up_the_one_before() {
 
 #[test]
 fn a_folder_of_another_store_or_cluster_or_with_foreign_files_is_refused_and_kept() {
-    let (mut cluster, local) = serving_one(1);
+    let (cluster, local) = serving_one(1);
     let (folder, files) = (folder(&cluster), listing(&cluster, "files"));
     drop(local);
     let refusal = |port, store, folder: &Path| {
@@ -215,10 +219,6 @@ fn a_folder_of_another_store_or_cluster_or_with_foreign_files_is_refused_and_kep
     other.start_all();
     push(&other, STORE, 2, "");
     assert!(refusal(other.port(0), STORE, &folder).contains("another cluster"));
-    cluster.set("clusterId", "created again");
-    kill_nodes(&mut cluster);
-    cluster.start_all();
-    assert!(refusal(cluster.port(0), STORE, &folder).contains("another cluster"));
     assert_eq!(listing(&cluster, "files"), files);
     for foreign in ["notes.txt", "files/notes.txt"] {
         fs::write(folder.join(foreign), "mine").unwrap();

@@ -7,6 +7,7 @@ use std::path::Path;
 
 use memmap2::MmapMut;
 
+use crate::fork::Unshared;
 use crate::system;
 
 /// Of the memory, place and length of a direct transfer. Enough for any common disk.
@@ -18,9 +19,13 @@ const FORGET_BYTES: u64 = 2 << 20;
 
 /// `None` where the system or the file system has no direct I/O.
 #[cfg_attr(not(target_os = "linux"), allow(unused_variables))]
-pub(crate) fn open_direct(options: &mut OpenOptions, path: &Path) -> Option<File> {
+pub(crate) fn open_direct(options: &mut OpenOptions, path: &Path) -> Option<Unshared<File>> {
     #[cfg(target_os = "linux")]
-    return std::os::unix::fs::OpenOptionsExt::custom_flags(options, libc::O_DIRECT).open(path).ok();
+    return Unshared::open_with(
+        std::os::unix::fs::OpenOptionsExt::custom_flags(options, libc::O_DIRECT),
+        path,
+    )
+    .ok();
     #[cfg(not(target_os = "linux"))]
     None
 }
@@ -66,7 +71,7 @@ pub enum Caching {
 }
 
 struct DirectReader {
-    file: File,
+    file: Unshared<File>,
     buffer: Aligned,
     /// Where in the file the buffer starts.
     start: u64,
@@ -88,7 +93,7 @@ impl DirectReader {
 
 /// Reads a file from front to back.
 pub struct Chunks {
-    file: File,
+    file: Unshared<File>,
     direct: Option<DirectReader>,
     offset: u64,
     keep_pages: bool,
@@ -103,7 +108,7 @@ impl Chunks {
             }
             _ => None,
         };
-        Ok(Self { file: File::open(path)?, direct, offset, keep_pages: caching == Caching::Keep })
+        Ok(Self { file: Unshared::open(path)?, direct, offset, keep_pages: caching == Caching::Keep })
     }
 
     fn read(&mut self) -> io::Result<Vec<u8>> {

@@ -1,7 +1,6 @@
 //! What lies on the volume, and who may change it.
 
 pub mod direct;
-pub mod lock;
 pub mod scrub;
 pub mod space;
 pub mod sweep;

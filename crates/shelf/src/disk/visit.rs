@@ -8,6 +8,7 @@ use lockstep_format::Manifest;
 
 use crate::disk::sweep::{Wanted, sweep};
 use crate::disk::volume::{self, Area};
+use crate::fork::Unshared;
 use crate::memory::fit::Memory;
 use crate::memory::mapped::Mapped;
 use crate::shelf::Shelf;
@@ -17,15 +18,15 @@ use crate::version::LocalVersion;
 pub struct Visit {
     pub version: LocalVersion,
     /// The manifest, with a shared lock. Last, so that it outlives the mappings.
-    _pin: File,
+    _pin: Unshared<File>,
 }
 
 impl Visit {
     /// Waits for the disk. A partition whose files are missing or cut is left out.
     pub fn open(root: &Path, digest: &str) -> io::Result<Self> {
-        let (mut pin, mut bytes) = (File::open(volume::manifest_path(root, digest))?, Vec::new());
+        let (pin, mut bytes) = (Unshared::open(&volume::manifest_path(root, digest))?, Vec::new());
         pin.try_lock_shared()?;
-        pin.read_to_end(&mut bytes)?;
+        (&*pin).read_to_end(&mut bytes)?;
         let manifest = Manifest::parse(&bytes).ok().filter(|manifest| manifest.digest() == digest);
         let manifest = manifest.ok_or_else(|| io::Error::other("its manifest is damaged"))?;
         let mut version = std::sync::Arc::new(LocalVersion::new(manifest, pin.metadata()?.modified()?)?);
@@ -57,7 +58,7 @@ pub fn sweep_unvisited(shelf: &Shelf, kept: &[String]) -> io::Result<bool> {
         let digest = version.manifest.digest();
         if !kept.iter().any(|kept| kept == digest) {
             // Held until the files are gone, so that no visit starts in between.
-            let Ok(manifest) = File::open(shelf.volume.manifest(digest)) else { continue };
+            let Ok(manifest) = Unshared::open(&shelf.volume.manifest(digest)) else { continue };
             match manifest.try_lock() {
                 Ok(()) => {
                     locks.push(manifest);

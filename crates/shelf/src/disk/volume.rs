@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! layout                  this layout's number; locked by the process that uses it
-//! keeper                  locked in its place, where several processes share the volume
+//! keeper                  locked too, where several processes share the volume
 //! manifests/SHA256.json
 //! files/MD5-SIZE          verified and synced before it got this name; shared by versions
 //! partial/MD5-SIZE        a transfer that can be resumed
@@ -13,15 +13,19 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use lockstep_format::cause::{Cause, Reason};
 use lockstep_format::{FileInfo, Md5};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use rustix::fs::{FlockOperation, Mode, fcntl_lock};
+use rustix::io::Errno;
 
-use crate::disk::lock::ProcessLock;
+use crate::fork::Unshared;
 
 const LAYOUT: &str = "1";
+const LAYOUT_FILE: &str = "layout";
 const KEEPER: &str = "keeper";
 const RESERVE_BYTES: usize = 512 << 10;
 const DRAFT_EXTENSION: &str = "draft";
@@ -47,19 +51,43 @@ impl Area {
 
 pub struct Volume {
     root: PathBuf,
-    layout: File,
-    _shared: Option<ProcessLock>,
+    /// First, so that it is closed first: closing any descriptor of the file ends the process's lock on it.
+    keeper: Option<Unshared<File>>,
+    layout: Unshared<File>,
 }
 
 impl Volume {
     pub fn open(root: &Path) -> io::Result<Self> {
         fs::create_dir_all(root)?;
-        Self::open_with(root, None)
+        Self::try_open(root, false)?.ok_or_else(|| io::Error::other("another node is using it"))
     }
 
     /// For a volume that other processes visit, any of which may come to keep it. `None` while one does.
     pub fn try_open_shared(root: &Path) -> io::Result<Option<Self>> {
-        ProcessLock::try_take(&root.join(KEEPER))?.map(|lock| Self::open_with(root, Some(lock))).transpose()
+        Self::try_open(root, true)
+    }
+
+    /// Whether nobody has deleted the locked files or the folders. Otherwise another process may keep the volume.
+    pub fn is_in_place(&self) -> bool {
+        let identity = |found: io::Result<fs::Metadata>| found.ok().map(|found| (found.dev(), found.ino()));
+        let mut locked = self.keeper.iter().map(|file| (KEEPER, file)).chain([(LAYOUT_FILE, &self.layout)]);
+        locked.all(|(name, file)| identity(self.root.join(name).metadata()) == identity(file.metadata()))
+            && Area::ALL.into_iter().all(|area| folder(&self.root, area).is_dir())
+    }
+
+    /// Closes a volume to other users. Its group stays if it is setgid, as Kubernetes makes a volume for `fsGroup`.
+    ///
+    /// The root may be another user's, such as a mount point, so the folders below it are closed too.
+    pub fn close_to_others(root: &Path) {
+        let Ok(mode) = root.metadata().map(|found| Mode::from_raw_mode(found.mode() as _)) else { return };
+        let closed = if mode.contains(Mode::SGID) { 0o007 } else { 0o077 };
+        for path in Area::ALL.map(|area| folder(root, area)).into_iter().chain([root.into()]) {
+            if let Some(mode) =
+                path.metadata().ok().map(|found| found.mode()).filter(|mode| mode & closed != 0)
+            {
+                let _ = fs::set_permissions(path, fs::Permissions::from_mode(mode & !closed));
+            }
+        }
     }
 
     /// What no volume would have at this name under its root, or below it.
@@ -71,20 +99,27 @@ impl Volume {
         Ok(match Area::ALL.into_iter().find(|area| area.name() == name) {
             Some(Area::Manifests) => list(&root.join(name))?.into_iter().find(|path| !is_manifest(path)),
             Some(_) => list(&root.join(name))?.into_iter().find(|path| file_at(path).is_none()),
-            None => (!["layout", KEEPER, "reserve"].contains(&name)).then(|| name.into()),
+            None => (![LAYOUT_FILE, KEEPER, "reserve"].contains(&name)).then(|| name.into()),
         })
     }
 
-    fn open_with(root: &Path, shared: Option<ProcessLock>) -> io::Result<Self> {
-        let mut layout = File::options().read(true).append(true).create(true).open(root.join("layout"))?;
-        if shared.is_none() {
-            layout.try_lock().map_err(|error| match error {
-                fs::TryLockError::WouldBlock => io::Error::other("another node is using it"),
-                fs::TryLockError::Error(error) => error,
-            })?;
+    fn try_open(root: &Path, is_shared: bool) -> io::Result<Option<Self>> {
+        let open = |name| {
+            Unshared::open_with(File::options().read(true).append(true).create(true), &root.join(name))
+        };
+        let layout = open(LAYOUT_FILE)?;
+        match layout.try_lock() {
+            Err(fs::TryLockError::WouldBlock) => return Ok(None),
+            locked => locked?,
         }
-        match io::read_to_string(&layout)?.trim() {
-            "" => writeln!(layout, "{LAYOUT}").and_then(|()| layout.sync_all())?,
+        // The release before takes only this lock, which does not keep a process from itself.
+        let keeper = is_shared.then(|| open(KEEPER)).transpose()?;
+        match keeper.as_deref().map(|file| fcntl_lock(file, FlockOperation::NonBlockingLockExclusive)) {
+            Some(Err(Errno::AGAIN | Errno::ACCESS)) => return Ok(None),
+            locked => locked.unwrap_or(Ok(()))?,
+        }
+        match io::read_to_string(&*layout)?.trim() {
+            "" => writeln!(&*layout, "{LAYOUT}").and_then(|()| layout.sync_all())?,
             LAYOUT => {}
             other => {
                 return Err(io::Error::other(format!(
@@ -92,12 +127,12 @@ impl Volume {
                 )));
             }
         }
-        let volume = Self { root: root.to_owned(), layout, _shared: shared };
+        let volume = Self { root: root.to_owned(), keeper, layout };
         for area in Area::ALL {
             volume.open_folder(&folder(root, area))?;
         }
         volume.restore_reserve();
-        Ok(volume)
+        Ok(Some(volume))
     }
 
     pub fn root(&self) -> &Path {
@@ -132,7 +167,7 @@ impl Volume {
     }
 
     pub fn free_bytes(&self) -> io::Result<u64> {
-        Ok(rustix::fs::fstatvfs(&self.layout).map(|stats| stats.f_bavail * stats.f_frsize)?)
+        Ok(rustix::fs::fstatvfs(&*self.layout).map(|stats| stats.f_bavail * stats.f_frsize)?)
     }
 
     /// Replaces a small file, atomically and durably. Calls for one path must not overlap.

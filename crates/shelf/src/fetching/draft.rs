@@ -11,6 +11,7 @@ use crate::disk::direct::{ALIGNMENT, Aligned, Chunks, open_direct};
 use crate::disk::volume::Area;
 use crate::fetching::hashing::Measure;
 use crate::fetching::yielding::Yielder;
+use crate::fork::Unshared;
 use crate::memory::mapped::Mapped;
 use crate::shelf::{FileLock, Shelf};
 use crate::system;
@@ -61,8 +62,8 @@ pub struct Draft {
     shelf: Arc<Shelf>,
     expected: FileInfo,
     lock: FileLock,
-    file: File,
-    direct: Option<File>,
+    file: Arc<Unshared<File>>,
+    direct: Option<Unshared<File>>,
     /// Without what is still in `piece`.
     measure: Measure,
     /// For a throttled fetch.
@@ -77,7 +78,7 @@ impl Draft {
     /// Keeps the first `offset` bytes of an earlier attempt.
     pub fn open(shelf: Arc<Shelf>, expected: FileInfo, lock: FileLock, offset: u64) -> io::Result<Self> {
         let path = shelf.volume.path(Area::Partial, expected);
-        let file = File::options().append(true).create(true).open(&path)?;
+        let file = Arc::new(Unshared::open_with(File::options().append(true).create(true), &path)?);
         file.set_len(offset)?;
         let is_throttled = shelf.limits().fetch_bytes_per_second.is_some_and(|rate| rate > 0);
         let pages = Pages::choose(shelf.memory.everything_fits(), is_throttled);
@@ -138,14 +139,14 @@ impl Draft {
         let mut piece = self.piece.as_slice();
         let is_aligned =
             piece.len().is_multiple_of(ALIGNMENT) && self.length.is_multiple_of(ALIGNMENT as u64);
-        if let Some(direct) = self.direct.as_mut().filter(|_| is_aligned) {
+        if let Some(mut direct) = self.direct.as_deref().filter(|_| is_aligned) {
             match direct.write(piece) {
                 Err(error) if error.kind() == io::ErrorKind::InvalidInput => self.direct = None,
                 written => piece = &piece[written.inspect_err(|_| self.discard())?..],
             }
         }
         // Discarding gives a full disk its space back.
-        self.file.write_all(piece).inspect_err(|_| self.discard())
+        (&**self.file).write_all(piece).inspect_err(|_| self.discard())
     }
 
     fn write_whole_piece(&mut self) -> io::Result<()> {
@@ -180,11 +181,9 @@ impl Drop for Draft {
     /// Leaves all that arrived to the next attempt, also when this one is cancelled.
     fn drop(&mut self) {
         let piece = self.piece.as_slice().to_vec();
-        if !piece.is_empty()
-            && let Ok(mut file) = self.file.try_clone()
-        {
-            let held = (self.lock.clone(), self.shelf.clone());
-            drop(BACKGROUND.run(move || file.write_all(&piece).map(|()| drop(held))));
+        if !piece.is_empty() {
+            let (file, held) = (self.file.clone(), (self.lock.clone(), self.shelf.clone()));
+            drop(BACKGROUND.run(move || (&**file).write_all(&piece).map(|()| drop(held))));
         }
     }
 }

@@ -11,6 +11,7 @@ use crate::disk::scrub;
 use crate::disk::volume::{Area, disk_cause};
 use crate::fetching::draft::Draft;
 use crate::fetching::transfer::{Supplier, Transfer};
+use crate::fork::Unshared;
 use crate::memory::mapped::Mapped;
 use crate::shelf::Shelf;
 use crate::system;
@@ -103,15 +104,15 @@ impl Fetch<'_> {
         let (data_lock, index_lock) = (shelf.lock(info.data).await, shelf.lock(info.index).await);
         let shelf = shelf.clone();
         let rebuilt = BACKGROUND.run(move || {
-            let steps = File::open(patch.path());
+            let steps = Unshared::open(&patch.path());
             patch.discard();
             let map = |file| Mapped::open_for_one_pass(&shelf.volume.path(Area::Files, file), file.size);
-            let file = File::open(shelf.volume.path(Area::Files, base.data))?;
+            let file = Unshared::open(&shelf.volume.path(Area::Files, base.data))?;
             let base = Partition::open(map(base.index)?, map(base.data)?).map_err(io::Error::other)?;
             let mut data = Draft::open(shelf.clone(), info.data, data_lock, 0)?;
-            let forgets = (!shelf.memory.everything_fits()).then(|| (base.data(), &file));
+            let forgets = (!shelf.memory.everything_fits()).then(|| (base.data(), &*file));
             let mut output = Rebuilding { draft: &mut data, forgets, unforgotten_bytes: 0 };
-            let written = apply_patch(&base, steps?, &mut output);
+            let written = apply_patch(&base, &*steps?, &mut output);
             output.forget();
             let written = written.inspect_err(|_| data.discard());
             let written = written.map_err(io::Error::other)?;

@@ -3,12 +3,12 @@
 //! Each leaves its last piece waiting. The first to come back with another measures all that wait.
 
 use std::io;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, MutexGuard, Weak};
 
 use lockstep_format::Md5Hasher;
-use parking_lot::{Mutex, MutexGuard};
 
 use crate::disk::direct::Aligned;
+use crate::threads::Mutex;
 
 struct Pending {
     hasher: Md5Hasher,

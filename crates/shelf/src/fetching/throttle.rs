@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use tokio::time::Instant;
+
+use crate::threads::Mutex;
 
 /// Idle time that may be made up for, so that coarse timers do not lower the rate.
 const BURST: Duration = Duration::from_millis(20);

@@ -5,11 +5,11 @@ use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
-use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use crate::disk::direct::Caching;
 use crate::memory::mapped::Mapped;
+use crate::threads::Mutex;
 
 /// What the process needs for itself.
 const OWN_BYTES: u64 = 64 << 20;

@@ -1,6 +1,5 @@
 //! One verified file, mapped into memory.
 
-use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::path::Path;
@@ -10,6 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use memmap2::{Advice, Mmap, MmapOptions, UncheckedAdvice};
 
+use crate::fork::Unshared;
 use crate::memory::sigbus::SigbusCover;
 use crate::system;
 
@@ -24,7 +24,7 @@ pub struct Mapped(Arc<Inner>);
 struct Inner {
     /// First, so that it is dropped first.
     cover: SigbusCover,
-    map: Mmap,
+    map: Unshared<Mmap>,
     suspect: AtomicBool,
 }
 
@@ -32,7 +32,7 @@ impl Mapped {
     /// Fails with [`io::ErrorKind::InvalidData`] if the file is not of this size.
     #[allow(unsafe_code)]
     pub(crate) fn open(path: &Path, size: u64) -> io::Result<Self> {
-        let file = File::open(path)?;
+        let file = Unshared::open(path)?;
         let found = file.metadata()?.len();
         if found != size {
             return Err(io::Error::new(
@@ -42,7 +42,7 @@ impl Mapped {
         }
         // SAFETY: the process holds the volume's lock, and never writes to a file that has its final name.
         // What others do to the file, the checksums and the cover catch.
-        let map = unsafe { MmapOptions::new().len(size as usize).map(&file) }?;
+        let map = Unshared::map(|| unsafe { MmapOptions::new().len(size as usize).map(&*file) })?;
         // Without this, a lookup that misses the page cache reads megabytes around its record.
         map.advise(Advice::Random)?;
         Ok(Self(Arc::new(Inner { cover: SigbusCover::new(&map), map, suspect: false.into() })))

@@ -4,4 +4,5 @@ pub mod fit;
 pub mod hashes;
 pub mod mapped;
 pub mod sigbus;
+pub mod signal;
 pub mod warm;

@@ -5,15 +5,18 @@
 
 #![allow(unsafe_code)]
 
-use std::ffi::{c_int, c_void};
+use std::ffi::c_void;
+use std::ops::Range;
 use std::ptr;
-use std::sync::OnceLock;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize};
 
-use parking_lot::Mutex;
+use rustix::mm::{self, MapFlags, ProtFlags};
 
-use crate::system::PAGE_BYTES;
+use crate::fork::between_forks;
+use crate::memory::signal::catch_sigbus;
+use crate::system::{self, PAGE_BYTES};
+use crate::threads::Mutex;
 
 /// Never freed, since the handler may be reading it. One that is unused has the start 0.
 struct Slot {
@@ -24,17 +27,15 @@ struct Slot {
 }
 
 static FIRST: AtomicPtr<Slot> = AtomicPtr::new(ptr::null_mut());
-/// Never waited for: after a fork, the thread that holds it may be gone. A slot is then added or lost instead.
 static UNUSED: Mutex<Vec<&'static Slot>> = Mutex::new(Vec::new());
-static EARLIER_HANDLER: OnceLock<libc::sigaction> = OnceLock::new();
 
 /// Must be dropped before the bytes are unmapped.
 pub struct SigbusCover(&'static Slot);
 
 impl SigbusCover {
     pub fn new(mapping: &[u8]) -> Self {
-        EARLIER_HANDLER.get_or_init(install);
-        let slot = UNUSED.try_lock().and_then(|mut unused| unused.pop()).unwrap_or_else(|| {
+        catch_sigbus();
+        let slot = between_forks(|| UNUSED.lock().pop()).unwrap_or_else(|| {
             let new =
                 Slot { start: 0.into(), length: 0.into(), torn: false.into(), next: AtomicPtr::default() };
             let new: &'static Slot = Box::leak(Box::new(new));
@@ -58,7 +59,7 @@ impl SigbusCover {
 impl Drop for SigbusCover {
     fn drop(&mut self) {
         self.0.start.store(0, SeqCst);
-        UNUSED.try_lock().iter_mut().for_each(|unused| unused.push(self.0));
+        between_forks(|| UNUSED.lock().push(self.0));
     }
 }
 
@@ -67,53 +68,36 @@ fn follow(link: &AtomicPtr<Slot>) -> Option<&'static Slot> {
     unsafe { link.load(SeqCst).as_ref() }
 }
 
-fn install() -> libc::sigaction {
-    // The handler must not be the first to ask.
-    std::sync::LazyLock::force(&PAGE_BYTES);
-    // SAFETY: zeros are a valid `sigaction`, and the handler has the signature that `SA_SIGINFO` asks for.
-    unsafe {
-        let (mut action, mut earlier): (libc::sigaction, libc::sigaction) = std::mem::zeroed();
-        action.sa_sigaction = handle as *const () as usize;
-        action.sa_flags = libc::SA_SIGINFO | libc::SA_ONSTACK;
-        libc::sigaction(libc::SIGBUS, &action, &mut earlier);
-        earlier
-    }
+fn slots() -> impl Iterator<Item = &'static Slot> {
+    std::iter::successors(follow(&FIRST), |slot| follow(&slot.next))
 }
 
-extern "C" fn handle(signal: c_int, info: *mut libc::siginfo_t, _: *mut c_void) {
-    // SAFETY: the kernel passes a valid `siginfo_t`.
-    let (is_fault, address) = unsafe { ((*info).si_code > 0, (*info).si_addr().addr()) };
-    if is_fault && cover(address) {
-        return;
-    }
-    // Not ours: the fault repeats, and meets whatever would have handled it without us.
-    // SAFETY: these calls are allowed in a handler, and get a valid action.
-    unsafe {
-        match EARLIER_HANDLER.get().filter(|_| is_fault) {
-            Some(earlier) => drop(libc::sigaction(signal, earlier, ptr::null_mut())),
-            None => {
-                libc::signal(signal, libc::SIG_DFL);
-                libc::raise(signal);
-            }
-        }
-    }
-}
-
-fn cover(address: usize) -> bool {
-    let holds_it = |slot: &'static Slot| {
+/// With the addresses of each.
+fn mappings() -> impl Iterator<Item = (&'static Slot, Range<usize>)> {
+    slots().filter_map(|slot| {
         let (start, length) = (slot.start.load(SeqCst), slot.length.load(SeqCst));
         // Read again, since another thread may be giving the slot to another mapping.
-        let is_steady = start != 0 && slot.start.load(SeqCst) == start;
-        (is_steady && (start..start + length).contains(&address)).then_some((slot, start + length))
-    };
-    let Some((slot, end)) =
-        std::iter::successors(follow(&FIRST), |slot| follow(&slot.next)).find_map(holds_it)
-    else {
-        return false;
-    };
+        (start != 0 && slot.start.load(SeqCst) == start).then_some((slot, start..start + length))
+    })
+}
+
+/// For a forked child, which may map something else at their addresses.
+pub fn forget_mappings() {
+    slots().for_each(|slot| slot.start.store(0, SeqCst));
+}
+
+/// Whether reading to the end of some mapping would fault.
+pub fn is_any_cut() -> bool {
+    let last_page = |range: Range<usize>| range.last().map(|last| last - last % *PAGE_BYTES);
+    mappings().filter_map(|(_, range)| last_page(range)).any(system::would_fault)
+}
+
+/// Says whether the address is in one of our mappings, and can be read now.
+pub fn cover(address: usize) -> bool {
+    let Some((slot, range)) = mappings().find(|(_, range)| range.contains(&address)) else { return false };
     slot.torn.store(true, SeqCst);
     let page = address - address % *PAGE_BYTES;
-    let flags = libc::MAP_FIXED | libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+    let flags = MapFlags::FIXED | MapFlags::PRIVATE | MapFlags::NORESERVE;
     // SAFETY: the range lies within a mapping of ours, which the faulting thread keeps alive.
-    unsafe { libc::mmap(page as *mut c_void, end - page, libc::PROT_READ, flags, -1, 0) != libc::MAP_FAILED }
+    unsafe { mm::mmap_anonymous(page as *mut c_void, range.end - page, ProtFlags::READ, flags).is_ok() }
 }

@@ -4,13 +4,12 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
 use tokio::task::JoinHandle;
 
 use crate::memory::mapped::Mapped;
 use crate::shelf::Shelf;
 use crate::system;
-use crate::threads::BACKGROUND;
+use crate::threads::{BACKGROUND, Mutex};
 
 /// For pressure that readers do not cause.
 const REFRESH: Duration = Duration::from_secs(10);
