@@ -147,7 +147,7 @@ impl Reader {
     }
 
     fn count_failure(&self, store: &str, status: &Status) {
-        let store = if self.views.stores.get(store).is_some() { store } else { "" };
+        let store = if self.views.stores.get(store).is_some_and(|it| !it.is_removed()) { store } else { "" };
         self.metrics.read_failed(store, status.code());
     }
 

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
-use lockstep_control::Lane;
 use lockstep_format::{FileKind, KeyHash};
 use lockstep_proto::control::v1::{KeyRange, PageRequest, PageResponse};
 use lockstep_proto::v1::{Origin, Record, ScanRequest, ScanResponse, Transform};
@@ -124,7 +123,7 @@ impl Reader {
                     max_record_bytes,
                     keys,
                 };
-                Ok(peers.knock(peer)?.client_of(peer, Lane::Copies)?.page(request).await?.into_inner())
+                peers.knock(peer)?.page(peer, &request).await
             };
             let page = match self.local_page(view, start, max_record_bytes as usize, hold).await? {
                 Some(page) => page,

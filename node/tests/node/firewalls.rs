@@ -89,7 +89,7 @@ impl Scene {
             transform: None,
             partial: None,
         };
-        let request = ReadRequest { batch: Some(batch), max_record_bytes: 1 << 20, ..Default::default() };
+        let request = ReadRequest { batch: Some(batch), max_answer_bytes: 1 << 20, ..Default::default() };
         let Ok(Ok(answer)) = timeout(READ_LIMIT, self.control.read(0, &request)).await else { return false };
         answer.batch.unwrap().values.get(0) == Some(value(1, &key(1)).as_bytes())
     }
