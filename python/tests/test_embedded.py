@@ -163,3 +163,26 @@ def test_handles_go_on_when_lockstep_dev_is_started_again(tmp_path):
         serve(dev, 4)
         wait_until(lambda: local["key"] == b"4" and local.status().is_local, "the copy", 30)
         assert remote["key"] == b"4" and local.origin.epoch == remote.origin.epoch == 1
+
+
+def test_a_removed_store_is_unknown_to_its_copy(tmp_path):
+    def is_unknown(store):
+        try:
+            store.get("key")
+        except lockstep.UnknownStoreError:
+            return True
+        return False
+
+    version = lockstep.build(pyarrow.table({"id": ["key"], "v": ["1"]}), key="id", output=tmp_path / "1")
+    (tmp_path / "dev").mkdir()
+    with dev_cluster(tmp_path / "dev") as dev:
+        manifest = version.store_version("recs", 1)
+        manifest["spec"]["deletionPolicy"] = "Delete"
+        dev.apply("recs", json.dumps(manifest))
+        remote = lockstep.Client(dev.address).store("recs")
+        local = remote.embed(tmp_path / "copy")
+        local.wait_until_local(60)
+        (tmp_path / "dev" / "recs.yaml").unlink()
+        wait_until(lambda: is_unknown(remote), "the removal")
+        wait_until(lambda: is_unknown(local), "the copy to stop", 30)
+        wait_until(lambda: not any((tmp_path / "copy" / "files").iterdir()), "the files to go")
