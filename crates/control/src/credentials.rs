@@ -22,43 +22,35 @@ const CLOCK_SKEW: Duration = Duration::from_secs(3600);
 #[error("cannot make a certificate: {0}")]
 pub struct CertificateError(#[from] rcgen::Error);
 
-/// A cluster's certificate authority, as PEM. Nodes never see its key.
-#[derive(Clone, PartialEq, Eq)]
+/// A cluster's certificate authority. Its key is never stored.
 pub struct Authority {
+    /// As PEM.
     pub certificate: String,
-    pub key: String,
+    issuer: Issuer<'static, KeyPair>,
 }
 
 impl Authority {
     pub fn create(lifetime: Duration) -> Result<Self, CertificateError> {
-        let key = KeyPair::generate()?;
-        let certificate = valid_for(authority_parameters(&key), lifetime).self_signed(&key)?;
-        Ok(Self { certificate: certificate.pem(), key: key.serialize_pem() })
+        let (mut parameters, key) = (CertificateParams::default(), KeyPair::generate()?);
+        let id = hex::encode(&parameters.key_identifier(&key)[..8]);
+        parameters.distinguished_name = named(format!("Lockstep authority {id}"));
+        parameters.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+        parameters.key_usages = vec![KeyUsagePurpose::KeyCertSign];
+        let certificate = valid_for(parameters.clone(), lifetime).self_signed(&key)?.pem();
+        Ok(Self { certificate, issuer: Issuer::new(parameters, key) })
     }
 
     /// Credentials for both ends of a connection, which trust this authority alone.
     pub fn issue(&self, lifetime: Duration) -> Result<Credentials, CertificateError> {
-        let signer = KeyPair::from_pem(&self.key)?;
-        let issuer = Issuer::new(authority_parameters(&signer), signer);
         let mut parameters = CertificateParams::new([SERVER_NAME.to_owned()])?;
         parameters.distinguished_name = named(SERVER_NAME.into());
         parameters.use_authority_key_identifier_extension = true;
         parameters.extended_key_usages =
             vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
         let key = KeyPair::generate()?;
-        let certificate = valid_for(parameters, lifetime).signed_by(&key, &issuer)?.pem();
+        let certificate = valid_for(parameters, lifetime).signed_by(&key, &self.issuer)?.pem();
         Ok(Credentials { authorities: self.certificate.clone(), certificate, key: key.serialize_pem() })
     }
-}
-
-/// Follows from the key alone, so that issuing needs no certificate parser. Fixed for good.
-fn authority_parameters(key: &KeyPair) -> CertificateParams {
-    let mut parameters = CertificateParams::default();
-    let id = hex::encode(&parameters.key_identifier(key)[..8]);
-    parameters.distinguished_name = named(format!("Lockstep authority {id}"));
-    parameters.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
-    parameters.key_usages = vec![KeyUsagePurpose::KeyCertSign];
-    parameters
 }
 
 fn named(common_name: String) -> DistinguishedName {
@@ -106,12 +98,6 @@ impl Credentials {
             fs::rename(draft, folder.join(name))?;
         }
         Ok(())
-    }
-}
-
-impl fmt::Debug for Authority {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.debug_struct("Authority").finish_non_exhaustive()
     }
 }
 
