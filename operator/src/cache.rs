@@ -12,15 +12,15 @@ use kube::{Api, Client, ResourceExt};
 use parking_lot::RwLock;
 use tokio::sync::watch;
 
-type Items<T> = BTreeMap<String, BTreeMap<String, Arc<T>>>;
+/// An object's namespace and name.
+type Place = (String, String);
 
 /// Objects arrive untyped and `reduce` reads each on its own, so a malformed one cannot stop the watch.
 pub(crate) struct Cache<T> {
     pub kind: ApiResource,
     selector: Option<&'static str>,
     reduce: fn(DynamicObject) -> T,
-    /// By namespace, then by name.
-    items: RwLock<Items<T>>,
+    items: RwLock<BTreeMap<Place, Arc<T>>>,
     listed: watch::Sender<BTreeSet<Option<String>>>,
 }
 
@@ -30,22 +30,18 @@ impl<T: PartialEq> Cache<T> {
     }
 
     pub fn get(&self, namespace: &str, name: &str) -> Option<Arc<T>> {
-        self.items.read().get(namespace)?.get(name).cloned()
+        self.items.read().get(&(namespace.to_owned(), name.to_owned())).cloned()
     }
 
     pub fn filter(&self, namespace: &str, test: impl Fn(&T) -> bool) -> Vec<Arc<T>> {
         let items = self.items.read();
-        items
-            .get(namespace)
-            .into_iter()
-            .flat_map(BTreeMap::values)
-            .filter(|item| test(item))
-            .cloned()
-            .collect()
+        let first: Place = (namespace.into(), String::new());
+        let within = items.range(first..).take_while(|(place, _)| place.0 == namespace);
+        within.map(|(_, item)| item).filter(|item| test(item)).cloned().collect()
     }
 
     pub fn all(&self) -> Vec<Arc<T>> {
-        self.items.read().values().flat_map(BTreeMap::values).cloned().collect()
+        self.items.read().values().cloned().collect()
     }
 
     /// Waits until each namespace has been listed once. Before that, an absence means nothing.
@@ -67,59 +63,41 @@ impl<T: PartialEq> Cache<T> {
         let config = watcher::Config { label_selector: self.selector.map(Into::into), ..Default::default() };
         let mut events = watcher::watcher(api, config).backoff(Pause).boxed();
         let place = |object: &DynamicObject| (object.namespace().unwrap_or_default(), object.name_any());
+        let entry = |object: DynamicObject| (place(&object), Some((self.reduce)(object)));
         let mut listing = BTreeMap::new();
         while let Some(event) = events.next().await {
-            let updates = match event {
-                Ok(Event::Apply(object)) => BTreeMap::from([(place(&object), Some((self.reduce)(object)))]),
-                Ok(Event::Delete(object)) => BTreeMap::from([(place(&object), None)]),
-                Ok(Event::Init) => {
-                    listing.clear();
-                    continue;
-                }
-                Ok(Event::InitApply(object)) => {
-                    listing.insert(place(&object), Some((self.reduce)(object)));
-                    continue;
-                }
+            match event {
+                Ok(Event::Apply(object)) => self.update([entry(object)].into(), changed),
+                Ok(Event::Delete(object)) => self.update([(place(&object), None)].into(), changed),
+                Ok(Event::Init) => listing.clear(),
+                Ok(Event::InitApply(object)) => listing.extend([entry(object)]),
                 Ok(Event::InitDone) => {
-                    for known in self.places(scope.as_deref()) {
-                        listing.entry(known).or_insert(None);
+                    let is_in_scope = |place: &&Place| scope.as_ref().is_none_or(|scope| *scope == place.0);
+                    for known in self.items.read().keys().filter(is_in_scope) {
+                        listing.entry(known.clone()).or_insert(None);
                     }
                     self.update(std::mem::take(&mut listing), changed);
                     self.listed.send_if_modified(|listed| listed.insert(scope.clone()));
-                    continue;
                 }
-                Err(error) => {
-                    tracing::warn!(kind = self.kind.plural, "cannot watch: {error}");
-                    continue;
-                }
-            };
-            self.update(updates, changed);
+                Err(error) => tracing::warn!(kind = self.kind.plural, "cannot watch: {error}"),
+            }
         }
-    }
-
-    fn places(&self, scope: Option<&str>) -> Vec<(String, String)> {
-        let items = self.items.read();
-        let within = items.iter().filter(|(namespace, _)| scope.is_none_or(|scope| scope == *namespace));
-        within
-            .flat_map(|(namespace, named)| named.keys().map(|name| (namespace.clone(), name.clone())))
-            .collect()
     }
 
     /// All at once, so that no pass sees half of a new listing.
-    fn update(&self, updates: BTreeMap<(String, String), Option<T>>, changed: &Changed<'_, T>) {
+    fn update(&self, updates: BTreeMap<Place, Option<T>>, changed: &Changed<'_, T>) {
         let mut changes = Vec::new();
         let mut items = self.items.write();
-        for ((namespace, name), new) in updates {
-            let (named, new) = (items.entry(namespace.clone()).or_default(), new.map(Arc::new));
+        for (place, new) in updates {
+            let new = new.map(Arc::new);
             let old = match &new {
-                Some(new) => named.insert(name, new.clone()),
-                None => named.remove(&name),
+                Some(new) => items.insert(place.clone(), new.clone()),
+                None => items.remove(&place),
             };
             if old != new {
-                changes.push((namespace, old, new));
+                changes.push((place.0, old, new));
             }
         }
-        items.retain(|_, named| !named.is_empty());
         drop(items);
         for (namespace, old, new) in changes {
             changed(&namespace, old.as_deref(), new.as_deref());
