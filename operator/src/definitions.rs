@@ -3,6 +3,7 @@
 use kube::CustomResourceExt;
 use serde_json::{Value, json};
 
+use crate::owned::drop_fields;
 use crate::resources::{Store, StoreCluster, StoreVersion};
 
 /// The definitions of StoreCluster, StoreVersion and Store.
@@ -32,21 +33,21 @@ fn finish(mut definition: Value, rules: Value) -> Value {
     schema["x-kubernetes-validations"] = rules;
     tidy(schema);
     let status = &mut schema["properties"]["status"];
-    for field in status["properties"].as_object_mut().into_iter().flat_map(|fields| fields.values_mut()) {
-        remove(field, "default");
+    let fields = status["properties"].as_object_mut().into_iter().flat_map(|fields| fields.values_mut());
+    for keywords in fields.filter_map(Value::as_object_mut) {
+        keywords.remove("default");
     }
     // kstatus takes an object that has no status for finished.
     status["default"] = json!({"observedGeneration": -1});
-    drop_empty_arrays(&mut definition);
+    // The API server drops empty arrays, and Argo CD would report the difference for ever.
+    drop_fields(&mut definition, |field| field.as_array().is_some_and(Vec::is_empty));
     definition
 }
 
 /// Rewrites what the API server would warn about or normalize, so that nothing drifts after an apply.
 fn tidy(schema: &mut Value) {
-    remove(schema, "nullable");
-    remove(schema, "title");
     let Some(keywords) = schema.as_object_mut() else { return };
-    keywords.retain(|_, value| !value.is_null());
+    keywords.retain(|keyword, value| !value.is_null() && keyword != "nullable" && keyword != "title");
     for (keyword, value) in keywords {
         match (keyword.as_str(), &mut *value) {
             ("properties", Value::Object(fields)) => fields.values_mut().for_each(tidy),
@@ -60,23 +61,5 @@ fn tidy(schema: &mut Value) {
             ("format", Value::String(format)) if format.starts_with("uint") => *format = "int32".into(),
             _ => {}
         }
-    }
-}
-
-fn remove(schema: &mut Value, keyword: &str) {
-    if let Some(keywords) = schema.as_object_mut() {
-        keywords.remove(keyword);
-    }
-}
-
-/// The API server drops them, and Argo CD would report the difference for ever.
-fn drop_empty_arrays(value: &mut Value) {
-    match value {
-        Value::Object(fields) => {
-            fields.retain(|_, field| !field.as_array().is_some_and(Vec::is_empty));
-            fields.values_mut().for_each(drop_empty_arrays);
-        }
-        Value::Array(items) => items.iter_mut().for_each(drop_empty_arrays),
-        _ => {}
     }
 }

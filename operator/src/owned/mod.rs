@@ -157,16 +157,18 @@ pub(crate) fn service_account(cluster: &str, spec: &StoreClusterSpec) -> Option<
 
 /// Absent options are built as nulls, which an apply would take for values.
 pub(crate) fn without_nulls(mut value: Value) -> Value {
-    fn prune(value: &mut Value) {
-        match value {
-            Value::Object(fields) => {
-                fields.retain(|_, field| !field.is_null());
-                fields.values_mut().for_each(prune);
-            }
-            Value::Array(items) => items.iter_mut().for_each(prune),
-            _ => {}
-        }
-    }
-    prune(&mut value);
+    drop_fields(&mut value, Value::is_null);
     value
+}
+
+/// At every depth.
+pub(crate) fn drop_fields(value: &mut Value, is_unwanted: fn(&Value) -> bool) {
+    match value {
+        Value::Object(fields) => {
+            fields.retain(|_, field| !is_unwanted(field));
+            fields.values_mut().for_each(|field| drop_fields(field, is_unwanted));
+        }
+        Value::Array(items) => items.iter_mut().for_each(|item| drop_fields(item, is_unwanted)),
+        _ => {}
+    }
 }

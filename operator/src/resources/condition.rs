@@ -1,9 +1,7 @@
 //! Conditions, in the shape that kstatus and `kubectl wait` read.
 
-use std::borrow::Cow;
-
 use jiff::Timestamp;
-use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -36,7 +34,8 @@ pub enum ConditionStatus {
     False,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
 pub struct Conditions(pub Vec<Condition>);
 
 impl Conditions {
@@ -47,20 +46,5 @@ impl Conditions {
     /// The condition, if it is there and true.
     pub fn holding(&self, kind: ConditionType) -> Option<&Condition> {
         self.get(kind).filter(|condition| condition.status == ConditionStatus::True)
-    }
-}
-
-impl JsonSchema for Conditions {
-    fn schema_name() -> Cow<'static, str> {
-        "Conditions".into()
-    }
-
-    fn json_schema(generator: &mut SchemaGenerator) -> Schema {
-        json_schema!({
-            "type": "array",
-            "items": generator.subschema_for::<Condition>(),
-            "x-kubernetes-list-type": "map",
-            "x-kubernetes-list-map-keys": ["type"],
-        })
     }
 }

@@ -1,9 +1,7 @@
 //! Field types that several kinds share.
 
-use std::borrow::Cow;
-
 use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
-use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
@@ -14,8 +12,10 @@ const DECIMAL_UNITS: [&str; 5] = ["k", "M", "G", "T", "P"];
 const BINARY_UNITS: [&str; 5] = ["Ki", "Mi", "Gi", "Ti", "Pi"];
 
 /// A number of bytes, written as Kubernetes writes quantities: `1048576`, `100Mi` or `1.5G`.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(try_from = "Quantity", into = "Quantity")]
+#[schemars(with = "Value", description = "", extend("x-kubernetes-int-or-string" = true))]
+#[schemars(extend("pattern" = r"^[0-9]+(\.[0-9]+)?([kMGTP]|[KMGTP]i)?$", "minimum" = 0))]
 pub struct Bytes {
     text: String,
     count: u64,
@@ -52,20 +52,6 @@ impl From<Bytes> for Quantity {
     }
 }
 
-impl JsonSchema for Bytes {
-    fn schema_name() -> Cow<'static, str> {
-        "Bytes".into()
-    }
-
-    fn json_schema(_: &mut SchemaGenerator) -> Schema {
-        json_schema!({
-            "x-kubernetes-int-or-string": true,
-            "pattern": r"^[0-9]+(\.[0-9]+)?([kMGTP]|[KMGTP]i)?$",
-            "minimum": 0,
-        })
-    }
-}
-
 /// A size for people, such as `1.5 GiB`.
 pub fn human_bytes(count: u64) -> String {
     match count.checked_ilog(1024).unwrap_or(0).min(5) {
@@ -80,19 +66,7 @@ pub fn human_bytes(count: u64) -> String {
 ///
 /// The API server checks it where it is used. That keeps the CRDs small, and fields of later Kubernetes
 /// releases work without a new operator.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[schemars(with = "Value", description = "", extend("type" = "object"))]
+#[schemars(extend("x-kubernetes-preserve-unknown-fields" = true, "x-kubernetes-map-type" = "atomic"))]
 pub struct Raw(pub Map<String, Value>);
-
-impl JsonSchema for Raw {
-    fn schema_name() -> Cow<'static, str> {
-        "Raw".into()
-    }
-
-    fn json_schema(_: &mut SchemaGenerator) -> Schema {
-        json_schema!({
-            "type": "object",
-            "x-kubernetes-preserve-unknown-fields": true,
-            "x-kubernetes-map-type": "atomic",
-        })
-    }
-}
