@@ -75,7 +75,7 @@ impl Refusals {
             self.path.display()
         );
         let cause = Cause::new(Reason::CheckFailed, message);
-        Verdict { phase: Phase::Failed, state: State::Stalled(cause.clone()), ..Verdict::pending(cause) }
+        Verdict { phase: Phase::Failed, state: State::Stalled(cause), ..Verdict::default() }
     }
 
     fn note(&mut self, wishes: &[Wish], verdicts: &[Verdict]) {

@@ -12,17 +12,9 @@ const FOLDER: &str = ".verdicts";
 pub fn save(followed: &Path, store: &str, wishes: &[Wish], outcome: &Outcome) -> io::Result<()> {
     let path = followed.join(FOLDER).join(format!("{store}.json"));
     let entry = |(wish, Verdict { phase, state, .. }): (&Wish, &Verdict)| {
-        let cause = match state {
-            State::Reconciling(cause) | State::Stalled(cause) => {
-                format!("{:?}: {}", cause.reason, cause.message)
-            }
-            State::Ready => String::new(),
-        };
         let (ready, stalled) = (matches!(state, State::Ready), matches!(state, State::Stalled(_)));
-        (
-            wish.number.to_string(),
-            json!({"phase": format!("{phase:?}"), "ready": ready, "stalled": stalled, "cause": cause}),
-        )
+        let (phase, cause) = (format!("{phase:?}"), cause(state));
+        (wish.number.to_string(), json!({"phase": phase, "ready": ready, "stalled": stalled, "cause": cause}))
     };
     let bytes = serde_json::to_vec(&wishes.iter().zip(&outcome.verdicts).map(entry).collect::<Map<_, _>>())?;
     if !followed.join(FOLDER).is_dir() || fs::read(&path).is_ok_and(|known| known == bytes) {
@@ -32,11 +24,16 @@ pub fn save(followed: &Path, store: &str, wishes: &[Wish], outcome: &Outcome) ->
     fs::rename(path.with_extension("draft"), path)
 }
 
+fn cause(state: &State) -> String {
+    match state {
+        State::Reconciling(cause) | State::Stalled(cause) => format!("{:?}: {}", cause.reason, cause.message),
+        State::Ready => String::new(),
+    }
+}
+
 pub fn describe(store: &str, wish: &Wish, verdict: &Verdict, outcome: &Outcome) -> Vec<String> {
     let detail = match &verdict.state {
-        State::Reconciling(cause) | State::Stalled(cause) => {
-            format!(" ({:?}: {})", cause.reason, cause.message)
-        }
+        State::Reconciling(_) | State::Stalled(_) => format!(" ({})", cause(&verdict.state)),
         State::Ready if !verdict.serving => String::new(),
         State::Ready if outcome.record.swap() == Some(Swap::Atomic) => {
             format!(" (epoch {})", outcome.record.plan.epoch)

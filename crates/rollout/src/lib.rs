@@ -22,7 +22,7 @@ pub use cluster::scaling::Shrink;
 pub use coordinator::pass::{Input, Outcome, reconcile};
 pub use coordinator::recovery::removal;
 pub use coordinator::verdict::{Phase, State, Verdict};
-pub use coordinator::world::{Ledger, Nodes};
+pub use coordinator::world::{Answer, Ledger, Nodes};
 pub use lockstep_format::cause::{Cause, Progress, Reason, Troubles};
 pub use model::placement::{MAX_NODES, Placement};
 pub use model::plan::{Instruction, Kept, Plan, Release, ShareId, Version};

@@ -58,7 +58,9 @@ pub async fn reconcile<N: Nodes, L: Ledger>(
 
     pass.observe((0..topology.running).collect()).await;
     if let Some(cause) = pass.recover().await? {
-        return Ok(Outcome::blocked(pass.record, wishes, cause));
+        let store = Verdict { state: State::Reconciling(cause), ..Verdict::default() };
+        let verdicts = vec![store.clone(); wishes.len()];
+        return Ok(Outcome { record: pass.record, verdicts, store, again_in_ms: WAITING_POLL_MS });
     }
     if pass.record.swap() == Some(Swap::Pending) {
         pass.switch(false).await?;
@@ -174,11 +176,8 @@ impl<N: Nodes, L: Ledger> Pass<'_, N, L> {
     async fn commit(&mut self, planner: &Planner<'_>) -> Result<(), L::Error> {
         let decide = |pass: &Self| {
             let Self { record, reports, now_ms, .. } = pass;
-            (planner.cleared_target(&record.plan))
-                .and_then(|(wish, clearance)| {
-                    planner.commit_target(record, wish, clearance, reports, *now_ms)
-                })
-                .or_else(|| planner.commit_move(record, reports, *now_ms))
+            let swapped = planner.commit_target(record, reports, *now_ms);
+            swapped.or_else(|| planner.commit_move(record, reports, *now_ms))
         };
         if decide(self).is_none() {
             return Ok(());
@@ -256,12 +255,5 @@ fn poll_ms(state: &State) -> u64 {
         }) => BUSY_POLL_MS,
         State::Reconciling(_) => WAITING_POLL_MS,
         State::Ready | State::Stalled(_) => IDLE_POLL_MS,
-    }
-}
-
-impl Outcome {
-    fn blocked(record: Record, wishes: &[Wish], cause: Cause) -> Self {
-        let store = Verdict::pending(cause);
-        Self { record, verdicts: vec![store.clone(); wishes.len()], store, again_in_ms: WAITING_POLL_MS }
     }
 }

@@ -1,7 +1,6 @@
 //! The next plan, from the present one, the wishes and the nodes' reports.
 
 use crate::EVERY_NODE;
-use crate::checks::refusals::Clearance;
 use crate::coordinator::admission::{Candidate, Role};
 use crate::coordinator::staging::{Reports, assess};
 use crate::{Cause, Change, Comparison, Kept, Placement, Plan, Reason, Record, Version, Wish};
@@ -80,37 +79,24 @@ impl Planner<'_> {
         comparisons.max_by_key(|it| it.sampled.as_ref().map(|sampled| sampled.at_ms)).cloned()
     }
 
-    /// The chosen wish for the target, if that has passed its checks.
-    pub fn cleared_target(&self, plan: &Plan) -> Option<(&Wish, &Clearance)> {
-        let target = &plan.target.as_ref()?.version;
-        let is_it =
-            |other: &&Candidate<'_>| other.role == Role::Chosen && other.version.as_ref() == Some(target);
-        let chosen = self.candidates.iter().find(is_it)?;
-        Some((chosen.wish, chosen.clearance()?))
-    }
-
-    /// The record that serves the target, if that is staged on every node that must have it.
-    pub fn commit_target(
-        &self,
-        record: &Record,
-        wish: &Wish,
-        clearance: &Clearance,
-        reports: &Reports,
-        now_ms: u64,
-    ) -> Option<Record> {
+    /// The record that serves the target, if that has passed its checks and is staged on every node that must have it.
+    pub fn commit_target(&self, record: &Record, reports: &Reports, now_ms: u64) -> Option<Record> {
         let plan = &record.plan;
-        let target = plan.target.as_ref().filter(|target| clearance.covers(&target.version))?;
-        if !self.is_staged(plan, &target.version, &target.placement, reports) {
+        let target @ Kept { version, placement, .. } = plan.target.as_ref()?;
+        let is_it =
+            |other: &&Candidate<'_>| other.role == Role::Chosen && other.version.as_ref() == Some(version);
+        let chosen = self.candidates.iter().find(is_it)?;
+        if !chosen.clearance()?.covers(version) || !self.is_staged(plan, version, placement, reports) {
             return None;
         }
         let mut next = record.clone();
         next.plan.target = None;
         let comparison = self.comparison(target);
         let replaced = next.plan.serving.replace(Kept { staged: true, comparison, ..target.clone() });
-        let change = if record.has_served(&target.version) { Change::Rollback } else { Change::Push };
-        next.plan.retained.retain(|kept| kept.version.number != target.version.number);
+        let change = if record.has_served(version) { Change::Rollback } else { Change::Push };
+        next.plan.retained.retain(|kept| kept.version.number != version.number);
         next.plan.retained.splice(0..0, replaced);
-        next.plan.retained.truncate(wish.retain);
+        next.plan.retained.truncate(chosen.wish.retain);
         Some(self.open_epoch(plan, next, change, now_ms))
     }
 

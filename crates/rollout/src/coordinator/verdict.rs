@@ -2,6 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
 use crate::coordinator::admission::{Candidate, Role};
 use crate::coordinator::coverage::Coverage;
 use crate::coordinator::planner::Planner;
@@ -9,8 +12,9 @@ use crate::coordinator::staging::{Reports, Staging, assess, unsaved};
 use crate::model::record::Wait;
 use crate::{Cause, Comparison, Kept, Placement, Plan, Reason, Release, Version};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum Phase {
+    #[default]
     Pending,
     Fetching,
     Staged,
@@ -20,8 +24,9 @@ pub enum Phase {
 }
 
 /// One of kstatus's three. Every pass tries again, so a stall ends by itself when its cause goes.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum State {
+    #[default]
     Ready,
     Reconciling(Cause),
     Stalled(Cause),
@@ -37,7 +42,7 @@ impl From<Option<Cause>> for State {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Verdict {
     pub phase: Phase,
     pub state: State,
@@ -58,12 +63,6 @@ pub struct Verdict {
     pub total_bytes: u64,
 }
 
-impl Verdict {
-    pub fn pending(cause: Cause) -> Self {
-        verdict(Phase::Pending, State::Reconciling(cause), false, None, &Staging::default())
-    }
-}
-
 pub(crate) struct Judge<'a> {
     pub planner: &'a Planner<'a>,
     pub plan: &'a Plan,
@@ -72,7 +71,8 @@ pub(crate) struct Judge<'a> {
 
 impl Judge<'_> {
     pub fn version(&self, candidate: &Candidate<'_>) -> Verdict {
-        Verdict { comparison: candidate.comparison.clone(), ..self.standing(candidate) }
+        let (version, comparison) = (candidate.version.clone(), candidate.comparison.clone());
+        Verdict { version, comparison, ..self.standing(candidate) }
     }
 
     fn standing(&self, candidate: &Candidate<'_>) -> Verdict {
@@ -88,7 +88,7 @@ impl Judge<'_> {
         let staging = kept.map(|kept| self.staging(kept, &kept.placement)).unwrap_or_default();
 
         if let Some(loss) = serving.and_then(|kept| Coverage::new(kept, self.reports).loss()) {
-            return incomplete(loss, version.clone(), &staging);
+            return incomplete(loss, &staging);
         }
         let (phase, obstacle) = match (role, serving, kept) {
             (Role::Superseded, Some(_), _) => (Phase::Serving, None),
@@ -116,7 +116,7 @@ impl Judge<'_> {
                 _ => (Phase::Staged, None),
             },
         };
-        verdict(phase, obstacle.into(), serving.is_some(), version.clone(), &staging)
+        verdict(phase, obstacle.into(), serving.is_some(), &staging)
     }
 
     /// The store is Ready when it serves, its files are in place and nothing has to move.
@@ -125,13 +125,13 @@ impl Judge<'_> {
         let Some(serving) = &self.plan.serving else {
             let uncommitted = || Cause::new(Reason::Fetching, "no version has been committed yet");
             let state = Some(unsaved.unwrap_or_else(uncommitted)).into();
-            return verdict(Phase::Pending, state, false, None, &Staging::default());
+            return verdict(Phase::Pending, state, false, &Staging::default());
         };
         let staging = self.staging(serving, &serving.placement);
         let coverage = Coverage::new(serving, self.reports);
         let (version, missing_replicas) = (Some(serving.version.clone()), coverage.missing_replicas());
         if let Some(loss) = coverage.loss() {
-            return Verdict { missing_replicas, ..incomplete(loss, version, &staging) };
+            return Verdict { version, missing_replicas, ..incomplete(loss, &staging) };
         }
         let retained = || self.plan.retained.iter().find_map(|kept| self.movement(kept, serving.replicas));
         let held = || self.plan.held.iter().find_map(|kept| self.movement(kept, kept.replicas));
@@ -141,8 +141,8 @@ impl Judge<'_> {
             .or_else(retained)
             .or_else(held);
         let moving = serving.moving_to.as_ref().map(|next| self.staging(serving, next));
-        let verdict = verdict(Phase::Serving, obstacle.into(), true, version, &moving.unwrap_or(staging));
-        Verdict { missing_replicas, ..verdict }
+        let verdict = verdict(Phase::Serving, obstacle.into(), true, &moving.unwrap_or(staging));
+        Verdict { version, missing_replicas, ..verdict }
     }
 
     /// Bytes that have arrived for any placement of a version: while this changes, there is progress.
@@ -190,34 +190,15 @@ impl Judge<'_> {
     }
 }
 
-fn verdict(
-    phase: Phase,
-    state: State,
-    serving: bool,
-    version: Option<Version>,
-    staging: &Staging,
-) -> Verdict {
+fn verdict(phase: Phase, state: State, serving: bool, staging: &Staging) -> Verdict {
     let phase = if matches!(state, State::Stalled(_)) && !serving { Phase::Failed } else { phase };
     let &Staging { nodes, staged_nodes, done_bytes, total_bytes, .. } = staging;
-    let (is_incomplete, missing_replicas) = (false, 0);
-    Verdict {
-        phase,
-        state,
-        serving,
-        is_incomplete,
-        missing_replicas,
-        version,
-        comparison: None,
-        nodes,
-        staged_nodes,
-        done_bytes,
-        total_bytes,
-    }
+    Verdict { phase, state, serving, nodes, staged_nodes, done_bytes, total_bytes, ..Verdict::default() }
 }
 
-fn incomplete(loss: Cause, version: Option<Version>, staging: &Staging) -> Verdict {
+fn incomplete(loss: Cause, staging: &Staging) -> Verdict {
     let phase = if loss.reason.is_wait() { Phase::Fetching } else { Phase::Failed };
-    Verdict { is_incomplete: true, ..verdict(phase, Some(loss).into(), true, version, staging) }
+    Verdict { is_incomplete: true, ..verdict(phase, Some(loss).into(), true, staging) }
 }
 
 /// Turns waits that have gone too long without progress into stalls.

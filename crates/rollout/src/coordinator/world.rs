@@ -2,20 +2,21 @@
 
 use crate::{Cause, Findings, Hits, Inspection, Instruction, NodeId, Record, Report, Survey};
 
-/// Calls to nodes. Each has a timeout, and gives `None` when the node did not answer.
+/// A call to a node. It has a timeout, and gives `None` when the node did not answer.
+pub trait Answer<T>: Future<Output = Option<T>> + Send {}
+
+impl<T, F: Future<Output = Option<T>> + Send> Answer<T> for F {}
+
+/// Calls to nodes.
 pub trait Nodes: Sync {
-    fn report(&self, node: NodeId, store: &str) -> impl Future<Output = Option<Report>> + Send;
+    fn report(&self, node: NodeId, store: &str) -> impl Answer<Report>;
 
     /// The latest instruction that the node accepted.
-    fn instruction(&self, node: NodeId, store: &str) -> impl Future<Output = Option<Instruction>> + Send;
+    fn instruction(&self, node: NodeId, store: &str) -> impl Answer<Instruction>;
 
     /// Gives the node's report afterwards, also when it refused the instruction. Reads may be held for
     /// as long as this takes, so its timeout is below [`crate::FENCE_BOUND_MS`].
-    fn instruct(
-        &self,
-        node: NodeId,
-        instruction: &Instruction,
-    ) -> impl Future<Output = Option<Report>> + Send;
+    fn instruct(&self, node: NodeId, instruction: &Instruction) -> impl Answer<Report>;
 
     /// Reads a manifest: the node's own copy if it has that digest, and otherwise the one at the URL,
     /// which must then match the digest.
@@ -24,7 +25,7 @@ pub trait Nodes: Sync {
         node: NodeId,
         url: &str,
         digest: Option<&str>,
-    ) -> impl Future<Output = Option<Result<Inspection, Cause>>> + Send;
+    ) -> impl Answer<Result<Inspection, Cause>>;
 
     /// Reads keys from a staged version, forwarding as needed, and gives those that it lacks.
     fn absent_keys(
@@ -33,19 +34,13 @@ pub trait Nodes: Sync {
         store: &str,
         digest: &str,
         keys: &[String],
-    ) -> impl Future<Output = Option<Vec<String>>> + Send;
+    ) -> impl Answer<Vec<String>>;
 
     /// Up to `most` of the node's recent hits on a store, among the keys that it has of this version.
-    fn hits(
-        &self,
-        node: NodeId,
-        store: &str,
-        digest: &str,
-        most: u32,
-    ) -> impl Future<Output = Option<Hits>> + Send;
+    fn hits(&self, node: NodeId, store: &str, digest: &str, most: u32) -> impl Answer<Hits>;
 
     /// From the node's own files. It gives no answer unless it has every partition; a draw leaves out damaged records.
-    fn survey(&self, node: NodeId, survey: Survey) -> impl Future<Output = Option<Findings>> + Send;
+    fn survey(&self, node: NodeId, survey: Survey) -> impl Answer<Findings>;
 }
 
 /// Where one store's [`Record`] lives.
