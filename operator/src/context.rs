@@ -19,7 +19,6 @@ use crate::owned::{Existing, Kind};
 use crate::queue::Queue;
 use crate::resources::{CLUSTER_LABEL, Store, StoreCluster, StoreVersion};
 use crate::seen::{ClusterKey, Seen, SeenCluster, SeenStore, SeenVersion, StoreKey};
-use crate::status::Reporter;
 
 const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
 const OPENSHIFT_SECURITY: &str = "security.openshift.io/v1";
@@ -27,7 +26,6 @@ const OPENSHIFT_SECURITY: &str = "security.openshift.io/v1";
 pub(crate) struct Context {
     pub client: Client,
     pub options: Options,
-    pub reporter: Reporter,
     pub clusters: Cache<SeenCluster>,
     pub versions: Cache<SeenVersion>,
     pub stores: Cache<SeenStore>,
@@ -39,6 +37,8 @@ pub(crate) struct Context {
     pub controls: Mutex<HashMap<ClusterKey, Control>>,
     /// When each cluster's `sources` were last seen to change.
     pub sources_changed: Mutex<HashMap<ClusterKey, Instant>>,
+    /// When each object's status was written, by uid, if that was a moment ago.
+    pub reported: Mutex<HashMap<String, Instant>>,
     /// By Kubernetes node.
     zones: Mutex<HashMap<String, String>>,
     is_openshift: OnceCell<bool>,
@@ -47,7 +47,6 @@ pub(crate) struct Context {
 impl Context {
     pub fn new(client: Client, options: Options) -> Self {
         Self {
-            reporter: Reporter::new(client.clone(), &options.identity),
             clusters: Cache::new(ApiResource::erase::<StoreCluster>(&()), None, Seen::read),
             versions: Cache::new(ApiResource::erase::<StoreVersion>(&()), None, Seen::read),
             stores: Cache::new(ApiResource::erase::<Store>(&()), None, Seen::read),
@@ -57,6 +56,7 @@ impl Context {
             store_queue: Queue::new(),
             controls: Mutex::default(),
             sources_changed: Mutex::default(),
+            reported: Mutex::default(),
             zones: Mutex::default(),
             is_openshift: OnceCell::new(),
             client,

@@ -21,7 +21,6 @@ mod term;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use kube::Client;
 
@@ -31,24 +30,35 @@ use crate::lease::Election;
 use crate::monitor::Monitor;
 pub use crate::owned::pod_template::pod_template;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, clap::Args)]
 pub struct Options {
-    /// Where the operator keeps its Lease and the clusters' certificate authorities.
-    pub namespace: String,
-    /// The namespaces to watch; none for all.
-    pub watch: Vec<String>,
-    /// The name of the Lease. Operators that share it take turns.
-    pub lease: String,
-    /// Tells this process from the others that share the Lease.
-    pub identity: String,
-    /// What nodes run unless their StoreCluster names an image.
+    /// The image that nodes run, unless their StoreCluster names another
+    #[arg(long)]
     pub node_image: String,
-    /// The pull policy that goes with `node_image`.
+
+    /// The pull policy for --node-image
+    #[arg(long, value_parser = ["Always", "IfNotPresent", "Never"])]
     pub node_image_pull_policy: Option<String>,
-    /// How long a cluster's authority is valid. It is renewed half way.
-    pub authority_lifetime: Duration,
-    /// Serves `/healthz`, `/readyz` and `/metrics`.
-    pub listen: SocketAddr,
+
+    /// Where the operator keeps its Lease and the clusters' certificate authorities
+    #[arg(long, env = "POD_NAMESPACE")]
+    pub namespace: String,
+
+    /// Watch only this namespace; may be repeated [default: all]
+    #[arg(long, value_name = "NAMESPACE", value_delimiter = ',')]
+    pub watch: Vec<String>,
+
+    /// The Lease that replicas take turns on
+    #[arg(long, default_value = "lockstep-operator")]
+    pub lease: String,
+
+    /// This replica's name in the Lease
+    #[arg(long, env = "POD_NAME")]
+    pub identity: String,
+
+    /// How long a cluster's certificate authority is valid; it is renewed half way
+    #[arg(long, default_value_t = 730, value_parser = clap::value_parser!(u64).range(1..=36_500))]
+    pub authority_days: u64,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -70,11 +80,16 @@ impl Error {
     }
 }
 
-/// Runs the controllers whenever this process leads, until `stop` ends.
+/// Runs the controllers whenever this process leads, until `stop` ends. `listen` is for probes and metrics.
 ///
 /// # Errors
 /// Only if it cannot listen. Trouble with the API server is logged and retried.
-pub async fn run(client: Client, options: Options, stop: impl Future<Output = ()>) -> Result<(), Error> {
+pub async fn run(
+    client: Client,
+    options: Options,
+    listen: SocketAddr,
+    stop: impl Future<Output = ()>,
+) -> Result<(), Error> {
     let monitor = Arc::new(Monitor::default());
     let mut election = Election::new(client.clone(), &options.namespace, &options.lease, &options.identity);
     let terms = async {
@@ -93,7 +108,7 @@ pub async fn run(client: Client, options: Options, stop: impl Future<Output = ()
     tokio::select! {
         () = terms => {}
         () = stop => {}
-        failure = monitor.serve(options.listen) => failure?,
+        failure = monitor.serve(listen) => failure?,
     }
     election.resign().await;
     Ok(())

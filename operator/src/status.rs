@@ -1,22 +1,20 @@
 //! The one place that turns where an object stands into conditions and Events.
 
-use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
-use k8s_openapi::api::core::v1::ObjectReference;
-use kube::api::{ApiResource, DynamicObject, ObjectMeta, PostParams};
-use kube::runtime::events::{self, Event, EventType, Recorder};
-use kube::{Api, Client};
+use kube::Resource;
+use kube::api::{ApiResource, DynamicObject, PostParams};
+use kube::runtime::events::{Event, EventType, Recorder, Reporter};
 use lockstep_rollout::Cause;
-use parking_lot::Mutex;
 use serde::Serialize;
 use serde_json::json;
 
-use crate::Error;
+use crate::context::Context;
+use crate::queue::Next;
 use crate::resources::{
-    Condition, ConditionStatus, ConditionType, Conditions, StoreClusterStatus, StoreStatus,
-    StoreVersionStatus,
+    Condition, ConditionStatus, ConditionType, Conditions, Store, StoreCluster, StoreClusterStatus,
+    StoreStatus, StoreVersion, StoreVersionStatus,
 };
 use crate::seen::Seen;
 
@@ -93,22 +91,21 @@ pub(crate) struct Serving {
 
 /// `Reconciling` and `Stalled` are present only while true, and never together: Flux and Helm take
 /// `Ready=False` alone for "still working".
-pub(crate) fn conditions(
-    before: &Conditions,
-    generation: i64,
+pub(crate) fn conditions<T>(
+    of: &Seen<T, impl Status>,
     standing: &Standing,
     serving: Option<Serving>,
 ) -> Conditions {
     let now = Timestamp::from_second(Timestamp::now().as_second()).unwrap_or_default();
     let condition = |kind, is_true, reason: &str, message: &str| {
         let status = if is_true { ConditionStatus::True } else { ConditionStatus::False };
-        let unchanged = before.get(kind).filter(|old| old.status == status);
+        let unchanged = of.status.conditions().get(kind).filter(|old| old.status == status);
         Condition {
             r#type: kind,
             status,
             reason: reason.into(),
             message: message[..message.floor_char_boundary(LONGEST_MESSAGE)].into(),
-            observed_generation: generation,
+            observed_generation: of.generation(),
             last_transition_time: unchanged.map_or(now, |old| old.last_transition_time),
         }
     };
@@ -125,26 +122,29 @@ pub(crate) fn conditions(
 }
 
 pub(crate) trait Status: PartialEq + Serialize {
+    type Object: Resource<DynamicType = ()>;
     /// Whether a new generation is a user's edit, which deserves an Event of its own.
     const IS_EDITED: bool = true;
 
     fn conditions(&self) -> &Conditions;
 
     /// Whether something beside the conditions has changed that others wait for.
-    fn is_urgent_after(&self, before: &Self) -> bool;
-}
-
-impl Status for StoreClusterStatus {
-    fn conditions(&self) -> &Conditions {
-        &self.conditions
-    }
-
-    fn is_urgent_after(&self, _: &Self) -> bool {
+    fn is_urgent_after(&self, _before: &Self) -> bool {
         false
     }
 }
 
+impl Status for StoreClusterStatus {
+    type Object = StoreCluster;
+
+    fn conditions(&self) -> &Conditions {
+        &self.conditions
+    }
+}
+
 impl Status for StoreVersionStatus {
+    type Object = StoreVersion;
+
     fn conditions(&self) -> &Conditions {
         &self.conditions
     }
@@ -155,6 +155,7 @@ impl Status for StoreVersionStatus {
 }
 
 impl Status for StoreStatus {
+    type Object = Store;
     const IS_EDITED: bool = false;
 
     fn conditions(&self) -> &Conditions {
@@ -167,73 +168,46 @@ impl Status for StoreStatus {
     }
 }
 
-pub(crate) struct Reporter {
-    client: Client,
-    identity: String,
-    /// When each object's status was written, by uid, if that was a moment ago.
-    written: Mutex<HashMap<String, Instant>>,
-}
-
-impl Reporter {
-    pub fn new(client: Client, identity: &str) -> Self {
-        Self { client, identity: identity.into(), written: Mutex::default() }
-    }
-
+impl Context {
     /// Writes a status that has changed, and posts an Event for a new state or reason. Gives how soon to
     /// come again for a write that was put off.
     ///
     /// The write fails if the object has changed since it was seen, so no status describes a spec that the
     /// pass did not read, and no Event is posted twice.
-    pub async fn report<Spec, S: Status>(
-        &self,
-        kind: &ApiResource,
-        object: &Seen<Spec, S>,
-        status: S,
-    ) -> Result<Option<Duration>, Error> {
+    pub async fn report<T, S: Status>(&self, object: &Seen<T, S>, status: S) -> Next {
         if status == object.status {
             return Ok(None);
         }
         let (old, new) = (object.status.conditions(), status.conditions());
         let is_urgent = !outline(old).eq(outline(new)) || status.is_urgent_after(&object.status);
-        if !is_urgent && self.written.lock().get(object.uid()).is_some_and(|at| at.elapsed() < PACE) {
+        if !is_urgent && self.reported.lock().get(object.uid()).is_some_and(|at| at.elapsed() < PACE) {
             return Ok(Some(PACE));
         }
-        let mut update = DynamicObject::new(object.name(), kind).data(json!({"status": status}));
+        let kind = ApiResource::erase::<S::Object>(&());
+        let mut update = DynamicObject::new(object.name(), &kind).data(json!({"status": status}));
         update.metadata.resource_version.clone_from(&object.meta.resource_version);
-        let api = Api::<DynamicObject>::namespaced_with(self.client.clone(), object.namespace(), kind);
+        let api = self.api(&kind, object.namespace());
         api.replace_status(object.name(), &PostParams::default(), &update).await?;
-        let mut written = self.written.lock();
-        written.retain(|_, at| at.elapsed() < PACE);
-        written.insert(object.uid().into(), Instant::now());
+        let mut reported = self.reported.lock();
+        reported.retain(|_, at| at.elapsed() < PACE);
+        reported.insert(object.uid().into(), Instant::now());
 
         if let Some(ready) =
             new.get(ConditionType::Ready).filter(|_| headline::<S>(old) != headline::<S>(new))
         {
             let is_stalled = new.holding(ConditionType::Stalled).is_some();
-            self.announce(kind, &object.meta, is_stalled, &ready.reason, &ready.message);
+            self.announce(object, is_stalled, &ready.reason, &ready.message);
         }
         Ok(None)
     }
 
     /// Best effort, and in the background: a namespace that is being deleted takes no Events.
-    pub fn announce(
-        &self,
-        kind: &ApiResource,
-        object: &ObjectMeta,
-        is_warning: bool,
-        reason: &str,
-        note: &str,
-    ) {
-        let (namespace, name) = (object.namespace.clone(), object.name.clone());
+    pub fn announce<T, S: Status>(&self, object: &Seen<T, S>, is_warning: bool, reason: &str, note: &str) {
+        let kind = ApiResource::erase::<S::Object>(&());
+        let (namespace, name) = (object.namespace(), object.name());
         tracing::info!(kind = kind.kind, namespace, name, reason, "{note}");
-        let regarding = ObjectReference {
-            api_version: Some(kind.api_version.clone()),
-            kind: Some(kind.kind.clone()),
-            uid: object.uid.clone(),
-            namespace,
-            name,
-            ..Default::default()
-        };
+        let mut regarding = DynamicObject::new(name, &kind).within(namespace).object_ref(&kind);
+        regarding.uid.clone_from(&object.meta.uid);
         let event = Event {
             type_: if is_warning { EventType::Warning } else { EventType::Normal },
             reason: reason.into(),
@@ -243,7 +217,7 @@ impl Reporter {
         };
         // A recorder folds Events of one reason into the first, whose note names an earlier version.
         let reporter =
-            events::Reporter { controller: "lockstep".into(), instance: Some(self.identity.clone()) };
+            Reporter { controller: "lockstep".into(), instance: Some(self.options.identity.clone()) };
         let recorder = Recorder::new(self.client.clone(), reporter);
         tokio::spawn(async move {
             if let Err(error) = recorder.publish(&event, &regarding).await {

@@ -170,12 +170,7 @@ async fn wait(session: &Session, store: &Store, goal: Served<'_>, limit: Duratio
     let started = Instant::now();
     loop {
         let versions = session.versions_of(store).await?;
-        let status = versions.iter().filter(|version| is_for(version, goal)).find_map(|version| {
-            version
-                .status
-                .as_ref()
-                .filter(|status| Some(status.observed_generation) == version.metadata.generation)
-        });
+        let status = versions.iter().filter(|it| is_for(it, goal)).find_map(StoreVersion::current_status);
         let conditions = status.map(|status| status.conditions.clone()).unwrap_or_default();
         if conditions.holding(ConditionType::Serving).is_some() {
             return Ok(());

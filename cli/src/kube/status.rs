@@ -7,9 +7,10 @@ use std::time::Duration;
 use anyhow::bail;
 use kube::ResourceExt;
 use lockstep_operator::resources::{
-    ConditionType, Conditions, Phase, Store, StoreCluster, StoreClusterStatus, StoreStatus, StoreVersion,
+    ConditionType, Conditions, Store, StoreCluster, StoreClusterStatus, StoreStatus, StoreVersion,
     StoreVersionStatus,
 };
+use lockstep_rollout::Phase;
 use serde::Serialize;
 
 use super::table::{or_dash, table};
@@ -115,11 +116,8 @@ impl Report {
         });
         let versions = versions.into_iter().map(|version| {
             let (name, store) = (version.name_any(), version.store());
-            // What an earlier spec came to says nothing about this one.
-            let status = version
-                .status
-                .filter(|status| Some(status.observed_generation) == version.metadata.generation);
-            let entry = Entry { cluster: version.spec.cluster, store, status: status.unwrap_or_default() };
+            let status = version.current_status().cloned().unwrap_or_default();
+            let entry = Entry { cluster: version.spec.cluster, store, status };
             Version { name, version: version.spec.version, entry }
         });
         let is_shown =

@@ -6,28 +6,22 @@ use std::sync::Arc;
 use kube::api::{DeleteParams, Patch, PatchParams};
 use serde_json::{Value, json};
 
-use super::{Halt, refusal};
-use crate::context::Context;
+use super::{Halt, Pass, refusal};
 use crate::owned::{Desired, Existing, Kind, owner, without_nulls};
-use crate::seen::SeenCluster;
 use crate::status::{Obstacle, Standing};
 
 const FIELD_MANAGER: &str = "lockstep-operator";
 
 /// What was last applied to each object, and the resource version that came of it.
-#[derive(Default)]
-pub(super) struct Applied(HashMap<(Kind, String), (Value, Option<String>)>);
+pub(super) type Applied = HashMap<(Kind, String), (Value, Option<String>)>;
 
-impl Applied {
+impl Pass<'_> {
     /// Gives the object as it is afterwards.
-    pub async fn apply(
-        &mut self,
-        context: &Context,
-        cluster: &SeenCluster,
-        Desired { kind, name, body }: Desired,
-    ) -> Result<Option<Arc<Existing>>, Halt> {
+    pub async fn apply(&mut self, desired: Desired) -> Result<Option<Arc<Existing>>, Halt> {
+        let Self { context, cluster, .. } = *self;
+        let Desired { kind, name, body } = desired;
         let resource = kind.resource();
-        let api = context.api(&resource, cluster.namespace());
+        let api = self.api(&resource);
         let cached =
             context.existing(kind, cluster.namespace(), &name).filter(|it| it.cluster == cluster.name());
         let Some(mut body) = body else {
@@ -45,15 +39,13 @@ impl Applied {
         let existing = match cached {
             Some(cached) => Some(cached),
             // The watch sees only what has the cluster label, and may not have seen that yet.
-            None => read(context, cluster, kind, &name).await?.map(Arc::new),
+            None => self.read(kind, &name).await?.map(Arc::new),
         };
         let place = (kind, name.clone());
-        let is_as_left = |existing: &Existing| {
-            self.0
-                .get(&place)
-                .is_some_and(|(was, version)| *was == body && *version == existing.resource_version)
-        };
-        if existing.as_deref().is_some_and(is_as_left) {
+        if let Some(((was, version), now)) = self.memory.applied.get(&place).zip(existing.as_ref())
+            && *was == body
+            && *version == now.resource_version
+        {
             return Ok(existing);
         }
         let applied =
@@ -61,24 +53,18 @@ impl Applied {
         let applied = Existing::read(
             applied.map_err(|error| refusal(error, Obstacle::InvalidSpec, &format!("{kind:?} {name}")))?,
         );
-        self.0.insert(place, (body, applied.resource_version.clone()));
+        self.memory.applied.insert(place, (body, applied.resource_version.clone()));
         Ok(Some(Arc::new(applied)))
     }
-}
 
-/// The cluster's object of this name. Someone else's is never taken over.
-pub(super) async fn read(
-    context: &Context,
-    cluster: &SeenCluster,
-    kind: Kind,
-    name: &str,
-) -> Result<Option<Existing>, Halt> {
-    let existing =
-        context.api(&kind.resource(), cluster.namespace()).get_opt(name).await?.map(Existing::read);
-    if existing.as_ref().is_some_and(|existing| existing.cluster != cluster.name()) {
-        let message =
-            format!("{kind:?} {name} exists and is not this cluster's; delete it or use another name");
-        return Err(Halt::Stalled(Standing::stalled(Obstacle::NameTaken, message)));
+    /// The cluster's object of this name. Someone else's is never taken over.
+    pub async fn read(&self, kind: Kind, name: &str) -> Result<Option<Existing>, Halt> {
+        let existing = self.api(&kind.resource()).get_opt(name).await?.map(Existing::read);
+        if existing.as_ref().is_some_and(|existing| existing.cluster != self.cluster.name()) {
+            let message =
+                format!("{kind:?} {name} exists and is not this cluster's; delete it or use another name");
+            return Err(Halt::Stalled(Standing::stalled(Obstacle::NameTaken, message)));
+        }
+        Ok(existing)
     }
-    Ok(existing)
 }

@@ -19,7 +19,7 @@ use kube::{Api, ResourceExt};
 use lockstep_control::{Address, Authority, Control, Credentials};
 use serde::{Deserialize, Serialize};
 
-use super::{Halt, refusal};
+use super::{Halt, Pass, refusal};
 use crate::Error;
 use crate::context::Context;
 use crate::owned::{labels, nodes_name, owner};
@@ -87,39 +87,69 @@ pub(super) struct Trust {
     pub expires: Option<Timestamp>,
 }
 
-/// Takes the next step, given whom the nodes have been told to trust and which of them are ready.
-pub(super) async fn advance(
-    context: &Context,
-    cluster: &SeenCluster,
-    trusted: &str,
-    ready: &[Address],
-) -> Result<Trust, Error> {
-    let api = Api::<Secret>::namespaced(context.client.clone(), &context.options.namespace);
-    let secret = api.get_opt(&secret_name(cluster.uid())).await?;
-    let stored = secret.as_ref().and_then(|secret| secret.data.as_ref()?.get(STATE_KEY));
-    let stored: Option<State> = stored.and_then(|json| serde_json::from_slice(&json.0).ok());
-    let request = cluster.meta.annotations.as_ref().and_then(|all| all.get(RENEW_ANNOTATION)).cloned();
+impl Pass<'_> {
+    /// Takes the next step, given whom the nodes have been told to trust and which of them are ready.
+    pub async fn advance_authority(&self, trusted: &str, ready: &[Address]) -> Result<Trust, Error> {
+        let Self { context, cluster, .. } = *self;
+        let api = Api::<Secret>::namespaced(context.client.clone(), &context.options.namespace);
+        let secret = api.get_opt(&secret_name(cluster.uid())).await?;
+        let stored = secret.as_ref().and_then(|secret| secret.data.as_ref()?.get(STATE_KEY));
+        let stored: Option<State> = stored.and_then(|json| serde_json::from_slice(&json.0).ok());
+        let request = cluster.meta.annotations.as_ref().and_then(|all| all.get(RENEW_ANNOTATION)).cloned();
 
-    let is_due = |state: &State| {
-        let is_asked = request.is_some() && request != state.request;
-        trusted == state.current.authority && (is_asked || state.current.is_half_spent(Timestamp::now()))
-    };
-    let mut state = match stored.clone() {
-        Some(state) if !is_due(&state) => state,
-        old => {
-            let current = Issued::new(context.options.authority_lifetime)?;
-            State { current, previous: old.map(|old| old.current), request }
+        let is_due = |state: &State| {
+            let is_asked = request.is_some() && request != state.request;
+            trusted == state.current.authority && (is_asked || state.current.is_half_spent(Timestamp::now()))
+        };
+        let mut state = match stored.clone() {
+            Some(state) if !is_due(&state) => state,
+            old => {
+                let current = Issued::new(Duration::from_secs(context.options.authority_days * 86_400))?;
+                State { current, previous: old.map(|old| old.current), request }
+            }
+        };
+        let trust = step(&mut state, trusted, ready).await;
+        if stored.as_ref() != Some(&state) {
+            save(&api, cluster, secret, &state).await?;
         }
-    };
-    let trust = step(&mut state, trusted, ready).await;
-    if stored.as_ref() != Some(&state) {
-        save(&api, cluster, secret, &state).await?;
+        if trust.expires.is_some() && !trusted.is_empty() && trusted != state.current.authority {
+            let message = "every node presents the new authority's certificate, and the old one is dropped";
+            context.announce(cluster, false, "AuthorityRenewed", message);
+        }
+        Ok(trust)
     }
-    if trust.expires.is_some() && !trusted.is_empty() && trusted != state.current.authority {
-        let message = "every node presents the new authority's certificate, and the old one is dropped";
-        context.reporter.announce(&context.clusters.kind, &cluster.meta, false, "AuthorityRenewed", message);
+
+    /// Writes the Secret that the nodes mount, whether or not it exists.
+    pub async fn publish(&self, credentials: &Credentials) -> Result<(), Halt> {
+        let Self { context, cluster, .. } = *self;
+        let api = Api::<Secret>::namespaced(context.client.clone(), cluster.namespace());
+        let name = nodes_name(cluster.name());
+        let files = [("tls.crt", &credentials.certificate), ("tls.key", &credentials.key)];
+        let mut secret = Secret {
+            metadata: ObjectMeta {
+                name: Some(name.clone()),
+                labels: Some(labels(cluster.name())),
+                owner_references: Some(vec![owner(cluster)]),
+                ..Default::default()
+            },
+            type_: Some(NODES_SECRET_TYPE.into()),
+            string_data: Some(BTreeMap::from(files.map(|(file, text)| (file.into(), text.clone())))),
+            ..Default::default()
+        };
+        let written = match api.replace(&name, &PostParams::default(), &secret).await {
+            Err(kube::Error::Api(status)) if status.is_not_found() => {
+                api.create(&PostParams::default(), &secret).await
+            }
+            // Some clusters let only those who may delete an object give it an owner, as an orphaned or
+            // restored Secret needs. A delete can answer with the object, so the operator lacks that right.
+            Err(kube::Error::Api(status)) if status.is_forbidden() => {
+                secret.metadata.owner_references = None;
+                api.replace(&name, &PostParams::default(), &secret).await
+            }
+            written => written,
+        };
+        written.map(drop).map_err(|error| refusal(error, Obstacle::NameTaken, &format!("Secret {name}")))
     }
-    Ok(trust)
 }
 
 async fn step(state: &mut State, trusted: &str, ready: &[Address]) -> Trust {
@@ -179,41 +209,6 @@ async fn save(
         }
     };
     Ok(())
-}
-
-/// Writes the Secret that the nodes mount, whether or not it exists.
-pub(super) async fn publish(
-    context: &Context,
-    cluster: &SeenCluster,
-    credentials: &Credentials,
-) -> Result<(), Halt> {
-    let (api, name) =
-        (Api::<Secret>::namespaced(context.client.clone(), cluster.namespace()), nodes_name(cluster.name()));
-    let files = [("tls.crt", &credentials.certificate), ("tls.key", &credentials.key)];
-    let mut secret = Secret {
-        metadata: ObjectMeta {
-            name: Some(name.clone()),
-            labels: Some(labels(cluster.name())),
-            owner_references: Some(vec![owner(cluster)]),
-            ..Default::default()
-        },
-        type_: Some(NODES_SECRET_TYPE.into()),
-        string_data: Some(BTreeMap::from(files.map(|(file, text)| (file.into(), text.clone())))),
-        ..Default::default()
-    };
-    let written = match api.replace(&name, &PostParams::default(), &secret).await {
-        Err(kube::Error::Api(status)) if status.is_not_found() => {
-            api.create(&PostParams::default(), &secret).await
-        }
-        // Some clusters let only those who may delete an object give it an owner, as an orphaned or
-        // restored Secret needs. A delete can answer with the object, so the operator lacks that right.
-        Err(kube::Error::Api(status)) if status.is_forbidden() => {
-            secret.metadata.owner_references = None;
-            api.replace(&name, &PostParams::default(), &secret).await
-        }
-        written => written,
-    };
-    written.map(drop).map_err(|error| refusal(error, Obstacle::NameTaken, &format!("Secret {name}")))
 }
 
 /// Deletes the authorities of clusters that are gone. Owner references do not cross namespaces.

@@ -13,11 +13,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
+use kube::api::{Api, ApiResource, DynamicObject, ListParams};
 use lockstep_control::Control;
 use parking_lot::Mutex;
 use xxhash_rust::xxh3::xxh3_64;
 
-use self::apply::{Applied, read};
+use self::apply::Applied;
 pub(crate) use self::authority::sweep as sweep_authorities;
 use self::rounds::Rounds;
 use self::size::Resident;
@@ -25,8 +26,7 @@ use crate::Error;
 use crate::context::Context;
 use crate::member::Member;
 use crate::owned::{
-    self, Existing, Kind, config_map, disruption_budget, network, nodes_name, pod_template, selector_text,
-    stateful_set,
+    self, Kind, config_map, disruption_budget, network, nodes_name, pod_template, selector_text, stateful_set,
 };
 use crate::queue::Next;
 use crate::resources::{StoreClusterSpec, StoreClusterStatus};
@@ -118,7 +118,7 @@ impl Pass<'_> {
         let Self { context, cluster, .. } = *self;
         let name = cluster.name();
         // Not from the cache, which could bring back pods that the last pass removed.
-        let before = read(context, cluster, Kind::StatefulSet, name).await?;
+        let before = self.read(Kind::StatefulSet, name).await?;
         let control = self.write_files(spec).await?;
         self.is_busy |= !self.memory.rounds.tell_addresses(&control, &self.members).await;
         self.memory.rounds.find_orphans(context, &cluster.key(), &control).await;
@@ -130,7 +130,7 @@ impl Pass<'_> {
         let margins: Vec<_> = self.residents.iter().filter_map(Resident::margin).collect();
         let held_type = match network::awaits_tokens(spec, before.as_ref(), &self.members) {
             // Not from the cache: a Service that lost its type for a moment would lose its address.
-            true => Some(network::type_of(read(context, cluster, Kind::Service, name).await?)),
+            true => Some(network::type_of(self.read(Kind::Service, name).await?)),
             false => None,
         };
         let around = [
@@ -140,15 +140,15 @@ impl Pass<'_> {
             disruption_budget::build(name, spec, &margins),
         ];
         for desired in owned::service_account(name, spec).into_iter().chain(around) {
-            self.memory.applied.apply(context, cluster, desired).await?;
+            self.apply(desired).await?;
         }
         let template = pod_template::build(name, spec, &context.options, context.assigns_user_ids().await?);
         let desired = stateful_set::build(name, spec, template, replicas, before.as_ref());
-        let set = self.memory.applied.apply(context, cluster, desired).await?.expect("it has a body");
+        let set = self.apply(desired).await?.expect("it has a body");
 
-        let restart_waits = restart::advance(context, cluster, &control, &set).await?;
+        let restart_waits = self.advance_restart(&control, &set).await?;
         if let Some(size) = &spec.storage.size {
-            volumes::grow(context, cluster, size, &set).await?;
+            self.grow_volumes(size, &set).await?;
         }
         let obstacles = pods::standing(name, &self.members, &set, restart_waits, Timestamp::now())
             .into_iter()
@@ -164,16 +164,16 @@ impl Pass<'_> {
     async fn write_files(&mut self, spec: &StoreClusterSpec) -> Result<Control, Halt> {
         let Self { context, cluster, .. } = *self;
         // Not from the cache: a renewal must never take a step back.
-        let files = read(context, cluster, Kind::ConfigMap, &nodes_name(cluster.name())).await?;
+        let files = self.read(Kind::ConfigMap, &nodes_name(cluster.name())).await?;
         let ready: Vec<Member> = self.members.iter().filter(|member| member.ready).cloned().collect();
         let trusted = files.as_ref().map_or("", config_map::authorities);
-        let trust = authority::advance(context, cluster, trusted, &context.addresses(&ready).await).await?;
+        let trust = self.advance_authority(trusted, &context.addresses(&ready).await).await?;
         self.expires = trust.expires;
         self.is_busy |= trust.expires.is_none();
 
         let desired = config_map::build(cluster.name(), cluster.uid(), spec, &trust.credentials.authorities);
         let mut contents = desired.body.as_ref().map(ToString::to_string).unwrap_or_default();
-        self.memory.applied.apply(context, cluster, desired).await?;
+        self.apply(desired).await?;
         if trust.is_for_nodes {
             let certificate = &trust.credentials.certificate;
             let is_mounted = ready.len() >= spec.nodes.into();
@@ -181,7 +181,7 @@ impl Pass<'_> {
                 was == certificate && (is_mounted || at.elapsed() < REPUBLISH)
             };
             if !self.memory.published.as_ref().is_some_and(is_there) {
-                authority::publish(context, cluster, &trust.credentials).await?;
+                self.publish(&trust.credentials).await?;
                 self.memory.published = Some((certificate.clone(), Instant::now()));
             }
             contents += certificate;
@@ -200,32 +200,13 @@ impl Pass<'_> {
         Ok(control)
     }
 
-    /// How many pods to run, and why the cluster is not yet of the size that the spec asks for.
-    async fn size(
-        &self,
-        nodes: u16,
-        set: Option<&Existing>,
-        control: &Control,
-    ) -> Result<(u16, Option<Standing>), Error> {
-        let records = self.residents.iter().filter_map(|resident| resident.record.as_ref());
-        // A StatefulSet that was deleted, parked or scaled by hand comes back with every pod that holds data.
-        let needed = || records.map(lockstep_rollout::Record::nodes_needed).fold(nodes, u16::max);
-        let running = set.map(Existing::replicas).filter(|&pods| pods >= nodes).unwrap_or_else(needed);
-        let is_shrinking = running > nodes;
-        let misfits = self.residents.iter().filter(|resident| is_shrinking || resident.record.is_some());
-        let misfits = misfits.filter_map(|resident| resident.misfit(self.cluster, nodes));
-        if let Some(misfit) = misfits.min_by_key(|standing| standing.state != State::Stalled) {
-            return Ok((running, Some(misfit)));
-        }
-        if is_shrinking {
-            if let Some(why) = size::keeps_pods(self.context, self.cluster, control, (nodes, running)).await?
-            {
-                let message = format!("{running} pods stay: {why}");
-                return Ok((running, Some(Standing::waiting(Obstacle::Scaling, message))));
-            }
-            volumes::release(self.context, self.cluster, nodes..running).await?;
-        }
-        Ok((nodes, None))
+    fn api(&self, kind: &ApiResource) -> Api<DynamicObject> {
+        self.context.api(kind, self.cluster.namespace())
+    }
+
+    /// The objects that have the cluster's label, from no cache.
+    async fn list(&self, api: &Api<DynamicObject>) -> kube::Result<Vec<DynamicObject>> {
+        Ok(api.list(&ListParams::default().labels(&selector_text(self.cluster.name()))).await?.items)
     }
 
     async fn report(&self, standing: &Standing) -> Next {
@@ -233,14 +214,14 @@ impl Pass<'_> {
         let expires = self.expires.map(|time| format!("{time:.0}"));
         let status = StoreClusterStatus {
             observed_generation: cluster.generation(),
-            conditions: conditions(&cluster.status.conditions, cluster.generation(), standing, None),
+            conditions: conditions(cluster, standing, None),
             nodes: members.len() as u16,
             ready_nodes: members.iter().filter(|member| member.ready).count() as u16,
             stores: self.residents.len() as u32,
             selector: selector_text(cluster.name()),
             authority_expires: expires.or_else(|| cluster.status.authority_expires.clone()),
         };
-        let put_off = context.reporter.report(&context.clusters.kind, cluster, status).await?;
+        let put_off = context.report(cluster, status).await?;
         Ok(Some(match standing.state {
             State::Reconciling => BUSY_POLL,
             _ if self.is_busy => BUSY_POLL,

@@ -7,8 +7,10 @@ use kube::api::ListParams;
 use lockstep_control::Control;
 use lockstep_rollout::{Nodes, Record, Shrink};
 
+use super::Pass;
 use crate::Error;
 use crate::context::Context;
+use crate::owned::Existing;
 use crate::owned::disruption_budget::Margin;
 use crate::resources::ConditionType;
 use crate::seen::{SeenCluster, SeenStore};
@@ -51,53 +53,73 @@ impl Resident {
         if record.fits(nodes) {
             return None;
         }
-        let conditions = &store.status.conditions;
         let is_current = store.status.cluster_generation == Some(cluster.generation());
-        Some(
-            match (conditions.holding(ConditionType::Stalled), conditions.holding(ConditionType::Reconciling))
-            {
-                (Some(stall), _) if is_current => Standing {
-                    state: State::Stalled,
-                    reason: stall.reason.clone(),
-                    ..scaling(&stall.message)
-                },
-                (_, Some(wait)) if is_current => scaling(&wait.message),
-                _ => scaling(&format!("its partitions are about to move to {nodes} nodes")),
-            },
-        )
+        let holding = |kind| store.status.conditions.holding(kind).filter(|_| is_current);
+        if let Some(stall) = holding(ConditionType::Stalled) {
+            let reason = stall.reason.clone();
+            return Some(Standing { state: State::Stalled, reason, ..scaling(&stall.message) });
+        }
+        Some(match holding(ConditionType::Reconciling) {
+            Some(wait) => scaling(&wait.message),
+            None => scaling(&format!("its partitions are about to move to {nodes} nodes")),
+        })
     }
 }
 
-/// Why the pods from `nodes` up to `running` must stay, if they must.
-///
-/// Removing a pod deletes its volume, so this trusts no cache, and no `Store` that was lost or restored.
-pub(super) async fn keeps_pods(
-    context: &Context,
-    cluster: &SeenCluster,
-    control: &Control,
-    (nodes, running): (u16, u16),
-) -> Result<Option<String>, Error> {
-    let listings = join_all((0..running).map(|node| control.stores(node))).await;
-    let known = context.stores_of(&cluster.key()).into_iter().map(|key| key.store);
-    let shrink = Shrink { nodes };
-    let names = match shrink.stores_to_ask(&listings, known) {
-        Ok(names) => names,
-        Err(why) => return Ok(Some(why)),
-    };
-    let api = context.api(&context.stores.kind, cluster.namespace());
-    let stores: Vec<SeenStore> =
-        api.list(&ListParams::default()).await?.into_iter().map(SeenStore::read).collect();
-    for name in names {
-        let store = stores.iter().find(|store| store.key() == cluster.key().store(&name));
-        let record = store.and_then(|store| store.record().ok());
-        let is_current =
-            store.is_some_and(|store| store.status.cluster_generation == Some(cluster.generation()));
-        let reports = join_all((0..running).map(|node| control.report(node, &name))).await;
-        if let Err(why) =
-            shrink.check_store(&name, record.as_ref().map(|record| (record, is_current)), &reports)
-        {
-            return Ok(Some(why));
+impl Pass<'_> {
+    /// How many pods to run, and why the cluster is not yet of the size that the spec asks for.
+    pub async fn size(
+        &self,
+        nodes: u16,
+        set: Option<&Existing>,
+        control: &Control,
+    ) -> Result<(u16, Option<Standing>), Error> {
+        let records = self.residents.iter().filter_map(|resident| resident.record.as_ref());
+        // A StatefulSet that was deleted, parked or scaled by hand comes back with every pod that holds data.
+        let needed = || records.map(Record::nodes_needed).fold(nodes, u16::max);
+        let running = set.map(Existing::replicas).filter(|&pods| pods >= nodes).unwrap_or_else(needed);
+        let is_shrinking = running > nodes;
+        let misfits = self.residents.iter().filter(|resident| is_shrinking || resident.record.is_some());
+        let misfits = misfits.filter_map(|resident| resident.misfit(self.cluster, nodes));
+        if let Some(misfit) = misfits.min_by_key(|standing| standing.state != State::Stalled) {
+            return Ok((running, Some(misfit)));
         }
+        if is_shrinking {
+            if let Some(why) = self.keeps_pods(control, nodes, running).await? {
+                let message = format!("{running} pods stay: {why}");
+                return Ok((running, Some(Standing::waiting(Obstacle::Scaling, message))));
+            }
+            self.release_volumes(nodes..running).await?;
+        }
+        Ok((nodes, None))
     }
-    Ok(None)
+
+    /// Why the pods from `nodes` up to `running` must stay, if they must.
+    ///
+    /// Removing a pod deletes its volume, so this trusts no cache, and no `Store` that was lost or restored.
+    async fn keeps_pods(&self, control: &Control, nodes: u16, running: u16) -> Result<Option<String>, Error> {
+        let Self { context, cluster, .. } = *self;
+        let listings = join_all((0..running).map(|node| control.stores(node))).await;
+        let known = context.stores_of(&cluster.key()).into_iter().map(|key| key.store);
+        let shrink = Shrink { nodes };
+        let names = match shrink.stores_to_ask(&listings, known) {
+            Ok(names) => names,
+            Err(why) => return Ok(Some(why)),
+        };
+        let listed = self.api(&context.stores.kind).list(&ListParams::default()).await?;
+        let stores: Vec<SeenStore> = listed.into_iter().map(SeenStore::read).collect();
+        for name in names {
+            let store = stores.iter().find(|store| store.key() == cluster.key().store(&name));
+            let record = store.and_then(|store| store.record().ok());
+            let is_current =
+                store.is_some_and(|store| store.status.cluster_generation == Some(cluster.generation()));
+            let reports = join_all((0..running).map(|node| control.report(node, &name))).await;
+            if let Err(why) =
+                shrink.check_store(&name, record.as_ref().map(|record| (record, is_current)), &reports)
+            {
+                return Ok(Some(why));
+            }
+        }
+        Ok(None)
+    }
 }

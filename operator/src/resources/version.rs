@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 use kube::{CustomResource, ResourceExt};
-use lockstep_rollout::{self as rollout, Wish};
+use lockstep_rollout::{EVERY_NODE, Phase, Wish};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -126,32 +126,14 @@ pub struct StoreVersionStatus {
     pub comparison: Option<Comparison>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-pub enum Phase {
-    Pending,
-    Fetching,
-    Staged,
-    Serving,
-    Superseded,
-    Failed,
-}
-
-impl From<rollout::Phase> for Phase {
-    fn from(phase: rollout::Phase) -> Self {
-        match phase {
-            rollout::Phase::Pending => Self::Pending,
-            rollout::Phase::Fetching => Self::Fetching,
-            rollout::Phase::Staged => Self::Staged,
-            rollout::Phase::Serving => Self::Serving,
-            rollout::Phase::Superseded => Self::Superseded,
-            rollout::Phase::Failed => Self::Failed,
-        }
-    }
-}
-
 impl StoreVersion {
     pub fn store(&self) -> String {
         self.spec.store.clone().unwrap_or_else(|| self.name_any())
+    }
+
+    /// What an earlier spec came to says nothing about this one.
+    pub fn current_status(&self) -> Option<&StoreVersionStatus> {
+        self.status.as_ref().filter(|status| Some(status.observed_generation) == self.metadata.generation)
     }
 }
 
@@ -162,7 +144,7 @@ impl StoreVersionSpec {
             number: self.version,
             url: self.source.url.clone(),
             digest: self.source.digest.clone(),
-            replicas: if self.every_node == Some(true) { Some(rollout::EVERY_NODE) } else { self.replicas },
+            replicas: if self.every_node == Some(true) { Some(EVERY_NODE) } else { self.replicas },
             retain: self.retain.into(),
             max_unavailable: self.max_unavailable,
             hold: self.hold,

@@ -1,6 +1,5 @@
 //! Keeps a store's record in its `Store`.
 
-use kube::Api;
 use kube::api::{DynamicObject, ObjectMeta, PostParams};
 use lockstep_rollout::{Ledger, Record};
 use serde_json::json;
@@ -12,7 +11,6 @@ use crate::resources::{DeletionPolicy, StoreSpec};
 use crate::seen::{Seen, SeenCluster, SeenStore, StoreKey};
 
 pub(super) struct StoreLedger<'a> {
-    api: Api<DynamicObject>,
     context: &'a Context,
     key: &'a StoreKey,
     policy: DeletionPolicy,
@@ -30,47 +28,44 @@ impl<'a> StoreLedger<'a> {
         record: &Record,
         policy: Option<DeletionPolicy>,
     ) -> Result<Self, Error> {
-        let api = context.api(&context.stores.kind, &key.cluster.namespace);
         let kept = store.as_ref().and_then(|store| store.spec.as_ref().ok()).map(|spec| spec.deletion_policy);
         let policy = policy.or(kept).unwrap_or_default();
         let owners = Some(vec![owner(cluster)]);
-        let store = match store {
-            Some(store) if kept == Some(policy) && store.meta.owner_references == owners => store,
-            Some(store) => {
-                let meta = ObjectMeta { owner_references: owners, ..store.meta };
-                let object = object(context, key, meta, policy, record);
-                Seen::read(api.replace(&key.object_name(), &PostParams::default(), &object).await?)
+        let meta = match store {
+            Some(store) if kept == Some(policy) && store.meta.owner_references == owners => {
+                return Ok(Self { context, key, policy, store });
             }
-            None => {
-                let (name, labels) = (Some(key.object_name()), Some(labels(cluster.name())));
-                let meta = ObjectMeta { name, labels, owner_references: owners, ..Default::default() };
-                Seen::read(
-                    api.create(&PostParams::default(), &object(context, key, meta, policy, record)).await?,
-                )
-            }
+            Some(store) => store.meta,
+            None => ObjectMeta { labels: Some(labels(cluster.name())), ..Default::default() },
         };
-        Ok(Self { api, context, key, policy, store })
+        let meta = ObjectMeta { name: Some(key.object_name()), owner_references: owners, ..meta };
+        let spec = StoreSpec::new(&key.cluster.name, &key.store, policy, record);
+        Ok(Self { context, key, policy, store: write(context, key, meta, spec).await? })
     }
 }
 
 impl Ledger for StoreLedger<'_> {
     type Error = Error;
 
-    /// The metadata carries the resource version, which makes this a compare and swap.
     async fn save(&mut self, record: &Record) -> Result<(), Error> {
-        let object = object(self.context, self.key, self.store.meta.clone(), self.policy, record);
-        self.store = Seen::read(self.api.replace(self.store.name(), &PostParams::default(), &object).await?);
+        let spec = StoreSpec::new(&self.key.cluster.name, &self.key.store, self.policy, record);
+        self.store = write(self.context, self.key, self.store.meta.clone(), spec).await?;
         Ok(())
     }
 }
 
-fn object(
+/// The metadata of a `Store` that exists carries its resource version, which makes this a compare and swap.
+async fn write(
     context: &Context,
     key: &StoreKey,
-    metadata: ObjectMeta,
-    policy: DeletionPolicy,
-    record: &Record,
-) -> DynamicObject {
-    let data = json!({"spec": StoreSpec::new(&key.cluster.name, &key.store, policy, record)});
-    DynamicObject { metadata, ..DynamicObject::new("", &context.stores.kind).data(data) }
+    meta: ObjectMeta,
+    spec: StoreSpec,
+) -> kube::Result<SeenStore> {
+    let kind = &context.stores.kind;
+    let api = context.api(kind, &key.cluster.namespace);
+    let object = DynamicObject { metadata: meta, ..DynamicObject::new("", kind).data(json!({"spec": spec})) };
+    Ok(Seen::read(match object.metadata.resource_version {
+        Some(_) => api.replace(&key.object_name(), &PostParams::default(), &object).await?,
+        None => api.create(&PostParams::default(), &object).await?,
+    }))
 }

@@ -4,12 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
-use lockstep_rollout::{self as rollout, Outcome, Record, Swap, Verdict};
+use lockstep_rollout::{Outcome, Phase, Record, Swap, Verdict};
 
 use super::{BLOCKED_POLL, Counted};
 use crate::context::Context;
 use crate::queue::Next;
-use crate::resources::{Phase, StoreStatus, StoreVersionSpec, StoreVersionStatus, human_bytes};
+use crate::resources::{StoreStatus, StoreVersionStatus, human_bytes};
 use crate::seen::{SeenCluster, SeenStore, SeenVersion};
 use crate::status::{Obstacle, Serving, Standing, State, conditions};
 
@@ -21,23 +21,20 @@ pub(super) async fn outcome(
     counted: &[Counted<'_>],
     outcome: &Outcome,
 ) -> Next {
-    let Context { reporter, .. } = context;
     let record = &outcome.record;
     // The Store first, so that whoever waited for a StoreVersion finds the Store up to date.
     let status = store_status(cluster, store, record, &outcome.store);
     let is_news = (&status.epoch, &status.swap) != (&store.status.epoch, &store.status.swap);
-    let mut results = vec![reporter.report(&context.stores.kind, store, status).await];
+    let mut results = vec![context.report(store, status).await];
     if is_news && results[0].is_ok() && record.swap() == Some(Swap::Unconfirmed) {
-        reporter.announce(&context.stores.kind, &store.meta, true, "SwapUnconfirmed", &serves(record));
+        context.announce(store, true, "SwapUnconfirmed", &serves(record));
     }
 
-    for ((version, spec), verdict) in counted.iter().zip(&outcome.verdicts) {
-        let status = version_status(version, spec, record, verdict);
-        results.push(reporter.report(&context.versions.kind, version, status).await);
+    for (&(version, spec), verdict) in counted.iter().zip(&outcome.verdicts) {
+        results.push(context.report(version, version_status((version, spec), record, verdict)).await);
     }
     for version in versions.iter().filter(|it| !counted.iter().any(|(other, _)| other.uid() == it.uid())) {
-        let status = uncounted_status(version, record);
-        results.push(reporter.report(&context.versions.kind, version, status).await);
+        results.push(context.report(version, uncounted_status(version, record)).await);
     }
     soonest(results, Duration::from_millis(outcome.again_in_ms))
 }
@@ -53,11 +50,11 @@ pub(super) async fn blocked(
     if let Some(store) = store {
         let status = StoreStatus {
             observed_generation: store.generation(),
-            conditions: conditions(&store.status.conditions, store.generation(), &standing, None),
+            conditions: conditions(store, &standing, None),
             cluster_generation: None,
             ..store.status.clone()
         };
-        results.push(context.reporter.report(&context.stores.kind, store, status).await);
+        results.push(context.report(store, status).await);
     }
     for version in versions {
         let age =
@@ -68,7 +65,7 @@ pub(super) async fn blocked(
         let state = if is_overdue { State::Stalled } else { standing.state };
         let phase = if state == State::Stalled { Phase::Failed } else { Phase::Pending };
         let status = bare_status(version, phase, &Standing { state, ..standing.clone() }, None);
-        results.push(context.reporter.report(&context.versions.kind, version, status).await);
+        results.push(context.report(version, status).await);
     }
     soonest(results, BLOCKED_POLL)
 }
@@ -84,7 +81,7 @@ fn store_status(cluster: &SeenCluster, store: &SeenStore, record: &Record, verdi
     let condition = unless_incomplete(verdict, serving_condition(serving.is_some(), record));
     StoreStatus {
         observed_generation: store.generation(),
-        conditions: conditions(&store.status.conditions, store.generation(), &standing, Some(condition)),
+        conditions: conditions(store, &standing, Some(condition)),
         cluster_generation: Some(cluster.generation()),
         version: serving.map(|kept| kept.version.number),
         digest: serving.map(|kept| kept.version.digest.clone()),
@@ -98,26 +95,21 @@ fn store_status(cluster: &SeenCluster, store: &SeenStore, record: &Record, verdi
     }
 }
 
-fn version_status(
-    version: &SeenVersion,
-    spec: &StoreVersionSpec,
-    record: &Record,
-    verdict: &Verdict,
-) -> StoreVersionStatus {
+fn version_status((version, spec): Counted<'_>, record: &Record, verdict: &Verdict) -> StoreVersionStatus {
     let number = spec.version;
     let standing =
         Standing::of_rollout(&verdict.state).unwrap_or_else(|| match (verdict.phase, spec.activate_after) {
-            (rollout::Phase::Serving, _) => Standing::ready("Serving", serves(record)),
-            (rollout::Phase::Staged, Some(time)) if !spec.hold => {
+            (Phase::Serving, _) => Standing::ready("Serving", serves(record)),
+            (Phase::Staged, Some(time)) if !spec.hold => {
                 Standing::ready("Held", format!("version {number} is staged, and serves from {time}"))
             }
-            (rollout::Phase::Staged, _) => {
+            (Phase::Staged, _) => {
                 Standing::ready("Held", format!("version {number} is staged, and serves once hold is false"))
             }
             _ => superseded(number),
         });
     let serving = unless_incomplete(verdict, serving_condition(verdict.serving, record));
-    let is_fetching = verdict.phase == rollout::Phase::Fetching;
+    let is_fetching = verdict.phase == Phase::Fetching;
     let percent = (u128::from(verdict.done_bytes) * 100).checked_div(verdict.total_bytes.into());
     StoreVersionStatus {
         digest: verdict.version.as_ref().map(|found| found.digest.clone()),
@@ -126,7 +118,7 @@ fn version_status(
         staged: (verdict.nodes > 0).then(|| format!("{}/{}", verdict.staged_nodes, verdict.nodes)),
         comparison: verdict.comparison.as_ref().map(Into::into),
         fetched_percent: is_fetching.then(|| percent.unwrap_or(0).min(100) as u8),
-        ..bare_status(version, verdict.phase.into(), &standing, Some(serving))
+        ..bare_status(version, verdict.phase, &standing, Some(serving))
     }
 }
 
@@ -151,7 +143,7 @@ fn bare_status(
 ) -> StoreVersionStatus {
     StoreVersionStatus {
         observed_generation: version.generation(),
-        conditions: conditions(&version.status.conditions, version.generation(), standing, serving),
+        conditions: conditions(version, standing, serving),
         phase: Some(phase),
         store: Some(version.key().store),
         ..Default::default()

@@ -40,13 +40,7 @@ pub(super) async fn from_nodes(context: &Context, key: &StoreKey, site: &Site) -
     if !is_wished(context, key).await? && api.get_opt(&key.object_name()).await?.is_none() {
         join_all(nodes.map(|node| site.control.instruct(node, &instruction))).await;
         let message = format!("store {} has no Store and no StoreVersion, and leaves the nodes", key.store);
-        context.reporter.announce(
-            &context.clusters.kind,
-            &site.cluster.meta,
-            false,
-            "StoreRemoved",
-            &message,
-        );
+        context.announce(&site.cluster, false, "StoreRemoved", &message);
     }
     Ok(Some(BLOCKED_POLL))
 }
