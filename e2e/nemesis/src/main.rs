@@ -40,7 +40,7 @@ struct Arguments {
     #[arg(long)]
     tmpfs: bool,
 
-    /// A Python with the package `lockstep-store`, for embedded readers that fork
+    /// A Python with the package `lockstep-store`, for readers that fork or pool through it
     #[arg(long, value_name = "INTERPRETER")]
     python: Option<PathBuf>,
 

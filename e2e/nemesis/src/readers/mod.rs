@@ -11,6 +11,7 @@ pub mod request;
 mod retry;
 mod rows;
 pub mod stalls;
+pub mod wheel;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

@@ -5,7 +5,7 @@ use std::fs;
 use std::time::Duration;
 
 use fastrand::Rng;
-use lockstep_rollout::Kept;
+use lockstep_format::Manifest;
 use tokio::runtime::Runtime;
 
 use super::Options;
@@ -31,6 +31,7 @@ pub fn trial(
     options: &Options,
     random: &mut Rng,
 ) -> bool {
+    groups.iter_mut().for_each(Embedders::heal);
     demand(actor, groups, options, "after the faults", false);
 
     let damages =
@@ -84,16 +85,23 @@ fn amiss(group: &Embedders, is_damaged: bool) -> Vec<Finding> {
             amiss.extend(finding.map(about(format!("{store} in {} reader {number}", group.name))));
         }
         if !is_damaged {
-            let files =
-                |kept: &Kept| group.scene.files(store, kept.version.number, 0..kept.version.partitions);
-            let kept: BTreeSet<String> = plan.kept().flat_map(files).map(|(path, _)| path).collect();
+            let kept =
+                plan.kept().flat_map(|kept| paths(&group.scene.manifests[&(store, kept.version.number)]));
             let folder = group.folder(store);
             let (present, suspects) = (volumes::files(&folder), volumes::entries(&folder.join("suspects")));
-            let finding = judge_folder(&present.into_keys().collect(), &kept, suspects.len());
+            let finding = judge_folder(&present.into_keys().collect(), &kept.collect(), suspects.len());
             amiss.extend(finding.map(about(format!("{store} of the {} readers", group.name))));
         }
     }
     amiss
+}
+
+/// Where a folder may have a version's files. It keeps an unfinished transfer for that version's return.
+fn paths(manifest: &Manifest) -> impl Iterator<Item = String> {
+    let files = manifest.partitions().iter().flat_map(|one| [Some(one.data), Some(one.index), one.patch]);
+    files
+        .flatten()
+        .flat_map(|file| ["files", "partial"].map(|area| format!("{area}/{}-{}", file.md5, file.size)))
 }
 
 /// Ends the processes, and judges what all that were ever started have read.

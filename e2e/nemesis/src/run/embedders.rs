@@ -160,6 +160,10 @@ impl Embedders {
         }
     }
 
+    pub fn freeze(&mut self) {
+        self.processes.iter_mut().for_each(|(_, process)| process.signal("STOP"));
+    }
+
     /// Ends every fault that lasts. What was deleted or changed is for the copies to repair.
     pub fn heal(&mut self) {
         self.mend();

@@ -51,7 +51,8 @@ pub struct Options {
     pub tmpfs: bool,
     /// The `nemesis` program, which runs embedded readers. Without it the round has none.
     pub embedder: Option<PathBuf>,
-    /// An interpreter with the wheel, which runs embedded readers that fork. Without it the round has none.
+    /// An interpreter with the wheel, which runs embedded readers that fork, and pooled ones. Without it the
+    /// round has neither.
     pub python: Option<PathBuf>,
     /// Set it to end the round early.
     pub interrupt: Arc<AtomicBool>,
@@ -138,7 +139,8 @@ pub fn round(options: &Options) -> Outcome {
         }
     });
     stop(&mut readers, &runtime);
-    groups.iter_mut().for_each(Embedders::heal);
+    // So that the nodes have the processors.
+    groups.iter_mut().for_each(Embedders::freeze);
     let (answered, calm) = (scene.journal.lock().answered, scene.now());
     let mut is_at_rest = rest::settle(&mut actor, &runtime, options);
     stop(&mut actor.tasks, &runtime);

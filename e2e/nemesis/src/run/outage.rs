@@ -17,6 +17,7 @@ use crate::findings::Kind;
 use crate::harness::Member;
 use crate::readers::pooled::{self, small_request};
 use crate::readers::request::{Command, Request};
+use crate::readers::wheel::{Read, WheelClient};
 use crate::rules::answers::{self, Context};
 use crate::rules::outage::{Attempt, DEADLINE, LATEST, is_healthy, judge};
 use crate::scene::Scene;
@@ -57,13 +58,18 @@ pub fn trial(actor: &mut Actor, runtime: &Runtime, options: &Options, random: &m
     let client = Client::builder(scene.addresses()).timeout(DEADLINE).connect_lazily().unwrap();
     let readers = Readers { scene: &scene, client, placements, live };
     runtime.block_on(readers.connect());
+    let start = |python| WheelClient::start(python, &scene.addresses(), DEADLINE, &stores).unwrap();
+    let mut wheel = options.python.as_deref().map(start);
 
     for &node in &dead {
         let fault = if random.u8(..4) == 0 { Fault::Killed } else { Fault::Frozen };
         actor.act(Step::Begin(fault(Member::Node(node))));
     }
     let bursts = Vec::from_iter((0..BURSTS).flat_map(|number| readers.burst(number, random)));
-    let attempts = runtime.block_on(join_all(bursts)).concat();
+    let begun = scene.now();
+    wheel.iter_mut().for_each(|wheel| wheel.begin(readers.timed_requests(random)));
+    let mut attempts = runtime.block_on(join_all(bursts)).concat();
+    attempts.extend(wheel.into_iter().flat_map(|wheel| readers.attempts_of(wheel, begun)));
     actor.end_all_faults();
     // A slow probe becomes an excuse only once it has timed out.
     if attempts.iter().any(|(_, attempt)| judge(attempt, &readers.live, &[]).is_some()) {
@@ -134,6 +140,26 @@ impl Readers<'_> {
             .collect()
     }
 
+    fn timed_requests(&self, random: &mut Rng) -> Vec<(Duration, Request)> {
+        let burst = |number: u32| {
+            self.requests(READS_IN_BURST, random).into_iter().map(move |one| (number * BURST_PAUSE, one))
+        };
+        (0..BURSTS).flat_map(burst).collect()
+    }
+
+    fn attempts_of(&self, wheel: WheelClient, begun: Duration) -> Attempts {
+        let way = "through the wheel's client";
+        let attempt = |Read { request, started, ended, outcome }| {
+            let finding = outcome.as_ref().ok().and_then(|seen| answers::judge(seen, Context::default()));
+            self.scene.report(|| format!("{request:?} {way}"), finding);
+            self.describe(way, &request, (begun + started, begun + ended), outcome.map(drop))
+        };
+        let report = |error: &std::io::Error| {
+            self.scene.report(|| way.into(), [(Kind::ProcessEnded, error.to_string())])
+        };
+        wheel.finish().inspect_err(report).into_iter().flatten().map(attempt).collect()
+    }
+
     /// Of one store, or of all in a mix.
     fn requests(&self, count: usize, random: &mut Rng) -> Vec<Request> {
         let choose = |random: &mut Rng| *random.choice(self.placements.keys()).unwrap();
@@ -173,11 +199,22 @@ impl Readers<'_> {
         let late = |_| Err(Failure::Broken("no answer in time".into()));
         let outcomes = timeout(LATEST, read).await.unwrap_or_else(late);
         let outcomes = outcomes.unwrap_or_else(|failure| vec![Err(failure); requests.len()]);
-        let ended = self.scene.now();
-        let attempt = |(Request { store, keys, .. }, outcome): (&Request, _)| {
-            let is_healthy = is_healthy(keys, &self.placements[store], &self.live);
-            (format!("{keys:?} of {store} {way}"), Attempt { started, ended, is_healthy, outcome })
-        };
-        requests.iter().zip(outcomes).map(attempt).collect()
+        let times = (started, self.scene.now());
+        requests
+            .iter()
+            .zip(outcomes)
+            .map(|(request, outcome)| self.describe(way, request, times, outcome))
+            .collect()
+    }
+
+    fn describe(
+        &self,
+        way: &str,
+        Request { store, keys, .. }: &Request,
+        (started, ended): (Duration, Duration),
+        outcome: Result<(), Failure>,
+    ) -> (String, Attempt) {
+        let is_healthy = is_healthy(keys, &self.placements[store], &self.live);
+        (format!("{keys:?} of {store} {way}"), Attempt { started, ended, is_healthy, outcome })
     }
 }
