@@ -1,23 +1,16 @@
-//! Reads from the copy where it may answer, and from the cluster otherwise.
+//! A handle on a copy: how it starts, and whether it may answer.
 
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use bytes::Bytes;
 use lockstep_client::internal::Seen;
-use lockstep_client::{
-    Answer, Batch, Client, Description, Error, ErrorKind, Origin, PackedRows, Rows, Store, Transform,
-    internal,
-};
-use lockstep_proto::Keys;
-use lockstep_proto::v1::DescribeStoreResponse;
-use lockstep_read::{Form, Shaping, Wanted};
+use lockstep_client::{Client, Description, Error, ErrorKind, Origin, Store, Transform, internal};
 use tokio::time::{Instant, sleep};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::edition::{Edition, Files, Miss, unix_ms};
+use crate::edition::{Edition, Files, unix_ms};
 use crate::folder::{Folder, Stamps};
 use crate::follower::Follower;
 use crate::state::{State, seen_in};
@@ -91,7 +84,7 @@ pub struct CopyStatus {
 /// A store's copy, with the reading methods of [`Store`]. Cheap to clone; the last clone stops the following.
 #[derive(Clone)]
 pub struct EmbeddedStore {
-    store: Store,
+    pub(crate) store: Store,
     source: Source,
 }
 
@@ -159,13 +152,12 @@ impl EmbeddedStore {
     pub async fn wait_until_local(&self, limit: Duration) -> Result<(), Error> {
         let (started, mut silence) = (Instant::now(), None);
         let Source::Following(follower, _) = &self.source else {
-            let remote = || {
-                internal::error(
-                    ErrorKind::Invalid,
-                    "a snapshot stays where it was taken; wait before taking it",
-                )
-            };
-            return self.status().is_local.then_some(()).ok_or_else(remote);
+            let why = "a snapshot stays where it was taken; wait before taking it";
+            return self
+                .status()
+                .is_local
+                .then_some(())
+                .ok_or_else(|| internal::error(ErrorKind::Invalid, why));
         };
         let mut goal = None;
         loop {
@@ -215,11 +207,6 @@ impl EmbeddedStore {
         }
     }
 
-    #[inline]
-    pub(crate) fn wanted(&self, form: Form) -> Wanted<'_> {
-        Wanted { form, transform: internal::transform(&self.store) }
-    }
-
     /// Never reads an epoch before the copy's.
     pub(crate) fn remote(&self) -> Store {
         if let Source::Following(follower, _) = &self.source {
@@ -247,133 +234,6 @@ impl EmbeddedStore {
             && follower.state.load().is_undecided()
         {
             Box::pin(follower.until(|state| !state.is_undecided())).await;
-        }
-    }
-
-    /// The outer `None` is for a read that the cluster must answer.
-    #[inline]
-    fn read_here<T>(&self, read: impl FnOnce(&Edition) -> Result<T, Miss>) -> Option<Result<T, Error>> {
-        self.with_edition(|edition| match read(edition?) {
-            Ok(found) => Some(Ok(found)),
-            Err(Miss::Refusal(status)) => Some(Err(internal::error_of(&status))),
-            Err(Miss::Damage) => None,
-        })
-    }
-
-    /// For damage it asks for the copy's own version, so that the rest of the copy may go on answering.
-    async fn read_there<T, F: Future<Output = Result<T, Error>>>(
-        &self,
-        read: impl Fn(Store) -> F,
-        origin_of: fn(&mut T) -> &mut Origin,
-    ) -> Result<T, Error> {
-        if let Some(origin) = self.with_edition(|edition| edition.map(|it| it.origin.clone())) {
-            match read(internal::pinned(&self.store, &origin.digest)).await {
-                Ok(mut found) => {
-                    *origin_of(&mut found) = origin;
-                    return Ok(found);
-                }
-                Err(error) if error.kind() == ErrorKind::UnknownVersion => {}
-                Err(error) => return Err(error),
-            }
-        }
-        let mut found = read(self.remote()).await.map_err(|error| match self.status() {
-            CopyStatus { is_local: false, staleness: Some(staleness), .. } => internal::error(
-                error.kind(),
-                format!("the copy was last current {staleness:.1?} ago, and the cluster says: {error}"),
-            ),
-            _ => error,
-        })?;
-        self.note(origin_of(&mut found));
-        Ok(found)
-    }
-
-    /// Lends a value to `copy`, if the copy may answer.
-    #[doc(hidden)]
-    #[inline]
-    pub fn get_here<T>(&self, key: &[u8], copy: impl FnOnce(&[u8]) -> T) -> Option<Result<Option<T>, Error>> {
-        self.read_here(|edition| edition.files.get(self.wanted(Form::Values), key, copy))
-    }
-
-    pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Answer, Error> {
-        let key = key.as_ref();
-        self.until_decided().await;
-        let here = self.read_here(|Edition { origin, files }| {
-            Ok(internal::answer(
-                files.get(self.wanted(Form::Values), key, Bytes::copy_from_slice)?,
-                origin.clone(),
-            ))
-        });
-        match here {
-            Some(answer) => answer,
-            None => {
-                Box::pin(self.read_there(|store| async move { store.get(key).await }, |it| &mut it.origin))
-                    .await
-            }
-        }
-    }
-
-    /// Reads any number of keys, all from one version.
-    pub async fn batch_get(&self, keys: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Result<Batch, Error> {
-        self.batch_of(&keys.into_iter().collect()).await
-    }
-
-    #[doc(hidden)]
-    pub async fn batch_of(&self, keys: &Keys) -> Result<Batch, Error> {
-        self.until_decided().await;
-        match self.read_here(|it| {
-            Ok(internal::batch(it.files.batch(self.wanted(Form::Values), keys)?, it.origin.clone()))
-        }) {
-            Some(batch) => batch,
-            None => {
-                Box::pin(
-                    self.read_there(|store| async move { store.batch_of(keys).await }, |it| &mut it.origin),
-                )
-                .await
-            }
-        }
-    }
-
-    /// Reads any number of keys, all from one typed version. A transform may name the columns to keep.
-    pub async fn rows(&self, keys: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Result<Rows, Error> {
-        self.packed_rows(&keys.into_iter().collect()).await?.into_rows()
-    }
-
-    #[doc(hidden)]
-    pub async fn packed_rows(&self, keys: &Keys) -> Result<PackedRows, Error> {
-        self.until_decided().await;
-        let here = self.read_here(|Edition { origin, files }| {
-            let (wanted, row_type) = (self.wanted(Form::Rows), &files.visit.version.row_type);
-            let shaping = Shaping::new(wanted, row_type.as_deref())?;
-            let shape = shaping.into_shape(row_type.as_ref().ok_or(Miss::Damage)?.shape());
-            Ok(PackedRows { shape, rows: files.batch(wanted, keys)?, origin: origin.clone() })
-        });
-        match here {
-            Some(rows) => rows,
-            None => {
-                Box::pin(
-                    self.read_there(
-                        |store| async move { store.packed_rows(keys).await },
-                        |it| &mut it.origin,
-                    ),
-                )
-                .await
-            }
-        }
-    }
-
-    /// Of the copy, `replicas` is 1 and `versions` has its own alone.
-    pub async fn describe(&self) -> Result<Description, Error> {
-        self.until_decided().await;
-        let here = self.read_here(|Edition { origin, files }| {
-            let described = lockstep_read::describe(&files.visit.version.manifest);
-            Ok(internal::description(
-                DescribeStoreResponse { replicas: 1, versions: vec![origin.version], ..described },
-                origin.clone(),
-            ))
-        });
-        match here {
-            Some(description) => description,
-            None => self.read_there(|store| async move { store.describe().await }, |it| &mut it.origin).await,
         }
     }
 

@@ -21,6 +21,7 @@ mod folder;
 mod follower;
 mod handle;
 mod keeper;
+mod reads;
 mod record;
 mod scan;
 mod state;

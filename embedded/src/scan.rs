@@ -15,6 +15,8 @@ pub struct Scan {
 }
 
 enum Stage {
+    /// With its cursor.
+    Start(String),
     Local {
         edition: Arc<Edition>,
         cursor: String,
@@ -33,15 +35,18 @@ impl EmbeddedStore {
 
     /// Continues a scan from a [`Page::cursor`].
     pub fn scan_from(&self, cursor: impl Into<String>) -> Scan {
-        let cursor = cursor.into();
+        Scan { handle: self.clone(), stage: Stage::Start(cursor.into()) }
+    }
+
+    async fn first_stage(&self, cursor: String) -> Stage {
+        self.until_decided().await;
         let is_of = |edition: &Arc<Edition>| {
             Cursor::parse(&cursor).is_ok_and(|it| it.is_none_or(|it| it.digest == edition.origin.digest))
         };
-        let stage = match self.with_edition(|edition| edition.cloned()).filter(is_of) {
+        match self.with_edition(|edition| edition.cloned()).filter(is_of) {
             Some(edition) => Stage::Local { edition, cursor },
             None => Stage::Remote(self.remote().scan_from(cursor).into()),
-        };
-        Scan { handle: self.clone(), stage }
+        }
     }
 }
 
@@ -50,6 +55,7 @@ impl Scan {
     pub async fn next_page(&mut self) -> Result<Option<Page>, Error> {
         loop {
             match &mut self.stage {
+                Stage::Start(cursor) => self.stage = self.handle.first_stage(cursor.clone()).await,
                 Stage::End => return Ok(None),
                 Stage::Remote(scan) => {
                     return scan

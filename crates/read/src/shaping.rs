@@ -92,9 +92,7 @@ impl<'a> Shaping<'a> {
                 return Ok(Self { conversion: Conversion::None, cut: transform.map(Cut::new) });
             }
             (Form::Values, Some(row_type)) => return Ok(Self::of_typed_values(row_type, transform)),
-            (Form::Rows, None) => {
-                return Err(Status::invalid_argument("the version has no typed rows; build it with --typed"));
-            }
+            (Form::Rows, None) => return Err(untyped()),
             (Form::Rows, Some(typed)) if fields.is_empty() || names_all(fields, typed.shape()) => {
                 Conversion::None
             }
@@ -134,12 +132,14 @@ impl<'a> Shaping<'a> {
         }
     }
 
-    /// The shape of the rows that come out, given that of the stored ones.
-    pub fn into_shape(self, stored: &Arc<Shape>) -> Arc<Shape> {
-        if let Conversion::Narrowed(projection) = self.conversion {
-            projection.shape.into()
-        } else {
-            stored.clone()
+    /// Of what a read of [`Form::Rows`] gives.
+    pub fn shape_of_rows(
+        transform: Option<&'a Transform>,
+        row_type: Option<&'a RowType>,
+    ) -> Result<Arc<Shape>, Status> {
+        match Self::new(Wanted { form: Form::Rows, transform }, row_type)?.conversion {
+            Conversion::Narrowed(projection) => Ok(projection.shape.into()),
+            _ => row_type.map(|typed| typed.shape().clone()).ok_or_else(untyped),
         }
     }
 
@@ -215,6 +215,10 @@ impl<'a> Shaping<'a> {
         };
         self.cut.as_ref().map_or(Ok(value), |cut| cut.apply(value, part))
     }
+}
+
+fn untyped() -> Status {
+    Status::invalid_argument("the version has no typed rows; build it with --typed")
 }
 
 /// As a model's reader does, to be safe from new columns.

@@ -225,12 +225,10 @@ impl Reader {
 impl View {
     /// Of the rows that a read of [`Form::Rows`] gives.
     pub fn shape(&self, transform: Option<&Transform>) -> Result<Arc<Shape>, Status> {
-        let row_type = self
-            .local
-            .as_ref()
-            .and_then(|local| local.row_type.as_deref())
-            .ok_or_else(view::lacks_manifest)?;
-        Ok(Shaping::new(Wanted { form: Form::Rows, transform }, Some(row_type))?.into_shape(row_type.shape()))
+        Shaping::shape_of_rows(
+            transform,
+            self.local.as_ref().ok_or_else(view::lacks_manifest)?.row_type.as_deref(),
+        )
     }
 }
 

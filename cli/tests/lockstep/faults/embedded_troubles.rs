@@ -143,6 +143,7 @@ fn the_first_read_of_a_new_process_comes_from_its_folder_if_the_cluster_is_gone(
     drop(local);
     kill_nodes(&mut cluster);
     assert_eq!(version_of(&begin(&cluster, None)), 1);
+    assert_eq!(run(begin(&cluster, None).scan().next_page()).unwrap().unwrap().origin.version, 1);
 }
 
 #[test]

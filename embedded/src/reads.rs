@@ -1,0 +1,127 @@
+//! Reads from the copy where it may answer, and from the cluster otherwise.
+
+use bytes::Bytes;
+use lockstep_client::{
+    Answer, Batch, Description, Error, ErrorKind, Origin, PackedRows, Rows, Store, internal,
+};
+use lockstep_proto::Keys;
+use lockstep_proto::v1::DescribeStoreResponse;
+use lockstep_read::{Form, Shaping, Wanted};
+
+use crate::edition::{Edition, Miss};
+use crate::{CopyStatus, EmbeddedStore};
+
+impl EmbeddedStore {
+    #[inline]
+    pub(crate) fn wanted(&self, form: Form) -> Wanted<'_> {
+        Wanted { form, transform: internal::transform(&self.store) }
+    }
+
+    #[inline]
+    async fn read<T, F: Future<Output = Result<T, Error>>>(
+        &self,
+        here: impl Fn(&Edition) -> Result<T, Miss>,
+        there: impl Fn(Store) -> F,
+        origin_of: fn(&mut T) -> &mut Origin,
+    ) -> Result<T, Error> {
+        if let Some(found) = self.read_here(&here) {
+            return found;
+        }
+        self.until_decided().await;
+        match self.read_here(&here) {
+            Some(found) => found,
+            None => Box::pin(self.read_there(there, origin_of)).await,
+        }
+    }
+
+    /// The outer `None` is for a read that the cluster must answer.
+    #[inline]
+    fn read_here<T>(&self, read: impl FnOnce(&Edition) -> Result<T, Miss>) -> Option<Result<T, Error>> {
+        self.with_edition(|edition| match read(edition?) {
+            Ok(found) => Some(Ok(found)),
+            Err(Miss::Refusal(status)) => Some(Err(internal::error_of(&status))),
+            Err(Miss::Damage) => None,
+        })
+    }
+
+    /// For damage it asks for the copy's own version, so that the rest of the copy may go on answering.
+    async fn read_there<T, F: Future<Output = Result<T, Error>>>(
+        &self,
+        read: impl Fn(Store) -> F,
+        origin_of: fn(&mut T) -> &mut Origin,
+    ) -> Result<T, Error> {
+        if let Some(origin) = self.with_edition(|edition| edition.map(|it| it.origin.clone())) {
+            match read(internal::pinned(&self.store, &origin.digest)).await {
+                Ok(mut found) => {
+                    *origin_of(&mut found) = origin;
+                    return Ok(found);
+                }
+                Err(error) if error.kind() == ErrorKind::UnknownVersion => {}
+                Err(error) => return Err(error),
+            }
+        }
+        let mut found = read(self.remote()).await.map_err(|error| match self.status() {
+            CopyStatus { is_local: false, staleness: Some(staleness), .. } => internal::error(
+                error.kind(),
+                format!("the copy was last current {staleness:.1?} ago, and the cluster says: {error}"),
+            ),
+            _ => error,
+        })?;
+        self.note(origin_of(&mut found));
+        Ok(found)
+    }
+
+    /// Lends a value to `copy`, if the copy may answer.
+    #[doc(hidden)]
+    #[inline]
+    pub fn get_here<T>(&self, key: &[u8], copy: impl FnOnce(&[u8]) -> T) -> Option<Result<Option<T>, Error>> {
+        self.read_here(|edition| edition.files.get(self.wanted(Form::Values), key, copy))
+    }
+
+    pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Answer, Error> {
+        let key = key.as_ref();
+        let here = |Edition { origin, files }: &Edition| {
+            let value = files.get(self.wanted(Form::Values), key, Bytes::copy_from_slice)?;
+            Ok(internal::answer(value, origin.clone()))
+        };
+        self.read(here, |store| async move { store.get(key).await }, |it| &mut it.origin).await
+    }
+
+    /// Reads any number of keys, all from one version.
+    pub async fn batch_get(&self, keys: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Result<Batch, Error> {
+        self.batch_of(&keys.into_iter().collect()).await
+    }
+
+    #[doc(hidden)]
+    pub async fn batch_of(&self, keys: &Keys) -> Result<Batch, Error> {
+        let here = |Edition { origin, files }: &Edition| {
+            Ok(internal::batch(files.batch(self.wanted(Form::Values), keys)?, origin.clone()))
+        };
+        self.read(here, |store| async move { store.batch_of(keys).await }, |it| &mut it.origin).await
+    }
+
+    /// Reads any number of keys, all from one typed version. A transform may name the columns to keep.
+    pub async fn rows(&self, keys: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Result<Rows, Error> {
+        self.packed_rows(&keys.into_iter().collect()).await?.into_rows()
+    }
+
+    #[doc(hidden)]
+    pub async fn packed_rows(&self, keys: &Keys) -> Result<PackedRows, Error> {
+        let here = |Edition { origin, files }: &Edition| {
+            let (wanted, version) = (self.wanted(Form::Rows), &files.visit.version);
+            let shape = Shaping::shape_of_rows(wanted.transform, version.row_type.as_deref())?;
+            Ok(PackedRows { shape, rows: files.batch(wanted, keys)?, origin: origin.clone() })
+        };
+        self.read(here, |store| async move { store.packed_rows(keys).await }, |it| &mut it.origin).await
+    }
+
+    /// Of the copy, `replicas` is 1 and `versions` has its own alone.
+    pub async fn describe(&self) -> Result<Description, Error> {
+        let here = |Edition { origin, files }: &Edition| {
+            let described = lockstep_read::describe(&files.visit.version.manifest);
+            let own = DescribeStoreResponse { replicas: 1, versions: vec![origin.version], ..described };
+            Ok(internal::description(own, origin.clone()))
+        };
+        self.read(here, |store| async move { store.describe().await }, |it| &mut it.origin).await
+    }
+}
