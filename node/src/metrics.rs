@@ -81,7 +81,7 @@ impl Metrics {
         Self {
             keys: counters("keys", "Keys that clients read"),
             forwarded_keys: counters("forwarded_keys", "Keys that another node was asked for"),
-            peer_keys: counters("peer_keys", "Keys that other nodes asked for"),
+            peer_keys: counters("peer_keys", "Keys that were looked up for other nodes"),
             cold_keys: counters("cold_keys", "Keys that had to be read from the disk"),
             copied_bytes: counters("copied_bytes", "Bytes of files sent to embedded readers"),
             read_errors: counters("read_errors", "Reads that failed"),
