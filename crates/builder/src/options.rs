@@ -1,4 +1,3 @@
-use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -29,8 +28,6 @@ pub struct Options {
     pub allow_empty: bool,
     /// By default it follows from the values.
     pub content_type: Option<String>,
-    /// The fields to list in the manifest. By default they follow from the values.
-    pub schema: BTreeMap<String, String>,
     pub access: Access,
     pub memory_bytes: usize,
     /// At most this many; a small memory limit allows fewer.
@@ -48,7 +45,6 @@ impl Default for Options {
             duplicates: Duplicates::Fail,
             allow_empty: false,
             content_type: None,
-            schema: BTreeMap::new(),
             access: Access::from_env(),
             memory_bytes: 512 << 20,
             threads: std::thread::available_parallelism().map_or(1, usize::from),
@@ -85,12 +81,8 @@ pub fn parse_memory(text: &str) -> Result<usize, &'static str> {
     let unit = unit.strip_suffix('b').unwrap_or(&unit);
     let (prefix, base) = unit.strip_suffix('i').map_or((unit, 1000f64), |prefix| (prefix, 1024.0));
     let power = ["", "k", "m", "g", "t"].iter().position(|known| *known == prefix);
-    let bytes = number
-        .trim()
-        .parse()
-        .ok()
-        .zip(power)
-        .map(|(number, power): (f64, _)| number * base.powi(power as i32));
+    let number = number.trim().parse::<f64>().ok();
+    let bytes = number.zip(power).map(|(number, power)| number * base.powi(power as i32));
     let bytes = bytes.map(|bytes| bytes as usize).filter(|&bytes| bytes >= MIN_MEMORY_BYTES);
     bytes.ok_or("give a size of at least 1MiB, such as 256MiB or 4GiB")
 }

@@ -1,5 +1,7 @@
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
+use arrow_array::{ArrayRef, Int32Array, RecordBatch};
 use lockstep_proto::v1::*;
 use lockstep_proto::{Keys, MAX_BATCH_KEYS};
 use tonic::Code;
@@ -190,10 +192,9 @@ async fn a_scan_resumes_on_another_node_in_the_version_that_it_began_with() {
 #[tokio::test]
 async fn a_store_describes_itself_and_its_placement_as_it_changes() {
     let mut cluster = Cluster::start_with(&["a", "b"], |_| {}).await;
-    let built = cluster.bucket.build_from(1, [("k", r#"{"age":1}"#)], |options| {
-        options.content_type = Some("application/json".into());
-        options.schema.insert("age".into(), "int".into());
-    });
+    let one: ArrayRef = Arc::new(Int32Array::from(vec![1]));
+    let table = RecordBatch::try_from_iter([("id", one.clone()), ("age", one)]).unwrap();
+    let built = cluster.bucket.build_table(1, &table, None, |_| {});
     cluster.serve(&built.wish).await;
     let mut client = cluster.hosts[0].grpc();
     assert_eq!(client.list_stores(ListStoresRequest {}).await.unwrap().into_inner().stores, [STORE]);

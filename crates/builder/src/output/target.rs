@@ -155,19 +155,16 @@ impl Target {
         fill(&mut outputs)?;
 
         let finish = |output: PartitionOutput<'_>| {
-            let (Written { index, info }, mut file) = (output.finish()?, self.scratch_file()?);
-            file.write_all(&index).map_err(|error| failed(error.into()))?;
+            let (Written { index, info }, file) = (output.finish()?, self.scratch_file()?);
+            file.as_file().write_all(&index).map_err(|error| failed(error.into()))?;
             Ok((info, file))
         };
         let finished: Vec<_> = outputs.into_iter().map(finish).collect::<Result<_, Error>>()?;
         let mut infos = Vec::new();
         for ((number, Files { data, patch }), (info, index)) in numbers.zip(files).zip(finished) {
             let patch = patch.map(|(_, file)| (FileKind::Patch, file));
-            self.put(
-                number,
-                info,
-                [(FileKind::Data, data), (FileKind::Index, index)].into_iter().chain(patch),
-            )?;
+            let files = [(FileKind::Data, data), (FileKind::Index, index)].into_iter().chain(patch);
+            self.put(number, info, files)?;
             infos.push(info);
         }
         Ok(infos)
@@ -220,10 +217,9 @@ impl Target {
         partitions: Vec<PartitionInfo>,
     ) -> Result<Manifest, Error> {
         self.expect_rows(partitions.iter().map(|partition| partition.records).sum())?;
-        let Options { content_type, schema, .. } = &self.options;
         let manifest = Manifest::new(&Contents {
-            content_type: content_type.clone().unwrap_or(description.content_type),
-            schema: if schema.is_empty() { description.schema } else { schema.clone() },
+            content_type: self.options.content_type.clone().unwrap_or(description.content_type),
+            schema: description.schema,
             row: description.row,
             compression: dictionary.map(|dictionary| Compression::Zstd { dictionary }),
             base: self.base.as_ref().map(|(_, manifest)| manifest.digest().to_owned()),
