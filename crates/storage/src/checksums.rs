@@ -1,40 +1,28 @@
 //! A bucket with Object Lock refuses an upload that has no checksum, and some services that speak S3's protocol
 //! refuse one that has. Neither says so beforehand, so a folder sends checksums until its service turns them down.
 
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::Folder;
-use crate::clients::Store;
+use crate::clients::{Clients, Store};
 use crate::failure::{is_denial, is_not_implemented, status_of};
 
-pub(crate) struct Checksummed {
-    store: Store,
-    is_refused: AtomicBool,
-}
-
-impl Checksummed {
-    pub fn new(store: Store) -> Self {
-        Self { store, is_refused: AtomicBool::new(false) }
-    }
-}
-
-impl Folder {
+impl Clients {
     /// Runs a whole upload with checksums and, if the service may have minded them, once more without.
-    pub(crate) async fn with_checksums<T, F: Future<Output = object_store::Result<T>>>(
+    pub async fn with_checksums<T, F: Future<Output = object_store::Result<T>>>(
         &self,
         upload: impl Fn(Store) -> F,
     ) -> object_store::Result<T> {
-        let Some(checksummed) = self.checksummed.as_ref().filter(|it| !it.is_refused.load(Relaxed)) else {
-            return upload(self.store.clone()).await;
+        let Some(checksummed) = self.checksummed.as_ref().filter(|_| !self.refuses_checksums.load(Relaxed))
+        else {
+            return upload(self.plain.clone()).await;
         };
-        let first = match upload(checksummed.store.clone()).await {
+        let first = match upload(checksummed.clone()).await {
             Err(error) if may_mind_checksums(&error) => error,
             settled => return settled,
         };
-        match upload(self.store.clone()).await {
+        match upload(self.plain.clone()).await {
             Err(error) if error.to_string().contains("Object Lock") => Err(first),
-            second => second.inspect(|_| checksummed.is_refused.store(true, Relaxed)),
+            second => second.inspect(|_| self.refuses_checksums.store(true, Relaxed)),
         }
     }
 }

@@ -9,12 +9,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::stream::BoxStream;
-use futures::{StreamExt, TryStreamExt};
+use futures::{StreamExt, TryFutureExt, TryStreamExt};
 use lockstep_format::{MANIFEST_FILE, MAX_MANIFEST_BYTES, Manifest};
 use object_store::path::Path;
 use object_store::{GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt};
 
-use crate::checksums::Checksummed;
 use crate::clients::Clients;
 use crate::failure::{Refused, causes, is_denial, may_hide_absence, withholds_listing};
 use crate::location::Service;
@@ -29,8 +28,7 @@ const ATTEMPTS: usize = 4;
 /// seconds. No limit applies to a transfer that makes progress.
 #[derive(Clone)]
 pub struct Folder {
-    pub(crate) store: Arc<dyn ObjectStore>,
-    pub(crate) checksummed: Option<Arc<Checksummed>>,
+    pub(crate) clients: Arc<Clients>,
     location: Location,
     access: Arc<Access>,
     /// A local folder that no symbolic link may lead out of.
@@ -60,11 +58,11 @@ impl Folder {
     }
 
     pub fn at(location: Location, access: &Access) -> Result<Self, Error> {
-        let Clients { plain: store, checksummed } = clients::connect(&location, access).map_err(|error| {
-            Error::Settings { url: location.to_string(), cause: access.describe(&*error) }
+        let clients = clients::connect(&location, access).map_err(|error| Error::Settings {
+            url: location.to_string(),
+            cause: access.describe(&*error),
         })?;
-        let checksummed = checksummed.map(|store| Arc::new(Checksummed::new(store)));
-        Ok(Self { store, checksummed, location, access: Arc::new(access.clone()), confined_to: None })
+        Ok(Self { clients: Arc::new(clients), location, access: Arc::new(access.clone()), confined_to: None })
     }
 
     /// Opens `url` so that no read can reach anything outside `prefix`.
@@ -78,6 +76,10 @@ impl Folder {
 
     pub fn location(&self) -> &Location {
         &self.location
+    }
+
+    pub(crate) fn store(&self) -> &dyn ObjectStore {
+        &*self.clients.plain
     }
 
     /// Another folder of the same bucket or host.
@@ -113,7 +115,7 @@ impl Folder {
     }
 
     pub async fn size(&self, name: &str) -> Result<u64, Error> {
-        Ok(self.explained(name, self.store.head(&self.path(name)?).await).await?.size)
+        Ok(self.explained(name, self.store().head(&self.path(name)?).await).await?.size)
     }
 
     /// The bytes of `range`; fewer if the file ends within it.
@@ -121,7 +123,7 @@ impl Folder {
         if range.is_empty() {
             return Ok(Bytes::new());
         }
-        self.explained(name, self.store.get_range(&self.path(name)?, range).await).await
+        self.explained(name, self.store().get_range(&self.path(name)?, range).await).await
     }
 
     /// A file, or a range of it, as it arrives.
@@ -131,7 +133,7 @@ impl Folder {
         range: Option<Range<u64>>,
     ) -> Result<BoxStream<'static, Result<Bytes, Error>>, Error> {
         let options = GetOptions { range: range.map(Into::into), ..GetOptions::default() };
-        let found = self.store.get_opts(&self.path(name)?, options).await;
+        let found = self.store().get_opts(&self.path(name)?, options).await;
         let chunks = self.explained(name, found).await?.into_stream();
         let (folder, name) = (self.clone(), name.to_owned());
         Ok(chunks.map_err(move |error| folder.error(&name, &error)).boxed())
@@ -140,13 +142,8 @@ impl Folder {
     /// Every file at any depth, through all pages, once each and sorted by name.
     pub async fn list(&self) -> Result<Vec<Listed>, Error> {
         let prefix = self.path("")?;
-        let list = || async {
-            self.store
-                .list(Some(&prefix))
-                .try_collect::<Vec<_>>()
-                .await
-                .map_err(|error| self.error("", &error))
-        };
+        let files = || self.store().list(Some(&prefix)).try_collect::<Vec<_>>();
+        let list = || files().map_err(|error| self.error("", &error));
         let mut listed = Vec::new();
         for file in with_attempts(list).await? {
             let name = name_below(&prefix, &file).to_owned();
@@ -164,14 +161,13 @@ impl Folder {
     /// The paths of up to `most` files at any depth. There are none over plain HTTP, where the folder is not
     /// found, and where listing it is refused. Any other failure is an error, since the files may well be there.
     pub async fn first_names(&self, most: usize) -> Result<Vec<String>, Error> {
-        self.glance(|prefix| async move { self.store.list(Some(&prefix)).take(most).try_collect().await })
-            .await
+        self.glance(|prefix| self.store().list(Some(&prefix)).take(most).try_collect()).await
     }
 
     /// Like [`Self::first_names`], for all the files that lie in the folder itself.
     pub async fn own_names(&self) -> Result<Vec<String>, Error> {
-        self.glance(|prefix| async move { Ok(self.store.list_with_delimiter(Some(&prefix)).await?.objects) })
-            .await
+        let list = |prefix: Path| async move { self.store().list_with_delimiter(Some(&prefix)).await };
+        self.glance(|prefix| list(prefix).map_ok(|listed| listed.objects)).await
     }
 
     async fn glance<F: Future<Output = object_store::Result<Vec<ObjectMeta>>>>(
@@ -222,7 +218,7 @@ impl Folder {
         };
         let (path, url) = (self.path(name)?, self.url_of(name));
         let folder = Path::parse(path.as_ref().rsplit_once('/').unwrap_or_default().0).unwrap_or_default();
-        Err(match self.store.list(Some(&folder)).try_any(|file| ready(file.location == path)).await {
+        Err(match self.store().list(Some(&folder)).try_any(|file| ready(file.location == path)).await {
             Ok(true) => self.error(name, &refusal),
             Ok(false) => Error::NotFound { url },
             Err(error) if may_hide_absence(&error) => Error::Hidden { url },

@@ -1,7 +1,7 @@
 //! A file while it is filled. It has no name where the system allows, so that a killed process leaves no records.
 
 use std::fs::{self, File, Permissions};
-use std::io::{self, Seek, Write};
+use std::io::{self, Seek};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
@@ -27,7 +27,7 @@ impl Scratch {
     /// For a file that will stay in `folder`.
     pub(crate) fn within(folder: &Path) -> io::Result<Self> {
         fs::create_dir_all(folder)?;
-        nameless_in(folder).map(Kind::Nameless).map(Self).or_else(|_| named_in(folder).map(Self::from))
+        nameless_in(folder).map(Kind::Nameless).or_else(|_| named_in(folder).map(Kind::Named)).map(Self)
     }
 
     pub fn as_file(&self) -> &File {
@@ -52,22 +52,6 @@ impl Scratch {
         file.rewind()?;
         io::copy(&mut file, copy.as_file_mut())?;
         copy.as_file().sync_all().map(|()| copy)
-    }
-}
-
-impl From<NamedTempFile> for Scratch {
-    fn from(file: NamedTempFile) -> Self {
-        Self(Kind::Named(file))
-    }
-}
-
-impl Write for Scratch {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.as_file().write(bytes)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
     }
 }
 

@@ -29,8 +29,7 @@ impl Folder {
         created.map_err(|error| self.write_error("", &error))
     }
 
-    pub async fn put_file(&self, name: &str, file: impl Into<Scratch>) -> Result<(), Error> {
-        let file: Scratch = file.into();
+    pub async fn put_file(&self, name: &str, file: Scratch) -> Result<(), Error> {
         if let Some((folder, path)) =
             self.location().local_path().zip(self.location().join(name)?.local_path())
         {
@@ -39,19 +38,10 @@ impl Folder {
         }
         let path = self.path(name)?;
         with_attempts(|| async {
-            let uploaded = self.with_checksums(|store| upload(store, &path, file.as_file())).await;
+            let uploaded = self.clients.with_checksums(|store| upload(store, &path, file.as_file())).await;
             uploaded.map_err(|error| self.error(name, &error))
         })
         .await
-    }
-
-    /// Fails with [`Error::Finished`] if the folder has a manifest.
-    async fn expect_unfinished(&self) -> Result<(), Error> {
-        match self.size(MANIFEST_FILE).await {
-            Ok(_) => Err(Error::Finished { url: self.location().to_string() }),
-            Err(Error::NotFound { .. }) => Ok(()),
-            Err(error) => Err(error),
-        }
     }
 
     /// Finishes a version. Of builds that race for one folder, the first wins.
@@ -74,10 +64,11 @@ impl Folder {
     async fn create_remote_manifest(&self, manifest: &Manifest) -> Result<bool, Error> {
         use object_store::Error::{AlreadyExists, Precondition};
         // Some S3-compatible servers ignore the condition below.
-        match self.expect_unfinished().await {
-            Err(Error::Finished { .. }) => return Ok(false),
+        match self.size(MANIFEST_FILE).await {
+            Ok(_) => return Ok(false),
+            Err(Error::NotFound { .. }) => {}
             Err(Error::Hidden { .. }) => self.expect_readable(manifest).await?,
-            other => other?,
+            Err(error) => return Err(error),
         }
         let (path, payload) = (self.path(MANIFEST_FILE)?, PutPayload::from(manifest.as_bytes().to_vec()));
         let (path, payload) = (&path, &payload);
@@ -87,7 +78,7 @@ impl Folder {
                 settled => settled,
             }
         };
-        match self.with_checksums(create).await {
+        match self.clients.with_checksums(create).await {
             Ok(_) => Ok(true),
             Err(AlreadyExists { .. } | Precondition { .. }) => Ok(false),
             Err(error) => Err(self.error(MANIFEST_FILE, &error)),
@@ -108,7 +99,7 @@ impl Folder {
     /// Deleting a file that is not there succeeds.
     pub async fn delete(&self, name: &str) -> Result<(), Error> {
         with_attempts(|| async {
-            match self.store.delete(&self.path(name)?).await {
+            match self.store().delete(&self.path(name)?).await {
                 Ok(()) | Err(object_store::Error::NotFound { .. }) => Ok(()),
                 Err(error) => Err(self.error(name, &error)),
             }
@@ -149,8 +140,8 @@ async fn upload(store: Store, path: &object_store::path::Path, file: &File) -> o
     result
 }
 
-fn create_local_manifest(folder: &Path, mut file: Scratch, bytes: &[u8]) -> io::Result<bool> {
-    file.write_all(bytes)?;
+fn create_local_manifest(folder: &Path, file: Scratch, bytes: &[u8]) -> io::Result<bool> {
+    file.as_file().write_all(bytes)?;
     // The other files' names must survive a power cut that the manifest survives.
     File::open(folder)?.sync_all()?;
     match file.settle(folder)?.persist_noclobber(folder.join(MANIFEST_FILE)) {

@@ -6,6 +6,7 @@ mod s3;
 pub(crate) mod uploads;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use object_store::http::HttpBuilder;
@@ -25,6 +26,7 @@ pub(crate) struct Clients {
     pub plain: Store,
     /// A second one that adds a checksum to each upload, where the protocol has them.
     pub checksummed: Option<Store>,
+    pub refuses_checksums: AtomicBool,
 }
 
 const DEFAULT_TIMEOUT_SECONDS: u32 = 30;
@@ -86,7 +88,7 @@ pub(crate) fn connect(location: &Location, access: &Access) -> Connected<Clients
             Arc::new(Hdfs::new(authority, patience, retry))
         }
     };
-    Ok(Clients { plain, checksummed: None })
+    Ok(Clients { plain, checksummed: None, refuses_checksums: false.into() })
 }
 
 /// Those to trust beside the system's. A variable holds a path or, as in a Secret, the certificates themselves.

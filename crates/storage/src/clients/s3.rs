@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey, Checksum};
 
-use super::{Clients, Connected, Network};
+use super::{Clients, Connected, Network, Store};
 use crate::Access;
 use crate::identity::Identity;
 
@@ -35,10 +35,10 @@ pub(super) fn connect(bucket: &str, access: &Access, network: Network) -> Connec
     let builder = builder
         .with_credentials(Identity::around(default.credentials()))
         .with_http_connector(network.transport);
-    let mut clients = Clients { plain: Arc::new(builder.clone().build()?), checksummed: None };
+    let (plain, mut checksummed) = (Arc::new(builder.clone().build()?), None::<Store>);
     if builder.get_config_value(&AmazonS3ConfigKey::Checksum).is_none() {
         // It costs nothing, since the signature needs the same hash.
-        clients.checksummed = Some(Arc::new(builder.with_checksum_algorithm(Checksum::SHA256).build()?));
+        checksummed = Some(Arc::new(builder.with_checksum_algorithm(Checksum::SHA256).build()?));
     }
-    Ok(clients)
+    Ok(Clients { plain, checksummed, refuses_checksums: false.into() })
 }

@@ -36,8 +36,8 @@ async fn start(answers: Vec<Answer>) -> (Server, Folder) {
 }
 
 async fn put(folder: &Folder, bytes: &[u8]) -> Result<(), Error> {
-    let mut file = tempfile::NamedTempFile::new().unwrap();
-    file.write_all(bytes).unwrap();
+    let file = folder.scratch_file(&std::env::temp_dir()).unwrap();
+    file.as_file().write_all(bytes).unwrap();
     folder.put_file("file", file).await
 }
 
