@@ -39,7 +39,8 @@ pub fn build_records(
     sorter.seal();
     let description =
         Description { content_type: "application/octet-stream".into(), schema: BTreeMap::new(), row: None };
-    write(&target, &Runs::of([sorter]), description, options, &|origin| format!("record {}", origin.row()))
+    let place_of = |origin: Origin| format!("record {}", origin.row());
+    write(&target, &Runs::of(vec![sorter], options, &place_of), description)
 }
 
 /// Builds a version from files, folders and patterns, local or in object storage; `-` is standard input.
@@ -61,8 +62,7 @@ pub fn build_files(
         format!("{} {} {}", file.shown, file.unit.get().unwrap_or(&"row"), origin.row())
     };
     let shared = Shared::new(reading, options, &place_of);
-    let collectors = input::read_files(&files, reading, options, &shared)?;
-    report(&target, collectors, &shared, options)
+    report(&target, input::read_files(&files, &shared)?, &shared)
 }
 
 /// Builds a version from Arrow batches. Of `reading`, only the columns and the limit on bad rows apply.
@@ -76,8 +76,7 @@ pub fn build_batches(
     expect_key(reading)?;
     let place_of = |origin: Origin| format!("row {}", origin.row());
     let shared = Shared::new(reading, options, &place_of);
-    let collectors = input::read_batches(batches, reading, options, &shared)?;
-    report(&target, collectors, &shared, options)
+    report(&target, input::read_batches(batches, &shared)?, &shared)
 }
 
 fn expect_key(reading: &Reading) -> Result<(), Error> {
@@ -100,49 +99,33 @@ fn import(target: &Target, inputs: &[String], reading: &Reading, options: &Optio
     let import = Import::open(folder, reading, options)?;
     let place_of = |origin| import.place_of(origin);
     let shared = Shared::new(reading, options, &place_of);
-    let mut report = report(target, import.read(options, &shared)?, &shared, options)?;
+    let mut report = report(target, import.read(&shared)?, &shared)?;
     if !import.has_checksums() {
         report.notes.push("the store has no checksums: keys were checked against its index, and values only against their replicas".into());
     }
     Ok(report)
 }
 
-fn report(
-    target: &Target,
-    collectors: Vec<Collector<'_>>,
-    shared: &Shared<'_>,
-    options: &Options,
-) -> Result<Report, Error> {
+fn report(target: &Target, collectors: Vec<Collector<'_>>, shared: &Shared<'_>) -> Result<Report, Error> {
     let Collected { runs, description, mut notes, bad_rows } = Collected::of(collectors, shared)?;
-    let manifest = write(target, &runs, description, options, shared.place_of)?;
+    let manifest = write(target, &runs, description)?;
     notes.extend(
         target.is_finished().then(|| "the folder already holds this version, so nothing was written".into()),
     );
-    Ok(Report {
-        url: target.url(),
-        duplicates_dropped: runs.totals.records - manifest.records(),
-        manifest,
-        bad_rows,
-        notes,
-    })
+    let duplicates_dropped = runs.totals.records - manifest.records();
+    Ok(Report { url: target.url(), manifest, duplicates_dropped, bad_rows, notes })
 }
 
-fn write(
-    target: &Target,
-    runs: &Runs,
-    description: Description,
-    options: &Options,
-    place_of: &(dyn Fn(Origin) -> String + Sync),
-) -> Result<Manifest, Error> {
+fn write(target: &Target, runs: &Runs<'_>, description: Description) -> Result<Manifest, Error> {
     target.expect_rows(runs.totals.records)?;
     let count = target.partition_count(runs.totals.records, runs.totals.bytes);
-    options.progress.begin(Stage::Writing, count.into());
+    runs.options.progress.begin(Stage::Writing, count.into());
     let mut dictionary = target.inherited_dictionary();
-    if options.compress || dictionary.is_some() {
-        let (mut samples, mut merge) = (Samples::default(), Merge::new(runs, (0, 1), options, place_of)?);
+    if runs.options.compress || dictionary.is_some() {
+        let (mut samples, mut merge) = (Samples::default(), Merge::new(runs, 0, 1)?);
         while merge.next()?.is_some_and(|item| samples.offer(item.value())) {}
         dictionary = Some(samples.dictionary(dictionary.as_deref()));
     }
-    let partitions = write_partitions(target, runs, (count, dictionary.as_deref()), options, place_of)?;
+    let partitions = write_partitions(target, runs, count, dictionary.as_deref())?;
     target.finish(description, dictionary, partitions)
 }

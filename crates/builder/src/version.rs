@@ -2,7 +2,6 @@
 
 use std::cmp::Ordering;
 use std::ops::Range;
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use arrow_array::{BinaryArray, RecordBatch};
@@ -22,7 +21,6 @@ pub struct Version {
     manifest: Manifest,
     decompressor: Decompressor,
     row_type: Option<RowType>,
-    temp_dir: PathBuf,
 }
 
 /// How a key differs between two versions.
@@ -38,13 +36,8 @@ impl Version {
     pub fn open(url: &str, access: &Access) -> Result<Self, Error> {
         let folder = Folder::open(url, access)?;
         let manifest = blocking::read_manifest(&folder)?;
-        Ok(Self {
-            decompressor: Decompressor::new(&manifest)?,
-            row_type: RowType::of(&manifest)?,
-            folder,
-            manifest,
-            temp_dir: std::env::temp_dir(),
-        })
+        let (decompressor, row_type) = (Decompressor::new(&manifest)?, RowType::of(&manifest)?);
+        Ok(Self { folder, manifest, decompressor, row_type })
     }
 
     pub fn manifest(&self) -> &Manifest {
@@ -74,7 +67,7 @@ impl Version {
     }
 
     fn map(&self, number: u32, kind: FileKind) -> Result<Mmap, Error> {
-        blocking::map(&self.folder, &self.manifest, (number, kind), &self.temp_dir)
+        blocking::map(&self.folder, &self.manifest, (number, kind), &std::env::temp_dir())
     }
 
     fn partition(&self, number: u32) -> Result<Partition<Mmap>, Error> {

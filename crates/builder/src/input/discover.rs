@@ -29,47 +29,49 @@ pub(crate) struct InputFile {
     pub unit: OnceLock<&'static str>,
 }
 
+/// What all inputs are searched with, so that no folder around them is looked into twice.
+struct Search<'a> {
+    reading: &'a Reading,
+    access: &'a Access,
+    logs: Logs,
+    commits: Commits,
+}
+
 pub(crate) fn discover(
     inputs: &[String],
     reading: &Reading,
     access: &Access,
 ) -> Result<Vec<InputFile>, Error> {
-    let (mut files, mut logs, mut commits) = (Vec::new(), Logs::default(), Commits::default());
-    let shared = shared_segments(inputs);
+    let mut search = Search { reading, access, logs: Logs::default(), commits: Commits::default() };
+    let (mut files, shared) = (Vec::new(), shared_segments(inputs));
     for input in inputs {
         if input == "-" {
             files.push(InputFile { shown: "standard input".into(), ..InputFile::default() });
             continue;
         }
-        let mut found = expand(input, reading, access, &mut logs, &mut commits)?;
+        let mut found = expand(input, &mut search)?;
         let is_file = found.iter().all(|file| file.found_in.is_none());
         let outer = constants_between(input, shared, is_file);
         found.iter_mut().for_each(|file| _ = file.constants.splice(..0, outer.iter().cloned()));
         files.extend(found);
     }
-    commits.refuse_partial_jobs()?;
+    search.commits.refuse_partial_jobs()?;
     Ok(files)
 }
 
-fn expand(
-    input: &str,
-    reading: &Reading,
-    access: &Access,
-    logs: &mut Logs,
-    commits: &mut Commits,
-) -> Result<Vec<InputFile>, Error> {
+fn expand(input: &str, search: &mut Search<'_>) -> Result<Vec<InputFile>, Error> {
     let is_literal = input.starts_with("http://")
         || input.starts_with("https://")
         || std::fs::exists(input).unwrap_or(false);
     if let Some(wildcard) = input.find(['*', '?']).filter(|_| !is_literal) {
         let (root, pattern) = input.split_at(input[..wildcard].rfind('/').map_or(0, |slash| slash + 1));
-        return parts(root, pattern, reading, access, logs, commits);
+        return parts(root, pattern, search);
     }
     let location = Location::parse(input)?;
     let Some((parent, name)) = location.split_last() else {
-        return parts(input, "", reading, access, logs, commits);
+        return parts(input, "", search);
     };
-    let folder = Folder::at(parent, access)?;
+    let folder = Folder::at(parent, search.access)?;
     let size = match location.local_path().map(std::fs::metadata) {
         Some(Ok(metadata)) => (!metadata.is_dir()).then_some(metadata.len()),
         Some(Err(error)) => return Err(Error::file(input, error)),
@@ -83,28 +85,17 @@ fn expand(
             }
         }
     };
-    let Some(size) = size else { return parts(input, "", reading, access, logs, commits) };
-    if !reading.ignore_table_log {
-        logs.refuse(input, &folder, &name)?;
-        commits.refuse(input, &folder, &name)?;
+    let Some(size) = size else { return parts(input, "", search) };
+    if !search.reading.ignore_table_log {
+        search.logs.refuse(input, &folder, &name)?;
+        search.commits.refuse(input, &folder, &name)?;
     }
-    Ok(vec![InputFile {
-        stored: Some((folder, name)),
-        shown: input.to_owned(),
-        size,
-        ..InputFile::default()
-    }])
+    Ok(vec![InputFile { stored: Some((folder, name)), shown: input.into(), size, ..InputFile::default() }])
 }
 
 /// The files below `root` that `pattern` matches, or that lie in a folder that it matches.
-fn parts(
-    root: &str,
-    pattern: &str,
-    reading: &Reading,
-    access: &Access,
-    logs: &mut Logs,
-    commits: &mut Commits,
-) -> Result<Vec<InputFile>, Error> {
+fn parts(root: &str, pattern: &str, search: &mut Search<'_>) -> Result<Vec<InputFile>, Error> {
+    let Search { reading, access, logs, commits } = search;
     let folder = Folder::open(if root.is_empty() { "." } else { root }, access)?;
     let wanted = compile(pattern).map_err(|error| Error::file(pattern, error))?;
     let listed = blocking::call(&folder, |folder| async move { folder.list().await })?;

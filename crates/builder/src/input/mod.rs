@@ -22,8 +22,9 @@ use std::sync::{Arc, Mutex};
 use crate::record::collect::{Collector, Shared};
 use crate::record::layout::{Constant, Layout};
 use crate::workers::lock;
-use crate::{Columns, Error, Options, workers};
+use crate::{Columns, Error, workers};
 use discover::InputFile;
+pub(crate) use json::UnseenColumns;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
@@ -83,6 +84,9 @@ pub struct Reading {
     pub one_server: bool,
 }
 
+/// What messages call a table that is no file.
+const IN_MEMORY: &str = "the data";
+
 type Stream = Box<dyn Read + Send>;
 
 /// An open file. Threads take turns to read a block of it, and parse their blocks at the same time.
@@ -95,7 +99,6 @@ pub(crate) trait Source: Send + Sync {
 }
 
 /// What a source knows of its file.
-#[derive(Clone)]
 pub(crate) struct Context {
     pub number: usize,
     pub url: String,
@@ -105,7 +108,7 @@ pub(crate) struct Context {
 
 impl Context {
     pub fn in_memory(columns: &Columns) -> Self {
-        Self { number: 0, url: "the data".into(), columns: columns.clone(), constants: Vec::new() }
+        Self { number: 0, url: IN_MEMORY.into(), columns: columns.clone(), constants: Vec::new() }
     }
 
     pub fn error(&self, cause: impl ToString) -> Error {
@@ -115,79 +118,54 @@ impl Context {
 
 pub(crate) fn read_files<'a>(
     files: &[InputFile],
-    reading: &Reading,
-    options: &Options,
     shared: &'a Shared<'a>,
 ) -> Result<Vec<Collector<'a>>, Error> {
-    let unseen = json::UnseenColumns::new(&reading.columns);
-    let open = |number: usize, is_last_call: bool, collector: &mut Collector<'_>| {
-        let file = &files[number];
-        let Some(source) = open::open(file, number, reading, options, &unseen, collector)? else {
-            return Ok(Opened::Nothing);
-        };
-        let may_wait = !is_last_call && files.len() > 1 && file.stored.is_some();
-        Opened::of(source, &file.shown, may_wait, collector)
-    };
-    let advise = |number: usize, error| strays::advise(error, &files[number], files);
-    let collectors = read(files.len(), options, shared, advise, open)?;
-    unseen.check()?;
+    let collectors = read(files, shared, |number, collector| open::open(&files[number], number, collector))?;
+    shared.unseen.check()?;
     Ok(collectors)
 }
 
 pub(crate) fn read_batches<'a>(
     batches: arrow::BatchReader,
-    reading: &Reading,
-    options: &Options,
     shared: &'a Shared<'a>,
 ) -> Result<Vec<Collector<'a>>, Error> {
-    let (batches, context) = (Mutex::new(Some(batches)), Context::in_memory(&reading.columns));
-    read(
-        1,
-        options,
-        shared,
-        |_, error| error,
-        |_, _, collector| {
-            let Some(batches) = lock(&batches).take() else { return Ok(Opened::Nothing) };
-            let mut source = arrow::Batches::new(batches, context.clone(), collector)?;
-            source.progress = Some(options.progress.clone());
-            Opened::of(Box::new(source), &context.url, false, collector)
-        },
-    )
+    let batches = Mutex::new(Some(batches));
+    read(&[InputFile { shown: IN_MEMORY.into(), ..InputFile::default() }], shared, |_, collector| {
+        let Some(batches) = lock(&batches).take() else { return Ok(None) };
+        let context = Context::in_memory(&shared.reading.columns);
+        let mut source = arrow::Batches::new(batches, context, &mut collector.schema)?;
+        source.progress = Some(shared.options.progress.clone());
+        Ok(Some(Box::new(source)))
+    })
 }
 
 #[derive(Clone)]
-enum Opened<'a> {
+enum Opened {
     Nothing,
-    Source(Arc<dyn Source + 'a>),
+    Source(Arc<dyn Source>),
     /// Other files may know the type of a column that is all null in this one.
     Later,
 }
 
-impl<'a> Opened<'a> {
-    fn of(
-        mut source: Box<dyn Source + 'a>,
-        file: &str,
-        may_wait: bool,
-        collector: &Collector<'_>,
-    ) -> Result<Self, Error> {
-        let is_agreed = source.layout().map_or(Ok(true), |it| collector.agree_on_type(it, file, may_wait))?;
-        Ok(if is_agreed { Self::Source(source.into()) } else { Self::Later })
-    }
-}
-
 /// Each thread opens files while there are any, and then helps with those that others still read. A second
-/// round opens those that waited, and tells `open` so. `advise` adds to the error of a file.
-fn read<'a, 'b>(
-    files: usize,
-    options: &Options,
+/// round opens those that waited. `open` gives `None` for a file without rows.
+fn read<'a>(
+    files: &[InputFile],
     shared: &'a Shared<'a>,
-    advise: impl Fn(usize, Error) -> Error + Sync,
-    open: impl Fn(usize, bool, &mut Collector<'_>) -> Result<Opened<'b>, Error> + Sync,
+    open: impl Fn(usize, &mut Collector<'_>) -> Result<Option<Box<dyn Source>>, Error> + Sync,
 ) -> Result<Vec<Collector<'a>>, Error> {
-    let slots: Vec<Mutex<Opened<'b>>> = (0..files).map(|_| Mutex::new(Opened::Later)).collect();
+    let advise = |number: usize, error| strays::advise(error, &files[number], files);
+    let open_and_agree = |number: usize, is_last_round: bool, collector: &mut Collector<'_>| {
+        let Some(mut source) = open(number, collector)? else { return Ok(Opened::Nothing) };
+        let InputFile { shown, stored, .. } = &files[number];
+        let may_wait = !is_last_round && files.len() > 1 && stored.is_some();
+        let is_agreed = source.layout().map_or(Ok(true), |it| collector.agree_on_type(it, shown, may_wait));
+        is_agreed.map(|is_agreed| if is_agreed { Opened::Source(source.into()) } else { Opened::Later })
+    };
+    let slots: Vec<_> = files.iter().map(|_| Mutex::new(Opened::Later)).collect();
     let rounds = [false, true].map(|is_last| (is_last, Mutex::new(slots.iter().enumerate())));
-    workers::run(options.readers(), &options.progress, |crew| {
-        let mut collector = Collector::new(shared, options)?;
+    workers::run(shared.options.readers(), &shared.options.progress, |crew| {
+        let mut collector = Collector::new(shared)?;
         let drain = |number: usize, collector: &mut Collector<'_>| {
             let slot = &slots[number];
             let Opened::Source(source) = lock(slot).clone() else { return Ok(()) };
@@ -204,13 +182,13 @@ fn read<'a, 'b>(
                 if let Opened::Later = *opening {
                     // If it fails to open, no other thread tries again.
                     *opening = Opened::Nothing;
-                    *opening =
-                        open(number, *is_last, &mut collector).map_err(|error| advise(number, error))?;
+                    *opening = open_and_agree(number, *is_last, &mut collector)
+                        .map_err(|error| advise(number, error))?;
                 }
                 drop(opening);
                 drain(number, &mut collector)?;
             }
-            (0..files).try_for_each(|number| drain(number, &mut collector))?;
+            (0..files.len()).try_for_each(|number| drain(number, &mut collector))?;
         }
         Ok(collector.seal())
     })

@@ -8,23 +8,20 @@ use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use super::blocks::Blocks;
 use super::compression::Compression;
 use super::discover::InputFile;
-use super::json::UnseenColumns;
 use super::signatures::{self, HEAD_BYTES, format_by_magic, format_by_name};
-use super::{Context, Format, Reading, Source, Stream, arrow, avro, csv, json};
+use super::{Context, Format, Source, Stream, arrow, avro, csv, json};
 use crate::record::collect::Collector;
-use crate::{Error, Options, Progress, blocking};
+use crate::{Error, Progress, blocking};
 
 const DECODE_BYTES: usize = 64 << 10;
 
 /// `None` for a file without rows.
-pub(super) fn open<'a>(
+pub(super) fn open(
     file: &InputFile,
     number: usize,
-    reading: &Reading,
-    options: &Options,
-    unseen: &'a UnseenColumns,
     collector: &mut Collector<'_>,
-) -> Result<Option<Box<dyn Source + 'a>>, Error> {
+) -> Result<Option<Box<dyn Source>>, Error> {
+    let (reading, options) = (collector.shared.reading, collector.shared.options);
     let (columns, constants) = (reading.columns.clone(), file.constants.clone());
     let context = Context { number, url: file.shown.clone(), columns, constants };
     let failed = |error| Error::file(&file.shown, error);
@@ -66,13 +63,14 @@ pub(super) fn open<'a>(
     };
     let is_typed = format.is_some_and(Format::declares_types);
     file.unit.get_or_init(|| if is_typed { "row" } else { "line" });
+    let schema = &mut collector.schema;
     Ok(Some(match format {
-        Some(Format::Parquet) => Box::new(arrow::Batches::parquet(seekable(stream)?, context, collector)?),
+        Some(Format::Parquet) => Box::new(arrow::Batches::parquet(seekable(stream)?, context, schema)?),
         Some(Format::Arrow) if head.starts_with(b"ARROW1") => {
-            Box::new(arrow::Batches::ipc_file(seekable(stream)?, context, collector)?)
+            Box::new(arrow::Batches::ipc_file(seekable(stream)?, context, schema)?)
         }
-        Some(Format::Arrow) => Box::new(arrow::Batches::ipc_stream(stream, context, collector)?),
-        Some(Format::Avro) => Box::new(avro::Container::open(stream, context, collector)?),
+        Some(Format::Arrow) => Box::new(arrow::Batches::ipc_stream(stream, context, schema)?),
+        Some(Format::Avro) => Box::new(avro::Container::open(stream, context, schema)?),
         _ => {
             let text =
                 decode(&head, stream, reading.encoding.as_deref()).map_err(|cause| context.error(cause))?;
@@ -83,9 +81,9 @@ pub(super) fn open<'a>(
                 return if is_usual { Ok(None) } else { Err(context.error("it is empty")) };
             }
             if format == Some(Format::Json) || (format.is_none() && matches!(start[0], b'{' | b'[')) {
-                Box::new(json::Documents::open(blocks, context, unseen, collector)?)
+                Box::new(json::Documents::open(blocks, context, schema)?)
             } else {
-                Box::new(csv::Table::open(blocks, context, (name, format), reading, collector)?)
+                Box::new(csv::Table::open(blocks, context, (name, format), collector)?)
             }
         }
     }))

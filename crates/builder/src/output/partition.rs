@@ -7,7 +7,8 @@ use lockstep_format::{Compressor, KeyHash, PartitionWriter, PatchWriter, Value, 
 use lockstep_storage::Scratch;
 use memmap2::Mmap;
 
-use crate::Error;
+use crate::sort::Merge;
+use crate::{Error, Progress};
 
 const WRITE_BACK_BYTES: usize = 2 << 20;
 
@@ -56,25 +57,36 @@ impl<'a> PartitionOutput<'a> {
         self.writer.push(hash, key, value).map_err(self.failed)
     }
 
-    pub(crate) fn expect_records(&mut self, count: usize) {
-        self.writer.expect_records(count);
-    }
-
-    #[inline]
-    pub(crate) fn has_piece(&self) -> bool {
-        self.writer.has_piece()
-    }
-
-    pub(crate) fn flush_together(outputs: &mut [Self]) -> Result<(), Error> {
-        let Some(failed) = outputs.first().map(|output| output.failed) else { return Ok(()) };
-        PartitionWriter::flush_together(outputs.iter_mut().map(|output| &mut output.writer)).map_err(failed)
-    }
-
     pub(crate) fn finish(self) -> Result<Written, Error> {
         let mut written = self.writer.finish().map_err(self.failed)?;
         let patch = self.patcher.map(PatchWriter::finish).transpose().map_err(self.failed)?;
         written.info.patch = patch.filter(|patch| patch.size < written.info.data.size);
         Ok(written)
+    }
+}
+
+/// Gives each output its merge's records, a piece at a time, so that their pieces are hashed together.
+pub(super) fn fill(
+    outputs: &mut [PartitionOutput<'_>],
+    mut merges: Vec<Merge<'_>>,
+    expected_records: usize,
+    progress: &Progress,
+) -> Result<(), Error> {
+    outputs.iter_mut().for_each(|output| output.writer.expect_records(expected_records));
+    loop {
+        for (output, merge) in outputs.iter_mut().zip(&mut merges) {
+            while !output.writer.has_piece()
+                && let Some(item) = merge.next()?
+            {
+                output.push(item.hash(), item.key(), item.value())?;
+            }
+        }
+        if !outputs.iter().any(|output| output.writer.has_piece()) {
+            return Ok(());
+        }
+        let writers = outputs.iter_mut().map(|output| &mut output.writer);
+        PartitionWriter::flush_together(writers).map_err(outputs[0].failed)?;
+        progress.check()?;
     }
 }
 

@@ -11,10 +11,11 @@ use super::key::Key;
 use super::layout::{Layout, is_alike};
 use super::schema::Schema;
 use crate::cell::{Cell, Kind};
+use crate::input::UnseenColumns;
 use crate::input::budget::{Budget, Claim, OWN_BYTES};
-use crate::sort::{Origin, Runs, Sorter, check_sizes};
+use crate::sort::{Origin, PlaceOf, Runs, Sorter, check_sizes};
 use crate::workers::lock;
-use crate::{Description, Error, Nulls, Options, Reading, show_key};
+use crate::{Description, Error, Options, Reading, show_key};
 
 const LISTED_NOTES: usize = 10;
 
@@ -51,37 +52,28 @@ impl Kinds {
 
 /// What all reading threads share.
 pub(crate) struct Shared<'a> {
-    pub place_of: &'a (dyn Fn(Origin) -> String + Sync),
+    pub reading: &'a Reading,
+    pub options: &'a Options,
+    pub unseen: UnseenColumns,
+    place_of: PlaceOf<'a>,
     budget: Arc<Budget>,
-    max_bad_rows: u64,
     bad_rows: AtomicU64,
-    nulls: Option<Nulls>,
     agreement: Mutex<Agreement>,
     /// With the first file that had it.
     header: OnceLock<(Vec<String>, String)>,
 }
 
 impl<'a> Shared<'a> {
-    pub fn new(
-        reading: &Reading,
-        options: &Options,
-        place_of: &'a (dyn Fn(Origin) -> String + Sync),
-    ) -> Self {
-        Self {
-            place_of,
-            budget: Budget::new(options.large_row_bytes()),
-            max_bad_rows: reading.max_bad_rows,
-            bad_rows: AtomicU64::new(0),
-            nulls: reading.columns.nulls,
-            agreement: Mutex::default(),
-            header: OnceLock::new(),
-        }
+    pub fn new(reading: &'a Reading, options: &'a Options, place_of: PlaceOf<'a>) -> Self {
+        let (unseen, budget) = (UnseenColumns::new(&reading.columns), Budget::new(options.large_row_bytes()));
+        let (bad_rows, agreement, header) = Default::default();
+        Self { reading, options, unseen, place_of, budget, bad_rows, agreement, header }
     }
 }
 
 pub(crate) struct Collector<'a> {
-    shared: &'a Shared<'a>,
-    sorter: Sorter,
+    pub shared: &'a Shared<'a>,
+    sorter: Sorter<'a>,
     pub schema: Schema,
     kinds: Kinds,
     pub doubts: Doubts,
@@ -92,17 +84,10 @@ pub(crate) struct Collector<'a> {
 }
 
 impl<'a> Collector<'a> {
-    pub fn new(shared: &'a Shared<'a>, options: &Options) -> Result<Self, Error> {
-        Ok(Self {
-            shared,
-            sorter: Sorter::new(options.sort_bytes() / options.readers(), options)?,
-            schema: Schema::default(),
-            kinds: Kinds::default(),
-            doubts: Doubts::default(),
-            notes: BTreeMap::new(),
-            key: Key::default(),
-            value: Vec::new(),
-        })
+    pub fn new(shared: &'a Shared<'a>) -> Result<Self, Error> {
+        let sorter = Sorter::new(shared.options.sort_bytes() / shared.options.readers(), shared.options)?;
+        let (schema, kinds, doubts, notes, key, value) = Default::default();
+        Ok(Self { shared, sorter, schema, kinds, doubts, notes, key, value })
     }
 
     /// For the input that this thread is about to take in.
@@ -143,7 +128,7 @@ impl<'a> Collector<'a> {
             Ok(kind) => kind,
             Err(cause) => return self.bad_row(origin, cause),
         };
-        if !self.key.oddities.admit(kind, self.shared.nulls) {
+        if !self.key.oddities.admit(kind, self.shared.reading.columns.nulls) {
             return Ok(());
         }
         if let Err(cause) = check_sizes(&self.key.bytes, &self.value) {
@@ -166,7 +151,7 @@ impl<'a> Collector<'a> {
 
     #[cold]
     pub fn bad_row(&mut self, origin: Origin, cause: String) -> Result<(), Error> {
-        let allowed = self.shared.max_bad_rows;
+        let allowed = self.shared.reading.max_bad_rows;
         if self.shared.bad_rows.fetch_add(1, Relaxed) >= allowed {
             return Err(Error::BadRow { place: (self.shared.place_of)(origin), cause, allowed });
         }
@@ -194,24 +179,25 @@ impl<'a> Collector<'a> {
 }
 
 /// All threads' rows.
-pub(crate) struct Collected {
-    pub runs: Runs,
+pub(crate) struct Collected<'a> {
+    pub runs: Runs<'a>,
     pub description: Description,
     pub notes: Vec<String>,
     pub bad_rows: u64,
 }
 
-impl Collected {
-    pub fn of(collectors: Vec<Collector<'_>>, shared: &Shared<'_>) -> Result<Self, Error> {
+impl<'a> Collected<'a> {
+    pub fn of(collectors: Vec<Collector<'_>>, shared: &Shared<'a>) -> Result<Self, Error> {
         let (mut schema, mut kinds, mut notes) = (Schema::default(), Kinds::default(), BTreeMap::new());
-        let mut doubts = Doubts::default();
-        let runs = Runs::of(collectors.into_iter().map(|collector| {
+        let (mut doubts, mut sorters) = (Doubts::default(), Vec::new());
+        for collector in collectors {
             schema.absorb(&collector.schema);
             kinds.add(collector.kinds);
             doubts.absorb(collector.doubts);
             notes.extend(collector.notes);
-            collector.sorter
-        }));
+            sorters.push(collector.sorter);
+        }
+        let runs = Runs::of(sorters, shared.options, shared.place_of);
         if let Some((origin, cause)) = doubts.refusal() {
             return Err(Error::file((shared.place_of)(origin), cause));
         }

@@ -26,6 +26,9 @@ impl Origin {
     }
 }
 
+/// Names a record's place for a message, such as `users.csv line 7`.
+pub(crate) type PlaceOf<'a> = &'a (dyn Fn(Origin) -> String + Sync);
+
 /// Hash, origin, two lengths, key, value. The slice may go on past its end.
 #[derive(Clone, Copy)]
 pub(crate) struct Item<'a>(pub &'a [u8]);

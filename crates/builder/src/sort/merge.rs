@@ -10,14 +10,14 @@ use super::cursor::{Cursor, Window};
 use super::item::{Item, Origin};
 use super::sorter::Runs;
 use crate::error::show_key;
-use crate::{Duplicates, Error, Options};
+use crate::{Duplicates, Error};
 
 /// Shared by the runs of one merge.
 const READ_BUFFERS_BYTES: usize = 4 << 20;
 const READ_BYTES: Range<usize> = 4 << 10..128 << 10;
 
 /// How much of each spilled run a merge holds.
-pub(crate) fn read_bytes(runs: &Runs) -> usize {
+pub(crate) fn read_bytes(runs: &Runs<'_>) -> usize {
     (READ_BUFFERS_BYTES / runs.spills.len().max(1)).clamp(READ_BYTES.start, READ_BYTES.end)
 }
 
@@ -36,18 +36,12 @@ pub(crate) struct Merge<'a> {
     /// Of the item that was last given.
     last: Option<(KeyHash, Origin)>,
     last_key: Vec<u8>,
-    options: &'a Options,
-    place_of: &'a dyn Fn(Origin) -> String,
+    runs: &'a Runs<'a>,
 }
 
 impl<'a> Merge<'a> {
-    pub fn new(
-        runs: &'a Runs,
-        (partition, count): (u32, u32),
-        options: &'a Options,
-        place_of: &'a dyn Fn(Origin) -> String,
-    ) -> Result<Self, Error> {
-        let failed = Error::scratch(&options.temp_dir);
+    pub fn new(runs: &'a Runs<'a>, partition: u32, count: u32) -> Result<Self, Error> {
+        let failed = Error::scratch(&runs.options.temp_dir);
         let mut cursors = Vec::new();
         for buffer in &runs.buffers {
             cursors.push(Cursor::Memory { buffer, positions: buffer.positions(partition, count) });
@@ -57,8 +51,7 @@ impl<'a> Merge<'a> {
             cursors.push(Cursor::Disk(Window::new(&spill.file, unread, read_bytes(runs))));
         }
         let (heads, last_key) = (vec![ENDED; 2 * cursors.len().max(1)], Vec::new());
-        let mut merge =
-            Self { cursors, heads, partition, count, taken: None, last: None, last_key, options, place_of };
+        let mut merge = Self { cursors, heads, partition, count, taken: None, last: None, last_key, runs };
         for run in 0..merge.cursors.len() {
             let hash = merge.cursors[run].load().map_err(&failed)?;
             merge.enter(run, hash);
@@ -68,7 +61,7 @@ impl<'a> Merge<'a> {
 
     #[inline]
     pub fn next(&mut self) -> Result<Option<Item<'_>>, Error> {
-        let options = self.options;
+        let Runs { options, place_of, .. } = self.runs;
         let failed = |error: io::Error| Error::scratch(&options.temp_dir)(error);
         loop {
             if let Some(run) = self.taken.take() {
@@ -81,7 +74,7 @@ impl<'a> Merge<'a> {
             match self.last {
                 Some((last, origin)) if last == hash && self.last_key == item.key() => {
                     if options.duplicates == Duplicates::Fail {
-                        let (first, second) = ((self.place_of)(origin), (self.place_of)(item.origin()));
+                        let (first, second) = (place_of(origin), place_of(item.origin()));
                         return Err(Error::Duplicate { key: show_key(item.key()), first, second });
                     }
                 }
@@ -113,7 +106,7 @@ impl<'a> Merge<'a> {
     #[cold]
     fn break_tie(&self, one: Head, other: Head) -> Head {
         let rank = |(_, run): &Head| {
-            let rank = self.cursors.get(*run).map(|cursor| cursor.item().rank(self.options.duplicates));
+            let rank = self.cursors.get(*run).map(|cursor| cursor.item().rank(self.runs.options.duplicates));
             (rank.is_none(), rank)
         };
         std::cmp::min_by_key(one, other, rank)

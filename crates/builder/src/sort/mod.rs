@@ -9,6 +9,6 @@ mod merge;
 mod sorter;
 mod spill;
 
-pub(crate) use item::Origin;
+pub(crate) use item::{Origin, PlaceOf};
 pub(crate) use merge::{Merge, read_bytes};
 pub(crate) use sorter::{Runs, Sorter, Totals, check_sizes};

@@ -1,35 +1,27 @@
 //! One thread's records, on their way into runs.
 
 use std::io;
-use std::path::PathBuf;
 
 use lockstep_format::{KeyHash, MAX_KEY_BYTES, MAX_VALUE_BYTES};
 
 use super::buffer::Buffer;
-use super::item::{Item, Origin};
+use super::item::{Item, Origin, PlaceOf};
 use super::spill::{Spill, SpillWriter};
-use crate::{Duplicates, Error, Options};
+use crate::{Error, Options};
 
-pub(crate) struct Sorter {
+pub(crate) struct Sorter<'a> {
     buffer: Buffer,
-    duplicates: Duplicates,
-    temp_dir: PathBuf,
+    options: &'a Options,
     spills: Vec<Spill>,
     totals: Totals,
 }
 
-impl Sorter {
-    pub fn new(limit_bytes: usize, options: &Options) -> Result<Self, Error> {
+impl<'a> Sorter<'a> {
+    pub fn new(limit_bytes: usize, options: &'a Options) -> Result<Self, Error> {
         let buffer = Buffer::with_limit(limit_bytes).map_err(|error| {
             Error::Options(format!("cannot set memory aside for sorting: {error}; lower --memory"))
         })?;
-        Ok(Self {
-            buffer,
-            duplicates: options.duplicates,
-            temp_dir: options.temp_dir.clone(),
-            spills: Vec::new(),
-            totals: Totals::default(),
-        })
+        Ok(Self { buffer, options, spills: Vec::new(), totals: Totals::default() })
     }
 
     #[inline]
@@ -40,20 +32,20 @@ impl Sorter {
         if self.buffer.push(key, value, origin) {
             return Ok(());
         }
-        self.spill_and_push(key, value, origin).map_err(Error::scratch(&self.temp_dir))
+        self.spill_and_push(key, value, origin).map_err(Error::scratch(&self.options.temp_dir))
     }
 
     /// Sorts what is still in memory. Call it on the thread that pushed, so that all sort at once.
     pub fn seal(&mut self) {
-        self.buffer.sort(self.duplicates);
+        self.buffer.sort(self.options.duplicates);
         self.buffer.shrink();
     }
 
     #[cold]
     fn spill_and_push(&mut self, key: &[u8], value: &[u8], origin: Origin) -> io::Result<()> {
-        let Self { buffer, spills, temp_dir, .. } = self;
+        let (buffer, spills, temp_dir) = (&mut self.buffer, &mut self.spills, &self.options.temp_dir);
         if buffer.len() > 0 {
-            buffer.sort(self.duplicates);
+            buffer.sort(self.options.duplicates);
             let mut run = SpillWriter::after(spills.last(), temp_dir)?;
             for position in 0..buffer.len() {
                 buffer.prefetch_after(position);
@@ -105,17 +97,19 @@ impl Totals {
 }
 
 /// All threads' runs.
-#[derive(Default)]
-pub(crate) struct Runs {
+pub(crate) struct Runs<'a> {
     pub buffers: Vec<Buffer>,
     pub spills: Vec<Spill>,
     pub totals: Totals,
+    pub options: &'a Options,
+    pub place_of: PlaceOf<'a>,
 }
 
-impl Runs {
+impl<'a> Runs<'a> {
     /// Takes sealed sorters.
-    pub fn of(sorters: impl IntoIterator<Item = Sorter>) -> Self {
-        let mut runs = Self::default();
+    pub fn of(sorters: Vec<Sorter<'_>>, options: &'a Options, place_of: PlaceOf<'a>) -> Self {
+        let (buffers, spills, totals) = Default::default();
+        let mut runs = Self { buffers, spills, totals, options, place_of };
         for sorter in sorters {
             runs.buffers.push(sorter.buffer);
             runs.spills.extend(sorter.spills);

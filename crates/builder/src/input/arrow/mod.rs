@@ -27,7 +27,7 @@ use super::{Context, Source, Stream, lock};
 use crate::cell::Cell;
 use crate::record::collect::{Collector, Kinds};
 use crate::record::key::Key;
-use crate::record::layout::Layout;
+use crate::record::layout::{Layout, Style};
 use crate::record::schema::{Schema, Type};
 use crate::sort::{Origin, check_sizes};
 use crate::{Columns, Description, Error, Oddities, Progress};
@@ -76,7 +76,7 @@ impl Table {
             Some(field) => typed::type_of(field),
             None => Ok(lockstep_rows::Type::Number(Number::Int64)),
         };
-        let layout = Layout::new(&context.columns, &names, &context.constants)
+        let layout = Layout::new(&context.columns, &names, &context.constants, Style::Usual)
             .and_then(|layout| layout.without(&unwanted).with_types(&context.columns, declared))
             .map_err(|cause| context.error(cause))?;
         layout.describe(schema, |column, path, schema| match fields.get(column) {
@@ -117,7 +117,7 @@ impl Table {
                 .as_ref()
                 .map_or(Value::Null, |index| Value::Integer(index.at(first_row + row as u64).into()))
         };
-        self.layout.assemble_declared(
+        self.layout.assemble(
             key,
             value,
             |column, out| match entry(column) {
@@ -152,43 +152,27 @@ fn words_of(error: ArrowError) -> String {
 }
 
 impl Batches {
-    pub fn new(reader: BatchReader, context: Context, collector: &mut Collector<'_>) -> Result<Self, Error> {
-        let table = Table::new(&reader.schema(), &context, &mut collector.schema)?;
+    pub fn new(reader: BatchReader, context: Context, schema: &mut Schema) -> Result<Self, Error> {
+        let table = Table::new(&reader.schema(), &context, schema)?;
         Ok(Self::start(reader, context, table))
     }
 
     fn start(reader: BatchReader, context: Context, table: Table) -> Self {
-        Self {
-            position: Mutex::new(Position { reader: Some(reader), rest: None, row: 1 }),
-            context,
-            table,
-            progress: None,
-        }
+        let position = Mutex::new(Position { reader: Some(reader), rest: None, row: 1 });
+        Self { position, context, table, progress: None }
     }
 
-    pub(super) fn ipc_file(
-        file: File,
-        context: Context,
-        collector: &mut Collector<'_>,
-    ) -> Result<Self, Error> {
-        Self::new(Box::new(guarded(&context, || ipc::file(file).map_err(words_of))?), context, collector)
+    pub(super) fn ipc_file(file: File, context: Context, schema: &mut Schema) -> Result<Self, Error> {
+        Self::new(Box::new(guarded(&context, || ipc::file(file).map_err(words_of))?), context, schema)
     }
 
-    pub(super) fn ipc_stream(
-        stream: Stream,
-        context: Context,
-        collector: &mut Collector<'_>,
-    ) -> Result<Self, Error> {
-        Self::new(Box::new(guarded(&context, || ipc::stream(stream).map_err(words_of))?), context, collector)
+    pub(super) fn ipc_stream(stream: Stream, context: Context, schema: &mut Schema) -> Result<Self, Error> {
+        Self::new(Box::new(guarded(&context, || ipc::stream(stream).map_err(words_of))?), context, schema)
     }
 
-    pub(super) fn parquet(
-        file: File,
-        context: Context,
-        collector: &mut Collector<'_>,
-    ) -> Result<Self, Error> {
+    pub(super) fn parquet(file: File, context: Context, schema: &mut Schema) -> Result<Self, Error> {
         let metadata = guarded(&context, || parquet::metadata(&file))?;
-        let mut table = Table::new(metadata.schema(), &context, &mut collector.schema)?;
+        let mut table = Table::new(metadata.schema(), &context, schema)?;
         let used = table.used();
         used.iter().enumerate().for_each(|(place, &column)| table.places[column] = place);
 

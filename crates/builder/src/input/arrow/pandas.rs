@@ -20,13 +20,8 @@ pub(super) struct RangeIndex {
 
 impl Metadata {
     pub fn of(schema: &Schema) -> Self {
-        Self(
-            schema
-                .metadata()
-                .get("pandas")
-                .and_then(|json| serde_json::from_str(json).ok())
-                .unwrap_or_default(),
-        )
+        let json = schema.metadata().get("pandas");
+        Self(json.and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default())
     }
 
     /// One that has a name is a column like any other index. It is made only if it is used.

@@ -20,7 +20,8 @@ use super::old_calendar::OldCalendar;
 use super::{Context, Source, Stream, lock};
 use crate::Error;
 use crate::record::collect::Collector;
-use crate::record::layout::Layout;
+use crate::record::layout::{Layout, Style};
+use crate::record::schema::Schema;
 use crate::sort::Origin;
 
 const DAMAGED: &str = "it is not a whole Avro file; was it cut short?";
@@ -131,19 +132,17 @@ fn decompress(codec: &str, bytes: Vec<u8>, claim: &mut Claim) -> Result<Vec<u8>,
 }
 
 impl Container {
-    pub fn open(stream: Stream, context: Context, collector: &mut Collector<'_>) -> Result<Self, Error> {
+    pub fn open(stream: Stream, context: Context, schema: &mut Schema) -> Result<Self, Error> {
         let mut stream = BufReader::new(stream);
         let (types, codec, marker) = read_header(&mut stream).map_err(|cause| context.error(cause))?;
         let Node::Record(fields) = &types.nodes[types.root] else {
             return Err(context.error("its rows are not Avro records, so it has no columns"));
         };
         let (names, columns): (Vec<_>, Vec<_>) = fields.iter().cloned().unzip();
-        let layout = Layout::new(&context.columns, &names, &context.constants)
+        let layout = Layout::new(&context.columns, &names, &context.constants, Style::Usual)
             .and_then(|layout| layout.with_types(&context.columns, |column| types.type_of(columns[column])))
             .map_err(|cause| context.error(cause))?;
-        layout.describe(&mut collector.schema, |column, path, schema| {
-            types.describe(columns[column], path, schema, &[])
-        });
+        layout.describe(schema, |column, path, schema| types.describe(columns[column], path, schema, &[]));
         let position = Mutex::new(Position { stream: Some(stream), row: 1 });
         Ok(Self { position, context, types, columns, layout, codec, marker })
     }
@@ -187,7 +186,7 @@ impl Source for Container {
                 cells.push(self.types.take(node, &mut rest).map_err(|cause| collector.fatal(origin, cause))?);
             }
             collector.record(origin, false, |key, value| {
-                self.layout.assemble_declared(
+                self.layout.assemble(
                     key,
                     value,
                     |column, out| self.types.write(self.columns[column], &mut { cells[column] }, out, 0),

@@ -10,11 +10,11 @@ use std::sync::Mutex;
 use self::doubts::Watch;
 use self::row::{Dialect, Fault, Field};
 use super::blocks::{Blocks, NOT_UTF8, split_line};
-use super::{Context, Format, Quotes, Reading, Source, lock};
+use super::{Context, Format, Quotes, Source, lock};
 use crate::Error;
 use crate::cell::{self, Cell, Kind};
 use crate::record::collect::Collector;
-use crate::record::layout::{Layout, MAX_COLUMNS, position};
+use crate::record::layout::{Layout, MAX_COLUMNS, Style, position};
 use crate::record::schema::Type;
 use crate::record::typing;
 use crate::sort::Origin;
@@ -40,9 +40,9 @@ impl Table {
         mut blocks: Blocks,
         context: Context,
         name_and_format: (&str, Option<Format>),
-        reading: &Reading,
         collector: &mut Collector<'_>,
     ) -> Result<Self, Error> {
+        let reading = collector.shared.reading;
         for _ in 0..reading.skip_lines {
             let text = blocks.peek().map_err(|error| context.error(error))?;
             match text.len() - split_line(text).1.len() {
@@ -53,7 +53,7 @@ impl Table {
         let text = blocks.peek().map_err(|error| context.error(error))?;
         let header = header::find(text, name_and_format, reading, &context.constants);
         let header = header.map_err(|cause| context.error(cause))?;
-        let layout = Layout::with_unnamed(&context.columns, &header.names, &context.constants);
+        let layout = Layout::new(&context.columns, &header.names, &context.constants, Style::WithUnnamed);
         let layout = layout.and_then(|layout| layout.with_types(&context.columns, typing::unstated));
         let layout = layout.map_err(|cause| context.error(cause))?;
         blocks.skip(header.data_at);
@@ -74,17 +74,8 @@ impl Table {
             collector.expect_same_header(chosen, &context.url)?;
         }
         let watch = Watch::new(dialect, layout.used(), name_and_format.0, reading);
-        Ok(Self {
-            blocks: Mutex::new(blocks),
-            context,
-            dialect,
-            layout,
-            names,
-            required,
-            has_header,
-            null_text: reading.null_text.clone(),
-            watch,
-        })
+        let (blocks, null_text) = (Mutex::new(blocks), reading.null_text.clone());
+        Ok(Self { blocks, context, dialect, layout, names, required, has_header, null_text, watch })
     }
 
     fn shape_fault(&self, fields: &[Field<'_>]) -> Option<String> {
@@ -100,14 +91,12 @@ impl Table {
             return Some(format!("it has {} cells, and {above} has {}{advice}", fields.len(), self.required));
         }
         // Files that were joined keep their byte-order marks.
-        let is_name =
-            |(field, name): (&Field<'_>, &String)| match field.text.strip_prefix("\u{feff}".as_bytes()) {
-                Some(text) => {
-                    text.strip_prefix(b"\"").and_then(|it| it.strip_suffix(b"\"")).unwrap_or(text)
-                        == name.as_bytes()
-                }
-                None => field.text == name.as_bytes(),
+        let is_name = |(field, name): (&Field<'_>, &String)| {
+            let Some(text) = field.text.strip_prefix("\u{feff}".as_bytes()) else {
+                return field.text == name.as_bytes();
             };
+            text.strip_prefix(b"\"").and_then(|it| it.strip_suffix(b"\"")).unwrap_or(text) == name.as_bytes()
+        };
         let is_header = fields.iter().zip(&self.names).all(is_name);
         (is_header && self.required > 1).then(|| "it repeats the header".into())
     }
@@ -172,12 +161,13 @@ impl Source for Table {
                 None if !is_utf8 && str::from_utf8(text).is_err() => Some(NOT_UTF8.into()),
                 None => self.shape_fault(&fields),
             };
+            let read = |column: usize, out: &mut Vec<u8>| {
+                fields.get(column).map_or(Ok(Kind::Blank), |&field| self.write(field, out))
+            };
             match fault {
                 Some(cause) => collector.bad_row(origin, cause)?,
                 None => collector.record(origin, false, |key, value| {
-                    self.layout.assemble(key, value, |column, out| {
-                        fields.get(column).map_or(Ok(Kind::Blank), |&field| self.write(field, out))
-                    })
+                    self.layout.assemble(key, value, read, |_, _, _| None)
                 })?,
             }
         }

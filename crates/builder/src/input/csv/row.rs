@@ -145,24 +145,16 @@ impl Dialect {
         if !field.has_escapes {
             return out.extend_from_slice(field.text);
         }
-        let mut rest = field.text;
-        while let Some((&byte, tail)) = rest.split_first() {
-            let is_escape = byte == b'"' || (byte == b'\\' && self.quotes == Quotes::Backslash);
-            match tail {
-                [escaped @ (b'"' | b'\\'), after @ ..] if is_escape => {
-                    out.push(*escaped);
-                    rest = after;
-                }
+        let (mut rest, has_backslashes) = (field.text, self.quotes == Quotes::Backslash);
+        while let Some(&first) = rest.first() {
+            let (byte, length) = match *rest {
+                [b'"', escaped @ (b'"' | b'\\'), ..] => (escaped, 2),
                 // MySQL escapes a line break too.
-                [b'\n', after @ ..] if is_escape && byte == b'\\' => {
-                    out.push(b'\n');
-                    rest = after;
-                }
-                _ => {
-                    out.push(byte);
-                    rest = tail;
-                }
-            }
+                [b'\\', escaped @ (b'"' | b'\\' | b'\n'), ..] if has_backslashes => (escaped, 2),
+                _ => (first, 1),
+            };
+            out.push(byte);
+            rest = &rest[length..];
         }
     }
 }

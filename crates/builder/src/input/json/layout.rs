@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Mutex;
 
 use crate::input::{Context, lock};
-use crate::record::layout::{Layout, find};
+use crate::record::layout::{Layout, Style, find};
 use crate::record::typing;
 use crate::{Columns, Error, Types};
 
@@ -41,11 +41,9 @@ impl UnseenColumns {
 
 pub(super) fn of_row(context: &Context, names: &[String], unseen: &UnseenColumns) -> Result<Layout, String> {
     let columns = &context.columns;
-    let all =
-        || names.iter().chain(context.constants.iter().map(|(name, _)| name)).cloned().collect::<Vec<_>>();
     match &columns.types {
-        _ if !columns.value.is_empty() => unseen.saw(&all()),
-        Some(types) if columns.value.is_empty() => {
+        _ if !columns.value.is_empty() => unseen.saw(&with_constants(context, names)),
+        Some(types) => {
             let known = [stated_columns(context, types), columns.key.clone()].concat();
             if let Some(name) = names.iter().find(|name| !known.contains(name)) {
                 return Err(format!(
@@ -54,7 +52,7 @@ pub(super) fn of_row(context: &Context, names: &[String], unseen: &UnseenColumns
                 ));
             }
         }
-        _ => {}
+        None => {}
     }
     arrange(context, names)
 }
@@ -82,29 +80,23 @@ fn stated_columns(context: &Context, types: &Types) -> Vec<String> {
         .collect()
 }
 
+fn with_constants(context: &Context, names: &[String]) -> Vec<String> {
+    names.iter().chain(context.constants.iter().map(|(name, _)| name)).cloned().collect()
+}
+
 /// A column that the row lacks is added after its fields, and is null.
 fn arrange(context: &Context, names: &[String]) -> Result<Layout, String> {
     let Context { columns, constants, .. } = context;
-    let completed = |wanted: &[String]| {
-        let all: Vec<_> = names.iter().chain(constants.iter().map(|(name, _)| name)).cloned().collect();
-        names
-            .iter()
-            .chain(wanted.iter().filter(|wanted| find(&all, wanted).is_err()))
-            .cloned()
-            .collect::<Vec<_>>()
-    };
-    let layout = match &columns.types {
-        Some(types) if columns.value.is_empty() => {
+    let (chosen, style) = match &columns.types {
+        _ if !columns.value.is_empty() => (columns, Style::Usual),
+        Some(types) => {
             let value = stated_columns(context, types);
-            let names = completed(&value);
-            Layout::of_object(
-                &Columns { key: columns.key.clone(), value, types: None, ..*columns },
-                &names,
-                constants,
-            )
+            (&Columns { key: columns.key.clone(), value, types: None, ..*columns }, Style::AlwaysObject)
         }
-        _ if !columns.value.is_empty() => Layout::new(columns, &completed(&columns.value), constants),
-        _ => Layout::new(columns, names, constants),
+        None => return Layout::new(columns, names, constants, Style::Usual),
     };
-    layout?.with_types(columns, typing::unstated)
+    let all = with_constants(context, names);
+    let lacking = chosen.value.iter().filter(|wanted| find(&all, wanted).is_err());
+    let names: Vec<_> = names.iter().chain(lacking).cloned().collect();
+    Layout::new(chosen, &names, constants, style)?.with_types(columns, typing::unstated)
 }

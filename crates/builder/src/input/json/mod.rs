@@ -12,7 +12,7 @@ use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::error::Category;
 use serde_json::value::RawValue;
 
-pub(super) use self::layout::UnseenColumns;
+pub(crate) use self::layout::UnseenColumns;
 use super::blocks::{Block, Blocks, NOT_UTF8, count_lines, last_line_end, split_line};
 use super::{Context, Source, lock, strays};
 use crate::Error;
@@ -20,17 +20,17 @@ use crate::cell::{self, Cell, Kind};
 use crate::record::collect::Collector;
 use crate::record::key::PANDAS_ADVICE;
 use crate::record::layout::{Layout, MAX_COLUMNS};
+use crate::record::schema::Schema;
 use crate::sort::Origin;
 
 const CACHED_LAYOUTS: usize = 32;
 
-pub(super) struct Documents<'a> {
+pub(super) struct Documents {
     blocks: Mutex<Blocks>,
     context: Context,
     is_array: bool,
     /// Whether the array's last block was handed out.
     saw_end: AtomicBool,
-    unseen: &'a UnseenColumns,
     /// In a typed build, the layout of a row that has every field.
     typed: Option<Layout>,
 }
@@ -38,29 +38,17 @@ pub(super) struct Documents<'a> {
 /// The layout for each list of field names that a block's rows had.
 type Layouts = Vec<(Vec<String>, Result<Layout, String>)>;
 
-impl<'a> Documents<'a> {
-    pub fn open(
-        mut blocks: Blocks,
-        context: Context,
-        unseen: &'a UnseenColumns,
-        collector: &mut Collector<'_>,
-    ) -> Result<Self, Error> {
+impl Documents {
+    pub fn open(mut blocks: Blocks, context: Context, schema: &mut Schema) -> Result<Self, Error> {
         let typed = layout::of_full_row(&context).map_err(|cause| context.error(cause))?;
         if let Some(layout) = &typed {
-            layout.describe(&mut collector.schema, |_, _, _| {});
+            layout.describe(schema, |_, _, _| {});
         }
         let text = blocks.peek().map_err(|error| context.error(error))?;
         let after_bracket = text.trim_ascii_start().strip_prefix(b"[").map(|rest| text.len() - rest.len());
         blocks.skip(after_bracket.unwrap_or(0));
         let is_array = after_bracket.is_some();
-        Ok(Self {
-            blocks: Mutex::new(blocks),
-            context,
-            is_array,
-            saw_end: AtomicBool::new(false),
-            unseen,
-            typed,
-        })
+        Ok(Self { blocks: Mutex::new(blocks), context, is_array, saw_end: AtomicBool::new(false), typed })
     }
 
     fn lines(&self, block: &Block, collector: &mut Collector<'_>) -> Result<(), Error> {
@@ -115,6 +103,7 @@ impl<'a> Documents<'a> {
         layouts: &mut Layouts,
         collector: &mut Collector<'_>,
     ) -> Result<(), Error> {
+        let unseen = &collector.shared.unseen;
         collector.record(Origin::new(self.context.number, line), self.typed.is_none(), |key, value| {
             let text = str::from_utf8(text).map_err(|_| NOT_UTF8)?;
             let (mut quoted, mut bare) = (String::new(), Vec::new());
@@ -131,7 +120,7 @@ impl<'a> Documents<'a> {
             let known = layouts.iter().position(|(names, _)| is_same(names)).unwrap_or_else(|| {
                 layouts.truncate(CACHED_LAYOUTS);
                 let names: Vec<_> = fields.iter().map(|(name, _)| name.0.to_string()).collect();
-                let layout = self.layout_of(&names);
+                let layout = self.layout_of(&names, unseen);
                 layouts.push((names, layout));
                 layouts.len() - 1
             });
@@ -153,14 +142,14 @@ impl<'a> Documents<'a> {
                 Some((_, json)) => write_cell(json.get(), out),
                 None => Ok(cell::null(out)),
             };
-            layout.assemble_declared(key, value, read, |column, kind, out| {
+            layout.assemble(key, value, read, |column, kind, out| {
                 Some(kind.pack_cell(fields.get(column)?.1.get().as_bytes(), Kind::Json, out))
             })
         })
     }
 
-    fn layout_of(&self, names: &[String]) -> Result<Layout, String> {
-        let layout = layout::of_row(&self.context, names, self.unseen)?;
+    fn layout_of(&self, names: &[String], unseen: &UnseenColumns) -> Result<Layout, String> {
+        let layout = layout::of_row(&self.context, names, unseen)?;
         if layout.row_type() != self.typed.as_ref().and_then(Layout::row_type) {
             return Err(
                 "its fields are not spelled as in --value; a typed build needs the exact names".into()
@@ -170,7 +159,7 @@ impl<'a> Documents<'a> {
     }
 }
 
-impl Source for Documents<'_> {
+impl Source for Documents {
     fn layout(&mut self) -> Option<&mut Layout> {
         self.typed.as_mut()
     }

@@ -1,11 +1,13 @@
 //! Looks into the folders around an input, for what says which of its files count.
 
-use std::io::ErrorKind::{InvalidFilename, NotADirectory, NotFound, PermissionDenied};
+use std::io::ErrorKind::{self, InvalidFilename, NotADirectory, NotFound, PermissionDenied};
 use std::{fs, io};
 
 use lockstep_storage::{Folder, Location};
 
 use crate::{Error, blocking};
+
+const UNLISTABLE: [ErrorKind; 4] = [NotFound, NotADirectory, InvalidFilename, PermissionDenied];
 
 #[derive(Clone, Copy)]
 pub(super) enum Depth {
@@ -26,14 +28,7 @@ pub(super) fn names(input: &str, folder: &Folder, depth: Depth) -> Result<Vec<St
             let name =
                 |entry: io::Result<fs::DirEntry>| Ok(entry?.file_name().to_string_lossy().into_owned());
             match fs::read_dir(&path).and_then(|entries| entries.take(most).map(name).collect()) {
-                Err(error)
-                    if matches!(
-                        error.kind(),
-                        NotFound | NotADirectory | InvalidFilename | PermissionDenied
-                    ) =>
-                {
-                    Ok(Vec::new())
-                }
+                Err(error) if UNLISTABLE.contains(&error.kind()) => Ok(Vec::new()),
                 names => names.map_err(|error| Error::file(path.display(), error)),
             }
         }

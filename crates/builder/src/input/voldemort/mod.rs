@@ -36,7 +36,6 @@ pub(crate) struct Import {
     inventory: Inventory,
     /// Of keys, then of values.
     serializers: [Serializer; 2],
-    has_literal_keys: bool,
     /// For each partition and chunk, the pair that gives the records.
     chosen: BTreeMap<(u32, u32), usize>,
 }
@@ -76,7 +75,7 @@ impl Import {
             let found = serializer::from_stores_xml(&xml, reading.voldemort_store.as_deref(), &hints);
             serializers = found.map_err(|cause| Error::file(path.display(), cause))?;
         }
-        Ok(Self { folder, inventory, serializers, has_literal_keys: reading.columns.literal_keys, chosen })
+        Ok(Self { folder, inventory, serializers, chosen })
     }
 
     pub fn place_of(&self, origin: Origin) -> String {
@@ -87,14 +86,14 @@ impl Import {
         self.inventory.groups.values().any(|group| group.algorithm().is_some())
     }
 
-    pub fn read<'a>(&self, options: &Options, shared: &'a Shared<'a>) -> Result<Vec<Collector<'a>>, Error> {
-        let pairs = &self.inventory.pairs;
+    pub fn read<'a>(&self, shared: &'a Shared<'a>) -> Result<Vec<Collector<'a>>, Error> {
+        let (pairs, options) = (&self.inventory.pairs, shared.options);
         options.progress.begin(Stage::Reading, 0);
         let seen: Vec<OnceLock<Seen>> = pairs.iter().map(|_| OnceLock::new()).collect();
         let collectors = workers::run(options.readers(), &options.progress, |crew| {
-            let mut collector = Collector::new(shared, options)?;
+            let mut collector = Collector::new(shared)?;
             while let Some(number) = crew.take(pairs.len())? {
-                let found = self.read_pair(number, options, &mut collector)?;
+                let found = self.read_pair(number, &mut collector)?;
                 seen[number].get_or_init(|| found);
             }
             Ok(collector.seal())
@@ -107,55 +106,41 @@ impl Import {
         self.inventory.groups.get(&pair.group)?.algorithm()
     }
 
-    fn read_pair(
-        &self,
-        number: usize,
-        options: &Options,
-        collector: &mut Collector<'_>,
-    ) -> Result<Seen, Error> {
+    fn read_pair(&self, number: usize, collector: &mut Collector<'_>) -> Result<Seen, Error> {
         let pair = &self.inventory.pairs[number];
         let open = |name: &str| {
             let mut file = blocking::open(&self.folder, name)?;
             if name.ends_with(".gz") {
                 file = Box::new(flate2::read::MultiGzDecoder::new(file));
             }
-            Ok::<_, Error>(BufReader::with_capacity(
-                READ_BYTES,
-                Summed { file, checksum: self.algorithm(pair) },
-            ))
+            let summed = Summed { file, checksum: self.algorithm(pair) };
+            Ok::<_, Error>(BufReader::with_capacity(READ_BYTES, summed))
         };
         let mut chunk = Chunk::new(open(&pair.index)?, open(&pair.data)?);
         let (mut key, mut value, mut records, mut bytes, mut contents) = (Vec::new(), Vec::new(), 0, 0, 0u64);
         let is_chosen = self.chosen[&pair.chunk] == number;
-        let mut claim = collector.claim();
-        while chunk
-            .next(&mut key, &mut value, &mut claim)
-            .map_err(|error| Error::file(self.folder.url_of(&pair.data), error))?
-        {
+        let ([keys, values], shared, mut claim) = (&self.serializers, collector.shared, collector.claim());
+        let failed = |error: std::io::Error| Error::file(self.folder.url_of(&pair.data), error);
+        while chunk.next(&mut key, &mut value, &mut claim).map_err(failed)? {
             (records, bytes) = (records + 1, bytes + key.len() + value.len());
             contents = contents.wrapping_add((KeyHash::of(&key).0 | 1).wrapping_mul(KeyHash::of(&value).0));
             if is_chosen {
                 collector.record(Origin::new(number, records), true, |key_out, value_out| {
-                    match self.serializers[0]
-                        .write(&key, &mut key_out.bytes)
-                        .map_err(|cause| format!("its key: {cause}"))?
-                    {
+                    match keys.write(&key, &mut key_out.bytes).map_err(|cause| format!("its key: {cause}"))? {
                         Kind::Null => return Err("its key is null".into()),
-                        _ if self.has_literal_keys => {}
+                        _ if shared.reading.columns.literal_keys => {}
                         // A list or a record is a key on purpose here: the store's serializer says so.
                         kind => spell_number(&mut key_out.bytes, kind, &mut key_out.oddities)
                             .map_err(|cause| format!("its key {cause}"))?,
                     }
-                    self.serializers[1]
-                        .write(&value, value_out)
-                        .map_err(|cause| format!("its value: {cause}"))
+                    values.write(&value, value_out).map_err(|cause| format!("its value: {cause}"))
                 })?;
             }
             if claim.release() {
                 value = Vec::new();
             }
         }
-        options.progress.advance(bytes as u64);
+        shared.options.progress.advance(bytes as u64);
         let digests = [chunk.data, chunk.index]
             .map(|file| file.into_inner().checksum.map(Checksum::finish).unwrap_or_default());
         Ok(Seen { digests: (records > 0).then_some(digests), contents })

@@ -66,44 +66,41 @@ pub(crate) fn from_stores_xml(
     Ok([serializer("key-serializer")?, serializer("value-serializer")?])
 }
 
+fn versioned_codec(kind: &str, schema: Node<'_, '_>) -> Result<(Option<u8>, Codec), String> {
+    let version = match schema.attribute("version").unwrap_or("0") {
+        version if version == "none" || kind == "avro-generic" => None,
+        version => Some(version.parse().map_err(|_| format!("{version:?} is not a schema version"))?),
+    };
+    Ok(match kind {
+        "json" => (version, Codec::Json(JsonType::parse(&text(Some(schema)))?)),
+        _ => (version, Codec::Avro(Types::parse(text(Some(schema)).as_bytes())?)),
+    })
+}
+
 impl Serializer {
     fn of(node: Node<'_, '_>) -> Result<Self, String> {
-        let gzip = match text(child(node, "compression").and_then(|compression| child(compression, "type")))
-            .as_str()
-        {
+        let compression = child(node, "compression").and_then(|compression| child(compression, "type"));
+        let gzip = match text(compression).as_str() {
             "" => false,
             "gzip" => true,
             other => return Err(format!("{other} compression is not supported; {KEEP_RAW}")),
         };
-        let (kind, mut codecs) = (text(child(node, "type")), BTreeMap::new());
-        match (kind.as_str(), text(child(node, "schema-info")).to_ascii_lowercase().as_str()) {
-            ("identity", _) => _ = codecs.insert(None, Codec::Identity),
-            ("string", "" | "utf-8" | "utf8") => _ = codecs.insert(None, Codec::Utf8),
+        let kind = text(child(node, "type"));
+        let codec = match (kind.as_str(), text(child(node, "schema-info")).to_ascii_lowercase().as_str()) {
+            ("identity", _) => Codec::Identity,
+            ("string", "" | "utf-8" | "utf8") => Codec::Utf8,
             // To the web these name windows-1252, and UTF-16 is little-endian; to Java they do not.
-            ("string", "iso-8859-1" | "latin1") => _ = codecs.insert(None, Codec::Latin1),
-            ("string", "utf-16") => _ = codecs.insert(None, Codec::Charset(encoding_rs::UTF_16BE)),
-            ("string", charset) => {
-                let encoding = Encoding::for_label(charset.as_bytes());
-                codecs.insert(
-                    None,
-                    Codec::Charset(encoding.ok_or_else(|| format!("{charset} is unknown; {KEEP_RAW}"))?),
-                );
+            ("string", "iso-8859-1" | "latin1") => Codec::Latin1,
+            ("string", "utf-16") => Codec::Charset(encoding_rs::UTF_16BE),
+            ("string", name) if let Some(charset) = Encoding::for_label(name.as_bytes()) => {
+                Codec::Charset(charset)
             }
+            ("string", name) => return Err(format!("{name} is unknown; {KEEP_RAW}")),
             ("json" | "avro-generic" | "avro-generic-versioned", _) => {
-                for info in node.children().filter(|child| child.has_tag_name("schema-info")) {
-                    let version = match info.attribute("version").unwrap_or("0") {
-                        version if version == "none" || kind == "avro-generic" => None,
-                        version => Some(
-                            version.parse().map_err(|_| format!("{version:?} is not a schema version"))?,
-                        ),
-                    };
-                    let schema = text(Some(info));
-                    let codec = match kind.as_str() {
-                        "json" => Codec::Json(JsonType::parse(&schema)?),
-                        _ => Codec::Avro(Types::parse(schema.as_bytes())?),
-                    };
-                    codecs.insert(version, codec);
-                }
+                let schemas = node.children().filter(|child| child.has_tag_name("schema-info"));
+                let codecs =
+                    schemas.map(|schema| versioned_codec(&kind, schema)).collect::<Result<_, _>>()?;
+                return Ok(Self { codecs, gzip });
             }
             ("avro-specific" | "avro-reflective", _) => {
                 return Err(format!(
@@ -111,8 +108,8 @@ impl Serializer {
                 ));
             }
             _ => return Err(format!("the {kind:?} serializer is not supported; {KEEP_RAW}")),
-        }
-        Ok(Self { codecs, gzip })
+        };
+        Ok(Self { codecs: BTreeMap::from([(None, codec)]), gzip })
     }
 
     pub fn write(&self, stored: &[u8], out: &mut Vec<u8>) -> Cell {

@@ -3,7 +3,7 @@
 mod names;
 mod typed;
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 
 use lockstep_rows::Packed;
 
@@ -55,15 +55,12 @@ struct Member {
     omit_if_empty: bool,
 }
 
-enum Value {
-    Lone(usize),
-    Object(Vec<Member>),
-}
-
 pub(crate) struct Layout {
     key: Vec<usize>,
     key_spelling: Spelling,
-    value: Value,
+    members: Vec<Member>,
+    /// The value is the only member's cell, and not an object.
+    is_lone: bool,
     names: Vec<String>,
     /// Columns from here on are constants.
     width: usize,
@@ -72,36 +69,16 @@ pub(crate) struct Layout {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Style {
+pub(crate) enum Style {
     Usual,
+    /// For delimited text, where an empty name stands for a column that has none.
     WithUnnamed,
+    /// The value is an object even if it has one column.
     AlwaysObject,
 }
 
 impl Layout {
-    pub fn new(columns: &Columns, names: &[String], constants: &[Constant]) -> Result<Self, String> {
-        Self::resolve(columns, names, constants, Style::Usual)
-    }
-
-    /// For delimited text, where an empty name stands for a column that has none.
-    pub fn with_unnamed(columns: &Columns, names: &[String], constants: &[Constant]) -> Result<Self, String> {
-        Self::resolve(columns, names, constants, Style::WithUnnamed)
-    }
-
-    /// The value is an object even if it has one column.
-    pub fn of_object(columns: &Columns, names: &[String], constants: &[Constant]) -> Result<Self, String> {
-        Self::resolve(columns, names, constants, Style::AlwaysObject)
-    }
-
-    /// Takes columns out of a value that is an object.
-    pub fn without(mut self, names: &[&str]) -> Self {
-        if let Value::Object(members) = &mut self.value {
-            members.retain(|member| !names.contains(&&*member.name));
-        }
-        self
-    }
-
-    fn resolve(
+    pub fn new(
         columns: &Columns,
         names: &[String],
         constants: &[Constant],
@@ -114,32 +91,21 @@ impl Layout {
         let width = names.len();
         let names: Vec<_> = names.iter().chain(constants.iter().map(|(name, _)| name)).cloned().collect();
         let index = Names::new(&names, columns.value.len());
-        let find_all = |wanted: &[String]| wanted.iter().map(|wanted| index.find(wanted)).collect();
-        let (key, value): (Result<Vec<_>, _>, Result<Vec<_>, _>) =
-            (find_all(&columns.key), find_all(&columns.value));
-        let (key, mut value) = (key?, value?);
+        let find_all =
+            |wanted: &[String]| wanted.iter().map(|it| index.find(it)).collect::<Result<Vec<_>, _>>();
+        let (key, mut value) = (find_all(&columns.key)?, find_all(&columns.value)?);
         let key_spelling = match columns {
             Columns { literal_keys: true, .. } => Spelling::Literal,
             Columns { integer_keys: true, .. } => Spelling::Integers,
             _ => Spelling::Usual,
         };
-        if let ([column], false) = (&value[..], style == Style::AlwaysObject) {
-            return Ok(Self {
-                key,
-                key_spelling,
-                value: Value::Lone(*column),
-                names,
-                width,
-                constants,
-                typed: None,
-            });
-        }
+        let is_lone = value.len() == 1 && style != Style::AlwaysObject;
         if value.is_empty() {
             value = (0..names.len()).filter(|column| !key.contains(column)).collect();
         }
         let (mut members, mut seen) = (Vec::new(), HashSet::new());
         for column in value {
-            let omit_if_empty = style == Style::WithUnnamed && names[column].is_empty();
+            let omit_if_empty = style == Style::WithUnnamed && !is_lone && names[column].is_empty();
             let name = if omit_if_empty { (column + 1).to_string() } else { names[column].clone() };
             if !seen.insert(name.clone()) {
                 return Err(format!(
@@ -151,20 +117,19 @@ impl Layout {
             label.push(b':');
             members.push(Member { column, name, label, omit_if_empty });
         }
-        Ok(Self { key, key_spelling, value: Value::Object(members), names, width, constants, typed: None })
+        Ok(Self { key, key_spelling, members, is_lone, names, width, constants, typed: None })
+    }
+
+    /// Takes columns out of a value that is an object.
+    pub fn without(mut self, names: &[&str]) -> Self {
+        self.members.retain(|member| self.is_lone || !names.contains(&&*member.name));
+        self
     }
 
     /// The file's columns that go into the key or the value, in order.
     pub fn used(&self) -> Vec<usize> {
-        let mut used = self.key.clone();
-        match &self.value {
-            Value::Lone(column) => used.push(*column),
-            Value::Object(members) => used.extend(members.iter().map(|member| member.column)),
-        }
-        used.retain(|&column| column < self.width);
-        used.sort_unstable();
-        used.dedup();
-        used
+        let all = self.members.iter().map(|member| member.column).chain(self.key.iter().copied());
+        Vec::from_iter(BTreeSet::from_iter(all.filter(|&column| column < self.width)))
     }
 
     /// A column, for a message.
@@ -174,50 +139,28 @@ impl Layout {
 
     /// Adds the value's fields to `schema`, for a format that declares its columns' types.
     pub fn describe(&self, schema: &mut Schema, describe_column: impl Fn(usize, &FieldPath, &mut Schema)) {
-        let mut describe = |column: usize, path: FieldPath| match column < self.width {
-            true => describe_column(column, &path, schema),
-            false => drop(schema.add(&path, Type::String)),
+        let mut describe = |column: usize, name: &str, stated: Option<&lockstep_rows::Type>| {
+            let path = if self.is_lone { FieldPath::default() } else { FieldPath::default().field(name) };
+            match stated {
+                Some(kind) => typing::describe(kind, &path, schema),
+                None if column < self.width => describe_column(column, &path, schema),
+                None => _ = schema.add(&path, Type::String),
+            }
         };
         if let Some(Typed { row, sources, .. }) = &self.typed {
-            let mut stated = Schema::default();
             for (field, &(column, is_stated)) in row.shape().fields().iter().zip(sources) {
-                let path = if row.is_lone() {
-                    FieldPath::default()
-                } else {
-                    FieldPath::default().field(&field.name)
-                };
-                if is_stated {
-                    typing::describe(&field.kind, &path, &mut stated)
-                } else {
-                    describe(column, path)
-                }
+                describe(column, &field.name, is_stated.then_some(&field.kind));
             }
-            return schema.absorb(&stated);
-        }
-        match &self.value {
-            Value::Lone(column) => describe(*column, FieldPath::default()),
-            Value::Object(members) => {
-                for member in members.iter().filter(|member| !member.omit_if_empty) {
-                    describe(member.column, FieldPath::default().field(&member.name));
-                }
-            }
+        } else {
+            let named = self.members.iter().filter(|member| !member.omit_if_empty);
+            named.for_each(|member| describe(member.column, &member.name, None));
         }
     }
 
-    /// Fills `key` and `value` from the cells that `read` appends, and returns the value's kind.
+    /// Fills `key` and `value` from the cells that `read` appends, and returns the value's kind. In a typed build,
+    /// `pack` appends a column's value as the type given, or leaves that to its cell.
     #[inline]
     pub fn assemble(
-        &self,
-        key: &mut Key,
-        value: &mut Vec<u8>,
-        read: impl Fn(usize, &mut Vec<u8>) -> Cell,
-    ) -> Cell {
-        self.assemble_declared(key, value, read, |_, _, _| None)
-    }
-
-    /// For a format whose values have types: `pack` appends one as the type given, or leaves that to its cell.
-    #[inline]
-    pub fn assemble_declared(
         &self,
         Key { bytes: key, oddities, scratch }: &mut Key,
         value: &mut Vec<u8>,
@@ -253,12 +196,11 @@ impl Layout {
         if let Some(typed) = &self.typed {
             return self.pack(typed, (value, scratch), read, pack);
         }
-        let members = match &self.value {
-            Value::Lone(column) => return read(*column, value),
-            Value::Object(members) => members,
-        };
+        if self.is_lone {
+            return read(self.members[0].column, value);
+        }
         value.push(b'{');
-        for member in members {
+        for member in &self.members {
             let start = value.len();
             cell::separate(value);
             value.extend_from_slice(&member.label);

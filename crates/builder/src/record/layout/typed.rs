@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use lockstep_format::MAX_VALUE_BYTES;
 use lockstep_rows::{Packed, RowType, Shape, Type};
 
-use super::{Layout, Member, Names, Value};
+use super::{Layout, Member, Names};
 use crate::Columns;
 use crate::cell::{Cell, Kind};
 
@@ -35,15 +35,9 @@ impl Layout {
                 && !stated.contains_key(&member.column)
                 && last_named.is_some_and(|last| !has_others_type(last))
         };
-        let (members, spare): (Vec<(usize, &str)>, _) = match &self.value {
-            Value::Lone(column) => (vec![(*column, &self.names[*column])], Vec::new()),
-            Value::Object(members) => (
-                members.iter().filter(|it| !is_spare(it)).map(|it| (it.column, &*it.name)).collect(),
-                members.iter().filter(is_spare).map(|member| member.column).collect(),
-            ),
-        };
+        let spare = self.members.iter().filter(is_spare).map(|member| member.column).collect();
         let (mut fields, mut sources) = (Vec::new(), Vec::new());
-        for (column, name) in members {
+        for &Member { column, ref name, .. } in self.members.iter().filter(|member| !is_spare(member)) {
             let is_constant = column >= self.width;
             let stated = stated.get(&column).copied().or(types.of_others().filter(|_| !is_constant));
             let kind = match stated {
@@ -51,10 +45,10 @@ impl Layout {
                 None if is_constant => Type::String,
                 None => declared(column).map_err(|cause| format!("column {}: {cause}", self.show(column)))?,
             };
-            fields.push((name.into(), kind));
+            fields.push((name.as_str().into(), kind));
             sources.push((column, stated.is_some()));
         }
-        let row = RowType::new(Shape::new(fields)?, matches!(self.value, Value::Lone(_)))?;
+        let row = RowType::new(Shape::new(fields)?, self.is_lone)?;
         // A damaged file may declare a type that no reader would take.
         RowType::from_info(&row.info())?;
         self.typed = Some(Typed { row, sources, spare });
