@@ -20,7 +20,7 @@ const CELL_BYTES: usize = 5;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum ColumnsError {
-    /// A null takes no room in a row and its full width in a column, so only a limit bounds the columns.
+    /// A null takes no bytes in a row and its full width in a column, so only a limit bounds the columns.
     TooLarge,
     Malformed(String),
 }
@@ -38,9 +38,9 @@ impl From<ArrowError> for ColumnsError {
 }
 
 /// The bytes that the columns may still take.
-struct Room(usize);
+struct BytesLeft(usize);
 
-impl Room {
+impl BytesLeft {
     #[inline]
     fn take(&mut self, bytes: usize) -> Result<(), ColumnsError> {
         self.0.checked_sub(bytes).map(|left| self.0 = left).ok_or(ColumnsError::TooLarge)
@@ -48,7 +48,7 @@ impl Room {
 }
 
 impl Shape {
-    /// Enough room for the columns of these rows, unless they are nested and full of nulls.
+    /// Enough bytes for the columns of these rows, unless they are nested and full of nulls.
     pub fn likely_column_bytes(&self, rows: usize, row_bytes: usize) -> usize {
         let variable_bytes = if self.variable_count == 0 { 0 } else { 2 * row_bytes };
         let per_row = self.fixed_bytes + CELL_BYTES * self.variable_count + self.null_bits.div_ceil(8);
@@ -64,7 +64,7 @@ impl Shape {
         most_bytes: usize,
     ) -> Result<RecordBatch, ColumnsError> {
         // Offsets have 32 bits.
-        let mut room = Room(most_bytes.min(i32::MAX as usize));
+        let mut left = BytesLeft(most_bytes.min(i32::MAX as usize));
         let rows: Vec<Option<Row<'_>>> =
             rows.map(|row| row.map(|row| Row::new(self, row)).transpose()).collect::<Result<_, _>>()?;
         let found = BooleanBuffer::collect_bool(rows.len(), |at| rows[at].is_some());
@@ -72,9 +72,9 @@ impl Shape {
         let (mut fields, mut arrays) = (Vec::new(), Vec::<ArrayRef>::new());
         for (position, field) in self.fields().iter().enumerate() {
             let (arrow, mut column) =
-                (field.kind.to_arrow(&field.name), Column::new(&field.kind, &mut room)?);
+                (field.kind.to_arrow(&field.name), Column::new(&field.kind, &mut left)?);
             if let (Extent::Fixed(place), Some(width)) = (&field.extent, field.kind.width()) {
-                room.take(width * rows.len() + rows.len().div_ceil(8))?;
+                left.take(width * rows.len() + rows.len().div_ceil(8))?;
                 column.values = match width {
                     4 => gather(&rows, place.start, 4),
                     8 => gather(&rows, place.start, 8),
@@ -89,7 +89,7 @@ impl Shape {
                 column.valid.append_buffer(&NullBuffer::new(valid));
             } else {
                 rows.iter()
-                    .try_for_each(|row| column.push(row.and_then(|row| row.get(position)), &mut room))?;
+                    .try_for_each(|row| column.push(row.and_then(|row| row.get(position)), &mut left))?;
             }
             arrays.push(make_array(column.finish(arrow.data_type())?));
             fields.push(arrow);
@@ -122,11 +122,11 @@ struct Column<'a> {
 }
 
 impl<'a> Column<'a> {
-    fn new(kind: &'a Type, room: &mut Room) -> Result<Self, ColumnsError> {
-        room.take(COLUMN_BYTES)?;
+    fn new(kind: &'a Type, left: &mut BytesLeft) -> Result<Self, ColumnsError> {
+        left.take(COLUMN_BYTES)?;
         let children = match kind {
-            Type::List(item, _) | Type::Map(item) => vec![Self::new(item, room)?],
-            _ => kind.fields().iter().map(|field| Self::new(&field.kind, room)).collect::<Result<_, _>>()?,
+            Type::List(item, _) | Type::Map(item) => vec![Self::new(item, left)?],
+            _ => kind.fields().iter().map(|field| Self::new(&field.kind, left)).collect::<Result<_, _>>()?,
         };
         Ok(Self {
             kind,
@@ -137,32 +137,32 @@ impl<'a> Column<'a> {
         })
     }
 
-    fn push(&mut self, slot: Option<Slot<'_>>, room: &mut Room) -> Result<(), ColumnsError> {
+    fn push(&mut self, slot: Option<Slot<'_>>, left: &mut BytesLeft) -> Result<(), ColumnsError> {
         self.valid.append(slot.is_some());
-        room.take(self.kind.width().unwrap_or(CELL_BYTES))?;
+        left.take(self.kind.width().unwrap_or(CELL_BYTES))?;
         match (self.kind, slot) {
             (kind, None) if let Some(width) = kind.width() => self.values.extend_zeros(width),
             (kind, Some(slot)) if kind.width().is_some() => self.values.extend_from_slice(slot.bytes),
             (Type::Struct(shape), _) => {
                 let row = slot.map(|slot| Row::new(shape, slot.bytes)).transpose()?;
                 for (position, child) in self.children.iter_mut().enumerate() {
-                    child.push(row.and_then(|row| row.get(position)), room)?;
+                    child.push(row.and_then(|row| row.get(position)), left)?;
                 }
             }
             (Type::List(_, Some(size)), None) => {
-                (0..*size).try_for_each(|_| self.children[0].push(None, room))?
+                (0..*size).try_for_each(|_| self.children[0].push(None, left))?
             }
             (Type::List(item, size @ Some(_)), Some(slot)) => {
-                self.children[0].extend(&List::new(item, *size, slot)?, room)?
+                self.children[0].extend(&List::new(item, *size, slot)?, left)?
             }
             (Type::List(item, _) | Type::Map(item), _) => {
                 slot.into_iter()
-                    .try_for_each(|slot| self.children[0].extend(&List::new(item, None, slot)?, room))?;
+                    .try_for_each(|slot| self.children[0].extend(&List::new(item, None, slot)?, left))?;
                 self.offsets.push(self.children[0].valid.len() as i32);
             }
             _ => {
                 let bytes = slot.map_or(&[][..], |slot| slot.bytes);
-                room.take(bytes.len())?;
+                left.take(bytes.len())?;
                 self.values.extend_from_slice(bytes);
                 self.offsets.push(self.values.len() as i32);
             }
@@ -170,11 +170,11 @@ impl<'a> Column<'a> {
         Ok(())
     }
 
-    fn extend(&mut self, list: &List<'_>, room: &mut Room) -> Result<(), ColumnsError> {
+    fn extend(&mut self, list: &List<'_>, left: &mut BytesLeft) -> Result<(), ColumnsError> {
         let (Items::Fixed { bytes, .. }, false) = (&list.items, list.nulls.may_have_any()) else {
-            return list.iter().try_for_each(|slot| self.push(slot, room));
+            return list.iter().try_for_each(|slot| self.push(slot, left));
         };
-        room.take(bytes.len())?;
+        left.take(bytes.len())?;
         self.values.extend_from_slice(bytes);
         self.valid.append_n_non_nulls(list.count);
         Ok(())
