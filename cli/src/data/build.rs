@@ -211,32 +211,17 @@ fn parse_type(text: &str) -> Result<(String, String), String> {
 
 pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     super::blocking(move || {
-        let Arguments {
-            inputs,
-            key,
-            value,
-            literal_keys,
-            integer_keys,
-            nulls,
-            typed,
-            types,
-            output,
-            duplicates,
-            naming,
-            input,
-            writing,
-        } = arguments;
+        let Arguments { key, value, literal_keys, integer_keys, nulls, typed, types, .. } = arguments;
         let stated =
             Types::new(types.iter().map(|(name, kind)| (&**name, &**kind))).map_err(anyhow::Error::msg)?;
         let types = (typed || !types.is_empty()).then_some(stated);
-        let store_version = naming.resolve(&Location::parse(&output)?)?;
-        let (reading, options) = (
-            input.into_reading(Columns { key, value, literal_keys, integer_keys, nulls, types }),
-            writing.into_options(duplicates),
-        );
+        let store_version = arguments.naming.resolve(&Location::parse(&arguments.output)?)?;
+        let columns = Columns { key, value, literal_keys, integer_keys, nulls, types };
+        let reading = arguments.input.into_reading(columns);
+        let options = arguments.writing.into_options(arguments.duplicates);
         let started = Instant::now();
-        let report =
-            progress::show_during(&options.progress, || build_files(&output, &inputs, &reading, &options))?;
+        let build = || build_files(&arguments.output, &arguments.inputs, &reading, &options);
+        let report = progress::show_during(&options.progress, build)?;
         summarize(&report, started.elapsed());
         io::stdout().write_all(store_version.to_yaml(&report.url, report.manifest.digest()).as_bytes())?;
         Ok(ExitCode::SUCCESS)

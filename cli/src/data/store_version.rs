@@ -84,17 +84,11 @@ fn parse_checks(flags: &[String]) -> anyhow::Result<BTreeMap<String, Value>> {
         } else if rules.get("minimum").is_some() {
             let most = rules["maximum"].as_u64().unwrap_or(i64::MAX as u64);
             let number = text.parse::<u64>().ok().filter(|&number| number <= most);
-            checks.insert(
-                name.into(),
-                number
-                    .with_context(|| format!("--check: give {name}=N, a whole number up to {most}"))?
-                    .into(),
-            );
+            let number =
+                number.with_context(|| format!("--check: give {name}=N, a whole number up to {most}"))?;
+            checks.insert(name.into(), number.into());
         } else {
-            let flag = text
-                .parse::<bool>()
-                .ok()
-                .with_context(|| format!("--check: give {name}=true or {name}=false"))?;
+            let Ok(flag) = text.parse::<bool>() else { bail!("--check: give {name}=true or {name}=false") };
             checks.insert(name.into(), flag.into());
         }
     }
