@@ -5,7 +5,7 @@ use std::sync::{Mutex, PoisonError};
 use lockstep_format::KeyHash;
 use lockstep_proto::v1::pin::To;
 use lockstep_proto::v1::{self, BatchGetPackedRowsResponse, BatchGetRequest, BatchGetResponse, Partial};
-use lockstep_proto::{Gaps, Keys, Values};
+use lockstep_proto::{Gaps, Keys, MAX_ANSWER_BYTES, Values};
 use tonic::{Code, Status};
 
 use crate::connection::{Trust, is_from_node};
@@ -96,13 +96,18 @@ impl Replicas for Read<'_> {
 
     async fn ask(&self, replica: usize, keys: Keys, turn: Turn) -> Result<BatchGetResponse, Status> {
         let Store { shared, router, transform, .. } = self.store;
-        let bytes = if let Turn::Rest { bytes } = turn { bytes } else { 0 };
+        let max_bytes = match turn {
+            // A value that did not fit would be made twice.
+            _ if keys.len() == 1 => MAX_ANSWER_BYTES,
+            Turn::Rest { bytes } => bytes.max(FIRST_ANSWER_BYTES),
+            _ => FIRST_ANSWER_BYTES,
+        } as u64;
         let request = shared.pool.request(BatchGetRequest {
             store: router.store.clone(),
             keys,
             pin: Some(self.pin.clone()),
             transform: transform.clone(),
-            partial: Some(Partial { max_bytes: bytes.max(FIRST_ANSWER_BYTES) as u64, prompt: false }),
+            partial: Some(Partial { max_bytes, prompt: false }),
         });
         let connection = self.routes.connection(replica);
         let answer = match self.form {

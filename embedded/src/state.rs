@@ -50,6 +50,8 @@ pub struct State {
     /// The cluster of a record that the nodes have confirmed as theirs.
     own_cluster: Option<u64>,
     refusals: u32,
+    /// Those of them that say "no such store". Denials do not confirm a removal.
+    removals: u32,
     failing_since_ms: Option<u64>,
     hindered_since_ms: Option<u64>,
 }
@@ -87,18 +89,15 @@ impl State {
                 let is_same_epoch = self.news.as_ref().is_some_and(|known| known.seen() == news.seen());
                 self.floor = self.floor.followed_by(Seen { epoch: 0, ..news.seen() });
                 (self.news, self.confirmed_ms) = (Some(news), confirmed_ms.unwrap_or(0));
-                (self.error, self.refusals, self.failing_since_ms) = (None, 0, None);
+                (self.error, self.refusals, self.removals, self.failing_since_ms) = (None, 0, 0, None);
                 let since_ms = self.hindered_since_ms.filter(|_| is_same_epoch).unwrap_or(now_ms);
                 self.hindered_since_ms = self.hindrance().map(|_| since_ms);
             }
             Err(error) => {
-                let is_refusal = matches!(error.kind(), ErrorKind::UnknownStore | ErrorKind::Denied);
-                // Denials do not confirm a removal.
                 let is_removal = error.kind() == ErrorKind::UnknownStore;
-                if is_removal && self.error.as_ref().is_some_and(|last| last.kind() == ErrorKind::Denied) {
-                    self.refusals = 0;
-                }
+                let is_refusal = is_removal || error.kind() == ErrorKind::Denied;
                 self.refusals = self.refusals.saturating_add(is_refusal.into());
+                self.removals = self.removals.saturating_add(is_removal.into());
                 self.failing_since_ms.get_or_insert(now_ms);
                 self.error = Some(error);
             }
@@ -198,7 +197,7 @@ impl State {
         let is_owner = record.is_none_or(|record| self.owns(record));
         let is_removed = self.error.as_ref().is_some_and(|error| error.kind() == ErrorKind::UnknownStore);
         let Some(news) = self.news.as_ref().filter(|_| !self.is_silent()) else {
-            return (is_owner && is_removed && self.is_refused()).then_some(Goal::Erase);
+            return (is_owner && is_removed && self.removals >= REFUSALS).then_some(Goal::Erase);
         };
         let is_outdated = record.is_some_and(|record| record.seen().is_after(news.seen()));
         (is_owner && !is_outdated).then(|| Goal::Copy(news.clone()))

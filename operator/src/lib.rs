@@ -67,7 +67,7 @@ pub enum Error {
     Kubernetes(#[from] kube::Error),
     #[error(transparent)]
     Certificate(#[from] lockstep_control::CertificateError),
-    #[error("cannot listen on {address}: {source}")]
+    #[error("cannot listen on {address}")]
     Listen { address: SocketAddr, source: std::io::Error },
     #[error("the pass did not end in time")]
     TimedOut,

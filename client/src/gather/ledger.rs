@@ -196,6 +196,10 @@ impl<'a, Id: Copy + Eq> Ledger<'a, Id> {
                 answer
             }
             Ok(_) => return self.refuse(&slots, Status::internal("an answer does not match its keys")),
+            // The keys that wait for the next part have no share in this.
+            Err(status) if is_final(&status) => {
+                self.refuse(&slots[..sent], status).map(|()| BatchGetResponse::default())?
+            }
             Err(status) => return self.refuse(&slots, status),
         };
         let (left, answered_bytes) = (self.left, values.total_bytes());

@@ -8,10 +8,10 @@ use lockstep_rows::RowType;
 use tonic::Status;
 
 use crate::cut::Refusal;
-use crate::shaping::{Shaping, Size, Wanted};
+use crate::shaping::{Shaping, Wanted};
 
 /// A thread keeps no larger buffer between reads.
-const KEPT_BYTES: usize = 64 << 10;
+const KEPT_BYTES: usize = 256 << 10;
 
 /// Why a key has neither a value nor the proof that it is absent.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -109,7 +109,7 @@ impl<'d> Checked<'d> {
     /// The most that the decoder's work will have come to, once it has this value.
     #[inline]
     pub(crate) fn most_work_bytes(&self) -> usize {
-        *self.work_bytes + self.shaping.most_work_bytes(Size::of(&self.record)) - self.record.encoded.len()
+        *self.work_bytes + self.shaping.size_of(&self.record).most_work_bytes() - self.record.encoded.len()
     }
 
     #[inline(always)]

@@ -6,7 +6,6 @@ use lockstep_proto::control::v1::{KeyRange, PageResponse};
 use lockstep_proto::v1;
 
 use crate::decoder::{Checked, Decoder, Fault};
-use crate::shaping::Size;
 
 /// A page ends once about so much has been read for it.
 pub const PAGE_BYTES: usize = 256 << 10;
@@ -19,7 +18,8 @@ fn damaged(damage: Damage) -> PageFault {
 }
 
 /// The record at a position of a data file, unchecked. `None` at the file's end.
-fn peek(data: &[u8], position: usize) -> Result<Option<Record<'_>>, Damage> {
+fn peek(data: &[u8], position: u64) -> Result<Option<Record<'_>>, Damage> {
+    let position = Scan::new(data, position).position() as usize;
     match data.get(position..) {
         Some([]) => Ok(None),
         rest => match rest.and_then(Record::peek) {
@@ -33,7 +33,7 @@ impl Decoder<'_> {
     /// The record at `position`, which is 0 at first and moves past it. `None` at the end of the data file.
     pub fn next(&mut self, data: &[u8], position: &mut u64) -> Result<Option<Checked<'_>>, Damage> {
         let offset = Scan::new(data, *position).position() as usize;
-        let Some(unchecked) = peek(data, offset)? else { return Ok(None) };
+        let Some(unchecked) = peek(data, *position)? else { return Ok(None) };
         let checked = self.check(unchecked.encoded, offset)?;
         *position = (offset + checked.record.encoded.len()) as u64;
         Ok(Some(checked))
@@ -41,8 +41,8 @@ impl Decoder<'_> {
 
     /// At least half of the memory that the next record takes on its way out.
     fn next_needs(&self, data: &[u8], position: u64) -> usize {
-        let Ok(Some(record)) = peek(data, Scan::new(data, position).position() as usize) else { return 0 };
-        let size = Size::of(&record);
+        let Ok(Some(record)) = peek(data, position) else { return 0 };
+        let size = self.shaping.size_of(&record);
         let kept_bytes = record.key.len() + self.shaping.most_kept_bytes(size);
         kept_bytes.max((kept_bytes + self.shaping.most_scratch_bytes(size)) / 2)
     }
@@ -95,16 +95,18 @@ impl Decoder<'_> {
             (partition.position_before(first)?, first, Vec::new());
         let last_hash = loop {
             let is_full = records.len() >= range.most_keys as usize || self.is_full(records.len());
-            let needed_bytes = self.next_needs(data, position);
-            if needed_bytes > max_record_bytes {
-                return Ok(needing(needed_bytes));
+            // Only the record's copy takes memory.
+            match peek(data, position)?.filter(|next| next.encoded.len() / 2 > max_record_bytes) {
+                Some(next) if !records.is_empty() && KeyHash::of(next.key) != previous => break previous.0,
+                Some(next) => return Ok(needing(next.encoded.len().div_ceil(2))),
+                None => {}
             }
             let Some(Checked { record, .. }) = self.next(data, &mut position)? else {
                 break partition.last_hash().0;
             };
             match KeyHash::of(record.key) {
                 hash if hash > previous && is_full => break hash.0 - 1,
-                hash if hash < first => {}
+                hash if hash < first => self.work_bytes = 0,
                 hash => {
                     records.push(v1::Record { key: Bytes::copy_from_slice(record.key), value: Bytes::new() });
                     previous = hash;

@@ -10,6 +10,9 @@ use tonic::Status;
 
 use crate::cut::{Cut, MAX_FIELDS, Refusal, range_of, within};
 
+/// A loose bound on the JSON of such a row costs less than a close one.
+const SMALL_ROW_BYTES: usize = 4 << 10;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Form {
     /// What a plain build stores, also of a typed version.
@@ -49,22 +52,21 @@ impl<'a> Wanted<'a> {
     }
 }
 
-/// What the first bytes of a record tell.
+/// What the first bytes of a record tell, under one shaping.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Size {
     pub record_bytes: usize,
     pub plain_bytes: usize,
-    pub is_compressed: bool,
+    is_compressed: bool,
+    /// The most JSON that is written of it.
+    shown_bytes: usize,
 }
 
 impl Size {
+    /// The most that is copied, decompressed and written as JSON on the way to the value.
     #[inline]
-    pub fn of(Record { value, encoded, .. }: &Record<'_>) -> Self {
-        Self {
-            record_bytes: encoded.len(),
-            plain_bytes: value.plain_bytes(),
-            is_compressed: value.compressed,
-        }
+    pub fn most_work_bytes(&self) -> usize {
+        self.record_bytes + if self.is_compressed { self.plain_bytes } else { 0 } + self.shown_bytes
     }
 }
 
@@ -143,6 +145,20 @@ impl<'a> Shaping<'a> {
         }
     }
 
+    #[inline]
+    pub fn size_of(&self, Record { value, encoded, .. }: &Record<'_>) -> Size {
+        let (record_bytes, plain_bytes, is_compressed) =
+            (encoded.len(), value.plain_bytes(), value.compressed);
+        let shown_bytes = match &self.conversion {
+            Conversion::Shown(excerpt) => {
+                let row = (!is_compressed && plain_bytes > SMALL_ROW_BYTES).then_some(value.stored);
+                excerpt.most_bytes(plain_bytes, row).min(MAX_VALUE_BYTES)
+            }
+            _ => 0,
+        };
+        Size { record_bytes, plain_bytes, is_compressed, shown_bytes }
+    }
+
     /// What is kept of a value, if its size alone tells.
     pub fn kept_bytes(&self, size: Size) -> Option<usize> {
         match (&self.conversion, &self.cut) {
@@ -152,11 +168,8 @@ impl<'a> Shaping<'a> {
     }
 
     pub fn most_kept_bytes(&self, size: Size) -> usize {
-        let uncut = if let Conversion::Shown(_) = self.conversion {
-            self.most_written_bytes(size)
-        } else {
-            size.plain_bytes
-        };
+        let uncut =
+            if let Conversion::Shown(_) = self.conversion { size.shown_bytes } else { size.plain_bytes };
         if let Some(Cut::Bytes(kept)) = &self.cut { within(kept, uncut).len() } else { uncut }
     }
 
@@ -169,29 +182,13 @@ impl<'a> Shaping<'a> {
         }
     }
 
-    /// The most that is copied, decompressed and written as JSON on the way to one value.
-    #[inline]
-    pub fn most_work_bytes(&self, size: Size) -> usize {
-        size.record_bytes
-            + if size.is_compressed { size.plain_bytes } else { 0 }
-            + self.most_written_bytes(size)
-    }
-
     /// The most memory that a decoder takes for one value.
     pub fn most_scratch_bytes(&self, size: Size) -> usize {
         let is_copied_again = matches!(self.cut, Some(Cut::Fields { .. } | Cut::Items(_)))
             || matches!(self.conversion, Conversion::Narrowed(_));
         let second_copy = if is_copied_again { self.most_kept_bytes(size) } else { 0 };
         // The frame that is decompressed is a copy too, and is gone by then.
-        self.most_work_bytes(size) + second_copy.max(if size.is_compressed { size.record_bytes } else { 0 })
-    }
-
-    #[inline]
-    fn most_written_bytes(&self, size: Size) -> usize {
-        match &self.conversion {
-            Conversion::Shown(excerpt) => excerpt.most_bytes(size.plain_bytes).min(MAX_VALUE_BYTES),
-            _ => 0,
-        }
+        size.most_work_bytes() + second_copy.max(if size.is_compressed { size.record_bytes } else { 0 })
     }
 
     /// Gives a part of `value` or of the buffers. Adds the JSON that it writes to `work_bytes`.

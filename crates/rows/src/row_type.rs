@@ -107,9 +107,15 @@ impl Excerpt<'_> {
         }
     }
 
-    /// No row of this size is shown in more bytes.
+    /// No row of this size is shown in more bytes. The bound is closer if the row itself is at hand.
     #[inline]
-    pub fn most_bytes(&self, row_bytes: usize) -> usize {
-        self.expansion.most_bytes(row_bytes)
+    pub fn most_bytes(&self, row_bytes: usize, row: Option<&[u8]>) -> usize {
+        let chosen_bytes = self.positions.as_ref().zip(row).and_then(|(positions, row)| {
+            let row = Row::new(&self.row_type.shape, row).ok()?;
+            Some(
+                positions.iter().filter_map(|&position| row.get(position)).map(|slot| slot.bytes.len()).sum(),
+            )
+        });
+        self.expansion.most_bytes(chosen_bytes.unwrap_or(row_bytes))
     }
 }

@@ -1,5 +1,6 @@
 //! Asks other nodes for the keys that this one lacks, pinned to the version that the request began with.
 
+use std::error::Error;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
@@ -70,13 +71,16 @@ impl Forwarder {
             forwarder: self,
             batch,
             ranked: self.rank_members(view),
+            free_bytes: batch.max_bytes() - values.total_bytes(),
             unheard,
             hold: Mutex::new(hold),
         };
         let gathered = gather(&holders, &self.hedging, terms, (keys, positions), values, &mut gaps).await;
         gathered.map_err(|status| self.explain(view, status))?;
         hold.set(held_bytes + 2 * values.total_bytes());
-        check_answer(values.total_bytes())?;
+        if partial.is_none() {
+            check_answer(values.total_bytes())?;
+        }
         let mut gaps = gaps.into_sorted();
         for gap in &mut gaps {
             if let Some(status) = gap.failure().map(|status| self.explain(view, status)) {
@@ -145,6 +149,8 @@ struct Holders<'a> {
     forwarder: &'a Forwarder,
     batch: Batch<'a>,
     ranked: Vec<(bool, bool, u16)>,
+    /// Of the answer, beside this node's own values.
+    free_bytes: usize,
     unheard: Option<&'a Unheard>,
     hold: Mutex<&'a mut Hold>,
 }
@@ -164,7 +170,7 @@ impl Holders<'_> {
     fn answer_bytes(&self, count: usize, turn: Turn) -> usize {
         // Values are often larger than their average, and than their compressed form.
         let guess = self.batch.view.record_bytes.saturating_mul(8 * count);
-        let share = self.batch.max_bytes() * count / self.batch.keys.len();
+        let share = self.free_bytes * count / self.batch.keys.len();
         let first_bytes = guess.min(share).clamp(LEAST_ANSWER_BYTES, MOST_ANSWER_BYTES);
         if let Turn::Rest { bytes } = turn { bytes.max(first_bytes) } else { first_bytes }
     }
@@ -229,9 +235,14 @@ impl Replicas for Holders<'_> {
             takes_gaps: true,
         };
         let batch = match peers.knock(peer)?.read(peer, &request).await {
-            // A node of release 0.1 fails all keys for one. With this length, each goes alone.
+            // A node of release 0.1 fails all keys for one. With these lengths, half of them go at a time.
             Err(status) if status.code() == Code::InvalidArgument && partial.is_some() && count > 1 => {
-                all_remaining(std::iter::repeat_n(PART_BYTES / 2 + 1, count))
+                all_remaining(std::iter::repeat_n(PART_BYTES / (count / 2), count))
+            }
+            // It has a cause attached if the peer was out of reach.
+            Err(status) if status.source().is_some() => {
+                self.distrust(peer, true);
+                return Err(status);
             }
             answer => batch_of(answer?, peer),
         };

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use lockstep_format::{FileKind, KeyHash};
+use lockstep_format::{FileKind, partition_of};
 use lockstep_proto::{Gaps, Values};
 use lockstep_read::{Allowance, Decoder, Fault, Form, Left, Refusal, Wanted};
 use lockstep_shelf::{LocalVersion, Shelf};
@@ -142,28 +142,25 @@ impl Lookup<'_> {
         Ok((left, cold))
     }
 
+    pub fn suspect(&self, position: usize, file: FileKind) {
+        let partition = partition_of(self.batch.keys.get(position), self.version.manifest.partition_count());
+        self.local.suspect(self.version, partition, file);
+    }
+
     /// Takes a pass's faults, and says whether the answer is full.
     #[inline]
     pub fn note(&mut self, left: &mut Left) -> Result<bool, Status> {
         for (position, fault) in left.faults.drain(..) {
-            let key = self.batch.keys.get(position);
-            self.misses.push((
-                position,
-                match fault {
-                    Fault::Refused(refusal) if self.batch.partial.is_none() => {
-                        return Err(refusal.of_key(key));
-                    }
-                    Fault::Refused(refusal) => Miss::Refused(refusal),
-                    Fault::Damaged(damage) => {
-                        self.local.suspect(
-                            self.version,
-                            KeyHash::of(key).partition(self.version.manifest.partition_count()),
-                            damage.file,
-                        );
-                        Miss::Elsewhere
-                    }
-                },
-            ));
+            match fault {
+                Fault::Refused(refusal) if self.batch.partial.is_none() => {
+                    return Err(refusal.of_key(self.batch.keys.get(position)));
+                }
+                Fault::Refused(refusal) => self.misses.push((position, Miss::Refused(refusal))),
+                Fault::Damaged(damage) => {
+                    self.suspect(position, damage.file);
+                    self.misses.push((position, Miss::Elsewhere));
+                }
+            }
         }
         self.misses.extend(left.overflow.map(|(position, length)| (position, Miss::Remains(length))));
         Ok(left.overflow.is_some())

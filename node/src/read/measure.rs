@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use lockstep_format::{KeyHash, Partition, find_batch};
-use lockstep_read::Size;
+use lockstep_read::{Shaping, Size};
 use lockstep_shelf::{LocalVersion, Mapped, index_range, load_ranges};
 
 /// More than a record's checksum and lengths, and the header of a compressed value.
@@ -34,35 +34,41 @@ pub fn request(version: &LocalVersion, key: &[u8]) {
     }
 }
 
-/// Waits for the disk, and says whether all could be read. Records are loaded whole while they add up to no more than
-/// `whole_bytes`; of the rest, only the start is.
-pub fn load(version: &LocalVersion, keys: &[&[u8]], whole_bytes: usize) -> bool {
+/// Waits for the disk, and says whether all could be read. Records that are not large are loaded whole while they add
+/// up to no more than a large one. Of the others, only the start is.
+fn load(version: &LocalVersion, keys: &[&[u8]]) -> bool {
     let located = || keys.iter().filter_map(|key| Some((key, locate(version, key)?)));
     let blocks = located().map(|(_, (partition, hash))| (partition.index(), index_range(partition, hash)));
-    let has_blocks =
-        load_ranges(&blocks.filter(|(index, range)| !index.is_resident(range.clone())).collect::<Vec<_>>());
     let mut total_bytes = 0;
     let records = located().filter_map(|(key, (partition, hash))| {
         let range = record_range(partition, hash)?;
-        total_bytes += range.len();
+        total_bytes += if range.len() <= LARGE_RECORD_BYTES { range.len() } else { 0 };
         let head = range.start..range.end.min(range.start + key.len() + HEAD_BYTES);
-        Some((partition.data(), if total_bytes <= whole_bytes { range } else { head }))
+        Some((
+            partition.data(),
+            if range.len().max(total_bytes) <= LARGE_RECORD_BYTES { range } else { head },
+        ))
     });
-    load_ranges(&records.collect::<Vec<_>>()) && has_blocks
+    load_ranges(&blocks.filter(|(index, range)| !index.is_resident(range.clone())).collect::<Vec<_>>())
+        && load_ranges(&records.collect::<Vec<_>>())
 }
 
-/// A key that is absent, or whose record is damaged, has no value's size.
-pub fn measure(version: &LocalVersion, keys: &[&[u8]]) -> Vec<Size> {
-    let mut sizes = vec![Size::default(); keys.len()];
-    find_batch(
-        keys,
-        |_, hash| version.partition_of(hash),
-        |at, partition, hash, candidate| {
-            let size = partition.peek(hash, keys[at]).as_ref().map(Size::of).unwrap_or_default();
-            // The lookup copies this record, even if it is another key's.
-            let first_bytes = candidate.ok().flatten().map_or(0, |range| range.len());
-            sizes[at] = Size { record_bytes: size.record_bytes.max(first_bytes), ..size };
-        },
-    );
+/// `None` for a key whose pages the disk cannot read: touching those would cost the rest of their mapping. A key
+/// that is absent, or whose record is damaged, has no value's size.
+pub fn measure(
+    version: &LocalVersion,
+    keys: &[&[u8]],
+    shaping: &Shaping<'_>,
+    is_warm: bool,
+) -> Vec<Option<Size>> {
+    let (mut sizes, is_readable) = (vec![None; keys.len()], is_warm || load(version, keys));
+    let partition_for =
+        |at: usize, hash| version.partition_of(hash).filter(|_| is_readable || load(version, &[keys[at]]));
+    find_batch(keys, partition_for, |at, partition, hash, candidate| {
+        let size = sizes[at]
+            .insert(partition.peek(hash, keys[at]).map(|it| shaping.size_of(&it)).unwrap_or_default());
+        // The lookup copies this record, even if it is another key's.
+        size.record_bytes = size.record_bytes.max(candidate.ok().flatten().map_or(0, |range| range.len()));
+    });
     sizes
 }

@@ -130,7 +130,7 @@ impl Reader {
         let gaps = self.fill(batch, unheard, values, hold).await.inspect_err(count_failure)?;
         gaps.iter().find_map(Gap::failure).inspect(count_failure);
         let (metrics, hits) = (&view.store.metrics, values.hits());
-        metrics.count_keys(view.origin.version, hits, keys.len() - hits - gaps.len());
+        metrics.count_keys(view.origin.version, hits, keys.len().saturating_sub(hits + gaps.len()));
         metrics.read_seconds.observe(started.elapsed().as_secs_f64());
         Ok((view, gaps))
     }

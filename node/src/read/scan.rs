@@ -171,18 +171,16 @@ fn read_page(
 ) -> Result<PageResponse, FileKind> {
     let partition = version.partition(start.partition).ok_or(FileKind::Data)?;
     let decoder = decoder(version, Wanted::WHOLE).map_err(|_| FileKind::Data)?;
-    // What cannot be loaded fails its checksum.
-    let load = |position: u64| {
-        load_ranges(&[(partition.data(), position as usize..(position as usize).saturating_add(PAGE_BYTES))])
-    };
-    let Some(range) = start.keys else {
-        load(start.position);
-        return decoder
-            .page(partition.data().as_ref(), start.position, max_record_bytes)
-            .map_err(|_| FileKind::Data);
-    };
-    let first = KeyHash(range.first_hash);
-    load_ranges(&[(partition.index(), index_range(partition, first))]);
-    load(partition.position_before(first).unwrap_or(0));
-    decoder.page_of_keys(partition, range, max_record_bytes).map_err(|damage| damage.file)
+    let (data, first) = (partition.data(), start.keys.map(|range| KeyHash(range.first_hash)));
+    // Touching a page that the disk cannot read would cost the rest of the mapping.
+    let load = |file, range, kind| load_ranges(&[(file, range)]).then_some(()).ok_or(kind);
+    let position = first.map_or(Ok(start.position), |first| {
+        load(partition.index(), index_range(partition, first), FileKind::Index)?;
+        partition.position_before(first).map_err(|damage| damage.file)
+    })? as usize;
+    load(data, position..position.saturating_add(PAGE_BYTES), FileKind::Data)?;
+    match start.keys {
+        Some(range) => decoder.page_of_keys(partition, range, max_record_bytes).map_err(|damage| damage.file),
+        None => decoder.page(data.as_ref(), start.position, max_record_bytes).map_err(|_| FileKind::Data),
+    }
 }

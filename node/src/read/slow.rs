@@ -6,10 +6,10 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use lockstep_format::KeyHash;
+use lockstep_format::{FileKind, KeyHash};
 use lockstep_proto::v1::Transform;
 use lockstep_proto::{Keys, Values};
-use lockstep_read::{Allowance, Form, Left, Shaping, Size, Wanted};
+use lockstep_read::{Allowance, Decoder, Form, Left, Shaping, Size, Wanted};
 use lockstep_shelf::{LocalVersion, PAGE_BYTES};
 use tonic::Status;
 
@@ -33,11 +33,14 @@ struct Job {
 }
 
 impl Job {
-    /// Also says whether reading the first [`QUICK_BYTES`] of the records needs no disk.
-    fn measure(&self, positions: &[usize], is_warm: bool) -> (Vec<(usize, Size)>, bool) {
+    fn decoder(&self) -> Result<Decoder<'_>, Status> {
+        decoder(&self.version, Wanted { form: self.form, transform: self.transform.as_ref() })
+    }
+
+    fn measure(&self, positions: Vec<usize>, is_warm: bool) -> Result<Vec<(usize, Option<Size>)>, Status> {
         let keys: Vec<_> = positions.iter().map(|&position| self.keys.get(position)).collect();
-        let is_loaded = !is_warm && measure::load(&self.version, &keys, QUICK_BYTES);
-        (positions.iter().copied().zip(measure::measure(&self.version, &keys)).collect(), is_loaded)
+        let sizes = measure::measure(&self.version, &keys, &self.decoder()?.shaping, is_warm);
+        Ok(positions.into_iter().zip(sizes).collect())
     }
 
     /// Also gives the work that it did.
@@ -48,8 +51,7 @@ impl Job {
         reads_ahead: bool,
         values: &mut Values,
     ) -> Result<(Left, usize), Status> {
-        let Self { version, keys, form, transform } = self;
-        let mut decoder = decoder(version, Wanted { form: *form, transform: transform.as_ref() })?;
+        let (Self { version, keys, .. }, mut decoder) = (self, self.decoder()?);
         // A batch takes its positions some way ahead of reading them.
         let request =
             |&position: &usize| _ = reads_ahead.then(|| measure::request(version, keys.get(position)));
@@ -65,9 +67,9 @@ impl Job {
 }
 
 /// Takes the next slice off `due`, and gives its most work.
-fn next_slice<'a>(shaping: &Shaping<'_>, due: &mut &'a [(usize, Size)]) -> (&'a [(usize, Size)], usize) {
+fn next_slice<'a>(due: &mut &'a [(usize, Size)]) -> (&'a [(usize, Size)], usize) {
     let (mut count, mut work_bytes) = (0, 0);
-    for more_bytes in due.iter().map(|&(_, size)| shaping.most_work_bytes(size)) {
+    for more_bytes in due.iter().map(|&(_, size)| size.most_work_bytes()) {
         if count > 0 && work_bytes + more_bytes > SLICE_BYTES {
             break;
         }
@@ -125,25 +127,32 @@ impl Lookup<'_> {
             transform: wanted.transform.cloned(),
         });
         let (measuring, is_heavy) = (job.clone(), !distinct.is_empty());
-        let (sizes, is_loaded) =
-            hold.offload_if(is_heavy, move || measuring.measure(&distinct, is_warm)).await?;
-        let read_bytes: usize = sizes.iter().map(|(_, size)| size.record_bytes.max(size.plain_bytes)).sum();
+        let sizes = hold.offload_if(is_heavy, move || measuring.measure(distinct, is_warm)).await??;
+        let readable = || sizes.iter().filter_map(|&(_, size)| size);
+        let read_bytes: usize = readable().map(|size| size.record_bytes.max(size.plain_bytes)).sum();
         memory.note_cold((read_bytes + *PAGE_BYTES * sizes.len()) as u64);
+        let small_records = readable().map(|size| size.record_bytes).filter(|&bytes| bytes <= QUICK_BYTES);
+        let is_loaded = !is_warm && small_records.sum::<usize>() <= QUICK_BYTES;
 
         let length_of = |size| shaping.kept_bytes(size).unwrap_or(0);
         if partial.is_none() {
-            let all = sizes.iter().chain(repeats.iter().map(|&(_, first)| &sizes[first]));
-            check_answer(self.values.total_bytes() + all.map(|&(_, size)| length_of(size)).sum::<usize>())?;
+            let all = readable().chain(repeats.iter().filter_map(|&(_, first)| sizes[first].1));
+            check_answer(self.values.total_bytes() + all.map(length_of).sum::<usize>())?;
             (read_bytes <= MAX_WORK_BYTES).then_some(()).ok_or_else(too_much_work)?;
         }
         let (mut due, mut free_bytes) = (Vec::new(), self.free_bytes());
         for &(position, size) in &sizes {
-            match free_bytes.checked_sub(length_of(size)) {
-                Some(left) => {
-                    free_bytes = left;
-                    due.push((position, size));
-                }
-                None => self.misses.push((position, Miss::Remains(length_of(size)))),
+            let Some(size) = size else {
+                [FileKind::Index, FileKind::Data].into_iter().for_each(|file| self.suspect(position, file));
+                self.misses.push((position, Miss::Elsewhere));
+                continue;
+            };
+            if length_of(size) > free_bytes || self.batch.is_prompt() && size.most_work_bytes() > QUICK_BYTES
+            {
+                self.misses.push((position, Miss::Remains(length_of(size))));
+            } else {
+                free_bytes -= length_of(size);
+                due.push((position, size));
             }
         }
         // All at once where the lengths are known: reads that each had half of their memory would wait for each other.
@@ -165,7 +174,7 @@ impl Lookup<'_> {
     ) -> Result<(), Status> {
         let mut left_work_bytes = MAX_WORK_BYTES;
         while !due.is_empty() {
-            let (slice, work_bytes) = next_slice(shaping, &mut due);
+            let (slice, work_bytes) = next_slice(&mut due);
             let slice_bytes = memory_bytes(shaping, slice, self.free_bytes());
             hold.grow_to(base_bytes + 2 * self.values.total_bytes() + slice_bytes).await?;
 

@@ -57,15 +57,20 @@ fn reads_of_healthy_keys_do_not_wait_for_the_dead_ones_that_they_are_sent_with()
 fn small_reads_do_not_wait_for_a_large_one_that_they_are_sent_with() {
     let cluster = start(1, &[]);
     let sizes = || [40 * MIB as usize].into_iter().chain([100; 20]).enumerate();
-    cluster.build(STORE, 1, 1, sizes().map(|(key, size)| (key.to_string(), "v".repeat(size))));
+    let object = |size| format!(r#"{{"a":1,"text":"{}"}}"#, "v".repeat(size));
+    cluster.build(STORE, 1, 1, sizes().map(|(key, size)| (key.to_string(), object(size))));
     serve(&cluster, "replicas: 1");
-    let (store, ended) = (&store(&cluster, true), &Mutex::new(Vec::new()));
-    run(store.get("1")).unwrap();
-    run(join_all(sizes().map(|(key, size)| async move {
-        assert_eq!(store.get(key.to_string()).await.unwrap().value.unwrap().len(), size);
-        ended.lock().unwrap().push(key);
-    })));
-    assert_eq!(ended.lock().unwrap().last(), Some(&0));
+    for is_cut in [false, true] {
+        let (store, ended) = (store(&cluster, true), &Mutex::new(Vec::new()));
+        let store = &if is_cut { store.transform(Transform::new().fields(["a"])) } else { store };
+        run(store.get("1")).unwrap();
+        run(join_all(sizes().map(|(key, size)| async move {
+            let value = store.get(key.to_string()).await.unwrap().value.unwrap();
+            ended.lock().unwrap().push(key);
+            assert!(value == if is_cut { r#"{"a":1}"#.into() } else { object(size) });
+        })));
+        assert_eq!(ended.lock().unwrap().last(), Some(&0));
+    }
 }
 
 #[test]
@@ -76,14 +81,17 @@ fn a_pipeline_waits_once_for_a_frozen_node_and_fails_only_the_keys_that_it_holds
     let commands: Vec<_> = asked.iter().map(|key| format!("GET {STORE}:{key}")).collect();
     let mut redis = run(Redis::open(cluster.port(0))).unwrap();
     cluster.freeze(Member::Node(2));
-    let replies = run(async { timeout(Duration::from_secs(30), redis.pipeline(&commands)).await });
     let dead: Vec<_> = keys().into_iter().filter(|key| holder(&cluster, key) == 2).collect();
-    for (key, reply) in asked.iter().zip(replies.expect("the replies").unwrap()) {
-        match reply {
-            Reply::Error(why) => {
-                assert!(dead.contains(key) && why.starts_with("TRYAGAIN no replica"), "{why}")
+    // For the second, the node has given up its connections to the frozen one, and new ones time out.
+    for redis in [&mut run(Redis::open(cluster.port(0))).unwrap(), &mut redis] {
+        let replies = run(async { timeout(Duration::from_secs(30), redis.pipeline(&commands)).await });
+        for (key, reply) in asked.iter().zip(replies.expect("the replies").unwrap()) {
+            match reply {
+                Reply::Error(why) => {
+                    assert!(dead.contains(key) && why.starts_with("TRYAGAIN no replica"), "{why}")
+                }
+                reply => assert_eq!(reply, Reply::Text(value(STORE, 1, key))),
             }
-            reply => assert_eq!(reply, Reply::Text(value(STORE, 1, key))),
         }
     }
     cluster.thaw(Member::Node(2));
@@ -147,7 +155,12 @@ fn a_part_of_typed_rows_takes_the_memory_of_that_part() {
         format!(r#"{{"age":7,"text":"{}","ids":[{}1]}}"#, "t".repeat(length), "1,".repeat(items))
     };
     let rows = keys.iter().map(|key| (key.clone(), row(5000, 1))).chain([("long".into(), row(1, 700_000))]);
-    build_typed(&cluster.source(STORE, 1), 4, &[("age", "int32"), ("ids", "list<int32>")], rows);
+    build_typed(
+        &cluster.source(STORE, 1),
+        4,
+        &[("age", "int32"), ("text", "string"), ("ids", "list<int32>")],
+        rows,
+    );
     serve(&cluster, "replicas: 1");
     for node in 0..2 {
         let mut http = run(Http::open(cluster.port(node))).unwrap();
@@ -157,7 +170,16 @@ fn a_part_of_typed_rows_takes_the_memory_of_that_part() {
             run(http.post(&path, body.to_string().as_bytes())).unwrap().batch().unwrap().values
         };
         assert_eq!(ask("fields=age", &keys), vec![Some(r#"{"age":7}"#.into()); keys.len()]);
+        assert_eq!(ask("fields=text", &["long".into()]), [Some(r#"{"text":"t"}"#.into())]);
         assert_eq!(ask("fields=ids&items=5,2", &["long".into()]), [Some(r#"{"ids":[1,1]}"#.into())]);
+
+        let (mut redis, mut cursor, mut count) = (run(Redis::open(cluster.port(node))).unwrap(), None, 0);
+        while cursor.as_deref() != Some("0") {
+            let page = run(redis.call(&format!("SCAN {} COUNT 500", cursor.unwrap_or("0".into())))).unwrap();
+            let [next, keys] = page.items().unwrap() else { panic!("{page:?}") };
+            (cursor, count) = (next.value().unwrap(), count + keys.items().unwrap().len());
+        }
+        assert_eq!(count, keys.len() + 1);
     }
 }
 

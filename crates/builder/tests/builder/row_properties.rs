@@ -7,7 +7,7 @@ use fastrand::Rng;
 use lockstep_builder::{Types, encode_batch};
 use lockstep_format::{Decompressor, KeyHash, Partition, PartitionWriter, Value};
 use lockstep_proto::v1::{Range, Transform};
-use lockstep_read::{Decoder, Size, Wanted};
+use lockstep_read::{Decoder, Wanted};
 use lockstep_rows::{Projection, RowType};
 
 use crate::random_arrays::array;
@@ -61,8 +61,8 @@ fn read(stored: &[u8], row_type: Option<&RowType>, transform: &Transform) -> (Op
     let partition = Partition::open(writer.finish().unwrap().index, data).unwrap();
     let mut decoder = Decoder::new(&decompressor, row_type, Wanted::values(Some(transform))).unwrap();
     let value = decoder.get(&partition, hash, b"k", <[u8]>::to_vec).ok().map(Option::unwrap);
-    let size = Size::of(&partition.peek(hash, b"k").unwrap());
-    assert!(decoder.work_bytes <= decoder.shaping.most_work_bytes(size));
+    let size = decoder.shaping.size_of(&partition.peek(hash, b"k").unwrap());
+    assert!(decoder.work_bytes <= size.most_work_bytes());
     assert!(value.as_ref().map_or(0, Vec::len) <= decoder.shaping.most_kept_bytes(size));
     (value, decoder.work_bytes - size.record_bytes)
 }

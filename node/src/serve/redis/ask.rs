@@ -83,6 +83,7 @@ impl Ask {
                     names.iter().for_each(|name| *counts.entry(name).or_default() += 1);
                     PART_BYTES * names.len() + value.len() * (counts.into_values().max().unwrap_or(1) - 1)
                 }
+                Self::Members { .. } | Self::Items(..) if value.len() < 1 << 16 => 3 * value.len(),
                 Self::Members { .. } => framing(2 * count_parts(value)),
                 &Self::Items(first, last)
                     if (first < 0) == (last < 0) && first.abs_diff(last) < FEW_ITEMS =>

@@ -84,16 +84,17 @@ impl Session<'_> {
     }
 
     async fn reply(&mut self, ask: Ask, values: Arc<Values>, position: usize) -> Result<(), Status> {
-        let value = values.get(position).unwrap_or_default();
-        let added_bytes = ask.most_added_bytes(value);
+        let (value_bytes, measured) = (values.get(position).map_or(0, <[u8]>::len), values.clone());
+        let is_heavy = value_bytes > QUICK_BYTES && !matches!(ask, Ask::Get);
+        let measure = move || (ask.most_added_bytes(measured.get(position).unwrap_or_default()), ask);
+        let (added_bytes, ask) = self.hold.offload_if(is_heavy, measure).await?;
         if added_bytes > MAX_ANSWER_BYTES {
             return Err(Status::invalid_argument(
                 "the reply would be too large; ask for fewer fields or items",
             ));
         }
-        self.hold.grow_to(self.hold.bytes() + value.len() + added_bytes).await?;
-        let (is_heavy, mut replies) =
-            (value.len() + added_bytes > QUICK_BYTES && !matches!(ask, Ask::Get), take(&mut self.replies));
+        self.hold.grow_to(self.hold.bytes() + value_bytes + added_bytes).await?;
+        let (is_heavy, mut replies) = (is_heavy || added_bytes > 4 * QUICK_BYTES, take(&mut self.replies));
         let answer = move || {
             replies.answer(&ask, values.get(position));
             replies
