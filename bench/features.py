@@ -108,7 +108,9 @@ def main(servers: dict[str, Any]) -> None:
         ours = [
             from_lockstep(port, Path(folder), data, wanted, is_vector) for port, folder in servers["lockstep"]
         ]
-        peers = [from_redis(servers["redis"], data, wanted), from_murr(servers["murr"], data, wanted)]
+        peers = [from_redis(servers["redis"], data, wanted)]
+        if servers["murr"]:
+            peers.append(from_murr(servers["murr"], data, wanted))
         milliseconds = contest([*(read for read, _ in ours), *peers], data[:, wanted])
         results.append({"name": name, "milliseconds": milliseconds, "bytes": [ours[0][1], data.nbytes]})
     print(json.dumps(results))

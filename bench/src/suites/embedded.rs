@@ -4,8 +4,10 @@ use std::fs::File;
 use std::hint::black_box;
 use std::path::Path;
 
-use anyhow::{Result, ensure};
-use lockstep_format::{FileInfo, FileKind, KeyHash, Partition, PartitionInfo, get_batch};
+use anyhow::{Context, Result, ensure};
+use lockstep_format::{Decompressor, FileInfo, FileKind, KeyHash, Partition, PartitionInfo};
+use lockstep_proto::{Keys, Values};
+use lockstep_read::{Allowance, Decoder, Wanted};
 use memmap2::{Advice, Mmap};
 
 use crate::data::{Dataset, Key, LARGE_VALUES, Pattern, SMALL_VALUES, key, manifest};
@@ -67,7 +69,9 @@ fn compare(dataset: Dataset) -> Result<Vec<Row>> {
     }
 
     let mut rows = Vec::new();
-    let mut copy = Vec::new();
+    let (mut copy, mut batch, mut values) = (Vec::new(), Keys::default(), Values::default());
+    let decompressor = Decompressor::default();
+    let mut decoder = Decoder::new(&decompressor, None, Wanted::WHOLE)?;
     let mut take = |key: &Key, value: Option<&[u8]>| {
         copy.clear();
         copy.extend_from_slice(value.unwrap_or_default());
@@ -80,20 +84,16 @@ fn compare(dataset: Dataset) -> Result<Vec<Row>> {
             let seconds = seconds(|| match contender {
                 0 => keys.iter().try_for_each(|key| {
                     let hash = KeyHash::of(key);
-                    take(key, partition_of(hash).get_hashed(hash, key)?.map(|value| value.stored))
+                    let found = decoder.get(partition_of(hash), hash, key, |value| take(key, Some(value)));
+                    found.ok().flatten().context("a key has no value")?
                 }),
                 1 => keys.chunks(BATCH_KEYS).try_for_each(|keys| {
-                    let mut right = 0;
-                    get_batch(
-                        keys,
-                        |_, hash| Some(partition_of(hash)),
-                        |index, found| {
-                            let value = found.ok().flatten().map(|value| value.stored);
-                            right += usize::from(take(&keys[index], value).is_ok());
-                        },
-                    );
-                    ensure!(right == keys.len(), "a batch is wrong");
-                    Ok(())
+                    batch.clear();
+                    keys.iter().for_each(|key| batch.push(key));
+                    values.reset(keys.len());
+                    let partition_for = |_, hash| Some(partition_of(hash));
+                    decoder.batch(&batch, 0..keys.len(), Allowance::ANY, partition_for, &mut values);
+                    keys.iter().zip(values.iter()).try_for_each(|(key, value)| dataset.check(key, value))
                 }),
                 2 => keys.iter().try_for_each(|key| take(key, table.get(&transaction, key)?)),
                 _ => keys.iter().try_for_each(|key| take(key, rocks.get_pinned(key)?.as_deref())),

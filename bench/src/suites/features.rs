@@ -2,7 +2,7 @@
 
 use std::env::var_os;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use serde::Deserialize;
 use serde_json::json;
 
@@ -20,43 +20,44 @@ const MEASURED_FOR_SIZE: &str = "100 columns";
 #[derive(Deserialize)]
 struct Case {
     name: String,
-    /// One node, three nodes, Redis and Murr.
-    milliseconds: [Runs; 4],
+    /// One node, three nodes, Redis and, if it runs, Murr.
+    milliseconds: Vec<Runs>,
     /// Of the version, and of its floats.
     bytes: [f64; 2],
 }
 
 pub fn run() -> Result<Vec<Row>> {
     keep_to(LOAD_CORE)?;
-    let program = |name| var_os(name).with_context(|| format!("set {name}, or use bench/run"));
     let clusters = [Nodes::start(1, ONE_CORE, json!({}))?, Nodes::start(3, ONE_CORE, json!({}))?];
     let (port, murr_data) = (free_ports(), Scratch::new("murr")?);
     let _redis = redis::start_empty(port)?;
-    let mut murr = ONE_CORE.command(program("MURR")?);
-    for (server, port) in [("HTTP", port + 1), ("GRPC", port + 2)] {
-        murr.env(format!("MURR_SERVER_{server}_HOST"), "127.0.0.1");
-        murr.env(format!("MURR_SERVER_{server}_PORT"), port.to_string());
-    }
-    let _murr = Process::listening(murr.current_dir(&murr_data.0), port + 1)?;
+    let start_murr = |program| {
+        let mut murr = ONE_CORE.command(program);
+        for (server, port) in [("HTTP", port + 1), ("GRPC", port + 2)] {
+            murr.env(format!("MURR_SERVER_{server}_HOST"), "127.0.0.1");
+            murr.env(format!("MURR_SERVER_{server}_PORT"), port.to_string());
+        }
+        Process::listening(murr.current_dir(&murr_data.0), port + 1)
+    };
+    let murr = var_os("MURR").filter(|program| !program.is_empty()).map(start_murr).transpose()?;
 
     let lockstep = clusters.each_ref().map(|nodes| (nodes.port, &nodes.folder.0));
     let mut script = machine::script("features.py")?;
-    script.arg(json!({"lockstep": lockstep, "redis": port, "murr": port + 1}).to_string());
+    script.arg(
+        json!({"lockstep": lockstep, "redis": port, "murr": murr.as_ref().map(|_| port + 1)}).to_string(),
+    );
     let cases: Vec<Case> = serde_json::from_str(&machine::run(&mut script)?)?;
     Ok(cases.iter().zip(TARGETS).flat_map(rows).collect())
 }
 
 fn rows((Case { name, milliseconds, bytes }, target): (&Case, f64)) -> Vec<Row> {
-    let ([one, three, redis, murr], [stored, raw]) = (milliseconds, *bytes);
+    let ([one, three, redis], [stored, raw]) = ([0, 1, 2].map(|at| &milliseconds[at]), *bytes);
     let row = |peer: &str, ours, theirs, least| {
         let measure = format!("1,000 keys to a matrix against {peer}, {name}");
         Row::of_times(measure, [ours, theirs], "ms", Some(least))
     };
-    let mut rows = vec![
-        row("Redis", one, redis, target),
-        row("Redis, on three nodes", three, redis, target),
-        row("Murr", one, murr, 1.0),
-    ];
+    let mut rows = vec![row("Redis", one, redis, target), row("Redis, on three nodes", three, redis, target)];
+    rows.extend(milliseconds.get(3).map(|murr| row("Murr", one, murr, 1.0)));
     if name == MEASURED_FOR_SIZE {
         let figures = format!("{:.1} MB; {:.1} MB", stored / 1e6, raw / 1e6);
         rows.push(Row::new(
