@@ -25,8 +25,9 @@ use crate::schedule::{Fault, Step, Wish};
 use crate::wire::{Connection, Failure, Protocol};
 
 const STORES: usize = 2;
-const BURSTS: u32 = 20;
-const BURST_PAUSE: Duration = Duration::from_millis(100);
+/// They outlast a deadline, since a client routes otherwise once it has given up on a node.
+const BURSTS: u32 = 22;
+const BURST_PAUSE: Duration = Duration::from_millis(300);
 const READS_IN_BURST: usize = 24;
 const MOST_PIPELINED: usize = 100;
 
