@@ -18,10 +18,8 @@ use std::time::{Duration, Instant};
 use lockstep_proto::control::v1::{ReadRequest, ReadResponse};
 use lockstep_proto::v1::{self, BatchGetRequest, BatchGetResponse, Gap, Partial, Transform};
 use lockstep_proto::{Gaps, Keys, MAX_ANSWER_BYTES, Values, answer_too_large};
-use lockstep_read::Shaping;
 pub use lockstep_read::{Form, MAX_FIELDS, Wanted};
 use lockstep_rollout::Pin;
-use lockstep_rows::Shape;
 use lockstep_shelf::Shelf;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
@@ -190,10 +188,8 @@ impl Reader {
             let lengths = values.iter().map(|value| value.map_or(0, <[u8]>::len) as u32).collect();
             return Ok(ReadResponse { lengths, ..ReadResponse::default() });
         }
-        let (batch, unanswered) = (
-            Some(BatchGetResponse { origin: None, values, gaps }),
-            elsewhere.into_iter().map(|position| position as u32).collect(),
-        );
+        let batch = Some(BatchGetResponse { origin: None, values, gaps });
+        let unanswered = elsewhere.into_iter().map(|position| position as u32).collect();
         Ok(ReadResponse { batch, unanswered, transformed: true, lengths: Vec::new() })
     }
 
@@ -205,30 +201,12 @@ impl Reader {
         hold: &mut Hold,
     ) -> Result<Vec<String>, Status> {
         let (view, mut values) = (self.views.choose(store, Pin::Digest(digest)).await?, Values::default());
-        let presence = presence();
-        let batch = Batch {
-            view: &view,
-            keys: &keys.iter().collect(),
-            wanted: Wanted::values(Some(&presence)),
-            partial: None,
-        };
+        let (presence, asked) = (presence(), keys.iter().collect());
+        let batch =
+            Batch { view: &view, keys: &asked, wanted: Wanted::values(Some(&presence)), partial: None };
         self.fill(batch, None, &mut values, hold).await?;
-        Ok(keys
-            .into_iter()
-            .zip(values.iter())
-            .filter(|(_, value)| value.is_none())
-            .map(|(key, _)| key)
-            .collect())
-    }
-}
-
-impl View {
-    /// Of the rows that a read of [`Form::Rows`] gives.
-    pub fn shape(&self, transform: Option<&Transform>) -> Result<Arc<Shape>, Status> {
-        Shaping::shape_of_rows(
-            transform,
-            self.local.as_ref().ok_or_else(view::lacks_manifest)?.row_type.as_deref(),
-        )
+        let absent = keys.into_iter().zip(values.iter()).filter(|(_, value)| value.is_none());
+        Ok(absent.map(|(key, _)| key).collect())
     }
 }
 

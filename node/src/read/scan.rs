@@ -17,15 +17,6 @@ use super::{Query, Reader, View, Wanted};
 use crate::budget::{Account, Hold};
 use crate::tokens::Token;
 
-/// Where a page starts.
-#[derive(Clone, Copy, Default)]
-struct Start {
-    partition: u32,
-    position: u64,
-    /// Asks for keys alone, in place of the records from the position.
-    keys: Option<KeyRange>,
-}
-
 /// What a scan keeps between pages. It has no view, so a reader who pauses keeps no file alive.
 struct Scan {
     token: Option<Token>,
@@ -44,16 +35,12 @@ impl Reader {
         account: Arc<Account>,
     ) -> Result<BoxStream<'static, Result<(ScanResponse, Hold), Status>>, Status> {
         let ScanRequest { store, cursor, pin, transform } = request;
-        let (pin, start) = match Cursor::parse(&cursor)? {
-            Some(Cursor { digest, partition, position }) => {
-                (Pin::Digest(digest), Start { partition, position, keys: None })
-            }
-            None => (self.views.pin_of(&pin), Start::default()),
-        };
-        let view = self
-            .admit(&Query { token, store: &store, pin, wanted: Wanted::values(transform.as_ref()) })
-            .await;
-        let origin = view.inspect_err(|status| self.count_failure(&store, status))?.origin;
+        let cursor = Cursor::parse(&cursor)?;
+        let pin = cursor.map_or(self.views.pin_of(&pin), |cursor| Pin::Digest(cursor.digest));
+        let query = Query { token, store: &store, pin, wanted: Wanted::values(transform.as_ref()) };
+        let origin =
+            self.admit(&query).await.inspect_err(|status| self.count_failure(&store, status))?.origin;
+        let start = cursor.map_or((0, 0), |cursor| (cursor.partition, cursor.position));
         let scan = Arc::new((self, Scan { token, store, origin, transform, account }));
         let pages = stream::try_unfold(Some(start), move |start| {
             let scan = scan.clone();
@@ -67,30 +54,31 @@ impl Reader {
         Ok(pages.into_stream().boxed())
     }
 
+    /// Starts at a partition and a position in it, and also gives those of the next page.
     async fn scan_page(
         &self,
         scan: &Scan,
-        start: Start,
+        (partition, position): (u32, u64),
         hold: &mut Hold,
-    ) -> Result<(ScanResponse, Option<Start>), Status> {
+    ) -> Result<(ScanResponse, Option<(u32, u64)>), Status> {
         if self.closing.is_cancelled() {
             return Err(Status::unavailable("the node is stopping; resume from the last cursor"));
         }
         let pin = Pin::Digest(&scan.origin.digest);
         let view =
             self.admit(&Query { token: scan.token, store: &scan.store, pin, wanted: Wanted::WHOLE }).await?;
-        let PageResponse { mut records, next_position, .. } = self.page(&view, start, hold).await?;
+        let request = PageRequest { partition, position, ..PageRequest::default() };
+        let PageResponse { mut records, next_position, .. } = self.page(&view, request, hold).await?;
         if let Some(cut) = scan.transform.as_ref().map(Cut::new) {
             let mut part = Vec::new();
             for Record { key, value } in &mut records {
                 *value = cut.apply(value, &mut part).map_err(|refusal| refusal.of_key(key))?.to_vec().into();
             }
         }
-        let cursor =
-            Cursor { digest: &scan.origin.digest, partition: start.partition, position: start.position };
+        let cursor = Cursor { digest: &scan.origin.digest, partition, position };
         let next = cursor.next(next_position, view.placement.partitions());
         let cursor = next.map(|next| next.to_string()).unwrap_or_default();
-        let next = next.map(|Cursor { partition, position, .. }| Start { partition, position, keys: None });
+        let next = next.map(|next| (next.partition, next.position));
         Ok((ScanResponse { origin: Some(scan.origin.clone()), records, cursor }, next))
     }
 
@@ -104,44 +92,30 @@ impl Reader {
     ) -> Result<PageResponse, Status> {
         let view = self.admit(query).await?;
         let partition = KeyHash(range.first_hash).partition(view.placement.partitions());
-        self.page(&view, Start { partition, position: 0, keys: Some(range) }, hold).await
+        self.page(&view, PageRequest { partition, keys: Some(range), ..PageRequest::default() }, hold).await
     }
 
     /// From this node's files, or else from a peer's.
-    async fn page(&self, view: &View, start: Start, hold: &mut Hold) -> Result<PageResponse, Status> {
-        let (Start { partition, position, keys }, peers, mut max_record_bytes) =
-            (start, &self.views.peers, PAGE_BYTES as u64);
+    async fn page(&self, view: &View, start: PageRequest, hold: &mut Hold) -> Result<PageResponse, Status> {
+        let (store, digest) = (view.store.name.clone(), view.origin.digest.clone());
+        let mut request = PageRequest { store, digest, max_record_bytes: PAGE_BYTES as u64, ..start };
         loop {
-            let ask = |peer: u16| async move {
-                let (store, digest) = (view.store.name.clone(), view.origin.digest.clone());
-                let request = PageRequest {
-                    node: peer.into(),
-                    store,
-                    digest,
-                    partition,
-                    position,
-                    max_record_bytes,
-                    keys,
-                };
-                peers.knock(peer)?.page(peer, &request).await
+            let ask = |peer: u16| {
+                let request = PageRequest { node: peer.into(), ..request.clone() };
+                async move { self.views.peers.knock(peer)?.page(peer, &request).await }
             };
-            let page = match self.local_page(view, start, max_record_bytes as usize, hold).await? {
+            let page = match self.local_page(view, request.clone(), hold).await? {
                 Some(page) => page,
-                None => self.forwarder.ask_holders(view, partition, ask).await?,
+                None => self.forwarder.ask_holders(view, request.partition, ask).await?,
             };
-            match page.needed_bytes {
-                Some(needed_bytes) => max_record_bytes = needed_bytes,
-                None => return Ok(page),
-            }
+            let Some(needed_bytes) = page.needed_bytes else { return Ok(page) };
+            request.max_record_bytes = needed_bytes;
         }
     }
 
     pub async fn page_for_peer(&self, request: PageRequest, hold: &mut Hold) -> Result<PageResponse, Status> {
-        let PageRequest { node, store, digest, partition, position, max_record_bytes, keys } = request;
-        let view = self.views.for_peer(&store, Pin::Digest(&digest))?;
-        let page = self
-            .local_page(&view, Start { partition, position, keys }, max_record_bytes as usize, hold)
-            .await?;
+        let (view, node) = (self.views.for_peer(&request.store, Pin::Digest(&request.digest))?, request.node);
+        let page = self.local_page(&view, request, hold).await?;
         page.ok_or_else(|| Status::unavailable(format!("node {node} does not have it intact")))
     }
 
@@ -149,26 +123,22 @@ impl Reader {
     async fn local_page(
         &self,
         view: &View,
-        start: Start,
-        max_record_bytes: usize,
+        request: PageRequest,
         hold: &mut Hold,
     ) -> Result<Option<PageResponse>, Status> {
-        hold.grow_to(2 * (PAGE_BYTES + max_record_bytes)).await?;
-        let Some(version) = view.local.as_ref().filter(|it| it.partition(start.partition).is_some()) else {
+        hold.grow_to(2 * (PAGE_BYTES + request.max_record_bytes as usize)).await?;
+        let Some(version) = view.local.as_ref().filter(|it| it.partition(request.partition).is_some()) else {
             return Ok(None);
         };
-        let lent = version.clone();
-        let page = hold.offload(move || read_page(&lent, start, max_record_bytes)).await?;
-        Ok(page.inspect_err(|&file| self.local.suspect(version, start.partition, file)).ok())
+        let (lent, partition) = (version.clone(), request.partition);
+        let page = hold.offload(move || read_page(&lent, request)).await?;
+        Ok(page.inspect_err(|&file| self.local.suspect(version, partition, file)).ok())
     }
 }
 
 /// Waits for the disk. The error is the file to suspect.
-fn read_page(
-    version: &LocalVersion,
-    start: Start,
-    max_record_bytes: usize,
-) -> Result<PageResponse, FileKind> {
+fn read_page(version: &LocalVersion, start: PageRequest) -> Result<PageResponse, FileKind> {
+    let max_record_bytes = start.max_record_bytes as usize;
     let partition = version.partition(start.partition).ok_or(FileKind::Data)?;
     let decoder = decoder(version, Wanted::WHOLE).map_err(|_| FileKind::Data)?;
     let (data, first) = (partition.data(), start.keys.map(|range| KeyHash(range.first_hash)));

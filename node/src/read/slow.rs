@@ -55,13 +55,9 @@ impl Job {
         // A batch takes its positions some way ahead of reading them.
         let request =
             |&position: &usize| _ = reads_ahead.then(|| measure::request(version, keys.get(position)));
-        let left = decoder.batch(
-            keys,
-            positions.iter().copied().inspect(request),
-            allowance,
-            |_, hash| version.partition_of(hash),
-            values,
-        );
+        let (positions, partition_for) =
+            (positions.iter().copied().inspect(request), |_, hash| version.partition_of(hash));
+        let left = decoder.batch(keys, positions, allowance, partition_for, values);
         Ok((left, decoder.work_bytes))
     }
 }
@@ -120,12 +116,8 @@ impl Lookup<'_> {
                 }
             }
         }
-        let job = Arc::new(Job {
-            version: version.clone(),
-            keys: keys.clone(),
-            form: wanted.form,
-            transform: wanted.transform.cloned(),
-        });
+        let (form, transform) = (wanted.form, wanted.transform.cloned());
+        let job = Arc::new(Job { version: version.clone(), keys: keys.clone(), form, transform });
         let (measuring, is_heavy) = (job.clone(), !distinct.is_empty());
         let sizes = hold.offload_if(is_heavy, move || measuring.measure(distinct, is_warm)).await??;
         let readable = || sizes.iter().filter_map(|&(_, size)| size);
@@ -181,10 +173,8 @@ impl Lookup<'_> {
             let is_heavy = !is_loaded || work_bytes > QUICK_BYTES || left_work_bytes < MAX_WORK_BYTES;
             let _turn = if is_heavy { Some(self.local.large_reads.acquire().await) } else { None };
             let allowance = Allowance { work_bytes: left_work_bytes, answer_bytes: self.max_bytes };
-            let (positions, reads_ahead): (Vec<_>, _) = (
-                slice.iter().map(|&(position, _)| position).collect(),
-                is_heavy && !self.version.warmth.is_warm(),
-            );
+            let positions: Vec<_> = slice.iter().map(|&(position, _)| position).collect();
+            let reads_ahead = is_heavy && !self.version.warmth.is_warm();
             let (job, mut values) = (job.clone(), std::mem::take(self.values));
             let read = move || (job.read(&positions, allowance, reads_ahead, &mut values), values);
             let passed;

@@ -10,7 +10,9 @@ use lockstep_control::call::Call;
 use lockstep_format::KeyHash;
 use lockstep_proto::v1::pin::To;
 use lockstep_proto::v1::{self, Origin};
+use lockstep_read::Shaping;
 use lockstep_rollout::{Follower, NodeId, Pin, Placement, Route};
+use lockstep_rows::Shape;
 use lockstep_shelf::{LocalVersion, Shelf};
 use tonic::Status;
 
@@ -33,6 +35,14 @@ pub struct View {
     pub(super) record_bytes: usize,
     /// For this view, out of the request's [`WAIT_LIMIT`].
     pub(super) waited: Duration,
+}
+
+impl View {
+    /// Of the rows that a read of typed rows gives.
+    pub fn shape(&self, transform: Option<&v1::Transform>) -> Result<Arc<Shape>, Status> {
+        let local = self.local.as_ref().ok_or_else(lacks_manifest)?;
+        Shaping::shape_of_rows(transform, local.row_type.as_deref())
+    }
 }
 
 /// Why there is no view yet.

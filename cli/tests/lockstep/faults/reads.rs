@@ -56,20 +56,21 @@ fn reads_of_healthy_keys_do_not_wait_for_the_dead_ones_that_they_are_sent_with()
 #[test]
 fn small_reads_do_not_wait_for_a_large_one_that_they_are_sent_with() {
     let cluster = start(1, &[]);
-    let sizes = || [40 * MIB as usize].into_iter().chain([100; 20]).enumerate();
+    // The first read finds no other under way, and goes alone.
+    let sizes = || [100, 40 * MIB as usize].into_iter().chain([100; 20]).enumerate();
     let object = |size| format!(r#"{{"a":1,"text":"{}"}}"#, "v".repeat(size));
     cluster.build(STORE, 1, 1, sizes().map(|(key, size)| (key.to_string(), object(size))));
     serve(&cluster, "replicas: 1");
     for is_cut in [false, true] {
         let (store, ended) = (store(&cluster, true), &Mutex::new(Vec::new()));
         let store = &if is_cut { store.transform(Transform::new().fields(["a"])) } else { store };
-        run(store.get("1")).unwrap();
+        run(store.get("0")).unwrap();
         run(join_all(sizes().map(|(key, size)| async move {
             let value = store.get(key.to_string()).await.unwrap().value.unwrap();
             ended.lock().unwrap().push(key);
             assert!(value == if is_cut { r#"{"a":1}"#.into() } else { object(size) });
         })));
-        assert_eq!(ended.lock().unwrap().last(), Some(&0));
+        assert_eq!(ended.lock().unwrap().last(), Some(&1));
     }
 }
 
