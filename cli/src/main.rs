@@ -18,6 +18,8 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 use tokio::runtime::Builder;
 
+use self::data::blocking;
+
 /// For name lookups and local sources. A node has pools of its own for its disk.
 const NODE_BLOCKING_THREADS: usize = 8;
 
@@ -69,15 +71,12 @@ enum Command {
 
 async fn run(command: Command) -> anyhow::Result<ExitCode> {
     match command {
-        Command::Build(arguments) => {
-            lockstep_node::return_large_buffers();
-            data::build::run(*arguments).await
-        }
-        Command::Inspect(arguments) => data::inspect::run(arguments).await,
-        Command::Verify(arguments) => data::verify::run(arguments).await,
+        Command::Build(arguments) => blocking(|| data::build::run(*arguments)).await,
+        Command::Inspect(arguments) => blocking(|| data::inspect::run(arguments)).await,
+        Command::Verify(arguments) => blocking(|| data::verify::run(arguments)).await,
         Command::Dump(arguments) => read::dump(arguments).await,
-        Command::Get(arguments) => read::get(arguments).await,
-        Command::Diff(arguments) => data::diff::run(arguments).await,
+        Command::Get(arguments) => return read::get(arguments).await,
+        Command::Diff(arguments) => blocking(|| data::diff::run(arguments)).await,
         Command::Prune(arguments) => data::prune::run(arguments).await,
         Command::Demo => demo::run().await,
         Command::Dev(arguments) => dev::run(arguments).await,
@@ -88,6 +87,7 @@ async fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Node(arguments) => node::run(arguments).await,
         Command::Completions(arguments) => completions::run(&arguments, Arguments::command()),
     }
+    .map(|()| ExitCode::SUCCESS)
 }
 
 fn main() -> ExitCode {

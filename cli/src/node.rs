@@ -2,9 +2,8 @@
 
 use std::net::IpAddr;
 use std::path::PathBuf;
-use std::process::ExitCode;
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use lockstep_control::config::DEFAULT_PORT;
 use lockstep_node::Options;
 use lockstep_rollout::MAX_NODES;
@@ -59,14 +58,11 @@ pub struct Arguments {
     exit_with_stdin: bool,
 }
 
-pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
+pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     let from_name = || arguments.pod_name.as_ref()?.rsplit('-').next()?.parse().ok();
     let ordinal =
         arguments.ordinal.or_else(from_name).context("the pod's name ends in no number; give --ordinal")?;
-    anyhow::ensure!(
-        ordinal < MAX_NODES,
-        "a cluster has at most {MAX_NODES} nodes, so there is no node {ordinal}"
-    );
+    ensure!(ordinal < MAX_NODES, "a cluster has at most {MAX_NODES} nodes, so there is no node {ordinal}");
     let options = Options {
         ordinal,
         data: arguments.data,
@@ -92,5 +88,5 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
         }
     };
     lockstep_node::run(options, stop).await?;
-    Ok(ExitCode::SUCCESS)
+    Ok(())
 }

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, bail};
 use lockstep_client::{Client, ErrorKind, Store};
 use lockstep_control::config::DEFAULT_PORT;
 use tokio::net::TcpStream;
@@ -105,23 +105,22 @@ impl Cluster {
                 std::fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))?;
             builder = builder.ca_certificate(pem);
         }
-        let client = builder.connect().await.map_err(|error| match error.kind() {
-            ErrorKind::Unavailable if self.endpoint.is_some() => {
-                anyhow!(
+        let client = match builder.connect().await {
+            Err(error) if error.kind() == ErrorKind::Unavailable && self.endpoint.is_some() => {
+                bail!(
                     "{error}; --endpoint takes the gRPC port, which is {DEFAULT_PORT} unless it was changed"
                 )
             }
-            _ => error.into(),
-        });
-        let store = client?.store(store);
-        Ok(self.version.into_iter().fold(store, Store::version))
+            connected => connected?,
+        };
+        Ok(self.version.into_iter().fold(client.store(store), Store::version))
     }
 }
 
 pub async fn get(Get { words, from, cluster }: Get) -> anyhow::Result<ExitCode> {
     let mut keys: Vec<Vec<u8>> = words.into_iter().map(OsString::into_encoded_bytes).collect();
     if let Some(url) = from {
-        return data::get::from_version(url, keys).await;
+        return data::blocking(move || data::get::from_version(&url, &keys)).await;
     }
     let store = String::from_utf8_lossy(&keys.remove(0)).into_owned();
     if keys.is_empty() {
@@ -131,12 +130,12 @@ pub async fn get(Get { words, from, cluster }: Get) -> anyhow::Result<ExitCode> 
     Ok(data::get::print_values(&keys, batch.values.iter())?)
 }
 
-pub async fn dump(Dump { what, cluster }: Dump) -> anyhow::Result<ExitCode> {
+pub async fn dump(Dump { what, cluster }: Dump) -> anyhow::Result<()> {
     if cluster.endpoint.is_none() && !cluster.scope.is_named() {
         if cluster.version.is_some() || cluster.ca_file.is_some() {
             bail!("--version and --ca-file are for a cluster: give --endpoint or --namespace too");
         }
-        return data::dump::from_version(what).await;
+        return data::blocking(move || data::dump::from_version(&what)).await;
     }
     let (mut scan, mut lines) = (cluster.open(&what).await?.scan(), Vec::new());
     while let Some(page) = scan.next_page().await? {
@@ -144,5 +143,5 @@ pub async fn dump(Dump { what, cluster }: Dump) -> anyhow::Result<ExitCode> {
         page.records.iter().try_for_each(|(key, value)| data::dump::write_record(&mut lines, key, value))?;
         io::stdout().write_all(&lines)?;
     }
-    Ok(ExitCode::SUCCESS)
+    Ok(())
 }

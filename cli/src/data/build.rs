@@ -2,7 +2,6 @@
 
 use std::io::{self, Write};
 use std::path::PathBuf;
-use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
@@ -209,24 +208,22 @@ fn parse_type(text: &str) -> Result<(String, String), String> {
     Types::new([(name, kind)]).map(|_| (name.into(), kind.into()))
 }
 
-pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
-    super::blocking(move || {
-        let Arguments { key, value, literal_keys, integer_keys, nulls, typed, types, .. } = arguments;
-        let stated =
-            Types::new(types.iter().map(|(name, kind)| (&**name, &**kind))).map_err(anyhow::Error::msg)?;
-        let types = (typed || !types.is_empty()).then_some(stated);
-        let store_version = arguments.naming.resolve(&Location::parse(&arguments.output)?)?;
-        let columns = Columns { key, value, literal_keys, integer_keys, nulls, types };
-        let reading = arguments.input.into_reading(columns);
-        let options = arguments.writing.into_options(arguments.duplicates);
-        let started = Instant::now();
-        let build = || build_files(&arguments.output, &arguments.inputs, &reading, &options);
-        let report = progress::show_during(&options.progress, build)?;
-        summarize(&report, started.elapsed());
-        io::stdout().write_all(store_version.to_yaml(&report.url, report.manifest.digest()).as_bytes())?;
-        Ok(ExitCode::SUCCESS)
-    })
-    .await
+pub fn run(arguments: Arguments) -> anyhow::Result<()> {
+    lockstep_node::return_large_buffers();
+    let Arguments { key, value, literal_keys, integer_keys, nulls, typed, types, .. } = arguments;
+    let stated =
+        Types::new(types.iter().map(|(name, kind)| (&**name, &**kind))).map_err(anyhow::Error::msg)?;
+    let types = (typed || !types.is_empty()).then_some(stated);
+    let store_version = arguments.naming.resolve(&Location::parse(&arguments.output)?)?;
+    let columns = Columns { key, value, literal_keys, integer_keys, nulls, types };
+    let reading = arguments.input.into_reading(columns);
+    let options = arguments.writing.into_options(arguments.duplicates);
+    let started = Instant::now();
+    let build = || build_files(&arguments.output, &arguments.inputs, &reading, &options);
+    let report = progress::show_during(&options.progress, build)?;
+    summarize(&report, started.elapsed());
+    io::stdout().write_all(store_version.to_yaml(&report.url, report.manifest.digest()).as_bytes())?;
+    Ok(())
 }
 
 impl Input {

@@ -1,7 +1,6 @@
 //! `lockstep diff`.
 
 use std::io::{self, Write};
-use std::process::ExitCode;
 
 use indicatif::HumanCount;
 use lockstep_builder::{Change, show_key};
@@ -32,42 +31,39 @@ struct Tally {
     samples: Vec<Vec<u8>>,
 }
 
-pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
-    super::blocking(move || {
-        let mut tallies = ["added", "removed", "changed", "unchanged"].map(|name| Tally {
-            name,
-            count: 0,
-            samples: Vec::new(),
-        });
-        super::open(&arguments.old)?.diff(&super::open(&arguments.new)?, |change, key| {
-            let [added, removed, changed, unchanged] = &mut tallies;
-            let tally = match change {
-                Change::Added => added,
-                Change::Removed => removed,
-                Change::Changed => changed,
-                Change::Same => unchanged,
-            };
-            tally.count += 1;
-            if change != Change::Same && tally.samples.len() < arguments.samples {
-                tally.samples.push(key.to_vec());
-            }
-        })?;
+pub fn run(arguments: Arguments) -> anyhow::Result<()> {
+    let mut tallies = ["added", "removed", "changed", "unchanged"].map(|name| Tally {
+        name,
+        count: 0,
+        samples: Vec::new(),
+    });
+    super::open(&arguments.old)?.diff(&super::open(&arguments.new)?, |change, key| {
+        let [added, removed, changed, unchanged] = &mut tallies;
+        let tally = match change {
+            Change::Added => added,
+            Change::Removed => removed,
+            Change::Changed => changed,
+            Change::Same => unchanged,
+        };
+        tally.count += 1;
+        if change != Change::Same && tally.samples.len() < arguments.samples {
+            tally.samples.push(key.to_vec());
+        }
+    })?;
 
-        let mut out = io::stdout().lock();
-        if arguments.output == Output::Json {
-            let entry = |Tally { name, count, samples }| {
-                let samples: Vec<_> = samples.iter().map(|key| String::from_utf8_lossy(key)).collect();
-                (name, json!({"count": count, "samples": samples}))
-            };
-            writeln!(out, "{:#}", serde_json::Value::from_iter(tallies.map(entry)))?;
-            return Ok(ExitCode::SUCCESS);
-        }
-        for Tally { name, count, samples } in tallies {
-            let samples: Vec<_> = samples.iter().map(|key| show_key(key)).collect();
-            let line = format!("{name:10}{:>13}   {}", HumanCount(count).to_string(), samples.join(" "));
-            writeln!(out, "{}", line.trim_end())?;
-        }
-        Ok(ExitCode::SUCCESS)
-    })
-    .await
+    let mut out = io::stdout().lock();
+    if arguments.output == Output::Json {
+        let entry = |Tally { name, count, samples }| {
+            let samples: Vec<_> = samples.iter().map(|key| String::from_utf8_lossy(key)).collect();
+            (name, json!({"count": count, "samples": samples}))
+        };
+        writeln!(out, "{:#}", serde_json::Value::from_iter(tallies.map(entry)))?;
+        return Ok(());
+    }
+    for Tally { name, count, samples } in tallies {
+        let samples: Vec<_> = samples.iter().map(|key| show_key(key)).collect();
+        let line = format!("{name:10}{:>13}   {}", HumanCount(count).to_string(), samples.join(" "));
+        writeln!(out, "{}", line.trim_end())?;
+    }
+    Ok(())
 }

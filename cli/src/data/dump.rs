@@ -1,22 +1,17 @@
 //! `lockstep dump` on a version's folder, and its output.
 
 use std::io::{self, BufWriter, Write};
-use std::process::ExitCode;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-pub async fn from_version(url: String) -> anyhow::Result<ExitCode> {
-    super::blocking(move || {
-        let version = super::open(&url)?;
-        let (mut records, mut out) =
-            (version.records(), BufWriter::with_capacity(64 << 10, io::stdout().lock()));
-        while records.advance()? {
-            write_record(&mut out, records.key(), records.value())?;
-        }
-        out.flush()?;
-        Ok(ExitCode::SUCCESS)
-    })
-    .await
+pub fn from_version(url: &str) -> anyhow::Result<()> {
+    let version = super::open(url)?;
+    let (mut records, mut out) = (version.records(), BufWriter::with_capacity(64 << 10, io::stdout().lock()));
+    while records.advance()? {
+        write_record(&mut out, records.key(), records.value())?;
+    }
+    out.flush()?;
+    Ok(())
 }
 
 /// One line of a dump.

@@ -5,13 +5,10 @@ use std::process::ExitCode;
 
 use lockstep_builder::show_key;
 
-pub async fn from_version(url: String, keys: Vec<Vec<u8>>) -> anyhow::Result<ExitCode> {
-    super::blocking(move || {
-        let version = super::open(&url)?;
-        let values = keys.iter().map(|key| version.get(key)).collect::<Result<Vec<_>, _>>()?;
-        Ok(print_values(&keys, values.iter().map(Option::as_deref))?)
-    })
-    .await
+pub fn from_version(url: &str, keys: &[Vec<u8>]) -> anyhow::Result<ExitCode> {
+    let version = super::open(url)?;
+    let values = keys.iter().map(|key| version.get(key)).collect::<Result<Vec<_>, _>>()?;
+    Ok(print_values(keys, values.iter().map(Option::as_deref))?)
 }
 
 /// A value per line. Among several keys an absent one leaves an empty line, so that lines still match keys.

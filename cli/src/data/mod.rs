@@ -10,17 +10,14 @@ pub mod prune;
 mod store_version;
 pub mod verify;
 
-use std::process::ExitCode;
-
-use anyhow::Context;
+use anyhow::{Context, Result};
 use indicatif::HumanCount;
 use lockstep_builder::{Error, Version};
 use lockstep_storage::Access;
 
-async fn blocking(
-    command: impl FnOnce() -> anyhow::Result<ExitCode> + Send + 'static,
-) -> anyhow::Result<ExitCode> {
-    tokio::task::spawn_blocking(command).await?
+/// The builder waits for storage, which no thread of the runtime may do.
+pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    tokio::task::spawn_blocking(work).await?
 }
 
 /// As in "1 record" and "1,000 records".
@@ -28,7 +25,7 @@ fn count_records(count: u64) -> String {
     format!("{} record{}", HumanCount(count), if count == 1 { "" } else { "s" })
 }
 
-fn open(url: &str) -> anyhow::Result<Version> {
+fn open(url: &str) -> Result<Version> {
     match Version::open(url, &Access::from_env()) {
         missing @ Err(Error::Storage(lockstep_storage::Error::NotFound { .. })) => {
             missing.context("there is no finished version in that folder")

@@ -1,7 +1,6 @@
 //! `lockstep prune`.
 
 use std::io::{self, Write};
-use std::process::ExitCode;
 
 use anyhow::{Context, ensure};
 use indicatif::HumanBytes;
@@ -34,12 +33,12 @@ pub struct Arguments {
     no_cluster: bool,
 }
 
-pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
+pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     ensure!(
         arguments.keep > 0 || !arguments.no_cluster,
         "--keep 0 with --no-cluster would delete every version; keep at least 1, or ask a cluster"
     );
-    let mut contexts: Vec<_> = arguments.contexts.into_iter().map(Some).collect();
+    let mut contexts: Vec<_> = arguments.contexts.iter().cloned().map(Some).collect();
     if contexts.is_empty() && !arguments.no_cluster {
         contexts.push(None);
     }
@@ -48,46 +47,46 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
         let asked = crate::kube::in_use::add(&mut in_use, context).await;
         asked.context("cannot learn which versions are in use (--no-cluster says that none is)")?;
     }
-    super::blocking(move || {
-        let now = jiff::Timestamp::now().as_millisecond();
-        let idle_since = if arguments.unfinished { i64::MAX } else { now - ABANDONED_MILLIS };
-        let Pruning { folders: versions, unlisted_uploads } =
-            plan_prune(&arguments.url, &Access::from_env(), arguments.keep, &in_use, idle_since)?;
-        ensure!(!versions.is_empty(), "no folder directly below {} holds a version", redact(&arguments.url));
-        let width = versions.iter().map(|version| version.name.chars().count()).max().unwrap_or(0);
-        for version in &versions {
-            let fate = match version.fate {
-                Fate::Recent => "keep    recent",
-                Fate::InUse => "keep    in use",
-                Fate::Unfinished => "keep    unfinished",
-                Fate::Old => "delete  old",
-                Fate::Abandoned if arguments.unfinished => "delete  unfinished",
-                Fate::Abandoned => "delete  unfinished for a week",
-            };
-            let leftovers = match version.doomed_count() {
-                count @ 1.. if !version.fate.is_deleted() => {
-                    format!("; delete what other builds left ({count})")
-                }
-                _ => String::new(),
-            };
-            let size = HumanBytes(version.bytes).to_string();
-            writeln!(io::stdout(), "{:width$}  {size:>11}  {fate}{leftovers}", version.name)?;
-        }
-        let size = HumanBytes(versions.iter().map(Stored::doomed_bytes).sum());
-        if arguments.yes {
-            versions.iter().try_for_each(Stored::prune)?;
-            eprintln!("deleted {size}");
-        } else if versions.iter().any(|version| version.doomed_count() > 0) {
-            eprintln!("nothing was deleted; --yes deletes {size}");
-        }
-        if let Some(error) = unlisted_uploads {
-            let message = format!(
-                "cannot look for unfinished uploads, which takes s3:ListBucketMultipartUploads: {error}"
-            );
-            ensure!(!arguments.unfinished, message);
-            eprintln!("{message}");
-        }
-        Ok(ExitCode::SUCCESS)
-    })
-    .await
+    super::blocking(move || prune(&arguments, &in_use)).await
+}
+
+fn prune(arguments: &Arguments, in_use: &InUse) -> anyhow::Result<()> {
+    let now = jiff::Timestamp::now().as_millisecond();
+    let idle_since = if arguments.unfinished { i64::MAX } else { now - ABANDONED_MILLIS };
+    let Pruning { folders: versions, unlisted_uploads } =
+        plan_prune(&arguments.url, &Access::from_env(), arguments.keep, in_use, idle_since)?;
+    ensure!(!versions.is_empty(), "no folder directly below {} holds a version", redact(&arguments.url));
+    let width = versions.iter().map(|version| version.name.chars().count()).max().unwrap_or(0);
+    for version in &versions {
+        let fate = match version.fate {
+            Fate::Recent => "keep    recent",
+            Fate::InUse => "keep    in use",
+            Fate::Unfinished => "keep    unfinished",
+            Fate::Old => "delete  old",
+            Fate::Abandoned if arguments.unfinished => "delete  unfinished",
+            Fate::Abandoned => "delete  unfinished for a week",
+        };
+        let leftovers = match version.doomed_count() {
+            count @ 1.. if !version.fate.is_deleted() => {
+                format!("; delete what other builds left ({count})")
+            }
+            _ => String::new(),
+        };
+        let size = HumanBytes(version.bytes).to_string();
+        writeln!(io::stdout(), "{:width$}  {size:>11}  {fate}{leftovers}", version.name)?;
+    }
+    let size = HumanBytes(versions.iter().map(Stored::doomed_bytes).sum());
+    if arguments.yes {
+        versions.iter().try_for_each(Stored::prune)?;
+        eprintln!("deleted {size}");
+    } else if versions.iter().any(|version| version.doomed_count() > 0) {
+        eprintln!("nothing was deleted; --yes deletes {size}");
+    }
+    if let Some(error) = unlisted_uploads {
+        let message =
+            format!("cannot look for unfinished uploads, which takes s3:ListBucketMultipartUploads: {error}");
+        ensure!(!arguments.unfinished, message);
+        eprintln!("{message}");
+    }
+    Ok(())
 }

@@ -1,7 +1,6 @@
 //! `lockstep verify`.
 
 use std::io::{self, Write};
-use std::process::ExitCode;
 
 use anyhow::ensure;
 use lockstep_builder::Progress;
@@ -16,17 +15,13 @@ pub struct Arguments {
     digest: Option<String>,
 }
 
-pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
-    super::blocking(move || {
-        let (version, progress) = (super::open(&arguments.url)?, Progress::default());
-        let (digest, records) =
-            (version.manifest().digest(), super::count_records(version.manifest().records()));
-        if let Some(expected) = arguments.digest {
-            ensure!(expected == digest, "the digest should be {expected} but is {digest}");
-        }
-        super::progress::show_during(&progress, || version.verify(&progress))?;
-        writeln!(io::stdout(), "ok: {records}, {digest}")?;
-        Ok(ExitCode::SUCCESS)
-    })
-    .await
+pub fn run(arguments: Arguments) -> anyhow::Result<()> {
+    let (version, progress) = (super::open(&arguments.url)?, Progress::default());
+    let (digest, records) = (version.manifest().digest(), super::count_records(version.manifest().records()));
+    if let Some(expected) = arguments.digest {
+        ensure!(expected == digest, "the digest should be {expected} but is {digest}");
+    }
+    super::progress::show_during(&progress, || version.verify(&progress))?;
+    writeln!(io::stdout(), "ok: {records}, {digest}")?;
+    Ok(())
 }

@@ -6,7 +6,6 @@ mod words;
 use std::collections::BTreeMap;
 use std::fs;
 use std::path::Path;
-use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -26,7 +25,7 @@ const STEP_LIMIT: Duration = Duration::from_secs(120);
 /// How long the readers get with each state of the cluster.
 const DWELL: Duration = Duration::from_millis(500);
 
-pub async fn run() -> Result<ExitCode> {
+pub async fn run() -> Result<()> {
     let scratch = tempfile::Builder::new().prefix("lockstep-demo-").tempdir()?;
     let mut cluster = Cluster::open(&scratch.path().join("cluster"), NODES, free_ports(NODES)?)?;
     let tally = until_stopped(play(&mut cluster, &scratch.path().join("bucket"))).await;
@@ -36,17 +35,15 @@ pub async fn run() -> Result<ExitCode> {
     let at = |share: f64| {
         latencies.get(((latencies.len() as f64 - 1.0) * share) as usize).copied().unwrap_or_default()
     };
-    println!(
-        "\nRead {} batches of {BATCH_KEYS} keys meanwhile, from all nodes, with no retries",
-        latencies.len()
-    );
+    let batches = latencies.len();
+    println!("\nRead {batches} batches of {BATCH_KEYS} keys meanwhile, from all nodes, with no retries");
     println!("  failed: {}", failed.len());
     println!("  wrong, mixed or out of order: {}", wrong.len());
     println!("  latency: median {:.2?}, p99 {:.2?}, slowest {:.2?}", at(0.5), at(0.99), at(1.0));
     if let Some(fault) = failed.iter().chain(&wrong).next() {
         bail!("a read went wrong: {fault}");
     }
-    Ok(ExitCode::SUCCESS)
+    Ok(())
 }
 
 async fn play(cluster: &mut Cluster, bucket: &Path) -> Result<Tally> {
@@ -98,11 +95,8 @@ fn build(wish: &Wish, counts: &Counts) -> Result<Manifest> {
     let started = Instant::now();
     let manifest = build_records(&wish.url, counts, &Options::default())?;
     let (words, kibibytes) = (manifest.records(), manifest.bytes() / 1024);
-    println!(
-        "Built version {} of a word count: {words} words, {kibibytes} KiB, in {:.1?}",
-        wish.number,
-        started.elapsed()
-    );
+    let (number, took) = (wish.number, started.elapsed());
+    println!("Built version {number} of a word count: {words} words, {kibibytes} KiB, in {took:.1?}");
     Ok(manifest)
 }
 

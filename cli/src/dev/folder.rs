@@ -11,6 +11,7 @@ use lockstep_operator::resources::{DeletionPolicy, Limits, StoreVersion};
 use lockstep_rollout::Wish;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use serde_yaml::Value;
 
 use crate::names::check_store;
 
@@ -33,11 +34,8 @@ pub type Wishes = Vec<(Wish, DeletionPolicy)>;
 
 impl Folder {
     pub fn open(path: &Path) -> Result<Self> {
-        ensure!(
-            path.is_dir(),
-            "{} is not a folder; create it, and save StoreVersion files in it",
-            path.display()
-        );
+        let shown = path.display();
+        ensure!(path.is_dir(), "{shown} is not a folder; create it, and save StoreVersion files in it");
         Ok(Self { path: path.canonicalize()?, files: BTreeMap::new(), unreadable: BTreeSet::new() })
     }
 
@@ -90,7 +88,7 @@ fn parse(bytes: &[u8], folder: &Path) -> Result<Objects> {
     let text = decode_text(bytes).context("the file is not UTF-8; save it as UTF-8")?;
     let (mut objects, mut documents) = (Objects::default(), Vec::new());
     for document in serde_yaml::Deserializer::from_str(&text) {
-        let document = serde_yaml::Value::deserialize(document)?;
+        let document = Value::deserialize(document)?;
         // As `kubectl get -o yaml` writes several objects.
         match document["items"].as_sequence().filter(|_| document["kind"] == "List") {
             Some(items) => documents.extend(items.iter().cloned()),
@@ -106,10 +104,8 @@ fn parse(bytes: &[u8], folder: &Path) -> Result<Objects> {
         if document["kind"] != "StoreVersion" {
             let is_ours = document["apiVersion"].as_str().is_some_and(|text| text.contains("lockstep"));
             let kind = document["kind"].as_str().unwrap_or_default();
-            ensure!(
-                !is_ours || ["StoreCluster", "Store"].contains(&kind),
-                "there is no kind {kind:?}; write StoreVersion"
-            );
+            let is_known = ["StoreCluster", "Store"].contains(&kind);
+            ensure!(!is_ours || is_known, "there is no kind {kind:?}; write StoreVersion");
             continue;
         }
         let mut version: StoreVersion = serde_yaml::from_value(document.clone())?;
@@ -124,19 +120,14 @@ fn parse(bytes: &[u8], folder: &Path) -> Result<Objects> {
 }
 
 /// The API server would refuse a misspelt field; ignoring `hold` in silence would switch versions.
-fn strictly<T: Serialize + DeserializeOwned>(kind: &str, path: &str, given: &serde_yaml::Value) -> Result<T> {
+fn strictly<T: Serialize + DeserializeOwned>(kind: &str, path: &str, given: &Value) -> Result<T> {
     let (understood, mut unknown): (T, _) = (serde_yaml::from_value(given.clone())?, Vec::new());
     find_unknown(path, given, &serde_yaml::to_value(&understood)?, &mut unknown);
     ensure!(unknown.is_empty(), "a {kind} has no field {}", unknown.join(" or "));
     Ok(understood)
 }
 
-fn find_unknown(
-    path: &str,
-    given: &serde_yaml::Value,
-    understood: &serde_yaml::Value,
-    unknown: &mut Vec<String>,
-) {
+fn find_unknown(path: &str, given: &Value, understood: &Value, unknown: &mut Vec<String>) {
     for (key, value) in given.as_mapping().into_iter().flatten().filter(|(_, value)| !value.is_null()) {
         let path = format!("{path}.{}", key.as_str().unwrap_or("?"));
         match understood.get(key) {

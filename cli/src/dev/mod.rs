@@ -8,7 +8,6 @@ mod verdicts;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
-use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -74,7 +73,7 @@ fn host_name(text: &str) -> Result<String> {
     Ok(text.into())
 }
 
-pub async fn run(arguments: Arguments) -> Result<ExitCode> {
+pub async fn run(arguments: Arguments) -> Result<()> {
     arguments.default_store.as_deref().map_or(Ok(()), check_store).context("--default-store")?;
     arguments.prefixed_store.iter().try_for_each(|store| check_store(store)).context("--prefixed-store")?;
     let folder = Folder::open(&arguments.folder)?;
@@ -98,19 +97,16 @@ pub async fn run(arguments: Arguments) -> Result<ExitCode> {
             };
             cluster.start_nodes(config).await?;
         }
-        let port = arguments.port;
-        println!(
-            "{} nodes run. Node 0 has gRPC on 127.0.0.1:{port} and Redis on port {}.",
-            arguments.nodes,
-            port + REDIS_PORT_OFFSET
-        );
+        let Arguments { nodes, port, .. } = arguments;
+        let redis_port = port + REDIS_PORT_OFFSET;
+        println!("{nodes} nodes run. Node 0 has gRPC on 127.0.0.1:{port} and Redis on port {redis_port}.");
         println!("Its web page is at http://127.0.0.1:{}/", port + HTTP_PORT_OFFSET);
         println!("Following {}. Press Ctrl-C to stop.", arguments.folder.display());
         follow(folder, &mut cluster).await
     };
     let result = until_stopped(work).await;
     cluster.stop().await;
-    result.map(|_| ExitCode::SUCCESS)
+    result.map(drop)
 }
 
 async fn follow(mut folder: Folder, cluster: &mut Cluster) -> Result<()> {

@@ -77,12 +77,9 @@ impl Cluster {
         let config = Config { nodes: self.size, cluster_id: Some(fs::read_to_string(id_file)?), ..config };
         fs::write(self.data.join("config.json"), serde_json::to_vec(&config)?)?;
         self.processes = (0..self.size).map(|node| self.spawn(node)).collect::<Result<_>>()?;
-        let started = Instant::now();
+        let deadline = Instant::now() + START_LIMIT;
         while !self.control.push_addresses().await {
-            ensure!(
-                started.elapsed() < START_LIMIT,
-                "the nodes do not answer; set RUST_LOG=debug to see why"
-            );
+            ensure!(Instant::now() < deadline, "the nodes do not answer; set RUST_LOG=debug to see why");
             self.restart_ended_nodes()?;
             tokio::time::sleep(Duration::from_millis(20)).await;
         }

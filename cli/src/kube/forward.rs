@@ -30,16 +30,13 @@ impl Scope {
             pod.with_context(|| format!("no pod of cluster {cluster} is ready; see `lockstep status`"))?;
 
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
-        let address = listener.local_addr()?;
+        let endpoint = listener.local_addr()?.to_string();
         tokio::spawn(async move {
             while let Ok((connection, _)) = listener.accept().await {
                 tokio::spawn(carry(api.clone(), pod.clone(), connection));
             }
         });
-        Ok(Forwarded {
-            endpoint: address.to_string(),
-            service: format!("{cluster}.{}.svc", session.namespace),
-        })
+        Ok(Forwarded { endpoint, service: format!("{cluster}.{}.svc", session.namespace) })
     }
 }
 

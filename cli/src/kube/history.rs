@@ -1,7 +1,6 @@
 //! `lockstep history`
 
 use std::io::{Write, stdout};
-use std::process::ExitCode;
 
 use jiff::Timestamp;
 use lockstep_rollout::{Change, HistoryEntry, Record, Swap};
@@ -38,7 +37,7 @@ struct Epoch<'a> {
     digest: &'a str,
 }
 
-pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
+pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     let record = arguments.scope.connect().await?.store(&arguments.store).await?.spec.record()?;
     let epochs: Vec<Epoch> = record.history.iter().map(|entry| epoch(entry, &record)).collect();
     let row = |it: &Epoch| {
@@ -59,7 +58,7 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
         }
     };
     stdout().write_all(text.as_bytes())?;
-    Ok(ExitCode::SUCCESS)
+    Ok(())
 }
 
 fn epoch<'a>(entry: &'a HistoryEntry, record: &Record) -> Epoch<'a> {

@@ -12,7 +12,8 @@ mod table;
 use anyhow::{Context, anyhow, bail};
 use kube::api::ListParams;
 use kube::config::KubeConfigOptions;
-use kube::{Api, Client, Config};
+use kube::core::{DeserializeGuard, NamespaceResourceScope};
+use kube::{Api, Client, Config, Resource};
 use lockstep_operator::resources::{Store, StoreVersion};
 
 /// Which Kubernetes, as with kubectl, and which StoreCluster in it.
@@ -47,11 +48,8 @@ impl Scope {
             context => Config::from_kubeconfig(&KubeConfigOptions { context, ..Default::default() }).await?,
         };
         let namespace = self.namespace.clone().unwrap_or_else(|| config.default_namespace.clone());
-        Ok(Session {
-            client: proxy::as_kubectl(config).try_into()?,
-            namespace,
-            cluster: self.cluster.clone(),
-        })
+        let client = proxy::as_kubectl(config).try_into()?;
+        Ok(Session { client, namespace, cluster: self.cluster.clone() })
     }
 }
 
@@ -62,21 +60,17 @@ struct Session {
 }
 
 impl Session {
-    fn api<K>(&self) -> Api<K>
-    where
-        K: kube::Resource<DynamicType = (), Scope = kube::core::NamespaceResourceScope>,
-    {
+    fn api<K: Resource<DynamicType = (), Scope = NamespaceResourceScope>>(&self) -> Api<K> {
         Api::namespaced(self.client.clone(), &self.namespace)
     }
 
     /// Objects that cannot be read are left out, with a warning.
     async fn list<K>(&self) -> anyhow::Result<Vec<K>>
     where
-        K: kube::Resource<DynamicType = (), Scope = kube::core::NamespaceResourceScope>,
+        K: Resource<DynamicType = (), Scope = NamespaceResourceScope>,
         K: Clone + std::fmt::Debug + serde::de::DeserializeOwned,
     {
-        let listed =
-            self.api::<kube::core::DeserializeGuard<K>>().list(&ListParams::default()).await.map_err(explain);
+        let listed = self.api::<DeserializeGuard<K>>().list(&ListParams::default()).await.map_err(explain);
         let listed =
             listed.with_context(|| format!("cannot list {} in {}", K::plural(&()), self.namespace))?;
         let warn = |invalid: &kube::core::error_boundary::InvalidObject| {
@@ -103,11 +97,9 @@ impl Session {
                 bail!("there is no store {name} in namespace {namespace}; it has {}", names.join(", "))
             }
             _ => {
-                let clusters: Vec<_> = named.iter().map(|store| &*store.spec.cluster).collect();
-                bail!(
-                    "clusters {} each have a store {name}; choose one with --cluster",
-                    clusters.join(" and ")
-                )
+                let clusters =
+                    named.iter().map(|store| &*store.spec.cluster).collect::<Vec<_>>().join(" and ");
+                bail!("clusters {clusters} each have a store {name}; choose one with --cluster")
             }
         }
     }

@@ -1,7 +1,6 @@
 //! `lockstep operator`
 
 use std::net::SocketAddr;
-use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Context;
@@ -20,10 +19,10 @@ pub struct Arguments {
     listen: Option<SocketAddr>,
 }
 
-pub async fn run(Arguments { options, listen }: Arguments) -> anyhow::Result<ExitCode> {
+pub async fn run(Arguments { options, listen }: Arguments) -> anyhow::Result<()> {
     let listen = listen.unwrap_or_else(|| SocketAddr::new(everywhere(None), 8080));
     let mut config = proxy::as_kubectl(kube::Config::infer().await.context("cannot find the API server")?);
     config.connect_timeout = Some(Duration::from_secs(5));
     lockstep_operator::run(config.try_into()?, options, listen, stop_requested()?).await?;
-    Ok(ExitCode::SUCCESS)
+    Ok(())
 }

@@ -1,6 +1,5 @@
 //! `lockstep rollback`: edits a store's StoreVersions so that an earlier version is the chosen one.
 
-use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
@@ -45,7 +44,7 @@ pub struct Arguments {
     scope: Scope,
 }
 
-pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
+pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     let session = arguments.scope.connect().await?;
     let store = session.store(&arguments.store).await?;
     let (record, versions) = (store.spec.record()?, session.versions_of(&store).await?);
@@ -78,7 +77,7 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
         wait(&session, &store, goal, Duration::from_secs(arguments.timeout.into())).await?;
         println!("store {} serves version {}", store.spec.store, goal.number);
     }
-    Ok(ExitCode::SUCCESS)
+    Ok(())
 }
 
 fn manager() -> Option<String> {

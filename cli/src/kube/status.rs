@@ -1,7 +1,6 @@
 //! `lockstep status`
 
 use std::io::{IsTerminal, Write, stdout};
-use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::bail;
@@ -65,7 +64,7 @@ struct Version {
     entry: Entry<StoreVersionStatus>,
 }
 
-pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
+pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     let session = arguments.scope.connect().await?;
     let mut shown = String::new();
     loop {
@@ -88,7 +87,7 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
             shown = text;
         }
         if !arguments.watch {
-            return Ok(ExitCode::SUCCESS);
+            return Ok(());
         }
         tokio::time::sleep(Duration::from_secs(1)).await;
     }
@@ -101,14 +100,11 @@ impl Report {
             session.list::<Store>(),
             session.list::<StoreVersion>()
         )?;
-        let clusters =
-            clusters.into_iter().filter(|cluster| session.covers(&cluster.name_any())).map(|cluster| {
-                Cluster {
-                    name: cluster.name_any(),
-                    nodes: cluster.spec.nodes,
-                    status: cluster.status.unwrap_or_default(),
-                }
-            });
+        let clusters = clusters.into_iter().map(|cluster| Cluster {
+            name: cluster.name_any(),
+            nodes: cluster.spec.nodes,
+            status: cluster.status.unwrap_or_default(),
+        });
         let stores = stores.into_iter().map(|Store { spec, status, .. }| Entry {
             cluster: spec.cluster,
             store: spec.store,
@@ -123,15 +119,13 @@ impl Report {
         let is_shown =
             |cluster: &str, store: &str| session.covers(cluster) && only.is_none_or(|only| only == store);
         let report = Self {
-            clusters: clusters.collect(),
+            clusters: clusters.filter(|it| session.covers(&it.name)).collect(),
             stores: stores.filter(|it| is_shown(&it.cluster, &it.store)).collect(),
             versions: versions.filter(|it| is_shown(&it.entry.cluster, &it.entry.store)).collect(),
         };
         if let Some(store) = only.filter(|_| report.stores.is_empty() && report.versions.is_empty()) {
-            bail!(
-                "there is no store {store} in namespace {}; `lockstep status` lists them",
-                session.namespace
-            );
+            let namespace = &session.namespace;
+            bail!("there is no store {store} in namespace {namespace}; `lockstep status` lists them");
         }
         Ok(report)
     }
@@ -172,14 +166,11 @@ impl Report {
                 entry.status.comparison.as_ref().filter(|_| entry.status.phase != Some(Phase::Superseded))?;
             let sample = if it.key_sample.as_deref() == Some("Traffic") { "hits" } else { "keys" };
             let field = it.null_rise_field.as_ref().map(|field| format!(" in {field:?}")).unwrap_or_default();
+            let lost = it.lost_keys_percent.zip(it.sampled_keys);
             Some([
                 name.clone(),
                 it.version.to_string(),
-                or_dash(
-                    it.lost_keys_percent
-                        .zip(it.sampled_keys)
-                        .map(|(lost, of)| format!("{lost}% of {of} {sample}")),
-                ),
+                or_dash(lost.map(|(lost, of)| format!("{lost}% of {of} {sample}"))),
                 format!("{:+}%", it.records_growth_percent),
                 format!("{:+}%", it.bytes_growth_percent),
                 or_dash(it.null_rise_percent.map(|points| format!("{points:+} points{field}"))),
