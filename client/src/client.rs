@@ -192,10 +192,8 @@ impl Client {
     pub async fn stores(&self) -> Result<Vec<String>, Error> {
         let Shared { pool, timeout, .. } = &*self.0.shared;
         let list = |attempt: usize| async move {
-            pool.seeds[attempt % pool.seeds.len()]
-                .service()
-                .list_stores(pool.request(ListStoresRequest {}))
-                .await
+            let seed = &pool.seeds[attempt % pool.seeds.len()];
+            seed.service().list_stores(pool.request(ListStoresRequest {})).await
         };
         Ok(retry(*timeout, list).await?.into_inner().stores)
     }

@@ -12,6 +12,8 @@ use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
 use crate::error::{Error, ErrorKind};
 
 pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long one node may take over a call that any node could answer.
+pub(crate) const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(3);
 const KEEPALIVE: Duration = Duration::from_secs(2);
 /// A node allows 1,024 streams on a connection, and a watch keeps its own. The rest are for reads.
 const WATCHES_PER_CHANNEL: usize = 512;
@@ -94,10 +96,12 @@ impl Connection {
         self.trust.store(trust as u8, Relaxed);
     }
 
-    /// Distrusts a connection whose call timed out, and gives the error for it.
-    pub fn silent(&self) -> Status {
-        self.set_trust(Trust::Distrusted);
-        Status::unavailable(format!("{} does not answer", self.address))
+    /// Runs a call that any node could answer, and distrusts this one if it stays silent.
+    pub async fn attempt<T>(&self, call: impl Future<Output = Result<T, Status>>) -> Result<T, Status> {
+        tokio::time::timeout(ATTEMPT_TIMEOUT, call).await.unwrap_or_else(|_| {
+            self.set_trust(Trust::Distrusted);
+            Err(Status::unavailable(format!("{} does not answer", self.address)))
+        })
     }
 }
 

@@ -24,11 +24,13 @@ pub enum ErrorKind {
 }
 
 impl Error {
-    pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
+    #[doc(hidden)]
+    pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
         Self { kind, message: message.into() }
     }
 
-    pub(crate) fn from_status(status: &Status) -> Self {
+    #[doc(hidden)]
+    pub fn from_status(status: &Status) -> Self {
         let kind = match status.code() {
             Code::NotFound => ErrorKind::UnknownStore,
             Code::FailedPrecondition => ErrorKind::UnknownVersion,

@@ -6,13 +6,12 @@ use bytes::Bytes;
 use lockstep_format::KeyHash;
 use lockstep_proto::v1::pin::To;
 use lockstep_proto::v1::{self, ReadFileRequest, WaitForVersionsRequest, WaitForVersionsResponse};
-use tonic::{Response, Status};
+use tonic::Response;
 
-use crate::connection::Trust;
+use crate::connection::{ATTEMPT_TIMEOUT, Trust};
 pub use crate::floor::Seen;
 use crate::gather::ask_in_turn;
-use crate::store::ATTEMPT_TIMEOUT;
-use crate::{Answer, Batch, Description, Error, ErrorKind, Origin, Page, Store, Values};
+use crate::{Answer, Batch, Error, Origin, Page, Store, Values};
 
 /// A node may queue a piece, fetch it from a peer, and pace it.
 const PIECE_TIMEOUT: Duration = Duration::from_secs(9);
@@ -60,36 +59,28 @@ pub async fn wait_for_versions(
         connection.service().wait_for_versions(store.shared.pool.request(request.clone())).await
     };
     let answer = ask_in_turn([()], ATTEMPT_TIMEOUT, ask, |()| connection.set_trust(Trust::Distrusted)).await;
-    answer.map(Response::into_inner).map_err(|status| error_of(&status))
+    answer.map(Response::into_inner).map_err(|status| Error::from_status(&status))
 }
 
 /// Asks the partition's replicas, and then nodes that would have to ask those.
 pub async fn read_file(
     store: &Store,
-    request: ReadFileRequest,
+    digest: &str,
+    file: &str,
+    offset: u64,
     (partition, count): (u32, u32),
 ) -> Result<Bytes, Error> {
     let hash = KeyHash::last_of(partition, count);
-    let (routes, request) = (&store.router.routes(&store.shared, [hash], store.timeout).await, &request);
+    let request =
+        &ReadFileRequest { store: name(store).into(), digest: digest.into(), name: file.into(), offset };
+    let routes = &store.router.routes(&store.shared, [hash], store.timeout).await;
     let nodes = (0..).map_while(|attempt| routes.candidate(hash, attempt));
     let ask = |id| async move {
         routes.connection(id).service().read_file(store.shared.pool.request(request.clone())).await
     };
     let answer =
         ask_in_turn(nodes, PIECE_TIMEOUT, ask, |id| routes.connection(id).set_trust(Trust::Distrusted)).await;
-    answer.map(|answer| answer.into_inner().data).map_err(|status| error_of(&status))
-}
-
-pub fn error(kind: ErrorKind, message: impl Into<String>) -> Error {
-    Error::new(kind, message)
-}
-
-pub fn error_of(status: &Status) -> Error {
-    Error::from_status(status)
-}
-
-pub fn origin(origin: v1::Origin) -> Origin {
-    Origin::new(origin)
+    answer.map(|answer| answer.into_inner().data).map_err(|status| Error::from_status(&status))
 }
 
 #[inline]
@@ -103,8 +94,4 @@ pub fn batch(values: lockstep_proto::Values, origin: Origin) -> Batch {
 
 pub fn page(records: Vec<(Bytes, Bytes)>, origin: Origin, cursor: Option<String>) -> Page {
     Page { records, origin, cursor }
-}
-
-pub fn description(answer: v1::DescribeStoreResponse, origin: Origin) -> Description {
-    Description::new(answer, origin)
 }

@@ -4,9 +4,9 @@ use lockstep_proto::v1::{ScanRequest, ScanResponse};
 use tokio::time::timeout;
 use tonic::{Status, Streaming};
 
+use crate::connection::ATTEMPT_TIMEOUT;
 use crate::gather::is_final;
 use crate::retry::retry;
-use crate::store::ATTEMPT_TIMEOUT;
 use crate::{Error, Page, Store};
 
 type Pages = Streaming<ScanResponse>;
@@ -60,7 +60,7 @@ async fn open(store: &Store, cursor: &str, attempt: usize) -> Result<(Page, Page
         let pages = connection.service_for_scan().scan(shared.pool.request(request)).await?;
         next(store, pages.into_inner()).await
     };
-    timeout(ATTEMPT_TIMEOUT, first).await.map_err(|_| connection.silent())?
+    connection.attempt(first).await
 }
 
 async fn next(store: &Store, mut pages: Pages) -> Result<(Page, Pages), Status> {

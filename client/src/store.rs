@@ -17,9 +17,6 @@ use crate::rows::LastShape;
 use crate::shared::Shared;
 use crate::{Answer, Batch, Description, Error, Origin, Transform};
 
-/// How long one node may take over a call that any node could answer.
-pub(crate) const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(3);
-
 /// One store, and how to read it. Cheap to clone.
 #[derive(Clone)]
 pub struct Store {
@@ -33,14 +30,8 @@ pub struct Store {
 
 impl Store {
     pub(crate) fn new(shared: Arc<Shared>, router: Arc<Router>) -> Self {
-        Self {
-            timeout: shared.timeout,
-            shared,
-            router,
-            transform: None,
-            last_shape: Arc::default(),
-            pin: None,
-        }
+        let timeout = shared.timeout;
+        Self { shared, router, transform: None, timeout, last_shape: Arc::default(), pin: None }
     }
 
     /// Reads a version that the nodes keep, whether it serves, is held or is retained.
@@ -86,13 +77,10 @@ impl Store {
 
     #[doc(hidden)]
     pub async fn batch_of(&self, keys: &Keys) -> Result<Batch, Error> {
-        if keys.is_empty() {
-            return Ok(Batch {
-                values: crate::Values(Values::default()),
-                origin: self.describe().await?.origin,
-            });
-        }
-        let (origin, values, _) = self.read(keys, Form::Values).await?;
+        let (origin, values) = match keys.is_empty() {
+            true => (self.describe().await?.origin, Values::default()),
+            false => self.read(keys, Form::Values).await.map(|(origin, values, _)| (origin, values))?,
+        };
         Ok(Batch { values: crate::Values(values), origin })
     }
 
@@ -100,12 +88,8 @@ impl Store {
         let describe = |attempt| async move {
             let connection = self.any_node(attempt).await;
             let request = DescribeStoreRequest { store: self.router.store.clone(), pin: Some(self.pin()) };
-            let mut service = connection.service();
-            let answer = tokio::time::timeout(
-                ATTEMPT_TIMEOUT,
-                service.describe_store(self.shared.pool.request(request)),
-            );
-            let mut answer = answer.await.map_err(|_| connection.silent())??.into_inner();
+            let (mut service, request) = (connection.service(), self.shared.pool.request(request));
+            let mut answer = connection.attempt(service.describe_store(request)).await?.into_inner();
             let origin = self.note(answer.origin.take().unwrap_or_default())?;
             Ok(Description::new(answer, origin))
         };

@@ -22,7 +22,8 @@ pub struct Origin {
 }
 
 impl Origin {
-    pub(crate) fn new(v1::Origin { version, digest, epoch, unconfirmed, cluster }: v1::Origin) -> Self {
+    #[doc(hidden)]
+    pub fn new(v1::Origin { version, digest, epoch, unconfirmed, cluster }: v1::Origin) -> Self {
         Self { version, digest, epoch, unconfirmed, cluster }
     }
 }
@@ -103,7 +104,8 @@ pub struct Description {
 }
 
 impl Description {
-    pub(crate) fn new(answer: v1::DescribeStoreResponse, origin: Origin) -> Self {
+    #[doc(hidden)]
+    pub fn new(answer: v1::DescribeStoreResponse, origin: Origin) -> Self {
         let v1::DescribeStoreResponse {
             records,
             bytes,

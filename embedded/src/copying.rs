@@ -8,7 +8,6 @@ use futures::{StreamExt, stream};
 use lockstep_client::{ErrorKind, Store, internal};
 use lockstep_format::cause::{Cause, Reason};
 use lockstep_format::{FileInfo, MANIFEST_FILE, MAX_MANIFEST_BYTES, Manifest};
-use lockstep_proto::v1::ReadFileRequest;
 use lockstep_shelf::threads::BACKGROUND;
 use lockstep_shelf::{Fetch, LocalVersion, Shelf, Stream, Supplier, disk_cause};
 
@@ -24,14 +23,8 @@ fn lacking(local: &LocalVersion) -> Vec<u32> {
 
 /// Whether the nodes say that they no longer keep this version. Silence says nothing.
 pub async fn is_dropped(store: &Store, digest: &str) -> bool {
-    let request = ReadFileRequest {
-        store: internal::name(store).into(),
-        digest: digest.into(),
-        name: MANIFEST_FILE.into(),
-        // Past the end, so that nothing is sent.
-        offset: MAX_MANIFEST_BYTES as u64,
-    };
-    let answer = internal::read_file(store, request, (0, 1)).await;
+    // Past the end, so that nothing is sent.
+    let answer = internal::read_file(store, digest, MANIFEST_FILE, MAX_MANIFEST_BYTES as u64, (0, 1)).await;
     answer.is_err_and(|error| error.kind() == ErrorKind::UnknownVersion)
 }
 
@@ -86,16 +79,12 @@ impl Copier<'_> {
             let manifest = Manifest::parse(&bytes)
                 .map_err(|error| Cause::new(Reason::InvalidManifest, error.to_string()))?;
             if manifest.digest() != digest {
-                return Err(Cause::new(
-                    Reason::DigestMismatch,
-                    format!("a node's manifest of {digest} is damaged"),
-                ));
+                let message = format!("a node's manifest of {digest} is damaged");
+                return Err(Cause::new(Reason::DigestMismatch, message));
             }
             let shelf = self.shelf.clone();
-            BACKGROUND
-                .run(move || shelf.add_manifest(manifest))
-                .await
-                .map_err(|error| disk_cause(MANIFEST_FILE, &error))?;
+            let added = BACKGROUND.run(move || shelf.add_manifest(manifest)).await;
+            added.map_err(|error| disk_cause(MANIFEST_FILE, &error))?;
         }
     }
 
@@ -114,13 +103,7 @@ struct FromNodes {
 
 impl FromNodes {
     async fn read(&self, name: &str, offset: u64) -> Result<Bytes, Cause> {
-        let request = ReadFileRequest {
-            store: internal::name(&self.store).into(),
-            digest: self.digest.clone(),
-            name: name.into(),
-            offset,
-        };
-        let piece = internal::read_file(&self.store, request, self.partition).await;
+        let piece = internal::read_file(&self.store, &self.digest, name, offset, self.partition).await;
         piece.map_err(|error| Cause::new(Reason::WaitingForNode, format!("cannot copy {name}: {error}")))
     }
 }
@@ -136,14 +119,12 @@ impl Supplier for FromNodes {
         file: FileInfo,
         offset: u64,
     ) -> BoxFuture<'a, Result<Stream, Cause>> {
-        let pieces = stream::try_unfold(
-            (self.clone(), name.to_owned(), offset),
-            move |(nodes, name, offset)| async move {
-                let piece = if offset < file.size { nodes.read(&name, offset).await? } else { Bytes::new() };
-                let next = (nodes, name, offset + piece.len() as u64);
-                Ok((!piece.is_empty()).then_some((piece, next)))
-            },
-        );
+        let start = (self.clone(), name.to_owned(), offset);
+        let pieces = stream::try_unfold(start, move |(nodes, name, offset)| async move {
+            let piece = if offset < file.size { nodes.read(&name, offset).await? } else { Bytes::new() };
+            let next = (nodes, name, offset + piece.len() as u64);
+            Ok((!piece.is_empty()).then_some((piece, next)))
+        });
         Box::pin(async { Ok(pieces.boxed()) })
     }
 

@@ -112,12 +112,8 @@ impl Files {
     pub fn batch(&self, wanted: Wanted<'_>, keys: &Keys) -> Result<Values, Miss> {
         let (mut decoder, mut values, mut missing) = (self.decoder(wanted)?, Values::default(), None);
         let manifest = &self.visit.version.manifest;
-        decoder.prepare(
-            &mut values,
-            keys.len(),
-            (manifest.bytes() / manifest.records().max(1)) as usize,
-            Allowance::ANY,
-        );
+        let record_bytes = (manifest.bytes() / manifest.records().max(1)) as usize;
+        decoder.prepare(&mut values, keys.len(), record_bytes, Allowance::ANY);
         let partition_for =
             |_, hash| self.partition(self.number_of(hash)).map_err(|miss| missing = Some(miss)).ok();
         let left = decoder.batch(keys, 0..keys.len(), Allowance::ANY, partition_for, &mut values);

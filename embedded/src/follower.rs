@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use lockstep_client::{Error, ErrorKind, Store, internal};
+use lockstep_client::{Error, ErrorKind, Origin, Store, internal};
 use lockstep_proto::v1;
 use lockstep_shelf::catch_sigbus;
 use lockstep_shelf::threads::{BACKGROUND, PROMPT};
@@ -78,7 +78,7 @@ impl Follower {
             let path = self.folder.0.display();
             let message =
                 format!("{path} holds a copy from another cluster; delete it, or choose another folder");
-            internal::error(ErrorKind::Invalid, message)
+            Error::new(ErrorKind::Invalid, message)
         })
     }
 
@@ -131,7 +131,7 @@ impl Follower {
         };
         let origin =
             v1::Origin { version, digest, epoch, unconfirmed: false, cluster: record.seen().cluster };
-        Ok(Edition { origin: internal::origin(origin), files })
+        Ok(Edition { origin: Origin::new(origin), files })
     }
 
     /// Never ends.

@@ -52,8 +52,7 @@ pub trait Embed {
 
 impl Embed for Store {
     fn embed_with(&self, folder: impl AsRef<Path>, options: Options) -> Result<EmbeddedStore, Error> {
-        let (path, invalid) =
-            (folder.as_ref(), |message: String| internal::error(ErrorKind::Invalid, message));
+        let (path, invalid) = (folder.as_ref(), |message: String| Error::new(ErrorKind::Invalid, message));
         let pinned =
             || invalid("a copy follows the version that serves; embed a handle that is not pinned".into());
         let (min_epoch, floor) = internal::lowest_epochs(self).ok_or_else(pinned)?;
@@ -153,11 +152,7 @@ impl EmbeddedStore {
         let (started, mut silence) = (Instant::now(), None);
         let Source::Following(follower, _) = &self.source else {
             let why = "a snapshot stays where it was taken; wait before taking it";
-            return self
-                .status()
-                .is_local
-                .then_some(())
-                .ok_or_else(|| internal::error(ErrorKind::Invalid, why));
+            return if self.status().is_local { Ok(()) } else { Err(Error::new(ErrorKind::Invalid, why)) };
         };
         let mut goal = None;
         loop {
@@ -182,13 +177,10 @@ impl EmbeddedStore {
             } else if is_local && is_there {
                 return Ok(());
             } else if started.elapsed() >= limit {
-                let cause = trouble
-                    .or(silence.map(|error| error.to_string()))
-                    .unwrap_or_else(|| "it is still being copied".into());
-                return Err(internal::error(
-                    ErrorKind::Unavailable,
-                    format!("the version that serves is not here after {limit:?}: {cause}"),
-                ));
+                let cause = trouble.or(silence.map(|error| error.to_string()));
+                let cause = cause.as_deref().unwrap_or("it is still being copied");
+                let message = format!("the version that serves is not here after {limit:?}: {cause}");
+                return Err(Error::new(ErrorKind::Unavailable, message));
             }
             sleep(WAIT_STEP).await;
         }

@@ -60,12 +60,8 @@ impl Keeper<'_> {
                 Err(io::Error::other("it was emptied"))
             }
         });
-        done.await.map_err(|error| {
-            Cause::new(
-                Reason::DiskError,
-                format!("cannot write to {}: {error}", self.follower.folder.0.display()),
-            )
-        })
+        let path = self.follower.folder.0.display();
+        done.await.map_err(|error| Cause::new(Reason::DiskError, format!("cannot write to {path}: {error}")))
     }
 
     /// Posts the bulletin after each question to the cluster. Ends if the folder is emptied or replaced.

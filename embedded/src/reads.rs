@@ -39,7 +39,7 @@ impl EmbeddedStore {
     fn read_here<T>(&self, read: impl FnOnce(&Edition) -> Result<T, Miss>) -> Option<Result<T, Error>> {
         self.with_edition(|edition| match read(edition?) {
             Ok(found) => Some(Ok(found)),
-            Err(Miss::Refusal(status)) => Some(Err(internal::error_of(&status))),
+            Err(Miss::Refusal(status)) => Some(Err(Error::from_status(&status))),
             Err(Miss::Damage) => None,
         })
     }
@@ -61,7 +61,7 @@ impl EmbeddedStore {
             }
         }
         let mut found = read(self.remote()).await.map_err(|error| match self.status() {
-            CopyStatus { is_local: false, staleness: Some(staleness), .. } => internal::error(
+            CopyStatus { is_local: false, staleness: Some(staleness), .. } => Error::new(
                 error.kind(),
                 format!("the copy was last current {staleness:.1?} ago, and the cluster says: {error}"),
             ),
@@ -120,7 +120,7 @@ impl EmbeddedStore {
         let here = |Edition { origin, files }: &Edition| {
             let described = lockstep_read::describe(&files.visit.version.manifest);
             let own = DescribeStoreResponse { replicas: 1, versions: vec![origin.version], ..described };
-            Ok(internal::description(own, origin.clone()))
+            Ok(Description::new(own, origin.clone()))
         };
         self.read(here, |store| async move { store.describe().await }, |it| &mut it.origin).await
     }

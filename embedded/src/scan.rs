@@ -58,10 +58,7 @@ impl Scan {
                 Stage::Start(cursor) => self.stage = self.handle.first_stage(cursor.clone()).await,
                 Stage::End => return Ok(None),
                 Stage::Remote(scan) => {
-                    return scan
-                        .next_page()
-                        .await
-                        .inspect(|page| page.iter().for_each(|page| self.handle.note(&page.origin)));
+                    return Ok(scan.next_page().await?.inspect(|page| self.handle.note(&page.origin)));
                 }
                 Stage::PastDamage(scan, origin) => {
                     let page = scan.next_page().await?;
@@ -76,13 +73,11 @@ impl Scan {
                             }
                             return Ok(Some(page));
                         }
-                        Err(Miss::Refusal(status)) => return Err(internal::error_of(&status)),
+                        Err(Miss::Refusal(status)) => return Err(Error::from_status(&status)),
                         Err(Miss::Damage) => {
                             let pinned = internal::pinned(&self.handle.remote(), &edition.origin.digest);
-                            self.stage = Stage::PastDamage(
-                                pinned.scan_from(cursor.clone()).into(),
-                                edition.origin.clone(),
-                            );
+                            let scan = pinned.scan_from(cursor.clone());
+                            self.stage = Stage::PastDamage(scan.into(), edition.origin.clone());
                         }
                     }
                 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use lockstep_client::internal::{self, Seen};
+use lockstep_client::internal::Seen;
 use lockstep_client::{Error, ErrorKind, Origin};
 
 use crate::edition::Edition;
@@ -106,13 +106,10 @@ impl State {
 
     fn check_order(&self, news: &News) -> Result<(), Error> {
         let known = self.contents.record.iter().map(Record::seen).chain(self.news.as_ref().map(News::seen));
-        known.filter(|known| known.is_after(news.seen())).map(|known| known.epoch).max().map_or(
-            Ok(()),
-            |known| {
-                let message = format!("the node is at epoch {}, and the copy has seen {known}", news.epoch);
-                Err(internal::error(ErrorKind::Unavailable, message))
-            },
-        )
+        let later = known.filter(|known| known.is_after(news.seen())).map(|known| known.epoch);
+        let Some(known) = later.max() else { return Ok(()) };
+        let message = format!("the node is at epoch {}, and the copy has seen {known}", news.epoch);
+        Err(Error::new(ErrorKind::Unavailable, message))
     }
 
     /// Draws the consequences of any change.
