@@ -53,12 +53,8 @@ impl LocalVersion {
 
     /// The files of a partition: the data, then the index.
     pub fn files(&self, number: u32) -> impl Iterator<Item = FileInfo> + use<> {
-        self.manifest
-            .partitions()
-            .get(number as usize)
-            .map(|info| [info.data, info.index])
-            .into_iter()
-            .flatten()
+        let info = self.manifest.partitions().get(number as usize);
+        info.map(|info| [info.data, info.index]).into_iter().flatten()
     }
 
     /// Takes the files that the manifest lists out of a set.

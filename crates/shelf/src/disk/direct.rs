@@ -3,6 +3,8 @@
 use std::fs::{File, OpenOptions};
 use std::io;
 use std::os::unix::fs::FileExt;
+#[cfg(target_os = "linux")]
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use memmap2::MmapMut;
@@ -21,11 +23,7 @@ const FORGET_BYTES: u64 = 2 << 20;
 #[cfg_attr(not(target_os = "linux"), allow(unused_variables))]
 pub(crate) fn open_direct(options: &mut OpenOptions, path: &Path) -> Option<Unshared<File>> {
     #[cfg(target_os = "linux")]
-    return Unshared::open_with(
-        std::os::unix::fs::OpenOptionsExt::custom_flags(options, libc::O_DIRECT),
-        path,
-    )
-    .ok();
+    return Unshared::open_with(options.custom_flags(libc::O_DIRECT), path).ok();
     #[cfg(not(target_os = "linux"))]
     None
 }
@@ -101,13 +99,13 @@ pub struct Chunks {
 
 impl Chunks {
     pub fn open(path: &Path, offset: u64, caching: Caching) -> io::Result<Self> {
-        let direct = match (caching == Caching::Bypass).then(|| open_direct(File::options().read(true), path))
+        let mut direct = None;
+        if caching == Caching::Bypass
+            && let Some(file) = open_direct(File::options().read(true), path)
         {
-            Some(Some(file)) => {
-                Some(DirectReader { file, buffer: Aligned::with_capacity(DIRECT_READ_BYTES)?, start: 0 })
-            }
-            _ => None,
-        };
+            direct =
+                Some(DirectReader { file, buffer: Aligned::with_capacity(DIRECT_READ_BYTES)?, start: 0 });
+        }
         Ok(Self { file: Unshared::open(path)?, direct, offset, keep_pages: caching == Caching::Keep })
     }
 

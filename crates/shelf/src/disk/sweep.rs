@@ -45,11 +45,9 @@ pub fn sweep(shelf: &Shelf, decide: impl FnOnce() -> Option<Wanted>) -> io::Resu
         failure = failure.take().or(error);
     };
     let manifests: HashSet<_> = wanted.partitions.keys().map(|digest| volume.manifest(digest)).collect();
-    volume
-        .list(Area::Manifests)?
-        .iter()
-        .filter(|path| !manifests.contains(*path))
-        .for_each(|path| remove(path));
+    for path in volume.list(Area::Manifests)?.iter().filter(|path| !manifests.contains(*path)) {
+        remove(path);
+    }
     drop(writing);
     for area in [Area::Files, Area::Partial] {
         for path in volume.list(area)? {

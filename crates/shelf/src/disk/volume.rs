@@ -234,10 +234,8 @@ fn is_full(error: &io::Error) -> bool {
 
 pub fn disk_cause(name: &str, error: &io::Error) -> Cause {
     if is_full(error) {
-        return Cause::new(
-            Reason::InsufficientDisk,
-            format!("the volume is full at {name}; enlarge it, or lower retain"),
-        );
+        let message = format!("the volume is full at {name}; enlarge it, or lower retain");
+        return Cause::new(Reason::InsufficientDisk, message);
     }
     Cause::new(Reason::DiskError, format!("cannot write {name} to the volume: {error}"))
 }

@@ -191,10 +191,8 @@ impl Drop for Draft {
 impl Write for Draft {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if self.length > self.expected.size {
-            return Err(io::Error::new(
-                io::ErrorKind::InvalidData,
-                "a file outgrows its size in the manifest",
-            ));
+            let message = "a file outgrows its size in the manifest";
+            return Err(io::Error::new(io::ErrorKind::InvalidData, message));
         }
         let piece_bytes = self.pages.piece_bytes();
         let left = piece_bytes - (self.length % piece_bytes as u64) as usize;
