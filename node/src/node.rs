@@ -23,7 +23,7 @@ use crate::metrics::Metrics;
 use crate::peers::Peers;
 use crate::process;
 use crate::read::{Copies, Reader};
-use crate::serve::{self, Controlled, Page, Ports, Routes, Scrape, Site};
+use crate::serve::{self, Controlled, Ports, Routes, Site};
 use crate::settings::{Options, Settings};
 use crate::sources::Sources;
 use crate::status::Status;
@@ -138,19 +138,14 @@ impl Node {
             metrics.clone(),
             closing.clone(),
         ));
-        let scrape = Scrape {
+        let site = Site {
+            reader: reader.clone(),
             metrics: metrics.clone(),
             status: status.clone(),
             stores: stores.clone(),
             peers: peers.clone(),
             shelf: shelf.clone(),
             budget: budget.clone(),
-        };
-        let page = Page {
-            settings: settings.clone(),
-            status: status.clone(),
-            stores: stores.clone(),
-            peers: peers.clone(),
         };
         let controlled = Controlled {
             reader: reader.clone(),
@@ -162,13 +157,10 @@ impl Node {
             shelf: shelf.clone(),
             closing: closing.clone(),
         };
+        let copies = Copies::new(reader.clone(), self.sources.clone());
         Ports {
-            grpc: Routes::new(
-                &reader,
-                Copies::new(reader.clone(), self.sources.clone()),
-                status.health.clone(),
-            ),
-            http: Arc::new(Site { reader: reader.clone(), status: status.clone(), scrape, page }),
+            grpc: Routes::new(&reader, copies, status.health.clone()),
+            http: Arc::new(site),
             redis: reader,
             control: Arc::new(controlled),
             settings: settings.clone(),
@@ -182,7 +174,7 @@ impl Node {
         let Self { shelf, stores, peers, troubles, .. } = self;
         let sweep = Arc::new(Sweep::new(stores.clone(), peers.clone(), shelf.clone(), troubles.clone()));
         let fetcher = Fetcher {
-            node: stores.node,
+            stores: stores.clone(),
             shelf: shelf.clone(),
             space: Space::new(shelf.clone()),
             sweep: sweep.clone(),
@@ -195,13 +187,7 @@ impl Node {
         };
         tasks.spawn(plans::run(fenced, stores.clone(), peers.control.clone()));
         tasks.spawn(self.greeter.clone().run());
-        tasks.spawn(shares::run(
-            stores.clone(),
-            Arc::new(fetcher),
-            self.status.clone(),
-            self.warming.clone(),
-            self.settings.clone(),
-        ));
+        tasks.spawn(shares::run(Arc::new(fetcher), self.status.clone(), self.warming.clone()));
         tasks.spawn(self.samples.clone().run());
         tasks.spawn(lockstep_shelf::keep_indexes(shelf.clone()));
         tasks.spawn(sweep.run());

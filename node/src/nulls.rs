@@ -41,13 +41,10 @@ fn count_nested(field: &str, json: &str, tally: &mut Tally) {
     if !json.starts_with(['[', '{']) {
         return;
     }
-    let (mut names, mut before) = (HashMap::<&str, bool>::new(), None);
-    for part in parts(json) {
-        if let Some(name) = before.take() {
-            *names.entry(name).or_default() |= !matches!(part, Part::Missing);
-        }
-        if let Part::Name(name) = part {
-            before = Some(name);
+    let (mut names, mut parts) = (HashMap::<&str, bool>::new(), parts(json).peekable());
+    while let Some(part) = parts.next() {
+        if let (Part::Name(name), Some(value)) = (part, parts.peek()) {
+            *names.entry(name).or_default() |= !matches!(value, Part::Missing);
         }
     }
     for (name, is_filled) in names {

@@ -38,10 +38,8 @@ impl Sources {
             access = access.with_secret_folder(folder, &location).map_err(|error| {
                 let (name, prefix) =
                     (folder.file_name().unwrap_or_default().display(), redact(&source.prefix));
-                Cause::new(
-                    Reason::AccessDenied,
-                    format!("cannot use Secret {name} of source {prefix}: {error}"),
-                )
+                let message = format!("cannot use Secret {name} of source {prefix}: {error}");
+                Cause::new(Reason::AccessDenied, message)
             })?;
         }
         Folder::open_within(url, &source.prefix, &access).map_err(cause)

@@ -146,6 +146,13 @@ impl Stores {
         weighed
     }
 
+    /// Also of those whose first version is still being fetched.
+    pub fn names_with_versions(&self) -> Vec<String> {
+        let mut stores = self.all();
+        stores.retain(|store| store.follower.load().instruction().plan.kept().next().is_some());
+        stores.iter().map(|store| store.name.clone()).collect()
+    }
+
     pub fn followers(&self) -> Vec<Arc<Follower>> {
         self.by_name.load().values().map(|store| store.follower.load_full()).collect()
     }

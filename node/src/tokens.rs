@@ -71,13 +71,7 @@ fn read_entry(path: &Path) -> io::Result<(Token, Vec<String>)> {
     let token = lines.next().map(|secret| Token::new(secret.as_bytes()));
     let stores: Vec<String> = lines.map(String::from).collect();
     let is_name = |store: &String| !store.contains([',', ';', ' ', '\t']);
-    token
-        .filter(|_| !stores.is_empty() && stores.iter().all(is_name))
-        .map(|token| (token, stores))
-        .ok_or_else(|| {
-            io::Error::other(format!(
-                "{} must hold a token, then its stores or *, one a line",
-                path.display()
-            ))
-        })
+    let token = token.filter(|_| !stores.is_empty() && stores.iter().all(is_name));
+    let advice = || format!("{} must hold a token, then its stores or *, one a line", path.display());
+    Ok((token.ok_or_else(|| io::Error::other(advice()))?, stores))
 }

@@ -49,12 +49,8 @@ impl Budget {
 
     pub fn open(&self) -> Connection<'_> {
         let account = Arc::new(Account::new(self.pool.clone()));
-        Connection {
-            key: self.accounts.lock().insert(account.clone()),
-            account,
-            budget: self,
-            is_seated: false,
-        }
+        let key = self.accounts.lock().insert(account.clone());
+        Connection { account, budget: self, key, is_seated: false }
     }
 
     /// Closes the connections that stall. Never ends.

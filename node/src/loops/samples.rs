@@ -129,9 +129,7 @@ impl Samples {
             return fs::remove_file(path).or(Ok(()));
         }
         fs::create_dir_all(&self.folder)?;
-        fs::write(
-            path,
-            [store.hits.weight()].into_iter().chain(hashes).flat_map(u64::to_le_bytes).collect::<Vec<_>>(),
-        )
+        let numbers = [store.hits.weight()].into_iter().chain(hashes);
+        fs::write(path, numbers.flat_map(u64::to_le_bytes).collect::<Vec<_>>())
     }
 }

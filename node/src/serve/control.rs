@@ -83,23 +83,14 @@ impl Controlled {
             Call::Survey(asked) => {
                 let shelf = self.shelf.clone();
                 let findings = BACKGROUND.run(move || Ok(survey::survey_or_suspect(&shelf, &asked)));
-                json(
-                    findings
-                        .await
-                        .map_err(internal)?
-                        .ok_or(Status::data_loss("a partition is missing or damaged"))?,
-                )
+                let findings = findings.await.map_err(internal)?;
+                json(findings.ok_or(Status::data_loss("a partition is missing or damaged"))?)
             }
             Call::Addresses(book) => {
                 self.peers.take_book(book).await;
                 json(())
             }
-            Call::Stores => {
-                let followers = self.stores.followers();
-                let instructions = followers.iter().map(|follower| follower.instruction());
-                let kept = instructions.filter(|instruction| instruction.plan.kept().next().is_some());
-                json(kept.map(|instruction| &instruction.store).collect::<Vec<_>>())
-            }
+            Call::Stores => json(self.stores.names_with_versions()),
             Call::Greet(greeting) => json(self.greeter.answer(greeting).await),
             Call::Manifest { digest } => {
                 let local = self.shelf.version(&digest);
@@ -135,9 +126,8 @@ impl Controlled {
         let CopyRequest { node, md5, size, offset } = receive(request, MAX_MESSAGE_BYTES, None).await?;
         self.check_meant(node)?;
         let file = file_named(&md5, size).ok_or_else(|| Status::not_found("no such file"))?;
-        let chunks = chunks_of(self.shelf.clone(), file, offset, &READS)
-            .await
-            .map_err(|cause| Status::not_found(cause.message))?;
+        let chunks = chunks_of(self.shelf.clone(), file, offset, &READS).await;
+        let chunks = chunks.map_err(|cause| Status::not_found(cause.message))?;
         Ok(respond_with_stream(chunks.map(move |chunk| match self.closing.is_cancelled() {
             true => Err(Status::unavailable("the node is stopping")),
             false => Ok(encode(CopyResponse { data: chunk.map_err(|cause| internal(cause.message))? })),

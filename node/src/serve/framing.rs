@@ -36,22 +36,16 @@ pub async fn receive<M: Message + Default>(
     let too_large = || Status::out_of_range(format!("a request has at most {limit_bytes} bytes"));
     let body = upload::collect(request.into_body(), PREFIX_BYTES + limit_bytes, hold.as_deref_mut()).await?;
     let body = body.ok_or_else(too_large)?;
-    let decoded = match body.split_first_chunk::<PREFIX_BYTES>() {
-        Some((&[flag, length @ ..], message))
-            if u32::from_be_bytes(length) as usize == message.len() && flag <= is_gzip.into() =>
-        {
-            match flag {
-                0 => M::decode(message),
-                _ => M::decode(
-                    &Box::pin(upload::gunzip(message, limit_bytes, hold)).await?.ok_or_else(too_large)?[..],
-                ),
-            }
-        }
-        _ => {
-            return Err(Status::invalid_argument(
-                "the request must be one whole message, compressed as its header says",
-            ));
-        }
+    let whole = body.split_first_chunk::<PREFIX_BYTES>().filter(|&(&[flag, length @ ..], message)| {
+        u32::from_be_bytes(length) as usize == message.len() && flag <= is_gzip.into()
+    });
+    let Some((&[flag, ..], message)) = whole else {
+        let why = "the request must be one whole message, compressed as its header says";
+        return Err(Status::invalid_argument(why));
+    };
+    let decoded = match flag {
+        0 => M::decode(message),
+        _ => M::decode(&*Box::pin(upload::gunzip(message, limit_bytes, hold)).await?.ok_or_else(too_large)?),
     };
     decoded.map_err(|error| Status::invalid_argument(error.to_string()))
 }

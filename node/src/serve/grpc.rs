@@ -128,10 +128,8 @@ impl Call {
             BatchGetRequest { store, keys: [key].into_iter().collect(), pin, transform, partial: None };
         let (view, values, _) = self.read(&request, Form::Values).await?;
         let (origin, value) = (Some(view.origin), values.into_first());
-        Ok(respond(
-            GetResponse { origin, found: value.is_some(), value: value.unwrap_or_default() },
-            self.hold,
-        ))
+        let answer = GetResponse { origin, found: value.is_some(), value: value.unwrap_or_default() };
+        Ok(respond(answer, self.hold))
     }
 
     async fn batch_get(mut self, request: Request) -> Result<Response, Status> {
@@ -176,12 +174,8 @@ impl Call {
 
     async fn describe_store(mut self, request: Request) -> Result<Response, Status> {
         let DescribeStoreRequest { store, pin } = self.receive(request).await?;
-        let query = Query {
-            token: self.token,
-            store: &store,
-            pin: self.reader.views.pin_of(&pin),
-            wanted: Wanted::WHOLE,
-        };
+        let pin = self.reader.views.pin_of(&pin);
+        let query = Query { token: self.token, store: &store, pin, wanted: Wanted::WHOLE };
         Ok(respond(self.reader.describe(&query).await?, self.hold))
     }
 

@@ -37,8 +37,6 @@ use tonic::Status;
 pub use self::control::Controlled;
 pub use self::grpc::Routes;
 pub use self::http::Site;
-pub use self::page::Page;
-pub use self::scrape::Scrape;
 use crate::budget::{Account, Budget};
 use crate::read::Reader;
 use crate::settings::Settings;
@@ -170,15 +168,8 @@ async fn serve(
         return ports.closing.child_token().run_until_cancelled(served).await.unwrap_or(Ok(()));
     }
     if port == Port::Redis {
-        return redis::serve(
-            &ports.redis,
-            &ports.budget,
-            stream,
-            refusal,
-            account,
-            ports.closing.child_token(),
-        )
-        .await;
+        let closing = ports.closing.child_token();
+        return redis::serve(&ports.redis, &ports.budget, stream, refusal, account, closing).await;
     }
     let served = serve_http(ports, port, stream, refusal, account.clone());
     if is_past_limit { timeout(REFUSAL_TIME, served).await? } else { served.await }

@@ -1,35 +1,21 @@
 //! What `/metrics` shows.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::UNIX_EPOCH;
 
 use lockstep_rollout::Progress;
-use lockstep_shelf::Shelf;
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
-use crate::budget::Budget;
-use crate::metrics::{By, Metrics, add, label};
-use crate::peers::Peers;
-use crate::status::Status;
-use crate::stores::Stores;
+use super::Site;
+use crate::metrics::{By, add, label};
 
-pub struct Scrape {
-    pub metrics: Arc<Metrics>,
-    pub status: Arc<Status>,
-    pub stores: Arc<Stores>,
-    pub peers: Arc<Peers>,
-    pub shelf: Arc<Shelf>,
-    pub budget: Arc<Budget>,
-}
-
-impl Scrape {
+impl Site {
     /// In the OpenMetrics text format.
-    pub fn render(&self) -> Result<String, std::fmt::Error> {
+    pub(super) fn render_metrics(&self) -> Result<String, std::fmt::Error> {
         use prometheus_client::encoding::text::{encode_eof, encode_registry};
         let mut text = String::new();
         encode_registry(&mut text, &self.metrics.registry)?;
@@ -51,22 +37,15 @@ impl Scrape {
         let mut gauge =
             |name, help, value: u64| add(&mut registry, name, help, <Gauge>::default()).set(value as i64);
         gauge("ready", "Whether the node is ready", self.status.unreadiness().is_none().into());
-        gauge(
-            "confirmed",
-            "Whether peers confirmed the node's epochs",
-            self.peers.start().is_confirmed().into(),
-        );
+        let is_confirmed = self.peers.start().is_confirmed();
+        gauge("confirmed", "Whether peers confirmed the node's epochs", is_confirmed.into());
         gauge("disk_used_bytes", "The size of the node's files", self.shelf.used_bytes());
         gauge("disk_free_bytes", "What the node may still use of its volume", self.shelf.free_bytes());
         if let Some(seconds) = self.shelf.scrub_pass_seconds() {
             gauge("scrub_pass_seconds", "How long the scrubber takes for all of the node's files", seconds);
         }
-        let scrubbed_at = self.shelf.scrubbed_at_seconds.load(Relaxed);
-        gauge(
-            "scrub_completed_timestamp_seconds",
-            "When it last got through them; 0 for not yet",
-            scrubbed_at,
-        );
+        let ended = self.shelf.scrubbed_at_seconds.load(Relaxed);
+        gauge("scrub_completed_timestamp_seconds", "When it last got through them; 0 for not yet", ended);
         gauge("connections", "Open client connections", self.budget.connections() as u64);
         gauge("in_flight_bytes", "Memory held by requests and answers", self.budget.used_bytes() as u64);
 

@@ -105,10 +105,8 @@ impl Warming {
 
     /// Whether the node has started, and is still reading the keys that were hot before.
     pub fn holds_back_readiness(&self) -> bool {
-        self.turns
-            .lock()
-            .iter()
-            .any(|(turn, work)| !turn.is_target && work.as_ref().is_some_and(Work::is_awaited))
+        let turns = self.turns.lock();
+        turns.iter().any(|(turn, work)| !turn.is_target && work.as_ref().is_some_and(Work::is_awaited))
     }
 
     /// `None` while the share is not on the disk.
@@ -137,11 +135,8 @@ impl Warming {
         };
         let (places, is_done) = ((!is_rollback).then(|| self.places.clone()), Arc::<AtomicBool>::default());
         let task = tokio::spawn(work(round, is_target, places, is_done.clone(), self.news.clone()));
-        Some(Some(Work {
-            awaited_until: Instant::now() + patience,
-            is_done,
-            _task: AbortOnDropHandle::new(task),
-        }))
+        let awaited_until = Instant::now() + patience;
+        Some(Some(Work { awaited_until, is_done, _task: AbortOnDropHandle::new(task) }))
     }
 
     /// Half, since the serving version's hot keys need as much. Stores share it as they share the traffic.

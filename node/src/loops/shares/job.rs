@@ -22,7 +22,7 @@ use crate::metrics::Metrics;
 use crate::peers::Peers;
 use crate::process;
 use crate::sources::Sources;
-use crate::stores::Store;
+use crate::stores::{Store, Stores};
 use crate::suppliers::{FromPeer, FromSource};
 use crate::troubles::{JobKey, TroubleBook};
 
@@ -36,7 +36,7 @@ const PEERS_ASKED_FOR_MANIFEST: usize = 3;
 
 /// What all jobs share.
 pub struct Fetcher {
-    pub node: NodeId,
+    pub stores: Arc<Stores>,
     pub shelf: Arc<Shelf>,
     pub space: Space,
     pub sweep: Arc<Sweep>,
@@ -53,7 +53,8 @@ impl Fetcher {
     /// The partitions of a share that are missing or suspect; `None` while the manifest is missing.
     fn lacking(&self, version: &Version, placement: &Placement) -> Option<Vec<u32>> {
         let local = self.shelf.version(&version.digest)?;
-        Some(placement.partitions_of(self.node).filter(|&number| local.intact(number).is_none()).collect())
+        let share = placement.partitions_of(self.stores.node);
+        Some(share.filter(|&number| local.intact(number).is_none()).collect())
     }
 
     pub fn is_whole(&self, version: &Version, placement: &Placement) -> bool {
@@ -133,9 +134,8 @@ impl Job {
         let source = &Source::new();
         let pace = least_bytes_per_second(self.fetcher.shelf.limits().fetch_bytes_per_second);
         let step = |(number, supply)| {
-            let fetch = fetch(number);
-            self.fetcher
-                .lanes
+            let (fetch, lanes) = (fetch(number), &self.fetcher.lanes);
+            lanes
                 .run(self.lane, pace, move || fetch.arrived_bytes(), self.step(fetch, supply, source))
                 .boxed()
         };
@@ -175,10 +175,8 @@ impl Job {
                 None => self.fetcher.sources.read_manifest(url, Some(digest)).await?,
             };
             if manifest.partition_count() != self.placement.partitions() {
-                return Err(Cause::new(
-                    Reason::InvalidManifest,
-                    "the placement is for another partition count",
-                ));
+                let message = "the placement is for another partition count";
+                return Err(Cause::new(Reason::InvalidManifest, message));
             }
             let shelf = self.fetcher.shelf.clone();
             let added = BACKGROUND.run(move || shelf.add_manifest(manifest)).await;
@@ -187,9 +185,10 @@ impl Job {
     }
 
     async fn manifest_from_peers(&self) -> Option<Manifest> {
-        let (Fetcher { node, peers: book, .. }, version) = (&*self.fetcher, &self.version);
-        let mut peers: Vec<NodeId> = (0..self.placement.nodes()).filter(|&peer| peer != *node).collect();
-        peers.sort_by_key(book.preference(*node, fastrand::u16(..)));
+        let (Fetcher { stores, peers: book, .. }, version) = (&*self.fetcher, &self.version);
+        let mut peers: Vec<NodeId> =
+            (0..self.placement.nodes()).filter(|&peer| peer != stores.node).collect();
+        peers.sort_by_key(book.preference(stores.node, fastrand::u16(..)));
         let call = &Call::Manifest { digest: version.digest.clone() };
         let ask = |peer| async move {
             let text = book.control.call::<Option<String>>(peer, call, CALL_TIMEOUT).await.flatten();
@@ -202,7 +201,7 @@ impl Job {
     }
 
     async fn choose(&self, lacking: &[u32]) -> Vec<(u32, Supply)> {
-        let Fetcher { node, peers, .. } = &*self.fetcher;
+        let Fetcher { stores, peers, .. } = &*self.fetcher;
         let (follower, digest) = (self.store.follower.load_full(), &self.version.digest);
         let asked: BTreeSet<NodeId> =
             lacking.iter().flat_map(|&number| follower.other_holders(digest, number)).collect();
@@ -218,10 +217,10 @@ impl Job {
             let mut holders = follower.other_holders(digest, number);
             holders.retain(|&peer| !failed.contains(&(number, Some(peer))));
             holders.retain(|&peer| stocks.contains_key(&peer) || !peers.is_suspect(peer));
-            holders.sort_by_key(peers.preference(*node, fastrand::u16(..)));
+            holders.sort_by_key(peers.preference(stores.node, fastrand::u16(..)));
             holders
         };
-        supplies(*node, lacking, holders, &stocks, self.started.elapsed().as_millis() as u64)
+        supplies(stores.node, lacking, holders, &stocks, self.started.elapsed().as_millis() as u64)
     }
 
     fn may_patch(&self, fetch: Fetch<'_>) -> bool {

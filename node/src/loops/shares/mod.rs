@@ -16,9 +16,7 @@ use tokio_util::task::AbortOnDropHandle;
 pub use self::job::Fetcher;
 use self::job::Job;
 pub use self::sweep::Sweep;
-use crate::settings::Settings;
 use crate::status::{Status, estimate_bytes};
-use crate::stores::Stores;
 use crate::troubles::JobKey;
 use crate::warming::Warming;
 
@@ -26,20 +24,14 @@ const BUSY_TICK: Duration = Duration::from_millis(250);
 /// For what nothing tells of, such as a new memory limit.
 const IDLE_TICK: Duration = Duration::from_secs(10);
 
-pub async fn run(
-    stores: Arc<Stores>,
-    fetcher: Arc<Fetcher>,
-    status: Arc<Status>,
-    warming: Arc<Warming>,
-    settings: Arc<Settings>,
-) {
-    let (mut plans, mut start) = (stores.changes(), fetcher.peers.changes());
+pub async fn run(fetcher: Arc<Fetcher>, status: Arc<Status>, warming: Arc<Warming>) {
+    let (mut plans, mut start) = (fetcher.stores.changes(), fetcher.peers.changes());
     let (mut running, mut warmer) = (Running::new(), Warmer::default());
     loop {
         let started = Instant::now();
-        warm(&stores, &fetcher, settings.config().max_cache_bytes, &mut warmer);
+        warm(&fetcher, &mut warmer);
         warming.update();
-        start_jobs(&stores, &fetcher, &mut running);
+        start_jobs(&fetcher, &mut running);
         status.publish_readiness().await;
         let tick = if warmer.is_busy() || fetcher.shelf.memory.was_evicted() { BUSY_TICK } else { IDLE_TICK };
         // A round looks at every store, so with many of them a burst of changes shares one.
@@ -60,13 +52,13 @@ pub async fn run(
 type Running = HashMap<JobKey, (Lane, AbortOnDropHandle<()>)>;
 
 /// Also ends the jobs that are no longer wanted, or belong in another lane.
-fn start_jobs(stores: &Stores, fetcher: &Arc<Fetcher>, running: &mut Running) {
+fn start_jobs(fetcher: &Arc<Fetcher>, running: &mut Running) {
     // What was stored may be outdated, and not worth a fetch.
     if !fetcher.peers.start().were_peers_asked() {
         return;
     }
     let mut jobs: HashMap<JobKey, Job> = HashMap::new();
-    for store in stores.all() {
+    for store in fetcher.stores.all() {
         let follower = store.follower.load_full();
         for (lane, want) in fetches(&follower) {
             if !fetcher.is_whole(want.version, want.placement) {
@@ -86,16 +78,20 @@ fn start_jobs(stores: &Stores, fetcher: &Arc<Fetcher>, running: &mut Running) {
 }
 
 /// Compares the shares with the memory, and loads what reads will need.
-fn warm(stores: &Stores, fetcher: &Fetcher, max_cache_bytes: Option<u64>, warmer: &mut Warmer) {
+fn warm(Fetcher { stores, shelf, sources, .. }: &Fetcher, warmer: &mut Warmer) {
     let followers = stores.followers();
     let wants: Vec<Want<'_>> = followers.iter().flat_map(|follower| follower.wants()).collect();
     let bytes = |want: &Want<'_>| estimate_bytes(stores.node, want.version, want.placement);
     let serving_bytes = wants.iter().filter(|want| want.purpose == Purpose::Serving).map(bytes).sum();
-    fetcher.shelf.memory.measure(serving_bytes, wants.iter().map(bytes).sum(), max_cache_bytes);
+    shelf.memory.measure(
+        serving_bytes,
+        wants.iter().map(bytes).sum(),
+        sources.settings.config().max_cache_bytes,
+    );
     let needs = wants.iter().filter(|want| want.purpose <= Purpose::Target).map(|want| Need {
         digest: &want.version.digest,
         partitions: want.placement.partitions_of(stores.node).collect(),
         is_serving: want.purpose == Purpose::Serving,
     });
-    warmer.update(&fetcher.shelf, needs);
+    warmer.update(shelf, needs);
 }

@@ -16,17 +16,20 @@ use lockstep_format::KeyHash;
 use lockstep_proto::v1::pin::To;
 use lockstep_proto::v1::{Origin, Pin, Range, Transform};
 use lockstep_proto::{Keys, MAX_REQUEST_BYTES, Values};
+use lockstep_shelf::Shelf;
 use percent_encoding::percent_decode_str;
 use serde_json::json;
 use tonic::{Code, Status};
 
-use super::page::{self, Page};
-use super::scrape::Scrape;
+use super::page;
 use super::upload::{REQUEST_BYTES, collect};
 use super::{Request, Response, arrow};
-use crate::budget::Hold;
+use crate::budget::{Budget, Hold};
+use crate::metrics::Metrics;
+use crate::peers::Peers;
 use crate::read::{Form, Query, Reader, Wanted};
 use crate::status;
+use crate::stores::Stores;
 use crate::tokens::Token;
 
 const TEXT: &str = "text/plain; charset=utf-8";
@@ -39,8 +42,11 @@ type Reply = hyper::Response<Bytes>;
 pub struct Site {
     pub reader: Arc<Reader>,
     pub status: Arc<status::Status>,
-    pub scrape: Scrape,
-    pub page: Page,
+    pub metrics: Arc<Metrics>,
+    pub stores: Arc<Stores>,
+    pub peers: Arc<Peers>,
+    pub shelf: Arc<Shelf>,
+    pub budget: Arc<Budget>,
 }
 
 pub(super) async fn answer(
@@ -50,14 +56,11 @@ pub(super) async fn answer(
     mut hold: Hold,
 ) -> Result<Response, Infallible> {
     let page_file = page::file(request.uri().path());
-    let cors = {
-        let allowed = &site.reader.settings.config().allowed_origins;
-        let applies = !allowed.is_empty() && request.uri().path().starts_with("/v1/");
-        applies.then(|| cors::allowed_origin(request.headers(), allowed))
-    };
-    let stranger = {
+    let (cors, stranger) = {
         let config = site.reader.settings.config();
-        config.allowed_hosts.as_ref().and_then(|allowed| hosts::check(&request, allowed).err())
+        let applies = !config.allowed_origins.is_empty() && request.uri().path().starts_with("/v1/");
+        let cors = applies.then(|| cors::allowed_origin(request.headers(), &config.allowed_origins));
+        (cors, config.allowed_hosts.as_ref().and_then(|allowed| hosts::check(&request, allowed).err()))
     };
     let mut reply = match (request.uri().path(), refusal) {
         _ if let Err(overload) = hold.try_grow_to(REQUEST_BYTES) => refuse(&overload),
@@ -67,7 +70,7 @@ pub(super) async fn answer(
             None => reply(StatusCode::OK, TEXT, "ready\n"),
             Some(why) => reply(StatusCode::SERVICE_UNAVAILABLE, TEXT, why + "\n"),
         },
-        ("/metrics", _) => match site.scrape.render() {
+        ("/metrics", _) => match site.render_metrics() {
             Ok(text) => reply(StatusCode::OK, OPEN_METRICS, text),
             Err(error) => refuse(&Status::internal(error.to_string())),
         },
@@ -88,18 +91,14 @@ pub(super) async fn answer(
     Ok(reply.map(|bytes| tonic::body::Body::new(Full::new(hold.into_outgoing(bytes)))))
 }
 
-async fn route(Site { reader, page, .. }: &Site, request: Request, hold: &mut Hold) -> Result<Reply, Status> {
-    let (head, body) = request.into_parts();
+async fn route(site: &Site, request: Request, hold: &mut Hold) -> Result<Reply, Status> {
+    let (reader, (head, body)) = (&*site.reader, request.into_parts());
     let token = Token::from_header(head.headers.get(header::AUTHORIZATION).map(HeaderValue::as_bytes));
     let (pin, transform) = parameters(head.uri.query().unwrap_or_default())?;
     let segments: Vec<&str> = head.uri.path().splitn(6, '/').skip(1).collect();
     let store = percent_decode_str(segments.get(2).unwrap_or(&"")).decode_utf8_lossy();
-    let query = Query {
-        token,
-        store: &store,
-        pin: reader.views.pin_of(&pin),
-        wanted: Wanted::values(transform.as_ref()),
-    };
+    let (pin, wanted) = (reader.views.pin_of(&pin), Wanted::values(transform.as_ref()));
+    let query = Query { token, store: &store, pin, wanted };
     let is_get = head.method == Method::GET || head.method == Method::HEAD;
     match segments[..] {
         ["v1", "stores", _, "keys", key] if is_get => get(reader, &query, key, &head.headers, hold).await,
@@ -112,9 +111,11 @@ async fn route(Site { reader, page, .. }: &Site, request: Request, hold: &mut Ho
             Ok(reply(StatusCode::OK, JSON, format!("{}\n", json!({"stores": reader.list_stores(token)?}))))
         }
         ["v1", "stores", _] if is_get => describe(reader, &query).await,
-        ["page", "stores"] if is_get => Ok(reply(StatusCode::OK, JSON, page.stores(token)?.to_string())),
+        ["page", "stores"] if is_get => {
+            Ok(reply(StatusCode::OK, JSON, site.page_of_stores(token)?.to_string()))
+        }
         ["page", "stores", _] if is_get => {
-            Ok(reply(StatusCode::OK, JSON, page.store(token, &store).await?.to_string()))
+            Ok(reply(StatusCode::OK, JSON, site.page_of_store(token, &store).await?.to_string()))
         }
         ["v1", "stores", _, "batch"] => Ok(wrong_method("POST")),
         ["v1", "stores"] | ["v1", "stores", _] | ["v1", "stores", _, "keys", _] => {
@@ -182,10 +183,8 @@ async fn get(
         (Keys::from_iter([percent_decode_str(key).collect::<Vec<u8>>()]), Values::default());
     let view = reader.read(query, &keys, &mut values, hold).await?;
     let Some(value) = values.into_first() else {
-        return Ok(named(
-            failure(StatusCode::NOT_FOUND, "AbsentKey", "the store has no such key"),
-            &view.origin,
-        ));
+        let absent = failure(StatusCode::NOT_FOUND, "AbsentKey", "the store has no such key");
+        return Ok(named(absent, &view.origin));
     };
     let content_type = match (query.wanted.transform, &view.local) {
         (Some(Transform { bytes: Some(_), .. }), _) | (None, None) => BYTES,
@@ -257,11 +256,8 @@ fn failure(status: StatusCode, error: &str, message: &str) -> Reply {
 }
 
 fn wrong_method(allowed: &str) -> Reply {
-    let mut reply = failure(
-        StatusCode::METHOD_NOT_ALLOWED,
-        "WrongMethod",
-        &format!("stores are read-only; use {allowed}"),
-    );
+    let message = format!("stores are read-only; use {allowed}");
+    let mut reply = failure(StatusCode::METHOD_NOT_ALLOWED, "WrongMethod", &message);
     set(&mut reply, "allow", allowed);
     reply
 }

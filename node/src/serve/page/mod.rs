@@ -1,16 +1,11 @@
 //! The read-only web page: its files, and what it shows of one store.
 
-use std::sync::Arc;
-
 use futures::future::join_all;
 use lockstep_rollout::{HistoryEntry, Kept, NodeId, Nodes, Placement, Report, ShareId};
 use serde_json::{Value, json};
 use tonic::Status;
 
-use crate::peers::Peers;
-use crate::settings::Settings;
-use crate::status;
-use crate::stores::Stores;
+use super::Site;
 use crate::tokens::Token;
 
 /// The page runs its own script alone, and talks to this node alone.
@@ -27,31 +22,17 @@ pub fn file(path: &str) -> Option<(&'static str, &'static str)> {
     }
 }
 
-pub struct Page {
-    pub settings: Arc<Settings>,
-    pub status: Arc<status::Status>,
-    pub stores: Arc<Stores>,
-    pub peers: Arc<Peers>,
-}
-
-impl Page {
+impl Site {
     /// Every store that the token may read, also those whose first version is still being fetched.
-    pub fn stores(&self, token: Option<Token>) -> Result<Value, Status> {
-        self.settings.authorize(token, None)?;
-        let followers = self.stores.followers();
-        let known = followers
-            .iter()
-            .map(|follower| follower.instruction())
-            .filter(|one| one.plan.kept().next().is_some());
-        let stores: Vec<&str> = known
-            .map(|one| &*one.store)
-            .filter(|store| self.settings.authorize(token, Some(store)).is_ok())
-            .collect();
+    pub(super) fn page_of_stores(&self, token: Option<Token>) -> Result<Value, Status> {
+        self.reader.settings.authorize(token, None)?;
+        let mut stores = self.stores.names_with_versions();
+        stores.retain(|store| self.reader.settings.authorize(token, Some(store)).is_ok());
         Ok(json!({"node": self.stores.node, "stores": stores}))
     }
 
-    pub async fn store(&self, token: Option<Token>, store: &str) -> Result<Value, Status> {
-        self.settings.authorize(token, Some(store))?;
+    pub(super) async fn page_of_store(&self, token: Option<Token>, store: &str) -> Result<Value, Status> {
+        self.reader.settings.authorize(token, Some(store))?;
         let follower = self.stores.follower(store);
         let plan = &follower.instruction().plan;
         let size = plan.kept().flat_map(Kept::placements).map(Placement::nodes).max().unwrap_or(0);

@@ -81,9 +81,7 @@ impl Session<'_> {
             ("client" | "config", ..) => {
                 self.replies.error(&format!("ERR unknown subcommand '{subcommand}'"))
             }
-            _ if WRITES.split(' ').any(|write| write == name) => {
-                self.replies.error(READ_ONLY);
-            }
+            _ if WRITES.split(' ').any(|write| write == name) => self.replies.error(READ_ONLY),
             _ => self.replies.error(&format!("ERR unknown command '{name}'; Lockstep has {READS}")),
         }
     }
@@ -128,13 +126,11 @@ impl Session<'_> {
         let replies = &mut self.replies;
         replies.resp3 = resp3;
         replies.map(7);
-        ["server", "redis", "version", REDIS_VERSION, "proto"]
-            .into_iter()
-            .for_each(|text| replies.text(text));
+        replies.texts(&["server", "redis", "version", REDIS_VERSION, "proto"]);
         replies.integer(if resp3 { 3 } else { 2 });
         replies.text("id");
         replies.integer(1);
-        ["mode", "standalone", "role", "master", "modules"].into_iter().for_each(|text| replies.text(text));
+        replies.texts(&["mode", "standalone", "role", "master", "modules"]);
         replies.array(0);
     }
 
@@ -144,19 +140,16 @@ impl Session<'_> {
             names.iter().any(|name| name.eq_ignore_ascii_case(setting.as_bytes()) || *name == b"*")
         });
         self.replies.map(settings.len());
-        for (setting, value) in settings {
-            self.replies.text(setting);
-            self.replies.text(value);
-        }
+        settings.into_iter().for_each(|(setting, value)| self.replies.texts(&[setting, value]));
     }
 
     fn tell_origin(&mut self) {
         let replies = &mut self.replies;
         let Some((store, origin)) = &self.origin else { return replies.value(None) };
         replies.map(5);
-        ["store", store, "version"].into_iter().for_each(|text| replies.text(text));
+        replies.texts(&["store", store, "version"]);
         replies.integer(origin.version);
-        ["digest", &origin.digest, "epoch"].into_iter().for_each(|text| replies.text(text));
+        replies.texts(&["digest", &origin.digest, "epoch"]);
         replies.integer(origin.epoch as i64);
         replies.text("unconfirmed");
         replies.integer(origin.unconfirmed.into());
@@ -169,9 +162,8 @@ impl Session<'_> {
             return self.replies.error("ERR give a store's name and a whole number");
         };
         if subcommand != "unpin" && !self.naming.reaches(store) {
-            return self
-                .replies
-                .error("ERR no key names that store; add it to the cluster's clients.prefixedStores");
+            let refusal = "ERR no key names that store; add it to the cluster's clients.prefixedStores";
+            return self.replies.error(refusal);
         }
         if self.readings.len() >= MOST_PINNED_STORES && !self.readings.contains_key(store) {
             return self.replies.error("ERR the connection has pinned too many stores");

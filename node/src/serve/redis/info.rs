@@ -12,56 +12,38 @@ pub const REDIS_VERSION: &str = "7.4.0";
 impl Session<'_> {
     /// Records, hits and misses, of the stores that the connection may read.
     pub fn totals(&self) -> [u64; 3] {
+        let [mut records, mut hits, mut misses] = [0; 3];
         let names = self.stores().unwrap_or_default();
-        names.iter().filter_map(|name| self.reader.views.stores.get(name)).fold(
-            [0; 3],
-            |[records, hits, misses], store| {
-                let serving =
-                    store.follower.load().instruction().plan.serving.as_ref().map(|it| it.version.records);
-                [
-                    records + serving.unwrap_or(0),
-                    hits + store.metrics.hits.get(),
-                    misses + store.metrics.misses.get(),
-                ]
-            },
-        )
+        for store in names.iter().filter_map(|name| self.reader.views.stores.get(name)) {
+            let follower = store.follower.load();
+            records += follower.instruction().plan.serving.as_ref().map_or(0, |it| it.version.records);
+            hits += store.metrics.hits.get();
+            misses += store.metrics.misses.get();
+        }
+        [records, hits, misses]
     }
 
     pub fn tell_info(&mut self, asked: &[&[u8]]) {
         let ([records, hits, misses], config) = (self.totals(), self.reader.settings.config());
         let (own_bytes, resident_bytes) = process::memory_bytes().unwrap_or_default();
+        let server = format!(
+            "redis_version:{REDIS_VERSION} redis_mode:standalone server_name:lockstep lockstep_version:{} process_id:{} uptime_in_seconds:{}",
+            env!("CARGO_PKG_VERSION"),
+            std::process::id(),
+            self.reader.views.stores.now_ms() / 1000
+        );
+        let (clients, limit) = (self.budget.connections(), config.max_connections);
+        let used = format!("used_memory:{own_bytes} used_memory_rss:{resident_bytes}");
+        let keyspace = (records > 0).then(|| format!("db0:keys={records},expires=0,avg_ttl=0"));
         let sections = [
-            (
-                "Server",
-                format!(
-                    "redis_version:{REDIS_VERSION} redis_mode:standalone server_name:lockstep lockstep_version:{} process_id:{} uptime_in_seconds:{}",
-                    env!("CARGO_PKG_VERSION"),
-                    std::process::id(),
-                    self.reader.views.stores.now_ms() / 1000
-                ),
-            ),
-            (
-                "Clients",
-                format!(
-                    "connected_clients:{} maxclients:{} blocked_clients:0",
-                    self.budget.connections(),
-                    config.max_connections
-                ),
-            ),
-            (
-                "Memory",
-                format!(
-                    "used_memory:{own_bytes} used_memory_rss:{resident_bytes} maxmemory:0 maxmemory_policy:noeviction"
-                ),
-            ),
+            ("Server", server),
+            ("Clients", format!("connected_clients:{clients} maxclients:{limit} blocked_clients:0")),
+            ("Memory", format!("{used} maxmemory:0 maxmemory_policy:noeviction")),
             ("Persistence", "loading:0".into()),
             ("Stats", format!("keyspace_hits:{hits} keyspace_misses:{misses} expired_keys:0 evicted_keys:0")),
             ("Replication", "role:master connected_slaves:0".into()),
             ("Cluster", "cluster_enabled:0".into()),
-            (
-                "Keyspace",
-                if records == 0 { String::new() } else { format!("db0:keys={records},expires=0,avg_ttl=0") },
-            ),
+            ("Keyspace", keyspace.unwrap_or_default()),
         ];
         let is_asked = |title: &str| {
             let names = |word: &str| {

@@ -39,11 +39,8 @@ impl Link {
             self.hold.set(0);
             return Ok(read);
         }
-        input.reserve(if self.is_behind {
-            READ_AHEAD_BYTES
-        } else {
-            KEPT_BYTES.saturating_sub(input.len()).max(512)
-        });
+        let usual_bytes = KEPT_BYTES.saturating_sub(input.len()).max(512);
+        input.reserve(if self.is_behind { READ_AHEAD_BYTES } else { usual_bytes });
         read = self.stream.read_buf(input).await?;
         self.is_behind = input.len() == input.capacity();
         self.hold.account().note_moved(read);

@@ -10,7 +10,6 @@ mod info;
 mod link;
 mod parse;
 mod pending;
-mod queue;
 mod reply;
 mod scan;
 mod session;
@@ -91,13 +90,9 @@ async fn answer_all(session: &mut Session<'_>, parser: &mut Parser, input: &[u8]
         match parser.parse(&input[start..]) {
             Ok(Some(length)) => {
                 hold.wait_for_node();
-                session
-                    .run(Command { bytes: &input[start..][..length], arguments: parser.arguments() })
-                    .await;
-                session.send_if_full().await;
-                if session.link.departure.is_write_due() {
-                    Box::pin(session.send()).await;
-                }
+                let command = Command { bytes: &input[start..][..length], arguments: parser.arguments() };
+                session.run(command).await;
+                session.send_if_due().await;
                 start += length;
                 session.yield_between_lookups().await;
             }

@@ -64,6 +64,10 @@ impl Replies {
         self.value(Some(text.as_bytes()));
     }
 
+    pub fn texts(&mut self, texts: &[&str]) {
+        texts.iter().for_each(|text| self.text(text));
+    }
+
     pub fn array(&mut self, length: usize) {
         self.header(b'*', length);
     }
@@ -80,14 +84,8 @@ impl Replies {
             ..10 => self.bytes.extend_from_slice(&[kind, digit(number), b'\r', b'\n']),
             10..100 => self.bytes.extend_from_slice(&[kind, digit(number / 10), digit(number), b'\r', b'\n']),
             100..1000 => {
-                self.bytes.extend_from_slice(&[
-                    kind,
-                    digit(number / 100),
-                    digit(number / 10),
-                    digit(number),
-                    b'\r',
-                    b'\n',
-                ]);
+                let (hundreds, tens) = (digit(number / 100), digit(number / 10));
+                self.bytes.extend_from_slice(&[kind, hundreds, tens, digit(number), b'\r', b'\n']);
             }
             _ => {
                 self.bytes.push(kind);

@@ -13,8 +13,8 @@ use super::KEPT_BYTES;
 use super::ask::Ask;
 use super::command::Command;
 use super::link::Link;
-use super::queue::Queue;
 use super::reply::Replies;
+use super::transaction::Queue;
 use crate::budget::{Account, Budget, Hold};
 use crate::naming::Naming;
 use crate::read::{Manner, Query, Reader, Unheard, View, Wanted, presence};
@@ -109,9 +109,12 @@ impl<'a> Session<'a> {
         self.readings_hold.set(self.readings.len() * READING_BYTES);
     }
 
+    /// A transaction's replies wait for its end.
     #[inline]
-    pub async fn send_if_full(&mut self) {
-        if self.replies.bytes.len() >= BUFFER_BYTES && self.views.is_none() {
+    pub async fn send_if_due(&mut self) {
+        if (self.replies.bytes.len() >= BUFFER_BYTES || self.link.departure.is_write_due())
+            && self.views.is_none()
+        {
             Box::pin(self.send()).await;
         }
     }
