@@ -70,7 +70,7 @@ impl Session<'_> {
                 Some(_) => self.answer_alone(keys.get(position), ask, view.clone()).await,
             };
             replied.unwrap_or_else(|status| self.replies.refusal(&status));
-            self.send_if_full().await;
+            self.send_if_due().await;
         }
     }
 
