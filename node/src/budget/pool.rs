@@ -34,14 +34,14 @@ impl Pool {
         self.settings.config().max_in_flight_bytes / 8
     }
 
-    /// Takes `more` for a request that would then hold `total`, if there is room.
+    /// Takes `more` for a request that would then hold `total`, if that much is free.
     pub fn take(&self, more: usize, total: usize) -> bool {
         let limit = self.settings.config().max_in_flight_bytes;
-        let room = if total <= SMALL_BYTES { limit } else { limit - limit / 8 };
+        let ceiling = if total <= SMALL_BYTES { limit } else { limit - limit / 8 };
         // A request that the pool could never hold runs alone.
-        let room = if total > room { total + limit / 8 } else { room };
+        let ceiling = if total > ceiling { total + limit / 8 } else { ceiling };
         let taken =
-            self.used.try_update(Relaxed, Relaxed, |used| (used + more <= room).then_some(used + more));
+            self.used.try_update(Relaxed, Relaxed, |used| (used + more <= ceiling).then_some(used + more));
         if taken.is_err() {
             self.denied.fetch_add(more, Relaxed);
             self.shortage.notify_one();

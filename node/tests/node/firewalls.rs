@@ -73,15 +73,14 @@ impl Scene {
         let scene = Self { cluster, digest: built.manifest.digest().into(), firewall, control };
         scene.control.page(0, &scene.page()).await.unwrap();
         for _ in 0..10 {
-            assert!(scene.reads(1).await);
+            assert!(scene.reads_within(READ_LIMIT).await);
             sleep(Duration::from_millis(50)).await;
         }
         scene
     }
 
-    /// Whether a read of so many keys is answered in time.
-    async fn reads(&self, count: usize) -> bool {
-        let (keys, pin) = (vec![key(1); count], Some(To::Digest(self.digest.clone()).into()));
+    async fn reads_within(&self, limit: Duration) -> bool {
+        let (keys, pin) = ([key(1)], Some(To::Digest(self.digest.clone()).into()));
         let batch = BatchGetRequest {
             store: STORE.into(),
             keys: keys.iter().collect(),
@@ -90,7 +89,7 @@ impl Scene {
             partial: None,
         };
         let request = ReadRequest { batch: Some(batch), max_answer_bytes: 1 << 20, ..Default::default() };
-        let Ok(Ok(answer)) = timeout(READ_LIMIT, self.control.read(0, &request)).await else { return false };
+        let Ok(Ok(answer)) = timeout(limit, self.control.read(0, &request)).await else { return false };
         answer.batch.unwrap().values.get(0) == Some(value(1, &key(1)).as_bytes())
     }
 
@@ -105,7 +104,9 @@ async fn reads_that_meet_forgotten_connections_are_answered_over_new_ones() {
     let scene = Scene::start().await;
     scene.firewall.forgotten.notify_waiters();
     // More than a trunk takes, so that some are calls.
-    let answered = join_all((0..lockstep_control::trunk::MOST_OPEN + 10).map(|_| scene.reads(1))).await;
+    // A busy machine takes long over so many. The next test has the deadline.
+    let read = |_| scene.reads_within(10 * READ_LIMIT);
+    let answered = join_all((0..lockstep_control::trunk::MOST_OPEN + 10).map(read)).await;
     assert_eq!(answered.iter().filter(|is_answered| !**is_answered).count(), 0);
     assert!(scene.firewall.connections.load(SeqCst) <= 6);
 }
@@ -114,7 +115,7 @@ async fn reads_that_meet_forgotten_connections_are_answered_over_new_ones() {
 async fn a_lone_read_gets_past_a_forgotten_trunk_and_then_a_forgotten_channel() {
     let scene = Scene::start().await;
     scene.firewall.forgotten.notify_waiters();
-    assert!(scene.reads(1).await);
+    assert!(scene.reads_within(READ_LIMIT).await);
 }
 
 #[tokio::test]
@@ -132,7 +133,7 @@ async fn a_peer_that_stays_silent_gets_few_connections_however_many_reads_wait()
     scene.firewall.forgotten.notify_waiters();
     let read_later = async |turn: u64| {
         sleep(Duration::from_millis(10 * turn)).await;
-        scene.reads(1).await
+        scene.reads_within(READ_LIMIT).await
     };
     assert!(!join_all((0..300).map(read_later)).await.contains(&true));
     let connections = scene.firewall.connections.load(SeqCst);
