@@ -1,5 +1,4 @@
-//! What every process does for its copy: listen to the cluster, map the version that the record names, and become
-//! the keeper if there is none.
+//! What every process does for its copy: listen to the cluster, and map the version that the record names.
 
 use std::io;
 use std::sync::Arc;
@@ -14,16 +13,14 @@ use lockstep_shelf::threads::{BACKGROUND, PROMPT};
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 
+use crate::Options;
 use crate::edition::{Edition, Files, unix_ms};
 use crate::folder::{Folder, POLL, Stamps};
 use crate::record::{News, Record};
 use crate::state::{Goal, State};
-use crate::{Options, keeper};
 
 /// How long a new process waits for the cluster before it trusts the folder.
 const MOMENT: Duration = Duration::from_secs(2);
-/// Long enough for another process to take the keeper's place.
-const PAUSE_AFTER_KEEPING: Duration = Duration::from_millis(500);
 const FIRST_BACKOFF: Duration = Duration::from_millis(50);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(2);
 
@@ -148,7 +145,7 @@ impl Follower {
             sleep(MOMENT).await;
             self.update(|state| state.has_waited = true);
         };
-        tokio::join!(self.listen(), watch, wait, self.take_turns());
+        tokio::join!(self.listen(), watch, wait);
     }
 
     /// Each process asks for itself: its token may be another, and its folder may be unable to tell it anything.
@@ -170,20 +167,6 @@ impl Follower {
                 (mark, failures) = (0, failures + 1);
                 sleep(backoff(failures)).await;
             }
-        }
-    }
-
-    async fn take_turns(&self) {
-        loop {
-            self.until(|_| self.goal().is_some()).await;
-            let folder = self.folder.clone();
-            let volume = PROMPT.run(move || folder.try_keep()).await;
-            self.note_keeping(&volume);
-            if let Ok(Some(volume)) = volume {
-                keeper::keep(self, volume).await;
-                sleep(PAUSE_AFTER_KEEPING).await;
-            }
-            sleep(POLL).await;
         }
     }
 }

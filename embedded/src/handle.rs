@@ -5,6 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use futures::FutureExt;
+use futures::future::join;
 use lockstep_client::internal::Seen;
 use lockstep_client::{Client, Description, Error, ErrorKind, Origin, Store, Transform, internal};
 use tokio::time::{Instant, sleep};
@@ -13,6 +15,7 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::edition::{Edition, Files, unix_ms};
 use crate::folder::{Folder, Stamps};
 use crate::follower::Follower;
+use crate::keeper;
 use crate::state::{State, seen_in};
 
 /// How long a wait tries to reach the cluster before it makes do with the copy that is there.
@@ -98,7 +101,8 @@ impl EmbeddedStore {
     fn start(follower: Follower) -> Self {
         follower.look(Stamps::default());
         let follower = Arc::new(follower);
-        let task = AbortOnDropHandle::new(tokio::spawn(follower.clone().run()));
+        let both = join(follower.clone().run(), keeper::take_turns(follower.clone()));
+        let task = AbortOnDropHandle::new(tokio::spawn(both.map(drop)));
         Self { store: follower.store.clone(), source: Source::Following(follower, task.into()) }
     }
 

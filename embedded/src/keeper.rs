@@ -7,8 +7,8 @@ use std::{fs, io};
 
 use lockstep_client::internal;
 use lockstep_format::cause::{Cause, Reason};
-use lockstep_shelf::threads::{BACKGROUND, Mutex, PROMPT, Pool};
-use lockstep_shelf::{Limits, Shelf, Volume, sweep_unvisited};
+use lockstep_shelf::threads::{BACKGROUND, PROMPT, Pool};
+use lockstep_shelf::{Limits, Mutex, Shelf, Volume, sweep_unvisited};
 use tokio::time::{Interval, MissedTickBehavior, interval, sleep, timeout};
 
 use crate::copying::{Copier, is_dropped};
@@ -21,6 +21,8 @@ use crate::state::{Goal, State};
 const RETENTION_POLL: Duration = Duration::from_secs(3);
 /// How often the keeper tries to delete a version that some process still maps.
 const VISIT_POLL: Duration = Duration::from_secs(2);
+/// Long enough for another process to take the keeper's place.
+const PAUSE_AFTER_KEEPING: Duration = Duration::from_millis(500);
 
 struct Keeper<'a> {
     follower: &'a Follower,
@@ -32,8 +34,23 @@ struct Keeper<'a> {
     turn: Arc<tokio::sync::Mutex<()>>,
 }
 
+/// Keeps the folder whenever no other process does. Never ends.
+pub async fn take_turns(follower: Arc<Follower>) {
+    loop {
+        follower.until(|_| follower.goal().is_some()).await;
+        let folder = follower.folder.clone();
+        let volume = PROMPT.run(move || folder.try_keep()).await;
+        follower.note_keeping(&volume);
+        if let Ok(Some(volume)) = volume {
+            keep(&follower, volume).await;
+            sleep(PAUSE_AFTER_KEEPING).await;
+        }
+        sleep(POLL).await;
+    }
+}
+
 /// Ends when another process may do better, or the folder must be claimed again.
-pub async fn keep(follower: &Follower, volume: Volume) {
+async fn keep(follower: &Follower, volume: Volume) {
     let bulletin = Mutex::new(Bulletin { trouble: None, ..follower.state.load().contents.bulletin.clone() });
     let keeper =
         Keeper { follower, volume: volume.into(), bulletin, spares: Mutex::default(), turn: Arc::default() };

@@ -2,8 +2,8 @@
 
 use std::mem::ManuallyDrop;
 
+use lockstep_shelf::Mutex;
 use lockstep_shelf::fork;
-use lockstep_shelf::threads::Mutex;
 use pyo3::prelude::*;
 
 /// With the process that made it. Another never drops it: that could wait for a lock whose holder is gone.

@@ -19,8 +19,7 @@ use std::sync::{Once, PoisonError, RwLock, RwLockWriteGuard};
 
 use memmap2::Mmap;
 
-use crate::memory::sigbus;
-use crate::threads::Mutex;
+use crate::mutex::Mutex;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Held {
@@ -49,7 +48,6 @@ pub fn watch() {
     }
     extern "C" fn in_child() {
         FORKS.fetch_add(1, Relaxed);
-        sigbus::forget_mappings();
         for held in std::mem::take(&mut *HELD.lock()) {
             match held {
                 // SAFETY: its `Unshared` is of the parent, so this process neither uses nor drops it.

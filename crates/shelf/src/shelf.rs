@@ -18,8 +18,8 @@ use crate::fetching::hashing::Hashing;
 use crate::fetching::throttle::Throttle;
 use crate::memory::fit::Memory;
 use crate::memory::mapped::Mapped;
+use crate::mutex::Mutex;
 use crate::system;
-use crate::threads::Mutex;
 use crate::version::{Files, LocalVersion};
 
 /// The right to create, replace or delete one file and its partial copy.

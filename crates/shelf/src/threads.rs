@@ -2,7 +2,7 @@
 
 use std::io;
 use std::mem::ManuallyDrop;
-use std::sync::{Arc, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
 use tokio::runtime::{Builder, Runtime};
@@ -48,26 +48,5 @@ impl Pool {
             self.runtime.compare_and_swap(&known, Some(Arc::new((process, ManuallyDrop::new(runtime)))));
         };
         async { task.await? }
-    }
-}
-
-/// The standard library's, without poisoning.
-///
-/// `parking_lot` must not run in a reader's process. Its one table points into the stacks of all waiting threads,
-/// and a forked child, which gives those stacks to new threads, crashes on it.
-#[derive(Default)]
-pub struct Mutex<T>(std::sync::Mutex<T>);
-
-impl<T> Mutex<T> {
-    pub const fn new(value: T) -> Self {
-        Self(std::sync::Mutex::new(value))
-    }
-
-    pub fn lock(&self) -> MutexGuard<'_, T> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    pub(crate) fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
-        self.0.try_lock().ok()
     }
 }

@@ -6,7 +6,7 @@
 
 #[path = "../../../crates/builder/src/input/voldemort/binary_json.rs"]
 mod binary_json;
-#[path = "../../../crates/builder/src/input/budget.rs"]
+#[path = "../../../crates/builder/src/record/budget.rs"]
 mod budget;
 #[path = "../../../crates/builder/src/input/voldemort/checksum.rs"]
 mod checksum;
@@ -27,10 +27,10 @@ mod types;
 
 // Where those files look for each other.
 mod input {
-    pub(crate) use crate::{budget, old_calendar, types as avro};
+    pub(crate) use crate::{old_calendar, types as avro};
 }
 mod record {
-    pub(crate) use crate::schema;
+    pub(crate) use crate::{budget, schema};
 }
 
 use lockstep_rows::cell;

@@ -3,7 +3,7 @@
 use std::io::{self, Read};
 
 use super::Stream;
-use super::budget::Claim;
+use crate::record::budget::Claim;
 
 const BLOCK_BYTES: usize = 512 << 10;
 /// What is read past a large row waits outside any claim.

@@ -3,7 +3,6 @@
 pub(crate) mod arrow;
 mod avro;
 mod blocks;
-pub(crate) mod budget;
 mod compression;
 mod csv;
 pub(crate) mod discover;
@@ -24,7 +23,6 @@ use crate::record::layout::{Constant, Layout};
 use crate::workers::lock;
 use crate::{Columns, Error, workers};
 use discover::InputFile;
-pub(crate) use json::UnseenColumns;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {

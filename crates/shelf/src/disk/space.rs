@@ -8,9 +8,9 @@ use lockstep_format::FileInfo;
 use lockstep_format::cause::{Cause, Reason};
 
 use crate::disk::volume::{self, Area};
+use crate::mutex::Mutex;
 use crate::shelf::{SPARE_MAPPINGS, Shelf};
 use crate::system;
-use crate::threads::Mutex;
 
 /// Left free for small files, and for the file system's own needs.
 const HEADROOM_BYTES: u64 = 1 << 20;

@@ -8,7 +8,7 @@ use std::sync::{Arc, MutexGuard, Weak};
 use lockstep_format::Md5Hasher;
 
 use crate::disk::direct::Aligned;
-use crate::threads::Mutex;
+use crate::mutex::Mutex;
 
 struct Pending {
     hasher: Md5Hasher,

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::threads::Mutex;
+use crate::mutex::Mutex;
 
 /// Idle time that may be made up for, so that coarse timers do not lower the rate.
 const BURST: Duration = Duration::from_millis(20);

@@ -9,7 +9,7 @@ use tokio::sync::Notify;
 
 use crate::disk::direct::Caching;
 use crate::memory::mapped::Mapped;
-use crate::threads::Mutex;
+use crate::mutex::Mutex;
 
 /// What the process needs for itself.
 const OWN_BYTES: u64 = 64 << 20;

@@ -11,6 +11,7 @@ use memmap2::{Advice, Mmap, MmapOptions, UncheckedAdvice};
 
 use crate::fork::Unshared;
 use crate::memory::sigbus::SigbusCover;
+use crate::memory::signal::catch_sigbus;
 use crate::system;
 
 /// The kernel cuts a longer request short at the device's read-ahead, which may be this small.
@@ -45,6 +46,7 @@ impl Mapped {
         let map = Unshared::map(|| unsafe { MmapOptions::new().len(size as usize).map(&*file) })?;
         // Without this, a lookup that misses the page cache reads megabytes around its record.
         map.advise(Advice::Random)?;
+        catch_sigbus();
         Ok(Self(Arc::new(Inner { cover: SigbusCover::new(&map), map, suspect: false.into() })))
     }
 

@@ -9,19 +9,21 @@ use std::ffi::c_void;
 use std::ops::Range;
 use std::ptr;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicUsize};
 
 use rustix::mm::{self, MapFlags, ProtFlags};
 
-use crate::fork::between_forks;
-use crate::memory::signal::catch_sigbus;
+use crate::fork::{self, between_forks};
+use crate::mutex::Mutex;
 use crate::system::{self, PAGE_BYTES};
-use crate::threads::Mutex;
 
 /// Never freed, since the handler may be reading it. One that is unused has the start 0.
+#[derive(Default)]
 struct Slot {
     start: AtomicUsize,
     length: AtomicUsize,
+    /// A forked child may map something else at the addresses of its parent's mappings.
+    forks: AtomicU32,
     torn: AtomicBool,
     next: AtomicPtr<Slot>,
 }
@@ -34,11 +36,8 @@ pub struct SigbusCover(&'static Slot);
 
 impl SigbusCover {
     pub fn new(mapping: &[u8]) -> Self {
-        catch_sigbus();
         let slot = between_forks(|| UNUSED.lock().pop()).unwrap_or_else(|| {
-            let new =
-                Slot { start: 0.into(), length: 0.into(), torn: false.into(), next: AtomicPtr::default() };
-            let new: &'static Slot = Box::leak(Box::new(new));
+            let new: &'static Slot = Box::leak(Box::default());
             FIRST.update(SeqCst, SeqCst, |first| {
                 new.next.store(first, SeqCst);
                 ptr::from_ref(new).cast_mut()
@@ -46,6 +45,7 @@ impl SigbusCover {
             new
         });
         slot.torn.store(false, SeqCst);
+        slot.forks.store(fork::count(), SeqCst);
         slot.length.store(mapping.len(), SeqCst);
         slot.start.store(mapping.as_ptr().addr(), SeqCst);
         Self(slot)
@@ -68,22 +68,14 @@ fn follow(link: &AtomicPtr<Slot>) -> Option<&'static Slot> {
     unsafe { link.load(SeqCst).as_ref() }
 }
 
-fn slots() -> impl Iterator<Item = &'static Slot> {
-    std::iter::successors(follow(&FIRST), |slot| follow(&slot.next))
-}
-
 /// With the addresses of each.
 fn mappings() -> impl Iterator<Item = (&'static Slot, Range<usize>)> {
-    slots().filter_map(|slot| {
+    std::iter::successors(follow(&FIRST), |slot| follow(&slot.next)).filter_map(|slot| {
         let (start, length) = (slot.start.load(SeqCst), slot.length.load(SeqCst));
+        let is_own = slot.forks.load(SeqCst) == fork::count();
         // Read again, since another thread may be giving the slot to another mapping.
-        (start != 0 && slot.start.load(SeqCst) == start).then_some((slot, start..start + length))
+        (is_own && start != 0 && slot.start.load(SeqCst) == start).then_some((slot, start..start + length))
     })
-}
-
-/// For a forked child, which may map something else at their addresses.
-pub fn forget_mappings() {
-    slots().for_each(|slot| slot.start.store(0, SeqCst));
 }
 
 /// Whether reading to the end of some mapping would fault.

@@ -14,8 +14,8 @@ use libc::{SA_ONSTACK, SA_SIGINFO, SIG_DFL, SIG_IGN, SIGBUS, siginfo_t};
 
 use crate::fork::between_forks;
 use crate::memory::sigbus;
+use crate::mutex::Mutex;
 use crate::system::PAGE_BYTES;
-use crate::threads::Mutex;
 
 type Handler = extern "C" fn(c_int, *mut siginfo_t, *mut c_void);
 

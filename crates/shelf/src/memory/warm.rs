@@ -7,9 +7,10 @@ use std::time::{Duration, Instant};
 use tokio::task::JoinHandle;
 
 use crate::memory::mapped::Mapped;
+use crate::mutex::Mutex;
 use crate::shelf::Shelf;
 use crate::system;
-use crate::threads::{BACKGROUND, Mutex};
+use crate::threads::BACKGROUND;
 
 /// For pressure that readers do not cause.
 const REFRESH: Duration = Duration::from_secs(10);

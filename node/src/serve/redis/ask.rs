@@ -1,11 +1,11 @@
 //! The commands that read one key, and how much of its value they need.
 
 use std::collections::{BTreeSet, HashMap};
+use std::ops::Range;
 
 use lockstep_proto::Keys;
 use lockstep_proto::v1::Transform;
 
-use super::collections::item_range;
 use super::command::{Command, NOT_AN_INTEGER, integer, lower};
 use crate::read::{MAX_FIELDS, presence};
 
@@ -94,6 +94,13 @@ impl Ask {
                 _ => 0,
             }
     }
+}
+
+/// Both ends are in the range, and a negative one counts from the end.
+pub fn item_range(first: i64, last: i64, length: usize) -> Range<usize> {
+    let place = |index: i64| if index < 0 { index + length as i64 } else { index };
+    let end = place(last).saturating_add(1).clamp(0, length as i64);
+    place(first).clamp(0, end) as usize..end as usize
 }
 
 /// The items of a JSON list or the members of an object, and 1 for none. Much quicker than parsing it.

@@ -7,7 +7,7 @@ use std::ops::Range;
 use lockstep_proto::Keys;
 use lockstep_rows::json;
 
-use super::ask::Ask;
+use super::ask::{Ask, item_range};
 use super::command::NOT_AN_INTEGER;
 use super::reply::Replies;
 
@@ -110,13 +110,6 @@ fn count_members(object: &[u8]) -> serde_json::Result<usize> {
 fn count_items(list: &[u8]) -> serde_json::Result<usize> {
     let mut count = 0;
     json::items(list, |_| count += 1).map(|()| count)
-}
-
-/// Both ends are in the range, and a negative one counts from the end.
-pub fn item_range(first: i64, last: i64, length: usize) -> Range<usize> {
-    let place = |index: i64| if index < 0 { index + length as i64 } else { index };
-    let end = place(last).saturating_add(1).clamp(0, length as i64);
-    place(first).clamp(0, end) as usize..end as usize
 }
 
 /// `GETRANGE` moves an end that lies before the start of the value to its first byte.

@@ -10,6 +10,7 @@ mod info;
 mod link;
 mod parse;
 mod pending;
+mod queue;
 mod reply;
 mod scan;
 mod session;

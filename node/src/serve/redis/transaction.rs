@@ -5,51 +5,12 @@ use std::time::{Duration, Instant};
 
 use super::command::Command;
 use super::parse::Parser;
+use super::queue::Queue;
 use super::session::Session;
-use crate::budget::Hold;
 
-const MOST_QUEUED_BYTES: usize = 16 << 20;
 const MOST_REPLY_BYTES: usize = 64 << 20;
 /// It sends nothing while it runs, and keeps the versions that it reads.
 const LONGEST_RUN: Duration = Duration::from_secs(10);
-
-/// The commands between `MULTI` and `EXEC`.
-pub struct Queue {
-    bytes: Vec<u8>,
-    count: usize,
-    hold: Hold,
-    /// Why a command was turned away, which makes `EXEC` fail.
-    refusal: Option<String>,
-}
-
-impl Queue {
-    fn new(mut hold: Hold) -> Self {
-        hold.wait_for_peer();
-        Self { bytes: Vec::new(), count: 0, hold, refusal: None }
-    }
-
-    /// The error is the reply.
-    async fn push(&mut self, command: &[u8]) -> Result<(), String> {
-        let bytes = self.bytes.len() + command.len();
-        if let Some(refusal) = &self.refusal {
-            return Err(refusal.clone());
-        }
-        let reserved = match bytes > MOST_QUEUED_BYTES {
-            true => Err("ERR a transaction has at most 16 MiB of commands; split it".into()),
-            false => {
-                self.hold.grow_to(bytes).await.map_err(|status| format!("TRYAGAIN {}", status.message()))
-            }
-        };
-        if let Err(refusal) = &reserved {
-            (self.bytes, self.refusal) = (Vec::new(), Some(refusal.clone()));
-            self.hold.set(0);
-        } else {
-            self.bytes.extend_from_slice(command);
-            self.count += 1;
-        }
-        reserved
-    }
-}
 
 impl Session<'_> {
     pub async fn transact(&mut self, name: &[u8], command: Command<'_>) {

@@ -21,10 +21,10 @@ use lockstep_rows::{Number, Value};
 
 use self::entry::Entry;
 use self::pandas::RangeIndex;
-use super::budget::Claim;
 use super::old_calendar::OldCalendar;
 use super::{Context, Source, Stream, lock};
 use crate::cell::Cell;
+use crate::record::budget::Claim;
 use crate::record::collect::{Collector, Kinds};
 use crate::record::key::Key;
 use crate::record::layout::{Layout, Style};

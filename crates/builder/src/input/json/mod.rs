@@ -12,7 +12,6 @@ use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::error::Category;
 use serde_json::value::RawValue;
 
-pub(crate) use self::layout::UnseenColumns;
 use super::blocks::{Block, Blocks, NOT_UTF8, count_lines, last_line_end, split_line};
 use super::{Context, Source, lock, strays};
 use crate::Error;
@@ -21,6 +20,7 @@ use crate::record::collect::Collector;
 use crate::record::key::PANDAS_ADVICE;
 use crate::record::layout::{Layout, MAX_COLUMNS};
 use crate::record::schema::Schema;
+use crate::record::unseen::UnseenColumns;
 use crate::sort::Origin;
 
 const CACHED_LAYOUTS: usize = 32;

@@ -4,7 +4,7 @@ use std::io::{self, BufRead, Read};
 
 use lockstep_format::{FileInfo, MAX_KEY_BYTES, MAX_VALUE_BYTES};
 
-use crate::input::budget::Claim;
+use crate::record::budget::Claim;
 
 /// Walks both files together, and checks each against the other.
 pub(crate) struct Chunk<R> {
