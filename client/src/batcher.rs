@@ -14,7 +14,7 @@ use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tonic::{Code, Request, Status};
 
-use crate::connection::{Connection, is_from_node};
+use crate::connection::{Connection, READS_PER_CHANNEL, Service, is_from_node};
 
 const MOST_KEYS: usize = 2_000;
 /// Of keys, and of the values that are expected. More would leave a node's quick path.
@@ -89,7 +89,8 @@ impl Batcher {
     }
 
     async fn call(&self, connection: &Connection, request: Request<BatchGetRequest>) -> Answer {
-        let answer = connection.service().batch_get(request).await?.into_inner();
+        let service = connection.service_among(READS_PER_CHANNEL);
+        let answer = Service::clone(&service).batch_get(request).await?.into_inner();
         self.value_bytes.store(answer.values.total_bytes() / answer.values.len().max(1) + 1, Relaxed);
         Ok(answer)
     }

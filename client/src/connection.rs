@@ -16,7 +16,9 @@ pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 pub(crate) const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(3);
 const KEEPALIVE: Duration = Duration::from_secs(2);
 /// A node allows 1,024 streams on a connection, and a watch keeps its own. The rest are for reads.
-const WATCHES_PER_CHANNEL: usize = 512;
+pub(crate) const WATCHES_PER_CHANNEL: usize = 512;
+/// With the watches. Reads that wait for a silent node must not keep others from starting.
+pub(crate) const READS_PER_CHANNEL: usize = 1000;
 
 pub(crate) type Service = ReadServiceClient<Channel>;
 
@@ -38,7 +40,7 @@ pub(crate) struct Connection {
     trust: AtomicU8,
     endpoint: Endpoint,
     service: Arc<Service>,
-    /// Further channels, for the watches that the first has no room for. Each watch holds a reference.
+    /// Further channels, for the watches and reads that the first has no stream for. Each holds a reference.
     overflow: Mutex<Vec<Weak<Service>>>,
 }
 
@@ -76,16 +78,22 @@ impl Connection {
         open(&self.endpoint)
     }
 
-    /// On a channel with room for one more watch, which is taken for as long as the reference is held.
-    pub fn service_for_watch(&self) -> Arc<Service> {
+    /// On a channel that has no more than so many others. It counts as one for as long as the reference is held.
+    pub fn service_among(&self, most: usize) -> Arc<Service> {
+        if Arc::strong_count(&self.service) <= most {
+            return self.service.clone();
+        }
         let mut overflow = self.overflow.lock().unwrap_or_else(PoisonError::into_inner);
         overflow.retain(|service| service.strong_count() > 0);
-        let mut all = [self.service.clone()].into_iter().chain(overflow.iter().filter_map(Weak::upgrade));
-        all.find(|service| Arc::strong_count(service) <= WATCHES_PER_CHANNEL).unwrap_or_else(|| {
-            let service = Arc::new(open(&self.endpoint));
-            overflow.push(Arc::downgrade(&service));
-            service
-        })
+        overflow
+            .iter()
+            .filter_map(Weak::upgrade)
+            .find(|service| Arc::strong_count(service) <= most)
+            .unwrap_or_else(|| {
+                let service = Arc::new(open(&self.endpoint));
+                overflow.push(Arc::downgrade(&service));
+                service
+            })
     }
 
     pub fn trust(&self) -> Trust {

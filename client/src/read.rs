@@ -8,7 +8,7 @@ use lockstep_proto::v1::{self, BatchGetPackedRowsResponse, BatchGetRequest, Batc
 use lockstep_proto::{Gaps, Keys, MAX_ANSWER_BYTES, Values};
 use tonic::{Code, Status};
 
-use crate::connection::{Trust, is_from_node};
+use crate::connection::{READS_PER_CHANNEL, Service, Trust, is_from_node};
 use crate::gather::{Replicas, Terms, Turn, gather, is_final};
 use crate::retry::retry;
 use crate::routes::Routes;
@@ -113,7 +113,8 @@ impl Replicas for Read<'_> {
         let answer = match self.form {
             Form::Values => router.batcher.batch_get(connection, request, turn == Turn::First).await,
             Form::Rows => {
-                let answer = connection.service().batch_get_packed_rows(request).await;
+                let service = connection.service_among(READS_PER_CHANNEL);
+                let answer = Service::clone(&service).batch_get_packed_rows(request).await;
                 answer.and_then(|answer| self.unpack(answer.into_inner()))
             }
         };

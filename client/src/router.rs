@@ -14,7 +14,7 @@ use tokio::time::{sleep, timeout};
 use tonic::Status;
 
 use crate::batcher::Batcher;
-use crate::connection::{Service, Trust, is_from_node};
+use crate::connection::{Service, Trust, WATCHES_PER_CHANNEL, is_from_node};
 use crate::floor::Floor;
 use crate::gather::is_final;
 use crate::routes::{Routes, Table};
@@ -113,7 +113,7 @@ impl Router {
         let request = WatchPlacementRequest { store: self.store.clone() };
         let Some(request) = weak.upgrade().map(|shared| shared.pool.request(request)) else { return Ok(()) };
         let connection = Routes::new(self.table.load_full(), fastrand::usize(..)).any(*failures as usize);
-        let service = connection.service_for_watch();
+        let service = connection.service_among(WATCHES_PER_CHANNEL);
         *failures = failures.saturating_add(1);
         let followed = async {
             let mut placements = Service::clone(&service).watch_placement(request).await?.into_inner();

@@ -62,7 +62,11 @@ impl Copier<'_> {
         if fetch.has_base() && fetch.patch(&nodes).await.is_ok() {
             return Ok(());
         }
-        fetch.whole(&nodes).await
+        // The nodes verified their files, so the damage came later, and no new build is needed.
+        fetch.whole(&nodes).await.map_err(|cause| match cause.reason {
+            Reason::ChecksumMismatch => Cause::new(cause.reason, "a node sent a damaged file; trying again"),
+            _ => cause,
+        })
     }
 
     async fn manifest(self, digest: &str) -> Result<Arc<LocalVersion>, Cause> {

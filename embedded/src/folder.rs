@@ -72,8 +72,9 @@ impl Folder {
         }
         let found = fs::read_to_string(folder.0.join(STORE))?;
         if found != store {
-            let message =
-                format!("it holds a copy of store {found:.80?}; give each store a folder of its own");
+            let message = format!(
+                "it is marked for store {found:.80?}; give each store a folder of its own, or empty it"
+            );
             return Err(io::Error::other(message));
         }
         Volume::close_to_others(&folder.0);

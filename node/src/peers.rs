@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU64};
 use std::time::Instant;
 
 use arc_swap::ArcSwap;
@@ -16,6 +16,8 @@ use tonic::Status;
 
 /// How often reads may try a peer that refuses connections, on average.
 const KNOCK_MS: u64 = 700;
+/// These take about as long as a read would wait.
+const GREETINGS_TO_SILENCE: u8 = 3;
 const BOOK_FILE: &str = "peers.json";
 
 pub struct Peers {
@@ -30,6 +32,8 @@ pub struct Peers {
     announced: AtomicU16,
     /// Peers that failed or were slow: asked last, and greeted until they answer.
     suspects: Vec<AtomicBool>,
+    /// How many greetings in a row each has not answered.
+    missed_greetings: Vec<AtomicU8>,
     /// For each peer that refuses connections, when a read may next try it; 0 for the others.
     knocks_ms: Vec<AtomicU64>,
     loaded: Instant,
@@ -53,6 +57,7 @@ impl Peers {
             saving_book: Mutex::default(),
             announced: 0.into(),
             suspects: (0..MAX_NODES).map(|_| false.into()).collect(),
+            missed_greetings: (0..MAX_NODES).map(|_| 0.into()).collect(),
             knocks_ms: (0..MAX_NODES).map(|_| 0.into()).collect(),
             loaded: Instant::now(),
             start: ArcSwap::from_pointee(start),
@@ -109,6 +114,20 @@ impl Peers {
         if let Some(flag) = self.suspects.get(usize::from(peer)) {
             flag.store(suspect, Relaxed);
         }
+    }
+
+    pub fn note_greeting(&self, peer: NodeId, is_heard: bool) {
+        self.set_suspect(peer, !is_heard);
+        if let Some(missed) = self.missed_greetings.get(usize::from(peer)) {
+            missed.update(Relaxed, Relaxed, |missed| if is_heard { 0 } else { missed.saturating_add(1) });
+        }
+    }
+
+    /// No read waits for such a peer.
+    pub fn is_silent(&self, peer: NodeId) -> bool {
+        self.missed_greetings
+            .get(usize::from(peer))
+            .is_some_and(|it| it.load(Relaxed) >= GREETINGS_TO_SILENCE)
     }
 
     /// A peer that starts again greets all the others, which ends this.

@@ -104,6 +104,8 @@ class AsyncClient(_Connected[AsyncStore]):
 def _range(part: slice | None) -> tuple[int, int | None] | None:
     if part is None:
         return None
+    if not isinstance(part, slice):
+        raise TypeError(f"a part of a value is a slice, such as slice(0, 10), and not {part!r}")
     start = part.start or 0
     if part.step not in (None, 1) or start < 0 or (part.stop or 0) < 0:
         raise ValueError("a slice counts from the start, and has no step")

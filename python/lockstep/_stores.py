@@ -74,7 +74,7 @@ class Store:
         It returns at once, and reads go to the cluster until the copy is whole. So do they once the copy has not
         been seen to be current for `max_staleness` seconds. `max_bytes` is what the folder may take.
         """
-        return EmbeddedStore(self._native.embed(os.fspath(folder), max_staleness, max_bytes))
+        return EmbeddedStore(self._native.embed(os.path.expanduser(folder), max_staleness, max_bytes))
 
 
 class EmbeddedStore(Store):
@@ -119,7 +119,7 @@ class AsyncStore:
     def embed(
         self, folder: Folder, *, max_staleness: float | None = None, max_bytes: int | None = None
     ) -> "AsyncEmbeddedStore":
-        return AsyncEmbeddedStore(self._native.embed(os.fspath(folder), max_staleness, max_bytes))
+        return AsyncEmbeddedStore(self._native.embed(os.path.expanduser(folder), max_staleness, max_bytes))
 
 
 class AsyncEmbeddedStore(AsyncStore):

@@ -101,6 +101,8 @@ def test_mistakes_raise_errors_that_name_them(dev):
         client.batch_get("recs", "123")
     with pytest.raises(ValueError, match="from the start"):
         client.store("recs", items=slice(-1, None))
+    with pytest.raises(TypeError, match="is a slice"):
+        client.store("recs", items=5)
 
 
 def test_a_client_and_its_handles_go_on_in_a_forked_process(dev):

@@ -64,6 +64,14 @@ def test_the_manuals_example_runs(dev, tmp_path, monkeypatch):
     assert names["local"].status().is_local
 
 
+def test_a_folder_may_start_with_a_tilde(dev, push, tmp_path, monkeypatch):
+    push("home", 1)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    lockstep.Client(dev.address).store("home").embed("~/copy").wait_until_local(60)
+    assert (tmp_path / "copy").is_dir() and not (tmp_path / "~").exists()
+
+
 def test_a_remote_and_an_embedded_handle_read_alike(dev, push, tmp_path):
     push("alike", 1)
     remote = lockstep.Client(dev.address).store("alike", fields=["n"])

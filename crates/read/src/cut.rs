@@ -20,7 +20,7 @@ pub enum Refusal {
 impl Refusal {
     pub fn of_key(&self, key: &[u8]) -> Status {
         let key = format!("\"{}\"", key[..key.len().min(80)].escape_ascii());
-        let needs = |shape| format!("the transform needs a JSON {shape}, and the value of {key} is none");
+        let needs = |shape| format!("the transform needs a JSON {shape}, and the value of {key} is not one");
         Status::invalid_argument(match self {
             Self::NoObject => needs("object"),
             Self::NoList => needs("list"),

@@ -63,7 +63,7 @@ impl Greeter {
             news =
                 control.call_at(&pattern.replace("{}", &peer.to_string()), peer, &call, CALL_TIMEOUT).await;
         }
-        self.peers.set_suspect(peer, news.is_none());
+        self.peers.note_greeting(peer, news.is_some());
         // One that is only slow may be the last replica, and stays worth asking.
         self.peers.set_refusing(peer, news.is_none() && started.elapsed() < CALL_TIMEOUT / 2);
         let news = news?;

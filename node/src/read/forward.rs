@@ -163,7 +163,7 @@ impl Holders<'_> {
             peers.retain(|&other| other != peer || is_suspect);
             peers.contains(&peer)
         });
-        !(is_unheard || is_suspect && self.batch.is_prompt())
+        !(is_unheard || is_suspect && (self.batch.is_prompt() || self.forwarder.peers.is_silent(peer)))
     }
 
     /// What to set aside for an answer.

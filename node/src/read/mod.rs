@@ -68,6 +68,16 @@ impl Batch<'_> {
         self.partial.map_or(MAX_ANSWER_BYTES, |partial| MAX_ANSWER_BYTES.min(partial.max_bytes as usize))
     }
 
+    /// For an answer that would bring its reader no further: the same batch, with enough bytes for one value.
+    fn enlarged_for(self, gaps: &[Gap]) -> Option<Self> {
+        let is_stuck =
+            gaps.len() == self.keys.len() && gaps.iter().all(|gap| gap.code == 0) && !self.is_prompt();
+        let gap = gaps.iter().find(|gap| is_stuck && gap.length as usize > self.max_bytes())?;
+        let enlarged =
+            Self { partial: Some(Partial { max_bytes: gap.length.into(), prompt: false }), ..self };
+        (enlarged.max_bytes() > self.max_bytes()).then_some(enlarged)
+    }
+
     fn is_prompt(&self) -> bool {
         self.partial.is_some_and(|partial| partial.prompt)
     }
@@ -124,8 +134,14 @@ impl Reader {
             None => self.admit(query).await,
         };
         let view = view.inspect_err(count_failure)?;
-        let batch = Batch { view: &view, keys, wanted: query.wanted, partial };
-        let gaps = self.fill(batch, unheard, values, hold).await.inspect_err(count_failure)?;
+        let mut batch = Batch { view: &view, keys, wanted: query.wanted, partial };
+        let gaps = loop {
+            let gaps = self.fill(batch, unheard, values, hold).await.inspect_err(count_failure)?;
+            match batch.enlarged_for(&gaps) {
+                Some(enlarged) => batch = enlarged,
+                None => break gaps,
+            }
+        };
         gaps.iter().find_map(Gap::failure).inspect(count_failure);
         let (metrics, hits) = (&view.store.metrics, values.hits());
         metrics.count_keys(view.origin.version, hits, keys.len().saturating_sub(hits + gaps.len()));

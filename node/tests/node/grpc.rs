@@ -138,7 +138,7 @@ async fn transforms_return_part_of_a_value_exactly_as_it_was_written() {
         (
             "text",
             fields(&["id"]),
-            Err(r#"the transform needs a JSON object, and the value of "text" is none"#),
+            Err(r#"the transform needs a JSON object, and the value of "text" is not one"#),
         ),
         (
             "user",

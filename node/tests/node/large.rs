@@ -112,7 +112,7 @@ async fn a_partial_batch_gives_each_key_its_value_or_a_gap_and_always_gets_furth
                 })
             };
             let mut open: Vec<_> = (0..8).map(|_| names[random.usize(..names.len())]).collect();
-            let mut max_bytes = 1 << random.u32(..24);
+            let max_bytes = 1 << random.u32(..24);
             while !open.is_empty() {
                 let (keys, partial) = (open.iter().collect(), Some(Partial { max_bytes, prompt: false }));
                 let request = BatchGetRequest {
@@ -124,7 +124,8 @@ async fn a_partial_batch_gives_each_key_its_value_or_a_gap_and_always_gets_furth
                 };
                 let answer =
                     cluster.hosts[random.usize(..2)].grpc().batch_get(request).await.unwrap().into_inner();
-                assert!(answer.values.total_bytes() as u64 <= 2 * max_bytes + (8 << 10));
+                let longest = answer.values.iter().flatten().map(<[u8]>::len).max().unwrap_or(0) as u64;
+                assert!(answer.values.total_bytes() as u64 <= 2 * max_bytes.max(longest) + (8 << 10));
                 for (position, key) in open.iter().enumerate() {
                     match answer.gaps.iter().find(|gap| gap.position as usize == position) {
                         None => assert!(
@@ -137,16 +138,8 @@ async fn a_partial_batch_gives_each_key_its_value_or_a_gap_and_always_gets_furth
                         ),
                     }
                 }
-                let longest = answer.gaps.iter().map(|gap| gap.length.into()).max().unwrap_or(0);
-                assert!(
-                    answer.gaps.len() < open.len() || longest > max_bytes,
-                    "{max_bytes}: {:?}",
-                    answer.gaps
-                );
-                (open, max_bytes) = (
-                    answer.gaps.iter().map(|gap| open[gap.position as usize]).collect(),
-                    max_bytes.max(longest),
-                );
+                assert!(answer.gaps.len() < open.len(), "{max_bytes}: {:?}", answer.gaps);
+                open = answer.gaps.iter().map(|gap| open[gap.position as usize]).collect();
             }
         }
     }

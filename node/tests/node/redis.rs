@@ -190,7 +190,7 @@ async fn a_change_of_the_prefixed_stores_reaches_open_connections_and_invalidate
 }
 
 #[tokio::test]
-async fn a_swap_invalidates_all_that_a_tracking_connection_has_cached() {
+async fn a_swap_or_a_pin_invalidates_all_that_a_tracking_connection_has_cached() {
     let mut cluster = cluster(None).await;
     let mut redis = in_resp3(&cluster).await;
     redis
@@ -198,6 +198,9 @@ async fn a_swap_invalidates_all_that_a_tracking_connection_has_cached() {
         .await;
     cluster.serve(&cluster.bucket.build_from(2, records("2"), |_| {}).wish).await;
     redis.expect(">2\r\n$10\r\ninvalidate\r\n_\r\n").await;
+    for command in ["LOCKSTEP PIN recs 1", "LOCKSTEP UNPIN recs"] {
+        redis.check(command, "+OK\r\n>2\r\n$10\r\ninvalidate\r\n_\r\n").await;
+    }
     redis.check("GET recs:a; CLIENT TRACKING OFF", "$1\r\n2\r\n+OK\r\n").await;
     cluster.serve(&cluster.bucket.build_from(3, records("3"), |_| {}).wish).await;
     redis.check("GET recs:a", "$1\r\n3\r\n").await;

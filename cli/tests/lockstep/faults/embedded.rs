@@ -211,7 +211,7 @@ fn a_folder_of_another_store_or_cluster_or_with_foreign_files_is_refused_and_kep
     let refusal = |port, store, folder: &Path| {
         try_embed(port, store, folder, Options::default()).err().unwrap().to_string()
     };
-    assert!(refusal(cluster.port(0), "other", &folder).contains("a copy of store \"recs\""));
+    assert!(refusal(cluster.port(0), "other", &folder).contains("marked for store \"recs\""));
     assert!(refusal(cluster.port(0), STORE, &cluster.volume(0)).contains("no part of a copy"));
 
     let mut other = prepare(1);

@@ -54,6 +54,25 @@ fn reads_of_healthy_keys_do_not_wait_for_the_dead_ones_that_they_are_sent_with()
 }
 
 #[test]
+fn more_waiting_reads_than_a_connection_has_streams_keep_no_other_from_starting() {
+    let mut cluster = start(2, &[]);
+    push(&cluster, STORE, 1, "replicas: 1");
+    let [healthy, dead] =
+        [0, 1].map(|node| keys().into_iter().find(|key| holder(&cluster, key) == node).unwrap());
+    let (store, connections) = (store(&cluster, false), metric(&cluster, 0, "connections"));
+    cluster.freeze(Member::Node(1));
+    // Each has a transform of its own, so that they share no request.
+    let wait = |limit| {
+        let (store, dead) = (store.clone().transform(Transform::new().bytes(0, Some(limit))), dead.clone());
+        tokio::spawn(async move { store.get(dead).await })
+    };
+    let waiting = run(async { (0..1100).map(wait).collect::<Vec<_>>() });
+    eventually("a second connection", || metric(&cluster, 0, "connections") > connections);
+    assert!(run(store.get(healthy)).unwrap().value.is_some());
+    waiting.iter().for_each(|read| read.abort());
+}
+
+#[test]
 fn small_reads_do_not_wait_for_a_large_one_that_they_are_sent_with() {
     let cluster = start(1, &[]);
     // The first read finds no other under way, and goes alone.
@@ -95,6 +114,12 @@ fn a_pipeline_waits_once_for_a_frozen_node_and_fails_only_the_keys_that_it_holds
             }
         }
     }
+    eventually("a new connection that need not wait", || {
+        let reply = run(async {
+            Redis::open(cluster.port(0)).await?.call(&format!("GET {STORE}:{}", dead[0])).await
+        });
+        matches!(reply, Ok(Reply::Error(why)) if why.ends_with("node 2 does not answer"))
+    });
     cluster.thaw(Member::Node(2));
     eventually("the same connection to read all keys", || {
         run(redis.pipeline(&commands[..120])).unwrap().iter().all(|reply| matches!(reply, Reply::Text(_)))

@@ -1,6 +1,7 @@
 //! Every Redis command that reads no key: what stock clients say when they connect, and Lockstep's own.
 
 use lockstep_rollout::Pin;
+use tokio::sync::watch::Receiver;
 
 use super::command::{Command, lower};
 use super::info::REDIS_VERSION;
@@ -179,6 +180,8 @@ impl Session<'_> {
             ("minepoch", Some(epoch)) => reading.epoch = reading.epoch.max(epoch.max(0) as u64),
             (_, version) => reading.version = version,
         }
+        // What the client has cached may be of another version.
+        self.tracking.iter_mut().for_each(Receiver::mark_changed);
         self.replies.ok();
     }
 }

@@ -58,7 +58,7 @@ impl Session<'_> {
         let (view, gaps) = open.unzip();
         let mut gaps = gaps.into_iter().flatten().peekable();
         for (position, ask) in asks.into_iter().enumerate() {
-            if self.is_over || self.has_too_many_replies() {
+            if self.is_over || self.excess().is_some() {
                 return;
             }
             self.hold.set(self.replies.bytes.len());

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Instant;
 
 use lockstep_proto::v1::{Gap, Origin, Partial, Transform};
 use lockstep_proto::{Keys, MAX_ANSWER_BYTES, MAX_BATCH_KEYS, Values, answer_too_large};
@@ -54,6 +55,8 @@ pub struct Session<'a> {
     pub tracking: Option<watch::Receiver<()>>,
     /// While a transaction runs: what it reads of each store, by the version that was pinned.
     pub views: Option<BTreeMap<(String, Option<i64>), View>>,
+    /// When the last transaction began to run.
+    pub began: Instant,
     /// It changes only between commands, and so never within a transaction.
     pub naming: Arc<Naming>,
     pub renamed: watch::Receiver<Arc<Naming>>,
@@ -87,6 +90,7 @@ impl<'a> Session<'a> {
             queue: None,
             tracking: None,
             views: None,
+            began: Instant::now(),
             naming,
             renamed,
             store: String::new(),

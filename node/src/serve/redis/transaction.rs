@@ -40,13 +40,12 @@ impl Session<'_> {
         }
         queue.hold.wait_for_node();
         let start = self.replies.bytes.len();
-        self.views = Some(BTreeMap::new());
+        (self.views, self.began) = (Some(BTreeMap::new()), Instant::now());
         self.replies.array(queue.count);
         let (mut parser, mut rest) = (Parser::default(), &queue.bytes[..]);
-        let (mut reserved, deadline) = (Ok(()), Instant::now() + LONGEST_RUN);
+        let mut reserved = Ok(());
         while reserved.is_ok()
-            && Instant::now() < deadline
-            && !self.has_too_many_replies()
+            && self.excess().is_none()
             && let Ok(Some(length)) = parser.parse(rest)
         {
             self.run(Command { bytes: &rest[..length], arguments: parser.arguments() }).await;
@@ -55,21 +54,23 @@ impl Session<'_> {
             self.yield_between_lookups().await;
         }
         self.answer_pending().await;
-        if self.has_too_many_replies() {
+        if let Some(excess) = self.excess() {
             self.replies.bytes.truncate(start);
-            self.replies.error("ERR the replies exceed 64 MiB; ask for fewer keys at a time");
+            self.replies.error(excess);
         } else if let Err(overload) = reserved {
             self.replies.bytes.truncate(start);
             self.replies.refusal(&overload);
-        } else if !rest.is_empty() {
-            self.replies.bytes.truncate(start);
-            self.replies.error("ERR a transaction runs for at most 10 seconds; split it");
         }
         self.views = None;
     }
 
-    /// A transaction's replies are sent together, or not at all.
-    pub fn has_too_many_replies(&self) -> bool {
-        self.views.is_some() && self.replies.bytes.len() > MOST_REPLY_BYTES
+    /// The reply to a running transaction that has passed a limit. Its replies are sent together, or not at all.
+    pub fn excess(&self) -> Option<&'static str> {
+        self.views.as_ref()?;
+        match self.replies.bytes.len() > MOST_REPLY_BYTES {
+            true => Some("ERR the replies exceed 64 MiB; ask for fewer keys at a time"),
+            false => (self.began.elapsed() > LONGEST_RUN)
+                .then_some("ERR a transaction runs for at most 10 seconds; split it"),
+        }
     }
 }
