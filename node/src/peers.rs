@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU64};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use lockstep_control::{Address, Control};
@@ -34,6 +34,8 @@ pub struct Peers {
     suspects: Vec<AtomicBool>,
     /// How many greetings in a row each has not answered.
     missed_greetings: Vec<AtomicU8>,
+    /// Those that are being probed, or just were.
+    probed: Vec<AtomicBool>,
     /// For each peer that refuses connections, when a read may next try it; 0 for the others.
     knocks_ms: Vec<AtomicU64>,
     loaded: Instant,
@@ -58,6 +60,7 @@ impl Peers {
             announced: 0.into(),
             suspects: (0..MAX_NODES).map(|_| false.into()).collect(),
             missed_greetings: (0..MAX_NODES).map(|_| 0.into()).collect(),
+            probed: (0..MAX_NODES).map(|_| false.into()).collect(),
             knocks_ms: (0..MAX_NODES).map(|_| 0.into()).collect(),
             loaded: Instant::now(),
             start: ArcSwap::from_pointee(start),
@@ -128,6 +131,20 @@ impl Peers {
         self.missed_greetings
             .get(usize::from(peer))
             .is_some_and(|it| it.load(Relaxed) >= GREETINGS_TO_SILENCE)
+    }
+
+    /// For a peer that a read has passed over. Its next greeting may be seconds away, and it may be back before.
+    pub fn probe(self: &Arc<Self>, peer: NodeId) {
+        if self.probed.get(usize::from(peer)).is_some_and(|flag| !flag.swap(true, Relaxed)) {
+            let peers = self.clone();
+            tokio::spawn(async move {
+                match peers.control.stores(peer).await {
+                    Some(_) => peers.note_greeting(peer, true),
+                    None => tokio::time::sleep(Duration::from_millis(KNOCK_MS)).await,
+                }
+                peers.probed[usize::from(peer)].store(false, Relaxed);
+            });
+        }
     }
 
     /// A peer that starts again greets all the others, which ends this.

@@ -91,7 +91,7 @@ impl Decompressor {
     }
 
     /// The value that the user wrote: the stored bytes themselves, or `buffer` filled anew.
-    #[inline]
+    #[inline(always)]
     pub fn plain<'a>(&self, value: Value<'a>, buffer: &'a mut Vec<u8>) -> Result<&'a [u8], Error> {
         if !value.compressed {
             return Ok(value.stored);

@@ -110,79 +110,80 @@ impl Header {
 
 /// A block as read from disk: nothing in it is trusted unless [`Block::checked`] gave it.
 #[derive(Clone, Copy)]
-pub(crate) struct Block {
-    line: Line,
+pub(crate) struct Block<'a> {
+    line: &'a Line,
     number: usize,
 }
 
-impl Block {
+impl<'a> Block<'a> {
     #[inline]
     pub fn position(number: usize) -> usize {
         (number + 1) * BLOCK_BYTES
     }
 
     #[inline]
-    pub fn at(index: &[u8], number: usize) -> Result<Self, Damage> {
+    pub fn at(index: &'a [u8], number: usize) -> Result<Self, Damage> {
         Self::of(index.get(Self::position(number)..).unwrap_or_default(), number)
     }
 
     #[inline]
-    pub fn of(bytes: &[u8], number: usize) -> Result<Self, Damage> {
+    pub fn of(bytes: &'a [u8], number: usize) -> Result<Self, Damage> {
         match bytes.first_chunk() {
-            Some(&line) => Ok(Self { line, number }),
+            Some(line) => Ok(Self { line, number }),
             None => Err(Damage::new(FileKind::Index, Self::position(number), "a block is missing")),
         }
     }
 
     #[inline]
-    pub fn checked(self, salt: u64) -> Result<Self, Damage> {
-        // A real copy: the compiler would otherwise read the file again, which may have changed by then.
-        let line = std::hint::black_box(self.line);
-        if field(&line, CHECKSUM_AT) == checksum(&line, salt.wrapping_add(self.number as u64)) {
-            return Ok(Self { line, ..self });
+    pub fn checked(self, salt: u64, copy: &mut Line) -> Result<Block<'_>, Damage> {
+        *copy = *self.line;
+        // The compiler would otherwise read the file again, which may have changed by then.
+        let line = std::hint::black_box(&*copy);
+        if field(line, CHECKSUM_AT) == checksum(line, salt.wrapping_add(self.number as u64)) {
+            return Ok(Block { line, number: self.number });
         }
         Err(self.damage("a block fails its checksum"))
     }
 
-    pub fn damage(&self, cause: &'static str) -> Damage {
+    pub fn damage(self, cause: &'static str) -> Damage {
         Damage::new(FileKind::Index, Self::position(self.number), cause)
     }
 
     #[inline]
-    pub fn spills(&self) -> bool {
+    pub fn spills(self) -> bool {
         self.line[FLAGS_AT] & SPILLS != 0
     }
 
     #[inline]
-    pub fn is_wide(&self) -> bool {
+    pub fn is_wide(self) -> bool {
         self.line[FLAGS_AT] & WIDE != 0
     }
 
     /// One bit for each slot in use that holds `fingerprint`. Free of branches, so that it vectorizes.
     #[inline]
-    pub fn matches(&self, fingerprint: u16) -> u16 {
+    pub fn matches(self, fingerprint: u16) -> u16 {
         let mut found = 0;
         for slot in 0..16 {
-            found |= u16::from(u16::from_le_bytes(field(&self.line, 2 * slot)) == fingerprint) << slot;
+            found |= u16::from(u16::from_le_bytes(field(self.line, 2 * slot)) == fingerprint) << slot;
         }
         found & ((1 << self.slots_in_use()) - 1)
     }
 
     #[inline]
-    pub fn slots_in_use(&self) -> usize {
+    pub fn slots_in_use(self) -> usize {
         usize::from(self.line[COUNT_AT]).min(if self.is_wide() { WIDE_SLOTS } else { NARROW_SLOTS })
     }
 
     /// Where the record of a slot that [`Block::matches`] named lies in the data file.
     #[inline]
-    pub fn range(&self, slot: usize) -> Range<u64> {
-        let first = u64::from_le_bytes(field(&self.line, OFFSET_AT)) & ((1 << 48) - 1);
+    pub fn range(self, slot: usize) -> Range<u64> {
+        let first = u64::from_le_bytes(field(self.line, OFFSET_AT)) & ((1 << 48) - 1);
         if self.is_wide() {
-            let length = |slot| u64::from(u32::from_le_bytes(field(&self.line, WIDE_LENGTHS_AT + 4 * slot)));
+            let length = |slot| u64::from(u32::from_le_bytes(field(self.line, WIDE_LENGTHS_AT + 4 * slot)));
             let start = first + (0..slot).map(length).sum::<u64>();
             return start..start + length(slot);
         }
-        let length = |slot| u32::from(u16::from_le_bytes(field(&self.line, NARROW_LENGTHS_AT + 2 * slot)));
+        let length = |slot| u32::from(u16::from_le_bytes(field(self.line, NARROW_LENGTHS_AT + 2 * slot)));
         // A fixed number of steps: a loop up to `slot` would be mispredicted on most lookups.
         let before: u32 = (0..NARROW_SLOTS).map(|other| length(other) * u32::from(other < slot)).sum();
         let start = first + u64::from(before);

@@ -36,14 +36,15 @@ impl Probe {
     #[inline(always)]
     pub(crate) fn step(
         &mut self,
-        mut block: Block,
+        block: Block<'_>,
         header: &Header,
     ) -> Result<ControlFlow<Option<Range<usize>>>, Damage> {
+        let (mut block, mut copy) = (block, None);
         let mut matches = block.matches(self.fingerprint) & !self.offered;
         // A hit is vouched for by the record's own key and checksum. A miss has only the block's word, and a
         // damaged wide length could make the caller read gigabytes.
         if matches == 0 || block.is_wide() || self.is_wary {
-            block = block.checked(header.salt)?;
+            block = block.checked(header.salt, copy.insert([0; _]))?;
             matches = block.matches(self.fingerprint) & !self.offered;
         }
         if matches != 0 {

@@ -151,17 +151,17 @@ impl<B: AsRef<[u8]>> Partition<B> {
     /// A position for [`scan`](Self::scan) that is shortly before all records of this hash and greater ones.
     pub fn position_before(&self, hash: KeyHash) -> Result<u64, Damage> {
         let block = Block::at(self.index.as_ref(), self.probe(hash).block)?;
-        Ok(block.checked(self.header.salt)?.range(0).start)
+        Ok(block.checked(self.header.salt, &mut [0; _])?.range(0).start)
     }
 
     /// Where the first records lie in the data file, from the index alone.
     pub fn first_ranges(&self, most: usize) -> Result<Vec<Range<usize>>, Damage> {
-        let mut ranges = Vec::new();
+        let (mut ranges, copy) = (Vec::new(), &mut [0; _]);
         for number in 0..self.header.blocks as usize {
             if ranges.len() == most {
                 break;
             }
-            let block = Block::at(self.index.as_ref(), number)?.checked(self.header.salt)?;
+            let block = Block::at(self.index.as_ref(), number)?.checked(self.header.salt, copy)?;
             for range in (0..block.slots_in_use().min(most - ranges.len())).map(|slot| block.range(slot)) {
                 if range.end > self.header.data_bytes {
                     return Err(block.damage("a block points past the data file"));
@@ -187,7 +187,7 @@ impl<B: AsRef<[u8]>> Partition<B> {
             return Err(Damage::new(FileKind::Data, 0, "it does not start like a data file").into());
         }
         for block in 0..blocks as usize {
-            Block::at(self.index.as_ref(), block)?.checked(salt)?;
+            Block::at(self.index.as_ref(), block)?.checked(salt, &mut [0; _])?;
         }
         let (mut previous, mut found, mut buffer) = (None, 0, Vec::new());
         let mut scan = self.scan(0);

@@ -145,7 +145,7 @@ impl<'a> Shaping<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn size_of(&self, Record { value, encoded, .. }: &Record<'_>) -> Size {
         let (record_bytes, plain_bytes, is_compressed) =
             (encoded.len(), value.plain_bytes(), value.compressed);
@@ -192,7 +192,7 @@ impl<'a> Shaping<'a> {
     }
 
     /// Gives a part of `value` or of the buffers. Adds the JSON that it writes to `work_bytes`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn apply<'v>(
         &self,
         value: &'v [u8],

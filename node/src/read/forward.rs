@@ -221,6 +221,7 @@ impl Replicas for Holders<'_> {
         let (Batch { view, wanted, partial, .. }, peers, count) =
             (self.batch, &self.forwarder.peers, keys.len());
         if !self.is_worth_asking(peer) {
+            peers.probe(peer);
             return Err(Status::unavailable(format!("node {peer} does not answer")));
         }
         let (answer_bytes, mut hold) = (self.answer_bytes(count, turn), self.hold.lock().account().hold());

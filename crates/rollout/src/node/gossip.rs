@@ -127,9 +127,7 @@ impl Gossip {
         let is_hurried = std::mem::take(&mut self.is_hurried);
         let peers = (0..size).filter(|&peer| peer != self.own);
         let (mut suspects, mut sound): (Vec<_>, Vec<_>) = peers.partition(|&peer| is_suspect(peer));
-        // A read that failed for want of a peer hurries, and no read waits for one that has been silent.
-        suspects
-            .retain(|peer| is_hurried || self.retries.get(peer).is_none_or(|&(_, due_ms)| due_ms <= now_ms));
+        suspects.retain(|peer| self.retries.get(peer).is_none_or(|&(_, due_ms)| due_ms <= now_ms));
         let pause_ms = if start.is_confirmed() {
             suspects = self.random.choose_multiple(suspects, MOST_PEERS);
             sound = self.random.choose_multiple(sound, if is_hurried { MOST_PEERS } else { 1 });
