@@ -47,11 +47,14 @@ fn expect_work_to_end(cluster: &Cluster, redis: Redis) {
 
 #[test]
 fn a_transaction_ends_with_its_client() {
-    let (cluster, mut redis) = serving(list("1234567", 5_000));
-    // With every reply read, closing looks the same as closing only the sending half.
-    queue_slow_commands(&mut redis);
-    run(redis.send(&["EXEC"])).unwrap();
-    expect_work_to_end(&cluster, redis);
+    // Small values never leave the connection's thread, and larger ones keep it for long at a time.
+    for items in [1_000, 8_000] {
+        let (cluster, mut redis) = serving(list("1234567", items));
+        // With every reply read, closing looks the same as closing only the sending half.
+        queue_slow_commands(&mut redis);
+        run(redis.send(&["EXEC"])).unwrap();
+        expect_work_to_end(&cluster, redis);
+    }
 }
 
 #[test]

@@ -4,10 +4,11 @@
 //! tells them apart, since the first answers it with a reset. So slow work sends what replies it has.
 
 use std::os::fd::{AsRawFd, RawFd};
-use std::sync::atomic::AtomicU32;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use tokio::task::coop::unconstrained;
 use tokio_util::either::Either;
 
 use super::Stream;
@@ -15,13 +16,13 @@ use crate::process::{PeerState, peer_state};
 
 const TICK: Duration = Duration::from_millis(100);
 /// For how long a client that has stopped sending is worked for, while no reply leaves.
-const MOST_QUIET_TICKS: u32 = 30;
+const LONGEST_QUIET: Duration = Duration::from_secs(3);
 
 /// Use it only while its stream is open.
 pub struct Departure {
     socket: RawFd,
-    /// Since the work began, or a reply last left.
-    quiet_ticks: AtomicU32,
+    /// A tick has passed since the work began, or a reply last left.
+    is_quiet: AtomicBool,
 }
 
 impl Departure {
@@ -30,25 +31,29 @@ impl Departure {
             Either::Left(socket) => socket,
             Either::Right(tls) => tls.get_ref().0,
         };
-        Self { socket: socket.as_raw_fd(), quiet_ticks: 0.into() }
+        Self { socket: socket.as_raw_fd(), is_quiet: false.into() }
     }
 
     pub fn note_progress(&self) {
-        self.quiet_ticks.store(0, Relaxed);
+        self.is_quiet.store(false, Relaxed);
     }
 
     pub fn is_write_due(&self) -> bool {
-        self.quiet_ticks.load(Relaxed) > 0
+        self.is_quiet.load(Relaxed)
     }
 
     /// Ends once the client counts as gone.
     pub async fn wait(&self) {
+        let mut quiet_since = None;
         loop {
-            tokio::time::sleep(TICK).await;
-            let quiet_ticks = self.quiet_ticks.fetch_add(1, Relaxed);
+            // The work beside this may use up the task's budget at every turn, and may make a tick late.
+            unconstrained(tokio::time::sleep(TICK)).await;
+            quiet_since.take_if(|_| !self.is_quiet.load(Relaxed));
+            self.is_quiet.store(true, Relaxed);
+            let quiet = quiet_since.get_or_insert_with(Instant::now).elapsed();
             match peer_state(self.socket) {
                 PeerState::Gone => return,
-                PeerState::DoneSending if quiet_ticks >= MOST_QUIET_TICKS => return,
+                PeerState::DoneSending if quiet >= LONGEST_QUIET => return,
                 _ => {}
             }
         }

@@ -71,6 +71,8 @@ impl Session<'_> {
             };
             replied.unwrap_or_else(|status| self.replies.refusal(&status));
             self.send_if_due().await;
+            // Parsing never waits, and would keep the thread from other connections and from seeing the client leave.
+            tokio::task::coop::consume_budget().await;
         }
     }
 
