@@ -11,7 +11,7 @@ use lockstep_nemesis::harness::{Cluster, Member, wait_for};
 use crate::faults::embedded::{
     LONG, embed, folder, follows, kill_nodes, listing, serving_one, try_embed, version_of,
 };
-use crate::faults::scene::{STORE, build, eventually, keys, prepare, push, run, start};
+use crate::faults::scene::{STORE, build, eventually, keys, prepare, push, run, start, value};
 
 /// Without waiting for anything.
 fn begin(cluster: &Cluster, token: Option<&str>) -> EmbeddedStore {
@@ -186,12 +186,15 @@ fn a_revoked_token_stops_its_own_reader_alone() {
 
 #[test]
 fn a_copy_that_is_behind_deletes_its_version_when_the_nodes_drop_it() {
-    let mut cluster = start(1, &[("graceSeconds", 0)]);
+    // Version 1 takes a second to copy, and version 2 five minutes.
+    let cluster = start(1, &[("graceSeconds", 0), ("copyBytesPerSecond", 70_000)]);
     push(&cluster, STORE, 1, "");
     let readers = [(); 2].map(|()| embed(&cluster, Options::default()));
     let old = listing(&cluster, "files");
-    cluster.set("copyBytesPerSecond", 100);
-    push(&cluster, STORE, 2, "retain: 0");
+    let rows = keys().into_iter().map(|key| (key.clone(), value(STORE, 2, &key)));
+    cluster.build(STORE, 2, 6, rows.chain([("ballast".into(), ".".repeat(20 << 20))]));
+    cluster.apply(STORE, 2, "retain: 0");
+    cluster.wait_until_serving(STORE, 2);
     eventually("version 1 to go", || old.iter().all(|path| !path.exists()));
     assert!(readers.iter().all(|local| version_of(local) == 2 && !local.status().is_local));
 }
