@@ -40,7 +40,7 @@ impl Rows {
 
     fn matrix(&self, python: Python<'_>, dtype: Option<&str>, fill: Option<Fill>) -> PyResult<Array> {
         let unknown = |name| PyValueError::new_err(format!("a matrix holds numbers or bool, not {name}"));
-        let wanted = dtype.map(|name| Number::named(name).ok_or_else(|| unknown(name))).transpose()?;
+        let wanted = dtype.map(|name| name.parse::<Number>().map_err(|_| unknown(name))).transpose()?;
         let fill = fill.map(|fill| match fill {
             Fill::Integer(number) => Scalar::Integer(number),
             Fill::Float(number) => Scalar::Float(number),
@@ -95,7 +95,7 @@ impl Array {
         let (Matrix { number, columns, .. }, interface) = (&self.matrix, PyDict::new(python));
         interface.set_item("version", 3)?;
         interface.set_item("shape", (self.rows, columns))?;
-        interface.set_item("typestr", format!("<{}{}", &number.name()[..1], number.width()))?;
+        interface.set_item("typestr", format!("<{}{}", &number.to_string()[..1], number.width()))?;
         interface.set_item("data", (self.address, false))?;
         Ok(interface)
     }

@@ -8,7 +8,7 @@ use crate::input::arrow::BatchReader;
 use crate::input::discover::discover;
 use crate::input::voldemort::Import;
 use crate::output::write_partitions;
-use crate::record::collect::{Collected, Collector, Shared};
+use crate::record::collect::{Collected, Collector, ContentType, Shared};
 use crate::sort::{Merge, Origin, Runs, Sorter};
 use crate::{Columns, Description, Error, Format, Options, Reading, Samples, Stage, Target, input};
 
@@ -38,7 +38,7 @@ pub fn build_records(
     }
     sorter.seal();
     let description =
-        Description { content_type: "application/octet-stream".into(), schema: BTreeMap::new(), row: None };
+        Description { content_type: ContentType::Bytes.to_string(), schema: BTreeMap::new(), row: None };
     let place_of = |origin: Origin| format!("record {}", origin.row());
     write(&target, &Runs::of(vec![sorter], options, &place_of), description)
 }

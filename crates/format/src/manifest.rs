@@ -17,26 +17,17 @@ const TYPED_FORMAT: u64 = 2;
 const MAX_FILE_BYTES: u64 = 1 << 48;
 const MAX_CONTENT_TYPE_BYTES: usize = 255;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, strum::Display)]
+#[strum(serialize_all = "lowercase")]
 pub enum FileKind {
     Data,
     Index,
     Patch,
 }
 
-impl fmt::Display for FileKind {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str(match self {
-            Self::Data => "data",
-            Self::Index => "index",
-            Self::Patch => "patch",
-        })
-    }
-}
-
 /// Shown and stored as 32 hexadecimal digits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Md5(#[serde(with = "hex_text")] pub [u8; 16]);
+pub struct Md5(#[serde(with = "hex")] pub [u8; 16]);
 
 impl Md5 {
     pub(crate) fn salt(self) -> u64 {
@@ -311,17 +302,5 @@ mod base64_text {
 
     pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<u8>, D::Error> {
         BASE64_STANDARD.decode(String::deserialize(deserializer)?).map_err(de::Error::custom)
-    }
-}
-
-mod hex_text {
-    use serde::{Deserialize, Deserializer, Serializer, de};
-
-    pub fn serialize<S: Serializer>(bytes: &[u8; 16], serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_str(&hex::encode(bytes))
-    }
-
-    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<[u8; 16], D::Error> {
-        hex::FromHex::from_hex(String::deserialize(deserializer)?).map_err(de::Error::custom)
     }
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use arrow_schema::extension::EXTENSION_TYPE_NAME_KEY;
 use arrow_schema::{DataType, Field, IntervalUnit, TimeUnit};
+use strum::VariantArray;
 
 use crate::{Number, Type, Unit};
 
@@ -26,7 +27,7 @@ impl Number {
     }
 
     pub fn of_arrow(data_type: &DataType) -> Option<Self> {
-        Self::ALL.into_iter().map(|(number, _)| number).find(|number| number.to_arrow() == *data_type)
+        Self::VARIANTS.iter().copied().find(|number| number.to_arrow() == *data_type)
     }
 }
 

@@ -43,7 +43,6 @@ fn common(numbers: &[Number]) -> Number {
 
 #[cold]
 fn inexact(column: &str, from: Number, value: Scalar, to: Number) -> String {
-    let (from, to) = (from.name(), to.name());
     match value {
         Scalar::Integer(value) => format!(
             "column {column:?} has the value {value}, which {to} cannot hold exactly; \
@@ -80,7 +79,7 @@ impl Shape {
         let holds_gaps =
             number.write(fill.unwrap_or(Scalar::Float(f64::NAN)), |bytes| gap.extend(bytes)).is_some();
         if !holds_gaps && (fill.is_some() || rows.clone().any(has_gap)) {
-            return Err(format!("give a fill for absent values that {} can hold", number.name()));
+            return Err(format!("give a fill for absent values that {number} can hold"));
         }
         let columns = spreads.iter().map(|(_, size)| size).sum();
         let blank = gap.repeat(columns);

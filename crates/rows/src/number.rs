@@ -2,7 +2,9 @@
 
 use half::f16;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// Named as in NumPy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::EnumString, strum::VariantArray)]
+#[strum(serialize_all = "lowercase")]
 pub enum Number {
     Bool,
     Int8,
@@ -49,30 +51,6 @@ pub(crate) fn first<const N: usize>(bytes: &[u8]) -> [u8; N] {
 }
 
 impl Number {
-    /// Named as in NumPy, and in the order of the variants.
-    pub(crate) const ALL: [(Self, &str); 12] = [
-        (Self::Bool, "bool"),
-        (Self::Int8, "int8"),
-        (Self::Int16, "int16"),
-        (Self::Int32, "int32"),
-        (Self::Int64, "int64"),
-        (Self::UInt8, "uint8"),
-        (Self::UInt16, "uint16"),
-        (Self::UInt32, "uint32"),
-        (Self::UInt64, "uint64"),
-        (Self::Float16, "float16"),
-        (Self::Float32, "float32"),
-        (Self::Float64, "float64"),
-    ];
-
-    pub fn name(self) -> &'static str {
-        Self::ALL[self as usize].1
-    }
-
-    pub fn named(name: &str) -> Option<Self> {
-        Self::ALL.into_iter().find(|(_, known)| *known == name).map(|(number, _)| number)
-    }
-
     #[inline]
     pub fn width(self) -> usize {
         match self {

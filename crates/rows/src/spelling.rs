@@ -5,7 +5,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use crate::cell::{MAX_DEPTH, TOO_DEEP};
-use crate::{Field, Number, Shape, Type, Unit};
+use crate::{Field, Shape, Type, Unit};
 
 const PLAIN: [(Type, &str); 7] = [
     (Type::Null, "null"),
@@ -23,16 +23,10 @@ fn is_word_character(character: char) -> bool {
     character.is_ascii_alphanumeric() || matches!(character, '_' | '-' | '.')
 }
 
-impl fmt::Display for Unit {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.write_str(Self::ALL[*self as usize].1)
-    }
-}
-
 impl fmt::Display for Type {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Number(number) => out.write_str(number.name()),
+            Self::Number(number) => write!(out, "{number}"),
             Self::Decimal { precision, scale } => write!(out, "decimal({precision}, {scale})"),
             Self::FixedBinary(bytes) => write!(out, "binary({bytes})"),
             Self::Time(unit) => write!(out, "time({unit})"),
@@ -125,8 +119,7 @@ impl<'a> Text<'a> {
     }
 
     fn unit(&mut self) -> Result<Unit, String> {
-        let unit = |word| Unit::ALL.into_iter().find(|(_, name)| *name == word).map(|(unit, _)| unit);
-        self.expect('(')?.word("s, ms, us or ns", unit)
+        self.expect('(')?.word("s, ms, us or ns", |word| word.parse().ok())
     }
 
     fn name(&mut self) -> Result<Arc<str>, String> {
@@ -172,7 +165,7 @@ impl<'a> Text<'a> {
             "struct" => (Type::Struct(self.expect('<')?.shape(depth + 1)?.into()), '>'),
             word => {
                 let plain = || PLAIN.into_iter().find(|(_, name)| *name == word).map(|(kind, _)| kind);
-                let kind = Number::named(word).map(Type::Number).or_else(plain);
+                let kind = word.parse().ok().map(Type::Number).or_else(plain);
                 return kind.ok_or_else(|| format!("{word:.20} is not known"));
             }
         };

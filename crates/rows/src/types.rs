@@ -14,18 +14,19 @@ use crate::Number;
 pub(crate) const WORD_BYTES: usize = 4;
 const DIGITS_IN_128_BITS: u8 = 38;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::EnumString, strum::VariantArray)]
 pub enum Unit {
+    #[strum(to_string = "s")]
     Second,
+    #[strum(to_string = "ms")]
     Milli,
+    #[strum(to_string = "us")]
     Micro,
+    #[strum(to_string = "ns")]
     Nano,
 }
 
 impl Unit {
-    pub(crate) const ALL: [(Self, &str); 4] =
-        [(Self::Second, "s"), (Self::Milli, "ms"), (Self::Micro, "us"), (Self::Nano, "ns")];
-
     pub fn per_second(self) -> i64 {
         1000_i64.pow(self as u32)
     }

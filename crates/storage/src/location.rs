@@ -9,11 +9,16 @@ use crate::Error;
 
 const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%').add(b'?').add(b'#').add(b'"');
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+/// Named by the schemes of its URLs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::EnumString, strum::IntoStaticStr)]
+#[strum(serialize_all = "lowercase")]
 pub(crate) enum Service {
     File,
+    #[strum(to_string = "s3", serialize = "s3a")]
     S3,
+    #[strum(to_string = "gs")]
     Gcs,
+    #[strum(to_string = "az", serialize = "azure", serialize = "abfs", serialize = "abfss")]
     Azure,
     Hdfs,
     Http,
@@ -21,31 +26,6 @@ pub(crate) enum Service {
 }
 
 impl Service {
-    fn of(scheme: &str) -> Option<Self> {
-        Some(match scheme {
-            "file" => Self::File,
-            "s3" | "s3a" => Self::S3,
-            "gs" => Self::Gcs,
-            "az" | "azure" | "abfs" | "abfss" => Self::Azure,
-            "hdfs" => Self::Hdfs,
-            "http" => Self::Http,
-            "https" => Self::Https,
-            _ => return None,
-        })
-    }
-
-    fn scheme(self) -> &'static str {
-        match self {
-            Self::File => "file",
-            Self::S3 => "s3",
-            Self::Gcs => "gs",
-            Self::Azure => "az",
-            Self::Hdfs => "hdfs",
-            Self::Http => "http",
-            Self::Https => "https",
-        }
-    }
-
     /// The clouds' own tools take a bucket's paths literally, so `%20` there is three characters.
     fn is_percent_encoded(self) -> bool {
         matches!(self, Self::File | Self::Http | Self::Https)
@@ -79,7 +59,7 @@ impl Location {
             let segments = split(path, false).map_err(|cause| invalid(text, cause))?;
             return Ok(Self { service: Service::File, authority: String::new(), segments });
         };
-        let Some(service) = Service::of(&scheme.to_ascii_lowercase()) else {
+        let Ok(service) = scheme.to_ascii_lowercase().parse::<Service>() else {
             return refuse(
                 "use a path, or one of s3://, gs://, az://, abfss://, hdfs://, http(s):// and file://",
             );
@@ -138,7 +118,7 @@ impl Location {
 
 impl fmt::Display for Location {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let scheme = if self.authority.contains('@') { "abfss" } else { self.service.scheme() };
+        let scheme = if self.authority.contains('@') { "abfss" } else { self.service.into() };
         write!(formatter, "{scheme}://{}", self.authority)?;
         if self.segments.is_empty() {
             return formatter.write_str("/");

@@ -19,33 +19,25 @@ use crate::{Description, Error, Options, Reading, show_key};
 
 const LISTED_NOTES: usize = 10;
 
-/// How many values there were of each kind. It decides the content type.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Kinds {
-    text: u64,
-    bytes: u64,
+/// Each also covers the values of those before it, so a version has the last that one of its values needs.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, strum::Display)]
+pub(crate) enum ContentType {
+    #[default]
+    #[strum(to_string = "application/json")]
+    Json,
+    #[strum(to_string = "text/plain; charset=utf-8")]
+    Text,
+    #[strum(to_string = "application/octet-stream")]
+    Bytes,
 }
 
-impl Kinds {
+impl ContentType {
     #[inline]
-    pub fn count(&mut self, kind: Kind) {
+    pub fn of(kind: Kind) -> Self {
         match kind {
-            Kind::Text | Kind::Blank | Kind::NotFinite => self.text += 1,
-            Kind::Bytes => self.bytes += 1,
-            Kind::Null | Kind::Json | Kind::Float(_) => {}
-        }
-    }
-
-    fn add(&mut self, other: Self) {
-        self.text += other.text;
-        self.bytes += other.bytes;
-    }
-
-    pub fn content_type(self) -> &'static str {
-        match (self.bytes, self.text) {
-            (0, 0) => "application/json",
-            (0, _) => "text/plain; charset=utf-8",
-            _ => "application/octet-stream",
+            Kind::Null | Kind::Json | Kind::Float(_) => Self::Json,
+            Kind::Text | Kind::Blank | Kind::NotFinite => Self::Text,
+            Kind::Bytes => Self::Bytes,
         }
     }
 }
@@ -75,7 +67,7 @@ pub(crate) struct Collector<'a> {
     pub shared: &'a Shared<'a>,
     sorter: Sorter<'a>,
     pub schema: Schema,
-    kinds: Kinds,
+    content: ContentType,
     pub doubts: Doubts,
     /// The first ones in the input's order.
     notes: BTreeMap<Origin, String>,
@@ -86,8 +78,8 @@ pub(crate) struct Collector<'a> {
 impl<'a> Collector<'a> {
     pub fn new(shared: &'a Shared<'a>) -> Result<Self, Error> {
         let sorter = Sorter::new(shared.options.sort_bytes() / shared.options.readers(), shared.options)?;
-        let (schema, kinds, doubts, notes, key, value) = Default::default();
-        Ok(Self { shared, sorter, schema, kinds, doubts, notes, key, value })
+        let (schema, content, doubts, notes, key, value) = Default::default();
+        Ok(Self { shared, sorter, schema, content, doubts, notes, key, value })
     }
 
     /// For the input that this thread is about to take in.
@@ -140,7 +132,7 @@ impl<'a> Collector<'a> {
         if self.key.bytes.is_empty() {
             self.note(origin, "stored under the empty key".into());
         }
-        self.kinds.count(kind);
+        self.content = self.content.max(ContentType::of(kind));
         self.doubts.add_row(origin, self.key.oddities);
         self.sorter.push(&self.key.bytes, &self.value, origin)?;
         if self.value.capacity() > OWN_BYTES {
@@ -188,11 +180,11 @@ pub(crate) struct Collected<'a> {
 
 impl<'a> Collected<'a> {
     pub fn of(collectors: Vec<Collector<'_>>, shared: &Shared<'a>) -> Result<Self, Error> {
-        let (mut schema, mut kinds, mut notes) = (Schema::default(), Kinds::default(), BTreeMap::new());
+        let (mut schema, mut content, mut notes) = (Schema::default(), ContentType::Json, BTreeMap::new());
         let (mut doubts, mut sorters) = (Doubts::default(), Vec::new());
         for collector in collectors {
             schema.absorb(&collector.schema);
-            kinds.add(collector.kinds);
+            content = content.max(collector.content);
             doubts.absorb(collector.doubts);
             notes.extend(collector.notes);
             sorters.push(collector.sorter);
@@ -205,8 +197,7 @@ impl<'a> Collected<'a> {
         let mut notes: Vec<_> = notes.into_iter().take(LISTED_NOTES).map(placed).collect();
         notes.extend(doubts.oddities.note(runs.totals.records));
         let row = lock(&shared.agreement).row().map(|row| row.info());
-        let description =
-            Description { content_type: kinds.content_type().into(), schema: schema.fields(), row };
+        let description = Description { content_type: content.to_string(), schema: schema.fields(), row };
         Ok(Self { runs, description, notes, bad_rows: shared.bad_rows.load(Relaxed) })
     }
 }

@@ -4,6 +4,7 @@ use jiff::civil::{Date, Time, date};
 use jiff::fmt::strtime;
 use jiff::fmt::temporal::SpanParser;
 use jiff::{SignedDuration, Span};
+use strum::VariantArray;
 
 use crate::cell::SECONDS_PER_DAY;
 use crate::{Unit, Value};
@@ -61,7 +62,7 @@ pub(super) fn interval(text: &str) -> Option<Value<'static>> {
     }
     let [months, days, nanos] = total.map(|part| sign * part);
     let per_tick = |unit: Unit| i128::from(Unit::Nano.per_second() / unit.per_second());
-    let unit = Unit::ALL.into_iter().map(|(unit, _)| unit).find(|&unit| nanos % per_tick(unit) == 0)?;
+    let unit = Unit::VARIANTS.iter().copied().find(|&unit| nanos % per_tick(unit) == 0)?;
     Some(Value::Interval([months as i64, days as i64], (nanos / per_tick(unit)).try_into().ok()?, unit))
 }
 

@@ -18,7 +18,7 @@ fn matrix(
         Number::Float64 => format!("{:?}", found.values.typed_data::<f64>()),
         other => panic!("{other:?}"),
     };
-    Ok(format!("{} × {} {values}", found.columns, found.number.name()))
+    Ok(format!("{} × {} {values}", found.columns, found.number))
 }
 
 #[test]

@@ -25,7 +25,7 @@ use super::old_calendar::OldCalendar;
 use super::{Context, Source, Stream, lock};
 use crate::cell::Cell;
 use crate::record::budget::Claim;
-use crate::record::collect::{Collector, Kinds};
+use crate::record::collect::{Collector, ContentType};
 use crate::record::key::Key;
 use crate::record::layout::{Layout, Style};
 use crate::record::schema::{Schema, Type};
@@ -237,19 +237,19 @@ pub fn encode_batch(
     let (context, mut schema) = (Context::in_memory(columns), Schema::default());
     let table = Table::new(batch.schema_ref(), &context, &mut schema)?;
     table.check_end(batch.num_rows() as u64, &context)?;
-    let (mut key, mut value, mut kinds, mut oddities) =
-        (Key::default(), Vec::new(), Kinds::default(), Oddities::default());
+    let (mut key, mut value, mut content, mut oddities) =
+        (Key::default(), Vec::new(), ContentType::Json, Oddities::default());
     for row in 0..batch.num_rows() {
         let kind = table.assemble((batch, 1), row, &mut key, &mut value);
         let kind = kind.map_err(|cause| Error::file("a row", cause))?;
         if !key.oddities.admit(kind, columns.nulls) {
             continue;
         }
-        kinds.count(kind);
+        content = content.max(ContentType::of(kind));
         oddities.add(key.oddities);
         check_sizes(&key.bytes, &value)?;
         each(&key.bytes, &value);
     }
     let row = table.layout.row_type().map(|row| row.info());
-    Ok((Description { content_type: kinds.content_type().into(), schema: schema.fields(), row }, oddities))
+    Ok((Description { content_type: content.to_string(), schema: schema.fields(), row }, oddities))
 }
