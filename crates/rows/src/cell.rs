@@ -9,12 +9,13 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use jiff::Timestamp;
 use jiff::tz::Offset;
 
+use crate::Unit;
+
 pub const MAX_DEPTH: usize = 128;
 pub const TOO_DEEP: &str = "it is nested more than 128 levels deep";
 pub const TOO_LARGE: &str = "its value is past the limit of 64 MiB";
 pub(crate) const SECONDS_PER_DAY: i64 = 86_400;
 const DAYS_IN_400_YEARS: i64 = 146_097;
-const NANOS_PER_SECOND: i64 = 1_000_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -180,39 +181,34 @@ pub fn date(out: &mut Vec<u8>, days: i64) -> Kind {
 }
 
 /// `13:05:09.25`, from ticks since midnight.
-pub fn time(out: &mut Vec<u8>, ticks: i64, per_second: i64) -> Kind {
-    let seconds = ticks.div_euclid(per_second);
+pub fn time(out: &mut Vec<u8>, ticks: i64, unit: Unit) -> Kind {
+    let seconds = ticks.div_euclid(unit.per_second());
     let _ = write!(out, "{:02}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60);
-    fraction(out, ticks.rem_euclid(per_second), per_second);
+    fraction(out, ticks.rem_euclid(unit.per_second()), unit);
     Kind::Text
 }
 
-/// `2024-02-29T13:05:09.25Z`, from ticks since 1970; without the `Z` for a time in no zone.
-pub fn timestamp(out: &mut Vec<u8>, ticks: i64, per_second: i64, in_utc: bool) -> Kind {
-    day_and_time(out, 0, ticks, per_second, in_utc)
-}
-
-/// The same, for ticks since the start of a day. They may reach into other days.
-pub fn day_and_time(out: &mut Vec<u8>, days: i64, ticks: i64, per_second: i64, in_utc: bool) -> Kind {
-    let per_day = per_second * SECONDS_PER_DAY;
+/// `2024-02-29T13:05:09.25Z`, without the `Z` for a time in no zone. The ticks may reach into other days.
+pub fn timestamp(out: &mut Vec<u8>, days: i64, ticks: i64, unit: Unit, in_utc: bool) -> Kind {
+    let per_day = unit.per_second() * SECONDS_PER_DAY;
     date(out, days + ticks.div_euclid(per_day));
     out.push(b'T');
-    time(out, ticks.rem_euclid(per_day), per_second);
+    time(out, ticks.rem_euclid(per_day), unit);
     raw(out, if in_utc { b"Z" } else { b"" }, Kind::Text)
 }
 
 /// ISO 8601, as in `P1M2DT3.5S` or `PT90S`.
-pub fn duration(out: &mut Vec<u8>, [months, days]: [i64; 2], ticks: i64, per_second: i64) -> Kind {
+pub fn duration(out: &mut Vec<u8>, [months, days]: [i64; 2], ticks: i64, unit: Unit) -> Kind {
     let _ = if months == 0 && days == 0 { write!(out, "PT") } else { write!(out, "P{months}M{days}DT") };
-    let _ = write!(out, "{}{}", if ticks < 0 { "-" } else { "" }, (ticks / per_second).unsigned_abs());
-    fraction(out, (ticks % per_second).abs(), per_second);
+    let _ = write!(out, "{}{}", if ticks < 0 { "-" } else { "" }, (ticks / unit.per_second()).unsigned_abs());
+    fraction(out, (ticks % unit.per_second()).abs(), unit);
     raw(out, b"S", Kind::Text)
 }
 
 /// Without trailing zeros, so that the same instant is spelled alike in any unit.
-fn fraction(out: &mut Vec<u8>, ticks: i64, per_second: i64) {
+fn fraction(out: &mut Vec<u8>, ticks: i64, unit: Unit) {
     if ticks != 0 {
-        let _ = write!(out, ".{:09}", ticks * (NANOS_PER_SECOND / per_second));
+        let _ = write!(out, ".{:09}", ticks * (Unit::Nano.per_second() / unit.per_second()));
         while out.pop_if(|digit| *digit == b'0').is_some() {}
     }
 }

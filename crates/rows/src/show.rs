@@ -58,17 +58,12 @@ pub(crate) fn value(kind: &Type, slot: Option<Slot<'_>>, part: &Part, out: &mut 
         }
         Type::Json => cell::raw(out, bytes, Kind::Json),
         Type::Date => cell::date(out, ticks()),
-        Type::Time(unit) => cell::time(out, ticks(), unit.per_second()),
-        Type::Timestamp { unit, in_utc } => cell::timestamp(out, ticks(), unit.per_second(), *in_utc),
-        Type::Duration(unit) => cell::duration(out, [0, 0], ticks(), unit.per_second()),
+        Type::Time(unit) => cell::time(out, ticks(), *unit),
+        Type::Timestamp { unit, in_utc } => cell::timestamp(out, 0, ticks(), *unit, *in_utc),
+        Type::Duration(unit) => cell::duration(out, [0, 0], ticks(), *unit),
         Type::Interval => {
             let months_and_days = [0, 4].map(|at| i32::from_le_bytes(first(&bytes[at..])).into());
-            cell::duration(
-                out,
-                months_and_days,
-                i64::from_le_bytes(first(&bytes[8..])),
-                Unit::Nano.per_second(),
-            )
+            cell::duration(out, months_and_days, i64::from_le_bytes(first(&bytes[8..])), Unit::Nano)
         }
         Type::List(item, size) => {
             out.push(b'[');

@@ -56,24 +56,10 @@ impl Value<'_> {
             Self::Bytes(bytes) => cell::raw(out, bytes, Kind::Bytes),
             Self::Uuid(bytes) => cell::uuid(out, bytes),
             Self::Date(days) => cell::date(out, days),
-            Self::Time(ticks, unit) => cell::time(out, ticks, unit.per_second()),
-            Self::Timestamp { days, ticks, unit, in_utc } => {
-                cell::day_and_time(out, days, ticks, unit.per_second(), in_utc)
-            }
-            Self::Duration(ticks, unit) => cell::duration(out, [0, 0], ticks, unit.per_second()),
-            Self::Interval(calendar, ticks, unit) => cell::duration(out, calendar, ticks, unit.per_second()),
-        }
-    }
-
-    /// For a date or a timestamp: the whole seconds since 1970.
-    pub fn epoch_seconds(self) -> Option<i128> {
-        let midnight = |days: i64| i128::from(days) * i128::from(cell::SECONDS_PER_DAY);
-        match self {
-            Self::Date(days) => Some(midnight(days)),
-            Self::Timestamp { days, ticks, unit, .. } => {
-                Some(midnight(days) + i128::from(ticks.div_euclid(unit.per_second())))
-            }
-            _ => None,
+            Self::Time(ticks, unit) => cell::time(out, ticks, unit),
+            Self::Timestamp { days, ticks, unit, in_utc } => cell::timestamp(out, days, ticks, unit, in_utc),
+            Self::Duration(ticks, unit) => cell::duration(out, [0, 0], ticks, unit),
+            Self::Interval(calendar, ticks, unit) => cell::duration(out, calendar, ticks, unit),
         }
     }
 }

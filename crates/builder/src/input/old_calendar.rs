@@ -44,7 +44,7 @@ impl OldCalendar {
             }
             _ => return Ok(value),
         };
-        if value.epoch_seconds() >= Some(first_sure) {
+        if value.since_1970(Unit::Nano) >= Some(first_sure * i128::from(Unit::Nano.per_second())) {
             return Ok(value);
         }
         Err(

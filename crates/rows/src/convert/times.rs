@@ -20,14 +20,16 @@ fn is_believable(count: i128, seconds: i128, is_days: bool) -> bool {
 pub(super) fn put(to: &Type, value: Value<'_>, out: &mut Vec<u8>) -> Option<()> {
     let count = match (to, value) {
         (Type::Date, Value::Date(_) | Value::Timestamp { .. }) => {
-            since_1970(value, Unit::Second).filter(|seconds| seconds % DAY == 0)? / DAY
+            value.since_1970(Unit::Second).filter(|seconds| seconds % DAY == 0)? / DAY
         }
         (Type::Date, _) => {
             whole(value).filter(|&days| is_believable(days, days.saturating_mul(DAY), true))?
         }
         // Nothing says in which zone its clock is to be read.
         (Type::Timestamp { in_utc: false, .. }, Value::Timestamp { in_utc: true, .. }) => return None,
-        (&Type::Timestamp { unit, .. }, Value::Date(_) | Value::Timestamp { .. }) => since_1970(value, unit)?,
+        (&Type::Timestamp { unit, .. }, Value::Date(_) | Value::Timestamp { .. }) => {
+            value.since_1970(unit)?
+        }
         (&Type::Timestamp { unit, .. }, _) => whole(value)
             .filter(|&ticks| is_believable(ticks, ticks.div_euclid(unit.per_second().into()), false))?,
         (&Type::Time(unit), _) => match value {
@@ -64,17 +66,20 @@ pub(super) fn put(to: &Type, value: Value<'_>, out: &mut Vec<u8>) -> Option<()> 
 pub(super) fn count(value: Value<'_>) -> Option<i128> {
     match value {
         Value::Date(count) | Value::Time(count, _) | Value::Duration(count, _) => Some(count.into()),
-        Value::Timestamp { unit, .. } => since_1970(value, unit),
+        Value::Timestamp { unit, .. } => value.since_1970(unit),
         _ => None,
     }
 }
 
-#[inline]
-fn since_1970(value: Value<'_>, to: Unit) -> Option<i128> {
-    match value {
-        Value::Date(days) => days_and_ticks(days, 0, to, to),
-        Value::Timestamp { days, ticks, unit, .. } => days_and_ticks(days, ticks, unit, to),
-        _ => None,
+impl Value<'_> {
+    /// The ticks of a date or a timestamp. `None` if the unit is too coarse.
+    #[inline]
+    pub fn since_1970(self, to: Unit) -> Option<i128> {
+        match self {
+            Self::Date(days) => days_and_ticks(days, 0, to, to),
+            Self::Timestamp { days, ticks, unit, .. } => days_and_ticks(days, ticks, unit, to),
+            _ => None,
+        }
     }
 }
 

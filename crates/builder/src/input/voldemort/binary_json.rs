@@ -1,5 +1,6 @@
 //! Voldemort's `json` serializer, which is a binary encoding that a schema drives.
 
+use lockstep_rows::Unit;
 use serde_json::Value;
 
 use crate::cell::{self, Cell, Kind};
@@ -59,7 +60,7 @@ impl JsonType {
                 Some(signed(bytes, 1)?).filter(|&byte| byte >= 0).map(|byte| cell::json(out, &(byte > 0)))
             }
             Self::Integer(size) => integer(bytes, *size)?.map(|number| cell::json(out, &number)),
-            Self::Date => integer(bytes, 8)?.map(|millis| cell::timestamp(out, millis, 1000, true)),
+            Self::Date => integer(bytes, 8)?.map(|millis| cell::timestamp(out, 0, millis, Unit::Milli, true)),
             Self::Float32 => float_bits(bytes, 4)?.map(|bits| cell::float(out, f32::from_bits(bits as u32))),
             Self::Float64 => float_bits(bytes, 8)?.map(|bits| cell::float(out, f64::from_bits(bits))),
             Self::String => sized(bytes)?.map(|text| cell::text(out, text)).transpose()?,
