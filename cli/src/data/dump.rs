@@ -7,8 +7,8 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 pub fn from_version(url: &str) -> anyhow::Result<()> {
     let version = super::open(url)?;
     let (mut records, mut out) = (version.records(), BufWriter::with_capacity(64 << 10, io::stdout().lock()));
-    while records.advance()? {
-        write_record(&mut out, records.key(), records.value())?;
+    while let Some((key, value)) = records.advance()? {
+        write_record(&mut out, key, value)?;
     }
     out.flush()?;
     Ok(())

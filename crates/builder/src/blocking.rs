@@ -3,13 +3,14 @@
 use std::fs::File;
 use std::io::{self, Read, Seek};
 use std::path::Path;
-use std::sync::{Mutex, PoisonError, mpsc};
+use std::sync::{Mutex, PoisonError};
 
 use bytes::{Buf, Bytes};
 use lockstep_format::{FileKind, Manifest};
 use lockstep_storage::Folder;
 use memmap2::Mmap;
 use tokio::runtime::Runtime;
+use tokio::task::JoinHandle;
 
 use crate::Error;
 
@@ -28,30 +29,10 @@ fn runtime() -> &'static Runtime {
     current.get_or_insert_with(start).1
 }
 
-struct Pending<T>(mpsc::Receiver<T>);
-
-impl<T: Send + 'static> Pending<T> {
-    fn start(work: impl Future<Output = T> + Send + 'static) -> Self {
-        let (sender, receiver) = mpsc::channel();
-        runtime().spawn(async move { sender.send(work.await).is_ok() });
-        Self(receiver)
-    }
-
-    fn wait(self) -> T {
-        self.0.recv().expect("a storage task does not panic")
-    }
-}
-
-/// Runs one call on a folder, and waits for it.
-pub(crate) fn call<T: Send + 'static, F>(folder: &Folder, call: impl FnOnce(Folder) -> F) -> Result<T, Error>
-where
-    F: Future<Output = Result<T, lockstep_storage::Error>> + Send + 'static,
-{
-    Ok(Pending::start(call(folder.clone())).wait()?)
-}
-
-pub(crate) fn read_manifest(folder: &Folder) -> Result<Manifest, Error> {
-    call(folder, |folder| async move { folder.read_manifest().await })
+/// On a thread of its own, since the caller's may belong to another runtime.
+pub(crate) fn wait<T: Send>(work: impl Future<Output = T> + Send) -> T {
+    let waited = std::thread::scope(|scope| scope.spawn(|| runtime().block_on(work)).join());
+    waited.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
 /// Reads a file from start to end.
@@ -59,19 +40,9 @@ pub(crate) fn open(folder: &Folder, name: &str) -> Result<Box<dyn Read + Send>, 
     if let Some(file) = open_local(folder, name)? {
         return Ok(Box::new(file));
     }
-    let name = name.to_owned();
-    let size = call(folder, |folder| {
-        let name = name.clone();
-        async move { folder.size(&name).await }
-    })?;
-    Ok(Box::new(Download {
-        folder: folder.clone(),
-        name,
-        size,
-        offset: 0,
-        current: Bytes::new(),
-        next: None,
-    }))
+    let size = wait(folder.size(name))?;
+    let (folder, name) = (folder.clone(), name.to_owned());
+    Ok(Box::new(Download { folder, name, size, offset: 0, current: Bytes::new(), next: None }))
 }
 
 pub(crate) fn open_local(folder: &Folder, name: &str) -> Result<Option<File>, Error> {
@@ -125,14 +96,14 @@ struct Download {
     size: u64,
     offset: u64,
     current: Bytes,
-    next: Option<Pending<Result<Bytes, lockstep_storage::Error>>>,
+    next: Option<JoinHandle<Result<Bytes, lockstep_storage::Error>>>,
 }
 
 impl Download {
-    fn request(&self) -> Option<Pending<Result<Bytes, lockstep_storage::Error>>> {
+    fn request(&self) -> Option<JoinHandle<Result<Bytes, lockstep_storage::Error>>> {
         let range = self.offset..self.size.min(self.offset + RANGE_BYTES);
         let (folder, name) = (self.folder.clone(), self.name.clone());
-        (!range.is_empty()).then(|| Pending::start(async move { folder.read_range(&name, range).await }))
+        (!range.is_empty()).then(|| runtime().spawn(async move { folder.read_range(&name, range).await }))
     }
 }
 
@@ -141,7 +112,7 @@ impl Read for Download {
         if self.current.is_empty()
             && let Some(pending) = self.next.take().or_else(|| self.request())
         {
-            self.current = pending.wait().map_err(io::Error::other)?;
+            self.current = wait(pending)?.map_err(io::Error::other)?;
             if self.current.is_empty() {
                 return Err(io::Error::other("it shrank while it was read"));
             }

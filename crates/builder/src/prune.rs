@@ -105,17 +105,17 @@ fn is_of_a_build(root: &Folder, name: &str, file: &Listed) -> Result<bool, Error
         return Ok(is_final_name(name));
     }
     // Other programs give their files such names too.
-    let (path, range) = (file.name.clone(), 0..file.size.min(16));
-    match blocking::call(root, |root| async move { root.read_range(&path, range).await }) {
-        Err(Error::Storage(lockstep_storage::Error::NotFound { .. })) => Ok(false),
-        start => start.map(|it| it.is_empty() || BEGINNINGS.iter().any(|known| it.starts_with(known))),
+    match blocking::wait(root.read_range(&file.name, 0..file.size.min(16))) {
+        Ok(start) => Ok(start.is_empty() || BEGINNINGS.iter().any(|known| start.starts_with(known))),
+        Err(lockstep_storage::Error::NotFound { .. }) => Ok(false),
+        Err(error) => Err(error.into()),
     }
 }
 
 /// By the folder's name.
 fn find_traces(root: &Folder, uploads: Vec<Upload>) -> Result<BTreeMap<String, Traces>, Error> {
     let mut folders = BTreeMap::<String, Traces>::new();
-    for file in blocking::call(root, |root| async move { root.list().await })? {
+    for file in blocking::wait(root.list())? {
         if let Some((folder, name)) = file.name.split_once('/')
             && is_of_a_build(root, name, &file)?
         {
@@ -141,12 +141,11 @@ pub fn plan_prune(
     in_use: &InUse,
     idle_since_unix_millis: i64,
 ) -> Result<Pruning, Error> {
-    let (root, access) = (Folder::open(url, access)?, access.clone());
-    let (uploads, unlisted_uploads) =
-        match blocking::call(&root, |root| async move { Upload::list(root, &access).await }) {
-            Ok(uploads) => (uploads, None),
-            Err(error) => (Vec::new(), Some(error)),
-        };
+    let root = Folder::open(url, access)?;
+    let (uploads, unlisted_uploads) = match blocking::wait(Upload::list(root.clone(), access)) {
+        Ok(uploads) => (uploads, None),
+        Err(error) => (Vec::new(), Some(error.into())),
+    };
     let mut folders: Vec<_> = find_traces(&root, uploads)?.into_iter().collect();
     let number = |name: &str| name.strip_prefix('v').unwrap_or(name).parse::<i64>().ok();
     let mut versions = folders.iter().filter(|(_, traces)| traces.has_manifest());
@@ -161,7 +160,7 @@ pub fn plan_prune(
         if folder.location().local_path().is_some_and(|path| path.is_symlink()) {
             continue;
         }
-        let manifest = traces.has_manifest().then(|| blocking::read_manifest(&folder)).transpose()?;
+        let manifest = traces.has_manifest().then(|| blocking::wait(folder.read_manifest())).transpose()?;
         finished += usize::from(manifest.is_some());
         let is_named = in_use.urls.contains(folder.location());
         is_any_named |= is_named && manifest.is_some();
@@ -207,12 +206,8 @@ impl Stored {
 
     /// Deletes the folder if that is its fate, and otherwise what killed builds left beside its version.
     pub fn prune(&self) -> Result<(), Error> {
-        for Listed { name, .. } in self.doomed.files.clone() {
-            blocking::call(&self.folder, |folder| async move { folder.delete(&name).await })?;
-        }
-        for upload in self.doomed.uploads.clone() {
-            blocking::call(&self.folder, |_| async move { upload.abort().await })?;
-        }
+        self.doomed.files.iter().try_for_each(|file| blocking::wait(self.folder.delete(&file.name)))?;
+        self.doomed.uploads.iter().try_for_each(|upload| blocking::wait(upload.abort()))?;
         if let Some(path) = self.folder.location().local_path().filter(|_| self.fate.is_deleted()) {
             // It stays if it holds files that are not a build's.
             let _ = std::fs::remove_dir(path);

@@ -1,6 +1,5 @@
 //! Reads a finished version straight from where it is stored.
 
-use std::cmp::Ordering;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -35,7 +34,7 @@ pub enum Change {
 impl Version {
     pub fn open(url: &str, access: &Access) -> Result<Self, Error> {
         let folder = Folder::open(url, access)?;
-        let manifest = blocking::read_manifest(&folder)?;
+        let manifest = blocking::wait(folder.read_manifest())?;
         let (decompressor, row_type) = (Decompressor::new(&manifest)?, RowType::of(&manifest)?);
         Ok(Self { folder, manifest, decompressor, row_type })
     }
@@ -80,9 +79,7 @@ impl Version {
         let number = partition_of(key, self.manifest.partition_count());
         let read = |kind, range: Range<usize>| {
             let (name, range) = (self.file_name(number, kind), range.start as u64..range.end as u64);
-            let bytes =
-                blocking::call(&self.folder, |folder| async move { folder.read_range(&name, range).await });
-            bytes.map(Vec::from).map_err(std::io::Error::other)
+            blocking::wait(self.folder.read_range(&name, range)).map(Vec::from).map_err(std::io::Error::other)
         };
         let Some(record) = get_by_ranges(&self.manifest, key, read).map_err(self.failed(number))? else {
             return Ok(None);
@@ -137,29 +134,31 @@ impl Version {
 
     /// Calls `each` for every key of this version or of `newer`, in one pass over both.
     pub fn diff(&self, newer: &Self, mut each: impl FnMut(Change, &[u8])) -> Result<(), Error> {
-        let (mut old, mut new) = (self.records(), newer.records());
-        let (mut has_old, mut has_new) = (old.advance()?, new.advance()?);
-        while has_old || has_new {
-            let order = match (has_old, has_new) {
-                (true, true) => (KeyHash::of(old.key()), old.key()).cmp(&(KeyHash::of(new.key()), new.key())),
-                _ => has_new.cmp(&has_old),
+        let (mut olds, mut news) = (self.records(), newer.records());
+        let (mut old, mut new) = (olds.advance()?, news.advance()?);
+        let precedes = |one: &[u8], other: &[u8]| (KeyHash::of(one), one) < (KeyHash::of(other), other);
+        loop {
+            let (change, key) = match (old, new) {
+                (None, None) => return Ok(()),
+                (Some((key, _)), _) if old == new => (Change::Same, key),
+                (Some((key, _)), Some((other, _))) if key == other => (Change::Changed, key),
+                (Some((key, _)), Some((other, _))) if precedes(key, other) => (Change::Removed, key),
+                (Some((key, _)), None) => (Change::Removed, key),
+                (_, Some((key, _))) => (Change::Added, key),
             };
-            match order {
-                Ordering::Less => each(Change::Removed, old.key()),
-                Ordering::Greater => each(Change::Added, new.key()),
-                Ordering::Equal if old.value() == new.value() => each(Change::Same, new.key()),
-                Ordering::Equal => each(Change::Changed, new.key()),
+            each(change, key);
+            if change != Change::Added {
+                old = olds.advance()?;
             }
-            if order.is_le() {
-                has_old = old.advance()?;
-            }
-            if order.is_ge() {
-                has_new = new.advance()?;
+            if change != Change::Removed {
+                new = news.advance()?;
             }
         }
-        Ok(())
     }
 }
+
+/// A key and its value.
+type Pair<'a> = (&'a [u8], &'a [u8]);
 
 /// A cursor over a version, which holds one partition's data at a time.
 pub struct Records<'a> {
@@ -172,8 +171,8 @@ pub struct Records<'a> {
 }
 
 impl Records<'_> {
-    /// Moves to the next record; `false` at the end.
-    pub fn advance(&mut self) -> Result<bool, Error> {
+    /// The next record; `None` at the end.
+    pub fn advance(&mut self) -> Result<Option<Pair<'_>>, Error> {
         self.advance_as(Form::Values)
     }
 
@@ -183,10 +182,12 @@ impl Records<'_> {
         let failed = |cause: &str| Error::file(version.url(), cause);
         let shape = version.row_type.as_ref().ok_or_else(|| failed("it is not typed"))?.shape();
         let (mut keys, mut rows, mut bytes) = (Vec::new(), Vec::new(), 0);
-        while bytes < BATCH_BYTES && self.advance_as(Form::Rows)? {
-            bytes += self.key.len() + self.value.len();
-            keys.push(self.key.clone());
-            rows.push(self.value.clone());
+        while bytes < BATCH_BYTES
+            && let Some((key, row)) = self.advance_as(Form::Rows)?
+        {
+            bytes += key.len() + row.len();
+            keys.push(key.to_vec());
+            rows.push(row.to_vec());
         }
         if rows.is_empty() {
             return Ok(None);
@@ -205,7 +206,7 @@ impl Records<'_> {
         batch.map(Some).map_err(|error| failed(&error.to_string()))
     }
 
-    fn advance_as(&mut self, form: Form) -> Result<bool, Error> {
+    fn advance_as(&mut self, form: Form) -> Result<Option<Pair<'_>>, Error> {
         let version = self.version;
         while self.number < version.manifest.partition_count() {
             let data = match &mut self.data {
@@ -218,18 +219,10 @@ impl Records<'_> {
             {
                 checked.record.key.clone_into(&mut self.key);
                 version.value_of(checked, self.number)?.clone_into(&mut self.value);
-                return Ok(true);
+                return Ok(Some((&self.key, &self.value)));
             }
             (self.number, self.data, self.position) = (self.number + 1, None, 0);
         }
-        Ok(false)
-    }
-
-    pub fn key(&self) -> &[u8] {
-        &self.key
-    }
-
-    pub fn value(&self) -> &[u8] {
-        &self.value
+        Ok(None)
     }
 }

@@ -76,14 +76,11 @@ fn expand(input: &str, search: &mut Search<'_>) -> Result<Vec<InputFile>, Error>
         Some(Ok(metadata)) => (!metadata.is_dir()).then_some(metadata.len()),
         Some(Err(error)) => return Err(Error::file(input, error)),
         None if input.ends_with('/') => None,
-        None => {
-            let name = name.clone();
-            match blocking::call(&folder, |folder| async move { folder.size(&name).await }) {
-                // Some stores show a folder as an empty file.
-                Ok(0) | Err(Error::Storage(lockstep_storage::Error::NotFound { .. })) if !is_literal => None,
-                size => Some(size?),
-            }
-        }
+        None => match blocking::wait(folder.size(&name)) {
+            // Some stores show a folder as an empty file.
+            Ok(0) | Err(lockstep_storage::Error::NotFound { .. }) if !is_literal => None,
+            size => Some(size?),
+        },
     };
     let Some(size) = size else { return parts(input, "", search) };
     if !search.reading.ignore_table_log {
@@ -98,7 +95,7 @@ fn parts(root: &str, pattern: &str, search: &mut Search<'_>) -> Result<Vec<Input
     let Search { reading, access, logs, commits } = search;
     let folder = Folder::open(if root.is_empty() { "." } else { root }, access)?;
     let wanted = compile(pattern).map_err(|error| Error::file(pattern, error))?;
-    let listed = blocking::call(&folder, |folder| async move { folder.list().await })?;
+    let listed = blocking::wait(folder.list())?;
     logs.note(&folder, listed.iter().map(|file| &*file.name));
     commits.note(&folder, listed.iter().map(|file| &*file.name));
     let found_in = if root.is_empty() { String::new() } else { format!("{}/", root.trim_end_matches('/')) };

@@ -74,7 +74,7 @@ impl Target {
         let mut base = None;
         if let Some(url) = &options.base {
             let folder = Folder::open(url, &options.access)?;
-            let manifest = blocking::read_manifest(&folder)?;
+            let manifest = blocking::wait(folder.read_manifest())?;
             let count = manifest.partition_count();
             if options.partitions.is_some_and(|wanted| wanted != count) {
                 let remedy = "leave out either the partition count or the base";
@@ -82,9 +82,9 @@ impl Target {
             }
             base = Some((folder, manifest));
         }
-        let finished = match blocking::read_manifest(&folder) {
-            Err(Error::Storage(NotFound { .. } | Hidden { .. })) => None,
-            Err(Error::Storage(lockstep_storage::Error::Manifest { .. })) => return Err(occupied(&folder)),
+        let finished = match blocking::wait(folder.read_manifest()) {
+            Err(NotFound { .. } | Hidden { .. }) => None,
+            Err(lockstep_storage::Error::Manifest { .. }) => return Err(occupied(&folder)),
             manifest => Some(manifest?),
         };
         Ok(Self { folder, base, finished, options: options.clone() })
@@ -190,7 +190,7 @@ impl Target {
         }
         for (kind, file) in files {
             if let Some(name) = info.file(kind).map(|listed| listed.name(number, kind)) {
-                blocking::call(&self.folder, |folder| async move { folder.put_file(&name, file).await })?;
+                blocking::wait(self.folder.put_file(&name, file))?;
             }
         }
         Ok(())
@@ -228,9 +228,8 @@ impl Target {
         if let Some(finished) = &self.finished {
             return if *finished == manifest { Ok(manifest) } else { Err(occupied(&self.folder)) };
         }
-        blocking::call(&self.folder, |folder| async move {
-            folder.put_manifest(&manifest).await.map(|()| manifest)
-        })
+        blocking::wait(self.folder.put_manifest(&manifest))?;
+        Ok(manifest)
     }
 
     fn scratch_file(&self) -> Result<Scratch, Error> {

@@ -91,8 +91,8 @@ fn open(url: &str) -> Version {
 fn records_of(url: &str) -> Records {
     let (version, mut found) = (open(url), Records::new());
     let mut records = version.records();
-    while records.advance().unwrap() {
-        assert!(found.insert(records.key().to_vec(), records.value().to_vec()).is_none());
+    while let Some((key, value)) = records.advance().unwrap() {
+        assert!(found.insert(key.to_vec(), value.to_vec()).is_none());
     }
     found
 }

@@ -32,8 +32,8 @@ pub(super) fn names(input: &str, folder: &Folder, depth: Depth) -> Result<Vec<St
                 names => names.map_err(|error| Error::file(path.display(), error)),
             }
         }
-        (_, Depth::Own) => blocking::call(folder, |folder| async move { folder.own_names().await }),
-        _ => blocking::call(folder, |folder| async move { folder.first_names(most).await }),
+        (_, Depth::Own) => blocking::wait(folder.own_names()).map_err(Error::from),
+        _ => blocking::wait(folder.first_names(most)).map_err(Error::from),
     };
     names.map_err(|error| {
         let cause = format!(

@@ -51,7 +51,7 @@ struct Seen {
 impl Import {
     pub fn open(url: &str, reading: &Reading, options: &Options) -> Result<Self, Error> {
         let folder = Folder::open(url, &options.access)?;
-        let listed = blocking::call(&folder, |folder| async move { folder.list().await })?;
+        let listed = blocking::wait(folder.list())?;
         let names: BTreeSet<_> = listed.into_iter().map(|file| file.name).collect();
         let mut metadata = BTreeMap::new();
         for name in names.iter().filter(|name| inventory::is_metadata(name)) {
