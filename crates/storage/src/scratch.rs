@@ -5,58 +5,51 @@ use std::io::{self, Seek};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
-use tempfile::NamedTempFile;
+use tempfile::{NamedTempFile, TempPath};
 
 /// The umask decides, as for any new file: nodes may run as another user.
 const MODE: u32 = 0o666;
 
-pub struct Scratch(Kind);
-
-enum Kind {
-    Nameless(File),
-    /// As on NFS and macOS. `lockstep prune` deletes one that is left.
-    Named(NamedTempFile),
+pub struct Scratch {
+    file: File,
+    /// It has one on NFS and macOS. `lockstep prune` deletes such a file that is left.
+    name: Option<TempPath>,
 }
 
 impl Scratch {
     /// For a file that is only read again.
     pub fn temporary(temp_dir: &Path) -> io::Result<Self> {
-        tempfile::tempfile_in(temp_dir).map(Kind::Nameless).map(Self)
+        Ok(Self { file: tempfile::tempfile_in(temp_dir)?, name: None })
     }
 
     /// For a file that will stay in `folder`.
     pub(crate) fn within(folder: &Path) -> io::Result<Self> {
         fs::create_dir_all(folder)?;
-        nameless_in(folder).map(Kind::Nameless).or_else(|_| named_in(folder).map(Kind::Named)).map(Self)
+        let named = |_| named_in(folder).map(|(file, name)| Self { file, name: Some(name) });
+        nameless_in(folder).map(|file| Self { file, name: None }).or_else(named)
     }
 
     pub fn as_file(&self) -> &File {
-        match &self.0 {
-            Kind::Nameless(file) => file,
-            Kind::Named(file) => file.as_file(),
-        }
+        &self.file
     }
 
     /// Syncs the file, and gives it a passing name in `folder`, since only a rename can replace another.
-    pub(crate) fn settle(self, folder: &Path) -> io::Result<NamedTempFile> {
-        self.as_file().sync_all()?;
-        let mut file = match self.0 {
-            Kind::Named(file) => return Ok(file),
-            Kind::Nameless(file) => file,
-        };
-        if let Ok(linked) = tempfile::Builder::new().make_in(folder, |path| link(&file, path)) {
-            return Ok(NamedTempFile::from_parts(file, linked.into_temp_path()));
+    pub(crate) fn settle(mut self, folder: &Path) -> io::Result<TempPath> {
+        self.file.sync_all()?;
+        let linked = || tempfile::Builder::new().make_in(folder, |path| link(&self.file, path)).ok();
+        if let Some(name) = self.name.or_else(|| linked().map(NamedTempFile::into_temp_path)) {
+            return Ok(name);
         }
         // As where /proc is not mounted.
-        let mut copy = named_in(folder)?;
-        file.rewind()?;
-        io::copy(&mut file, copy.as_file_mut())?;
-        copy.as_file().sync_all().map(|()| copy)
+        let (mut copy, name) = named_in(folder)?;
+        self.file.rewind()?;
+        io::copy(&mut self.file, &mut copy)?;
+        copy.sync_all().map(|()| name)
     }
 }
 
-fn named_in(folder: &Path) -> io::Result<NamedTempFile> {
-    tempfile::Builder::new().permissions(Permissions::from_mode(MODE)).tempfile_in(folder)
+fn named_in(folder: &Path) -> io::Result<(File, TempPath)> {
+    Ok(tempfile::Builder::new().permissions(Permissions::from_mode(MODE)).tempfile_in(folder)?.into_parts())
 }
 
 #[cfg(target_os = "linux")]

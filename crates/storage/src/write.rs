@@ -33,7 +33,7 @@ impl Folder {
         if let Some((folder, path)) =
             self.location().local_path().zip(self.location().join(name)?.local_path())
         {
-            let place = move || Ok(file.settle(&folder)?.persist(path).map(drop)?);
+            let place = move || Ok(file.settle(&folder)?.persist(path)?);
             return unblock(place).await.map_err(|error| self.write_error(name, &error));
         }
         let path = self.path(name)?;
@@ -145,7 +145,7 @@ fn create_local_manifest(folder: &Path, file: Scratch, bytes: &[u8]) -> io::Resu
     // The other files' names must survive a power cut that the manifest survives.
     File::open(folder)?.sync_all()?;
     match file.settle(folder)?.persist_noclobber(folder.join(MANIFEST_FILE)) {
-        Ok(_) => File::open(folder)?.sync_all().map(|()| true),
+        Ok(()) => File::open(folder)?.sync_all().map(|()| true),
         Err(refused) if refused.error.kind() == io::ErrorKind::AlreadyExists => Ok(false),
         Err(refused) => Err(refused.error),
     }

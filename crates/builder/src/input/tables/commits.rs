@@ -99,30 +99,23 @@ impl Commits {
         path: &str,
     ) -> Result<Option<&'static str>, Error> {
         let named = folder.location().join(path)?;
-        match self.objection_at(input, folder, &named)? {
-            None => self.objection_at(input, folder, &nearby::real_location(named)),
-            why => Ok(why),
+        let files = [named.clone(), nearby::real_location(named)];
+        for (parent, name) in files.iter().filter_map(Location::split_last) {
+            if !self.read.contains_key(&parent) {
+                let beside = folder.beside(parent.clone());
+                let names = match self.listed.get(&parent) {
+                    Some(names) => names.clone(),
+                    None if name.starts_with("part-") => nearby::names(input, &beside, Depth::Own)?,
+                    // Spark did not write it, and its folder may hold millions of files.
+                    None => continue,
+                };
+                self.read.insert(parent.clone(), Jobs::read(&beside, &names)?);
+            }
+            if let Some(why) = self.read[&parent].objection(&name) {
+                return Ok(Some(why));
+            }
         }
-    }
-
-    fn objection_at(
-        &mut self,
-        input: &str,
-        folder: &Folder,
-        file: &Location,
-    ) -> Result<Option<&'static str>, Error> {
-        let Some((parent, name)) = file.split_last() else { return Ok(None) };
-        if !self.read.contains_key(&parent) {
-            let beside = folder.beside(parent.clone());
-            let names = match self.listed.get(&parent) {
-                Some(names) => names.clone(),
-                None if name.starts_with("part-") => nearby::names(input, &beside, Depth::Own)?,
-                // Spark did not write it, and its folder may hold millions of files.
-                None => return Ok(None),
-            };
-            self.read.insert(parent.clone(), Jobs::read(&beside, &names)?);
-        }
-        Ok(self.read[&parent].objection(&name))
+        Ok(None)
     }
 
     /// For a file that was asked for by name, which cannot be passed over.
