@@ -219,6 +219,21 @@ fn a_variant_is_refused_and_a_struct_of_the_same_shape_is_not() {
     assert_eq!(scratch.read("in", parquet_of(&with_names(b"\x01 own")), &by(&["id"], &[])).len(), 1);
 }
 
+#[test]
+fn a_variant_whose_names_are_dictionary_encoded_is_refused() {
+    let bytes = |bytes: &[u8]| Arc::new(BinaryArray::from_vec(vec![bytes])) as ArrayRef;
+    let names = DictionaryArray::<Int8Type>::new(vec![0].into(), bytes(&[1, 1, 0, 1, b'a']));
+    let parts = vec![("metadata", Arc::new(names) as ArrayRef), ("value", bytes(&[2, 1, 0, 0, 2, 12, 1]))];
+    let batch = RecordBatch::try_from_iter([
+        ("id", Arc::new(Int32Array::from(vec![1])) as ArrayRef),
+        ("v", Arc::new(StructArray::try_from(parts).unwrap())),
+    ])
+    .unwrap();
+    for bytes in [parquet_of(&batch), arrow_stream_of(&batch)] {
+        expect_words(&Scratch::new().refusal("in", &bytes, &by(&["id"], &[])), &["VARIANT"]);
+    }
+}
+
 fn from_pandas(metadata: &str, rows: usize) -> [Vec<u8>; 2] {
     let batch =
         RecordBatch::try_from_iter([("v", Arc::new(Int64Array::from(vec![649; rows])) as ArrayRef)]).unwrap();

@@ -127,6 +127,13 @@ impl<'a> Entry<'a> {
         Ok(Form::Value(self.calendar.check(value)?))
     }
 
+    fn is_variant(self) -> bool {
+        let parts = self.array.as_struct();
+        let names =
+            variant::metadata_column(parts.fields()).map(|at| self.member(parts, at, self.row).form());
+        matches!(names, Some(Ok(Form::Value(Value::Bytes(names)))) if variant::is_dictionary(names))
+    }
+
     fn nested_form(self) -> Result<Form<'a>, String> {
         let Self { array, row, .. } = self;
         let list = |field: &'a Field, (array, rows): (&'a dyn Array, Range<usize>)| {
@@ -141,9 +148,7 @@ impl<'a> Entry<'a> {
                 let size = *size as usize;
                 list(item, (array.as_fixed_size_list().values(), row * size..(row + 1) * size))
             }
-            DataType::Struct(_) if variant::is_variant(array.as_struct(), row) => {
-                Err(variant::REFUSAL.into())
-            }
+            DataType::Struct(_) if self.is_variant() => Err(variant::REFUSAL.into()),
             DataType::Struct(_) => Ok(Form::Struct(array.as_struct(), row)),
             DataType::Map(..) => {
                 let (map, first) = (array.as_map(), array.as_map().offsets()[row] as usize);

@@ -3,32 +3,21 @@
 //! Writers mark the type in different ways, and the marks are lost on the way through most libraries. The
 //! encoding itself is the same on every route, so that is what is looked at.
 
-use arrow_array::cast::AsArray;
-use arrow_array::{Array, StructArray};
-use arrow_schema::DataType;
+use arrow_schema::Fields;
 
 pub(super) const REFUSAL: &str = "it is a VARIANT, whose encoding is of no use to a reader; cast it to a struct \
                                   or to JSON text (Spark's to_json, DuckDB's ::JSON), or leave it out";
 
+/// Where a struct with a variant's fields has the one that [`is_dictionary`] decides on.
 #[inline]
-pub(super) fn is_variant(array: &StructArray, row: usize) -> bool {
-    let fields = array.fields();
-    (2..=3).contains(&fields.len())
-        && fields.iter().all(|field| matches!(&**field.name(), "metadata" | "value" | "typed_value"))
-        && array.column_by_name("metadata").and_then(|names| bytes_at(names, row)).is_some_and(is_dictionary)
-}
-
-fn bytes_at(array: &dyn Array, row: usize) -> Option<&[u8]> {
-    match array.data_type() {
-        DataType::Binary => Some(array.as_binary::<i32>().value(row)),
-        DataType::LargeBinary => Some(array.as_binary::<i64>().value(row)),
-        DataType::BinaryView => Some(array.as_binary_view().value(row)),
-        _ => None,
-    }
+pub(super) fn metadata_column(fields: &Fields) -> Option<usize> {
+    let is_alike = (2..=3).contains(&fields.len())
+        && fields.iter().all(|field| matches!(&**field.name(), "metadata" | "value" | "typed_value"));
+    is_alike.then(|| fields.iter().position(|field| field.name() == "metadata"))?
 }
 
 /// A variant's field names: a header, their count, an offset more than that, and their text.
-fn is_dictionary(bytes: &[u8]) -> bool {
+pub(super) fn is_dictionary(bytes: &[u8]) -> bool {
     let Some((&header, rest)) = bytes.split_first() else { return false };
     let width = usize::from(header >> 6) + 1;
     let number = |place: usize| {
