@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use educe::Educe;
 use serde::{Deserialize, Serialize};
 
 /// The gRPC port of a pod. The other ports follow it at these offsets.
@@ -11,7 +12,8 @@ pub const REDIS_PORT_OFFSET: u16 = 2;
 pub const CONTROL_PORT_OFFSET: u16 = 3;
 
 /// Unknown fields are ignored, since the operator may be of a later release than the node.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Educe, PartialEq, Eq, Serialize, Deserialize)]
+#[educe(Default)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Config {
     /// The cluster's size, which tells a node with an empty volume whom to ask. With 0, such a node
@@ -25,6 +27,7 @@ pub struct Config {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub scrub_bytes_per_second: Option<u64>,
     /// How long a version stays readable after it has left the plan.
+    #[educe(Default = 60)]
     pub grace_seconds: u64,
     /// How long a stopping node goes on answering while unready, so that the Service can let go of it.
     pub drain_seconds: u64,
@@ -33,10 +36,13 @@ pub struct Config {
     /// Lowers the page cache that the node counts on, below what its control group allows.
     pub max_cache_bytes: Option<u64>,
     /// On the three client ports together.
+    #[educe(Default = 10_000)]
     pub max_connections: usize,
     /// The memory for requests and answers. A read that does not fit in it is refused.
+    #[educe(Default = 256 << 20)]
     pub max_in_flight_bytes: usize,
     /// How long a peer may leave a request unfinished, or an answer unread, before it loses its connection.
+    #[educe(Default = 30)]
     pub stall_seconds: u64,
     /// Lowers the number of files that the node maps, below what `vm.max_map_count` allows.
     pub max_files: Option<usize>,
@@ -52,6 +58,7 @@ pub struct Config {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub allowed_origins: Vec<String>,
     /// For all of the readers that keep a copy together. 0 for no limit.
+    #[educe(Default = 100 << 20)]
     pub copy_bytes_per_second: u64,
     /// Tells a copy's folder from those of other clusters.
     pub cluster_id: Option<String>,
@@ -60,33 +67,6 @@ pub struct Config {
     /// Makes reads need a token. Each file holds a token on its first line, then the stores that it may
     /// read, one a line, or `*`.
     pub tokens_folder: Option<PathBuf>,
-}
-
-impl Default for Config {
-    fn default() -> Self {
-        Self {
-            nodes: 0,
-            sources: Vec::new(),
-            fetch_bytes_per_second: None,
-            scrub_bytes_per_second: None,
-            grace_seconds: 60,
-            drain_seconds: 0,
-            max_disk_bytes: None,
-            max_cache_bytes: None,
-            max_connections: 10_000,
-            max_in_flight_bytes: 256 << 20,
-            stall_seconds: 30,
-            max_files: None,
-            default_store: None,
-            prefixed_stores: Vec::new(),
-            allowed_hosts: None,
-            allowed_origins: Vec::new(),
-            copy_bytes_per_second: 100 << 20,
-            cluster_id: None,
-            tls_folder: None,
-            tokens_folder: None,
-        }
-    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

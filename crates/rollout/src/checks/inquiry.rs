@@ -5,7 +5,6 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use futures::future::join_all;
 
-use crate::checks::refusals::Baseline;
 use crate::{Cause, Findings, Hits, Inspection, NodeId, Nodes, Reason, Survey, Version};
 
 /// How many nodes are asked before a call counts as unanswered.
@@ -42,9 +41,10 @@ impl<'a, N: Nodes> Inquiry<'a, N> {
         Err(failure)
     }
 
-    /// The serving manifest counts as lost only on the word of every live node.
-    pub async fn baseline(&self, serving: Option<&Version>) -> Result<Baseline, Cause> {
-        let Some(Version { url, digest, .. }) = serving else { return Ok(Baseline::Nothing) };
+    /// What a new version is compared with. `None` if nothing serves, or if the serving manifest is lost on the word
+    /// of every live node, so that a push is the remedy.
+    pub async fn baseline(&self, serving: Option<&Version>) -> Result<Option<Inspection>, Cause> {
+        let Some(Version { url, digest, .. }) = serving else { return Ok(None) };
         let unread = || silence("no node can read the serving version's manifest");
         let ask = |&node| async move { self.note(node, self.nodes.inspect(node, url, Some(digest)).await) };
         let ranked = self.ranked();
@@ -53,7 +53,7 @@ impl<'a, N: Nodes> Inquiry<'a, N> {
         for nodes in first.chunks(1).chain([rest]) {
             for answer in join_all(nodes.iter().map(ask)).await {
                 match answer.unwrap_or_else(|| Err(unread())) {
-                    Ok(found) => return Ok(Baseline::Serving(found)),
+                    Ok(found) => return Ok(Some(found)),
                     Err(cause)
                         if matches!(cause.reason, Reason::WaitingForNode | Reason::SourceUnavailable) =>
                     {
@@ -63,7 +63,7 @@ impl<'a, N: Nodes> Inquiry<'a, N> {
                 }
             }
         }
-        doubt.map_or(Ok(Baseline::Nothing), Err)
+        doubt.map_or(Ok(None), Err)
     }
 
     pub async fn absent_keys(

@@ -1,9 +1,9 @@
 //! The refusals that come before a swap, and the evidence that none applies.
 //!
-//! Only this file can make a [`Passed`] or a [`Clearance`], and a commit takes a clearance. So a check that
-//! was skipped, or that no node answered, cannot be mistaken for one that passed.
+//! Only this file can make a check's evidence or a [`Clearance`], and a commit takes a clearance. So a check
+//! that was skipped, or that no node answered, cannot be mistaken for one that passed.
 
-use std::marker::PhantomData;
+use educe::Educe;
 
 use crate::wording::some_of;
 use crate::{Cause, Comparison, Inspection, Reason, Record, Sampled, Version};
@@ -13,53 +13,29 @@ const FRESH_MS: u64 = 10_000;
 /// No share exceeds it.
 const OFF_PERCENT: u8 = 100;
 
-/// `lockstep dev` stores a hash of its JSON with each refusal.
-#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize)]
+/// The default is for a user who sets none. `lockstep dev` stores a hash of its JSON with each refusal.
+#[derive(Clone, Debug, Educe, PartialEq, Eq, serde::Serialize)]
+#[educe(Default)]
 #[serde(rename_all = "camelCase")]
 pub struct Checks {
     pub min_records: Option<u64>,
     pub max_shrink_percent: Option<u8>,
     pub max_growth_percent: Option<u32>,
+    #[educe(Default = 50)]
     pub max_lost_keys_percent: u8,
+    #[educe(Default = 50)]
     pub max_null_rise_percent: u8,
     pub probe_keys: Vec<String>,
     pub allow_schema_change: bool,
 }
 
-/// For a user who sets none.
-impl Default for Checks {
-    fn default() -> Self {
-        Self {
-            min_records: None,
-            max_shrink_percent: None,
-            max_growth_percent: None,
-            max_lost_keys_percent: 50,
-            max_null_rise_percent: 50,
-            probe_keys: Vec::new(),
-            allow_schema_change: false,
-        }
-    }
-}
-
-/// Evidence that check `C` ran on a digest and found nothing, or that the wish does not ask for it.
+// Each is evidence that its check ran on this digest and found nothing, or that the wish does not ask for it.
 #[derive(Clone, Debug)]
-pub(crate) struct Passed<C> {
-    digest: String,
-    check: PhantomData<C>,
-}
-
+pub(crate) struct CountPassed(String);
 #[derive(Clone, Debug)]
-pub(crate) enum Count {}
-#[derive(Clone, Debug)]
-pub(crate) enum Schema {}
-#[derive(Clone, Debug)]
-pub(crate) enum Probes {}
-#[derive(Clone, Debug)]
-pub(crate) enum Samples {}
-
-fn passed<C>(digest: &str) -> Passed<C> {
-    Passed { digest: digest.into(), check: PhantomData }
-}
+pub(crate) struct SchemaPassed(String);
+pub(crate) struct ProbesPassed(String);
+pub(crate) struct SamplesPassed(String);
 
 /// Evidence that a digest may serve.
 #[derive(Clone, Debug)]
@@ -78,21 +54,14 @@ impl Clearance {
     }
 }
 
-/// What a new version is compared with.
-pub(crate) enum Baseline {
-    Serving(Inspection),
-    /// Nothing serves, or it is lost everywhere and a push is the remedy.
-    Nothing,
-}
-
 impl Checks {
     /// `None` if the evidence is not all about one digest.
     pub(crate) fn clear(
         &self,
-        count: &Passed<Count>,
-        schema: &Passed<Schema>,
-        probes: &Passed<Probes>,
-        samples: &Passed<Samples>,
+        count: &CountPassed,
+        schema: &SchemaPassed,
+        probes: &ProbesPassed,
+        samples: &SamplesPassed,
     ) -> Option<Clearance> {
         // No `..`: a new field does not compile until it is listed here, beside its evidence.
         let Self {
@@ -104,12 +73,12 @@ impl Checks {
             max_lost_keys_percent: _,
             max_null_rise_percent: _,
         } = self;
-        let digests = [&count.digest, &schema.digest, &probes.digest, &samples.digest];
+        let digests = [&count.0, &schema.0, &probes.0, &samples.0];
         digests.iter().all(|digest| *digest == digests[0]).then(|| Clearance { digest: digests[0].clone() })
     }
 
     /// `serving` is absent for a store's first version.
-    pub(crate) fn count(&self, version: &Version, serving: Option<&Version>) -> Result<Passed<Count>, Cause> {
+    pub(crate) fn count(&self, version: &Version, serving: Option<&Version>) -> Result<CountPassed, Cause> {
         let (records, serving_records) = (version.records, serving.map(|serving| serving.records));
         let plural = if records == 1 { "" } else { "s" };
         if let Some(least) = self.min_records.filter(|&least| records < least) {
@@ -142,7 +111,7 @@ impl Checks {
                 ));
             }
         }
-        Ok(passed(&version.digest))
+        Ok(CountPassed(version.digest.clone()))
     }
 
     /// The figures to judge by: those that the plan has noted, or new ones. A refusal stands, so that a quiet night
@@ -176,11 +145,11 @@ impl Checks {
         &self,
         version: &Version,
         sampled: Option<Result<&Sampled, Cause>>,
-    ) -> Result<Passed<Samples>, Cause> {
+    ) -> Result<SamplesPassed, Cause> {
         let (most_lost, most_nulls) = (self.max_lost_keys_percent, self.max_null_rise_percent);
         let is_on = most_lost.min(most_nulls) < OFF_PERCENT;
         let Some(Sampled { lost_keys, null_rise, .. }) = sampled.filter(|_| is_on).transpose()? else {
-            return Ok(passed(&version.digest));
+            return Ok(SamplesPassed(version.digest.clone()));
         };
         if lost_keys.share.exceeds(most_lost) {
             return refuse(excess(format!("the version lacks {lost_keys}"), "maxLostKeysPercent", most_lost));
@@ -188,30 +157,30 @@ impl Checks {
         if null_rise.points.exceeds(most_nulls) {
             return refuse(excess(null_rise, "maxNullRisePercent", most_nulls));
         }
-        Ok(passed(&version.digest))
+        Ok(SamplesPassed(version.digest.clone()))
     }
 
-    /// `inspect` reads a version's manifest, and `baseline` that of the serving one.
+    /// `inspect` reads a version's manifest, and `baseline` that of the serving one, if there is one to compare with.
     pub(crate) async fn schema(
         &self,
         version: &Version,
-        baseline: impl Future<Output = Result<Baseline, Cause>>,
+        baseline: impl Future<Output = Result<Option<Inspection>, Cause>>,
         inspect: impl Future<Output = Result<Inspection, Cause>>,
-    ) -> Result<Passed<Schema>, Cause> {
+    ) -> Result<SchemaPassed, Cause> {
         if !self.allow_schema_change
-            && let Baseline::Serving(before) = baseline.await?
+            && let Some(before) = baseline.await?
         {
             let next = inspect.await?;
             let changes = next.breaks_since(&before);
             if changes.is_empty() {
-                return Ok(passed(&next.digest));
+                return Ok(SchemaPassed(next.digest));
             }
             return refuse(format!(
                 "the value schema would break readers: {}; set checks.allowSchemaChange to accept that",
                 some_of(&changes)
             ));
         }
-        Ok(passed(&version.digest))
+        Ok(SchemaPassed(version.digest.clone()))
     }
 
     /// `absent` looks the keys up in the version.
@@ -219,10 +188,10 @@ impl Checks {
         &self,
         version: &Version,
         absent: impl Future<Output = Result<Vec<String>, Cause>>,
-    ) -> Result<Passed<Probes>, Cause> {
+    ) -> Result<ProbesPassed, Cause> {
         let absent = if self.probe_keys.is_empty() { Vec::new() } else { absent.await? };
         if absent.is_empty() {
-            return Ok(passed(&version.digest));
+            return Ok(ProbesPassed(version.digest.clone()));
         }
         let keys: Vec<String> = absent.iter().map(|key| format!("{key:?}")).collect();
         refuse(format!("the version lacks keys that checks.probeKeys asks for: {}", some_of(&keys)))

@@ -1,7 +1,7 @@
 //! From wishes to versions: which one is chosen, what each one names, and whether it is let in.
 
 use crate::checks::inquiry::Inquiry;
-use crate::checks::refusals::{Clearance, Count, Passed, Schema};
+use crate::checks::refusals::{Clearance, CountPassed, SchemaPassed};
 use crate::checks::sampling::Sampling;
 use crate::coordinator::coverage::Coverage;
 use crate::coordinator::staging::Reports;
@@ -24,7 +24,7 @@ pub(crate) enum Standing {
     /// Why it may not be staged or served.
     Blocked(Cause),
     /// Its manifest passed, so it may be staged. The other checks need its files.
-    Admitted(Passed<Count>, Passed<Schema>),
+    Admitted(CountPassed, SchemaPassed),
     Cleared(Clearance),
 }
 

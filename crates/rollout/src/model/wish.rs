@@ -1,18 +1,22 @@
 //! What the user asks for: versions, and the cluster to serve them.
 
+use educe::Educe;
+
 use crate::Checks;
 
 /// As a replica count, this asks for as many as there are nodes. `Store`s hold it.
 pub const EVERY_NODE: u8 = u8::MAX;
 
 /// One StoreVersion's spec.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Educe, PartialEq, Eq)]
+#[educe(Default)]
 pub struct Wish {
     pub number: i64,
     pub url: String,
     pub digest: Option<String>,
     /// When absent: 2, or 1 on a one-node cluster.
     pub replicas: Option<u8>,
+    #[educe(Default = 1)]
     pub retain: usize,
     pub max_unavailable: u16,
     pub hold: bool,
@@ -20,24 +24,14 @@ pub struct Wish {
     pub activate_after_ms: Option<u64>,
     pub checks: Checks,
     /// How long a wait may go without progress before it counts as stalled.
+    #[educe(Default = DEFAULT_PROGRESS_DEADLINE_MS)]
     pub progress_deadline_ms: u64,
 }
 
 impl Wish {
     /// A wish with the defaults of the StoreVersion resource.
     pub fn new(number: i64, url: impl Into<String>) -> Self {
-        Self {
-            number,
-            url: url.into(),
-            digest: None,
-            replicas: None,
-            retain: 1,
-            max_unavailable: 0,
-            hold: false,
-            activate_after_ms: None,
-            checks: Checks::default(),
-            progress_deadline_ms: DEFAULT_PROGRESS_DEADLINE_MS,
-        }
+        Self { number, url: url.into(), ..Self::default() }
     }
 
     /// Whether the version may not be chosen at this Unix time.

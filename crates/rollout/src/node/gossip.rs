@@ -61,7 +61,7 @@ pub fn cluster_size<'a>(
 }
 
 /// The pace of a node's greetings. Whatever repeats without success backs off, with jitter.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Gossip {
     own: NodeId,
     random: Rng,
@@ -77,16 +77,7 @@ pub struct Gossip {
 
 impl Gossip {
     pub fn new(own: NodeId, seed: u64) -> Self {
-        Self {
-            own,
-            random: Rng::with_seed(seed),
-            regular_at_ms: 0,
-            hurried_at_ms: 0,
-            is_hurried: false,
-            hurried_rounds: 0,
-            unconfirmed_rounds: 0,
-            retries: BTreeMap::new(),
-        }
+        Self { own, random: Rng::with_seed(seed), ..Self::default() }
     }
 
     /// When to call [`Self::round`].
