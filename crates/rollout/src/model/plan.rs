@@ -20,20 +20,24 @@ pub struct Version {
     pub bytes: u64,
 }
 
-/// A version that the nodes keep on disk, and where.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Kept {
+/// A version that the nodes keep on disk, and where. A stored plan holds this form, with positions for tables.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Kept<Table = Placement> {
     pub version: Version,
     /// Reads follow this table.
-    pub placement: Placement,
+    pub placement: Table,
     /// The table that replaces `placement` once it is staged. Until then nodes keep both shares.
-    pub moving_to: Option<Placement>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub moving_to: Option<Table>,
     /// The replica count that the user asked for, which outlives the StoreVersion.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub replicas: Option<u8>,
     /// Whether `placement` has been staged, so that it is worth keeping during a move.
     pub staged: bool,
     /// With the version that served when this one was staged. Kept, so that a refusal does not come and go with
     /// the traffic.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub comparison: Option<Comparison>,
 }
 

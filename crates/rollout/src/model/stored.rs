@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Comparison, Kept, Placement, Plan, Version};
+use crate::{Kept, Placement, Plan};
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -14,29 +14,15 @@ pub(crate) struct StoredPlan {
     revision: u64,
     nodes: u16,
     #[serde(skip_serializing_if = "Option::is_none")]
-    serving: Option<StoredKept>,
+    serving: Option<Kept<usize>>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    target: Option<StoredKept>,
+    target: Option<Kept<usize>>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    held: Vec<StoredKept>,
+    held: Vec<Kept<usize>>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    retained: Vec<StoredKept>,
+    retained: Vec<Kept<usize>>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     placements: Vec<Placement>,
-}
-
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-struct StoredKept {
-    version: Version,
-    placement: usize,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    moving_to: Option<usize>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    replicas: Option<u8>,
-    staged: bool,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    comparison: Option<Comparison>,
 }
 
 impl From<Plan> for StoredPlan {
@@ -48,7 +34,7 @@ impl From<Plan> for StoredPlan {
                 placements.len() - 1
             })
         };
-        let mut store = |Kept { version, placement, moving_to, replicas, staged, comparison }| StoredKept {
+        let mut store = |Kept { version, placement, moving_to, replicas, staged, comparison }| Kept {
             version,
             placement: position(placement),
             moving_to: moving_to.map(&mut position),
@@ -68,7 +54,7 @@ impl TryFrom<StoredPlan> for Plan {
 
     fn try_from(stored: StoredPlan) -> Result<Self, String> {
         let StoredPlan { epoch, revision, nodes, serving, target, held, retained, placements } = stored;
-        let load = |StoredKept { version, placement, moving_to, replicas, staged, comparison }| {
+        let load = |Kept { version, placement, moving_to, replicas, staged, comparison }| {
             let table = |position: usize| {
                 let fits = placements.get(position).filter(|table| table.partitions() == version.partitions);
                 fits.cloned()
