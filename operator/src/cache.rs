@@ -2,15 +2,19 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::StreamExt;
 use futures::future::join_all;
 use kube::api::{ApiResource, DynamicObject};
-use kube::runtime::WatchStreamExt;
 use kube::runtime::watcher::{self, Event};
 use kube::{Api, Client, ResourceExt};
 use parking_lot::RwLock;
 use tokio::sync::watch;
+
+/// Between attempts to watch. With a growing pause, the operator would act on a stale copy for up to a minute
+/// after the API server is back.
+const RETRY: Duration = Duration::from_secs(2);
 
 /// An object's namespace and name.
 type Place = (String, String);
@@ -61,7 +65,7 @@ impl<T: PartialEq> Cache<T> {
             None => Api::all_with(client.clone(), &self.kind),
         };
         let config = watcher::Config { label_selector: self.selector.map(Into::into), ..Default::default() };
-        let mut events = watcher::watcher(api, config).backoff(Pause).boxed();
+        let mut events = watcher::watcher(api, config).boxed();
         let place = |object: &DynamicObject| (object.namespace().unwrap_or_default(), object.name_any());
         let entry = |object: DynamicObject| (place(&object), Some((self.reduce)(object)));
         let mut listing = BTreeMap::new();
@@ -79,7 +83,10 @@ impl<T: PartialEq> Cache<T> {
                     self.update(std::mem::take(&mut listing), changed);
                     self.listed.send_if_modified(|listed| listed.insert(scope.clone()));
                 }
-                Err(error) => tracing::warn!(kind = self.kind.plural, "cannot watch: {error}"),
+                Err(error) => {
+                    tracing::warn!(kind = self.kind.plural, "cannot watch: {error}");
+                    tokio::time::sleep(RETRY).await;
+                }
             }
         }
     }
@@ -106,19 +113,3 @@ impl<T: PartialEq> Cache<T> {
 }
 
 pub(crate) type Changed<'a, T> = dyn Fn(&str, Option<&T>, Option<&T>) + Sync + 'a;
-
-/// A short, steady pause between attempts. With a growing one, the operator would act on a stale copy for
-/// up to a minute after the API server is back.
-struct Pause;
-
-impl Iterator for Pause {
-    type Item = std::time::Duration;
-
-    fn next(&mut self) -> Option<Self::Item> {
-        Some(std::time::Duration::from_secs(2))
-    }
-}
-
-impl kube::runtime::utils::Backoff for Pause {
-    fn reset(&mut self) {}
-}

@@ -10,6 +10,7 @@ use kube::api::{ApiResource, DynamicObject};
 use kube::{Api, Client, ResourceExt};
 use lockstep_control::{Address, Control};
 use parking_lot::Mutex;
+use strum::IntoEnumIterator;
 use tokio::sync::OnceCell;
 
 use crate::Options;
@@ -30,7 +31,7 @@ pub(crate) struct Context {
     pub versions: Cache<SeenVersion>,
     pub stores: Cache<SeenStore>,
     pods: Cache<Option<Member>>,
-    owned: [Cache<Existing>; Kind::ALL.len()],
+    owned: HashMap<Kind, Cache<Existing>>,
     pub cluster_queue: Arc<Queue<ClusterKey>>,
     pub store_queue: Arc<Queue<StoreKey>>,
     /// The way to each cluster's nodes, once its credentials are known.
@@ -46,12 +47,13 @@ pub(crate) struct Context {
 
 impl Context {
     pub fn new(client: Client, options: Options) -> Self {
+        let owned = |kind: Kind| Cache::new(kind.resource(), Some(CLUSTER_LABEL), Existing::read);
         Self {
             clusters: Cache::new(ApiResource::erase::<StoreCluster>(&()), None, Seen::read),
             versions: Cache::new(ApiResource::erase::<StoreVersion>(&()), None, Seen::read),
             stores: Cache::new(ApiResource::erase::<Store>(&()), None, Seen::read),
             pods: Cache::new(ApiResource::erase::<Pod>(&()), Some(CLUSTER_LABEL), Member::read),
-            owned: Kind::ALL.map(|kind| Cache::new(kind.resource(), Some(CLUSTER_LABEL), Existing::read)),
+            owned: Kind::iter().map(|kind| (kind, owned(kind))).collect(),
             cluster_queue: Queue::new(),
             store_queue: Queue::new(),
             controls: Mutex::default(),
@@ -71,7 +73,7 @@ impl Context {
             self.versions.filled(scopes),
             self.stores.filled(scopes),
             self.pods.filled(scopes),
-            join_all(self.owned.iter().map(|cache| cache.filled(scopes))),
+            join_all(self.owned.values().map(|cache| cache.filled(scopes))),
         );
     }
 
@@ -110,7 +112,7 @@ impl Context {
             self.versions.follow(&self.client, scopes, &version),
             self.stores.follow(&self.client, scopes, &store),
             self.pods.follow(&self.client, scopes, &pod),
-            join_all(self.owned.iter().map(|cache| cache.follow(&self.client, scopes, &owned))),
+            join_all(self.owned.values().map(|cache| cache.follow(&self.client, scopes, &owned))),
         );
     }
 
@@ -119,7 +121,7 @@ impl Context {
     }
 
     pub fn existing(&self, kind: Kind, namespace: &str, name: &str) -> Option<Arc<Existing>> {
-        self.owned[kind as usize].get(namespace, name)
+        self.owned[&kind].get(namespace, name)
     }
 
     /// The stores that have a `Store` or a StoreVersion.

@@ -61,14 +61,16 @@ pub struct Options {
     pub authority_days: u64,
 }
 
+/// Why a pass ends early.
 #[derive(Debug, thiserror::Error)]
-pub enum Error {
+pub(crate) enum Error {
     #[error(transparent)]
     Kubernetes(#[from] kube::Error),
     #[error(transparent)]
     Certificate(#[from] lockstep_control::CertificateError),
-    #[error("cannot listen on {address}")]
-    Listen { address: SocketAddr, source: std::io::Error },
+    /// The user must act. After any other error, the pass is tried again.
+    #[error("{}", .0.message)]
+    Stalled(status::Standing),
     #[error("the pass did not end in time")]
     TimedOut,
 }
@@ -89,7 +91,7 @@ pub async fn run(
     options: Options,
     listen: SocketAddr,
     stop: impl Future<Output = ()>,
-) -> Result<(), Error> {
+) -> std::io::Result<()> {
     let monitor = Arc::new(Monitor::default());
     let mut election = Election::new(client.clone(), &options.namespace, &options.lease, &options.identity);
     let terms = async {

@@ -1,5 +1,6 @@
 //! The operator's probes and metrics.
 
+use std::io;
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
@@ -18,7 +19,6 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
 
-use crate::Error;
 use crate::context::Context;
 use crate::resources::ConditionType;
 use crate::seen::Seen;
@@ -43,14 +43,14 @@ impl Monitor {
         *self.term.lock() = Arc::downgrade(context);
     }
 
-    pub async fn serve(self: &Arc<Self>, address: SocketAddr) -> Result<(), Error> {
+    pub async fn serve(self: &Arc<Self>, address: SocketAddr) -> io::Result<()> {
         let routes = Router::new()
             .route("/healthz", get(async || "ok\n"))
             .route("/readyz", get(readiness))
             .route("/metrics", get(metrics))
             .with_state(self.clone());
         let serve = async { axum::serve(TcpListener::bind(address).await?, routes).await };
-        serve.await.map_err(|source| Error::Listen { address, source })
+        serve.await.map_err(|error| io::Error::other(format!("cannot listen on {address}: {error}")))
     }
 }
 

@@ -2,7 +2,7 @@
 //!
 //! kube's `Controller` wants an object for each key. A store has none while its `Store` is lost.
 
-use std::collections::hash_map::{Entry, HashMap};
+use std::collections::HashMap;
 use std::fmt::Display;
 use std::hash::Hash;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
@@ -25,44 +25,33 @@ const LONGEST_PASS: Duration = Duration::from_secs(180);
 
 /// When to come again, or `None` if the key has nothing left to look after.
 pub(crate) type Next = Result<Option<Duration>, Error>;
+type Pass<K> = dyn Fn(K) -> BoxFuture<'static, Next> + Send + Sync;
 
 pub(crate) struct Queue<K> {
-    waiting: Mutex<Waiting<K>>,
+    /// A key's worker is the only receiver, so a closed channel is that of a key with no worker yet.
+    wakers: Mutex<HashMap<K, watch::Sender<()>>>,
     added: Notify,
-}
-
-struct Waiting<K> {
-    wakers: HashMap<K, Arc<Notify>>,
-    unstarted: Vec<K>,
 }
 
 impl<K: Clone + Display + Eq + Hash + Send + Sync + 'static> Queue<K> {
     pub fn new() -> Arc<Self> {
-        let waiting = Waiting { wakers: HashMap::new(), unstarted: Vec::new() };
-        Arc::new(Self { waiting: Mutex::new(waiting), added: Notify::new() })
+        Arc::new(Self { wakers: Mutex::default(), added: Notify::new() })
     }
 
     /// Asks for a pass that starts after now.
     pub fn wake(&self, key: K) {
-        let Waiting { wakers, unstarted } = &mut *self.waiting.lock();
-        match wakers.entry(key) {
-            Entry::Occupied(entry) => entry.get().notify_one(),
-            Entry::Vacant(entry) => {
-                unstarted.push(entry.key().clone());
-                entry.insert(Arc::default());
-                self.added.notify_one();
-            }
+        if self.wakers.lock().entry(key).or_default().send(()).is_err() {
+            self.added.notify_one();
         }
     }
 
     /// Runs until dropped, which stops every pass. A panic in a pass ends the process.
-    pub async fn run(self: &Arc<Self>, pass: impl Fn(K) -> BoxFuture<'static, Next> + Send + Sync + 'static) {
-        let pass = Arc::new(pass);
+    pub async fn run(self: &Arc<Self>, pass: Arc<Pass<K>>) {
         let mut workers = JoinSet::new();
         loop {
-            for key in std::mem::take(&mut self.waiting.lock().unstarted) {
-                let (queue, pass) = (self.clone(), pass.clone());
-                workers.spawn(async move { queue.work(key, &*pass).await });
+            for (key, waker) in self.wakers.lock().iter().filter(|(_, waker)| waker.is_closed()) {
+                let (queue, key, woken, pass) = (self.clone(), key.clone(), waker.subscribe(), pass.clone());
+                workers.spawn(async move { queue.work(key, woken, &*pass).await });
             }
             tokio::select! {
                 () = self.added.notified() => {}
@@ -71,23 +60,22 @@ impl<K: Clone + Display + Eq + Hash + Send + Sync + 'static> Queue<K> {
         }
     }
 
-    async fn work(&self, key: K, pass: &(impl Fn(K) -> BoxFuture<'static, Next> + Sync)) {
-        let waker = self.waiting.lock().wakers[&key].clone();
+    async fn work(&self, key: K, mut woken: watch::Receiver<()>, pass: &Pass<K>) {
         let mut retry = FIRST_RETRY;
         loop {
             sleep(GATHER).await;
-            take_permit(&waker);
+            woken.mark_unchanged();
             let pause = match timeout(LONGEST_PASS, pass(key.clone())).await.unwrap_or(Err(Error::TimedOut)) {
                 Ok(Some(pause)) => {
                     retry = FIRST_RETRY;
                     pause
                 }
                 Ok(None) => {
-                    let mut waiting = self.waiting.lock();
-                    if take_permit(&waker) {
+                    let mut wakers = self.wakers.lock();
+                    if woken.borrow().has_changed() {
                         continue;
                     }
-                    waiting.wakers.remove(&key);
+                    wakers.remove(&key);
                     return;
                 }
                 Err(error) => {
@@ -98,11 +86,7 @@ impl<K: Clone + Display + Eq + Hash + Send + Sync + 'static> Queue<K> {
                     std::mem::replace(&mut retry, doubled)
                 }
             };
-            let _ = timeout(pause, waker.notified()).await;
+            let _ = timeout(pause, woken.changed()).await;
         }
     }
-}
-
-fn take_permit(waker: &Notify) -> bool {
-    futures::FutureExt::now_or_never(waker.notified()).is_some()
 }

@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use crate::resources::{
-    Store, StoreClusterSpec, StoreClusterStatus, StoreSpec, StoreStatus, StoreVersionSpec, StoreVersionStatus,
+    StoreClusterSpec, StoreClusterStatus, StoreSpec, StoreStatus, StoreVersionSpec, StoreVersionStatus,
 };
 
 pub(crate) type SeenCluster = Seen<StoreClusterSpec, StoreClusterStatus>;
@@ -117,8 +117,9 @@ impl ClusterKey {
 }
 
 impl StoreKey {
+    /// That of its `Store`. A cluster's name has no dot, so no two stores share one.
     pub fn object_name(&self) -> String {
-        Store::name_for(&self.cluster.name, &self.store)
+        format!("{}.{}", self.cluster.name, self.store)
     }
 }
 

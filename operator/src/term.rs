@@ -18,9 +18,10 @@ pub(crate) async fn run(context: &Arc<Context>) {
         let (for_clusters, for_stores) = (context.clone(), context.clone());
         let memories = Arc::new(cluster::Memories::default());
         let cluster_pass = move |key| cluster::reconcile(for_clusters.clone(), memories.clone(), key).boxed();
+        let store_pass = move |key| store::reconcile(for_stores.clone(), key).boxed();
         tokio::join!(
-            context.cluster_queue.run(cluster_pass),
-            context.store_queue.run(move |key| store::reconcile(for_stores.clone(), key).boxed()),
+            context.cluster_queue.run(Arc::new(cluster_pass)),
+            context.store_queue.run(Arc::new(store_pass)),
             cluster::sweep_authorities(context),
         );
     };

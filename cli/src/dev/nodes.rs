@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use lockstep_control::config::CONTROL_PORT_OFFSET;
-use lockstep_control::{Address, Authority, Config, Control, Credentials};
+use lockstep_control::{Address, Config, Control, Credentials};
 use lockstep_rollout::NodeId;
 use tokio::process::{Child, Command};
 
@@ -35,7 +35,7 @@ impl Cluster {
         ensure!(lock.try_lock().is_ok(), "another `lockstep dev` uses {}; stop it first", data.display());
         let folder = data.join("credentials");
         let credentials = Credentials::read(&folder).or_else(|_| {
-            let credentials = Authority::create(CREDENTIALS_LIFETIME)?.issue(CREDENTIALS_LIFETIME)?;
+            let credentials = Credentials::generate(CREDENTIALS_LIFETIME)?;
             credentials.write(&folder).map(|()| credentials).context("cannot store the cluster's credentials")
         })?;
         let control = Control::new(credentials);

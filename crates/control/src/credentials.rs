@@ -4,7 +4,7 @@ use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
-use std::{fmt, fs, io};
+use std::{fs, io};
 
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer,
@@ -22,51 +22,7 @@ const CLOCK_SKEW: Duration = Duration::from_secs(3600);
 #[error("cannot make a certificate: {0}")]
 pub struct CertificateError(#[from] rcgen::Error);
 
-/// A cluster's certificate authority. Its key is never stored.
-pub struct Authority {
-    /// As PEM.
-    pub certificate: String,
-    issuer: Issuer<'static, KeyPair>,
-}
-
-impl Authority {
-    pub fn create(lifetime: Duration) -> Result<Self, CertificateError> {
-        let (mut parameters, key) = (CertificateParams::default(), KeyPair::generate()?);
-        let id = hex::encode(&parameters.key_identifier(&key)[..8]);
-        parameters.distinguished_name = named(format!("Lockstep authority {id}"));
-        parameters.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
-        parameters.key_usages = vec![KeyUsagePurpose::KeyCertSign];
-        let certificate = valid_for(parameters.clone(), lifetime).self_signed(&key)?.pem();
-        Ok(Self { certificate, issuer: Issuer::new(parameters, key) })
-    }
-
-    /// Credentials for both ends of a connection, which trust this authority alone.
-    pub fn issue(&self, lifetime: Duration) -> Result<Credentials, CertificateError> {
-        let mut parameters = CertificateParams::new([SERVER_NAME.to_owned()])?;
-        parameters.distinguished_name = named(SERVER_NAME.into());
-        parameters.use_authority_key_identifier_extension = true;
-        parameters.extended_key_usages =
-            vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
-        let key = KeyPair::generate()?;
-        let certificate = valid_for(parameters, lifetime).signed_by(&key, &self.issuer)?.pem();
-        Ok(Credentials { authorities: self.certificate.clone(), certificate, key: key.serialize_pem() })
-    }
-}
-
-fn named(common_name: String) -> DistinguishedName {
-    let mut name = DistinguishedName::new();
-    name.push(DnType::CommonName, common_name);
-    name
-}
-
-fn valid_for(mut parameters: CertificateParams, lifetime: Duration) -> CertificateParams {
-    let now = SystemTime::now();
-    parameters.not_before = (now - CLOCK_SKEW).into();
-    parameters.not_after = (now + lifetime).into();
-    parameters
-}
-
-/// One end's identity, and whom it trusts, as PEM.
+/// One end's identity, and whom it trusts, as PEM. It has no `Debug`, which would print the key.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Credentials {
     /// `ca.crt`: one authority, or two in a row during a rotation.
@@ -78,6 +34,19 @@ pub struct Credentials {
 }
 
 impl Credentials {
+    /// For both ends of a connection. They trust only a new authority, which signs them and then loses its key.
+    pub fn generate(lifetime: Duration) -> Result<Self, CertificateError> {
+        let (authorities, issuer) = new_authority(lifetime)?;
+        let mut parameters = CertificateParams::new([SERVER_NAME.to_owned()])?;
+        parameters.distinguished_name = named(SERVER_NAME.into());
+        parameters.use_authority_key_identifier_extension = true;
+        parameters.extended_key_usages =
+            vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
+        let key = KeyPair::generate()?;
+        let certificate = valid_for(parameters, lifetime).signed_by(&key, &issuer)?.pem();
+        Ok(Self { authorities, certificate, key: key.serialize_pem() })
+    }
+
     pub fn read(folder: &Path) -> io::Result<Self> {
         Ok(Self {
             authorities: read_text(&folder.join("ca.crt"))?,
@@ -101,8 +70,26 @@ impl Credentials {
     }
 }
 
-impl fmt::Debug for Credentials {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.debug_struct("Credentials").finish_non_exhaustive()
-    }
+/// Its certificate as PEM, and the means to sign with it.
+fn new_authority(lifetime: Duration) -> Result<(String, Issuer<'static, KeyPair>), CertificateError> {
+    let (mut parameters, key) = (CertificateParams::default(), KeyPair::generate()?);
+    let id = hex::encode(&parameters.key_identifier(&key)[..8]);
+    parameters.distinguished_name = named(format!("Lockstep authority {id}"));
+    parameters.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+    parameters.key_usages = vec![KeyUsagePurpose::KeyCertSign];
+    let certificate = valid_for(parameters.clone(), lifetime).self_signed(&key)?.pem();
+    Ok((certificate, Issuer::new(parameters, key)))
+}
+
+fn named(common_name: String) -> DistinguishedName {
+    let mut name = DistinguishedName::new();
+    name.push(DnType::CommonName, common_name);
+    name
+}
+
+fn valid_for(mut parameters: CertificateParams, lifetime: Duration) -> CertificateParams {
+    let now = SystemTime::now();
+    parameters.not_before = (now - CLOCK_SKEW).into();
+    parameters.not_after = (now + lifetime).into();
+    parameters
 }

@@ -11,5 +11,5 @@ pub mod trunk;
 pub use call::Address;
 pub use client::{CALL_TIMEOUT, Control, Lane};
 pub use config::{Config, Source};
-pub use credentials::{Authority, CertificateError, Credentials};
+pub use credentials::{CertificateError, Credentials};
 pub use text::{decode_text, read_text};

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::{Duration, Instant};
 
-use lockstep_control::{Authority, Config, Control, Source};
+use lockstep_control::{Config, Control, Credentials, Source};
 use lockstep_proto::v1::pin::To;
 use lockstep_proto::v1::read_service_client::ReadServiceClient;
 use lockstep_proto::v1::{BatchGetRequest, Origin};
@@ -36,7 +36,7 @@ pub struct Cluster {
     pub hosts: Vec<Host>,
     pub bucket: Arc<Bucket>,
     pub control: Control,
-    pub authority: Authority,
+    pub credentials: Credentials,
     pub config: Config,
     pub topology: Topology,
     pub records: BTreeMap<String, Record>,
@@ -80,8 +80,7 @@ impl Cluster {
             .try_init();
         // Not in /tmp, which may be a tmpfs, where every page is always in memory.
         let (root, bucket) = (TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap(), Bucket::start().await);
-        let authority = Authority::create(DAY).unwrap();
-        let credentials = authority.issue(DAY).unwrap();
+        let credentials = Credentials::generate(DAY).unwrap();
         credentials.write(&root.path().join("credentials")).unwrap();
         let sources = vec![Source { prefix: bucket.url.clone(), ..Source::default() }];
         let mut cluster = Self {
@@ -91,10 +90,10 @@ impl Cluster {
                 zones: zones.iter().map(|&zone| Some(zone.into())).collect(),
                 running: zones.len() as u16,
             },
-            control: Control::new(credentials),
+            control: Control::new(credentials.clone()),
             records: BTreeMap::new(),
             bucket,
-            authority,
+            credentials,
             root,
         };
         cluster.configure(|_| {});

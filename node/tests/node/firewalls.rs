@@ -16,7 +16,7 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use crate::bucket::{key, value};
-use crate::cluster::{Cluster, DAY, STORE};
+use crate::cluster::{Cluster, STORE};
 
 /// How long a node waits for its peers.
 const READ_LIMIT: Duration = Duration::from_secs(5);
@@ -68,7 +68,7 @@ impl Scene {
         let built = cluster.bucket.build(1);
         cluster.serve(&built.wish).await;
         let (firewall, node) = (Arc::<Firewall>::default(), cluster.hosts[0].address());
-        let control = Control::new(cluster.authority.issue(DAY).unwrap());
+        let control = Control::new(cluster.credentials.clone());
         control.set_addresses([Address { control: firewall.guard(node.control.clone()).await, ..node }]);
         let scene = Self { cluster, digest: built.manifest.digest().into(), firewall, control };
         scene.control.page(0, &scene.page()).await.unwrap();

@@ -3,7 +3,7 @@ use std::path::Path;
 
 use lockstep_client::{Client, ErrorKind};
 use lockstep_control::Control;
-use lockstep_control::{Authority, Credentials};
+use lockstep_control::Credentials;
 use lockstep_proto::control::v1::CallRequest;
 use lockstep_proto::control::v1::control_service_client::ControlServiceClient;
 use lockstep_rollout::Nodes;
@@ -27,9 +27,9 @@ async fn is_let_in(cluster: &Cluster, credentials: &Credentials) -> bool {
 #[tokio::test]
 async fn the_control_port_refuses_callers_without_the_clusters_certificate() {
     let cluster = Cluster::start(1).await;
-    let own = cluster.authority.issue(DAY).unwrap();
+    let own = cluster.credentials.clone();
     eventually("the cluster's own to be let in", async || is_let_in(&cluster, &own).await).await;
-    let foreign = Authority::create(DAY).unwrap().issue(DAY).unwrap();
+    let foreign = Credentials::generate(DAY).unwrap();
     assert!(!is_let_in(&cluster, &Credentials { authorities: own.authorities.clone(), ..foreign }).await);
 
     let address = cluster.hosts[0].port(3);
@@ -57,8 +57,7 @@ async fn a_call_that_reaches_another_node_than_it_means_is_refused() {
 async fn the_authority_is_replaced_with_no_restart_and_no_lost_read() {
     let (cluster, _) = Cluster::serving().await;
     let (folder, readers) = (cluster.root.path().join("credentials"), cluster.readers(&[0, 1, 2]));
-    let (old, new) =
-        (Credentials::read(&folder).unwrap(), Authority::create(DAY).unwrap().issue(DAY).unwrap());
+    let (old, new) = (Credentials::read(&folder).unwrap(), Credentials::generate(DAY).unwrap());
     let both = |credentials: &Credentials| Credentials {
         authorities: old.authorities.clone() + &new.authorities,
         ..credentials.clone()

@@ -6,8 +6,8 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use futures::future::join_all;
+use lockstep_control::Credentials;
 use lockstep_control::{Address, Control};
-use lockstep_control::{Authority, Credentials};
 use lockstep_control::{Lane, trunk};
 use lockstep_proto::control::v1::{ReadRequest, ReadResponse};
 use lockstep_proto::v1::pin::To;
@@ -69,7 +69,7 @@ impl Scene {
         let built = cluster.bucket.build(1);
         cluster.serve(&built.with(|wish| wish.replicas = Some(1))).await;
         let (listener, node) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), cluster.hosts[0].address());
-        let control = Control::new(cluster.authority.issue(DAY).unwrap());
+        let control = Control::new(cluster.credentials.clone());
         control
             .set_addresses([Address { control: listener.local_addr().unwrap().to_string(), ..node.clone() }]);
         let ((trunks, mode), writes) = (watch::channel(Trunks::Pass), Arc::<[AtomicUsize; 2]>::default());
@@ -220,10 +220,9 @@ async fn reads_go_on_as_calls_when_a_trunk_is_cut_or_falls_silent() {
 #[tokio::test]
 async fn a_trunk_needs_the_clusters_certificate() {
     let scene = Scene::start().await;
-    let foreign = Authority::create(DAY).unwrap().issue(DAY).unwrap();
-    scene
-        .control
-        .set_credentials(Credentials { authorities: scene.cluster.authority.certificate.clone(), ..foreign });
+    let foreign = Credentials::generate(DAY).unwrap();
+    let authorities = scene.cluster.credentials.authorities.clone();
+    scene.control.set_credentials(Credentials { authorities, ..foreign });
     for _ in 0..20 {
         scene.control.read(0, &scene.request(&keys())).await.unwrap_err();
         tokio::time::sleep(Duration::from_millis(10)).await;

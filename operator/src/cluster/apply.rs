@@ -6,7 +6,8 @@ use std::sync::Arc;
 use kube::api::{DeleteParams, Patch, PatchParams};
 use serde_json::{Value, json};
 
-use super::{Halt, Pass, refusal};
+use super::{Pass, refusal};
+use crate::Error;
 use crate::owned::{Desired, Existing, Kind, owner, without_nulls};
 use crate::status::{Obstacle, Standing};
 
@@ -17,7 +18,7 @@ pub(super) type Applied = HashMap<(Kind, String), (Value, Option<String>)>;
 
 impl Pass<'_> {
     /// Gives the object as it is afterwards.
-    pub async fn apply(&mut self, desired: Desired) -> Result<Option<Arc<Existing>>, Halt> {
+    pub async fn apply(&mut self, desired: Desired) -> Result<Option<Arc<Existing>>, Error> {
         let Self { context, cluster, .. } = *self;
         let Desired { kind, name, body } = desired;
         let resource = kind.resource();
@@ -58,12 +59,12 @@ impl Pass<'_> {
     }
 
     /// The cluster's object of this name. Someone else's is never taken over.
-    pub async fn read(&self, kind: Kind, name: &str) -> Result<Option<Existing>, Halt> {
+    pub async fn read(&self, kind: Kind, name: &str) -> Result<Option<Existing>, Error> {
         let existing = self.api(&kind.resource()).get_opt(name).await?.map(Existing::read);
         if existing.as_ref().is_some_and(|existing| existing.cluster != self.cluster.name()) {
             let message =
                 format!("{kind:?} {name} exists and is not this cluster's; delete it or use another name");
-            return Err(Halt::Stalled(Standing::stalled(Obstacle::NameTaken, message)));
+            return Err(Error::Stalled(Standing::stalled(Obstacle::NameTaken, message)));
         }
         Ok(existing)
     }

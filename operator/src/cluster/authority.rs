@@ -16,10 +16,10 @@ use k8s_openapi::ByteString;
 use k8s_openapi::api::core::v1::Secret;
 use kube::api::{DeleteParams, ListParams, ObjectMeta, PostParams};
 use kube::{Api, ResourceExt};
-use lockstep_control::{Address, Authority, Control, Credentials};
+use lockstep_control::{Address, Control, Credentials};
 use serde::{Deserialize, Serialize};
 
-use super::{Halt, Pass, refusal};
+use super::{Pass, refusal};
 use crate::Error;
 use crate::context::Context;
 use crate::owned::{labels, nodes_name, owner};
@@ -59,7 +59,7 @@ struct Issued {
 
 impl Issued {
     fn new(lifetime: Duration) -> Result<Self, Error> {
-        let Credentials { authorities, certificate, key } = Authority::create(lifetime)?.issue(lifetime)?;
+        let Credentials { authorities, certificate, key } = Credentials::generate(lifetime)?;
         let created = Timestamp::now();
         let expires = created.saturating_add(lifetime).unwrap_or(Timestamp::MAX);
         Ok(Self { authority: authorities, certificate, key, created, expires })
@@ -120,7 +120,7 @@ impl Pass<'_> {
     }
 
     /// Writes the Secret that the nodes mount, whether or not it exists.
-    pub async fn publish(&self, credentials: &Credentials) -> Result<(), Halt> {
+    pub async fn publish(&self, credentials: &Credentials) -> Result<(), Error> {
         let Self { context, cluster, .. } = *self;
         let api = Api::<Secret>::namespaced(context.client.clone(), cluster.namespace());
         let name = nodes_name(cluster.name());

@@ -25,8 +25,9 @@ use self::size::Resident;
 use crate::Error;
 use crate::context::Context;
 use crate::member::Member;
+use crate::owned::pod_template::pod_template;
 use crate::owned::{
-    self, Kind, config_map, disruption_budget, network, nodes_name, pod_template, selector_text, stateful_set,
+    self, Kind, config_map, disruption_budget, network, nodes_name, selector_text, stateful_set,
 };
 use crate::queue::Next;
 use crate::resources::{StoreClusterSpec, StoreClusterStatus};
@@ -49,27 +50,14 @@ pub(crate) struct Memory {
     published: Option<(String, Instant)>,
 }
 
-/// Why a pass ends early.
-enum Halt {
-    /// The user must act.
-    Stalled(Standing),
-    Retry(Error),
-}
-
-impl<E: Into<Error>> From<E> for Halt {
-    fn from(error: E) -> Self {
-        Self::Retry(error.into())
-    }
-}
-
 /// A write that the API server refuses stalls the cluster. Any other failure is tried again.
-fn refusal(error: kube::Error, obstacle: Obstacle, what: &str) -> Halt {
+fn refusal(error: kube::Error, obstacle: Obstacle, what: &str) -> Error {
     match error {
         // An apply with an unknown or mistyped field is answered with 500.
         kube::Error::Api(status)
             if matches!(status.code, 400 | 403 | 422) || status.message.contains("typed patch") =>
         {
-            Halt::Stalled(Standing::stalled(obstacle, format!("{what} is refused: {}", status.message)))
+            Error::Stalled(Standing::stalled(obstacle, format!("{what} is refused: {}", status.message)))
         }
         error => error.into(),
     }
@@ -91,12 +79,12 @@ pub(crate) async fn reconcile(context: Arc<Context>, memories: Arc<Memories>, ke
         Err(spec) => Ok(Standing::stalled(Obstacle::InvalidSpec, spec.error.clone())),
     };
     let next = match standing {
-        Ok(standing) | Err(Halt::Stalled(standing)) => pass.report(&standing).await,
+        Ok(standing) | Err(Error::Stalled(standing)) => pass.report(&standing).await,
         // As when the operator lacks a right, or its own namespace is out of quota.
-        Err(Halt::Retry(Error::Kubernetes(kube::Error::Api(status)))) if status.is_forbidden() => {
+        Err(Error::Kubernetes(kube::Error::Api(status))) if status.is_forbidden() => {
             pass.report(&Standing::stalled(Obstacle::OperatorForbidden, status.message)).await
         }
-        Err(Halt::Retry(error)) => Err(error),
+        Err(error) => Err(error),
     };
     memories.lock().insert(key, pass.memory);
     next
@@ -114,7 +102,7 @@ struct Pass<'a> {
 }
 
 impl Pass<'_> {
-    async fn run(&mut self, spec: &StoreClusterSpec) -> Result<Standing, Halt> {
+    async fn run(&mut self, spec: &StoreClusterSpec) -> Result<Standing, Error> {
         let Self { context, cluster, .. } = *self;
         let name = cluster.name();
         // Not from the cache, which could bring back pods that the last pass removed.
@@ -142,7 +130,9 @@ impl Pass<'_> {
         for desired in owned::service_account(name, spec).into_iter().chain(around) {
             self.apply(desired).await?;
         }
-        let template = pod_template::build(name, spec, &context.options, context.assigns_user_ids().await?);
+        let (image, pull_policy) =
+            (&context.options.node_image, context.options.node_image_pull_policy.as_deref());
+        let template = pod_template(name, spec, image, pull_policy, context.assigns_user_ids().await?);
         let desired = stateful_set::build(name, spec, template, replicas, before.as_ref());
         let set = self.apply(desired).await?.expect("it has a body");
 
@@ -161,7 +151,7 @@ impl Pass<'_> {
     }
 
     /// Brings the nodes' settings and credentials up to date, and gives the way to the nodes.
-    async fn write_files(&mut self, spec: &StoreClusterSpec) -> Result<Control, Halt> {
+    async fn write_files(&mut self, spec: &StoreClusterSpec) -> Result<Control, Error> {
         let Self { context, cluster, .. } = *self;
         // Not from the cache: a renewal must never take a step back.
         let files = self.read(Kind::ConfigMap, &nodes_name(cluster.name())).await?;

@@ -9,7 +9,7 @@ use lockstep_rollout::NodeId;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{Halt, Pass, refusal};
+use super::{Pass, refusal};
 use crate::Error;
 use crate::owned::Existing;
 use crate::owned::pod_template::DATA_VOLUME;
@@ -17,7 +17,7 @@ use crate::resources::Bytes;
 use crate::status::Obstacle;
 
 impl Pass<'_> {
-    pub async fn grow_volumes(&self, size: &Bytes, set: &Existing) -> Result<(), Halt> {
+    pub async fn grow_volumes(&self, size: &Bytes, set: &Existing) -> Result<(), Error> {
         let is_smaller = |claim: &Value| {
             Bytes::deserialize(&claim["spec"]["resources"]["requests"]["storage"])
                 .is_ok_and(|has| has.count() < size.count())

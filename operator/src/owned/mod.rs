@@ -21,7 +21,7 @@ use crate::resources::{CLUSTER_LABEL, StoreCluster, StoreClusterSpec};
 use crate::seen::SeenCluster;
 
 /// The kinds that are watched. The nodes' Secret is not: the operator may write it, and never read it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::EnumIter)]
 pub(crate) enum Kind {
     ConfigMap,
     ServiceAccount,
@@ -32,16 +32,6 @@ pub(crate) enum Kind {
 }
 
 impl Kind {
-    /// In the order of declaration.
-    pub const ALL: [Self; 6] = [
-        Self::ConfigMap,
-        Self::ServiceAccount,
-        Self::Service,
-        Self::StatefulSet,
-        Self::PodDisruptionBudget,
-        Self::NetworkPolicy,
-    ];
-
     pub fn resource(self) -> ApiResource {
         match self {
             Self::ConfigMap => ApiResource::erase::<ConfigMap>(&()),

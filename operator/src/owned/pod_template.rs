@@ -7,7 +7,6 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::config_map::{AUTHORITIES_KEY, TLS_FOLDER, TOKENS_FOLDER, settings_key, source_folder};
 use super::{labels_with, nodes_name, selector, without_nulls};
-use crate::Options;
 use crate::resources::{CONTROL_PORT, GRPC_PORT, HTTP_PORT, REDIS_PORT, Raw, StoreClusterSpec};
 
 pub(super) const CLIENT_PORTS: [(&str, u16); 3] =
@@ -20,22 +19,8 @@ const USER: u32 = 65532;
 const IDENTITY_ANNOTATION: &str = "lockstep.dev/identity";
 const POD_DISK: &str = "ephemeral-storage";
 
-/// `assigns_user_ids`: the platform gives each namespace its own, and refuses a pod that names others.
-pub(crate) fn build(
-    cluster: &str,
-    spec: &StoreClusterSpec,
-    options: &Options,
-    assigns_user_ids: bool,
-) -> Value {
-    let mut template =
-        pod_template(cluster, spec, &options.node_image, options.node_image_pull_policy.as_deref());
-    if assigns_user_ids && spec.pod.as_ref().is_none_or(|pod| pod.security_context.is_none()) {
-        template["spec"]["securityContext"] = without_nulls(restricted(None));
-    }
-    template
-}
-
-/// The template of a cluster's pods.
+/// The template of a cluster's pods. `assigns_user_ids`: the platform gives each namespace its own, and refuses a
+/// pod that names others.
 ///
 /// Any change to this function's result restarts every cluster when the operator is upgraded, so a test
 /// compares it with a snapshot. What a node can reload belongs in its ConfigMap.
@@ -44,6 +29,7 @@ pub fn pod_template(
     spec: &StoreClusterSpec,
     default_image: &str,
     default_pull_policy: Option<&str>,
+    assigns_user_ids: bool,
 ) -> Value {
     let pod = spec.pod.clone().unwrap_or_default();
     let (volumes, mounts): (Vec<_>, Vec<_>) = volumes(cluster, spec).into_iter().unzip();
@@ -104,7 +90,7 @@ pub fn pod_template(
             "affinity": pod.affinity,
             "topologySpreadConstraints": pod.topology_spread_constraints.map_or_else(|| spread(cluster), |own| json!(own)),
             "priorityClassName": pod.priority_class_name,
-            "securityContext": pod.security_context.map_or_else(|| restricted(Some(USER)), |own| json!(own)),
+            "securityContext": pod.security_context.map_or_else(|| restricted(assigns_user_ids), |own| json!(own)),
         },
     }))
 }
@@ -186,7 +172,8 @@ fn spread(cluster: &str) -> Value {
     })))
 }
 
-fn restricted(user: Option<u32>) -> Value {
+fn restricted(assigns_user_ids: bool) -> Value {
+    let user = (!assigns_user_ids).then_some(USER);
     json!({
         "runAsNonRoot": true,
         "runAsUser": user,

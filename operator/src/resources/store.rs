@@ -90,13 +90,6 @@ pub enum UnreadableRecord {
     Damaged(#[from] serde_json::Error),
 }
 
-impl Store {
-    /// A cluster's name has no dot, so no two stores share an object.
-    pub fn name_for(cluster: &str, store: &str) -> String {
-        format!("{cluster}.{store}")
-    }
-}
-
 impl StoreSpec {
     pub fn new(cluster: &str, store: &str, deletion_policy: DeletionPolicy, record: &Record) -> Self {
         let Ok(Value::Object(record)) = serde_json::to_value(record) else {

@@ -51,7 +51,7 @@ fn the_reference_follows_the_types() {
 fn the_pod_template_is_unchanged() {
     let templates = ["deploy/examples/cluster.yaml", "deploy/examples/cluster-production.yaml"].map(|file| {
         let cluster: StoreCluster = serde_yaml::from_str(&read(file)).unwrap();
-        yaml(&pod_template("main", &cluster.spec, "lockstep:test", None))
+        yaml(&pod_template("main", &cluster.spec, "lockstep:test", None, false))
     });
     assert_current("operator/tests/fixtures/pod-templates.yaml", &templates.join("---\n"));
 }

@@ -19,7 +19,7 @@ fn every_value(value: &Value, visit: &mut impl FnMut(&str, &Value)) {
 fn template(edit: impl FnOnce(&mut Value)) -> Value {
     let mut cluster: Value = serde_yaml::from_str(&read("deploy/examples/cluster-production.yaml")).unwrap();
     edit(&mut cluster["spec"]);
-    pod_template("main", &serde_json::from_value::<StoreCluster>(cluster).unwrap().spec, "image", None)
+    pod_template("main", &serde_json::from_value::<StoreCluster>(cluster).unwrap().spec, "image", None, false)
 }
 
 #[test]
@@ -76,6 +76,18 @@ fn settings_that_nodes_reload_restart_no_pod() {
     });
     assert_eq!(edited, template(|_| {}));
     assert_ne!(edited, template(|spec| spec["image"] = json!("other")));
+}
+
+#[test]
+fn a_platform_that_assigns_user_ids_is_told_none() {
+    let cluster: StoreCluster = serde_yaml::from_str(&read("deploy/examples/cluster.yaml")).unwrap();
+    let template = pod_template("main", &cluster.spec, "image", None, true);
+    let restricted = json!({
+        "runAsNonRoot": true,
+        "fsGroupChangePolicy": "OnRootMismatch",
+        "seccompProfile": {"type": "RuntimeDefault"},
+    });
+    assert_eq!(template["spec"]["securityContext"], restricted);
 }
 
 #[test]

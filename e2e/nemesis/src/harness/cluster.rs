@@ -8,7 +8,7 @@ use std::process::ExitStatus;
 use std::time::Duration;
 
 use lockstep_control::config::{CONTROL_PORT_OFFSET, HTTP_PORT_OFFSET};
-use lockstep_control::{Address, Authority, Config, Control, Credentials};
+use lockstep_control::{Address, Config, Control, Credentials};
 use lockstep_rollout::{NodeId, Record, Swap};
 use serde_json::Value;
 use tempfile::TempDir;
@@ -62,7 +62,7 @@ impl Cluster {
         assert!((1..=MOST_NODES).contains(&config.nodes), "set `nodes` to between 1 and {MOST_NODES}");
         let folder = tempfile::Builder::new().prefix("lockstep-cluster-").tempdir().unwrap();
         let day = Duration::from_secs(86_400);
-        let credentials = Authority::create(day).unwrap().issue(day).unwrap();
+        let credentials = Credentials::generate(day).unwrap();
         credentials.write(&folder.path().join("data/credentials")).unwrap();
         Self {
             processes: BTreeMap::new(),
