@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
-use lockstep_client::{Client, ErrorKind, Store};
+use lockstep_client::{Builder, Client, ErrorKind, Store};
 use lockstep_control::config::DEFAULT_PORT;
 use tokio::net::TcpStream;
 
@@ -72,29 +72,24 @@ struct Cluster {
 }
 
 impl Cluster {
-    /// The endpoint, and the name that it stands for if it is forwarded.
-    async fn locate(&self, store: &str) -> anyhow::Result<(String, Option<String>)> {
+    async fn locate(&self, store: &str) -> anyhow::Result<Builder> {
         if let Some(endpoint) = &self.endpoint {
-            return Ok((endpoint.clone(), None));
-        }
-        let forwarded = if self.scope.is_named() {
-            self.scope.forward(store).await?
+            Ok(Client::builder(endpoint))
+        } else if self.scope.is_named() {
+            self.scope.forward(store).await
         } else if TcpStream::connect(DEFAULT_ENDPOINT).await.is_ok() {
-            return Ok((DEFAULT_ENDPOINT.into(), None));
+            Ok(Client::builder(DEFAULT_ENDPOINT))
         } else {
-            let tried = || {
+            self.scope.forward(store).await.with_context(|| {
                 format!("no --endpoint is given, nothing listens on {DEFAULT_ENDPOINT}, and in Kubernetes")
-            };
-            self.scope.forward(store).await.with_context(tried)?
-        };
-        Ok((forwarded.endpoint, Some(forwarded.service)))
+            })
+        }
     }
 
     async fn open(&self, store: &str) -> anyhow::Result<Store> {
-        let (endpoint, service) = self.locate(store).await?;
         // A terminal is seldom on the pods' network.
-        let mut builder = Client::builder(endpoint).direct(false).timeout(Duration::from_secs(15));
-        if let Some(name) = self.server_name.clone().or(service) {
+        let mut builder = self.locate(store).await?.direct(false).timeout(Duration::from_secs(15));
+        if let Some(name) = &self.server_name {
             builder = builder.server_name(name);
         }
         if let Some(token) = &self.token {

@@ -1,6 +1,6 @@
 //! The StoreVersions in a folder of manifests, with their StoreClusters' default checks.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::fs;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
@@ -17,10 +17,8 @@ use crate::names::check_store;
 
 pub struct Folder {
     pub path: PathBuf,
-    /// Each file's bytes as last read, and its objects as last understood.
-    files: BTreeMap<PathBuf, (Vec<u8>, Objects)>,
-    /// Those that were reported as such.
-    unreadable: BTreeSet<PathBuf>,
+    /// Each file's bytes as last read (`None` if that failed), and its objects as last understood.
+    files: BTreeMap<PathBuf, (Option<Vec<u8>>, Objects)>,
 }
 
 #[derive(Default)]
@@ -36,7 +34,7 @@ impl Folder {
     pub fn open(path: &Path) -> Result<Self> {
         let shown = path.display();
         ensure!(path.is_dir(), "{shown} is not a folder; create it, and save StoreVersion files in it");
-        Ok(Self { path: path.canonicalize()?, files: BTreeMap::new(), unreadable: BTreeSet::new() })
+        Ok(Self { path: path.canonicalize()?, files: BTreeMap::new() })
     }
 
     /// The wishes for each store. A file that is empty or broken, as it is while a shell writes it, or that
@@ -44,29 +42,22 @@ impl Folder {
     pub fn read(&mut self) -> Result<BTreeMap<String, Wishes>> {
         let entries =
             fs::read_dir(&self.path).with_context(|| format!("cannot list {}", self.path.display()))?;
-        let (mut known, mut unreadable) = (std::mem::take(&mut self.files), BTreeSet::new());
+        let mut known = std::mem::take(&mut self.files);
         for path in entries.flatten().map(|entry| entry.path()).filter(|path| is_manifest(path)) {
-            let bytes = match fs::read(&path) {
-                Ok(bytes) => bytes,
+            let (before, mut objects) = known.remove(&path).unwrap_or((Some(Vec::new()), Objects::default()));
+            let read = fs::read(&path);
+            match &read {
                 Err(error) if error.kind() == ErrorKind::NotFound && !path.is_symlink() => continue,
-                Err(error) => {
-                    if !self.unreadable.contains(&path) {
-                        eprintln!("{}: cannot read it: {error}", path.display());
-                    }
-                    unreadable.insert(path.clone());
-                    Vec::new()
-                }
-            };
-            let (old_bytes, mut objects) = known.remove(&path).unwrap_or_default();
-            if bytes != old_bytes && !bytes.is_empty() {
-                match parse(&bytes, &self.path) {
+                _ if read.as_ref().ok() == before.as_ref() => {}
+                Err(error) => eprintln!("{}: cannot read it: {error}", path.display()),
+                Ok(bytes) if bytes.is_empty() => {}
+                Ok(bytes) => match parse(bytes, &self.path) {
                     Ok(new) => objects = new,
                     Err(error) => eprintln!("{}: {error:#}; its change is ignored", path.display()),
-                }
+                },
             }
-            self.files.insert(path, (bytes, objects));
+            self.files.insert(path, (read.ok(), objects));
         }
-        self.unreadable = unreadable;
 
         let mut stores: BTreeMap<_, Vec<_>> = BTreeMap::new();
         let objects = || self.files.values().map(|(_, objects)| objects);

@@ -6,21 +6,16 @@ use anyhow::Context;
 use k8s_openapi::api::core::v1::Pod;
 use kube::api::ListParams;
 use kube::{Api, ResourceExt};
+use lockstep_client::{Builder, Client};
 use lockstep_operator::resources::{CLUSTER_LABEL, GRPC_PORT};
 use tokio::net::{TcpListener, TcpStream};
 
 use super::Scope;
 
-pub struct Forwarded {
-    /// `HOST:PORT` on loopback.
-    pub endpoint: String,
-    /// The DNS name of the cluster's Service.
-    pub service: String,
-}
-
 impl Scope {
-    /// Leads to a ready node that serves the store, for as long as this process runs.
-    pub async fn forward(&self, store: &str) -> anyhow::Result<Forwarded> {
+    /// Leads to a ready node that serves the store, for as long as this process runs. With TLS, the client
+    /// expects the DNS name of the cluster's Service.
+    pub async fn forward(&self, store: &str) -> anyhow::Result<Builder> {
         let session = self.connect().await?;
         let cluster = session.store(store).await?.spec.cluster;
         let api = session.api::<Pod>();
@@ -36,7 +31,7 @@ impl Scope {
                 tokio::spawn(carry(api.clone(), pod.clone(), connection));
             }
         });
-        Ok(Forwarded { endpoint, service: format!("{cluster}.{}.svc", session.namespace) })
+        Ok(Client::builder(endpoint).server_name(format!("{cluster}.{}.svc", session.namespace)))
     }
 }
 
