@@ -1,13 +1,10 @@
 //! gRPC's framing. The generated servers keep buffers that no budget sees, and cost a plain read too much.
 
-use std::pin::Pin;
-use std::task::{Context, Poll, ready};
-
 use bytes::Bytes;
-use futures::stream::BoxStream;
-use futures::{FutureExt, Stream, StreamExt, TryStreamExt};
+use futures::{FutureExt, Stream, StreamExt, stream};
+use http_body_util::StreamBody;
 use hyper::HeaderMap;
-use hyper::body::{Body, Frame};
+use hyper::body::Frame;
 use hyper::header::{CONTENT_TYPE, HeaderName, HeaderValue};
 use prost::Message;
 use prost::encoding::{WireType, encode_key, encode_varint, encoded_len_varint, key_len};
@@ -61,7 +58,7 @@ pub fn encode(message: impl Message) -> Bytes {
 
 /// The hold must already cover the message and its encoding.
 pub fn respond(message: impl Message, hold: Hold) -> Response {
-    response(Reply { first: Some(hold.into_outgoing(encode(message))), rest: None, is_over: false })
+    respond_with_stream(stream::iter([Ok(hold.into_outgoing(encode(message)))]))
 }
 
 /// Sends a message with one more field of bytes, whose pieces are not copied. The hold must cover it all.
@@ -74,57 +71,31 @@ pub fn respond_with_tail(message: impl Message, (field, pieces): (u32, Vec<Bytes
     head[1..PREFIX_BYTES].copy_from_slice(&length.to_be_bytes());
     let frames = [head.into()].into_iter().chain(pieces).filter(|frame| !frame.is_empty());
     let frames: Vec<_> = frames.map(|frame| Ok(hold.account().hold().into_outgoing(frame))).collect();
-    respond_with_stream(futures::stream::iter(frames))
+    respond_with_stream(stream::iter(frames))
 }
 
 /// Takes messages that are [encoded](encode).
 pub fn respond_with_stream(messages: impl Stream<Item = Result<Bytes, Status>> + Send + 'static) -> Response {
-    response(Reply { first: None, rest: Some(messages.boxed()), is_over: false })
+    // A body ends at its first trailers, so nothing follows a failure.
+    let frames = messages.map(|message| message.map(Frame::data).or_else(trailers_of_failure));
+    let frames = frames.chain(stream::once(async { Ok(trailers_of_success()) }));
+    let mut response = Response::new(tonic::body::Body::new(StreamBody::new(frames)));
+    response.headers_mut().insert(CONTENT_TYPE, const { HeaderValue::from_static("application/grpc") });
+    response
 }
 
 pub fn grpc_answer(call: impl Future<Output = Result<Response, Status>> + Send + 'static) -> Answer {
     Box::pin(call.map(|answer| Ok(answer.unwrap_or_else(Status::into_http))))
 }
 
-fn response(reply: Reply) -> Response {
-    let mut response = Response::new(tonic::body::Body::new(reply));
-    response.headers_mut().insert(CONTENT_TYPE, const { HeaderValue::from_static("application/grpc") });
-    response
+fn trailers_of_success() -> Frame<Bytes> {
+    let mut trailers = HeaderMap::new();
+    trailers.insert(&GRPC_STATUS, const { HeaderValue::from_static("0") });
+    Frame::trailers(trailers)
 }
 
-/// The messages, then the trailers that say how the call ended.
-struct Reply {
-    first: Option<Bytes>,
-    rest: Option<BoxStream<'static, Result<Bytes, Status>>>,
-    is_over: bool,
-}
-
-impl Body for Reply {
-    type Data = Bytes;
-    type Error = Status;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
-        if self.is_over {
-            return Poll::Ready(None);
-        }
-        let next = match &mut self.rest {
-            Some(rest) => ready!(rest.try_poll_next_unpin(context)),
-            None => self.first.take().map(Ok),
-        };
-        let mut trailers = HeaderMap::new();
-        match next {
-            Some(Ok(message)) => return Poll::Ready(Some(Ok(Frame::data(message)))),
-            Some(Err(status)) => status.add_header(&mut trailers)?,
-            None => drop(trailers.insert(&GRPC_STATUS, const { HeaderValue::from_static("0") })),
-        }
-        self.is_over = true;
-        Poll::Ready(Some(Ok(Frame::trailers(trailers))))
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.is_over
-    }
+fn trailers_of_failure(status: Status) -> Result<Frame<Bytes>, Status> {
+    let mut trailers = HeaderMap::new();
+    status.add_header(&mut trailers)?;
+    Ok(Frame::trailers(trailers))
 }
