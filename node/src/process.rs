@@ -2,6 +2,8 @@
 
 #![allow(unsafe_code)]
 
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
 /// Makes glibc give large buffers back when they are freed. Left alone it keeps those of up to 32 MiB, for
 /// each thread, and the process grows far past its memory budget.
 pub fn return_large_buffers() {
@@ -24,14 +26,8 @@ pub fn return_free_memory() {
 
 /// The usual soft limit of 1,024 descriptors is far below the connection limit.
 pub fn raise_descriptor_limit() {
-    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-    // SAFETY: both calls get a pointer to a live `rlimit`.
-    unsafe {
-        if libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) == 0 {
-            limit.rlim_cur = limit.rlim_max;
-            libc::setrlimit(libc::RLIMIT_NOFILE, &limit);
-        }
-    }
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
 }
 
 /// The process's own resident memory, and all of it with the mapped files. Only Linux tells.
