@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures::future::BoxFuture;
 use futures::{StreamExt, stream};
 use lockstep_client::{ErrorKind, Store, internal};
 use lockstep_format::cause::{Cause, Reason};
@@ -39,11 +38,11 @@ impl Copier<'_> {
         let (numbers, shelf) = (lacking(&local), self.shelf.clone());
         let files: Vec<_> = numbers.iter().flat_map(|&number| local.files(number)).collect();
         let version_bytes = local.manifest.bytes();
-        let check = move || {
+        let claim = move || {
             shelf.memory.measure(version_bytes, shelf.used_bytes() + version_bytes, None);
-            shelf.check_space(&files, &[], "give the folder more room")
+            shelf.claim(&files, "give the folder more room")
         };
-        BACKGROUND.run(check).await.map_err(|error| disk_cause("the version", &error))??;
+        let _claim = BACKGROUND.run(claim).await.map_err(|error| disk_cause("the version", &error))??;
 
         // One at a time, since each transfer holds about 10 MiB of the reader's memory.
         let mut outcome = Ok(());
@@ -117,19 +116,14 @@ impl Supplier for FromNodes {
         format!("the cluster's copy of {name}")
     }
 
-    fn open<'a>(
-        &'a self,
-        name: &'a str,
-        file: FileInfo,
-        offset: u64,
-    ) -> BoxFuture<'a, Result<Stream, Cause>> {
+    async fn open(&self, name: &str, file: FileInfo, offset: u64) -> Result<Stream, Cause> {
         let start = (self.clone(), name.to_owned(), offset);
         let pieces = stream::try_unfold(start, move |(nodes, name, offset)| async move {
             let piece = if offset < file.size { nodes.read(&name, offset).await? } else { Bytes::new() };
             let next = (nodes, name, offset + piece.len() as u64);
             Ok((!piece.is_empty()).then_some((piece, next)))
         });
-        Box::pin(async { Ok(pieces.boxed()) })
+        Ok(pieces.boxed())
     }
 
     fn count(&self, _: u64) {}

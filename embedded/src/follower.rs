@@ -119,10 +119,7 @@ impl Follower {
             None => {
                 let files = Arc::new(Files::open(&self.folder, &digest, repair)?);
                 let cold = files.clone();
-                drop(BACKGROUND.run(move || {
-                    cold.visit.warm();
-                    Ok(())
-                }));
+                BACKGROUND.start(move || cold.visit.warm());
                 files
             }
         };
@@ -138,7 +135,7 @@ impl Follower {
             loop {
                 let _ = timeout(POLL, self.look_now.notified()).await;
                 let this = self.clone();
-                stamps = PROMPT.run(move || Ok(this.look(stamps))).await.unwrap_or_default();
+                stamps = PROMPT.start(move || this.look(stamps)).await.unwrap_or_default();
             }
         };
         let wait = async {

@@ -9,7 +9,7 @@ use std::time::Duration;
 use lockstep_control::config::CONTROL_PORT_OFFSET;
 use lockstep_control::{Address, Control};
 use lockstep_rollout::Start;
-use lockstep_shelf::{Shelf, Space, Volume};
+use lockstep_shelf::{Shelf, Volume};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -17,7 +17,7 @@ use tokio_util::task::TaskTracker;
 use crate::budget::Budget;
 use crate::loops::greetings::Greeter;
 use crate::loops::samples::Samples;
-use crate::loops::shares::{Fetcher, Sweep};
+use crate::loops::shares::{Fetcher, sweep};
 use crate::loops::{plans, reload, shares};
 use crate::metrics::Metrics;
 use crate::peers::Peers;
@@ -172,25 +172,24 @@ impl Node {
 
     fn start_loops(&self, fenced: Fenced, tasks: &mut JoinSet<()>) {
         let Self { shelf, stores, peers, troubles, .. } = self;
-        let sweep = Arc::new(Sweep::new(stores.clone(), peers.clone(), shelf.clone(), troubles.clone()));
-        let fetcher = Fetcher {
+        let fetcher = Arc::new(Fetcher {
             stores: stores.clone(),
             shelf: shelf.clone(),
-            space: Space::new(shelf.clone()),
-            sweep: sweep.clone(),
             peers: peers.clone(),
             sources: self.sources.clone(),
             troubles: troubles.clone(),
             metrics: self.metrics.clone(),
             lanes: Default::default(),
             news: Default::default(),
-        };
+            sweeper: Default::default(),
+            sweep_due: Default::default(),
+        });
         tasks.spawn(plans::run(fenced, stores.clone(), peers.control.clone()));
         tasks.spawn(self.greeter.clone().run());
-        tasks.spawn(shares::run(Arc::new(fetcher), self.status.clone(), self.warming.clone()));
+        tasks.spawn(shares::run(fetcher.clone(), self.status.clone(), self.warming.clone()));
         tasks.spawn(self.samples.clone().run());
         tasks.spawn(lockstep_shelf::keep_indexes(shelf.clone()));
-        tasks.spawn(sweep.run());
+        tasks.spawn(sweep::run(fetcher));
         tasks.spawn(self.budget.clone().shed());
         tasks.spawn(lockstep_shelf::scrub(shelf.clone()));
         tasks.spawn(reload::run(self.settings.clone(), peers.control.clone(), shelf.clone()));

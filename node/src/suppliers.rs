@@ -3,7 +3,6 @@
 use std::io;
 use std::time::Duration;
 
-use futures::future::BoxFuture;
 use futures::{StreamExt, TryStreamExt, stream};
 use lockstep_control::{Control, Lane};
 use lockstep_format::FileInfo;
@@ -31,35 +30,28 @@ impl Supplier for FromSource<'_> {
         self.folder.url_of(name)
     }
 
-    fn open<'a>(
-        &'a self,
-        name: &'a str,
-        file: FileInfo,
-        offset: u64,
-    ) -> BoxFuture<'a, Result<Stream, Cause>> {
-        Box::pin(async move {
-            let folder = self.folder;
-            if folder.location().local_path().is_none() {
-                let range = (offset > 0).then_some(offset..file.size);
-                return Ok(folder.stream(name, range).await.map_err(cause)?.map_err(cause).boxed());
-            }
-            // For its errors, which say whether the file is missing or may not be read.
-            folder.size(name).await.map_err(cause)?;
-            let (path, caching, url) =
-                (folder.real_path(name).map_err(cause)?, self.caching, folder.url_of(name));
-            let unreadable =
-                move |error| Cause::new(Reason::SourceUnavailable, format!("cannot read {url}: {error}"));
-            // On the runtime's own threads: a network mount that hangs must not use up those that write.
-            let next = move |open: Option<Chunks>| {
-                let path = path.clone();
-                let read = spawn_blocking(move || {
-                    let mut chunks = open.map_or_else(|| Chunks::open(&path, offset, caching), Ok)?;
-                    Ok(chunks.next().transpose()?.map(|chunk| (chunk.into(), Some(chunks))))
-                });
-                async { read.await? }
-            };
-            Ok(stream::try_unfold(None, next).map_err(move |error: io::Error| unreadable(error)).boxed())
-        })
+    async fn open(&self, name: &str, file: FileInfo, offset: u64) -> Result<Stream, Cause> {
+        let folder = self.folder;
+        if folder.location().local_path().is_none() {
+            let range = (offset > 0).then_some(offset..file.size);
+            return Ok(folder.stream(name, range).await.map_err(cause)?.map_err(cause).boxed());
+        }
+        // For its errors, which say whether the file is missing or may not be read.
+        folder.size(name).await.map_err(cause)?;
+        let (path, caching, url) =
+            (folder.real_path(name).map_err(cause)?, self.caching, folder.url_of(name));
+        let unreadable =
+            move |error| Cause::new(Reason::SourceUnavailable, format!("cannot read {url}: {error}"));
+        // On the runtime's own threads: a network mount that hangs must not use up those that write.
+        let next = move |open: Option<Chunks>| {
+            let path = path.clone();
+            let read = spawn_blocking(move || {
+                let mut chunks = open.map_or_else(|| Chunks::open(&path, offset, caching), Ok)?;
+                Ok(chunks.next().transpose()?.map(|chunk| (chunk.into(), Some(chunks))))
+            });
+            async { read.await? }
+        };
+        Ok(stream::try_unfold(None, next).map_err(move |error: io::Error| unreadable(error)).boxed())
     }
 
     fn count(&self, bytes: u64) {
@@ -78,8 +70,8 @@ impl Supplier for FromPeer<'_> {
         format!("node {}'s copy of {name}", self.peer)
     }
 
-    fn open<'a>(&'a self, _: &'a str, file: FileInfo, offset: u64) -> BoxFuture<'a, Result<Stream, Cause>> {
-        Box::pin(copy(self.control, self.peer, file, offset))
+    async fn open(&self, _: &str, file: FileInfo, offset: u64) -> Result<Stream, Cause> {
+        copy(self.control, self.peer, file, offset).await
     }
 
     fn count(&self, bytes: u64) {

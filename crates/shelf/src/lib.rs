@@ -15,7 +15,7 @@ mod version;
 
 pub use disk::direct::{Caching, Chunks};
 pub use disk::scrub::{scrub, scrub_rate};
-pub use disk::space::{Claim, Space};
+pub use disk::space::Claim;
 pub use disk::sweep::{Wanted, sweep};
 pub use disk::visit::{Visit, sweep_unvisited};
 pub use disk::volume::{Volume, disk_cause, file_at, file_named, name_of};

@@ -49,6 +49,8 @@ pub struct Shelf {
     pub(crate) hashing: Arc<Hashing>,
     /// How much of each unfinished file is here.
     pub(crate) arrived: Mutex<HashMap<FileInfo, u64>>,
+    /// The files for which space is set aside.
+    pub(crate) claims: Mutex<Vec<Weak<[FileInfo]>>>,
     limits: Mutex<Limits>,
     damage: Notify,
     /// Also orders all changes to `versions`.
@@ -103,6 +105,7 @@ impl Shelf {
             throttle: Throttle::default(),
             hashing: Arc::default(),
             arrived: Mutex::default(),
+            claims: Mutex::default(),
             limits: Mutex::new(limits),
             damage: Notify::new(),
             files: Mutex::new(files),

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
 use tokio::runtime::{Builder, Runtime};
+use tokio::task::JoinHandle;
 
 use crate::{fork, system};
 
@@ -35,18 +36,23 @@ impl Pool {
         &self,
         work: F,
     ) -> impl Future<Output = io::Result<T>> + use<T, F> {
+        let task = self.start(work);
+        async { task.await? }
+    }
+
+    /// The same, for work that cannot fail.
+    pub fn start<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> JoinHandle<T> {
         fork::watch();
         let process = fork::count();
-        let task = loop {
+        loop {
             let known = self.runtime.load();
             if let Some((_, runtime)) = known.as_deref().filter(|(owner, _)| *owner == process) {
-                break runtime.spawn_blocking(work);
+                return runtime.spawn_blocking(work);
             }
             let mut builder = Builder::new_current_thread();
             builder.thread_name(self.name).max_blocking_threads(self.threads).on_thread_start(self.prepare);
             let runtime = builder.build().expect("a runtime without drivers needs nothing of the system");
             self.runtime.compare_and_swap(&known, Some(Arc::new((process, ManuallyDrop::new(runtime)))));
-        };
-        async { task.await? }
+        }
     }
 }

@@ -16,8 +16,8 @@ pub async fn run(settings: Arc<Settings>, control: Control, shelf: Arc<Shelf>) {
     loop {
         tokio::time::sleep(PAUSE).await;
         let (reloaded, control) = (settings.clone(), control.clone());
-        let reload = move || Ok(reloaded.reload(|credentials| control.set_credentials(credentials)));
-        let errors = PROMPT.run(reload).await.unwrap_or_default();
+        let reload = move || reloaded.reload(|credentials| control.set_credentials(credentials));
+        let errors = PROMPT.start(reload).await.unwrap_or_default();
         shelf.set_limits(settings.shelf_limits());
         for error in errors.iter().filter(|error| !reported.contains(*error)) {
             tracing::warn!(error, "a settings file is not in force");

@@ -8,7 +8,6 @@ use lockstep_format::FileInfo;
 use lockstep_format::cause::{Cause, Reason};
 
 use crate::disk::volume::{self, Area};
-use crate::mutex::Mutex;
 use crate::shelf::{SPARE_MAPPINGS, Shelf};
 use crate::system;
 
@@ -20,38 +19,12 @@ pub struct Claim {
     _files: Arc<[FileInfo]>,
 }
 
-pub struct Space {
-    shelf: Arc<Shelf>,
-    claims: Mutex<Vec<Weak<[FileInfo]>>>,
-}
-
-impl Space {
-    pub fn new(shelf: Arc<Shelf>) -> Self {
-        Self { shelf, claims: Mutex::default() }
-    }
-
-    /// Sets space aside for these files, or refuses before anything is fetched. Waits for the disk.
-    pub fn claim(&self, files: &[FileInfo]) -> io::Result<Result<Claim, Cause>> {
+impl Shelf {
+    /// Sets space aside for these files, if they fit beside those that are here or claimed. Waits for the disk.
+    pub fn claim(&self, files: &[FileInfo], remedy: &str) -> io::Result<Result<Claim, Cause>> {
         let mut claims = self.claims.lock();
         claims.retain(|claim| claim.strong_count() > 0);
         let claimed: Vec<_> = claims.iter().filter_map(Weak::upgrade).collect();
-        let fit = self.shelf.check_space(files, &claimed, "enlarge the volume, add nodes or lower retain")?;
-        Ok(fit.map(|()| {
-            let files: Arc<[FileInfo]> = files.into();
-            claims.push(Arc::downgrade(&files));
-            Claim { _files: files }
-        }))
-    }
-}
-
-impl Shelf {
-    /// Whether these files fit beside those that are here or `claimed`. Waits for the disk.
-    pub fn check_space(
-        &self,
-        files: &[FileInfo],
-        claimed: &[Arc<[FileInfo]>],
-        remedy: &str,
-    ) -> io::Result<Result<(), Cause>> {
         let mut partial = HashMap::new();
         for path in self.volume.list(Area::Partial)? {
             partial.extend(volume::file_at(&path).zip(path.metadata().ok().map(|found| found.len())));
@@ -87,6 +60,8 @@ impl Shelf {
             );
             return Ok(Err(Cause::new(Reason::TooManyFiles, message)));
         }
-        Ok(Ok(()))
+        let files: Arc<[FileInfo]> = files.into();
+        claims.push(Arc::downgrade(&files));
+        Ok(Ok(Claim { _files: files }))
     }
 }

@@ -54,7 +54,7 @@ impl Fetch<'_> {
     }
 
     /// Takes whichever of the two files is missing or suspect.
-    pub async fn whole(self, supplier: &dyn Supplier) -> Result<(), Cause> {
+    pub async fn whole(self, supplier: &impl Supplier) -> Result<(), Cause> {
         let Self { shelf, partition, .. } = self;
         for (kind, file) in [FileKind::Data, FileKind::Index].into_iter().zip(self.local.files(partition)) {
             let lock = shelf.lock(file).await;
@@ -95,7 +95,7 @@ impl Fetch<'_> {
             .then_some((*base.manifest.partition(partition).ok()?, patch))
     }
 
-    pub async fn patch(self, supplier: &dyn Supplier) -> Result<(), Cause> {
+    pub async fn patch(self, supplier: &impl Supplier) -> Result<(), Cause> {
         let Self { shelf, local, partition } = self;
         let (base, file) = self.base().ok_or(Cause::new(Reason::FileMissing, "the patch's base is gone"))?;
         let info = local.manifest.partitions()[partition as usize];

@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::TryStreamExt;
-use futures::future::BoxFuture;
 use futures::stream::BoxStream;
 use lockstep_format::cause::{Cause, Reason};
 use lockstep_format::{FileInfo, FileKind};
@@ -26,23 +25,27 @@ pub trait Supplier: Send + Sync {
     fn describe(&self, name: &str) -> String;
 
     /// The file from `offset` to its end, which need not be where the manifest says.
-    fn open<'a>(&'a self, name: &'a str, file: FileInfo, offset: u64)
-    -> BoxFuture<'a, Result<Stream, Cause>>;
+    fn open(
+        &self,
+        name: &str,
+        file: FileInfo,
+        offset: u64,
+    ) -> impl Future<Output = Result<Stream, Cause>> + Send;
 
     /// The shelf has taken this many more bytes.
     fn count(&self, bytes: u64);
 }
 
-pub struct Transfer<'a> {
+pub struct Transfer<'a, S> {
     pub shelf: &'a Arc<Shelf>,
-    pub supplier: &'a dyn Supplier,
+    pub supplier: &'a S,
     pub partition: u32,
     pub kind: FileKind,
     pub file: FileInfo,
     pub lock: FileLock,
 }
 
-impl Transfer<'_> {
+impl<S: Supplier> Transfer<'_, S> {
     /// Gives a draft that matches the manifest. After a break, the next call resumes.
     pub async fn run(&self) -> Result<Draft, Cause> {
         let name = self.file.name(self.partition, self.kind);

@@ -80,7 +80,7 @@ impl Warmer {
             return;
         }
         let (shelf, next_reload) = (shelf.clone(), self.next_reload.clone());
-        let work = BACKGROUND.run(move || {
+        self.task = Some(BACKGROUND.start(move || {
             let started = Instant::now();
             // The kernel takes the old version's pages for hot, and would evict the new one's first.
             retired.iter().for_each(|file| system::demote_pages(file.as_ref()));
@@ -92,9 +92,7 @@ impl Warmer {
             }
             *next_reload.lock() =
                 Some(Instant::now() + RELOAD_PAUSE.max(RELOAD_PAUSE_FACTOR * started.elapsed()));
-            Ok(())
-        });
-        self.task = Some(tokio::spawn(async move { drop(work.await) }));
+        }));
     }
 }
 
@@ -111,13 +109,10 @@ pub async fn keep_indexes(shelf: Arc<Shelf>) {
         let (indexes, shelf) = (shelf.memory.kept.lock().clone(), shelf.clone());
         if !indexes.is_empty() {
             let refresh = move || {
-                indexes
-                    .iter()
-                    .filter(|index| index.refresh().is_err())
-                    .for_each(|index| shelf.suspect(index));
-                Ok(())
+                let unreadable = indexes.iter().filter(|index| index.refresh().is_err());
+                unreadable.for_each(|index| shelf.suspect(index));
             };
-            let _ = BACKGROUND.run(refresh).await;
+            let _ = BACKGROUND.start(refresh).await;
         }
     }
 }

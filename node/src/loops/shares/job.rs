@@ -11,20 +11,17 @@ use lockstep_control::call::Call;
 use lockstep_format::Manifest;
 use lockstep_rollout::{Cause, Lane, NodeId, Placement, Reason, Stock, Supply, Version, Want, supplies};
 use lockstep_shelf::threads::BACKGROUND;
-use lockstep_shelf::{Claim, Fetch, LocalVersion, Shelf, Space, disk_cause};
+use lockstep_shelf::{Claim, Fetch, LocalVersion, disk_cause};
 use lockstep_storage::Folder;
 use parking_lot::Mutex;
-use tokio::sync::Notify;
 
-use super::lanes::{Lanes, TRANSFERS_PER_LANE, least_bytes_per_second};
-use super::sweep::Sweep;
-use crate::metrics::Metrics;
-use crate::peers::Peers;
+use super::fetcher::Fetcher;
+use super::lanes::{TRANSFERS_PER_LANE, least_bytes_per_second};
+use super::sweep;
 use crate::process;
-use crate::sources::Sources;
-use crate::stores::{Store, Stores};
+use crate::stores::Store;
 use crate::suppliers::{FromPeer, FromSource};
-use crate::troubles::{JobKey, TroubleBook};
+use crate::troubles::JobKey;
 
 const FIRST_POLL: Duration = Duration::from_millis(10);
 const LONGEST_POLL: Duration = Duration::from_millis(500);
@@ -33,34 +30,7 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
 /// A file with the wrong checksum is downloaded whole by each attempt.
 const LONGEST_MISMATCH_BACKOFF: Duration = Duration::from_secs(300);
 const PEERS_ASKED_FOR_MANIFEST: usize = 3;
-
-/// What all jobs share.
-pub struct Fetcher {
-    pub stores: Arc<Stores>,
-    pub shelf: Arc<Shelf>,
-    pub space: Space,
-    pub sweep: Arc<Sweep>,
-    pub peers: Arc<Peers>,
-    pub sources: Arc<Sources>,
-    pub troubles: Arc<TroubleBook>,
-    pub metrics: Arc<Metrics>,
-    pub lanes: Lanes,
-    /// A job has ended, or met trouble.
-    pub news: Notify,
-}
-
-impl Fetcher {
-    /// The partitions of a share that are missing or suspect; `None` while the manifest is missing.
-    fn lacking(&self, version: &Version, placement: &Placement) -> Option<Vec<u32>> {
-        let local = self.shelf.version(&version.digest)?;
-        let share = placement.partitions_of(self.stores.node);
-        Some(share.filter(|&number| local.intact(number).is_none()).collect())
-    }
-
-    pub fn is_whole(&self, version: &Version, placement: &Placement) -> bool {
-        self.lacking(version, placement).is_some_and(|lacking| lacking.is_empty())
-    }
-}
+const SPACE_REMEDY: &str = "enlarge the volume, add nodes or lower retain";
 
 pub struct Job {
     pub key: JobKey,
@@ -115,10 +85,7 @@ impl Job {
         tracing::info!(store = self.store.name, version = self.version.number, "the share is on disk");
         self.fetcher.troubles.retain(|key| *key != self.key);
         if !self.fetcher.shelf.memory.everything_fits() {
-            drop(BACKGROUND.run(|| {
-                process::return_free_memory();
-                Ok(())
-            }));
+            BACKGROUND.start(process::return_free_memory);
         }
         self.fetcher.news.notify_one();
     }
@@ -151,12 +118,12 @@ impl Job {
         if self.claim.get().is_none() {
             let files: Vec<_> = lacking.iter().flat_map(|&number| local.files(number)).collect();
             let fetcher = self.fetcher.clone();
-            let claimed = BACKGROUND.run(move || match fetcher.space.claim(&files)? {
+            let claimed = BACKGROUND.run(move || match fetcher.shelf.claim(&files, SPACE_REMEDY)? {
                 Ok(claim) => Ok(Ok(claim)),
                 Err(_) => {
                     // What it could not delete is no reason to refuse, if there is enough space now.
-                    let _ = fetcher.sweep.now();
-                    fetcher.space.claim(&files)
+                    let _ = sweep::now(&fetcher);
+                    fetcher.shelf.claim(&files, SPACE_REMEDY)
                 }
             });
             let _ = self.claim.set(claimed.await.map_err(|error| disk_cause("the version", &error))??);

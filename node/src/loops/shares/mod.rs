@@ -1,8 +1,9 @@
 //! Keeps the volume in line with what the stores want: one job for each share that lacks something.
 
+mod fetcher;
 mod job;
 mod lanes;
-mod sweep;
+pub mod sweep;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -13,9 +14,8 @@ use lockstep_shelf::{Need, Warmer};
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
-pub use self::job::Fetcher;
+pub use self::fetcher::Fetcher;
 use self::job::Job;
-pub use self::sweep::Sweep;
 use crate::status::{Status, estimate_bytes};
 use crate::troubles::JobKey;
 use crate::warming::Warming;
@@ -45,7 +45,7 @@ pub async fn run(fetcher: Arc<Fetcher>, status: Arc<Status>, warming: Arc<Warmin
             () = fetcher.shelf.damage() => {}
             () = sleep(tick) => continue,
         }
-        fetcher.sweep.soon();
+        fetcher.sweep_due.notify_one();
     }
 }
 
