@@ -23,14 +23,3 @@ class DeniedError(ReadError):
 
 class UnavailableError(ReadError):
     """No answer came before the deadline, despite retries."""
-
-
-def make(kind: str, message: str) -> ReadError:
-    kinds: dict[str, type[ReadError]] = {
-        "UnknownStore": UnknownStoreError,
-        "UnknownVersion": UnknownVersionError,
-        "Invalid": InvalidError,
-        "Denied": DeniedError,
-        "Unavailable": UnavailableError,
-    }
-    return kinds.get(kind, ReadError)(message)

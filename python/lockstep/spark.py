@@ -90,9 +90,7 @@ def _build(df: DataFrame, settings: Settings) -> Version:
         records, kind, total_bytes, respelled, signs = rows.agg(*totals).collect()[0]
         if note := _native.judge_oddities(records, respelled or 0, signs or 0):
             warnings.warn(note, stacklevel=2)
-        target.expect_rows(records)
-        count = target.partition_count(records, total_bytes or 0)
-        dictionary = target.inherited_dictionary()
+        count, dictionary = target.plan(records, total_bytes or 0)
         if settings.compress or dictionary is not None:
             dictionary = _train_on_an_executor(rows, dictionary)
         written = _write_on_executors(rows, settings, count, dictionary)

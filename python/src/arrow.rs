@@ -8,13 +8,14 @@ use arrow_array::cast::AsArray;
 use arrow_array::ffi::{FFI_ArrowArray, FFI_ArrowSchema, from_ffi, from_ffi_and_data_type};
 use arrow_array::ffi_stream::FFI_ArrowArrayStream;
 use arrow_array::{
-    ArrayRef, RecordBatch, RecordBatchIterator, RecordBatchOptions, RecordBatchReader, StructArray,
-    make_array,
+    ArrayRef, RecordBatch, RecordBatchIterator, RecordBatchOptions, RecordBatchReader, make_array,
 };
 use arrow_schema::{ArrowError, DataType, Field, Schema, SchemaRef};
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
+
+use crate::BuildError;
 
 const STREAM: &CStr = c"arrow_array_stream";
 
@@ -23,13 +24,13 @@ fn invalid(error: ArrowError) -> PyErr {
 }
 
 /// A stream of arrays of any type. Unlike the library's reader it takes the columns of nulls that Polars gives.
-pub struct Arrays {
+struct Arrays {
     stream: FFI_ArrowArrayStream,
     field: Field,
 }
 
 impl Arrays {
-    pub fn of(data: &Bound<'_, PyAny>) -> PyResult<Result<Self, ArrowError>> {
+    fn of(data: &Bound<'_, PyAny>) -> PyResult<Result<Self, ArrowError>> {
         let capsule = data.call_method0("__arrow_c_stream__")?.cast_into::<PyCapsule>()?;
         let pointer = capsule.pointer_checked(Some(STREAM))?;
         // SAFETY: a capsule of this name holds an ArrowArrayStream, which its consumer may move out.
@@ -114,53 +115,31 @@ unsafe fn drop_buffers_of_nulls(array: *mut RawArray, data_type: &DataType) {
     }
 }
 
-/// A stream of a table's batches.
-pub struct Batches(Arrays, SchemaRef);
+pub type Batches = Box<dyn RecordBatchReader + Send>;
 
-impl Batches {
-    pub fn of(data: &Bound<'_, PyAny>) -> PyResult<Result<Self, ArrowError>> {
-        let kind = data.get_type().name()?;
-        let refuse = |advice: &str| Err(PyTypeError::new_err(format!("a {kind} {advice}")));
-        if !data.hasattr("__arrow_c_stream__")? {
-            return refuse(match kind.to_str()? {
-                "LazyFrame" => {
-                    "has no rows yet; pass its .collect(), or its .collect_batches() if it is large"
-                }
-                "DeltaTable" => "has no rows yet; pass its .scan()",
-                _ => "does not speak Arrow; pass a pandas, Polars, DuckDB or PyArrow table",
-            });
-        }
-        let arrays = match Arrays::of(data)? {
-            Ok(arrays) => arrays,
-            Err(error) => return Ok(Err(error)),
-        };
-        let DataType::Struct(fields) = arrays.field.data_type() else {
-            return refuse("is one column; pass a table");
-        };
-        let schema = Schema::new_with_metadata(fields.clone(), arrays.field.metadata().clone());
-        Ok(Ok(Self(arrays, schema.into())))
+/// Takes over the stream of a table, for a build.
+pub fn batches_of(data: &Bound<'_, PyAny>) -> PyResult<Batches> {
+    let kind = data.get_type().name()?;
+    let refuse = |advice: &str| Err(PyTypeError::new_err(format!("a {kind} {advice}")));
+    if !data.hasattr("__arrow_c_stream__")? {
+        return refuse(match kind.to_str()? {
+            "LazyFrame" => "has no rows yet; pass its .collect(), or its .collect_batches() if it is large",
+            "DeltaTable" => "has no rows yet; pass its .scan()",
+            _ => "does not speak Arrow; pass a pandas, Polars, DuckDB or PyArrow table",
+        });
     }
-}
-
-impl Iterator for Batches {
-    type Item = Result<RecordBatch, ArrowError>;
-
-    fn next(&mut self) -> Option<Self::Item> {
-        Some(self.0.next()?.and_then(|array| {
-            let (rows, columns) = (Some(array.len()), StructArray::columns(array.as_struct()).to_vec());
-            RecordBatch::try_new_with_options(
-                self.1.clone(),
-                columns,
-                &RecordBatchOptions::new().with_row_count(rows),
-            )
-        }))
-    }
-}
-
-impl RecordBatchReader for Batches {
-    fn schema(&self) -> SchemaRef {
-        self.1.clone()
-    }
+    let arrays = Arrays::of(data)?.map_err(|error| BuildError::new_err(error.to_string()))?;
+    let DataType::Struct(fields) = arrays.field.data_type() else {
+        return refuse("is one column; pass a table");
+    };
+    let schema = SchemaRef::new(Schema::new_with_metadata(fields.clone(), arrays.field.metadata().clone()));
+    let batch_schema = schema.clone();
+    let to_batch = move |array: Result<ArrayRef, ArrowError>| {
+        let array = array?;
+        let options = RecordBatchOptions::new().with_row_count(Some(array.len()));
+        RecordBatch::try_new_with_options(batch_schema.clone(), array.as_struct().columns().into(), &options)
+    };
+    Ok(Box::new(RecordBatchIterator::new(arrays.map(to_batch), schema)))
 }
 
 /// The chunks of an array or of a stream of arrays.

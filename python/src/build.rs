@@ -5,7 +5,6 @@ use std::path::PathBuf;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
-use arrow_array::RecordBatchReader;
 use arrow_schema::{DataType, Fields};
 use lockstep_builder::{
     Columns, Duplicates, Nulls, Options, Reading, Stage, Types, advice_on_types, build_batches, parse_memory,
@@ -15,7 +14,7 @@ use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
 use crate::BuildError;
-use crate::arrow::Batches;
+use crate::arrow::batches_of;
 
 const SIGNAL_CHECK: Duration = Duration::from_millis(100);
 
@@ -137,11 +136,6 @@ pub fn failed(error: impl ToString) -> PyErr {
     BuildError::new_err(reword(error))
 }
 
-/// Takes over the stream of anything that follows Arrow's PyCapsule interface.
-pub fn batches_of(data: &Bound<'_, PyAny>) -> PyResult<Batches> {
-    Batches::of(data)?.map_err(failed)
-}
-
 /// The first fields of `lockstep.Version`.
 pub type Summary = (String, String, u64, u64, u32);
 
@@ -160,7 +154,7 @@ pub fn build(
     settings: Settings,
     watch: Option<Py<PyAny>>,
 ) -> PyResult<Built> {
-    let (options, batches) = (settings.options()?, Box::new(batches_of(data)?));
+    let (options, batches) = (settings.options()?, batches_of(data)?);
     if data.get_type().module()?.to_str()?.split('.').next() == Some("polars") {
         settings.refuse_polars_objects(py, batches.schema().fields())?;
     }

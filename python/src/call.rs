@@ -43,9 +43,12 @@ pub fn duration(seconds: f64) -> PyResult<Duration> {
         .map_err(|_| PyValueError::new_err("a time is a number of seconds, 0 or more"))
 }
 
+/// Each kind of error has the class of its name in `lockstep._errors`.
 pub fn raise(python: Python<'_>, error: &Error) -> PyErr {
-    let arguments = (format!("{:?}", error.kind()), error.to_string());
-    let made = python.import("lockstep._errors").and_then(|errors| errors.call_method1("make", arguments));
+    let made = python.import("lockstep._errors").and_then(|errors| {
+        let class = errors.getattr(format!("{:?}Error", error.kind()));
+        class.or_else(|_| errors.getattr("ReadError"))?.call1((error.to_string(),))
+    });
     made.map_or_else(|failure| failure, PyErr::from_value)
 }
 

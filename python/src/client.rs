@@ -6,17 +6,15 @@ use lockstep_client::{Builder, Transform};
 use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
 
-use crate::call::{Bell, Call, Wake, duration};
+use crate::call::{Call, Wake, duration};
 use crate::connected::Connected;
-use crate::keys::KeyList;
-use crate::rows::Rows;
-use crate::store::{Scan, Store};
+use crate::store::Store;
 
 /// An offset and a limit.
 type Range = Option<(u64, Option<u64>)>;
 
 #[pyclass(frozen)]
-struct Client(Arc<Connected>);
+pub struct Client(Arc<Connected>);
 
 #[pymethods]
 impl Client {
@@ -73,14 +71,4 @@ struct Reading {
     items: Range,
     byte_range: Range,
     timeout: Option<f64>,
-}
-
-pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
-    module.add_class::<Bell>()?;
-    module.add_class::<Call>()?;
-    module.add_class::<Client>()?;
-    module.add_class::<KeyList>()?;
-    module.add_class::<Rows>()?;
-    module.add_class::<Store>()?;
-    module.add_class::<Scan>()
 }

@@ -12,6 +12,7 @@ mod spark;
 mod store;
 mod version;
 
+use lockstep_builder::Samples;
 use pyo3::exceptions::PyException;
 use pyo3::prelude::*;
 
@@ -22,8 +23,20 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     // Python's own hook misses the forks of servers written in C.
     lockstep_shelf::fork::watch();
     module.add("BuildError", module.py().get_type::<BuildError>())?;
+    module.add("MAX_SAMPLES", Samples::MAX_COUNT)?;
+    module.add("MAX_SAMPLE_BYTES", Samples::MAX_VALUE_BYTES)?;
     module.add_function(wrap_pyfunction!(build::build, module)?)?;
-    module.add_class::<version::VersionRows>()?;
-    client::register(module)?;
-    spark::register(module)
+    module.add_function(wrap_pyfunction!(spark::encode, module)?)?;
+    module.add_function(wrap_pyfunction!(spark::judge_oddities, module)?)?;
+    module.add_function(wrap_pyfunction!(spark::refuse_table_files, module)?)?;
+    module.add_function(wrap_pyfunction!(spark::train, module)?)?;
+    module.add_class::<call::Bell>()?;
+    module.add_class::<call::Call>()?;
+    module.add_class::<client::Client>()?;
+    module.add_class::<keys::KeyList>()?;
+    module.add_class::<rows::Rows>()?;
+    module.add_class::<spark::SparkTarget>()?;
+    module.add_class::<store::Scan>()?;
+    module.add_class::<store::Store>()?;
+    module.add_class::<version::VersionRows>()
 }

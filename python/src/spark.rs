@@ -7,31 +7,21 @@ use lockstep_builder::{Description, Oddities, Samples, Target, encode_batch, sho
 use lockstep_format::{KeyHash, PartitionInfo};
 use pyo3::prelude::*;
 
-use crate::arrow::Batches;
-use crate::build::{Settings, Summary, batches_of, failed, reword, summarize};
+use crate::arrow::{Batches, batches_of};
+use crate::build::{Settings, Summary, failed, reword, summarize};
 
 type Failure = Box<dyn std::error::Error + Send + Sync>;
 
 /// Spark has only signed integers. With this bit flipped they sort as the hashes do.
 const SIGN: u64 = 1 << 63;
 
-pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
-    module.add("MAX_SAMPLES", Samples::MAX_COUNT)?;
-    module.add("MAX_SAMPLE_BYTES", Samples::MAX_VALUE_BYTES)?;
-    module.add_function(wrap_pyfunction!(encode, module)?)?;
-    module.add_function(wrap_pyfunction!(judge_oddities, module)?)?;
-    module.add_function(wrap_pyfunction!(refuse_table_files, module)?)?;
-    module.add_function(wrap_pyfunction!(train, module)?)?;
-    module.add_class::<SparkTarget>()
-}
-
 type Encoded = (Vec<u8>, [Vec<u8>; 2], [Vec<u8>; 2], [u64; 2], String, String);
 
 /// One batch as the buffers of three Arrow columns, then the two numbers of its oddities, its content type, and its description as JSON.
 #[pyfunction]
-fn encode(batch: &Bound<'_, PyAny>, settings: Settings) -> PyResult<Encoded> {
+pub fn encode(batch: &Bound<'_, PyAny>, settings: Settings) -> PyResult<Encoded> {
     let mut batches = batches_of(batch)?;
-    let empty = RecordBatch::new_empty(arrow_array::RecordBatchReader::schema(&batches));
+    let empty = RecordBatch::new_empty(batches.schema());
     let batch = batches.next().transpose().map_err(failed)?.unwrap_or(empty);
     let (mut hashes, mut columns) = (Vec::new(), [(); 2].map(|()| [0i64.to_ne_bytes().to_vec(), Vec::new()]));
     let description = encode_batch(&batch, &settings.columns()?, |key, value| {
@@ -48,14 +38,14 @@ fn encode(batch: &Bound<'_, PyAny>, settings: Settings) -> PyResult<Encoded> {
 
 /// Fails if all rows together have two readings, and otherwise gives what the user should hear of them.
 #[pyfunction]
-fn judge_oddities(rows: u64, respelled: u64, signs: u64) -> PyResult<Option<String>> {
+pub fn judge_oddities(rows: u64, respelled: u64, signs: u64) -> PyResult<Option<String>> {
     let oddities = Oddities { respelled, signs };
     oddities.refusal().map_or_else(|| Ok(oddities.note(rows).map(reword)), |cause| Err(failed(cause)))
 }
 
 /// Fails if Spark reads a table's files without its log. Spark knows more URLs than we do; those pass.
 #[pyfunction]
-fn refuse_table_files(py: Python<'_>, url: &str, settings: Settings) -> PyResult<()> {
+pub fn refuse_table_files(py: Python<'_>, url: &str, settings: Settings) -> PyResult<()> {
     let access = settings.options()?.access;
     match py.detach(|| lockstep_builder::refuse_table_files(url, &access)) {
         Err(refusal @ lockstep_builder::Error::File { .. }) => Err(failed(refusal)),
@@ -65,7 +55,7 @@ fn refuse_table_files(py: Python<'_>, url: &str, settings: Settings) -> PyResult
 
 /// The dictionary for sorted rows, from the base's if there is one.
 #[pyfunction]
-fn train(py: Python<'_>, rows: &Bound<'_, PyAny>, inherited: Option<&[u8]>) -> PyResult<Vec<u8>> {
+pub fn train(py: Python<'_>, rows: &Bound<'_, PyAny>, inherited: Option<&[u8]>) -> PyResult<Vec<u8>> {
     let (mut rows, mut samples) = (Rows::of(rows)?, Samples::default());
     py.detach(|| {
         while let Some((_, _, value)) = rows.peek().map_err(failed)?
@@ -105,7 +95,7 @@ impl Rows {
 }
 
 #[pyclass(frozen, name = "Target")]
-struct SparkTarget(Target);
+pub struct SparkTarget(Target);
 
 #[pymethods]
 impl SparkTarget {
@@ -120,16 +110,10 @@ impl SparkTarget {
         (self.0.url(), self.0.base_url())
     }
 
-    fn expect_rows(&self, records: u64) -> PyResult<()> {
-        self.0.expect_rows(records).map_err(failed)
-    }
-
-    fn partition_count(&self, records: u64, bytes: u64) -> u32 {
-        self.0.partition_count(records, bytes)
-    }
-
-    fn inherited_dictionary(&self) -> Option<Vec<u8>> {
-        self.0.inherited_dictionary()
+    /// The number of partitions for these rows, and the base's dictionary. Fails if rows are needed, and there are none.
+    fn plan(&self, records: u64, bytes: u64) -> PyResult<(u32, Option<Vec<u8>>)> {
+        self.0.expect_rows(records).map_err(failed)?;
+        Ok((self.0.partition_count(records, bytes), self.0.inherited_dictionary()))
     }
 
     /// Writes each partition that the sorted rows have, and returns their numbers and manifest entries.

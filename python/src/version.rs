@@ -1,10 +1,10 @@
 //! The rows of a finished version, for a build that starts from them.
 
 use std::sync::mpsc::{self, Receiver};
-use std::sync::{Mutex, PoisonError};
 
 use arrow_array::RecordBatch;
 use lockstep_builder::{Error, Options, Version};
+use lockstep_shelf::Mutex;
 use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
 
@@ -38,11 +38,11 @@ impl VersionRows {
                 }
             }
         });
-        Ok(Self { digest, parts: parts.into() })
+        Ok(Self { digest, parts: Mutex::new(parts) })
     }
 
     fn next_batch(&self, python: Python<'_>) -> PyResult<Option<Batch>> {
-        let part = python.detach(|| self.parts.lock().unwrap_or_else(PoisonError::into_inner).recv());
+        let part = python.detach(|| self.parts.lock().recv());
         Ok(part.map_err(failed)?.map_err(failed)?.map(Batch))
     }
 }
