@@ -105,7 +105,9 @@ impl Files {
     ) -> Result<Option<T>, Miss> {
         let hash = KeyHash::of(key);
         let number = self.number_of(hash);
-        let found = self.decoder(wanted)?.get(self.partition(number)?, hash, key, copy);
+        let partition = self.partition(number)?;
+        partition.prefetch_index(hash);
+        let found = self.decoder(wanted)?.get(partition, hash, key, copy);
         found.map_err(|fault| self.miss(fault, number, key))
     }
 
@@ -114,8 +116,13 @@ impl Files {
         let manifest = &self.visit.version.manifest;
         let record_bytes = (manifest.bytes() / manifest.records().max(1)) as usize;
         decoder.prepare(&mut values, keys.len(), record_bytes, Allowance::ANY);
-        let partition_for =
-            |_, hash| self.partition(self.number_of(hash)).map_err(|miss| missing = Some(miss)).ok();
+        let partition_for = |_, hash| {
+            let partition = self.visit.version.partition_of(hash);
+            if partition.is_none() {
+                missing = Some(self.damaged(self.number_of(hash)));
+            }
+            partition
+        };
         let left = decoder.batch(keys, 0..keys.len(), Allowance::ANY, partition_for, &mut values);
         for (key, fault) in left.faults.into_iter().map(|(position, fault)| (keys.get(position), fault)) {
             missing.get_or_insert(self.miss(fault, self.number_of(KeyHash::of(key)), key));

@@ -1,10 +1,13 @@
 //! Many lookups at once, so that their cache misses overlap.
 
-use crate::{Candidate, KeyHash, Partition, Probe};
+use arrayvec::ArrayVec;
 
-/// How many keys each stage runs ahead of the next. Their lines stay in the first-level cache until they are used.
-const LEAD: usize = 8;
-const RING: usize = 4 * LEAD;
+use crate::{Candidate, KeyHash, Partition};
+
+/// So many keys pass each stage together.
+const GROUP: usize = 32;
+/// How many records ahead are loaded whole. Their lines stay in the first-level cache until they are used.
+const LEAD: usize = 4;
 const CACHE_LINE_BYTES: usize = 64;
 /// Further on, the processor's own prefetcher has seen the pattern.
 const PREFETCH_LIMIT_BYTES: usize = 1280;
@@ -34,45 +37,47 @@ fn prefetch_line(address: *const u8) {
     }
 }
 
-/// Finds the first candidates of `keys` across partitions without allocating, and has their records prefetched.
+impl<B: AsRef<[u8]>> Partition<B> {
+    /// Asks the processor for a key's block of the index, and for the next, into which the key may have spilled.
+    #[inline]
+    pub fn prefetch_index(&self, hash: KeyHash) {
+        let line = self.index().as_ref().as_ptr().wrapping_add(self.probe(hash).index_range().start);
+        prefetch_line(line);
+        prefetch_line(line.wrapping_add(CACHE_LINE_BYTES));
+    }
+}
+
+/// Finds keys' first candidates across partitions without allocating, and has their records prefetched.
 ///
-/// `partition_for` gets each key's position and hash, and returns its partition, or `None` to leave the key
-/// out (because another node has it, say). `found` gets the others, in order, for [`Partition::resolve`].
+/// Each lookup is a key's position, its hash and its partition. `found` gets them in order, for [`Partition::resolve`].
 #[inline]
-pub fn find_batch<'a, B: AsRef<[u8]> + 'a, K: AsRef<[u8]>>(
-    keys: &[K],
-    mut partition_for: impl FnMut(usize, KeyHash) -> Option<&'a Partition<B>>,
-    mut found: impl FnMut(usize, &'a Partition<B>, KeyHash, Candidate),
+pub fn find_batch<'a, B: AsRef<[u8]> + 'a>(
+    mut lookups: impl Iterator<Item = (usize, KeyHash, &'a Partition<B>)>,
+    mut found: impl FnMut(usize, KeyHash, &'a Partition<B>, Candidate),
 ) {
-    let mut probes: [Option<(&Partition<B>, KeyHash, Probe)>; RING] = [None; RING];
-    let mut candidates = [const { Ok(None) }; RING];
-    // The stages take turns key by key, so that one key is checked and copied while the others' lines arrive.
-    let lead = LEAD.min(keys.len());
-    for step in 0..keys.len() + 2 * lead {
-        let behind = |stages: usize| step.checked_sub(stages * lead).filter(|&at| at < keys.len());
-        if let Some(at) = behind(0) {
-            let hash = KeyHash::of(keys[at].as_ref());
-            probes[at % RING] = partition_for(at, hash).map(|partition| {
-                let probe = partition.probe(hash);
-                // The next block too: a spilled key would otherwise stall all behind it.
-                let line = partition.index().as_ref().as_ptr().wrapping_add(probe.index_range().start);
-                prefetch_line(line);
-                prefetch_line(line.wrapping_add(CACHE_LINE_BYTES));
-                (partition, hash, probe)
-            });
+    let mut group = ArrayVec::<_, GROUP>::new();
+    let (mut candidates, mut records) = (ArrayVec::<_, GROUP>::new(), ArrayVec::<&[u8], GROUP>::new());
+    loop {
+        lookups.by_ref().take(GROUP).for_each(|lookup| group.push(lookup));
+        // Most of a miss is the walk of the page tables. Walks overlap only if little else lies between them.
+        group.iter().for_each(|&(_, hash, partition)| partition.prefetch_index(hash));
+        for &(_, hash, partition) in &group {
+            let candidate = partition.first_candidate(hash);
+            let range = if let Ok(Some(range)) = &candidate { range.clone() } else { 0..0 };
+            records.push(&partition.data().as_ref()[range]);
+            candidates.push(candidate);
         }
-        if let Some(at) = behind(1)
-            && let Some((partition, _, probe)) = &mut probes[at % RING]
-        {
-            candidates[at % RING] = partition.candidate(probe);
-            if let Ok(Some(range)) = &candidates[at % RING] {
-                prefetch(&partition.data().as_ref()[range.clone()]);
-            }
+        records.iter().for_each(|record| prefetch_line(record.as_ptr()));
+        records.iter().take(LEAD).for_each(|record| prefetch(record));
+        for (at, candidate) in candidates.drain(..).enumerate() {
+            let (position, hash, partition) = group[at];
+            records.get(at + LEAD).inspect(|record| prefetch(record));
+            found(position, hash, partition, candidate);
         }
-        if let Some(at) = behind(2)
-            && let Some((partition, hash, _)) = probes[at % RING]
-        {
-            found(at, partition, hash, candidates[at % RING].clone());
+        if !group.is_full() {
+            return;
         }
+        group.clear();
+        records.clear();
     }
 }

@@ -174,7 +174,7 @@ impl<B: AsRef<[u8]>> Partition<B> {
 
     /// The record in a range, from its first bytes alone. No checksum is checked.
     pub fn peek_at(&self, range: Range<usize>) -> Option<Record<'_>> {
-        Record::peek(self.data.as_ref().get(range)?)
+        Record::unchecked(self.data.as_ref().get(range.clone())?, range.start).ok()
     }
 
     /// Checks both files against the manifest, then that every record is whole, in its place, found through
@@ -225,6 +225,12 @@ impl<'a> Scan<'a> {
     /// The offset of the next record. It is the same on every replica.
     pub fn position(&self) -> u64 {
         self.position as u64
+    }
+
+    /// The next record, unchecked. `None` at the file's end.
+    pub fn peek(&self) -> Result<Option<Record<'a>>, Damage> {
+        let rest = self.data.get(self.position..).unwrap_or_default();
+        (self.position != self.data.len()).then(|| Record::unchecked(rest, self.position)).transpose()
     }
 }
 

@@ -37,24 +37,23 @@ impl<'a> Record<'a> {
     /// Checks and reads the record at the start of `bytes`, which were taken from `offset` of a data file.
     #[inline(always)]
     pub fn parse(bytes: &'a [u8], offset: usize) -> Result<Self, Damage> {
-        let Some((checksum, record)) = Self::split(bytes) else {
-            return Err(Damage::new(FileKind::Data, offset, "a record's lengths do not fit"));
-        };
-        if checksum != checksum_of(&record.encoded[CHECKSUM_BYTES..]) {
+        let record = Self::unchecked(bytes, offset)?;
+        let (checksum, checked) = record.encoded.split_at(CHECKSUM_BYTES);
+        if checksum != checksum_of(checked).to_le_bytes() {
             return Err(Damage::new(FileKind::Data, offset, "a record fails its checksum"));
         }
         Ok(record)
     }
 
     /// The record at the start of `bytes`, from its first bytes alone. No checksum is checked.
-    #[inline]
-    pub fn peek(bytes: &'a [u8]) -> Option<Self> {
-        Self::split(bytes).map(|(_, record)| record)
+    #[inline(always)]
+    pub(crate) fn unchecked(bytes: &'a [u8], offset: usize) -> Result<Self, Damage> {
+        Self::split(bytes).ok_or_else(|| Damage::new(FileKind::Data, offset, "a record's lengths do not fit"))
     }
 
-    #[inline]
-    fn split(bytes: &'a [u8]) -> Option<(u32, Self)> {
-        let (checksum, mut rest) = bytes.split_first_chunk::<CHECKSUM_BYTES>()?;
+    #[inline(always)]
+    fn split(bytes: &'a [u8]) -> Option<Self> {
+        let mut rest = bytes.get(CHECKSUM_BYTES..)?;
         let key_and_flag = varint::read(&mut rest)?;
         let value_bytes = varint::read(&mut rest)?;
         if key_and_flag >> 1 > MAX_KEY_BYTES as u64 || value_bytes > MAX_VALUE_BYTES as u64 {
@@ -63,10 +62,7 @@ impl<'a> Record<'a> {
         let (key, rest) = rest.split_at_checked((key_and_flag >> 1) as usize)?;
         let (stored, rest) = rest.split_at_checked(value_bytes as usize)?;
         let value = Value { stored, compressed: key_and_flag & 1 == 1 };
-        Some((
-            u32::from_le_bytes(*checksum),
-            Self { key, value, encoded: &bytes[..bytes.len() - rest.len()] },
-        ))
+        Some(Self { key, value, encoded: &bytes[..bytes.len() - rest.len()] })
     }
 
     /// Appends a record to `out`.

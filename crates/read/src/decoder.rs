@@ -37,7 +37,7 @@ struct Buffers {
 
 thread_local! {
     /// So that a read of one key allocates nothing.
-    static SPARE: Cell<Buffers> = Cell::default();
+    static SPARE: Cell<Option<Box<Buffers>>> = const { Cell::new(None) };
 }
 
 /// Reads the values of one version in the form that one request wants.
@@ -46,7 +46,8 @@ pub struct Decoder<'a> {
     /// What it has copied, decompressed and written as JSON so far.
     pub work_bytes: usize,
     decompressor: &'a Decompressor,
-    buffers: Buffers,
+    /// Taken when the first record is there to copy, while the processor waits for that.
+    buffers: Option<Box<Buffers>>,
 }
 
 impl<'a> Decoder<'a> {
@@ -56,40 +57,31 @@ impl<'a> Decoder<'a> {
         row_type: Option<&'a RowType>,
         wanted: Wanted<'a>,
     ) -> Result<Self, Status> {
-        let shaping = Shaping::new(wanted, row_type)?;
-        Ok(Self {
-            shaping,
-            work_bytes: 0,
-            decompressor,
-            buffers: SPARE.try_with(Cell::take).unwrap_or_default(),
-        })
+        Ok(Self { shaping: Shaping::new(wanted, row_type)?, work_bytes: 0, decompressor, buffers: None })
     }
 
     /// Copies and checks the record that `bytes` hold, which lie at `offset` of a data file.
     #[inline(always)]
     pub fn check(&mut self, bytes: &[u8], offset: usize) -> Result<Checked<'_>, Damage> {
-        let Self { shaping, work_bytes, decompressor, buffers: Buffers { record, plain, shaped } } = self;
+        let Self { shaping, work_bytes, decompressor, buffers } = self;
+        let spare = || SPARE.try_with(Cell::take).ok().flatten().unwrap_or_default();
+        let Buffers { record, plain, shaped } = &mut **buffers.get_or_insert_with(spare);
         record.clear();
         record.extend_from_slice(bytes);
         *work_bytes += bytes.len();
-        Ok(Checked {
-            record: Record::parse(record, offset)?,
-            offset,
-            shaping,
-            work_bytes,
-            decompressor,
-            plain,
-            shaped,
-        })
+        let record = Record::parse(record, offset)?;
+        Ok(Checked { record, offset, shaping, work_bytes, decompressor, plain, shaped })
     }
 }
 
 impl Drop for Decoder<'_> {
     #[inline]
     fn drop(&mut self) {
-        let Buffers { record, plain, shaped: [converted, part] } = &self.buffers;
+        let Some(Buffers { record, plain, shaped: [converted, part] }) = self.buffers.as_deref() else {
+            return;
+        };
         if [record, plain, converted, part].iter().all(|buffer| buffer.capacity() <= KEPT_BYTES) {
-            let _ = SPARE.try_with(|spare| spare.set(std::mem::take(&mut self.buffers)));
+            let _ = SPARE.try_with(|spare| spare.set(self.buffers.take()));
         }
     }
 }
@@ -116,12 +108,8 @@ impl<'d> Checked<'d> {
     pub fn value(self) -> Result<&'d [u8], Fault> {
         let Self { record: Record { value, .. }, offset, shaping, work_bytes, decompressor, plain, shaped } =
             self;
-        let plain = match decompressor.plain(value, plain) {
-            Ok(plain) => plain,
-            Err(_) => {
-                return Err(Damage::new(FileKind::Data, offset, "a value cannot be decompressed").into());
-            }
-        };
+        let damage = |_| Damage::new(FileKind::Data, offset, "a value cannot be decompressed");
+        let plain = decompressor.plain(value, plain).map_err(damage)?;
         *work_bytes += if value.compressed { plain.len() } else { 0 };
         shaping.apply(plain, shaped, work_bytes).map_err(Fault::Refused)
     }

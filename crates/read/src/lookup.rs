@@ -1,14 +1,12 @@
 //! The values of keys: of one, or of a batch, as far as an allowance goes.
 
-use std::cell::{Cell, RefCell};
+use std::cell::Cell;
 
 use lockstep_format::{KeyHash, Partition, find_batch, prefetch};
 use lockstep_proto::{Keys, Values};
 
 use crate::decoder::{Decoder, Fault};
 
-/// Lookups overlap within so many keys.
-const WINDOW: usize = 128;
 const MOST_RESERVED_BYTES: usize = 16 << 20;
 
 #[derive(Clone, Copy)]
@@ -72,51 +70,46 @@ impl Decoder<'_> {
         mut partition_for: impl FnMut(usize, KeyHash) -> Option<&'p Partition<B>>,
         values: &mut Values,
     ) -> Left {
-        let (mut faults, mut overflow) = (Vec::new(), None);
-        let (unread, is_spent) = (RefCell::new(Vec::new()), Cell::new(false));
-        let (mut window, mut at, mut length) = ([&[][..]; WINDOW], [0; WINDOW], WINDOW);
-        while length == WINDOW && !is_spent.get() {
-            length = 0;
-            for position in positions.by_ref().take(WINDOW) {
-                (window[length], at[length]) = (keys.get(position), position);
-                length += 1;
-            }
-            let partition_for = |slot: usize, hash| {
-                unread.borrow_mut().extend(is_spent.get().then_some(at[slot]));
-                if is_spent.get() { None } else { partition_for(at[slot], hash) }
+        let (mut left, is_spent) = (Left::default(), Cell::new(false));
+        let due = std::iter::from_fn(|| if is_spent.get() { None } else { positions.next() });
+        let lookups = due.filter_map(|position| {
+            let hash = KeyHash::of(keys.get(position));
+            Some((position, hash, partition_for(position, hash)?))
+        });
+        find_batch(lookups, |position, hash, partition, candidate| {
+            // A record that is too large by itself is no reason to leave the others.
+            let mut leave = |record_bytes| {
+                is_spent.set(is_spent.get() || record_bytes <= allowance.work_bytes);
+                left.unread.push(position);
+                Ok(Some(()))
             };
-            find_batch(&window[..length], partition_for, |slot, partition, hash, candidate| {
-                let position = at[slot];
-                // A record that is too large by itself is no reason to leave the others.
-                let leave = |record_bytes| {
-                    is_spent.set(is_spent.get() || record_bytes <= allowance.work_bytes);
-                    unread.borrow_mut().push(position);
-                    Ok(Some(Ok(())))
-                };
-                let found = partition.resolve(hash, candidate, |bytes, offset| {
-                    if is_spent.get() || self.work_bytes + bytes.len() > allowance.work_bytes {
-                        return leave(bytes.len());
-                    }
-                    let checked = self.check(bytes, offset)?;
-                    if checked.record.key != window[slot] {
-                        return Ok(None);
-                    } else if checked.most_work_bytes() > allowance.work_bytes {
-                        return leave(bytes.len());
-                    }
-                    Ok(Some(checked.value().map(|value| {
-                        if values.total_bytes() + value.len() <= allowance.answer_bytes {
-                            return values.set(position, value);
-                        }
-                        overflow = Some((position, value.len()));
-                        is_spent.set(true);
-                    })))
-                });
-                if let Err(fault) = found.map_err(Fault::Damaged).and_then(Option::transpose) {
-                    faults.push((position, fault));
+            let found = partition.resolve(hash, candidate, |bytes, offset| {
+                if is_spent.get() || self.work_bytes + bytes.len() > allowance.work_bytes {
+                    return leave(bytes.len());
                 }
+                let checked = self.check(bytes, offset)?;
+                if checked.record.key != keys.get(position) {
+                    return Ok(None);
+                } else if checked.most_work_bytes() > allowance.work_bytes {
+                    return leave(bytes.len());
+                }
+                match checked.value() {
+                    Ok(value) if values.total_bytes() + value.len() <= allowance.answer_bytes => {
+                        values.set(position, value);
+                    }
+                    Ok(value) => {
+                        left.overflow = Some((position, value.len()));
+                        is_spent.set(true);
+                    }
+                    Err(fault) => left.faults.push((position, fault)),
+                }
+                Ok(Some(()))
             });
-        }
-        unread.borrow_mut().extend(positions);
-        Left { faults, unread: unread.into_inner(), overflow }
+            if let Err(damage) = found {
+                left.faults.push((position, damage.into()));
+            }
+        });
+        left.unread.extend(positions);
+        left
     }
 }

@@ -1,7 +1,7 @@
 //! The records or keys of a partition in their stored order, a page at a time.
 
 use bytes::Bytes;
-use lockstep_format::{Damage, FileKind, KeyHash, Partition, Record, Scan};
+use lockstep_format::{Damage, KeyHash, Partition, Scan};
 use lockstep_proto::control::v1::{KeyRange, PageResponse};
 use lockstep_proto::v1;
 
@@ -17,23 +17,11 @@ fn damaged(damage: Damage) -> PageFault {
     (damage.into(), Vec::new())
 }
 
-/// The record at a position of a data file, unchecked. `None` at the file's end.
-fn peek(data: &[u8], position: u64) -> Result<Option<Record<'_>>, Damage> {
-    let position = Scan::new(data, position).position() as usize;
-    match data.get(position..) {
-        Some([]) => Ok(None),
-        rest => match rest.and_then(Record::peek) {
-            None => Err(Damage::new(FileKind::Data, position, "a record's lengths do not fit")),
-            record => Ok(record),
-        },
-    }
-}
-
 impl Decoder<'_> {
     /// The record at `position`, which is 0 at first and moves past it. `None` at the end of the data file.
     pub fn next(&mut self, data: &[u8], position: &mut u64) -> Result<Option<Checked<'_>>, Damage> {
-        let offset = Scan::new(data, *position).position() as usize;
-        let Some(unchecked) = peek(data, *position)? else { return Ok(None) };
+        let scan = Scan::new(data, *position);
+        let (offset, Some(unchecked)) = (scan.position() as usize, scan.peek()?) else { return Ok(None) };
         let checked = self.check(unchecked.encoded, offset)?;
         *position = (offset + checked.record.encoded.len()) as u64;
         Ok(Some(checked))
@@ -41,7 +29,7 @@ impl Decoder<'_> {
 
     /// At least half of the memory that the next record takes on its way out.
     fn next_needs(&self, data: &[u8], position: u64) -> usize {
-        let Ok(Some(record)) = peek(data, position) else { return 0 };
+        let Ok(Some(record)) = Scan::new(data, position).peek() else { return 0 };
         let size = self.shaping.size_of(&record);
         let kept_bytes = record.key.len() + self.shaping.most_kept_bytes(size);
         kept_bytes.max((kept_bytes + self.shaping.most_scratch_bytes(size)) / 2)
@@ -96,7 +84,7 @@ impl Decoder<'_> {
         let last_hash = loop {
             let is_full = records.len() >= range.most_keys as usize || self.is_full(records.len());
             // Only the record's copy takes memory.
-            match peek(data, position)?.filter(|next| next.encoded.len() / 2 > max_record_bytes) {
+            match Scan::new(data, position).peek()?.filter(|next| next.encoded.len() / 2 > max_record_bytes) {
                 Some(next) if !records.is_empty() && KeyHash::of(next.key) != previous => break previous.0,
                 Some(next) => return Ok(needing(next.encoded.len().div_ceil(2))),
                 None => {}

@@ -1,7 +1,7 @@
 //! The input is a flag, then edits to a valid partition: two bytes of position and one of content.
 #![no_main]
 
-use lockstep_format::{Decompressor, FileKind, Partition, Record, Value, find_batch, get_by_ranges};
+use lockstep_format::{Decompressor, FileKind, KeyHash, Partition, Record, Value, find_batch, get_by_ranges};
 use lockstep_fuzz::{SAMPLE, reseal_index, reseal_record};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
@@ -31,15 +31,12 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     };
     let _ = get_by_ranges(&SAMPLE.manifest, &SAMPLE.keys[usize::from(flag >> 3)], read);
     let Ok(partition) = Partition::open(&*index, &*data) else { return };
-    find_batch(
-        &SAMPLE.keys,
-        |_, _| Some(&partition),
-        |at, partition, hash, candidate| {
-            assert_eq!(candidate, partition.first_candidate(hash));
-            let found = partition.get(&SAMPLE.keys[at]);
-            assert!(is_forged || found.is_err() || found == Ok(Some(Value::plain(&SAMPLE.keys[at]))));
-        },
-    );
+    let lookups = SAMPLE.keys.iter().enumerate().map(|(at, key)| (at, KeyHash::of(key), &partition));
+    find_batch(lookups, |at, hash, partition, candidate| {
+        assert_eq!(candidate, partition.first_candidate(hash));
+        let found = partition.get(&SAMPLE.keys[at]);
+        assert!(is_forged || found.is_err() || found == Ok(Some(Value::plain(&SAMPLE.keys[at]))));
+    });
     partition.scan(u64::from(flag >> 1)).for_each(drop);
     let _ = partition.verify(&SAMPLE.manifest, &decompressor);
 });

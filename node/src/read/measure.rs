@@ -62,13 +62,17 @@ pub fn measure(
     is_warm: bool,
 ) -> Vec<Option<Size>> {
     let (mut sizes, is_readable) = (vec![None; keys.len()], is_warm || load(version, keys));
-    let partition_for =
-        |at: usize, hash| version.partition_of(hash).filter(|_| is_readable || load(version, &[keys[at]]));
-    find_batch(keys, partition_for, |at, partition, hash, candidate| {
-        let size = sizes[at]
-            .insert(partition.peek(hash, keys[at]).map(|it| shaping.size_of(&it)).unwrap_or_default());
-        // The lookup copies this record, even if it is another key's.
-        size.record_bytes = size.record_bytes.max(candidate.ok().flatten().map_or(0, |range| range.len()));
-    });
+    let located = keys.iter().enumerate().filter_map(|(at, key)| Some((at, locate(version, key)?)));
+    let readable = located.filter(|&(at, _)| is_readable || load(version, &[keys[at]]));
+    find_batch(
+        readable.map(|(at, (partition, hash))| (at, hash, partition)),
+        |at, hash, partition, candidate| {
+            let size = sizes[at]
+                .insert(partition.peek(hash, keys[at]).map(|it| shaping.size_of(&it)).unwrap_or_default());
+            // The lookup copies this record, even if it is another key's.
+            size.record_bytes =
+                size.record_bytes.max(candidate.ok().flatten().map_or(0, |range| range.len()));
+        },
+    );
     sizes
 }

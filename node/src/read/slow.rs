@@ -21,6 +21,8 @@ use crate::budget::Hold;
 
 /// The most work in one slice, unless that is of one value.
 const SLICE_BYTES: usize = 4 << 20;
+/// The disk is asked for so many records at a time.
+const KEYS_AHEAD: usize = 128;
 /// What the slow path keeps for each key, beside the key.
 const BYTES_PER_KEY: usize = 128;
 
@@ -52,12 +54,12 @@ impl Job {
         values: &mut Values,
     ) -> Result<(Left, usize), Status> {
         let (Self { version, keys, .. }, mut decoder) = (self, self.decoder()?);
-        // A batch takes its positions some way ahead of reading them.
-        let request =
-            |&position: &usize| _ = reads_ahead.then(|| measure::request(version, keys.get(position)));
-        let (positions, partition_for) =
-            (positions.iter().copied().inspect(request), |_, hash| version.partition_of(hash));
-        let left = decoder.batch(keys, positions, allowance, partition_for, values);
+        let request = |positions: &&[usize]| {
+            let ahead = positions.iter().filter(|_| reads_ahead);
+            ahead.for_each(|&position| measure::request(version, keys.get(position)));
+        };
+        let positions = positions.chunks(KEYS_AHEAD).inspect(request).flatten().copied();
+        let left = decoder.batch(keys, positions, allowance, |_, hash| version.partition_of(hash), values);
         Ok((left, decoder.work_bytes))
     }
 }

@@ -18,7 +18,9 @@ proptest! {
         let single = keys.iter().map(|key| partitions[partition_of(key, count) as usize].get(key).unwrap());
         assert_eq!(single.collect::<Vec<_>>(), expected);
         let mut batch = Vec::new();
-        find_batch(&keys, |_, hash| partitions.get(hash.partition(count) as usize), |at, partition, hash, found| {
+        let hashes = keys.iter().map(|key| KeyHash::of(key)).enumerate();
+        let lookups = hashes.map(|(at, hash)| (at, hash, &partitions[hash.partition(count) as usize]));
+        find_batch(lookups, |at, hash, partition, found| {
             assert_eq!((at, found), (batch.len(), partition.first_candidate(hash)));
             batch.push(partition.get_hashed(hash, keys[at]).unwrap());
         });
@@ -45,18 +47,16 @@ proptest! {
 }
 
 #[test]
-fn a_batch_leaves_out_keys_without_a_partition() {
+fn a_batch_of_any_length_finds_each_key_once_and_in_order() {
     let (partition, _) = whole(&numbered(100, |_| 1));
-    let keys: Vec<_> = (0..100).map(|number| number.to_string()).collect();
-    let mut answered = Vec::new();
-    find_batch(
-        &keys,
-        |at, _| (at % 40 == 0).then_some(&partition),
-        |at, partition, _, found| {
+    for count in 0..=100 {
+        let lookups = (0..count).map(|at| (at, KeyHash::of(at.to_string().as_bytes()), &partition));
+        let mut answered = Vec::new();
+        find_batch(lookups, |at, _, partition, found| {
             answered.push((at, partition.peek_at(found.unwrap().unwrap()).unwrap().value.stored[0]));
-        },
-    );
-    assert_eq!(answered, [(0, 0), (40, 40), (80, 80)]);
+        });
+        assert!(answered.into_iter().eq((0..count).map(|at| (at, at as u8))));
+    }
 }
 
 #[test]
