@@ -8,13 +8,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use futures::future::join_all;
-use lockstep_proto::Keys;
 use lockstep_proto::v1::{BatchGetRequest, BatchGetResponse, Gap, Partial};
+use lockstep_proto::{Keys, is_from_node};
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tonic::{Code, Request, Status};
 
-use crate::connection::{Connection, READS_PER_CHANNEL, Service, is_from_node};
+use crate::connection::{Connection, READS_PER_CHANNEL, Service};
 
 const MOST_KEYS: usize = 2_000;
 /// Of keys, and of the values that are expected. More would leave a node's quick path.

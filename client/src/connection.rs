@@ -116,8 +116,3 @@ impl Connection {
 fn open(endpoint: &Endpoint) -> Service {
     Service::new(endpoint.connect_lazy()).max_decoding_message_size(usize::MAX)
 }
-
-/// Whether the node itself said so. A failure on the way has its cause attached.
-pub(crate) fn is_from_node(status: &Status) -> bool {
-    std::error::Error::source(status).is_none()
-}

@@ -5,10 +5,10 @@ use std::sync::{Mutex, PoisonError};
 use lockstep_format::KeyHash;
 use lockstep_proto::v1::pin::To;
 use lockstep_proto::v1::{self, BatchGetPackedRowsResponse, BatchGetRequest, BatchGetResponse, Partial};
-use lockstep_proto::{Gaps, Keys, MAX_ANSWER_BYTES, Values};
+use lockstep_proto::{Gaps, Keys, MAX_ANSWER_BYTES, Values, is_from_node};
 use tonic::{Code, Status};
 
-use crate::connection::{READS_PER_CHANNEL, Service, Trust, is_from_node};
+use crate::connection::{READS_PER_CHANNEL, Service, Trust};
 use crate::gather::{Replicas, Terms, Turn, gather, is_final};
 use crate::retry::retry;
 use crate::routes::Routes;

@@ -8,13 +8,14 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use futures::future::join_all;
 use lockstep_format::KeyHash;
+use lockstep_proto::is_from_node;
 use lockstep_proto::v1::WatchPlacementRequest;
 use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 use tonic::Status;
 
 use crate::batcher::Batcher;
-use crate::connection::{Service, Trust, WATCHES_PER_CHANNEL, is_from_node};
+use crate::connection::{Service, Trust, WATCHES_PER_CHANNEL};
 use crate::floor::Floor;
 use crate::gather::is_final;
 use crate::routes::{Routes, Table};

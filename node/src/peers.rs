@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU64};
-use std::time::{Duration, Instant};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16};
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use lockstep_control::{Address, Control};
@@ -14,8 +14,8 @@ use lockstep_shelf::threads::BACKGROUND;
 use tokio::sync::{Mutex, Notify, watch};
 use tonic::Status;
 
-/// How often reads may try a peer that refuses connections, on average.
-const KNOCK_MS: u64 = 700;
+/// Between two probes of one peer, however many reads want it.
+const PROBE_PAUSE: Duration = Duration::from_millis(700);
 /// These take about as long as a read would wait.
 const GREETINGS_TO_SILENCE: u8 = 3;
 const BOOK_FILE: &str = "peers.json";
@@ -30,19 +30,22 @@ pub struct Peers {
     /// Apart from `changing_book`, so that a disk that hangs holds up no greeting.
     saving_book: Mutex<()>,
     announced: AtomicU16,
-    /// Peers that failed or were slow: asked last, and greeted until they answer.
-    suspects: Vec<AtomicBool>,
-    /// How many greetings in a row each has not answered.
-    missed_greetings: Vec<AtomicU8>,
-    /// Those that are being probed, or just were.
-    probed: Vec<AtomicBool>,
-    /// For each peer that refuses connections, when a read may next try it; 0 for the others.
-    knocks_ms: Vec<AtomicU64>,
-    loaded: Instant,
+    health: Vec<Health>,
     start: ArcSwap<Start>,
     changed: watch::Sender<()>,
     hurry: Notify,
     readdressed: Notify,
+}
+
+#[derive(Default)]
+struct Health {
+    /// It failed or was slow: it is asked last, and greeted until it answers.
+    is_suspect: AtomicBool,
+    /// In a row.
+    missed_greetings: AtomicU8,
+    is_refusing: AtomicBool,
+    /// It is being probed, or just was.
+    is_probed: AtomicBool,
 }
 
 impl Peers {
@@ -58,11 +61,7 @@ impl Peers {
             changing_book: Mutex::default(),
             saving_book: Mutex::default(),
             announced: 0.into(),
-            suspects: (0..MAX_NODES).map(|_| false.into()).collect(),
-            missed_greetings: (0..MAX_NODES).map(|_| 0.into()).collect(),
-            probed: (0..MAX_NODES).map(|_| false.into()).collect(),
-            knocks_ms: (0..MAX_NODES).map(|_| 0.into()).collect(),
-            loaded: Instant::now(),
+            health: (0..=MAX_NODES).map(|_| Health::default()).collect(),
             start: ArcSwap::from_pointee(start),
             changed: watch::Sender::new(()),
             hurry: Notify::new(),
@@ -109,65 +108,58 @@ impl Peers {
         self.readdressed.notified().await;
     }
 
-    pub fn is_suspect(&self, peer: NodeId) -> bool {
-        self.suspects.get(usize::from(peer)).is_some_and(|flag| flag.load(Relaxed))
+    /// All numbers that no node can have share one.
+    fn health(&self, peer: NodeId) -> &Health {
+        &self.health[usize::from(peer.min(MAX_NODES))]
     }
 
-    pub fn set_suspect(&self, peer: NodeId, suspect: bool) {
-        if let Some(flag) = self.suspects.get(usize::from(peer)) {
-            flag.store(suspect, Relaxed);
-        }
+    pub fn is_suspect(&self, peer: NodeId) -> bool {
+        self.health(peer).is_suspect.load(Relaxed)
+    }
+
+    pub fn suspect(&self, peer: NodeId) {
+        self.health(peer).is_suspect.store(true, Relaxed);
     }
 
     pub fn note_greeting(&self, peer: NodeId, is_heard: bool) {
-        self.set_suspect(peer, !is_heard);
-        if let Some(missed) = self.missed_greetings.get(usize::from(peer)) {
-            missed.update(Relaxed, Relaxed, |missed| if is_heard { 0 } else { missed.saturating_add(1) });
-        }
-    }
-
-    /// No read waits for such a peer.
-    pub fn is_silent(&self, peer: NodeId) -> bool {
-        self.missed_greetings
-            .get(usize::from(peer))
-            .is_some_and(|it| it.load(Relaxed) >= GREETINGS_TO_SILENCE)
-    }
-
-    /// For a peer that a read has passed over. Its next greeting may be seconds away, and it may be back before.
-    pub fn probe(self: &Arc<Self>, peer: NodeId) {
-        if self.probed.get(usize::from(peer)).is_some_and(|flag| !flag.swap(true, Relaxed)) {
-            let peers = self.clone();
-            tokio::spawn(async move {
-                match peers.control.stores(peer).await {
-                    Some(_) => peers.note_greeting(peer, true),
-                    None => tokio::time::sleep(Duration::from_millis(KNOCK_MS)).await,
-                }
-                peers.probed[usize::from(peer)].store(false, Relaxed);
-            });
-        }
+        let Health { is_suspect, missed_greetings, .. } = self.health(peer);
+        is_suspect.store(!is_heard, Relaxed);
+        missed_greetings.update(
+            Relaxed,
+            Relaxed,
+            |missed| if is_heard { 0 } else { missed.saturating_add(1) },
+        );
     }
 
     /// A peer that starts again greets all the others, which ends this.
     pub fn set_refusing(&self, peer: NodeId, refusing: bool) {
-        if let Some(knock_ms) = self.knocks_ms.get(usize::from(peer)) {
-            let _ = knock_ms.try_update(Relaxed, Relaxed, |due_ms| {
-                (refusing == (due_ms == 0)).then_some(refusing.into())
-            });
-        }
+        self.health(peer).is_refusing.store(refusing, Relaxed);
     }
 
-    /// Before a read from a peer. Each call to a dead one would open a connection, so few are let through.
-    pub fn knock(&self, peer: NodeId) -> Result<&Control, Status> {
-        if let Some(knock_ms) = self.knocks_ms.get(usize::from(peer)).filter(|knock| knock.load(Relaxed) > 0)
-        {
-            let now_ms = self.loaded.elapsed().as_millis() as u64;
-            let next_ms = now_ms + fastrand::u64(KNOCK_MS / 2..KNOCK_MS * 3 / 2);
-            let knock = |due_ms| (1..=now_ms).contains(&due_ms).then_some(next_ms);
-            if let Err(1..) = knock_ms.try_update(Relaxed, Relaxed, knock) {
-                return Err(Status::unavailable(format!("node {peer} refuses connections")));
-            }
+    /// Before a read from a peer. No read calls one that refuses connections, or waits for one that is silent.
+    pub fn knock(self: &Arc<Self>, peer: NodeId) -> Result<&Control, Status> {
+        let health = self.health(peer);
+        if health.is_refusing.load(Relaxed) || health.missed_greetings.load(Relaxed) >= GREETINGS_TO_SILENCE {
+            return Err(self.pass_over(peer));
         }
         Ok(&self.control)
+    }
+
+    /// Probes a peer that a read does without. Its next greeting may be seconds away, and it may be back before.
+    pub fn pass_over(self: &Arc<Self>, peer: NodeId) -> Status {
+        if !self.health(peer).is_probed.swap(true, Relaxed) {
+            let peers = self.clone();
+            tokio::spawn(async move {
+                if peers.control.stores(peer).await.is_some() {
+                    peers.note_greeting(peer, true);
+                    peers.set_refusing(peer, false);
+                } else {
+                    tokio::time::sleep(PROBE_PAUSE).await;
+                }
+                peers.health(peer).is_probed.store(false, Relaxed);
+            });
+        }
+        Status::unavailable(format!("node {peer} does not answer"))
     }
 
     /// A sort key: sound peers first, then those in the zone of `own`. `turn` spreads the load.

@@ -28,6 +28,11 @@ pub fn answer_too_large() -> tonic::Status {
     too_much(&format!("the values exceed {} MiB", MAX_ANSWER_BYTES >> 20))
 }
 
+/// Whether the node itself said so. A failure on the way has its cause attached.
+pub fn is_from_node(status: &tonic::Status) -> bool {
+    std::error::Error::source(status).is_none()
+}
+
 /// The public read service.
 pub mod v1 {
     pub use crate::batch::{BatchGetRequest, BatchGetResponse};

@@ -89,6 +89,10 @@ impl<'a, Id: Copy + Eq> Ledger<'a, Id> {
         self.terms.partial.is_some_and(|partial| partial.prompt)
     }
 
+    fn open_slots(&self) -> impl Iterator<Item = &Slot> {
+        self.slots.iter().filter(|slot| !slot.is_settled)
+    }
+
     /// Groups the keys that are due by their next replica, into requests within the limits.
     pub fn next_requests(
         &mut self,
@@ -143,14 +147,7 @@ impl<'a, Id: Copy + Eq> Ledger<'a, Id> {
         let mut free_bytes = self.terms.max_bytes.saturating_sub(self.values.total_bytes());
         if self.terms.partial.is_some() {
             free_bytes = free_bytes.saturating_sub(self.promised_bytes);
-        } else if self
-            .slots
-            .iter()
-            .filter(|slot| !slot.is_settled)
-            .map(|slot| slot.length as usize)
-            .sum::<usize>()
-            > free_bytes
-        {
+        } else if self.open_slots().map(|slot| slot.length as usize).sum::<usize>() > free_bytes {
             return Err(answer_too_large());
         }
         let is_out_of_bytes =

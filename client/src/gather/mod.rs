@@ -8,7 +8,7 @@ use std::pin::pin;
 use std::time::Duration;
 
 use lockstep_proto::v1::{BatchGetResponse, Origin, Partial};
-use lockstep_proto::{Gaps, Keys, Values};
+use lockstep_proto::{Gaps, Keys, Values, is_from_node};
 use tokio::time::{Instant, sleep_until, timeout};
 use tonic::{Code, Status};
 
@@ -121,17 +121,15 @@ pub async fn ask_in_turn<Id: Copy, T, F: Future<Output = Result<T, Status>>>(
 ) -> Result<T, Status> {
     let mut failure = Status::unavailable("no other node has it");
     for holder in holders {
-        let answer = timeout(patience, ask(holder)).await;
-        if !answer
-            .as_ref()
-            .is_ok_and(|answer| answer.as_ref().err().is_none_or(crate::connection::is_from_node))
-        {
+        let (is_heard, status) = match timeout(patience, ask(holder)).await {
+            Ok(Err(status)) if !is_final(&status) => (is_from_node(&status), status),
+            Ok(settled) => return settled,
+            Err(_) => (false, Status::unavailable("no answer in time")),
+        };
+        if !is_heard {
             distrust(holder);
         }
-        match answer.unwrap_or_else(|_| Err(Status::unavailable("no answer in time"))) {
-            Err(status) if !is_final(&status) => failure = status,
-            settled => return settled,
-        }
+        failure = status;
     }
     Err(failure)
 }

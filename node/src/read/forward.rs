@@ -1,6 +1,5 @@
 //! Asks other nodes for the keys that this one lacks, pinned to the version that the request began with.
 
-use std::error::Error;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
@@ -12,7 +11,7 @@ use lockstep_format::partition_of;
 use lockstep_proto::control::v1::{ReadRequest, ReadResponse};
 use lockstep_proto::v1::pin::To;
 use lockstep_proto::v1::{BatchGetRequest, BatchGetResponse, Gap};
-use lockstep_proto::{Gaps, Keys, Values};
+use lockstep_proto::{Gaps, Keys, Values, is_from_node};
 use lockstep_read::Form;
 use lockstep_rollout::NodeId;
 use parking_lot::Mutex;
@@ -108,8 +107,7 @@ impl Forwarder {
         ask: impl Fn(NodeId) -> F,
     ) -> Result<T, Status> {
         let holders = self.holders(view, partition, self.peers.preference(self.node, fastrand::u16(..)));
-        let answer =
-            ask_in_turn(holders, HOLDER_PATIENCE, ask, |peer| self.peers.set_suspect(peer, true)).await;
+        let answer = ask_in_turn(holders, HOLDER_PATIENCE, ask, |peer| self.peers.suspect(peer)).await;
         answer.map_err(|status| {
             let (version, why) = (view.origin.version, status.message());
             Status::unavailable(format!(
@@ -163,7 +161,7 @@ impl Holders<'_> {
             peers.retain(|&other| other != peer || is_suspect);
             peers.contains(&peer)
         });
-        !(is_unheard || is_suspect && (self.batch.is_prompt() || self.forwarder.peers.is_silent(peer)))
+        !(is_unheard || is_suspect && self.batch.is_prompt())
     }
 
     /// What to set aside for an answer.
@@ -221,9 +219,9 @@ impl Replicas for Holders<'_> {
         let (Batch { view, wanted, partial, .. }, peers, count) =
             (self.batch, &self.forwarder.peers, keys.len());
         if !self.is_worth_asking(peer) {
-            peers.probe(peer);
-            return Err(Status::unavailable(format!("node {peer} does not answer")));
+            return Err(peers.pass_over(peer));
         }
+        let control = peers.knock(peer)?;
         let (answer_bytes, mut hold) = (self.answer_bytes(count, turn), self.hold.lock().account().hold());
         // Each stands twice for a moment: decoded, and on the wire.
         hold.grow_to(2 * (keys.total_bytes() + answer_bytes)).await?;
@@ -235,26 +233,24 @@ impl Replicas for Holders<'_> {
             rows: wanted.form == Form::Rows,
             takes_gaps: true,
         };
-        let batch = match peers.knock(peer)?.read(peer, &request).await {
+        let batch = match control.read(peer, &request).await {
             // A node of release 0.1 fails all keys for one. With these lengths, half of them go at a time.
             Err(status) if status.code() == Code::InvalidArgument && partial.is_some() && count > 1 => {
                 all_remaining(std::iter::repeat_n(PART_BYTES / (count / 2), count))
             }
-            // It has a cause attached if the peer was out of reach.
-            Err(status) if status.source().is_some() => {
+            Err(status) if !is_from_node(&status) => {
                 self.distrust(peer, true);
                 return Err(status);
             }
             answer => batch_of(answer?, peer),
         };
-        peers.set_refusing(peer, false);
         hold.set(2 * batch.values.total_bytes());
         self.hold.lock().absorb(hold);
         Ok(batch)
     }
 
     fn distrust(&self, peer: NodeId, is_silent: bool) {
-        self.forwarder.peers.set_suspect(peer, true);
+        self.forwarder.peers.suspect(peer);
         if let Some(Unheard(peers)) = self.unheard.filter(|_| is_silent) {
             peers.lock().push(peer);
         }
