@@ -7,7 +7,7 @@ use crate::{Candidate, KeyHash, Partition};
 /// So many keys pass each stage together.
 const GROUP: usize = 32;
 /// How many records ahead are loaded whole. Their lines stay in the first-level cache until they are used.
-const LEAD: usize = 4;
+const LEAD: usize = 8;
 const CACHE_LINE_BYTES: usize = 64;
 /// Further on, the processor's own prefetcher has seen the pattern.
 const PREFETCH_LIMIT_BYTES: usize = 1280;
@@ -58,15 +58,17 @@ pub fn find_batch<'a, B: AsRef<[u8]> + 'a>(
     let mut group = ArrayVec::<_, GROUP>::new();
     let (mut candidates, mut records) = (ArrayVec::<_, GROUP>::new(), ArrayVec::<&[u8], GROUP>::new());
     loop {
-        lookups.by_ref().take(GROUP).for_each(|lookup| group.push(lookup));
-        // Most of a miss is the walk of the page tables. Walks overlap only if little else lies between them.
-        group.iter().for_each(|&(_, hash, partition)| partition.prefetch_index(hash));
+        for lookup @ (_, hash, partition) in lookups.by_ref().take(GROUP) {
+            partition.prefetch_index(hash);
+            group.push(lookup);
+        }
         for &(_, hash, partition) in &group {
             let candidate = partition.first_candidate(hash);
             let range = if let Ok(Some(range)) = &candidate { range.clone() } else { 0..0 };
             records.push(&partition.data().as_ref()[range]);
             candidates.push(candidate);
         }
+        // Most of a miss is the walk of the page tables. Walks overlap only if little else lies between them.
         records.iter().for_each(|record| prefetch_line(record.as_ptr()));
         records.iter().take(LEAD).for_each(|record| prefetch(record));
         for (at, candidate) in candidates.drain(..).enumerate() {
