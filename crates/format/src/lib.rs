@@ -47,5 +47,5 @@ pub use manifest::{
 pub use patch::{PatchWriter, apply_patch};
 pub use probe::{Probe, get_by_ranges};
 pub use reader::{Candidate, Partition, Scan};
-pub use record::{MAX_KEY_BYTES, MAX_VALUE_BYTES, Record, Value};
+pub use record::{MAX_KEY_BYTES, MAX_VALUE_BYTES, Record, Value, check_sizes};
 pub use writer::{PartitionWriter, Written, writer_memory_bytes};

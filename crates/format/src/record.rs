@@ -68,12 +68,7 @@ impl<'a> Record<'a> {
     /// Appends a record to `out`.
     #[inline]
     pub(crate) fn encode(out: &mut Vec<u8>, key: &[u8], value: Value<'_>) -> Result<(), Error> {
-        if key.len() > MAX_KEY_BYTES {
-            return Err(Error::KeyTooLarge(key.len()));
-        }
-        if value.stored.len() > MAX_VALUE_BYTES {
-            return Err(Error::ValueTooLarge(value.stored.len()));
-        }
+        check_sizes(key, value.stored)?;
         let start = out.len();
         out.extend_from_slice(&[0; CHECKSUM_BYTES]);
         varint::write(out, (key.len() as u64) << 1 | u64::from(value.compressed));
@@ -84,6 +79,17 @@ impl<'a> Record<'a> {
         checksum.copy_from_slice(&checksum_of(checked).to_le_bytes());
         Ok(())
     }
+}
+
+#[inline]
+pub fn check_sizes(key: &[u8], value: &[u8]) -> Result<(), Error> {
+    if key.len() > MAX_KEY_BYTES {
+        return Err(Error::KeyTooLarge(key.len()));
+    }
+    if value.len() > MAX_VALUE_BYTES {
+        return Err(Error::ValueTooLarge(value.len()));
+    }
+    Ok(())
 }
 
 /// Both crates give XXH3. Only one picks the processor's widest vectors at run time, and only the other inlines.

@@ -13,7 +13,7 @@ use super::schema::Schema;
 use crate::cell::{Cell, Kind};
 use crate::record::budget::{Budget, Claim, OWN_BYTES};
 use crate::record::unseen::UnseenColumns;
-use crate::sort::{Origin, PlaceOf, Runs, Sorter, check_sizes};
+use crate::sort::{Origin, PlaceOf, Runs, Sorter};
 use crate::workers::lock;
 use crate::{Description, Error, Options, Reading, show_key};
 
@@ -123,7 +123,7 @@ impl<'a> Collector<'a> {
         if !self.key.oddities.admit(kind, self.shared.reading.columns.nulls) {
             return Ok(());
         }
-        if let Err(cause) = check_sizes(&self.key.bytes, &self.value) {
+        if let Err(cause) = lockstep_format::check_sizes(&self.key.bytes, &self.value) {
             return self.bad_row(origin, cause.to_string());
         }
         if observe && kind == Kind::Json {

@@ -11,4 +11,4 @@ mod spill;
 
 pub(crate) use item::{Origin, PlaceOf};
 pub(crate) use merge::{Merge, read_bytes};
-pub(crate) use sorter::{Runs, Sorter, Totals, check_sizes};
+pub(crate) use sorter::{Runs, Sorter, Totals};

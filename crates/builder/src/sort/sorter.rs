@@ -2,7 +2,7 @@
 
 use std::io;
 
-use lockstep_format::{KeyHash, MAX_KEY_BYTES, MAX_VALUE_BYTES};
+use lockstep_format::{KeyHash, check_sizes};
 
 use super::buffer::Buffer;
 use super::item::{Item, Origin, PlaceOf};
@@ -65,17 +65,6 @@ impl<'a> Sorter<'a> {
         }
         Ok(())
     }
-}
-
-#[inline]
-pub(crate) fn check_sizes(key: &[u8], value: &[u8]) -> Result<(), lockstep_format::Error> {
-    if key.len() > MAX_KEY_BYTES {
-        return Err(lockstep_format::Error::KeyTooLarge(key.len()));
-    }
-    if value.len() > MAX_VALUE_BYTES {
-        return Err(lockstep_format::Error::ValueTooLarge(value.len()));
-    }
-    Ok(())
 }
 
 #[derive(Clone, Copy, Default)]

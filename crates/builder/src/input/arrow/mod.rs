@@ -29,7 +29,7 @@ use crate::record::collect::{Collector, ContentType};
 use crate::record::key::Key;
 use crate::record::layout::{Layout, Style};
 use crate::record::schema::{Schema, Type};
-use crate::sort::{Origin, check_sizes};
+use crate::sort::Origin;
 use crate::{Columns, Description, Error, Oddities, Progress};
 
 const BATCH_BYTES: usize = 1 << 20;
@@ -247,7 +247,7 @@ pub fn encode_batch(
         }
         content = content.max(ContentType::of(kind));
         oddities.add(key.oddities);
-        check_sizes(&key.bytes, &value)?;
+        lockstep_format::check_sizes(&key.bytes, &value)?;
         each(&key.bytes, &value);
     }
     let row = table.layout.row_type().map(|row| row.info());
