@@ -39,26 +39,3 @@ pub fn memory_bytes() -> Option<(u64, u64)> {
     };
     bytes("RssAnon:").zip(bytes("VmRSS:"))
 }
-
-pub enum PeerState {
-    Connected,
-    /// It has closed its sending half, or all of the connection.
-    DoneSending,
-    Gone,
-}
-
-/// Sees past the input that is still unread.
-pub fn peer_state(socket: std::os::fd::RawFd) -> PeerState {
-    #[cfg(target_os = "linux")]
-    let events = libc::POLLRDHUP;
-    #[cfg(not(target_os = "linux"))]
-    let events = 0;
-    let mut entry = libc::pollfd { fd: socket, events, revents: 0 };
-    // SAFETY: the call gets a pointer to one live `pollfd`.
-    unsafe { libc::poll(&mut entry, 1, 0) };
-    match entry.revents {
-        0 => PeerState::Connected,
-        seen if seen == events => PeerState::DoneSending,
-        _ => PeerState::Gone,
-    }
-}

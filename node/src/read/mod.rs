@@ -20,7 +20,6 @@ use lockstep_proto::v1::{self, BatchGetRequest, BatchGetResponse, Gap, Partial, 
 use lockstep_proto::{Gaps, Keys, MAX_ANSWER_BYTES, Values, answer_too_large};
 pub use lockstep_read::{Form, MAX_FIELDS, Wanted};
 use lockstep_rollout::Pin;
-use lockstep_shelf::Shelf;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
@@ -29,13 +28,10 @@ use self::forward::Forwarder;
 pub use self::forward::Unheard;
 pub use self::limits::WAIT_LIMIT;
 use self::local::Local;
-pub use self::view::View;
-use self::view::Views;
+pub use self::view::{View, Views};
 use crate::budget::Hold;
 use crate::metrics::Metrics;
-use crate::peers::Peers;
 use crate::settings::Settings;
-use crate::stores::Stores;
 use crate::tokens::Token;
 
 pub struct Query<'a> {
@@ -94,32 +90,14 @@ pub struct Reader {
 }
 
 impl Reader {
-    pub fn new(
-        settings: Arc<Settings>,
-        stores: Arc<Stores>,
-        peers: Arc<Peers>,
-        shelf: Arc<Shelf>,
-        metrics: Arc<Metrics>,
-        closing: CancellationToken,
-    ) -> Self {
-        let (local, forwarder) = (Local::new(shelf.clone()), Forwarder::new(stores.node, peers.clone()));
-        let views = Views { stores, peers, shelf, settings: settings.clone() };
-        Self { settings, views, local, forwarder, metrics, closing }
+    pub fn new(views: Views, metrics: Arc<Metrics>, closing: CancellationToken) -> Self {
+        let (local, forwarder) =
+            (Local::new(views.shelf.clone()), Forwarder::new(views.stores.node, views.peers.clone()));
+        Self { settings: views.settings.clone(), views, local, forwarder, metrics, closing }
     }
 
-    /// Fills `values`, and gives the version that they come from.
+    /// Fills `values`. Gives the version that they come from, and the gaps, which only a partial read has.
     pub async fn read(
-        &self,
-        query: &Query<'_>,
-        keys: &Keys,
-        values: &mut Values,
-        hold: &mut Hold,
-    ) -> Result<View, Status> {
-        Ok(self.read_as(Manner::default(), query, keys, values, hold).await?.0)
-    }
-
-    /// Also gives the gaps, which only a partial read has.
-    pub async fn read_as(
         &self,
         Manner { view, partial, unheard }: Manner<'_>,
         query: &Query<'_>,

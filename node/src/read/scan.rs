@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
+use futures::StreamExt;
 use futures::stream::{self, BoxStream};
-use futures::{StreamExt, TryStreamExt};
 use lockstep_format::{FileKind, KeyHash};
 use lockstep_proto::control::v1::{KeyRange, PageRequest, PageResponse};
 use lockstep_proto::v1::{Origin, Record, ScanRequest, ScanResponse, Transform};
@@ -51,7 +51,7 @@ impl Reader {
                 Ok(Some(((page, hold), next)))
             }
         });
-        Ok(pages.into_stream().boxed())
+        Ok(pages.boxed())
     }
 
     /// Starts at a partition and a position in it, and also gives those of the next page.

@@ -118,7 +118,7 @@ impl Call {
         let (pin, wanted) = (self.reader.views.pin_of(pin), Wanted { form, transform: transform.as_ref() });
         let (query, mut values) = (Query { token: self.token, store, pin, wanted }, Values::default());
         let manner = Manner { partial: *partial, ..Manner::default() };
-        let (view, gaps) = self.reader.read_as(manner, &query, keys, &mut values, &mut self.hold).await?;
+        let (view, gaps) = self.reader.read(manner, &query, keys, &mut values, &mut self.hold).await?;
         Ok((view, values, gaps))
     }
 

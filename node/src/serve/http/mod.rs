@@ -27,7 +27,7 @@ use super::{Request, Response, arrow};
 use crate::budget::{Budget, Hold};
 use crate::metrics::Metrics;
 use crate::peers::Peers;
-use crate::read::{Form, Query, Reader, Wanted};
+use crate::read::{Form, Manner, Query, Reader, Wanted};
 use crate::status;
 use crate::stores::Stores;
 use crate::tokens::Token;
@@ -181,7 +181,7 @@ async fn get(
 ) -> Result<Reply, Status> {
     let (keys, mut values) =
         (Keys::from_iter([percent_decode_str(key).collect::<Vec<u8>>()]), Values::default());
-    let view = reader.read(query, &keys, &mut values, hold).await?;
+    let (view, _) = reader.read(Manner::default(), query, &keys, &mut values, hold).await?;
     let Some(value) = values.into_first() else {
         let absent = failure(StatusCode::NOT_FOUND, "AbsentKey", "the store has no such key");
         return Ok(named(absent, &view.origin));
@@ -207,7 +207,7 @@ async fn batch(reader: &Reader, query: &Query<'_>, body: Incoming, hold: &mut Ho
     let too_large = || Status::out_of_range(format!("a request has at most {MAX_REQUEST_BYTES} bytes"));
     let keys = batch::parse(&collect(body, MAX_REQUEST_BYTES, Some(hold)).await?.ok_or_else(too_large)?)?;
     let mut values = Values::default();
-    let view = reader.read(query, &keys, &mut values, hold).await?;
+    let (view, _) = reader.read(Manner::default(), query, &keys, &mut values, hold).await?;
     let (content_type, body) = match query.wanted.form {
         Form::Rows => {
             (arrow::CONTENT_TYPE, arrow::encode(view.shape(query.wanted.transform)?, values, hold).await?)

@@ -12,11 +12,15 @@ use tokio::task::coop::unconstrained;
 use tokio_util::either::Either;
 
 use super::Stream;
-use crate::process::{PeerState, peer_state};
 
 const TICK: Duration = Duration::from_millis(100);
 /// For how long a client that has stopped sending is worked for, while no reply leaves.
 const LONGEST_QUIET: Duration = Duration::from_secs(3);
+/// The client has closed its sending half, or all of the connection. It shows past the input that is still unread.
+#[cfg(target_os = "linux")]
+const DONE_SENDING: libc::c_short = libc::POLLRDHUP;
+#[cfg(not(target_os = "linux"))]
+const DONE_SENDING: libc::c_short = 0;
 
 /// Use it only while its stream is open.
 pub struct Departure {
@@ -51,10 +55,12 @@ impl Departure {
             quiet_since.take_if(|_| !self.is_quiet.load(Relaxed));
             self.is_quiet.store(true, Relaxed);
             let quiet = quiet_since.get_or_insert_with(Instant::now).elapsed();
-            match peer_state(self.socket) {
-                PeerState::Gone => return,
-                PeerState::DoneSending if quiet >= LONGEST_QUIET => return,
-                _ => {}
+            let mut socket = libc::pollfd { fd: self.socket, events: DONE_SENDING, revents: 0 };
+            #[expect(unsafe_code)]
+            // SAFETY: the call gets a pointer to one live `pollfd`.
+            let has_news = unsafe { libc::poll(&mut socket, 1, 0) } > 0;
+            if has_news && (socket.revents != DONE_SENDING || quiet >= LONGEST_QUIET) {
+                return;
             }
         }
     }

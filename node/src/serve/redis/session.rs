@@ -241,9 +241,8 @@ impl<'a> Session<'a> {
         if version.is_none() && view.as_ref().is_some_and(|view| view.origin.epoch < epoch) {
             return Err(Status::unavailable("the transaction began before the epoch that it asks for"));
         }
-        let (view, gaps) = reader
-            .read_as(Manner { view, partial, unheard: Some(unheard) }, &query, keys, values, hold)
-            .await?;
+        let (view, gaps) =
+            reader.read(Manner { view, partial, unheard: Some(unheard) }, &query, keys, values, hold).await?;
         if let Some(views) = &mut self.views {
             views.entry((store.clone(), version)).or_insert_with(|| view.clone());
         }
