@@ -26,7 +26,8 @@ type Answer = Result<BatchGetResponse, Status>;
 pub(crate) struct Batcher {
     /// The one that drives the connections.
     runtime: Handle,
-    reads: AtomicUsize,
+    /// Each read holds a reference for as long as it lasts.
+    pub reads: Arc<()>,
     /// Of a key's value in the last answer, and one more. 0 before the first.
     value_bytes: AtomicUsize,
     waiting: Mutex<Vec<SharedRequest>>,
@@ -40,29 +41,15 @@ struct SharedRequest {
     readers: Vec<(usize, oneshot::Sender<Answer>)>,
 }
 
-/// Counts a read for as long as it lasts.
-pub(crate) struct Underway<'a>(&'a Batcher);
-
-impl Drop for Underway<'_> {
-    fn drop(&mut self) {
-        self.0.reads.fetch_sub(1, Relaxed);
-    }
-}
-
 impl Batcher {
     pub fn new(runtime: Handle) -> Arc<Self> {
         Arc::new(Self {
             runtime,
-            reads: 0.into(),
+            reads: Arc::new(()),
             value_bytes: 0.into(),
             waiting: Mutex::default(),
             turn: 0.into(),
         })
-    }
-
-    pub fn begin(&self) -> Underway<'_> {
-        self.reads.fetch_add(1, Relaxed);
-        Underway(self)
     }
 
     /// A random number, and the same for reads that leave together: they then choose the same replicas.
@@ -107,7 +94,8 @@ impl Batcher {
             count <= MOST_KEYS
                 && others.total_bytes() + own.keys.total_bytes() + count * value_bytes <= MOST_BYTES
         };
-        if self.reads.load(Relaxed) < 2 || value_bytes == 0 || !fit(&own.keys) {
+        let is_alone = Arc::strong_count(&self.reads) <= 2;
+        if is_alone || value_bytes == 0 || !fit(&own.keys) {
             return None;
         }
         let ((sender, answer), mut waiting) = (oneshot::channel(), self.waiting());

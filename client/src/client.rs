@@ -74,7 +74,7 @@ impl Builder {
     /// Checks that one of the addresses answers.
     pub async fn connect(self) -> Result<Client, Error> {
         let client = self.connect_lazily()?;
-        let Shared { pool, timeout: limit, .. } = &*client.0.shared;
+        let Shared { pool, timeout: limit, .. } = &*client.shared;
         let greet = |seed: &Arc<Connection>| {
             let (mut service, request) = (seed.service(), pool.request(ListStoresRequest {}));
             Box::pin(async move { service.list_stores(request).await })
@@ -84,7 +84,7 @@ impl Builder {
             Ok(Err(status)) => Error::from_status(&status),
             Err(_) => Error::new(ErrorKind::Unavailable, "no answer"),
         };
-        Err(Error::new(error.kind(), format!("cannot connect to {}: {error}", client.0.addresses)))
+        Err(Error::new(error.kind(), format!("cannot connect to {}: {error}", pool.addresses())))
     }
 
     /// Connects on first use. Must be called within a Tokio runtime.
@@ -112,25 +112,21 @@ impl Builder {
         let seeds: Vec<_> = hosts.iter().map(|(host, port)| format!("{host}:{port}")).collect();
         let shared = Arc::new(Shared {
             pool: Pool::new(&seeds, tls, token)?,
-            runtime: tokio::runtime::Handle::current(),
             hedging: Hedging::after(self.hedge_after),
             zone: self.zone,
             direct: self.direct,
             timeout: self.timeout,
             alive: watch::Sender::new(()),
         });
-        Ok(Client(Arc::new(Inner { addresses: self.addresses, shared, routers: ArcSwap::default() })))
+        Ok(Client { shared, routers: Arc::default() })
     }
 }
 
 /// Clones share their connections, and the epochs that they have seen.
 #[derive(Clone)]
-pub struct Client(Arc<Inner>);
-
-struct Inner {
-    addresses: String,
+pub struct Client {
     shared: Arc<Shared>,
-    routers: ArcSwap<BTreeMap<String, Arc<Router>>>,
+    routers: Arc<ArcSwap<BTreeMap<String, Arc<Router>>>>,
 }
 
 impl Client {
@@ -154,7 +150,7 @@ impl Client {
 
     /// A handle for reads with a pin, a transform or another deadline, and for scans.
     pub fn store(&self, name: &str) -> Store {
-        let Inner { shared, routers, .. } = &*self.0;
+        let Self { shared, routers } = self;
         let router = routers.load().get(name).cloned().unwrap_or_else(|| {
             let new = Arc::new(Router::new(name, shared));
             let before = routers.rcu(|routers| {
@@ -170,7 +166,7 @@ impl Client {
     /// Takes over the epochs that another client has seen. It takes no lock, so a forked child may call it.
     #[doc(hidden)]
     pub fn continue_from(&self, other: &Self) {
-        for (name, router) in other.0.routers.load().iter() {
+        for (name, router) in other.routers.load().iter() {
             self.store(name).router.floor.raise(router.floor.get());
         }
     }
@@ -190,7 +186,7 @@ impl Client {
 
     /// The stores that this client may read.
     pub async fn stores(&self) -> Result<Vec<String>, Error> {
-        let Shared { pool, timeout, .. } = &*self.0.shared;
+        let Shared { pool, timeout, .. } = &*self.shared;
         let list = |attempt: usize| async move {
             let seed = &pool.seeds[attempt % pool.seeds.len()];
             seed.service().list_stores(pool.request(ListStoresRequest {})).await
@@ -201,6 +197,6 @@ impl Client {
 
 impl fmt::Debug for Client {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.debug_tuple("Client").field(&self.0.addresses).finish()
+        out.debug_tuple("Client").field(&self.shared.pool.addresses()).finish()
     }
 }

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU8};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::Duration;
 
+use lockstep_proto::is_from_node;
 use lockstep_proto::v1::read_service_client::ReadServiceClient;
 use tonic::Status;
 use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
@@ -104,12 +105,13 @@ impl Connection {
         self.trust.store(trust as u8, Relaxed);
     }
 
-    /// Runs a call that any node could answer, and distrusts this one if it stays silent.
+    /// Runs a call that any node could answer, and distrusts this one if it is silent or out of reach.
     pub async fn attempt<T>(&self, call: impl Future<Output = Result<T, Status>>) -> Result<T, Status> {
-        tokio::time::timeout(ATTEMPT_TIMEOUT, call).await.unwrap_or_else(|_| {
+        let answer = tokio::time::timeout(ATTEMPT_TIMEOUT, call).await;
+        if !answer.as_ref().is_ok_and(|answer| answer.as_ref().err().is_none_or(is_from_node)) {
             self.set_trust(Trust::Distrusted);
-            Err(Status::unavailable(format!("{} does not answer", self.address)))
-        })
+        }
+        answer.unwrap_or_else(|_| Err(Status::unavailable(format!("{} does not answer", self.address))))
     }
 }
 

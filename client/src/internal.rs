@@ -8,7 +8,7 @@ use lockstep_proto::v1::pin::To;
 use lockstep_proto::v1::{self, ReadFileRequest, WaitForVersionsRequest, WaitForVersionsResponse};
 use tonic::Response;
 
-use crate::connection::{ATTEMPT_TIMEOUT, Trust};
+use crate::connection::Trust;
 pub use crate::floor::Seen;
 use crate::gather::ask_in_turn;
 use crate::{Answer, Batch, Error, Origin, Page, Store, Values};
@@ -21,7 +21,7 @@ pub fn name(store: &Store) -> &str {
 }
 
 pub fn addresses(store: &Store) -> String {
-    store.shared.pool.seeds.iter().map(|seed| &*seed.address).collect::<Vec<_>>().join(",")
+    store.shared.pool.addresses()
 }
 
 #[inline]
@@ -53,12 +53,9 @@ pub async fn wait_for_versions(
     known: u64,
     attempt: usize,
 ) -> Result<WaitForVersionsResponse, Error> {
-    let (connection, request) =
-        (store.any_node(attempt).await, WaitForVersionsRequest { store: name(store).into(), known });
-    let ask = |()| async {
-        connection.service().wait_for_versions(store.shared.pool.request(request.clone())).await
-    };
-    let answer = ask_in_turn([()], ATTEMPT_TIMEOUT, ask, |()| connection.set_trust(Trust::Distrusted)).await;
+    let request = store.shared.pool.request(WaitForVersionsRequest { store: name(store).into(), known });
+    let connection = store.any_node(attempt).await;
+    let answer = connection.attempt(connection.service().wait_for_versions(request)).await;
     answer.map(Response::into_inner).map_err(|status| Error::from_status(&status))
 }
 

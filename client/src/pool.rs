@@ -1,13 +1,13 @@
-//! A client's connections, one for each address, and the prober that finds out which of them answer.
+//! A client's connections, one for each address. It finds out which of them answer.
 
 use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::Duration;
 
-use futures::StreamExt;
-use futures::channel::{mpsc, oneshot};
 use lockstep_proto::v1::DescribeStoreRequest;
+use tokio::runtime::Handle;
+use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 use tonic::Request;
 use tonic::metadata::AsciiMetadataValue;
@@ -22,32 +22,31 @@ const PROBE_PAUSE: Duration = Duration::from_millis(500);
 
 pub(crate) struct Pool {
     pub seeds: Vec<Arc<Connection>>,
+    /// The one that drives the connections.
+    pub runtime: Handle,
     tls: Option<ClientTlsConfig>,
     token: Option<AsciiMetadataValue>,
     /// The placements own these, so a connection ends when none of them names its address.
     by_address: Mutex<HashMap<String, Weak<Connection>>>,
-    probes: mpsc::UnboundedSender<Probe>,
 }
 
 impl Pool {
-    /// Starts the prober, which ends with the pool.
     pub fn new(
         seeds: &[String],
         tls: Option<ClientTlsConfig>,
         token: Option<AsciiMetadataValue>,
     ) -> Result<Self, Error> {
-        let (probes, wanted) = mpsc::unbounded();
-        let mut pool = Self { seeds: Vec::new(), tls, token, by_address: Mutex::default(), probes };
-        pool.seeds = seeds.iter().map(|seed| pool.find_or_add(seed, true)).collect::<Result<_, _>>()?;
-        tokio::spawn(wanted.for_each_concurrent(None, Probe::run));
+        let mut pool =
+            Self { seeds: Vec::new(), runtime: Handle::current(), tls, token, by_address: Mutex::default() };
+        pool.seeds = seeds.iter().map(|seed| pool.connection(seed, true)).collect::<Result<_, _>>()?;
         Ok(pool)
     }
 
-    pub fn connection(&self, address: &str) -> Result<Arc<Connection>, Error> {
-        self.find_or_add(address, false)
+    pub fn addresses(&self) -> String {
+        self.seeds.iter().map(|seed| &*seed.address).collect::<Vec<_>>().join(",")
     }
 
-    fn find_or_add(&self, address: &str, is_seed: bool) -> Result<Arc<Connection>, Error> {
+    pub fn connection(&self, address: &str, is_seed: bool) -> Result<Arc<Connection>, Error> {
         let mut by_address = self.by_address.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(known) = by_address.get(address).and_then(Weak::upgrade) {
             return Ok(known);
@@ -72,26 +71,19 @@ impl Pool {
         if connection.is_being_probed.load(Relaxed) || connection.is_being_probed.swap(true, Relaxed) {
             return None;
         }
-        let (done, is_done) = oneshot::channel();
+        let ((done, is_done), connection) = (oneshot::channel(), connection.clone());
         let request = self.request(DescribeStoreRequest { store: store.into(), pin: None });
-        self.probes.unbounded_send(Probe { connection: connection.clone(), request, done }).ok()?;
+        self.runtime.spawn(async move {
+            let answer = timeout(PROBE_TIMEOUT, connection.service().describe_store(request)).await;
+            connection.set_trust(if matches!(answer, Ok(Ok(_))) {
+                Trust::Trusted
+            } else {
+                Trust::Distrusted
+            });
+            drop(done);
+            sleep(PROBE_PAUSE).await;
+            connection.is_being_probed.store(false, Relaxed);
+        });
         Some(is_done)
-    }
-}
-
-struct Probe {
-    connection: Arc<Connection>,
-    request: Request<DescribeStoreRequest>,
-    done: oneshot::Sender<()>,
-}
-
-impl Probe {
-    async fn run(self) {
-        let Self { connection, request, done } = self;
-        let answer = timeout(PROBE_TIMEOUT, connection.service().describe_store(request)).await;
-        connection.set_trust(if matches!(answer, Ok(Ok(_))) { Trust::Trusted } else { Trust::Distrusted });
-        drop(done);
-        sleep(PROBE_PAUSE).await;
-        connection.is_being_probed.store(false, Relaxed);
     }
 }

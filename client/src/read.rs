@@ -26,7 +26,7 @@ pub(crate) enum Form {
 impl Store {
     /// Gives the version, the values, and for rows their columns. There must be a key.
     pub(crate) async fn read(&self, keys: &Keys, form: Form) -> Result<(Origin, Values, String), Error> {
-        let _underway = self.router.batcher.begin();
+        let _underway = self.router.batcher.reads.clone();
         retry(self.timeout, |_| self.read_once(keys, form)).await
     }
 

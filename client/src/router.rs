@@ -42,7 +42,7 @@ impl Router {
         Self {
             store: store.into(),
             floor: Floor::default(),
-            batcher: Batcher::new(shared.runtime.clone()),
+            batcher: Batcher::new(shared.pool.runtime.clone()),
             table,
             is_watching: false.into(),
         }
@@ -67,7 +67,7 @@ impl Router {
             return routes;
         }
         let _ = timeout(FIRST_PROBES.min(deadline / 4), join_all(probes)).await;
-        routes.again()
+        Routes::new(self.table.load_full(), self.batcher.turn())
     }
 
     /// The watch ends with the client. The receiver tells when its first attempt has had an answer.

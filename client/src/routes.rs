@@ -53,9 +53,9 @@ impl Table {
         }
         let id = |ordinal| nodes.iter().position(|node| node.ordinal == ordinal).unwrap_or(usize::MAX);
         let holders = holders.into_iter().map(id).collect();
-        let nodes = nodes
-            .iter()
-            .map(|node| Some(Node::new(pool.connection(&node.address).ok()?, zone == Some(&node.zone))));
+        let nodes = nodes.iter().map(|node| {
+            Some(Node::new(pool.connection(&node.address, false).ok()?, zone == Some(&node.zone)))
+        });
         Some(Self { partitions, replicas, holders, ..Self::with_seeds(pool, nodes.collect::<Option<_>>()?) })
     }
 
@@ -103,11 +103,6 @@ pub(crate) struct Routes {
 }
 
 impl Routes {
-    /// With what has been learnt of the nodes since.
-    pub fn again(self) -> Self {
-        Self::new(self.table, self.turn)
-    }
-
     pub fn new(table: Arc<Table>, turn: usize) -> Self {
         let turn = turn % table.nodes.len();
         let trust: Vec<_> = table.nodes.iter().map(|node| table.trust(node)).collect();

@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use tokio::runtime::Handle;
 use tokio::sync::watch;
 
 use crate::gather::Hedging;
@@ -10,7 +9,6 @@ use crate::pool::Pool;
 
 pub(crate) struct Shared {
     pub pool: Pool,
-    pub runtime: Handle,
     pub hedging: Hedging,
     pub zone: Option<String>,
     pub direct: bool,

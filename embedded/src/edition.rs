@@ -44,7 +44,7 @@ pub struct Files {
     pub repair: u32,
     /// When the version was last seen to serve.
     pub confirmed_ms: AtomicU64,
-    folder: Folder,
+    pub folder: Folder,
     /// For each partition, whether the keeper has been told of damage.
     is_reported: Vec<AtomicBool>,
 }

@@ -94,7 +94,7 @@ pub struct EmbeddedStore {
 enum Source {
     Following(Arc<Follower>, #[expect(dead_code, reason = "it ends the task")] Arc<AbortOnDropHandle<()>>),
     /// A snapshot. Its store is pinned to the same version.
-    Fixed(Option<Arc<Edition>>, Folder),
+    Fixed(Option<Arc<Edition>>),
 }
 
 impl EmbeddedStore {
@@ -115,13 +115,13 @@ impl EmbeddedStore {
                 let state = old.state.load().for_child(unix_ms());
                 Self::start(Follower::new(old.folder.clone(), old.options, store, state))
             }
-            Source::Fixed(edition, folder) => {
+            Source::Fixed(edition) => {
                 let edition = edition.as_deref().and_then(|Edition { origin, files: old }| {
-                    let files = Files::open(folder, &origin.digest, old.repair).ok()?;
+                    let files = Files::open(&old.folder, &origin.digest, old.repair).ok()?;
                     files.confirmed_ms.store(old.confirmed_ms.load(Relaxed), Relaxed);
                     Some(Arc::new(Edition { origin: origin.clone(), files: files.into() }))
                 });
-                Self { store, source: Source::Fixed(edition, folder.clone()) }
+                Self { store, source: Source::Fixed(edition) }
             }
         }
     }
@@ -139,7 +139,7 @@ impl EmbeddedStore {
     pub fn status(&self) -> CopyStatus {
         let is_local = self.with_edition(|edition| edition.is_some());
         let (edition, serving_version, trouble) = match &self.source {
-            Source::Fixed(edition, _) => (edition.clone(), None, None),
+            Source::Fixed(edition) => (edition.clone(), None, None),
             Source::Following(follower, _) => {
                 let state = follower.state.load();
                 let trouble = follower.refusal().map(|error| error.to_string()).or_else(|| state.trouble());
@@ -194,7 +194,7 @@ impl EmbeddedStore {
     #[inline]
     pub(crate) fn with_edition<T>(&self, read: impl FnOnce(Option<&Arc<Edition>>) -> T) -> T {
         match &self.source {
-            Source::Fixed(edition, _) => read(edition.as_ref()),
+            Source::Fixed(edition) => read(edition.as_ref()),
             Source::Following(follower, _) => {
                 let (state, limit) = (follower.state.load(), follower.options.max_staleness);
                 let edition = state.edition.as_ref().filter(|_| state.may_answer);
@@ -237,15 +237,11 @@ impl EmbeddedStore {
     /// the snapshot does.
     pub async fn snapshot(&self) -> Result<Self, Error> {
         self.until_decided().await;
-        let folder = match &self.source {
-            Source::Following(follower, _) => follower.folder.clone(),
-            Source::Fixed(_, folder) => folder.clone(),
-        };
         let edition = self.with_edition(|edition| edition.cloned());
         let digest = match &edition {
             Some(edition) => edition.origin.digest.clone(),
             None => self.describe().await?.origin.digest,
         };
-        Ok(Self { store: internal::pinned(&self.store, &digest), source: Source::Fixed(edition, folder) })
+        Ok(Self { store: internal::pinned(&self.store, &digest), source: Source::Fixed(edition) })
     }
 }
