@@ -26,7 +26,7 @@ type Answer = Result<BatchGetResponse, Status>;
 pub(crate) struct Batcher {
     /// The one that drives the connections.
     runtime: Handle,
-    /// Each read holds a reference for as long as it lasts.
+    /// Beside this reference, each read holds one for as long as it lasts.
     pub reads: Arc<()>,
     /// Of a key's value in the last answer, and one more. 0 before the first.
     value_bytes: AtomicUsize,

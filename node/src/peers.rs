@@ -14,7 +14,7 @@ use lockstep_shelf::threads::BACKGROUND;
 use tokio::sync::{Mutex, Notify, watch};
 use tonic::Status;
 
-/// Between two probes of one peer, however many reads want it.
+/// After a probe that failed, however many reads want the peer.
 const PROBE_PAUSE: Duration = Duration::from_millis(700);
 /// These take about as long as a read would wait.
 const GREETINGS_TO_SILENCE: u8 = 3;
