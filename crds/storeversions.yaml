@@ -100,7 +100,7 @@ spec:
                     type: array
                 type: object
               cluster:
-                description: The StoreCluster, in the same namespace.
+                description: The StoreCluster, in the same namespace. It cannot change.
                 maxLength: 52
                 pattern: ^[a-z]([-a-z0-9]*[a-z0-9])?$
                 type: string
@@ -120,7 +120,7 @@ spec:
                 type: boolean
               maxUnavailable:
                 default: 0
-                description: How many nodes a swap may pass over because they are silent, refilling or unable to write, as long as every partition has a staged replica on the others.
+                description: How many nodes a swap may pass over because they are silent, refilling or unable to write, as long as every partition has a staged replica on the others. A rollback passes over any number.
                 format: int32
                 maximum: 1024
                 minimum: 0
@@ -140,7 +140,7 @@ spec:
                 type: integer
               retain:
                 default: 1
-                description: How many earlier versions stay on the nodes, for rollbacks that need no fetch.
+                description: How many earlier versions stay on the nodes, for rollbacks that need no fetch. One with the same data as a later one does not count.
                 format: int32
                 maximum: 10
                 minimum: 0
@@ -161,7 +161,7 @@ spec:
                 - url
                 type: object
               store:
-                description: The name that readers use. When absent, this object's name.
+                description: The name that readers use. When absent, this object's name. It cannot change.
                 maxLength: 63
                 pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                 type: string
@@ -300,6 +300,10 @@ spec:
         x-kubernetes-validations:
         - message: a store's name has at most 63 characters; set spec.store
           rule: has(self.spec.store) || size(self.metadata.name) <= 63
+        - message: spec.cluster cannot change; for another cluster, use another name or namespace, or delete this StoreVersion first
+          rule: self.spec.cluster == oldSelf.spec.cluster
+        - message: the store's name cannot change; for another store, use a StoreVersion of another name
+          rule: '(has(self.spec.store) ? self.spec.store : self.metadata.name) == (has(oldSelf.spec.store) ? oldSelf.spec.store : oldSelf.metadata.name)'
     served: true
     storage: true
     subresources:

@@ -59,7 +59,7 @@ enum Command {
     Status(kube::status::Arguments),
     /// List what a store has served, the latest first
     History(kube::history::Arguments),
-    /// Send a store back to an earlier version, by editing its StoreVersions
+    /// Send a store back to an earlier version, and bar the data that it leaves
     Rollback(kube::rollback::Arguments),
     /// Run the Kubernetes operator
     Operator(kube::operator::Arguments),

@@ -16,6 +16,13 @@ pub fn definitions() -> [Value; 3] {
     let version_name = json!([{
         "rule": "has(self.spec.store) || size(self.metadata.name) <= 63",
         "message": "a store's name has at most 63 characters; set spec.store",
+    }, {
+        // With `deletionPolicy: Delete`, either change would remove the store that the object leaves.
+        "rule": "self.spec.cluster == oldSelf.spec.cluster",
+        "message": "spec.cluster cannot change; for another cluster, use another name or namespace, or delete this StoreVersion first",
+    }, {
+        "rule": "(has(self.spec.store) ? self.spec.store : self.metadata.name) == (has(oldSelf.spec.store) ? oldSelf.spec.store : oldSelf.metadata.name)",
+        "message": "the store's name cannot change; for another store, use a StoreVersion of another name",
     }]);
     let store_name = json!([{
         "rule": "self.metadata.name == self.spec.cluster + '.' + self.spec.store",

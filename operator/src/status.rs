@@ -36,6 +36,7 @@ pub(crate) enum Obstacle {
     Restarting,
     Scaling,
     StoreRefused,
+    StoreTaken,
     VolumeNotResized,
 }
 

@@ -12,7 +12,8 @@ pub struct Arguments {
     /// The folder that holds a store's versions, such as s3://datasets/recs
     url: String,
 
-    /// How many of the newest versions stay, besides those that a cluster needs; 0 leaves only those
+    /// How many stay of the newest versions, and of the newest that have served with different data; those that a
+    /// cluster needs stay too, and 0 leaves only them
     #[arg(long, value_name = "N")]
     keep: usize,
 
@@ -61,6 +62,7 @@ fn prune(arguments: &Arguments, in_use: &InUse) -> anyhow::Result<()> {
         let fate = match version.fate {
             Fate::Recent => "keep    recent",
             Fate::InUse => "keep    in use",
+            Fate::Proven => "keep    has served",
             Fate::Unfinished => "keep    unfinished",
             Fate::Old => "delete  old",
             Fate::Abandoned if arguments.unfinished => "delete  unfinished",

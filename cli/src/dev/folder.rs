@@ -63,7 +63,7 @@ impl Folder {
         let objects = || self.files.values().map(|(_, objects)| objects);
         let defaults: BTreeMap<_, _> = objects().flat_map(|objects| &objects.default_checks).collect();
         for version @ StoreVersion { spec, .. } in objects().flat_map(|objects| &objects.versions) {
-            let wish = spec.wish(defaults.get(&spec.cluster).copied());
+            let wish = spec.wish(&version.metadata, defaults.get(&spec.cluster).copied());
             stores.entry(version.store()).or_default().push((wish, spec.deletion_policy));
         }
         Ok(stores)

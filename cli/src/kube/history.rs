@@ -3,19 +3,21 @@
 use std::io::{Write, stdout};
 
 use jiff::Timestamp;
-use lockstep_rollout::{Change, HistoryEntry, Record, Swap};
+use lockstep_rollout::{Change, HistoryEntry, Record, Served, Swap};
 use serde::Serialize;
 
 use super::Scope;
 use super::table::table;
 use crate::output::Output;
 
+const SHOWN_DIGITS: usize = 12;
+
 #[derive(clap::Args)]
 pub struct Arguments {
     /// The store
     store: String,
 
-    /// JSON adds each version's digest
+    /// JSON has each digest in full
     #[arg(short, long, default_value = "text")]
     output: Output,
 
@@ -33,6 +35,8 @@ struct Epoch<'a> {
     time: Timestamp,
     /// Whether going back to the version needs no fetch.
     on_nodes: bool,
+    /// Whether a rollback has barred its data.
+    barred: bool,
     url: &'a str,
     digest: &'a str,
 }
@@ -48,14 +52,17 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
             format!("{:?}", it.swap),
             it.time.to_string(),
             if it.on_nodes { "yes" } else { "no" }.into(),
+            if it.barred { "yes" } else { "no" }.into(),
+            it.digest.trim_start_matches("sha256:").chars().take(SHOWN_DIGITS).collect(),
             it.url.into(),
         ]
     };
     let text = match arguments.output {
         Output::Json => serde_json::to_string(&epochs)? + "\n",
-        Output::Text => {
-            table(["EPOCH", "VERSION", "CHANGE", "SWAP", "TIME", "ON NODES", "URL"], epochs.iter().map(row))
-        }
+        Output::Text => table(
+            ["EPOCH", "VERSION", "CHANGE", "SWAP", "TIME", "ON NODES", "BARRED", "DIGEST", "URL"],
+            epochs.iter().map(row),
+        ),
     };
     stdout().write_all(text.as_bytes())?;
     Ok(())
@@ -68,7 +75,8 @@ fn epoch<'a>(entry: &'a HistoryEntry, record: &Record) -> Epoch<'a> {
         change: entry.change,
         swap: entry.swap,
         time: Timestamp::from_second((entry.at_ms / 1000) as i64).unwrap_or_default(),
-        on_nodes: record.plan.kept().any(|kept| kept.staged && kept.version.digest == entry.digest),
+        on_nodes: record.is_on_nodes(&entry.digest),
+        barred: record.bar_on(&Served::from(entry).into()).is_some(),
         url: &entry.url,
         digest: &entry.digest,
     }

@@ -18,7 +18,13 @@ pub async fn add(in_use: &mut InUse, context: Option<String>) -> anyhow::Result<
         sources.push((version.spec.source.url, version.spec.source.digest));
     }
     for store in Api::<Store>::all(client).list(&all).await.map_err(explain)? {
-        let plan = store.spec.record()?.plan;
+        let record = store.spec.record()?;
+        let proven = record.served().filter(|&served| record.bar_on(&served.into()).is_none());
+        in_use.proven.extend(proven.map(|served| served.digest.into()));
+        // A rollback that waits for its fetch has no place in the plan yet.
+        let awaited = record.stand_in(&[], 0).map(|wish| (wish.url, wish.digest));
+        sources.extend(awaited);
+        let plan = record.plan;
         sources.extend(plan.kept().map(|kept| (kept.version.url.clone(), Some(kept.version.digest.clone()))));
     }
     for (url, digest) in sources {

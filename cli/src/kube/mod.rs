@@ -14,7 +14,7 @@ use kube::api::ListParams;
 use kube::config::KubeConfigOptions;
 use kube::core::{DeserializeGuard, NamespaceResourceScope};
 use kube::{Api, Client, Config, Resource};
-use lockstep_operator::resources::{Store, StoreVersion};
+use lockstep_operator::resources::{ConditionType, STORE_TAKEN, Store, StoreVersion};
 
 /// Which Kubernetes, as with kubectl, and which StoreCluster in it.
 #[derive(clap::Args)]
@@ -104,10 +104,13 @@ impl Session {
         }
     }
 
+    /// Those that have a say.
     async fn versions_of(&self, store: &Store) -> anyhow::Result<Vec<StoreVersion>> {
         let mut versions = self.list::<StoreVersion>().await?;
         versions.retain(|version| {
-            version.spec.cluster == store.spec.cluster && version.store() == store.spec.store
+            let stall = version.status.as_ref().and_then(|it| it.conditions.holding(ConditionType::Stalled));
+            let is_left_out = stall.is_some_and(|stall| stall.reason == STORE_TAKEN);
+            version.spec.cluster == store.spec.cluster && version.store() == store.spec.store && !is_left_out
         });
         Ok(versions)
     }

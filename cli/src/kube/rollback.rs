@@ -1,4 +1,4 @@
-//! `lockstep rollback`: edits a store's StoreVersions so that an earlier version is the chosen one.
+//! `lockstep rollback`: bars the data that a store serves, and sends it back to an earlier version.
 
 use std::time::{Duration, Instant};
 
@@ -6,33 +6,28 @@ use anyhow::{Context, bail};
 use jiff::Timestamp;
 use kube::ResourceExt;
 use kube::api::{Patch, PatchParams, PostParams};
-use lockstep_operator::resources::{ConditionType, Store, StoreVersion};
-use lockstep_rollout::{Record, Served};
-use serde_json::{Value, json};
+use lockstep_builder::{Error as BuildError, Version};
+use lockstep_operator::resources::{BARS_ANNOTATION, ConditionType, Store, StoreVersion};
+use lockstep_rollout::{Build, Reason, Record, Rollback, Swap, Wish};
+use lockstep_storage::{Access, Error as StorageError, redact};
+use serde_json::json;
 
 use super::{Scope, Session};
+use crate::data::blocking;
 
-const SYNCS: &str = "its next sync can undo this, so revert it at its source too";
-
-/// The label or annotation by which a tool marks what it applies, the tool, and what follows for an edit.
-const OWNERS: [(&str, &str, &str); 5] = [
-    ("kustomize.toolkit.fluxcd.io/name", "Flux", SYNCS),
-    ("helm.toolkit.fluxcd.io/name", "Flux", SYNCS),
-    ("argocd.argoproj.io/tracking-id", "Argo CD", SYNCS),
-    ("argocd.argoproj.io/instance", "Argo CD", SYNCS),
-    ("meta.helm.sh/release-name", "Helm", "with Helm 4, the next upgrade may need --force-conflicts"),
-];
+const MANAGER: &str = "lockstep-rollback";
 
 #[derive(clap::Args)]
 pub struct Arguments {
     /// The store
     store: String,
 
-    /// A version from `lockstep history` [default: the one before; during a push, the one that serves]
+    /// A version from `lockstep history`, or one that is barred [default: the last with other data; during a push,
+    /// the one that serves]
     #[arg(long, value_name = "VERSION")]
     to: Option<i64>,
 
-    /// Say what would change, and change nothing
+    /// Say what would change and whether the version is still there, and change nothing
     #[arg(long)]
     dry_run: bool,
 
@@ -44,144 +39,171 @@ pub struct Arguments {
     scope: Scope,
 }
 
-pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
-    let session = arguments.scope.connect().await?;
-    let store = session.store(&arguments.store).await?;
+pub async fn run(Arguments { store, to, dry_run, timeout, scope }: Arguments) -> anyhow::Result<()> {
+    let session = scope.connect().await?;
+    let store = session.store(&store).await?;
     let (record, versions) = (store.spec.record()?, session.versions_of(&store).await?);
-    let now = Timestamp::now();
-    let goal = goal(&record, &versions, arguments.to, now)?;
-    let would = if arguments.dry_run { " (dry run)" } else { "" };
-    let api = session.api::<StoreVersion>();
+    let wishes: Vec<Wish> = versions.iter().map(wish_with_digest).collect();
+    let now_ms = Timestamp::now().as_millisecond().unsigned_abs();
+    let rollback = record.roll_back(&wishes, to, now_ms).with_context(|| no_goal(&record, to))?;
+    if dry_run {
+        check_source(&record, &rollback.goal).await?;
+    }
+    request(&session, &store, &versions, &rollback, dry_run).await?;
 
-    let edits = edits(&versions, goal, now);
-    for (version, change, spec) in &edits {
-        let name = version.name_any();
-        if let Some((_, tool, consequence)) = OWNERS.iter().find(|(mark, ..)| has_mark(version, mark)) {
-            eprintln!("warning: {tool} manages StoreVersion {name}; {consequence}");
-        }
-        let patch = Patch::Merge(json!({"metadata": {"uid": version.uid()}, "spec": spec}));
-        let parameters =
-            PatchParams { dry_run: arguments.dry_run, field_manager: manager(), ..Default::default() };
-        api.patch(&name, &parameters, &patch)
-            .await
-            .with_context(|| format!("cannot edit StoreVersion {name}"))?;
-        println!("storeversion/{name} {change}{would}");
+    let would = if dry_run { " (dry run)" } else { "" };
+    let (name, goal) = (&store.spec.store, rollback.goal.version);
+    for Build { version, .. } in &rollback.left {
+        println!("version {version} is barred, with any other that has its data{would}");
     }
-    if edits.is_empty() && !versions.iter().any(|version| is_for(version, goal)) {
-        let version = fresh(&store, &record, goal)?;
-        let parameters = PostParams { dry_run: arguments.dry_run, field_manager: manager() };
-        api.create(&parameters, &version).await.context("cannot create a StoreVersion")?;
-        println!("storeversion/{} created{would}", version.name_any());
-    }
-    if !arguments.dry_run && arguments.timeout > 0 {
-        wait(&session, &store, goal, Duration::from_secs(arguments.timeout.into())).await?;
-        println!("store {} serves version {}", store.spec.store, goal.number);
+    if !rollback.will_serve {
+        println!("version {goal} is no longer barred; it serves once a StoreVersion chooses it{would}");
+    } else if dry_run || timeout == 0 {
+        println!("store {name} goes to version {goal}{would}");
+    } else {
+        let serving = wait(&session, &store, &rollback, Duration::from_secs(timeout.into())).await?;
+        println!("store {name} serves version {serving}");
     }
     Ok(())
 }
 
-fn manager() -> Option<String> {
-    Some("lockstep-rollback".into())
+/// The operator knows the digest that a spec leaves out.
+fn wish_with_digest(version: &StoreVersion) -> Wish {
+    let wish = version.spec.wish(&version.metadata, None);
+    let pinned = version.current_status().and_then(|status| status.digest.clone());
+    Wish { digest: wish.digest.clone().or(pinned), ..wish }
 }
 
-fn goal<'a>(
-    record: &'a Record,
-    versions: &[StoreVersion],
-    to: Option<i64>,
-    now: Timestamp,
-) -> anyhow::Result<Served<'a>> {
-    let serving = record.served().next().context("the store has never served a version")?;
-    let chosen = versions.iter().filter(|it| !it.spec.is_held(now)).max_by_key(|it| it.spec.version);
-    // A lower number that has served is a rollback under way, and any other number a push.
-    let is_pushing = chosen.is_some_and(|chosen| {
-        chosen.spec.version > serving.number || !record.served().any(|it| is_for(chosen, it))
-    });
-    let found = match to {
-        Some(to) => record.served().find(|served| served.number == to),
-        None if is_pushing => Some(serving),
-        None => record.predecessor(),
-    };
-    let Some(found) = found else {
-        let wanted = to.map_or(format!("a version before {}", serving.number), |to| format!("version {to}"));
-        bail!(
-            "the store's history does not have {wanted}; see `lockstep history`, or apply a StoreVersion for it"
-        );
-    };
-    Ok(found)
-}
-
-fn is_for(version: &StoreVersion, goal: Served<'_>) -> bool {
-    let spec = &version.spec;
-    spec.version == goal.number && spec.source.digest.as_ref().is_none_or(|digest| digest == goal.digest)
-}
-
-/// If an object names the goal, those above it are held. If none does, the chosen one is pointed at it.
-/// Nothing is deleted, and the order never makes a third version the chosen one.
-fn edits<'a>(
-    versions: &'a [StoreVersion],
-    goal: Served<'_>,
-    now: Timestamp,
-) -> Vec<(&'a StoreVersion, String, Value)> {
-    let mut active: Vec<_> = versions.iter().filter(|version| !version.spec.is_held(now)).collect();
-    active.sort_by_key(|version| version.spec.version);
-    let (mut edits, mut last) = (Vec::new(), None);
-    match versions.iter().filter(|version| is_for(version, goal)).min_by_key(|it| it.spec.is_held(now)) {
-        Some(named) if named.spec.is_held(now) => {
-            edits.push((named, "released".into(), json!({"hold": false, "activateAfter": null})));
+fn no_goal(record: &Record, to: Option<i64>) -> String {
+    let wanted = match (to, record.served().next()) {
+        (Some(to), _) => format!("version {to}"),
+        (None, Some(serving)) => {
+            format!("a version before {} with other data, that is not barred", serving.number)
         }
-        Some(_) => {}
-        None => {
-            last = active.pop().map(|chosen| {
-                // A digest that the owner does not write would outlast its next apply, and stall that version.
-                let digest = chosen.spec.source.digest.as_ref().map(|_| goal.digest);
-                let spec = json!({"version": goal.number, "source": {"url": goal.url, "digest": digest}});
-                (chosen, format!("set to version {}", goal.number), spec)
-            });
-        }
+        (None, None) => return "the store has never served a version".into(),
+    };
+    format!(
+        "the store's history does not have {wanted}; see `lockstep history`, or apply a StoreVersion for it"
+    )
+}
+
+async fn check_source(record: &Record, Build { version, url, digest }: &Build) -> anyhow::Result<()> {
+    if digest.as_ref().is_some_and(|digest| record.is_on_nodes(digest)) {
+        return Ok(());
     }
-    let above = active.into_iter().filter(|version| version.spec.version > goal.number);
-    edits.extend(above.map(|version| (version, "held".into(), json!({"hold": true}))).chain(last));
-    edits
+    let (own_url, url) = (url.clone(), redact(url));
+    let read =
+        move || Ok(Version::open(&own_url, &Access::from_env()).map(|it| it.manifest().digest().to_owned()));
+    let gone = format!("version {version} is gone: it has left the nodes, and {url}");
+    match blocking(read).await? {
+        Ok(found) if digest.as_ref().is_none_or(|digest| *digest == found) => {
+            println!("version {version} has to be fetched again from {url}");
+        }
+        Ok(_) => bail!("{gone} holds other data now; choose another with --to"),
+        Err(BuildError::Storage(StorageError::NotFound { .. })) => {
+            bail!("{gone} has no manifest; choose another with --to");
+        }
+        Err(error) => eprintln!("warning: version {version} has left the nodes, and may be gone: {error}"),
+    }
+    Ok(())
 }
 
-/// For a store that has outlived its StoreVersions, or has only held ones.
-fn fresh(store: &Store, record: &Record, goal: Served<'_>) -> anyhow::Result<StoreVersion> {
-    let replicas = record.plan.serving.as_ref().and_then(|serving| serving.replicas);
+/// Any of the store's StoreVersions can carry the bars. Its last one may outlive the others.
+async fn request(
+    session: &Session,
+    store: &Store,
+    versions: &[StoreVersion],
+    rollback: &Rollback,
+    dry_run: bool,
+) -> anyhow::Result<()> {
+    let (api, bars) = (session.api::<StoreVersion>(), serde_json::to_string(&rollback.bars)?);
+    let field_manager = Some(MANAGER.into());
+    let Some(version) = versions.iter().max_by_key(|version| version.spec.version) else {
+        let mut version = fresh(store, &rollback.goal)?;
+        version.annotations_mut().insert(BARS_ANNOTATION.into(), bars);
+        let created = api.create(&PostParams { dry_run, field_manager }, &version).await;
+        let name = created.context("cannot create a StoreVersion")?.name_any();
+        println!("storeversion/{name} created{}", if dry_run { " (dry run)" } else { "" });
+        return Ok(());
+    };
+    let patch = json!({"metadata": {"uid": version.uid(), "annotations": {BARS_ANNOTATION: bars}}});
+    let (name, parameters) =
+        (version.name_any(), PatchParams { dry_run, field_manager, ..Default::default() });
+    let patched = api.patch(&name, &parameters, &Patch::Merge(patch)).await;
+    patched.map(drop).with_context(|| format!("cannot annotate StoreVersion {name}"))
+}
+
+/// For a store that has outlived its StoreVersions.
+fn fresh(store: &Store, goal: &Build) -> anyhow::Result<StoreVersion> {
+    let plan = store.spec.record()?.plan;
+    let replicas = plan.serving.and_then(|serving| serving.replicas);
     let is_everywhere = replicas == Some(lockstep_rollout::EVERY_NODE);
     let spec = json!({
         "cluster": store.spec.cluster,
         "store": store.spec.store,
-        "version": goal.number,
+        "version": goal.version,
         "source": {"url": goal.url, "digest": goal.digest},
         "replicas": replicas.filter(|_| !is_everywhere),
         "everyNode": is_everywhere.then_some(true),
-        "retain": record.plan.retained.len().max(1),
+        "retain": plan.retained.len().clamp(1, 10),
         "deletionPolicy": store.spec.deletion_policy,
     });
-    Ok(StoreVersion::new(&format!("{}-{}", store.spec.store, goal.number), serde_json::from_value(spec)?))
+    Ok(StoreVersion::new(&format!("{}-{}", store.spec.store, goal.version), serde_json::from_value(spec)?))
 }
 
-fn has_mark(version: &StoreVersion, mark: &str) -> bool {
-    version.labels().contains_key(mark) || version.annotations().contains_key(mark)
-}
-
-async fn wait(session: &Session, store: &Store, goal: Served<'_>, limit: Duration) -> anyhow::Result<()> {
-    let started = Instant::now();
+/// Gives the number under which the goal's data serves.
+async fn wait(session: &Session, store: &Store, rollback: &Rollback, limit: Duration) -> anyhow::Result<i64> {
+    let (started, Rollback { bars, goal, .. }) = (Instant::now(), rollback);
     loop {
-        let versions = session.versions_of(store).await?;
-        let status = versions.iter().filter(|it| is_for(it, goal)).find_map(StoreVersion::current_status);
-        let conditions = status.map(|status| status.conditions.clone()).unwrap_or_default();
-        if conditions.holding(ConditionType::Serving).is_some() {
-            return Ok(());
-        }
-        if let Some(stall) = conditions.holding(ConditionType::Stalled) {
-            bail!("version {} is stalled ({}): {}", goal.number, stall.reason, stall.message);
+        let store = session.api::<Store>().get(&store.name_any()).await.context("cannot read the Store")?;
+        let record = store.spec.record()?;
+        let mut why =
+            "the operator has not seen the rollback; it must run, and be of release 0.2 or later".into();
+        if record.bars.as_ref().is_some_and(|noted| noted.at_ms >= bars.at_ms) {
+            let serving = record.served().next().filter(|&it| goal.has_data_of(&it.into()));
+            if let Some(serving) = serving.filter(|_| record.swap() != Some(Swap::Pending)) {
+                return Ok(serving.number);
+            } else if record.bars.as_ref() != Some(bars) {
+                bail!("another rollback came after this one; see `lockstep history`");
+            }
+            why = obstacle(session, &store, &record, goal).await?;
         }
         if started.elapsed() > limit {
-            let why =
-                conditions.get(ConditionType::Ready).map_or("the operator has not seen it", |it| &it.message);
-            bail!("version {} does not serve yet, and the rollback goes on: {why}", goal.number);
+            bail!("version {} does not serve yet, and the rollback goes on: {why}", goal.version);
         }
-        tokio::time::sleep(Duration::from_millis(200)).await;
+        tokio::time::sleep(Duration::from_millis(100)).await;
     }
+}
+
+/// What the goal waits for. It is an error if waiting will not help.
+async fn obstacle(session: &Session, store: &Store, record: &Record, goal: &Build) -> anyhow::Result<String> {
+    let versions = session.versions_of(store).await?;
+    let chosen =
+        versions.iter().filter(|it| !it.spec.is_held(Timestamp::now())).max_by_key(|it| it.spec.version);
+    let conditions = match chosen.map(|chosen| (chosen, Build::from(&wish_with_digest(chosen)))) {
+        Some((chosen, build)) if build.has_data_of(goal) => chosen.current_status().map(|it| &it.conditions),
+        Some((_, build)) if build.digest.is_some() && record.bar_on(&build).is_none() => {
+            bail!(
+                "version {} was applied meanwhile, and goes first; to call it off, run this again",
+                build.version
+            )
+        }
+        _ => store.current_status().map(|status| &status.conditions),
+    };
+    let Some(ready) = conditions.and_then(|it| it.get(ConditionType::Ready)) else {
+        return Ok("the operator has not reported on it".into());
+    };
+    let has = |reason: Reason| ready.reason == format!("{reason:?}");
+    // An annotation makes no new generation, so a lifted bar may still show.
+    let is_stalled =
+        conditions.and_then(|it| it.holding(ConditionType::Stalled)).is_some() && !has(Reason::RolledBack);
+    if is_stalled || has(Reason::ManifestMissing) {
+        bail!(
+            "version {} cannot serve ({}): {}; choose another with --to",
+            goal.version,
+            ready.reason,
+            ready.message
+        );
+    }
+    Ok(ready.message.clone())
 }

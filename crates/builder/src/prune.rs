@@ -17,12 +17,16 @@ const BEGINNINGS: [&[u8]; 2] = [b"LSTP", b"{\n  \"format\""];
 pub struct InUse {
     pub urls: Vec<Location>,
     pub digests: BTreeSet<String>,
+    /// Those that a rollback could go to: they have served, and are not barred.
+    pub proven: BTreeSet<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fate {
     Recent,
     InUse,
+    /// It has the data of one of the newest versions that have served and are not barred.
+    Proven,
     /// It has no manifest yet, and may be a running build's.
     Unfinished,
     Old,
@@ -154,6 +158,8 @@ pub fn plan_prune(
         .sort_by_key(|(name, it)| number(name).filter(|_| is_numbered).unwrap_or(it.written_unix_millis()));
 
     let (mut planned, mut finished, mut is_any_named) = (Vec::new(), 0, false);
+    // Refused builds and copies may fill the newest places, so the proven data has as many of its own.
+    let mut proven = BTreeSet::new();
     for (name, traces) in folders.into_iter().rev() {
         let folder = root.subfolder(&name)?;
         // A link such as `latest` is another name for a folder, whose files must not be deleted through it.
@@ -162,12 +168,15 @@ pub fn plan_prune(
         }
         let manifest = traces.has_manifest().then(|| blocking::wait(folder.read_manifest())).transpose()?;
         finished += usize::from(manifest.is_some());
+        let digest = manifest.as_ref().and_then(|manifest| in_use.proven.get(manifest.digest()));
+        proven.extend(digest.filter(|_| proven.len() < keep));
         let is_named = in_use.urls.contains(folder.location());
         is_any_named |= is_named && manifest.is_some();
         let fate = match &manifest {
             _ if is_named => Fate::InUse,
             Some(manifest) if in_use.digests.contains(manifest.digest()) => Fate::InUse,
             Some(_) if finished <= keep => Fate::Recent,
+            Some(_) if digest.is_some_and(|digest| proven.contains(digest)) => Fate::Proven,
             Some(_) => Fate::Old,
             None if traces.written_unix_millis() > idle_since_unix_millis => Fate::Unfinished,
             None => Fate::Abandoned,

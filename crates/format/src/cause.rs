@@ -43,6 +43,8 @@ pub enum Reason {
     VersionConflict,
     /// One of `checks` refuses the version.
     CheckFailed,
+    /// A rollback has barred the version's data.
+    RolledBack,
     /// The cluster has fewer nodes than the store has replicas.
     TooFewNodes,
     /// A wait made no progress for too long.

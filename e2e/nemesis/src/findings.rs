@@ -14,7 +14,7 @@ pub enum Kind {
     EpochFell,
     /// G3: an old epoch, after a reader had seen a later one that was swapped atomically.
     OldEpochAfterNew,
-    /// G4: a version served that was refused, corrupt or held.
+    /// G4: a version served that was refused, barred, corrupt or held.
     RefusedVersionServed,
     /// G4: an answer names an epoch that the record does not have, or has with another version.
     NotCommitted,

@@ -55,6 +55,8 @@ pub struct Wish {
     pub good: i64,
     /// A version that must be refused, in the good one's place.
     pub flaw: Option<Flaw>,
+    /// A version that stays applied, while a rollback has barred it in favour of the good one.
+    pub barred: Option<i64>,
     pub held: Option<i64>,
     pub replicas: u8,
     pub retain: u8,
@@ -62,8 +64,15 @@ pub struct Wish {
 }
 
 impl Wish {
-    pub const FIRST: Self =
-        Self { good: GOOD[0], flaw: None, held: None, replicas: 2, retain: 1, max_unavailable: 0 };
+    pub const FIRST: Self = Self {
+        good: GOOD[0],
+        flaw: None,
+        barred: None,
+        held: None,
+        replicas: 2,
+        retain: 1,
+        max_unavailable: 0,
+    };
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -248,6 +257,7 @@ impl Author {
             let wish = Wish {
                 good,
                 flaw,
+                barred: (5..7).contains(&change).then_some(old.good).filter(|&left| left != good),
                 held: held.filter(|&held| held > good),
                 replicas: if self.random.u8(..20) == 0 { self.random.u8(2..=3) } else { old.replicas },
                 retain: self.pick(&[0, 1, 1, 2]),

@@ -11,15 +11,17 @@ fn words(text: &str) -> String {
 #[ignore = "needs Kubernetes: e2e/run"]
 fn the_commands_show_read_and_roll_back_a_store_in_both_habits() {
     let scene = Scene::serving("commands", json!({"nodes": 1, "storage": {"ephemeral": true, "size": null}}));
-    let lockstep = |command: &str, arguments: &str| scene.run(&format!("lockstep {command}"), arguments);
+    let lockstep = |command: &str, arguments: &str| {
+        scene.lockstep(&format!("{command} --namespace {} {arguments}", scene.namespace))
+    };
     let serves = |version| assert_eq!(lockstep("get", "recs key-5").succeed(), value(version, 5) + "\n");
     serves(1);
     assert_says(&lockstep("rollback", "recs").fail(), &["a version before 1"]);
     assert_says(&lockstep("history", "rex").fail(), &["no store rex", "it has recs"]);
     assert_eq!(lockstep("get", "recs absent").finish().code, Some(1));
 
-    let owned = json!({"metadata": {"labels": {"kustomize.toolkit.fluxcd.io/name": "apps"}}});
-    scene.push(&merged(scene.build(2), owned));
+    let second = scene.build(2);
+    scene.push(&second);
     let rows = ["main 1/1 Ready", "recs main 2 2 ", "recs recs 2 Serving 1/1 Ready"];
     eventually("status shows all three kinds", || {
         let shown = words(&lockstep("status", "").succeed());
@@ -28,22 +30,33 @@ fn the_commands_show_read_and_roll_back_a_store_in_both_habits() {
     let status: Value = serde_json::from_str(&lockstep("status", "recs -o json").succeed()).unwrap();
     assert_eq!(status["stores"][0]["status"]["retained"], json!([1]));
 
-    assert_says(&lockstep("rollback", "recs --dry-run").succeed(), &["set to version 1 (dry run)"]);
+    assert_says(&lockstep("rollback", "recs --dry-run").succeed(), &["goes to version 1 (dry run)"]);
     serves(2);
-    let rollback = lockstep("rollback", "recs").finish();
-    assert_says(&rollback.stdout, &["storeversion/recs set to version 1", "store recs serves version 1"]);
-    assert_says(&rollback.stderr, &["Flux manages"]);
+    assert_says(
+        &lockstep("rollback", "recs").succeed(),
+        &["version 2 is barred", "store recs serves version 1"],
+    );
+    serves(1);
+    // The next sync takes the annotation away, and the next night builds the same data.
+    scene.kubectl("annotate storeversion/recs lockstep.dev/rollback-");
+    scene.apply(&merged(second, json!({"spec": {"version": 20}})));
+    scene.stalled("storeversion/recs", "RolledBack");
+    scene.apply(&scene.build(2));
+    scene.stalled("storeversion/recs", "RolledBack");
     serves(1);
     let history: Vec<Value> = serde_json::from_str(&lockstep("history", "recs -o json").succeed()).unwrap();
     let changes: Vec<_> =
         history.iter().map(|entry| format!("{} {}", text(&entry["change"]), entry["version"])).collect();
     assert_eq!(changes, ["Rollback 1", "Push 2", "Push 1"]);
 
-    // An object for each version: the newer is held, and nothing is deleted.
+    let digits = &text(&history[1]["digest"])["sha256:".len()..][..12];
+    assert_says(&words(&lockstep("history", "recs").succeed()), &[&format!("yes yes {digits}")]);
+
+    // An object for each version. New data goes through, and nothing is held or deleted.
     scene.push(&merged(scene.build(3), json!({"metadata": {"name": "recs-3"}, "spec": {"store": "recs"}})));
-    assert_says(&lockstep("rollback", "recs").succeed(), &["storeversion/recs-3 held"]);
+    assert_says(&lockstep("rollback", "recs").succeed(), &["version 3 is barred"]);
     serves(1);
-    assert_says(&lockstep("rollback", "recs --to 3").succeed(), &["storeversion/recs-3 released"]);
+    assert_says(&lockstep("rollback", "recs --to 3").succeed(), &["serves version 3"]);
     serves(3);
 
     // A push that goes nowhere is called off.
@@ -51,7 +64,14 @@ fn the_commands_show_read_and_roll_back_a_store_in_both_habits() {
         "storeversion/recs-3",
         json!({"version": 4, "source": {"url": "s3://datasets/recs/4", "digest": null}}),
     );
-    assert_says(&lockstep("rollback", "recs").succeed(), &["storeversion/recs-3 set to version 3"]);
+    assert_says(&lockstep("rollback", "recs").succeed(), &["version 4 is barred", "serves version 3"]);
+
+    // Version 2 has left the nodes.
+    assert_says(&lockstep("rollback", "recs --to 2 --dry-run").succeed(), &["has to be fetched again"]);
+    let manifest = scene.s3.path("recs/2/manifest.json");
+    std::fs::rename(&manifest, manifest.with_extension("away")).unwrap();
+    assert_says(&lockstep("rollback", "recs --to 2 --dry-run").fail(), &["version 2 is gone"]);
+    std::fs::rename(manifest.with_extension("away"), &manifest).unwrap();
 
     scene.kubectl("delete storeversion recs");
     scene.kubectl("delete storeversion recs-3");
@@ -65,4 +85,30 @@ fn the_commands_show_read_and_roll_back_a_store_in_both_habits() {
         &scene.run("kubectl lockstep history", "recs").env("PATH", &search).succeed(),
         &["EPOCH", "Rollback"],
     );
+}
+
+#[test]
+#[ignore = "needs Kubernetes: e2e/run"]
+fn a_slip_in_a_manifest_takes_no_store_away() {
+    let scene = Scene::serving("slips", json!({"nodes": 1, "storage": {"ephemeral": true, "size": null}}));
+    let serves =
+        |version| assert_eq!(scene.run("lockstep get", "recs key-5").succeed(), value(version, 5) + "\n");
+    let second = scene.build(2);
+    for (spec, words) in
+        [(json!({"cluster": "staging"}), "spec.cluster cannot"), (json!({"store": "bids"}), "name cannot")]
+    {
+        let moved = merged(second.clone(), json!({"spec": spec}));
+        assert_says(&scene.run("kubectl apply", "-f -").input(&moved.to_string()).fail(), &[words]);
+    }
+
+    scene.apply(&merged(second.clone(), json!({"metadata": {"name": "bids"}})));
+    scene.stalled("storeversion/bids", "StoreTaken");
+    serves(1);
+    // Neither the owner's pushes nor its rollbacks mind it.
+    scene.patch("storeversion/bids", json!({"version": 99}));
+    scene.push(&second);
+    serves(2);
+    scene.run("lockstep rollback", "recs").succeed();
+    serves(1);
+    scene.stalled("storeversion/bids", "StoreTaken");
 }

@@ -89,12 +89,10 @@ fn helm_waits_fails_and_rolls_back_and_argo_reads_each_state() {
     let unpinned = |number| merged(scene.build(number), json!({"spec": {"source": {"digest": null}}}));
     patient(upgrade(&unpinned(4))).succeed();
     reader.sees(4);
-    let rollback = scene.run("lockstep rollback", "recs").finish();
-    assert_says(&rollback.stderr, &["Helm manages", "--force-conflicts"]);
+    scene.run("lockstep rollback", "recs").succeed();
     reader.sees(1);
-    let fifth = unpinned(5);
-    assert_says(&patient(upgrade(&fifth)).fail(), &["conflict", "lockstep-rollback"]);
-    patient(upgrade(&fifth)).arg("--force-conflicts").succeed();
+    has_health("storeversion/recs", &["Degraded", "barred"]);
+    patient(upgrade(&unpinned(5))).succeed();
     reader.sees(5);
     assert_eq!(reader.finish(), [1, 2, 1, 4, 1, 5]);
 }

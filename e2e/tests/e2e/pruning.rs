@@ -10,7 +10,7 @@ fn prune_spares_what_a_cluster_serves_retains_or_holds() {
     scene.start_cluster(json!({"nodes": 1}));
     let [dropped, retained, serving, held, unused, newest] = [11, 12, 13, 14, 15, 16];
     [dropped, retained, serving].into_iter().for_each(|version| scene.push(&scene.build(version)));
-    let later = json!({"metadata": {"name": "later"}, "spec": {"hold": true}});
+    let later = json!({"metadata": {"name": "recs-later"}, "spec": {"hold": true}});
     scene.push(&merged(scene.build(held), later));
     scene.build(unused);
     scene.build(newest);

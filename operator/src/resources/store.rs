@@ -90,6 +90,13 @@ pub enum UnreadableRecord {
     Damaged(#[from] serde_json::Error),
 }
 
+impl Store {
+    /// What an earlier record came to says nothing about this one.
+    pub fn current_status(&self) -> Option<&StoreStatus> {
+        self.status.as_ref().filter(|status| Some(status.observed_generation) == self.metadata.generation)
+    }
+}
+
 impl StoreSpec {
     pub fn new(cluster: &str, store: &str, deletion_policy: DeletionPolicy, record: &Record) -> Self {
         let Ok(Value::Object(record)) = serde_json::to_value(record) else {

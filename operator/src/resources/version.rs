@@ -1,6 +1,7 @@
 //! StoreVersion: the wish that a store serve one built version.
 
 use jiff::Timestamp;
+use kube::api::ObjectMeta;
 use kube::{CustomResource, ResourceExt};
 use lockstep_rollout::{EVERY_NODE, Phase, Wish};
 use schemars::JsonSchema;
@@ -8,6 +9,11 @@ use serde::{Deserialize, Serialize};
 
 use super::fields::{CLUSTER_NAME, OBJECT_NAME};
 use super::{Checks, Comparison, Conditions, Limits};
+
+/// Where `lockstep rollback` leaves its bars, as JSON. The operator copies them into the `Store`.
+pub const BARS_ANNOTATION: &str = "lockstep.dev/rollback";
+/// The reason of a StoreVersion that has no say, since its store is another's.
+pub const STORE_TAKEN: &str = "StoreTaken";
 
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[kube(group = "lockstep.dev", version = "v1alpha1", kind = "StoreVersion", namespaced)]
@@ -31,10 +37,10 @@ use super::{Checks, Comparison, Conditions, Limits};
 ))]
 #[serde(rename_all = "camelCase")]
 pub struct StoreVersionSpec {
-    /// The StoreCluster, in the same namespace.
+    /// The StoreCluster, in the same namespace. It cannot change.
     #[schemars(length(max = 52), regex(pattern = CLUSTER_NAME))]
     pub cluster: String,
-    /// The name that readers use. When absent, this object's name.
+    /// The name that readers use. When absent, this object's name. It cannot change.
     #[schemars(length(max = 63), regex(pattern = OBJECT_NAME))]
     pub store: Option<String>,
     /// A counter or a timestamp. A number means one digest while it is in use or in the store's history.
@@ -48,12 +54,13 @@ pub struct StoreVersionSpec {
     /// In place of `replicas`, keep a whole copy on every node, also as the cluster is scaled, so that no read is
     /// forwarded. It makes at most 255 copies, and 36,864 divided by the partition count.
     pub every_node: Option<bool>,
-    /// How many earlier versions stay on the nodes, for rollbacks that need no fetch.
+    /// How many earlier versions stay on the nodes, for rollbacks that need no fetch. One with the same data as a
+    /// later one does not count.
     #[serde(default = "one")]
     #[schemars(range(max = 10))]
     pub retain: u8,
     /// How many nodes a swap may pass over because they are silent, refilling or unable to write, as long as
-    /// every partition has a staged replica on the others.
+    /// every partition has a staged replica on the others. A rollback passes over any number.
     #[serde(default)]
     #[schemars(range(max = 1024))]
     pub max_unavailable: u16,
@@ -139,7 +146,8 @@ impl StoreVersion {
 
 impl StoreVersionSpec {
     /// What the rollout code is asked for.
-    pub fn wish(&self, defaults: Option<&Limits>) -> Wish {
+    pub fn wish(&self, meta: &ObjectMeta, defaults: Option<&Limits>) -> Wish {
+        let bars = meta.annotations.as_ref().and_then(|annotations| annotations.get(BARS_ANNOTATION));
         Wish {
             number: self.version,
             url: self.source.url.clone(),
@@ -151,11 +159,12 @@ impl StoreVersionSpec {
             activate_after_ms: self.activate_after.map(unix_ms),
             checks: self.checks.clone().unwrap_or_default().with_defaults(defaults),
             progress_deadline_ms: u64::from(self.progress_deadline_seconds) * 1000,
+            bars: bars.and_then(|json| serde_json::from_str(json).ok()),
         }
     }
 
     pub fn is_held(&self, now: Timestamp) -> bool {
-        self.wish(None).is_held(unix_ms(now))
+        self.wish(&ObjectMeta::default(), None).is_held(unix_ms(now))
     }
 }
 

@@ -1,5 +1,6 @@
 //! One pass over one store: look up, roll out, report.
 
+mod claims;
 mod ledger;
 mod report;
 mod retire;
@@ -28,6 +29,10 @@ pub(crate) async fn reconcile(context: Arc<Context>, key: StoreKey) -> Next {
     let api = context.api(&context.stores.kind, &key.cluster.namespace);
     let store: Option<SeenStore> = api.get_opt(&key.object_name()).await?.map(Seen::read);
     let versions = context.versions.filter(&key.cluster.namespace, |it| it.key() == key && !it.is_leaving());
+    let record = store.as_ref().map(SeenStore::record).transpose();
+    let (versions, taking) =
+        claims::sort(&key.store, versions, record.as_ref().ok().and_then(Option::as_ref));
+    report::taken(context, &taking).await;
     let is_gone = store.is_none() && versions.is_empty();
 
     let site = match Site::find(context, &key).await {
@@ -43,7 +48,7 @@ pub(crate) async fn reconcile(context: Arc<Context>, key: StoreKey) -> Next {
     if store.is_none() && !retire::is_wished(context, &key).await? {
         return Ok(Some(BLOCKED_POLL));
     }
-    let record = match store.as_ref().map(SeenStore::record).transpose() {
+    let record = match record {
         Ok(record) => record.unwrap_or_default(),
         Err(message) => {
             let message = format!("Store {}: {message}", key.object_name());
@@ -55,7 +60,8 @@ pub(crate) async fn reconcile(context: Arc<Context>, key: StoreKey) -> Next {
     let now = Timestamp::now();
     let counted = counted(&versions);
     let defaults = site.cluster.spec.as_ref().ok().and_then(|spec| spec.default_checks.as_ref());
-    let wishes: Vec<Wish> = counted.iter().map(|(_, spec)| spec.wish(defaults)).collect();
+    let wishes: Vec<Wish> =
+        counted.iter().map(|(version, spec)| spec.wish(&version.meta, defaults)).collect();
     let policy = deletion_policy(&counted, now);
     let now_ms = now.as_millisecond().unsigned_abs();
     let roll_out = async {

@@ -70,6 +70,13 @@ pub(super) async fn blocked(
     soonest(results, BLOCKED_POLL)
 }
 
+/// A write that fails is made again in the next pass, and must not hold up the store.
+pub(super) async fn taken(context: &Context, versions: &[(Arc<SeenVersion>, Standing)]) {
+    for (version, standing) in versions {
+        let _ = context.report(&**version, bare_status(version, Phase::Failed, standing, None)).await;
+    }
+}
+
 /// One write that fails keeps none of the others from being tried.
 fn soonest(results: Vec<Next>, latest: Duration) -> Next {
     results.into_iter().try_fold(Some(latest), |soonest, next| Ok(next?.into_iter().chain(soonest).min()))

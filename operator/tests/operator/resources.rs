@@ -56,7 +56,10 @@ fn sizes_are_read_as_numbers_or_quantities() {
 fn a_bare_store_version_asks_for_the_rollouts_defaults() {
     let text = "{metadata: {name: recs}, spec: {cluster: main, version: 7, source: {url: /data/7}}}";
     let version: StoreVersion = serde_yaml::from_str(text).unwrap();
-    assert_eq!((version.store(), version.spec.wish(None)), ("recs".into(), Wish::new(7, "/data/7")));
+    assert_eq!(
+        (version.store(), version.spec.wish(&version.metadata, None)),
+        ("recs".into(), Wish::new(7, "/data/7"))
+    );
 }
 
 #[test]

@@ -27,6 +27,7 @@ class Base:
     applied: int | None
     """The StoreVersion's number."""
     serving: Source | None
+    rollback: str | None = None
 
 
 def find_base(target: Target, store: str, folder: str, timeout: float, *, has_served: bool) -> Base:
@@ -40,24 +41,25 @@ def find_base(target: Target, store: str, folder: str, timeout: float, *, has_se
             cause = "it serves, and has no StoreVersion of that name"
         elif applied.phase == "Serving":
             source = applied.spec["source"]
-            return Base(number_of(applied), Source(source["url"], source.get("digest")))
+            return Base(number_of(applied), Source(source["url"], source.get("digest")), applied.rollback)
         elif not (applied.is_ready or applied.is_stalled):
             cause = f"version {number_of(applied)} waits: {applied.cause}"
         elif serving := target.serving(store):
-            return Base(number_of(applied), Source(f"{folder}/{serving[0]}", serving[1]))
+            return Base(number_of(applied), Source(f"{folder}/{serving[0]}", serving[1]), applied.rollback)
         elif has_served:
             raise PushError(
                 f"no version of {store} serves, so the rows of earlier runs cannot be kept "
                 f"({_reworded(applied.cause or applied.phase)}); mend that, or {AFRESH_ADVICE}"
             )
         else:
-            return Base(number_of(applied), None)
+            return Base(number_of(applied), None, applied.rollback)
     raise PushError(f"cannot build on {store} after {timeout:g} seconds: {_reworded(cause)}")
 
 
 def push(target: Target, manifest: Manifest, base: Base, timeout: float) -> None:
     store, version = manifest["spec"]["store"], manifest["spec"]["version"]
-    if not target.replace(store, manifest, base.applied):
+    is_rolled_back = (found := target.applied(store)) is not None and found.rollback != base.rollback
+    if is_rolled_back or not target.replace(store, manifest, base.applied):
         raise PushError(f"another run or a rollback changed {store} during this run; run it again")
     for _ in _polls(timeout):
         applied = target.applied(store)

@@ -26,6 +26,8 @@ class Applied:
     is_ready: bool = False
     is_stalled: bool = False
     cause: str = "nothing has looked at it; does the operator or `lockstep dev` run?"
+    rollback: str | None = None
+    """What the latest `lockstep rollback` left, which edits no spec."""
 
 
 def number_of(applied: Applied | None) -> int | None:
@@ -54,12 +56,14 @@ class Kubernetes:
         if not (found := self._get("storeversions.lockstep.dev", store)):
             return None
         status = found.get("status", {})
+        rollback = found["metadata"].get("annotations", {}).get("lockstep.dev/rollback")
         if status.get("observedGeneration") != found["metadata"]["generation"]:
-            return Applied(found["spec"])
+            return Applied(found["spec"], rollback=rollback)
         true = {it["type"]: it for it in status.get("conditions", []) if it["status"] == "True"}
         why = true.get("Stalled") or true.get("Reconciling")
         cause = f"{why['reason']}: {why['message']}" if why else ""
-        return Applied(found["spec"], status.get("phase", ""), "Ready" in true, "Stalled" in true, cause)
+        phase = status.get("phase", "")
+        return Applied(found["spec"], phase, "Ready" in true, "Stalled" in true, cause, rollback)
 
     def serving(self, store: str) -> tuple[int, str] | None:
         status = self._get("stores.lockstep.dev", f"{self.cluster}.{store}").get("status", {})

@@ -25,7 +25,7 @@ fn only_old_versions_that_no_cluster_needs_are_deleted_and_only_their_own_files(
     let others = ["recs/9/notes.txt", "recs/9/input.data", "recs/sources/input.csv"]
         .map(|name| scratch.write(name, "mine"));
     let urls = vec![Location::parse(&scratch.path("recs/8/")).unwrap()];
-    let in_use = InUse { urls, digests: [by_digest.digest().to_owned()].into() };
+    let in_use = InUse { urls, digests: [by_digest.digest().to_owned()].into(), ..InUse::default() };
 
     let planned = plan(&scratch, &in_use, 0);
     let fates: Vec<_> = planned.iter().map(|version| (version.name.as_str(), version.fate)).collect();
@@ -42,6 +42,22 @@ fn only_old_versions_that_no_cluster_needs_are_deleted_and_only_their_own_files(
         others.iter().all(|path| fs::exists(path).unwrap()) && !fs::exists(scratch.path("recs/6")).unwrap()
     );
     assert_eq!(records_of(&scratch.path("recs/10")), records([("k", "10")]));
+}
+
+#[test]
+fn neither_refused_builds_nor_copies_take_the_place_of_data_that_has_served() {
+    let scratch = Scratch::new();
+    let data = ["oldest", "good", "barred", "serving", "serving", "refused", "refused again"];
+    let build = |(number, data): (usize, &str)| {
+        let built = build_records(&scratch.path(&format!("recs/{number}")), [("k", data)], &options());
+        built.unwrap().digest().to_owned()
+    };
+    let digests: Vec<_> = data.into_iter().enumerate().map(build).collect();
+    let of = |numbers: &[usize]| numbers.iter().map(|&number| digests[number].clone()).collect();
+    let in_use = InUse { digests: of(&[4]), proven: of(&[0, 1, 3]), ..InUse::default() };
+    let planned = plan_prune(&scratch.path("recs"), &Access::default(), 2, &in_use, 0).unwrap().folders;
+    let deleted: Vec<_> = planned.iter().filter(|it| it.fate.is_deleted()).map(|it| &*it.name).collect();
+    assert_eq!(deleted, ["2", "0"]);
 }
 
 #[test]

@@ -5,7 +5,7 @@ use crate::checks::refusals::{Clearance, CountPassed, SchemaPassed};
 use crate::checks::sampling::Sampling;
 use crate::coordinator::coverage::Coverage;
 use crate::coordinator::staging::Reports;
-use crate::{Cause, Comparison, Inspection, Nodes, Plan, Reason, Record, Version, Wish};
+use crate::{Build, Cause, Comparison, Inspection, Nodes, Plan, Reason, Record, Version, Wish};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Role {
@@ -36,11 +36,17 @@ pub(crate) struct Candidate<'a> {
     pub version: Option<Version>,
     pub comparison: Option<Comparison>,
     pub standing: Standing,
+    /// It is chosen, has served before, and has other data than what serves.
+    pub is_rollback: bool,
 }
 
 impl Candidate<'_> {
     pub fn obstacle(&self) -> Option<&Cause> {
         if let Standing::Blocked(cause) = &self.standing { Some(cause) } else { None }
+    }
+
+    pub fn is_barred(&self) -> bool {
+        self.obstacle().is_some_and(|cause| cause.reason == Reason::RolledBack)
     }
 
     pub fn clearance(&self) -> Option<&Clearance> {
@@ -62,11 +68,17 @@ pub(crate) struct Admission<'a, N> {
 }
 
 impl<N: Nodes> Admission<'_, N> {
-    /// One candidate for each wish, in order.
-    pub async fn admit<'w>(&self, wishes: &'w [Wish], now_ms: u64) -> Vec<Candidate<'w>> {
+    /// One candidate for each wish, in order. One for the stand-in follows, unless a chosen version may be staged.
+    pub async fn admit<'w>(
+        &self,
+        wishes: &'w [Wish],
+        stand_in: Option<&'w Wish>,
+        now_ms: u64,
+    ) -> Vec<Candidate<'w>> {
+        let plan = &self.record.plan;
         let chosen = wishes.iter().filter(|wish| !wish.is_held(now_ms)).map(|wish| wish.number).max();
-        let is_retained = |number| self.record.plan.retained.iter().any(|kept| kept.version.number == number);
-        let is_rolling_back = chosen.is_some_and(is_retained);
+        let is_retained = |number| plan.retained.iter().any(|kept| kept.version.number == number);
+        let is_rolling_back = stand_in.map(|wish| wish.number).or(chosen).is_some_and(is_retained);
         let mut candidates = Vec::new();
         for wish in wishes {
             let role = match wish.is_held(now_ms) {
@@ -74,32 +86,46 @@ impl<N: Nodes> Admission<'_, N> {
                 true if Some(wish.number) >= chosen => Role::Held,
                 _ => Role::Superseded,
             };
-            let mut candidate =
-                Candidate { wish, role, version: None, comparison: None, standing: Standing::Unexamined };
-            if role == Role::Superseded {
-                candidate.version = known(&self.record.plan, wish);
-            } else if role == Role::Held && is_rolling_back {
-                // Reading a manifest can take as long as object storage's timeout.
-                candidate.version = known(&self.record.plan, wish);
-                let served =
-                    candidate.version.as_ref().and_then(|known| Clearance::of_served(self.record, known));
-                let wait = || Standing::Blocked(Cause::new(Reason::Switching, "a rollback goes first"));
-                candidate.standing = served.map_or_else(wait, Standing::Cleared);
-            } else {
-                candidate.standing = self.examine(&mut candidate).await.unwrap_or_else(Standing::Blocked);
-            }
-            candidate.comparison =
-                candidate.version.as_ref().and_then(|version| self.known_comparison(version, role));
-            candidates.push(candidate);
+            candidates.push(self.consider(wish, role, is_rolling_back).await);
         }
-        refuse_rivals(&self.record.plan, &mut candidates);
+        let is_pushing = candidates.iter().any(|it| it.role == Role::Chosen && it.is_wanted(plan));
+        if let Some(wish) = stand_in.filter(|_| !is_pushing) {
+            candidates.push(self.consider(wish, Role::Chosen, true).await);
+        }
+        refuse_rivals(plan, &mut candidates);
         candidates
+    }
+
+    async fn consider<'w>(&self, wish: &'w Wish, role: Role, is_rolling_back: bool) -> Candidate<'w> {
+        let (record, mut version) = (self.record, known(&self.record.plan, wish));
+        let standing = match role {
+            Role::Superseded => Ok(Standing::Unexamined),
+            // Reading a manifest can take as long as object storage's timeout.
+            Role::Held if is_rolling_back => self.refuse_barred(wish, version.as_ref()).and_then(|()| {
+                let served = version.as_ref().and_then(|known| Clearance::of_served(record, known));
+                served
+                    .map(Standing::Cleared)
+                    .ok_or_else(|| Cause::new(Reason::Switching, "a rollback goes first"))
+            }),
+            _ => self.examine(wish, &mut version).await,
+        };
+        let goes_back = |version: &Version| {
+            record.has_served(version) && record.served().next().is_some_and(|it| it.digest != version.digest)
+        };
+        Candidate {
+            wish,
+            role,
+            comparison: version.as_ref().and_then(|version| self.known_comparison(version, role)),
+            is_rollback: role == Role::Chosen && version.as_ref().is_some_and(goes_back),
+            standing: standing.unwrap_or_else(Standing::Blocked),
+            version,
+        }
     }
 
     /// Runs the checks that read a version's files, once those are staged.
     pub async fn clear(&self, store: &str, reports: &Reports, candidates: &mut [Candidate<'_>], now_ms: u64) {
         for candidate in candidates.iter_mut() {
-            let Candidate { wish, role, version: Some(version), comparison, standing } = candidate else {
+            let Candidate { wish, role, version: Some(version), comparison, standing, .. } = candidate else {
                 continue;
             };
             let Standing::Admitted(count, schema) = &*standing else { continue };
@@ -158,13 +184,14 @@ impl<N: Nodes> Admission<'_, N> {
             .or(Some(Comparison::of_manifests(version, serving)))
     }
 
-    async fn examine(&self, candidate: &mut Candidate<'_>) -> Result<Standing, Cause> {
-        let wish = candidate.wish;
+    /// `found` starts as the version that the plan has for the wish, and ends as the one that it names.
+    async fn examine(&self, wish: &Wish, found: &mut Option<Version>) -> Result<Standing, Cause> {
         let served = self.record.digest_of(wish.number);
         if let Some((served, digest)) = served.zip(wish.digest.as_deref()).filter(|(old, new)| old != new) {
             return Err(conflict(wish.number, served, digest));
         }
-        let version = match known(&self.record.plan, wish) {
+        self.refuse_barred(wish, found.as_ref())?;
+        let version = match found.take() {
             Some(version) => version,
             None => {
                 let found = self.inspect(&wish.url, wish.digest.as_deref()).await?;
@@ -175,7 +202,8 @@ impl<N: Nodes> Admission<'_, N> {
         if let Some(served) = served.filter(|&served| served != version.digest) {
             return Err(conflict(wish.number, served, &version.digest));
         }
-        let version = &*candidate.version.insert(version);
+        let version = &*found.insert(version);
+        self.refuse_barred(wish, Some(version))?;
         if let Some(clearance) = Clearance::of_served(self.record, version) {
             return Ok(Standing::Cleared(clearance));
         }
@@ -186,6 +214,20 @@ impl<N: Nodes> Admission<'_, N> {
             count,
             wish.checks.schema(version, self.inquiry.baseline(serving), inspect).await?,
         ))
+    }
+
+    fn refuse_barred(&self, wish: &Wish, version: Option<&Version>) -> Result<(), Cause> {
+        let digest = version.map(|version| version.digest.clone()).or(wish.digest.clone());
+        let Some(barred) = self.record.bar_on(&Build { digest, ..wish.into() }) else { return Ok(()) };
+        let which = match barred.version {
+            own if own == wish.number => format!("version {own}"),
+            other => format!("version {other}, which has the same data"),
+        };
+        let message = format!(
+            "`lockstep rollback` has barred {which}; apply other data, or lift the bar with `lockstep rollback STORE --to {}`",
+            wish.number
+        );
+        Err(Cause::new(Reason::RolledBack, message))
     }
 
     async fn inspect(&self, url: &str, digest: Option<&str>) -> Result<Inspection, Cause> {

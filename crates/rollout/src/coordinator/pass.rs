@@ -68,10 +68,11 @@ pub async fn reconcile<N: Nodes, L: Ledger>(
 
     let mut noted = pass.record.clone();
     noted.note_zones(topology);
-    let zones = noted.zones.clone();
+    noted.note_bars(wishes);
+    let (zones, stand_in) = (noted.zones.clone(), noted.stand_in(wishes, now_ms));
     let mut inquiry = Inquiry::new(nodes, pass.live());
-    let admission = Admission { inquiry: &inquiry, record: &pass.record };
-    let mut candidates = admission.admit(wishes, now_ms).await;
+    let admission = Admission { inquiry: &inquiry, record: &noted };
+    let mut candidates = admission.admit(wishes, stand_in.as_ref(), now_ms).await;
     let planner = Planner { store, zones: &zones, running: topology.running, candidates: &candidates };
     pass.stage(noted, planner.arrange(&pass.record.plan)).await?;
     let settled = planner.settle(&pass.record.plan, &pass.reports);
@@ -86,7 +87,7 @@ pub async fn reconcile<N: Nodes, L: Ledger>(
     if annotated != pass.record.plan {
         pass.stage(pass.record.clone(), annotated).await?;
     }
-    pass.conclude(&planner).await
+    pass.conclude(&planner, wishes.len()).await
 }
 
 struct Pass<'a, N, L> {
@@ -218,7 +219,7 @@ impl<N: Nodes, L: Ledger> Pass<'_, N, L> {
         self.save(record).await
     }
 
-    async fn conclude(mut self, planner: &Planner<'_>) -> Result<Outcome, L::Error> {
+    async fn conclude(mut self, planner: &Planner<'_>, wishes: usize) -> Result<Outcome, L::Error> {
         let judge = Judge { planner, plan: &self.record.plan, reports: &self.reports };
         let mut deadlines =
             Deadlines { before: &self.record.waits, after: Default::default(), now_ms: self.now_ms };
@@ -234,6 +235,13 @@ impl<N: Nodes, L: Ledger> Pass<'_, N, L> {
         let deadline_ms =
             planner.ruling_wish().map_or(DEFAULT_PROGRESS_DEADLINE_MS, |wish| wish.progress_deadline_ms);
         deadlines.apply("store".into(), &mut store, || judge.done_bytes(None), deadline_ms);
+        // The stand-in has no object of its own to tell of it.
+        for (verdict, candidate) in verdicts.split_off(wishes).into_iter().zip(&planner.candidates[wishes..])
+        {
+            if !verdict.serving {
+                store.state = verdict.state.of_going_back_to(candidate.wish.number);
+            }
+        }
         let waits = deadlines.after;
         self.save(Record { waits, ..self.record.clone() }).await?;
 

@@ -5,6 +5,7 @@ use crate::coordinator::admission::{Candidate, Role};
 use crate::coordinator::staging::{Reports, assess};
 use crate::{Cause, Change, Comparison, Kept, Placement, Plan, Reason, Record, Version, Wish};
 
+#[derive(Clone, Copy)]
 pub(crate) struct Planner<'a> {
     pub store: &'a str,
     /// The zone of each node that the spec asks for.
@@ -22,18 +23,23 @@ impl Planner<'_> {
         // Of two objects for one version, the one that is not held counts.
         wanted.sort_by_key(|candidate| (candidate.wish.number, candidate.role == Role::Held));
         wanted.dedup_by_key(|candidate| candidate.wish.number);
+        let mut retain = None;
         for Candidate { wish, role, version, .. } in wanted {
             let Some(version) = version else { continue };
             if let Some(serving) = next.serving.as_mut().filter(|kept| kept.version.number == wish.number) {
                 serving.version = version.clone();
                 serving.replicas = wish.replicas;
-                next.retained.truncate(wish.retain);
+                retain = Some(wish.retain);
             } else if *role == Role::Chosen {
                 // A retained version stays listed there too, in case the rollback is called off.
                 next.target = self.keep(plan, wish, version);
             } else if plan.find_served(wish.number).is_none() {
                 next.held.extend(self.keep(plan, wish, version));
             }
+        }
+
+        if let Some(count) = self.retain_now(plan).or(retain) {
+            next.retain(count);
         }
 
         if let Some(serving) = &mut next.serving {
@@ -48,6 +54,14 @@ impl Planner<'_> {
             self.follow(kept, next.serving.as_ref().and_then(|serving| serving.replicas), model);
         }
         next
+    }
+
+    /// A lower `retain` counts before the swap, since the push may need that disk. Not during a rollback, which needs
+    /// what is retained.
+    fn retain_now(&self, plan: &Plan) -> Option<usize> {
+        let chosen = self.candidates.iter().filter(|candidate| candidate.role == Role::Chosen);
+        let last = chosen.rev().find(|it| it.is_wanted(plan) || it.is_barred() || it.is_rollback)?;
+        (!last.is_rollback || last.is_barred()).then_some(last.wish.retain)
     }
 
     /// Notes the versions that are staged, and ends the moves that are done.
@@ -96,7 +110,7 @@ impl Planner<'_> {
         let change = if record.has_served(version) { Change::Rollback } else { Change::Push };
         next.plan.retained.retain(|kept| kept.version.number != version.number);
         next.plan.retained.splice(0..0, replaced);
-        next.plan.retained.truncate(chosen.wish.retain);
+        next.plan.retain(chosen.wish.retain);
         Some(self.open_epoch(plan, next, change, now_ms))
     }
 
@@ -117,7 +131,11 @@ impl Planner<'_> {
             .map(|candidate| candidate.wish)
     }
 
+    /// A rollback waits only for the last replica of a partition.
     pub fn max_unavailable(&self, version: &Version) -> u16 {
+        if self.candidates.iter().any(|other| other.is_rollback && other.version.as_ref() == Some(version)) {
+            return u16::MAX;
+        }
         let mut wishes =
             self.candidates.iter().filter(|other| other.role != Role::Superseded).map(|other| other.wish);
         let wish = wishes.find(|wish| wish.number == version.number).or(self.ruling_wish());
@@ -179,18 +197,30 @@ impl Planner<'_> {
             return Some(Kept { version, replicas, comparison, ..kept.clone() });
         }
         let model = plan.serving.as_ref().and_then(|serving| serving.placements().next_back());
-        let placement =
-            self.place(version.partitions, self.replicas(replicas, version.partitions).ok()?, model, model)?;
+        let place = |among: Self| {
+            among.place(version.partitions, among.replicas(replicas, version.partitions).ok()?, model, model)
+        };
+        let placement = place(*self).or_else(|| place(self.without_unscheduled(plan, wish)?))?;
         Some(Kept { version, placement, moving_to: None, replicas, staged: false, comparison: None })
+    }
+
+    /// A scale-up whose pods do not come must not hold up a push. The version moves on to them when they do.
+    fn without_unscheduled(&self, plan: &Plan, wish: &Wish) -> Option<Self> {
+        let scheduled = self.zones.iter().position(Option::is_none)?;
+        let nodes = match &plan.serving {
+            Some(serving) => serving.placement.nodes().into(),
+            None => Some(scheduled).filter(|&it| self.zones.len() - it <= wish.max_unavailable.into())?,
+        };
+        Some(Self { zones: self.zones.get(..nodes)?, ..*self })
     }
 
     /// Starts, redirects or calls off a move. Only the spec moves partitions: while the node and replica
     /// counts stand, so does the table.
     fn follow(&self, kept: &mut Kept, replicas: Option<u8>, model: Option<&Placement>) {
-        let replicas = self
-            .replicas(replicas, kept.version.partitions)
-            .ok()
-            .filter(|&replicas| !self.has_shape(&kept.placement, replicas));
+        // A count that the cluster cannot give is the store's own trouble, and holds up no scaling.
+        let possible = |asked| self.replicas(asked, kept.version.partitions).ok();
+        let replicas = possible(replicas).or_else(|| possible(Some(kept.placement.replicas())));
+        let replicas = replicas.filter(|&replicas| !self.has_shape(&kept.placement, replicas));
         let under_way = kept.moving_to.take();
         let Some(replicas) = replicas else { return };
         kept.moving_to = under_way

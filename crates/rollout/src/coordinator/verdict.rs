@@ -32,6 +32,15 @@ pub enum State {
     Stalled(Cause),
 }
 
+impl State {
+    pub(crate) fn of_going_back_to(mut self, number: i64) -> Self {
+        if let Self::Reconciling(cause) | Self::Stalled(cause) = &mut self {
+            cause.message = format!("going back to version {number}: {}", cause.message);
+        }
+        self
+    }
+}
+
 impl From<Option<Cause>> for State {
     fn from(obstacle: Option<Cause>) -> Self {
         match obstacle {
@@ -91,6 +100,7 @@ impl Judge<'_> {
             return incomplete(loss, &staging);
         }
         let (phase, obstacle) = match (role, serving, kept) {
+            _ if candidate.is_barred() => (Phase::Failed, obstacle),
             (Role::Superseded, Some(_), _) => (Phase::Serving, None),
             (Role::Superseded, None, _) => (Phase::Superseded, None),
             (_, Some(serving), _) => {
@@ -169,10 +179,11 @@ impl Judge<'_> {
 
     /// Why a version is not yet placed as the spec asks.
     fn movement(&self, kept: &Kept, replicas: Option<u8>) -> Option<Cause> {
-        let replicas = match self.planner.replicas(replicas, kept.version.partitions) {
-            Ok(replicas) if self.planner.has_shape(&kept.placement, replicas) => return None,
-            Ok(replicas) => replicas,
-            Err(cause) => return Some(cause),
+        let replicas = match (self.planner.replicas(replicas, kept.version.partitions), &kept.moving_to) {
+            (Ok(replicas), _) if self.planner.has_shape(&kept.placement, replicas) => return None,
+            (Ok(replicas), _) => replicas,
+            (Err(_), Some(next)) => next.replicas(),
+            (Err(cause), None) => return Some(cause),
         };
         let obstacle = match &kept.moving_to {
             Some(next) => self.staging(kept, next).obstacle,

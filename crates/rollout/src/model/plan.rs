@@ -116,6 +116,17 @@ impl Plan {
         owed.any(|kept| !is_staged(kept) && kept.placement.partitions_of(node).next().is_some())
     }
 
+    /// Keeps the latest `count` retained versions, and the latest `count` with other data. Copies take no disk, and
+    /// must not push out what a rollback would go back to.
+    pub(crate) fn retain(&mut self, count: usize) {
+        let mut digests: Vec<String> = self.serving.iter().map(|kept| kept.version.digest.clone()).collect();
+        for (place, kept) in std::mem::take(&mut self.retained).into_iter().enumerate() {
+            let has_other_data = digests.len() <= count && !digests.contains(&kept.version.digest);
+            digests.extend(has_other_data.then(|| kept.version.digest.clone()));
+            self.retained.extend((place < count || has_other_data).then_some(kept));
+        }
+    }
+
     pub(crate) fn is_member(&self, node: NodeId) -> bool {
         self.serving.as_ref().is_none_or(|serving| node < serving.placement.nodes())
     }

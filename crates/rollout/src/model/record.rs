@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Instruction, Kept, Placement, Plan, Release, Topology};
+use crate::{Bars, Build, Instruction, Kept, Placement, Plan, Release, Topology};
 
 const HISTORY_LENGTH: usize = 20;
 
@@ -16,6 +16,8 @@ pub struct Record {
     /// The latest first.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub history: Vec<HistoryEntry>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bars: Option<Bars>,
     /// Each node's last known zone, so that planning goes on while a pod is away.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(crate) zones: Vec<Option<String>>,
@@ -70,6 +72,16 @@ impl Record {
     /// The state of the latest swap, if there has been one.
     pub fn swap(&self) -> Option<Swap> {
         self.history.first().filter(|entry| entry.epoch == self.plan.epoch).map(|entry| entry.swap)
+    }
+
+    /// The bar on a build's data, under whichever number.
+    pub fn bar_on(&self, build: &Build) -> Option<&Build> {
+        self.bars.iter().flat_map(|bars| &bars.barred).find(|barred| barred.has_data_of(build))
+    }
+
+    /// Whether going back to this digest needs no fetch.
+    pub fn is_on_nodes(&self, digest: &str) -> bool {
+        self.plan.kept().any(|kept| kept.staged && kept.version.digest == digest)
     }
 
     /// How many nodes must keep running: those beyond hold nothing that this store needs.

@@ -1,6 +1,6 @@
 //! What a store has served, as far back as its record reaches. A number's size says nothing about that.
 
-use crate::{HistoryEntry, Record, Version};
+use crate::{Build, HistoryEntry, Record, Version};
 
 /// A version that unpinned readers have seen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -10,6 +10,18 @@ pub struct Served<'a> {
     pub digest: &'a str,
 }
 
+impl<'a> From<&'a HistoryEntry> for Served<'a> {
+    fn from(HistoryEntry { version, url, digest, .. }: &'a HistoryEntry) -> Self {
+        Self { number: *version, url, digest }
+    }
+}
+
+impl From<Served<'_>> for Build {
+    fn from(Served { number, url, digest }: Served<'_>) -> Self {
+        Self { version: number, url: url.into(), digest: Some(digest.into()) }
+    }
+}
+
 impl Record {
     /// The latest first. A version may come several times.
     pub fn served(&self) -> impl Iterator<Item = Served<'_>> {
@@ -17,20 +29,17 @@ impl Record {
             let Version { number, url, digest, .. } = &kept.version;
             Served { number: *number, url, digest }
         });
-        kept.chain(self.history.iter().map(|HistoryEntry { version, url, digest, .. }| Served {
-            number: *version,
-            url,
-            digest,
-        }))
+        kept.chain(self.history.iter().map(Served::from))
     }
 
-    /// The latest to have served of those that were pushed before the serving one. So a second rollback goes
-    /// further back, and does not undo the first.
+    /// The latest to have served of those that were pushed before the serving one, have other data and are not
+    /// barred. So a second rollback goes further back, and does not undo the first.
     pub fn predecessor(&self) -> Option<Served<'_>> {
         let first_epoch =
             |number| self.history.iter().rfind(|entry| entry.version == number).map(|entry| entry.epoch);
-        let serving = first_epoch(self.plan.serving.as_ref()?.version.number);
-        self.served().find(|served| first_epoch(served.number) < serving)
+        let serving = &self.plan.serving.as_ref()?.version;
+        let earlier = self.served().filter(|served| first_epoch(served.number) < first_epoch(serving.number));
+        earlier.filter(|served| served.digest != serving.digest).find(|&it| self.bar_on(&it.into()).is_none())
     }
 
     /// What this number has meant to readers.

@@ -2,7 +2,7 @@
 
 use educe::Educe;
 
-use crate::Checks;
+use crate::{Bars, Checks};
 
 /// As a replica count, this asks for as many as there are nodes. `Store`s hold it.
 pub const EVERY_NODE: u8 = u8::MAX;
@@ -26,6 +26,8 @@ pub struct Wish {
     /// How long a wait may go without progress before it counts as stalled.
     #[educe(Default = DEFAULT_PROGRESS_DEADLINE_MS)]
     pub progress_deadline_ms: u64,
+    /// What `lockstep rollback` left on the object. It concerns the whole store.
+    pub bars: Option<Bars>,
 }
 
 impl Wish {

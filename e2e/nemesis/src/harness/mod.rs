@@ -9,5 +9,6 @@ pub use cluster::{Cluster, Member};
 pub use probes::{Metrics, Usage};
 pub use process::{Ports, Process, wait_for};
 pub use versions::{
-    build, build_on, build_typed, build_typed_on, corrupt, corrupt_file, save_manifest, store_version,
+    annotated, build, build_on, build_typed, build_typed_on, corrupt, corrupt_file, save_manifest,
+    store_version,
 };

@@ -82,6 +82,11 @@ pub fn store_version(store: &str, version: i64, url: &str, more: &str) -> String
     )
 }
 
+/// Adds an annotation to what [`store_version`] gave.
+pub fn annotated(manifest: &str, name: &str, value: &str) -> String {
+    manifest.replacen("metadata: {", &format!("metadata: {{annotations: {{{name}: '{value}'}}, "), 1)
+}
+
 /// Replaces `NAME.yaml` in one step, so that `lockstep dev` sees all of it or none.
 pub fn save_manifest(folder: &Path, name: &str, text: &str) {
     replace(&folder.join(format!("{name}.yaml")), text);

@@ -6,8 +6,8 @@ use std::io::Write;
 use std::sync::Arc;
 use std::time::Duration;
 
-use lockstep_rollout::{NodeId, Record};
-use serde_json::Value;
+use lockstep_rollout::{Bars, Build, Change, HistoryEntry, NodeId, Record, Served};
+use serde_json::{Value, json};
 use tokio::runtime::Handle;
 use tokio::task::JoinSet;
 
@@ -15,7 +15,7 @@ use super::flips;
 use super::volumes::{self, Mount};
 use crate::data::{CORRUPT, GOES_NULL, GOOD, LOSES_KEYS, REFUSED, Store};
 use crate::findings::Kind;
-use crate::harness::{Cluster, Member, Usage};
+use crate::harness::{Cluster, Member, Usage, annotated};
 use crate::readers::stalls;
 use crate::rules::resources::judge_usage;
 use crate::scene::Scene;
@@ -114,7 +114,7 @@ impl Actor {
             )
         };
         let chosen = match wish.flaw {
-            None => manifest(wish.good, "checks: {probeKeys: [large], minRecords: 1}"),
+            None => manifest(wish.barred.unwrap_or(wish.good), "checks: {probeKeys: [large], minRecords: 1}"),
             Some(Flaw::ProbeKeys) => manifest(REFUSED, "checks: {probeKeys: [large, absent]}"),
             // After a removal it could be the store's first version, which is compared with nothing.
             Some(Flaw::LosesKeys) if !self.scene.was_removed(store) => manifest(LOSES_KEYS, ""),
@@ -124,7 +124,18 @@ impl Actor {
             }
             Some(Flaw::Corrupt) => manifest(CORRUPT, ""),
         };
+        let chosen = annotated(&chosen, "lockstep.dev/rollback", &json!(self.bars(store, wish)).to_string());
         chosen + &wish.held.map(|version| manifest(version, "hold: true")).unwrap_or_default()
+    }
+
+    /// As `lockstep rollback` writes them. Each replaces those before, and so lifts their bar.
+    fn bars(&self, store: Store, wish: Wish) -> Bars {
+        let build = |version| {
+            let digest = self.scene.manifests[&(store, version)].digest();
+            Build { version, url: String::new(), digest: Some(digest.into()) }
+        };
+        let at_ms = self.scene.now().as_micros() as u64;
+        Bars { at_ms, to: wish.good, barred: wish.barred.map(build).into_iter().collect() }
     }
 
     fn begin(&mut self, fault: Fault) {
@@ -220,10 +231,20 @@ impl Actor {
             let record: Record = serde_json::from_slice(&bytes).unwrap();
             self.record_bytes.insert(store, bytes);
             let mut journal = self.scene.journal.lock();
+            // With the same bars in both records, they stood at each commit between.
+            let barred_since =
+                journal.records.get(&store).filter(|old| old.bars == record.bars).map(|old| old.plan.epoch);
+            let is_barred = |entry: &HistoryEntry| {
+                matches!(entry.change, Change::Push | Change::Rollback)
+                    && barred_since.is_some_and(|epoch| entry.epoch > epoch)
+                    && record.bar_on(&Served::from(entry).into()).is_some()
+            };
             let history = journal.histories.entry(store).or_default();
             let is_new = |epoch| !history.commits.contains_key(&epoch);
-            let wrong =
-                record.history.iter().filter(|entry| is_new(entry.epoch) && !GOOD.contains(&entry.version));
+            let wrong = record
+                .history
+                .iter()
+                .filter(|entry| is_new(entry.epoch) && (!GOOD.contains(&entry.version) || is_barred(entry)));
             let wrong: Vec<_> = wrong.map(|entry| (entry.epoch, entry.version)).collect();
             history.note(&record);
             journal.set_busy(

@@ -26,7 +26,8 @@ const REMOVAL_PAUSE: Duration = Duration::from_secs(3);
 /// Says whether it serves what it should, which is all that a trial needs.
 pub fn settle(actor: &mut Actor, runtime: &Runtime, options: &Options) -> bool {
     actor.end_all_faults();
-    let sound = |(&store, &wish): (&Store, &Wish)| (store, Wish { flaw: None, held: None, ..wish });
+    let sound =
+        |(&store, &wish): (&Store, &Wish)| (store, Wish { flaw: None, barred: None, held: None, ..wish });
     actor.act(Step::Apply(actor.wishes.iter().map(sound).collect()));
     let (mut progressed, mut removed) = (actor.scene.now(), actor.scene.now());
     // How far the checks below have come, and how much they left: the least so far.

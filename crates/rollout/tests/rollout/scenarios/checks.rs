@@ -92,7 +92,7 @@ fn a_refused_held_version_does_not_turn_ready_during_a_rollback() {
     cluster.apply([wish(2)]);
     cluster.apply([held.clone(), wish(2)]);
     cluster.assert_stalled(Reason::CheckFailed, "absent");
-    cluster.world().stop(2);
+    (1..3).for_each(|node| cluster.world().stop(node));
     cluster.apply([held, wish(1)]);
     cluster.assert_waits(Reason::Switching, "a rollback goes first");
 }

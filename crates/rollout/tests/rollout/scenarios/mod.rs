@@ -5,6 +5,7 @@ mod comparisons;
 mod defaults;
 mod numbers;
 mod replicas;
+mod rollbacks;
 mod sick_nodes;
 
 use lockstep_rollout::{Change, Phase, Pin, Reason, Record, State, Swap, Verdict, Wish, removal};

@@ -95,3 +95,29 @@ fn a_copy_on_every_node_follows_the_cluster_up_and_down() {
         assert!(plan.kept().all(|kept| kept.placement.rows().all(|row| row.len() == usize::from(nodes))));
     }
 }
+
+#[test]
+fn a_replica_count_that_cannot_be_met_holds_up_no_scaling() {
+    let mut cluster = Cluster::new();
+    cluster.apply([Wish { replicas: Some(9), ..wish(1) }]);
+    for nodes in [4, 2] {
+        cluster.world().resize(nodes);
+        cluster.wait();
+        assert!(cluster.world().stores[0].record.fits(nodes));
+        cluster.assert_stalled(Reason::TooFewNodes, "9 replicas");
+    }
+}
+
+#[test]
+fn a_scale_up_whose_pod_never_comes_holds_up_no_push() {
+    let mut cluster = Cluster::new();
+    cluster.world().quota = 3;
+    cluster.world().resize(4);
+    cluster.apply([wish(2)]);
+    assert_eq!(cluster.serving(), 2);
+    cluster.assert_waits(Reason::WaitingForNode, "node 3 is not scheduled");
+
+    cluster.world().quota = 4;
+    cluster.wait();
+    assert!(cluster.world().stores[0].record.fits(4));
+}

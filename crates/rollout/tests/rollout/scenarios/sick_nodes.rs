@@ -33,15 +33,12 @@ fn a_recovered_node_catches_up_and_no_longer_counts_as_unavailable() {
 }
 
 #[test]
-fn a_rollback_passes_a_refilling_node_only_within_max_unavailable() {
+fn a_rollback_passes_a_refilling_node() {
     for lost in [&[1, 2][..], &[1]] {
         let mut cluster = Cluster::new();
         cluster.apply([wish(2)]);
         cluster.lose(2, lost);
         cluster.apply([wish(1)]);
-        cluster.assert_waits(Reason::Fetching, "2 of 3");
-
-        cluster.apply([Wish { max_unavailable: 1, ..wish(1) }]);
         assert_eq!(cluster.serving(), 1);
         assert_ne!(cluster.store_state(), State::Ready);
     }

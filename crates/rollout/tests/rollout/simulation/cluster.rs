@@ -14,7 +14,7 @@ pub async fn scale(link: Link) -> Option<()> {
         let (size, running, generation) = link.with(|world| (world.size, world.running, world.generation));
         let is_reckless = link.with(|world| world.is_sabotaged(Sabotage::ShrinkUnasked));
         if size >= running || is_reckless || may_shrink(&link, size, running, generation).await.is_some() {
-            link.with(|world| world.run_nodes(size, generation));
+            link.with(|world| world.run_nodes(size.min(world.quota), generation));
         }
         link.with(World::announce_size);
         link.sleep(PAUSE_MS).await;

@@ -1,6 +1,6 @@
 //! What goes wrong, what users do meanwhile, and the calm after.
 
-use lockstep_rollout::{NodeId, Record, Wish};
+use lockstep_rollout::{Bars, NodeId, Record, Wish};
 
 use super::source::{Flaw, upload_id, wish_in};
 use super::world::{Event, MOST_NODES, STORES, StoreId, World};
@@ -12,6 +12,7 @@ impl World {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut world = Self::calm(random.u16(1..=MOST_NODES), random.usize(1..=STORES.len()));
         world.stormy = true;
+        world.lull = random.choice([1, 1, 6]).unwrap();
         world.has_hot_keys = random.bool();
         world.zones = random.u16(1..=3);
         world.loss_per_mille = random.choice([0, 5, 20, 60]).unwrap();
@@ -62,7 +63,7 @@ impl World {
         if !self.stormy {
             return;
         }
-        let delay_ms = self.random.u64(..2_200);
+        let delay_ms = self.random.u64(..2_200 * self.lull);
         self.after(delay_ms, Event::Fault);
         let (node, store) = (self.random.u16(..self.running), self.random.usize(self.store_ids()));
         let until_ms = self.now_ms + self.random.u64(..LONGEST_FAULT_MS);
@@ -163,7 +164,7 @@ impl World {
         if !self.stormy {
             return;
         }
-        let delay_ms = self.random.u64(..2_500 / self.stores.len() as u64);
+        let delay_ms = self.random.u64(..2_500 * self.lull.min(2) / self.stores.len() as u64);
         self.after(delay_ms, Event::Edit);
         if self.one_in(12) {
             self.say(format_args!("the pods' template changes"));
@@ -172,7 +173,7 @@ impl World {
         let store = self.random.usize(self.store_ids());
         let (mut new, other) = (self.random_wish(store), self.random_wish(store));
         let mut wishes = std::mem::take(&mut self.stores[store].wishes);
-        match self.random.u8(..16) {
+        match self.random.u8(..19) {
             0..3 if store == 0 => {
                 let size = self.random.u16(1..=MOST_NODES);
                 self.resize(size);
@@ -190,6 +191,11 @@ impl World {
                 wishes.push(new);
             }
             7..10 if other.number > new.number => wishes = vec![new, Wish { hold: true, ..other }],
+            16.. => {
+                let (to, record) = (self.one_in(3).then_some(new.number), &self.stores[store].record);
+                let bars = record.roll_back(&wishes, to, self.now_ms).map(|rollback| rollback.bars);
+                wishes.iter_mut().filter(|_| bars.is_some()).for_each(|wish| wish.bars.clone_from(&bars));
+            }
             _ => wishes = vec![new],
         }
         self.say(format_args!("spec: {} nodes, store {store}: {wishes:?}", self.size));
@@ -210,6 +216,8 @@ impl World {
             if store.wishes.iter().all(|wish| wish.hold) {
                 store.wishes = vec![wish_in(id, 1)];
             }
+            let lifted = Bars { at_ms: self.now_ms + 1_000, ..Bars::default() };
+            store.wishes.iter_mut().for_each(|wish| wish.bars = Some(lifted.clone()));
         }
         let replicas = self.stores.iter().flat_map(|store| &store.wishes).filter_map(|wish| wish.replicas);
         let most = replicas.filter(|&count| count != lockstep_rollout::EVERY_NODE).max();

@@ -40,8 +40,9 @@ fn run(seed: u64, sabotage: Option<Sabotage>, trace: bool) -> Result<u64, String
     let mut world = World::stormy(seed);
     world.sabotage = sabotage;
     world.trace = trace;
+    let storm_ms = STORM_MS * world.lull.min(2);
     let mut simulation = Simulation::new(world);
-    simulation.run_for(STORM_MS)?;
+    simulation.run_for(storm_ms)?;
     simulation.world().heal();
     simulation.run_for(AFTERMATH_MS)?;
     simulation.run_until("no convergence after the storm", PATIENCE_MS, World::divergence)?;

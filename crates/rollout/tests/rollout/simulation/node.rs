@@ -173,6 +173,8 @@ impl World {
             Request::Inspect { .. } if ignores_inspections => return None,
             Request::Inspect { url, digest } => Reply::Inspection(self.inspect(id, &url, digest)),
             Request::AbsentKeys(..) | Request::Hits(_) | Request::Survey(_) if ignores_checks => return None,
+            // It reads the disk, so it is late more often than other calls.
+            Request::Survey(_) if self.stormy && self.one_in(6) => return None,
             Request::Hits(upload) => Reply::Hits(self.hits(id, upload)),
             Request::Survey(survey) => self.survey(id, &survey).map_or(Reply::Error, Reply::Findings),
             Request::AbsentKeys(upload, mut keys) => {

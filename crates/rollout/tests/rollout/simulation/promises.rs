@@ -130,7 +130,8 @@ impl World {
         let lacking: Vec<NodeId> =
             (0..serving.placement.nodes()).filter(|&node| is_long_empty(node)).collect();
         let is_covered = serving.placement.rows().all(|row| row.iter().any(|node| !lacking.contains(node)));
-        let is_safe = is_covered && lacking.len() <= tolerated.into();
+        let is_rollback = record.history[0].change == Change::Rollback;
+        let is_safe = is_covered && (is_rollback || lacking.len() <= tolerated.into());
         self.demand(is_safe || self.is_just_restored(store), || {
             format!("store {store} committed while nodes {lacking:?} lack their share")
         });
@@ -173,6 +174,11 @@ impl World {
             (flaw(old).is_some() || flaw(new).is_none() || is_excused, new.version.number);
         self.demand(is_right, || {
             format!("version {number} of store {store} replaces one that it is worse than")
+        });
+        let mut barred = record.bars.iter().flat_map(|bars| &bars.barred);
+        let is_barred = barred.any(|build| named(&build.url) == named(&new.version.digest));
+        self.demand(!is_barred || change == Change::Rebalance, || {
+            format!("version {number} of store {store} is barred, and was committed")
         });
         self.demand(change != Change::Rollback || has_served, || {
             format!("version {number} of store {store} has never served, and is called a rollback")

@@ -80,7 +80,11 @@ pub struct World {
     /// What a restart last waited for.
     pub restart_waits: Option<String>,
     pub zones: u16,
+    /// How many times rarer faults are. In a full storm few swaps get as far as their commit.
+    pub lull: u64,
     pub running: NodeId,
+    /// No more pods can be created.
+    pub quota: NodeId,
     pub nodes: Vec<Node>,
 }
 
@@ -112,7 +116,9 @@ impl World {
             template: 0,
             restart_waits: None,
             zones: 1,
+            lull: 1,
             running: 0,
+            quota: MOST_NODES,
             nodes: (0..MOST_NODES).map(|_| Node::default()).collect(),
         }
     }

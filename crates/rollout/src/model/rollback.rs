@@ -1,0 +1,103 @@
+//! A rollback by hand: where it goes, and what it bars.
+
+use crate::{Bars, Build, Record, Served, Wish};
+
+/// Past so many, the oldest bar is lifted.
+const MOST_BARRED: usize = 100;
+
+impl From<&Wish> for Build {
+    fn from(wish: &Wish) -> Self {
+        Self { version: wish.number, url: wish.url.clone(), digest: wish.digest.clone() }
+    }
+}
+
+/// What one rollback comes to.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Rollback {
+    pub bars: Bars,
+    pub goal: Build,
+    /// What was not barred before.
+    pub left: Vec<Build>,
+    /// False if it only lifts the bar from a version that has never served, and that no wish chooses.
+    pub will_serve: bool,
+}
+
+impl Record {
+    /// Takes over the latest rollback that a wish brings.
+    pub fn note_bars(&mut self, wishes: &[Wish]) {
+        let brought = wishes.iter().filter_map(|wish| wish.bars.as_ref());
+        self.bars = brought.chain(&self.bars).max_by_key(|bars| bars.at_ms).cloned();
+    }
+
+    /// While barred data serves: a wish for the version that is to take its place.
+    pub fn stand_in(&self, wishes: &[Wish], now_ms: u64) -> Option<Wish> {
+        self.bar_on(&self.served().next()?.into())?;
+        let named = self.served().find(|served| self.bars.as_ref().is_some_and(|it| it.to == served.number));
+        let Served { number, url, digest } = named.filter(|&it| self.bar_on(&it.into()).is_none())?;
+        let unasked = || Wish {
+            replicas: self.plan.serving.as_ref().and_then(|serving| serving.replicas),
+            retain: self.plan.retained.len().max(1),
+            ..Wish::new(number, url)
+        };
+        let model = wishes.iter().find(|wish| wish.number == number).or(chosen(wishes, now_ms));
+        let model = model.cloned().unwrap_or_else(unasked);
+        // Another count of replicas would make the rollback wait for a fetch.
+        let replicas = self.plan.find(number).map_or(model.replicas, |kept| kept.replicas);
+        let (url, digest) = (url.into(), Some(digest.into()));
+        Some(Wish { number, url, digest, replicas, hold: false, activate_after_ms: None, ..model })
+    }
+
+    /// Goes back to version `to`, or else by one step. A wish should have its digest if that is known.
+    ///
+    /// `None` if there is no such version.
+    pub fn roll_back(&self, wishes: &[Wish], to: Option<i64>, now_ms: u64) -> Option<Rollback> {
+        let mut record = self.clone();
+        record.note_bars(wishes);
+        let (serving, chosen) =
+            (record.served().next().map(Build::from), chosen(wishes, now_ms).map(Build::from));
+        let goal = match to {
+            Some(number) => record.named(number, wishes)?,
+            None => record.step_back(serving.clone()?, chosen.as_ref())?,
+        };
+        let has_served = record.served().any(|served| Build::from(served) == goal);
+        let is_chosen = chosen.as_ref().is_some_and(|chosen| chosen.has_data_of(&goal));
+        // Undoing a rollback says nothing against the version that stood in.
+        let only_lifts = !has_served || is_chosen && record.bar_on(&goal).is_some();
+
+        let mut left: Vec<Build> = [serving, chosen].into_iter().flatten().collect();
+        left.retain(|build| !only_lifts && !build.has_data_of(&goal) && record.bar_on(build).is_none());
+        left.dedup_by(|chosen, serving| chosen.has_data_of(serving));
+        let Bars { at_ms, barred, .. } = record.bars.unwrap_or_default();
+        let staying = barred.into_iter().filter(|barred| !barred.has_data_of(&goal));
+        let barred = left.iter().cloned().chain(staying).take(MOST_BARRED).collect();
+        let bars = Bars { at_ms: now_ms.max(at_ms + 1), to: goal.version, barred };
+        Some(Rollback { bars, goal, left, will_serve: has_served || is_chosen })
+    }
+
+    /// A version that has served, or that is barred.
+    fn named(&self, number: i64, wishes: &[Wish]) -> Option<Build> {
+        let wished = wishes.iter().map(Build::from).filter(|build| self.bar_on(build).is_some());
+        let barred = self.bars.iter().flat_map(|bars| bars.barred.clone());
+        self.served().map(Build::from).chain(wished).chain(barred).find(|build| build.version == number)
+    }
+
+    /// It ends a rollback that is under way, and calls off a push.
+    fn step_back(&self, serving: Build, chosen: Option<&Build>) -> Option<Build> {
+        let coming = chosen.filter(|chosen| !chosen.has_data_of(&serving) && self.bar_on(chosen).is_none());
+        let earlier = |coming: &Build| {
+            let mut served = self.served().map(Build::from);
+            served.find(|it| {
+                it.version == coming.version && it.has_data_of(coming) && it.version < serving.version
+            })
+        };
+        match coming {
+            Some(coming) if let Some(earlier) = earlier(coming) => Some(earlier),
+            Some(_) if self.bar_on(&serving).is_none() => Some(serving),
+            _ => self.predecessor().map(Build::from),
+        }
+    }
+}
+
+fn chosen(wishes: &[Wish], now_ms: u64) -> Option<&Wish> {
+    wishes.iter().filter(|wish| !wish.is_held(now_ms)).max_by_key(|wish| wish.number)
+}
