@@ -42,6 +42,9 @@ spec:
                   allowAnonymous:
                     description: Lets a `LoadBalancer` or `NodePort` Service have no tokens, so that whoever reaches it reads every store.
                     type: boolean
+                  allowPlaintext:
+                    description: With TLS, lets readers without it in too, on the same ports, while they move. A change needs no restart.
+                    type: boolean
                   allowedOrigins:
                     description: The origins whose web pages may read over HTTP, such as `https://app.example.com`, or `*` for all. A change needs no restart.
                     items:

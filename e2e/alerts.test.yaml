@@ -8,6 +8,10 @@ tests:
         values: 1x120
       - series: lockstep_operator_stalled{kind="StoreVersion", object_namespace="data", name="fine"}
         values: 0x120
+      - series: lockstep_settings_faults{namespace="data", store_cluster="main", pod="main-0"}
+        values: 1x120
+      - series: lockstep_settings_faults{namespace="data", store_cluster="fine", pod="fine-0"}
+        values: 1x2 0x118
       - series: lockstep_operator_leader{pod="a"}
         values: 1x20 0x100
       - series: lockstep_operator_leader{pod="b"}
@@ -26,6 +30,11 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, object_namespace: data, name: main}
             exp_annotations: {summary: "A pod of data/main is missing or unscheduled, so its partitions lack a replica."}
+      - alertname: LockstepSettingsInvalid
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical, namespace: data, store_cluster: main}
+            exp_annotations: {summary: A token or the certificate of data/main is not valid. A pod that restarts cannot start without a certificate.}
       - {alertname: LockstepStalled, eval_time: 4m}
       - alertname: LockstepStalled
         eval_time: 6m

@@ -11,7 +11,7 @@ jobs:
     runs-on: ubuntu-24.04
     timeout-minutes: 90
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v6
       - name: Run .ci/run
         run: |
           docker run --rm --privileged --cgroupns host -v "$PWD:/src" -v /var/tmp -w /src golang:1.26-bookworm bash -ec '
@@ -19,7 +19,7 @@ jobs:
             apt-get update -qq && apt-get install -y -qq procps python3-pip python3-venv
             git config --global safe.directory /src
             bash .ci/run'
-      - uses: actions/upload-artifact@v4
+      - uses: actions/upload-artifact@v7
         if: failure()
         with: {name: e2e-logs, path: target/e2e}
 
@@ -28,18 +28,18 @@ jobs:
     runs-on: ubuntu-24.04
     timeout-minutes: 90
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-go@v5
+      - uses: actions/checkout@v6
+      - uses: actions/setup-go@v6
         with: {go-version-file: e2e/cluster/tools/go.mod, cache-dependency-path: e2e/cluster/tools/go.sum}
       - run: rustup default 1.95 && sudo apt-get update -qq && sudo apt-get install -y -qq ieee-data lua5.1
       - run: e2e/kind
-      - uses: actions/upload-artifact@v4
+      - uses: actions/upload-artifact@v7
         if: failure()
         with: {name: kind-logs, path: target/e2e}
 
   licences:
     runs-on: ubuntu-24.04
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v6
       - uses: EmbarkStudios/cargo-deny-action@v2
         with: {command: check licenses sources bans}

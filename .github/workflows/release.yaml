@@ -12,12 +12,12 @@ jobs:
         runner: [ubuntu-24.04, ubuntu-24.04-arm]
     runs-on: ${{ matrix.runner }}
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v6
       - run: rustup default 1.95 && sudo apt-get update -qq && sudo apt-get install -y -qq buildah
       - run: deploy/release check "$GITHUB_REF_NAME"
       - run: deploy/release wheel
       - run: sudo deploy/release image
-      - uses: actions/upload-artifact@v4
+      - uses: actions/upload-artifact@v7
         with: {name: "${{ matrix.runner }}", path: dist}
 
   publish:
@@ -27,9 +27,9 @@ jobs:
       contents: write
       packages: write
     steps:
-      - uses: actions/checkout@v4
-      - uses: azure/setup-helm@v4
-      - uses: actions/download-artifact@v4
+      - uses: actions/checkout@v6
+      - uses: azure/setup-helm@v5
+      - uses: actions/download-artifact@v8
         with: {path: dist, merge-multiple: true}
       - env:
           GH_TOKEN: ${{ secrets.GITHUB_TOKEN }}

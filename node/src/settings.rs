@@ -46,6 +46,8 @@ pub struct Settings {
     pub control_tls: Tls,
     pub client_tls: Tls,
     tokens: ArcSwapOption<Tokens>,
+    /// What the last reload found wrong.
+    pub faults: ArcSwap<Vec<String>>,
     config_file: Option<PathBuf>,
     credentials_folder: PathBuf,
 }
@@ -58,6 +60,7 @@ impl Settings {
             control_tls: Tls::default(),
             client_tls: Tls::default(),
             tokens: ArcSwapOption::empty(),
+            faults: ArcSwap::default(),
             config_file: options.config.clone(),
             credentials_folder: options.credentials.clone(),
         };

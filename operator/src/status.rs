@@ -27,6 +27,7 @@ const LONGEST_MESSAGE: usize = 1024;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Obstacle {
     ClusterUnavailable,
+    InvalidSecret,
     InvalidSpec,
     NameTaken,
     OperatorForbidden,

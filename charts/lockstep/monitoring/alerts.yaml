@@ -47,6 +47,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Pod {{ $labels.namespace }}/{{ $labels.pod }} is not ready, so its partitions lack a replica.
+      - alert: LockstepSettingsInvalid
+        expr: max by (namespace, store_cluster) (lockstep_settings_faults) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: A token or the certificate of {{ $labels.namespace }}/{{ $labels.store_cluster }} is not valid. A pod that restarts cannot start without a certificate.
       - alert: LockstepNodeLost
         # A pod that does not exist or is not scheduled is no target, so `up` says nothing of it.
         expr: max by (object_namespace, name) (lockstep_operator_lost_nodes) > 0

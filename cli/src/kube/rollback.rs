@@ -53,8 +53,10 @@ pub async fn run(Arguments { store, to, dry_run, timeout, scope }: Arguments) ->
 
     let would = if dry_run { " (dry run)" } else { "" };
     let (name, goal) = (&store.spec.store, rollback.goal.version);
-    for Build { version, .. } in &rollback.left {
-        println!("version {version} is barred, with any other that has its data{would}");
+    for Build { version, digest, .. } in &rollback.left {
+        let reach =
+            if digest.is_some() { "with any other that has its data" } else { "by its number and URL" };
+        println!("version {version} is barred, {reach}{would}");
     }
     if !rollback.will_serve {
         println!("version {goal} is no longer barred; it serves once a StoreVersion chooses it{would}");
@@ -119,7 +121,7 @@ async fn request(
     let (api, bars) = (session.api::<StoreVersion>(), serde_json::to_string(&rollback.bars)?);
     let field_manager = Some(MANAGER.into());
     let Some(version) = versions.iter().max_by_key(|version| version.spec.version) else {
-        let mut version = fresh(store, &rollback.goal)?;
+        let mut version = fresh(store, rollback)?;
         version.annotations_mut().insert(BARS_ANNOTATION.into(), bars);
         let created = api.create(&PostParams { dry_run, field_manager }, &version).await;
         let name = created.context("cannot create a StoreVersion")?.name_any();
@@ -134,7 +136,7 @@ async fn request(
 }
 
 /// For a store that has outlived its StoreVersions.
-fn fresh(store: &Store, goal: &Build) -> anyhow::Result<StoreVersion> {
+fn fresh(store: &Store, Rollback { goal, will_serve, .. }: &Rollback) -> anyhow::Result<StoreVersion> {
     let plan = store.spec.record()?.plan;
     let replicas = plan.serving.and_then(|serving| serving.replicas);
     let is_everywhere = replicas == Some(lockstep_rollout::EVERY_NODE);
@@ -146,6 +148,7 @@ fn fresh(store: &Store, goal: &Build) -> anyhow::Result<StoreVersion> {
         "replicas": replicas.filter(|_| !is_everywhere),
         "everyNode": is_everywhere.then_some(true),
         "retain": plan.retained.len().clamp(1, 10),
+        "hold": !will_serve,
         "deletionPolicy": store.spec.deletion_policy,
     });
     Ok(StoreVersion::new(&format!("{}-{}", store.spec.store, goal.version), serde_json::from_value(spec)?))
@@ -181,14 +184,15 @@ async fn obstacle(session: &Session, store: &Store, record: &Record, goal: &Buil
     let chosen =
         versions.iter().filter(|it| !it.spec.is_held(Timestamp::now())).max_by_key(|it| it.spec.version);
     let conditions = match chosen.map(|chosen| (chosen, Build::from(&wish_with_digest(chosen)))) {
+        _ if record.stand_in(&[], 0).is_some() => store.current_status().map(|status| &status.conditions),
         Some((chosen, build)) if build.has_data_of(goal) => chosen.current_status().map(|it| &it.conditions),
         Some((_, build)) if build.digest.is_some() && record.bar_on(&build).is_none() => {
             bail!(
-                "version {} was applied meanwhile, and goes first; to call it off, run this again",
+                "version {} was applied meanwhile, and has gone first; see `lockstep history`",
                 build.version
             )
         }
-        _ => store.current_status().map(|status| &status.conditions),
+        _ => None,
     };
     let Some(ready) = conditions.and_then(|it| it.get(ConditionType::Ready)) else {
         return Ok("the operator has not reported on it".into());

@@ -37,6 +37,8 @@ pub enum Call {
     Addresses(Vec<Address>),
     /// `Vec<String>`
     Stores,
+    /// `Vec<String>`: why some of its settings are not in force
+    Faults,
     /// [`News`]
     Greet(Greeting),
     /// `Option<String>`: the manifest's text

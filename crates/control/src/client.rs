@@ -97,6 +97,11 @@ impl Control {
         self.call(node, &Call::Stores, CALL_TIMEOUT).await
     }
 
+    /// Why some of a node's settings are not in force; `None` if it does not answer.
+    pub async fn faults(&self, node: NodeId) -> Option<Vec<String>> {
+        self.call(node, &Call::Faults, CALL_TIMEOUT).await
+    }
+
     fn address(&self, node: NodeId) -> Option<String> {
         self.0.lock().book.get(&node).map(|line| line.control.clone())
     }

@@ -64,6 +64,8 @@ pub struct Config {
     pub cluster_id: Option<String>,
     /// Holds `tls.crt` and `tls.key`, and turns on TLS for the three client ports.
     pub tls_folder: Option<PathBuf>,
+    /// Readers without TLS are let in too.
+    pub allows_plaintext: bool,
     /// Makes reads need a token. Each file holds a token on its first line, then the stores that it may
     /// read, one a line, or `*`.
     pub tokens_folder: Option<PathBuf>,

@@ -46,7 +46,9 @@ impl Credentials {
 }
 
 fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>> {
-    CertificateDer::pem_slice_iter(pem.as_bytes()).map(|certificate| Ok(certificate?)).collect()
+    // The parser's own message may quote a key that was put here by mistake.
+    let certificates = CertificateDer::pem_slice_iter(pem.as_bytes());
+    certificates.map(|certificate| Ok(certificate.map_err(|_| "a certificate is not PEM")?)).collect()
 }
 
 #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds with a C compiler alone")]

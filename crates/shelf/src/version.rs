@@ -21,6 +21,8 @@ pub struct LocalVersion {
     pub warmth: Arc<Warmth>,
     /// When the shelf first saw the manifest.
     pub arrived: SystemTime,
+    /// Held by the one transfer of this version that waits for the throttle, so that versions share its rate evenly.
+    pub(crate) turn: Arc<tokio::sync::Mutex<()>>,
     partitions: Vec<Option<Arc<Partition<Mapped>>>>,
 }
 
@@ -32,6 +34,7 @@ impl LocalVersion {
             partitions: vec![None; manifest.partitions().len()],
             manifest: Arc::new(manifest),
             warmth: Arc::default(),
+            turn: Arc::default(),
             arrived,
         })
     }

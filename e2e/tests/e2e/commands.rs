@@ -104,11 +104,15 @@ fn a_slip_in_a_manifest_takes_no_store_away() {
     scene.apply(&merged(second.clone(), json!({"metadata": {"name": "bids"}})));
     scene.stalled("storeversion/bids", "StoreTaken");
     serves(1);
-    // Neither the owner's pushes nor its rollbacks mind it.
+    // Neither the owner's pushes nor its reverts and rollbacks mind it.
+    for (version, number) in [(&second, 2), (&scene.build(1), 1), (&second, 2)] {
+        scene.push(version);
+        serves(number);
+    }
     scene.patch("storeversion/bids", json!({"version": 99}));
-    scene.push(&second);
-    serves(2);
     scene.run("lockstep rollback", "recs").succeed();
     serves(1);
+    scene.kubectl("delete storeversion/recs");
+    scene.patch("storeversion/bids", json!({"version": 100}));
     scene.stalled("storeversion/bids", "StoreTaken");
 }

@@ -13,6 +13,7 @@ mod parking;
 mod platforms;
 mod pruning;
 mod restarts;
+mod restores;
 mod rows;
 mod scaling;
 mod security;

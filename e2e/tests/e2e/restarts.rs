@@ -83,3 +83,24 @@ fn a_ready_pod_whose_refill_has_failed_holds_up_drains_and_restarts() {
     assert_ne!(scene.pods()[1], holder);
     assert_eq!(reader.finish(), [1]);
 }
+
+#[test]
+#[ignore = "needs Kubernetes: e2e/run"]
+fn a_restart_evicts_and_so_keeps_to_a_disruption_budget() {
+    let scene = Scene::serving("evict", json!({"nodes": 2, "storage": {"ephemeral": true}}));
+    let before = scene.pods();
+    // A drain that has just been granted, and whose pod does not show it yet.
+    let granted = json!({"status": {"disruptedPods": {"main-0": "2100-01-01T00:00:00Z"}}});
+    scene
+        .run("kubectl", "patch pdb/main --subresource status --type merge -p")
+        .arg(granted.to_string())
+        .succeed();
+    scene.wait_for("pdb/main", "jsonpath={.status.disruptionsAllowed}=0");
+    scene.kubectl("rollout restart statefulset/main");
+    waits_for(&scene, "pod main-1 cannot be evicted");
+    assert_eq!(scene.pods(), before);
+
+    scene.kubectl("delete pod main-0");
+    scene.ready("storecluster/main");
+    assert!(scene.pods().iter().all(|pod| !before.contains(pod)));
+}

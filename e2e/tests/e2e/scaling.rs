@@ -31,7 +31,16 @@ fn three_nodes_become_five_and_then_two_without_the_source() {
     assert_says(&scene.stalled("storecluster/main", "TooFewNodes"), &["recs", "3 replicas"]);
     assert_eq!(scene.get("statefulset/main")["spec"]["replicas"], 5);
 
+    // While the StatefulSet cannot be written, its pods keep their claims.
+    scene.patch("storecluster/main", json!({"pod": {"affinity": {"misspelt": {}}}}));
     scene.patch("storeversion/recs", json!({"everyNode": true}));
+    scene.wait_for("store/main.recs", "jsonpath={.status.replicas}=2");
+    scene.ready("store/main.recs");
+    scene.stalled("storecluster/main", "InvalidSpec");
+    scene.patch("storecluster/main", json!({"pod": {"affinity": {"misspeltAgain": {}}}}));
+    scene.stalled("storecluster/main", "InvalidSpec");
+    assert!(scene.list("pvc").iter().all(|claim| claim["metadata"]["deletionTimestamp"].is_null()));
+    scene.patch("storecluster/main", json!({"pod": null}));
     resize(2);
     assert_eq!(scene.get("store/main.recs")["status"]["replicas"], 2);
     budget(1);

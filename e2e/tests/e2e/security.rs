@@ -62,11 +62,15 @@ fn certificates_tokens_and_source_credentials_reload_and_are_never_shown() {
     assert!(read(&second, "first-token").ends_with("|401"));
     assert_eq!(scene.pods(), pods);
 
+    scene.secret("main-tokens", &[("shop", "second-token\nrecs\n"), ("ads", "other-token bids")]);
+    assert_says(&scene.stalled("storecluster/main", "InvalidSecret"), &["main-0", "ads must hold a token"]);
+    assert_eq!(read(&second, "second-token"), granted);
+
     shown += &scene.kubectl("get lockstep,events,configmaps,pods -o yaml");
     shown += &scene.kubectl("logs main-0");
     shown += &scene.kubectl(&format!("logs --tail=-1 {}", scene.operator()));
     assert_says(&shown, &["AccessDenied"]);
-    for secret in [secret, "e2e-wrong-secret", "first-token", "second-token", "PRIVATE KEY"] {
+    for secret in [secret, "e2e-wrong-secret", "first-token", "second-token", "other-token", "PRIVATE KEY"] {
         assert!(!shown.contains(secret), "{secret} is shown");
     }
 }

@@ -91,6 +91,7 @@ impl Controlled {
                 json(())
             }
             Call::Stores => json(self.stores.names_with_versions()),
+            Call::Faults => json(&**self.reader.settings.faults.load()),
             Call::Greet(greeting) => json(self.greeter.answer(greeting).await),
             Call::Manifest { digest } => {
                 let local = self.shelf.version(&digest);

@@ -145,13 +145,19 @@ async fn serve(
     socket.set_nodelay(true)?;
     let is_past_limit = refusal.is_some();
     let mut tls = if port == Port::Control { settings.control_tls.get() } else { settings.client_tls.get() };
+    let allows_plaintext = port != Port::Control && settings.config().allows_plaintext;
     // Probes and scrapes stay plain.
-    if port == Port::Http && tls.is_some() {
-        let mut first = [0];
-        timeout(HANDSHAKE_TIMEOUT, socket.peek(&mut first)).await??;
+    if tls.is_some() && (allows_plaintext || port == Port::Http) {
+        let (mut first, closing) = ([0], ports.closing.child_token());
+        // A pool may open a Redis connection long before it says anything.
+        let patience = if port == Port::Redis { Duration::MAX } else { HANDSHAKE_TIMEOUT };
+        let peeked = closing.run_until_cancelled(timeout(patience, socket.peek(&mut first))).await;
+        peeked.ok_or(io::ErrorKind::Interrupted)???;
         if first != [TLS_HANDSHAKE_BYTE] {
-            (tls, refusal) =
-                (None, Some(Status::permission_denied("this cluster serves reads over https only")));
+            tls = None;
+            if !allows_plaintext {
+                refusal = Some(Status::permission_denied("this cluster serves reads over https only"));
+            }
         }
     }
     let stream: Stream = match tls {

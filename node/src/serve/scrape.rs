@@ -39,6 +39,12 @@ impl Site {
         gauge("ready", "Whether the node is ready", self.status.unreadiness().is_none().into());
         let is_confirmed = self.peers.start().is_confirmed();
         gauge("confirmed", "Whether peers confirmed the node's epochs", is_confirmed.into());
+        let faults = self.reader.settings.faults.load().len();
+        gauge(
+            "settings_faults",
+            "Files of tokens, certificates or settings that are not in force",
+            faults as u64,
+        );
         gauge("disk_used_bytes", "The size of the node's files", self.shelf.used_bytes());
         gauge("disk_free_bytes", "What the node may still use of its volume", self.shelf.free_bytes());
         if let Some(seconds) = self.shelf.scrub_pass_seconds() {
@@ -55,6 +61,8 @@ impl Site {
         let records = by_store("store_records", "Records in the version that serves");
         let fetched =
             by_store("store_fetched_timestamp_seconds", "When the version that serves reached the node");
+        let pushed =
+            by_store("store_pushed_timestamp_seconds", "When the version that serves was first swapped to");
         let pending = by_store("fetch_pending_bytes", "Bytes that the node has yet to fetch");
         for follower in self.stores.followers() {
             let (store, plan) = (&follower.instruction().store, &follower.instruction().plan);
@@ -69,10 +77,15 @@ impl Site {
             version.get_or_create(&labels).set(serving.number);
             epoch.get_or_create(&labels).set(plan.epoch as i64);
             records.get_or_create(&labels).set(serving.records as i64);
-            if let Some(Ok(since)) =
-                self.shelf.version(&serving.digest).map(|local| local.arrived.duration_since(UNIX_EPOCH))
+            let arrived =
+                self.shelf.version(&serving.digest).map(|local| local.arrived.duration_since(UNIX_EPOCH));
+            let arrived = arrived.and_then(Result::ok).map(|since| since.as_secs());
+            // By its number, since a new version may have the data, and so the files, of the one before.
+            let first = follower.instruction().history.iter().rfind(|entry| entry.version == serving.number);
+            for (gauge, seconds) in
+                [(&fetched, arrived), (&pushed, first.map(|it| it.at_ms / 1000).or(arrived))]
             {
-                fetched.get_or_create(&labels).set(since.as_secs() as i64);
+                seconds.inspect(|&seconds| _ = gauge.get_or_create(&labels).set(seconds as i64));
             }
         }
         registry

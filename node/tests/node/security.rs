@@ -186,4 +186,36 @@ async fn client_tls_covers_all_three_protocols_is_reloaded_and_spares_the_probes
 
     let renewed = write_certificate(&folder);
     eventually("the renewed certificate", async || connect(&renewed).await.is_ok()).await;
+
+    // A key in the certificate's place, on one line.
+    assert_eq!(cluster.control.faults(0).await.unwrap(), [""; 0]);
+    fs::write(folder.join("tls.crt"), "-----BEGIN PRIVATE KEY----- c2VjcmV0").unwrap();
+    eventually("the fault", async || !cluster.control.faults(0).await.unwrap().is_empty()).await;
+    let fault = cluster.control.faults(0).await.unwrap().remove(0);
+    assert!(fault.ends_with("tls is not valid: a certificate is not PEM"), "{fault}");
+    assert!(host.get("/metrics").await.unwrap().1.contains("\nlockstep_settings_faults 1\n"));
+    connect(&renewed).await.unwrap();
+}
+
+#[tokio::test]
+async fn plain_readers_are_let_in_beside_those_with_tls_for_as_long_as_that_is_allowed() {
+    let mut cluster = Cluster::prepare(&[""]).await;
+    let folder = cluster.root.path().join("tls");
+    let pem = write_certificate(&folder);
+    cluster.configure(|config| (config.tls_folder, config.allows_plaintext) = (Some(folder.clone()), true));
+    cluster.boot().await;
+    cluster.serve(&cluster.bucket.build_from(1, [("a", "1")], |_| {}).wish).await;
+    let host = &cluster.hosts[0];
+    for client in [Client::builder(host.port(0)), Client::builder(host.port(0)).ca_certificate(pem)] {
+        assert_eq!(client.connect().await.unwrap().get(STORE, "a").await.unwrap().value.unwrap(), "1");
+    }
+    assert_eq!(host.get("/v1/stores/recs/keys/a").await.unwrap().0, 200);
+    Redis::connect(host).await.check("GET recs:a", "$1\r\n1\r\n").await;
+    let plain = Endpoint::from_shared(format!("http://{}", host.port(3))).unwrap().connect_lazy();
+    let call = CallRequest { node: 0, json: r#""stores""#.into() };
+    assert!(ControlServiceClient::new(plain).call(call).await.is_err());
+
+    cluster.configure(|config| config.allows_plaintext = false);
+    let host = &cluster.hosts[0];
+    eventually("new ones to be refused", async || Client::connect(host.port(0)).await.is_err()).await;
 }

@@ -21,7 +21,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use self::apply::Applied;
 pub(crate) use self::authority::sweep as sweep_authorities;
 use self::rounds::Rounds;
-use self::size::Resident;
+use self::size::{Resident, Size};
 use crate::Error;
 use crate::context::Context;
 use crate::member::Member;
@@ -107,15 +107,19 @@ impl Pass<'_> {
         let name = cluster.name();
         // Not from the cache, which could bring back pods that the last pass removed.
         let before = self.read(Kind::StatefulSet, name).await?;
+        if let Some(before) = &before {
+            self.release_volumes(before).await?;
+        }
         let control = self.write_files(spec).await?;
         self.is_busy |= !self.memory.rounds.tell_addresses(&control, &self.members).await;
         self.memory.rounds.find_orphans(context, &cluster.key(), &control).await;
 
-        let (replicas, resizing) = match spec.parked {
-            true => (0, None),
+        let Size { replicas, shrunk_from, resizing } = match spec.parked {
+            true => Size::default(),
             false => self.size(spec.nodes, before.as_ref(), &control).await?,
         };
         let margins: Vec<_> = self.residents.iter().filter_map(Resident::margin).collect();
+        let budget = disruption_budget::max_unavailable(spec, &margins);
         let held_type = match network::awaits_tokens(spec, before.as_ref(), &self.members) {
             // Not from the cache: a Service that lost its type for a moment would lose its address.
             true => Some(network::type_of(self.read(Kind::Service, name).await?)),
@@ -125,7 +129,7 @@ impl Pass<'_> {
             network::headless_service(name, spec),
             network::service(name, spec, held_type),
             network::policy(name, spec, &context.options.namespace),
-            disruption_budget::build(name, spec, &margins),
+            disruption_budget::build(name, budget),
         ];
         for desired in owned::service_account(name, spec).into_iter().chain(around) {
             self.apply(desired).await?;
@@ -133,16 +137,18 @@ impl Pass<'_> {
         let (image, pull_policy) =
             (&context.options.node_image, context.options.node_image_pull_policy.as_deref());
         let template = pod_template(name, spec, image, pull_policy, context.assigns_user_ids().await?);
-        let desired = stateful_set::build(name, spec, template, replicas, before.as_ref());
+        let desired = stateful_set::build(name, spec, template, replicas, shrunk_from, before.as_ref());
         let set = self.apply(desired).await?.expect("it has a body");
 
-        let restart_waits = self.advance_restart(&control, &set).await?;
+        let restart_waits = self.advance_restart(&control, &set, budget > 0).await?;
         if let Some(size) = &spec.storage.size {
             self.grow_volumes(size, &set).await?;
         }
+        let faults = self.memory.rounds.find_faults(&control, &self.members).await;
         let obstacles = pods::standing(name, &self.members, &set, restart_waits, Timestamp::now())
             .into_iter()
-            .chain(resizing);
+            .chain(resizing)
+            .chain(faults);
         let gravest = obstacles.min_by_key(|standing| standing.state != State::Stalled);
         Ok(gravest.unwrap_or_else(|| match spec.parked {
             true => Standing::ready("Parked", "no pod runs; set parked to false to wake the cluster".into()),

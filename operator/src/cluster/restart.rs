@@ -1,10 +1,11 @@
 //! Replaces the pods of an outdated template, when and in the order that `rollout` says.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use futures::future::join_all;
 use k8s_openapi::api::core::v1 as core;
-use kube::api::{ApiResource, DeleteParams, Preconditions};
+use kube::api::{Api, ApiResource, DeleteParams, EvictParams, Preconditions};
 use lockstep_control::Control;
 use lockstep_rollout::{Pod, PodState, Restart, restart};
 
@@ -13,9 +14,19 @@ use crate::Error;
 use crate::member::Member;
 use crate::owned::Existing;
 
+/// The client repeats a refused eviction for minutes, by when the nodes' word would be stale.
+const EVICTION_PATIENCE: Duration = Duration::from_secs(1);
+
 impl Pass<'_> {
     /// Takes one step, and says what the next one waits for.
-    pub async fn advance_restart(&self, control: &Control, set: &Existing) -> Result<Option<String>, Error> {
+    ///
+    /// `allows_drains` is whether the disruption budget ever lets a ready pod be evicted.
+    pub async fn advance_restart(
+        &self,
+        control: &Control,
+        set: &Existing,
+        allows_drains: bool,
+    ) -> Result<Option<String>, Error> {
         let Self { context, cluster, .. } = *self;
         let Some(revision) = set.revision() else { return Ok(None) };
         let is_latest = |member: &Member| member.revision.as_deref() == Some(revision);
@@ -43,9 +54,28 @@ impl Pass<'_> {
         for member in members.iter().filter(|member| nodes.contains(&member.node)) {
             tracing::info!(namespace = cluster.namespace(), pod = member.name, "replacing an outdated pod");
             let as_seen = Preconditions { uid: Some(member.uid.clone()), resource_version: None };
-            api.delete_opt(&member.name, &DeleteParams::default().preconditions(as_seen)).await?;
+            let parameters = DeleteParams::default().preconditions(as_seen);
+            if !allows_drains || state(member) != PodState::Ready {
+                api.delete_opt(&member.name, &parameters).await?;
+            } else if let Some(why) = self.evict(&member.name, parameters).await? {
+                return Ok(Some(format!("pod {} cannot be evicted: {why}", member.name)));
+            }
         }
         Ok(None)
+    }
+
+    /// An eviction counts against the budget at once, so a drain at the same moment cannot take the other replica.
+    async fn evict(&self, pod: &str, parameters: DeleteParams) -> Result<Option<String>, Error> {
+        let api = Api::<core::Pod>::namespaced(self.context.client.clone(), self.cluster.namespace());
+        let parameters = EvictParams { delete_options: Some(parameters), ..EvictParams::default() };
+        match tokio::time::timeout(EVICTION_PATIENCE, api.evict(pod, &parameters)).await {
+            Ok(Ok(_)) => Ok(None),
+            // It has gone, or been replaced.
+            Ok(Err(kube::Error::Api(status))) if matches!(status.code, 404 | 409) => Ok(None),
+            Ok(Err(kube::Error::Api(status))) if !status.is_forbidden() => Ok(Some(status.message)),
+            Ok(Err(error)) => Err(error.into()),
+            Err(_) => Ok(Some("the disruption budget allows no more".into())),
+        }
     }
 }
 

@@ -9,8 +9,10 @@ use lockstep_control::Control;
 use crate::context::Context;
 use crate::member::Member;
 use crate::seen::ClusterKey;
+use crate::status::{Obstacle, Standing};
 
 const INTERVAL: Duration = Duration::from_secs(60);
+const FAULTS_INTERVAL: Duration = Duration::from_secs(10);
 /// How long a store may be on the nodes with no object that names it. A restore from backup creates
 /// objects in any order, and must not lose data to that.
 const ORPHAN_PATIENCE: Duration = Duration::from_secs(600);
@@ -20,6 +22,8 @@ pub(super) struct Rounds {
     /// When every node last took the address book, and the pods as they were then.
     told: Option<(Instant, Vec<Member>)>,
     searched: Option<Instant>,
+    /// When the nodes were last asked about their settings, and what came of it.
+    faults: Option<(Instant, Option<Standing>)>,
     /// Since when each has been an orphan.
     orphans: HashMap<String, Instant>,
 }
@@ -31,6 +35,20 @@ impl Rounds {
             self.told = control.push_addresses().await.then(|| (Instant::now(), members.to_vec()));
         }
         self.told.is_some()
+    }
+
+    /// The operator cannot read Secrets, so only the nodes can tell that one is not valid.
+    pub async fn find_faults(&mut self, control: &Control, members: &[Member]) -> Option<Standing> {
+        if self.faults.as_ref().is_none_or(|(at, _)| at.elapsed() >= FAULTS_INTERVAL) {
+            let ready = || members.iter().filter(|member| member.ready);
+            let answers = join_all(ready().map(|member| control.faults(member.node))).await;
+            let standing = ready().zip(answers).find_map(|(member, faults)| {
+                let message = format!("pod {}: {}", member.name, faults?.first()?);
+                Some(Standing::stalled(Obstacle::InvalidSecret, message))
+            });
+            self.faults = Some((Instant::now(), standing));
+        }
+        self.faults.as_ref()?.1.clone()
     }
 
     /// Finds stores whose `Store` was deleted while no operator watched, and has them removed.

@@ -66,32 +66,33 @@ impl Resident {
     }
 }
 
+#[derive(Default)]
+pub(super) struct Size {
+    /// How many pods to run.
+    pub replicas: u16,
+    /// How many ran, if the rest now go for good.
+    pub shrunk_from: Option<u16>,
+    /// Why the cluster is not yet of the size that the spec asks for.
+    pub resizing: Option<Standing>,
+}
+
 impl Pass<'_> {
-    /// How many pods to run, and why the cluster is not yet of the size that the spec asks for.
-    pub async fn size(
-        &self,
-        nodes: u16,
-        set: Option<&Existing>,
-        control: &Control,
-    ) -> Result<(u16, Option<Standing>), Error> {
+    pub async fn size(&self, nodes: u16, set: Option<&Existing>, control: &Control) -> Result<Size, Error> {
         let records = self.residents.iter().filter_map(|resident| resident.record.as_ref());
         // A StatefulSet that was deleted, parked or scaled by hand comes back with every pod that holds data.
         let needed = || records.map(Record::nodes_needed).fold(nodes, u16::max);
         let running = set.map(Existing::replicas).filter(|&pods| pods >= nodes).unwrap_or_else(needed);
         let is_shrinking = running > nodes;
+        let staying = |why| Ok(Size { replicas: running, shrunk_from: None, resizing: Some(why) });
         let misfits = self.residents.iter().filter(|resident| is_shrinking || resident.record.is_some());
         let misfits = misfits.filter_map(|resident| resident.misfit(self.cluster, nodes));
         if let Some(misfit) = misfits.min_by_key(|standing| standing.state != State::Stalled) {
-            return Ok((running, Some(misfit)));
+            return staying(misfit);
         }
-        if is_shrinking {
-            if let Some(why) = self.keeps_pods(control, nodes, running).await? {
-                let message = format!("{running} pods stay: {why}");
-                return Ok((running, Some(Standing::waiting(Obstacle::Scaling, message))));
-            }
-            self.release_volumes(nodes..running).await?;
+        if is_shrinking && let Some(why) = self.keeps_pods(control, nodes, running).await? {
+            return staying(Standing::waiting(Obstacle::Scaling, format!("{running} pods stay: {why}")));
         }
-        Ok((nodes, None))
+        Ok(Size { replicas: nodes, shrunk_from: is_shrinking.then_some(running), resizing: None })
     }
 
     /// Why the pods from `nodes` up to `running` must stay, if they must.

@@ -1,7 +1,5 @@
 //! Grows and deletes the nodes' volumes. The StatefulSet cannot do the one, and would do the other blindly.
 
-use std::ops::Range;
-
 use k8s_openapi::api::core::v1::PersistentVolumeClaim;
 use kube::ResourceExt;
 use kube::api::{ApiResource, DeleteParams, Patch, PatchParams};
@@ -42,9 +40,11 @@ impl Pass<'_> {
         Ok(())
     }
 
-    /// For nodes whose data lives elsewhere. Call it before their pods go, so that a crash in between forgets no
-    /// claim: Kubernetes keeps each one for as long as its pod runs.
-    pub async fn release_volumes(&self, nodes: Range<NodeId>) -> Result<(), Error> {
+    /// Deletes the claims of the pods that the last pass removed. It noted them in the same write, so a write that is
+    /// refused costs no claim, and a crash forgets none. The next write drops the note.
+    pub async fn release_volumes(&self, set: &Existing) -> Result<(), Error> {
+        let Some(shrunk_from) = set.shrunk_from else { return Ok(()) };
+        let nodes = set.replicas()..shrunk_from;
         let api = self.api(&ApiResource::erase::<PersistentVolumeClaim>(&()));
         for claim in self.list(&api).await? {
             let name = claim.name_any();

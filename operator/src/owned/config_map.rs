@@ -64,6 +64,7 @@ fn settings(spec: &StoreClusterSpec) -> Config {
             .copy_bytes_per_second
             .as_ref()
             .map_or(defaults.copy_bytes_per_second, Bytes::count),
+        allows_plaintext: clients.allow_plaintext == Some(true),
         default_store: clients.default_store,
         prefixed_stores: clients.prefixed_stores.unwrap_or_default(),
         allowed_origins: clients.allowed_origins.unwrap_or_default(),

@@ -52,6 +52,8 @@ pub(crate) struct Desired {
     pub body: Option<Value>,
 }
 
+const SHRUNK_ANNOTATION: &str = "lockstep.dev/shrunk-from";
+
 /// An object as it is.
 #[derive(Debug, PartialEq)]
 pub(crate) struct Existing {
@@ -59,6 +61,8 @@ pub(crate) struct Existing {
     pub cluster: String,
     pub resource_version: Option<String>,
     pub generation: Option<i64>,
+    /// Of a StatefulSet whose claims have yet to follow its pods.
+    pub shrunk_from: Option<u16>,
     pub body: Value,
 }
 
@@ -66,6 +70,7 @@ impl Existing {
     pub fn read(object: DynamicObject) -> Self {
         Self {
             cluster: object.labels().get(CLUSTER_LABEL).cloned().unwrap_or_default(),
+            shrunk_from: object.annotations().get(SHRUNK_ANNOTATION).and_then(|pods| pods.parse().ok()),
             resource_version: object.metadata.resource_version,
             generation: object.metadata.generation,
             body: object.data,

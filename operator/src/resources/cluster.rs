@@ -163,6 +163,8 @@ pub struct Fetch {
 pub struct Clients {
     /// A Secret with `tls.crt` and `tls.key`, as cert-manager writes it. New contents need no restart.
     pub tls_secret_ref: Option<LocalReference>,
+    /// With TLS, lets readers without it in too, on the same ports, while they move. A change needs no restart.
+    pub allow_plaintext: Option<bool>,
     /// A Secret that makes reads need a token. Each entry has a token on its first line, then the stores
     /// that it may read, one a line, or `*`. New contents need no restart.
     pub tokens_secret_ref: Option<LocalReference>,

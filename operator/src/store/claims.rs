@@ -6,38 +6,26 @@ use lockstep_rollout::Record;
 
 use crate::resources::{ConditionType, STORE_TAKEN};
 use crate::seen::SeenVersion;
-use crate::status::{Obstacle, Standing};
 
 type Versions = Vec<Arc<SeenVersion>>;
 
-/// Those that count, and the newcomers that would take the store from them, each with its standing.
-pub(super) fn sort(
-    store: &str,
-    versions: Versions,
-    record: Option<&Record>,
-) -> (Versions, Vec<(Arc<SeenVersion>, Standing)>) {
-    let (mut rightful, newcomers): (Versions, Versions) =
-        versions.into_iter().partition(|version| version.name().contains(store) || was_let_in(version));
-    let Some(holder) = rightful.first().map(|version| version.name().to_owned()) else {
-        return (newcomers, Vec::new());
-    };
-
+/// Those that count, and those that would take the store from them. The first verdict on an object stands.
+pub(super) fn sort(store: &str, versions: Versions, record: Option<&Record>) -> (Versions, Versions) {
+    let is_new = |version: &SeenVersion| version.status.conditions.get(ConditionType::Ready).is_none();
+    let is_rightful =
+        |version: &SeenVersion| version.name().contains(store) || !is_new(version) && !is_left_out(version);
+    let highest = versions.iter().filter(|version| is_rightful(version)).map(|version| number(version)).max();
     // A restore makes every object new, and leaving out the one that serves would roll the store back.
-    let number = |version: &SeenVersion| version.spec.as_ref().ok().map(|spec| spec.version);
     let serving = record.and_then(|record| record.served().next()).map(|served| served.number);
-    let unclaimed = serving.filter(|_| rightful.iter().all(|version| number(version) < serving));
-    let (restored, taking): (Versions, Versions) =
-        newcomers.into_iter().partition(|version| unclaimed.is_some() && number(version) == unclaimed);
-    rightful.extend(restored);
-    let message = format!(
-        "store {store} belongs to StoreVersion {holder}; delete this object, and apply it again with another spec.store, \
-         or under a name that contains {store:?}"
-    );
-    let standing = Standing::stalled(Obstacle::StoreTaken, message);
-    (rightful, taking.into_iter().map(|version| (version, standing.clone())).collect())
+    let is_needed =
+        |version: &SeenVersion| highest.is_none_or(|highest| highest < serving && number(version) == serving);
+    versions.into_iter().partition(|version| is_rightful(version) || is_new(version) && is_needed(version))
 }
 
-/// Its store cannot have changed since.
-fn was_let_in(version: &SeenVersion) -> bool {
-    version.status.conditions.get(ConditionType::Ready).is_some_and(|ready| ready.reason != STORE_TAKEN)
+pub(super) fn is_left_out(version: &SeenVersion) -> bool {
+    version.status.conditions.holding(ConditionType::Stalled).is_some_and(|stall| stall.reason == STORE_TAKEN)
+}
+
+fn number(version: &SeenVersion) -> Option<i64> {
+    version.spec.as_ref().ok().map(|spec| spec.version)
 }

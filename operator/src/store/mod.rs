@@ -32,7 +32,7 @@ pub(crate) async fn reconcile(context: Arc<Context>, key: StoreKey) -> Next {
     let record = store.as_ref().map(SeenStore::record).transpose();
     let (versions, taking) =
         claims::sort(&key.store, versions, record.as_ref().ok().and_then(Option::as_ref));
-    report::taken(context, &taking).await;
+    report::taken(context, &key.store, &taking).await;
     let is_gone = store.is_none() && versions.is_empty();
 
     let site = match Site::find(context, &key).await {

@@ -71,9 +71,14 @@ pub(super) async fn blocked(
 }
 
 /// A write that fails is made again in the next pass, and must not hold up the store.
-pub(super) async fn taken(context: &Context, versions: &[(Arc<SeenVersion>, Standing)]) {
-    for (version, standing) in versions {
-        let _ = context.report(&**version, bare_status(version, Phase::Failed, standing, None)).await;
+pub(super) async fn taken(context: &Context, store: &str, versions: &[Arc<SeenVersion>]) {
+    for version in versions {
+        let message = format!(
+            "store {store} had another StoreVersion when this one came; delete this object, and apply it again with \
+             another spec.store, or under a name that contains {store:?}"
+        );
+        let standing = Standing::stalled(Obstacle::StoreTaken, message);
+        let _ = context.report(&**version, bare_status(version, Phase::Failed, &standing, None)).await;
     }
 }
 

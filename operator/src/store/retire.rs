@@ -6,6 +6,7 @@ use futures::future::join_all;
 use kube::api::{DeleteParams, ListParams, Preconditions};
 use lockstep_rollout::{Nodes, Record, Report, removal};
 
+use super::claims::is_left_out;
 use super::{BLOCKED_POLL, Site};
 use crate::Error;
 use crate::context::Context;
@@ -49,5 +50,7 @@ pub(super) async fn from_nodes(context: &Context, key: &StoreKey, site: &Site) -
 pub(super) async fn is_wished(context: &Context, key: &StoreKey) -> Result<bool, Error> {
     let api = context.api(&context.versions.kind, &key.cluster.namespace);
     let versions = api.list(&ListParams::default()).await?.into_iter().map(SeenVersion::read);
-    Ok(versions.filter(|version| !version.is_leaving()).any(|version| version.key() == *key))
+    Ok(versions
+        .filter(|version| !version.is_leaving() && !is_left_out(version))
+        .any(|version| version.key() == *key))
 }

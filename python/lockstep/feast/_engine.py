@@ -99,7 +99,8 @@ class LockstepEngine(LocalComputeEngine):  # type: ignore[misc]
         if (afresh := os.environ.get(AFRESH, "")) not in ("", "0", "1"):
             raise ValueError(f"{AFRESH} is 1 or 0, not {afresh!r}")
         if afresh == "1":
-            return Base(number_of(self._target.applied(store)), None)
+            applied = self._target.applied(store)
+            return Base(number_of(applied), None, applied.rollback if applied else None)
         folder = f"{self._output}/{store}"
         return find_base(self._target, store, folder, self._settings.timeout, has_served=has_served)
 

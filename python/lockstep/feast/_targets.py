@@ -29,6 +29,10 @@ class Applied:
     rollback: str | None = None
     """What the latest `lockstep rollback` left, which edits no spec."""
 
+    def bars(self, digest: str | None) -> bool:
+        barred = json.loads(self.rollback or "{}").get("barred", [])
+        return digest is not None and any(it["digest"] == digest for it in barred)
+
 
 def number_of(applied: Applied | None) -> int | None:
     return applied.spec["version"] if applied else None
@@ -56,7 +60,7 @@ class Kubernetes:
         if not (found := self._get("storeversions.lockstep.dev", store)):
             return None
         status = found.get("status", {})
-        rollback = found["metadata"].get("annotations", {}).get("lockstep.dev/rollback")
+        rollback = _rollback_of(found)
         if status.get("observedGeneration") != found["metadata"]["generation"]:
             return Applied(found["spec"], rollback=rollback)
         true = {it["type"]: it for it in status.get("conditions", []) if it["status"] == "True"}
@@ -119,11 +123,12 @@ class DevFolder:
         if not self.path.is_dir():
             raise PushError(f"{self.path} is not a folder; dev_folder is the one that `lockstep dev` follows")
         (self.path / ".verdicts").mkdir(exist_ok=True)
-        if not (spec := _read(self.path / f"{store}.json").get("spec")):
+        if not (manifest := _read(self.path / f"{store}.json")):
             return None
+        spec, rollback = manifest["spec"], _rollback_of(manifest)
         if not (found := _read(self.path / ".verdicts" / f"{store}.json").get(str(spec["version"]))):
-            return Applied(spec)
-        return Applied(spec, found["phase"], found["ready"], found["stalled"], found["cause"])
+            return Applied(spec, rollback=rollback)
+        return Applied(spec, found["phase"], found["ready"], found["stalled"], found["cause"], rollback)
 
     def serving(self, store: str) -> tuple[int, str] | None:
         try:
@@ -146,6 +151,11 @@ class DevFolder:
 
     def delete(self, store: str) -> None:
         (self.path / f"{store}.json").unlink(missing_ok=True)
+
+
+def _rollback_of(manifest: Manifest) -> str | None:
+    rollback: str | None = manifest["metadata"].get("annotations", {}).get("lockstep.dev/rollback")
+    return rollback
 
 
 def _read(path: Path) -> Any:

@@ -16,7 +16,8 @@ use lockstep_nemesis::wire::{Failure, Protocol};
 use tonic::Code;
 
 use crate::faults::scene::{
-    STORE, build, eventually, expect_peak, keys, listing, push, read, start, value, verdict, version_on,
+    STORE, build, eventually, expect_peak, keys, listing, metric, push, read, start, value, verdict,
+    version_on,
 };
 
 /// Builds `versions` of every store, each with more fields of its spec, and applies them all in one step.
@@ -101,6 +102,18 @@ fn a_store_that_is_lost_does_not_stop_the_clean_up_of_the_others() {
     push(&cluster, STORE, 2, "retain: 0");
     eventually("version 1 to be deleted", || !first.iter().any(|file| file.exists()));
     assert_eq!(version_on(&cluster, 0, STORE), 2);
+}
+
+#[test]
+fn a_small_push_does_not_wait_for_a_partition_of_another_stores_large_one() {
+    // Each of the large partitions takes four minutes, and the small store two seconds at half the rate.
+    let cluster = start(1, &[("fetchBytesPerSecond", 64 << 10)]);
+    cluster.build("large", 1, 8, (0..320).map(|key| (key.to_string(), ".".repeat(100_000))));
+    cluster.apply("large", 1, "");
+    eventually("its fetch to begin", || metric(&cluster, 0, "fetch_bytes_total") > 200_000);
+
+    push(&cluster, STORE, 1, "");
+    assert!(metric(&cluster, 0, "fetch_bytes_total") < 2_000_000);
 }
 
 #[test]

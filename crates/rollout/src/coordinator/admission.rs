@@ -68,44 +68,49 @@ pub(crate) struct Admission<'a, N> {
 }
 
 impl<N: Nodes> Admission<'_, N> {
-    /// One candidate for each wish, in order. One for the stand-in follows, unless a chosen version may be staged.
+    /// One candidate for each wish, in order, and then one for the stand-in.
+    ///
+    /// Beside a push, the stand-in is held until the nodes have it, and then goes first. So neither can block the other.
     pub async fn admit<'w>(
         &self,
         wishes: &'w [Wish],
         stand_in: Option<&'w Wish>,
+        reports: &Reports,
         now_ms: u64,
     ) -> Vec<Candidate<'w>> {
         let plan = &self.record.plan;
         let chosen = wishes.iter().filter(|wish| !wish.is_held(now_ms)).map(|wish| wish.number).max();
-        let is_retained = |number| plan.retained.iter().any(|kept| kept.version.number == number);
-        let is_rolling_back = stand_in.map(|wish| wish.number).or(chosen).is_some_and(is_retained);
+        let standing_in = stand_in.and_then(|wish| plan.find(wish.number));
+        let goes_first = standing_in.is_some_and(|kept| Coverage::new(kept, reports).is_complete());
+        let is_reverted = plan.retained.iter().any(|kept| Some(kept.version.number) == chosen);
         let mut candidates = Vec::new();
         for wish in wishes {
             let role = match wish.is_held(now_ms) {
-                false if Some(wish.number) == chosen => Role::Chosen,
-                true if Some(wish.number) >= chosen => Role::Held,
+                false if Some(wish.number) == chosen && !goes_first => Role::Chosen,
+                _ if Some(wish.number) >= chosen => Role::Held,
                 _ => Role::Superseded,
             };
-            candidates.push(self.consider(wish, role, is_rolling_back).await);
+            let waits = role == Role::Held && (goes_first || is_reverted);
+            candidates.push(self.consider(wish, role, waits).await);
         }
-        let is_pushing = candidates.iter().any(|it| it.role == Role::Chosen && it.is_wanted(plan));
-        if let Some(wish) = stand_in.filter(|_| !is_pushing) {
-            candidates.push(self.consider(wish, Role::Chosen, true).await);
+        if let Some(wish) = stand_in {
+            let is_pushing = candidates.iter().any(|it| it.role == Role::Chosen && it.is_wanted(plan));
+            candidates
+                .push(self.consider(wish, if is_pushing { Role::Held } else { Role::Chosen }, false).await);
         }
         refuse_rivals(plan, &mut candidates);
         candidates
     }
 
-    async fn consider<'w>(&self, wish: &'w Wish, role: Role, is_rolling_back: bool) -> Candidate<'w> {
+    /// One that `waits` for a rollback is not examined: reading a manifest can take as long as object storage's timeout.
+    async fn consider<'w>(&self, wish: &'w Wish, role: Role, waits: bool) -> Candidate<'w> {
         let (record, mut version) = (self.record, known(&self.record.plan, wish));
         let standing = match role {
             Role::Superseded => Ok(Standing::Unexamined),
-            // Reading a manifest can take as long as object storage's timeout.
-            Role::Held if is_rolling_back => self.refuse_barred(wish, version.as_ref()).and_then(|()| {
+            _ if waits => self.refuse_barred(wish, version.as_ref()).and_then(|()| {
                 let served = version.as_ref().and_then(|known| Clearance::of_served(record, known));
-                served
-                    .map(Standing::Cleared)
-                    .ok_or_else(|| Cause::new(Reason::Switching, "a rollback goes first"))
+                let wait = || Cause::new(Reason::Switching, "a rollback goes first");
+                served.map(Standing::Cleared).ok_or_else(wait)
             }),
             _ => self.examine(wish, &mut version).await,
         };
@@ -265,9 +270,9 @@ fn bind_twins(candidates: &mut [Candidate<'_>]) {
     let uncleared: Vec<_> =
         candidates.iter().filter(|c| is_chosen(c) && c.clearance().is_none()).cloned().collect();
     for candidate in candidates.iter_mut().filter(|c| is_chosen(c) && c.clearance().is_some()) {
-        let digest =
-            |candidate: &Candidate<'_>| candidate.version.as_ref().map(|version| version.digest.clone());
-        if let Some(twin) = uncleared.iter().find(|twin| digest(twin) == digest(candidate)) {
+        let named =
+            |candidate: &Candidate<'_>| candidate.version.as_ref().map(|it| (it.number, it.digest.clone()));
+        if let Some(twin) = uncleared.iter().find(|twin| named(twin) == named(candidate)) {
             candidate.standing = twin.standing.clone();
         }
     }

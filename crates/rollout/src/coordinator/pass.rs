@@ -72,7 +72,7 @@ pub async fn reconcile<N: Nodes, L: Ledger>(
     let (zones, stand_in) = (noted.zones.clone(), noted.stand_in(wishes, now_ms));
     let mut inquiry = Inquiry::new(nodes, pass.live());
     let admission = Admission { inquiry: &inquiry, record: &noted };
-    let mut candidates = admission.admit(wishes, stand_in.as_ref(), now_ms).await;
+    let mut candidates = admission.admit(wishes, stand_in.as_ref(), &pass.reports, now_ms).await;
     let planner = Planner { store, zones: &zones, running: topology.running, candidates: &candidates };
     pass.stage(noted, planner.arrange(&pass.record.plan)).await?;
     let settled = planner.settle(&pass.record.plan, &pass.reports);
@@ -238,7 +238,7 @@ impl<N: Nodes, L: Ledger> Pass<'_, N, L> {
         // The stand-in has no object of its own to tell of it.
         for (verdict, candidate) in verdicts.split_off(wishes).into_iter().zip(&planner.candidates[wishes..])
         {
-            if !verdict.serving {
+            if self.record.stand_in(&[], self.now_ms).is_some() {
                 store.state = verdict.state.of_going_back_to(candidate.wish.number);
             }
         }

@@ -171,7 +171,14 @@ impl Planner<'_> {
             .collect()
     }
 
-    pub fn has_shape(&self, placement: &Placement, replicas: u8) -> bool {
+    /// `None` if the version stays where it is. Asking for more replicas than there are nodes holds up no scaling.
+    pub fn replicas_to_move_to(&self, kept: &Kept, asked: Option<u8>) -> Option<u8> {
+        let possible = |asked| self.replicas(asked, kept.version.partitions).ok();
+        let replicas = possible(asked).or_else(|| possible(Some(kept.placement.replicas())));
+        replicas.filter(|&replicas| !self.has_shape(&kept.placement, replicas))
+    }
+
+    fn has_shape(&self, placement: &Placement, replicas: u8) -> bool {
         usize::from(placement.nodes()) == self.zones.len() && placement.replicas() == replicas
     }
 
@@ -217,10 +224,7 @@ impl Planner<'_> {
     /// Starts, redirects or calls off a move. Only the spec moves partitions: while the node and replica
     /// counts stand, so does the table.
     fn follow(&self, kept: &mut Kept, replicas: Option<u8>, model: Option<&Placement>) {
-        // A count that the cluster cannot give is the store's own trouble, and holds up no scaling.
-        let possible = |asked| self.replicas(asked, kept.version.partitions).ok();
-        let replicas = possible(replicas).or_else(|| possible(Some(kept.placement.replicas())));
-        let replicas = replicas.filter(|&replicas| !self.has_shape(&kept.placement, replicas));
+        let replicas = self.replicas_to_move_to(kept, replicas);
         let under_way = kept.moving_to.take();
         let Some(replicas) = replicas else { return };
         kept.moving_to = under_way

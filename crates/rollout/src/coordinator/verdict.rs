@@ -33,11 +33,16 @@ pub enum State {
 }
 
 impl State {
-    pub(crate) fn of_going_back_to(mut self, number: i64) -> Self {
-        if let Self::Reconciling(cause) | Self::Stalled(cause) = &mut self {
-            cause.message = format!("going back to version {number}: {}", cause.message);
+    /// A store's state while barred data serves, from that of its stand-in.
+    pub(crate) fn of_going_back_to(self, number: i64) -> Self {
+        let told = |cause: Cause| {
+            Cause::new(cause.reason, format!("going back to version {number}: {}", cause.message))
+        };
+        match self {
+            Self::Ready => Self::Reconciling(told(Cause::new(Reason::Switching, "every node is staged"))),
+            Self::Reconciling(cause) => Self::Reconciling(told(cause)),
+            Self::Stalled(cause) => Self::Stalled(told(cause)),
         }
-        self
     }
 }
 
@@ -143,13 +148,13 @@ impl Judge<'_> {
         if let Some(loss) = coverage.loss() {
             return Verdict { version, missing_replicas, ..incomplete(loss, &staging) };
         }
-        let retained = || self.plan.retained.iter().find_map(|kept| self.movement(kept, serving.replicas));
-        let held = || self.plan.held.iter().find_map(|kept| self.movement(kept, kept.replicas));
-        let obstacle = (unsaved.or_else(|| self.switch()))
-            .or_else(|| self.movement(serving, serving.replicas))
-            .or_else(|| staging.shortfall.clone())
-            .or_else(retained)
-            .or_else(held);
+        let retained = self.plan.retained.iter().map(|kept| self.movement(kept, serving.replicas));
+        let held = self.plan.held.iter().map(|kept| self.movement(kept, kept.replicas));
+        let own =
+            [unsaved, self.switch(), self.movement(serving, serving.replicas), staging.shortfall.clone()];
+        // Too many replicas come last, or they would stall a scaling that is going well.
+        let obstacles = own.into_iter().chain(retained).chain(held).flatten();
+        let obstacle = obstacles.min_by_key(|cause| cause.reason == Reason::TooFewNodes);
         let moving = serving.moving_to.as_ref().map(|next| self.staging(serving, next));
         let verdict = verdict(Phase::Serving, obstacle.into(), true, &moving.unwrap_or(staging));
         Verdict { version, missing_replicas, ..verdict }
@@ -179,12 +184,8 @@ impl Judge<'_> {
 
     /// Why a version is not yet placed as the spec asks.
     fn movement(&self, kept: &Kept, replicas: Option<u8>) -> Option<Cause> {
-        let replicas = match (self.planner.replicas(replicas, kept.version.partitions), &kept.moving_to) {
-            (Ok(replicas), _) if self.planner.has_shape(&kept.placement, replicas) => return None,
-            (Ok(replicas), _) => replicas,
-            (Err(_), Some(next)) => next.replicas(),
-            (Err(cause), None) => return Some(cause),
-        };
+        let refusal = || self.planner.replicas(replicas, kept.version.partitions).err();
+        let Some(replicas) = self.planner.replicas_to_move_to(kept, replicas) else { return refusal() };
         let obstacle = match &kept.moving_to {
             Some(next) => self.staging(kept, next).obstacle,
             None => self.planner.known_zones().err(),

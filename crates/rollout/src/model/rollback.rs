@@ -41,10 +41,8 @@ impl Record {
         };
         let model = wishes.iter().find(|wish| wish.number == number).or(chosen(wishes, now_ms));
         let model = model.cloned().unwrap_or_else(unasked);
-        // Another count of replicas would make the rollback wait for a fetch.
-        let replicas = self.plan.find(number).map_or(model.replicas, |kept| kept.replicas);
         let (url, digest) = (url.into(), Some(digest.into()));
-        Some(Wish { number, url, digest, replicas, hold: false, activate_after_ms: None, ..model })
+        Some(Wish { number, url, digest, hold: false, activate_after_ms: None, ..model })
     }
 
     /// Goes back to version `to`, or else by one step. A wish should have its digest if that is known.
@@ -81,20 +79,14 @@ impl Record {
         self.served().map(Build::from).chain(wished).chain(barred).find(|build| build.version == number)
     }
 
-    /// It ends a rollback that is under way, and calls off a push.
+    /// If earlier data is on its way back, that is the goal. Any other push is called off.
     fn step_back(&self, serving: Build, chosen: Option<&Build>) -> Option<Build> {
         let coming = chosen.filter(|chosen| !chosen.has_data_of(&serving) && self.bar_on(chosen).is_none());
-        let earlier = |coming: &Build| {
-            let mut served = self.served().map(Build::from);
-            served.find(|it| {
-                it.version == coming.version && it.has_data_of(coming) && it.version < serving.version
-            })
-        };
-        match coming {
-            Some(coming) if let Some(earlier) = earlier(coming) => Some(earlier),
-            Some(_) if self.bar_on(&serving).is_none() => Some(serving),
-            _ => self.predecessor().map(Build::from),
-        }
+        let mut earlier = self.predecessors().map(Build::from).peekable();
+        let last = earlier.peek().cloned();
+        let Some(coming) = coming else { return last };
+        let called_off = self.bar_on(&serving).is_none().then_some(serving);
+        earlier.find(|earlier| earlier.has_data_of(coming)).or(called_off).or(last)
     }
 }
 

@@ -32,14 +32,18 @@ impl Record {
         kept.chain(self.history.iter().map(Served::from))
     }
 
-    /// The latest to have served of those that were pushed before the serving one, have other data and are not
-    /// barred. So a second rollback goes further back, and does not undo the first.
-    pub fn predecessor(&self) -> Option<Served<'_>> {
+    /// Those that were pushed before the serving one, have other data and are not barred; the latest to have served
+    /// first. So a second rollback goes further back, and does not undo the first.
+    pub fn predecessors(&self) -> impl Iterator<Item = Served<'_>> {
         let first_epoch =
             |number| self.history.iter().rfind(|entry| entry.version == number).map(|entry| entry.epoch);
-        let serving = &self.plan.serving.as_ref()?.version;
-        let earlier = self.served().filter(|served| first_epoch(served.number) < first_epoch(serving.number));
-        earlier.filter(|served| served.digest != serving.digest).find(|&it| self.bar_on(&it.into()).is_none())
+        let serving = self.served().next();
+        let is_earlier = move |it: &Served<'_>| {
+            serving.is_some_and(|own| {
+                first_epoch(it.number) < first_epoch(own.number) && it.digest != own.digest
+            })
+        };
+        self.served().filter(is_earlier).filter(|&it| self.bar_on(&it.into()).is_none())
     }
 
     /// What this number has meant to readers.

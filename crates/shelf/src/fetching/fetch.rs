@@ -55,11 +55,11 @@ impl Fetch<'_> {
 
     /// Takes whichever of the two files is missing or suspect.
     pub async fn whole(self, supplier: &impl Supplier) -> Result<(), Cause> {
-        let Self { shelf, partition, .. } = self;
+        let Self { shelf, local: LocalVersion { turn, .. }, partition } = self;
         for (kind, file) in [FileKind::Data, FileKind::Index].into_iter().zip(self.local.files(partition)) {
             let lock = shelf.lock(file).await;
             if shelf.file(file).is_none_or(|mapped| mapped.is_suspect()) {
-                let draft = Transfer { shelf, supplier, partition, kind, file, lock }.run().await?;
+                let draft = Transfer { shelf, supplier, turn, partition, kind, file, lock }.run().await?;
                 let shelved = BACKGROUND.run(move || draft.shelve()).await;
                 shelved.map_err(|error| disk_cause(&file.name(partition, kind), &error))?;
             }
@@ -100,7 +100,8 @@ impl Fetch<'_> {
         let (base, file) = self.base().ok_or(Cause::new(Reason::FileMissing, "the patch's base is gone"))?;
         let info = local.manifest.partitions()[partition as usize];
         let lock = shelf.lock(file).await;
-        let patch = Transfer { shelf, supplier, partition, kind: FileKind::Patch, file, lock }.run().await?;
+        let (turn, kind) = (&local.turn, FileKind::Patch);
+        let patch = Transfer { shelf, supplier, turn, partition, kind, file, lock }.run().await?;
         let (data_lock, index_lock) = (shelf.lock(info.data).await, shelf.lock(info.index).await);
         let shelf = shelf.clone();
         let rebuilt = BACKGROUND.run(move || {

@@ -8,7 +8,7 @@ use futures::TryStreamExt;
 use futures::stream::BoxStream;
 use lockstep_format::cause::{Cause, Reason};
 use lockstep_format::{FileInfo, FileKind};
-use tokio::sync::mpsc;
+use tokio::sync::{Mutex, mpsc};
 
 use crate::disk::volume::{Area, disk_cause};
 use crate::fetching::draft::Draft;
@@ -39,6 +39,7 @@ pub trait Supplier: Send + Sync {
 pub struct Transfer<'a, S> {
     pub shelf: &'a Arc<Shelf>,
     pub supplier: &'a S,
+    pub turn: &'a Mutex<()>,
     pub partition: u32,
     pub kind: FileKind,
     pub file: FileInfo,
@@ -103,9 +104,10 @@ impl<S: Supplier> Transfer<'_, S> {
             while !chunk.is_empty() {
                 let rate = shelf.limits().fetch_bytes_per_second.filter(|&rate| rate > 0);
                 // Small steps keep the pace even, and let a new rate take effect soon.
-                let step = rate.map_or(usize::MAX, |rate| (rate / 20).max(1) as usize);
+                let step = rate.map_or(usize::MAX, |rate| (rate / 100).max(1) as usize);
                 let piece = chunk.split_to(step.min(chunk.len()));
                 if let Some(rate) = rate {
+                    let _turn = self.turn.lock().await;
                     shelf.throttle.take(piece.len(), rate).await;
                 }
                 offset += piece.len() as u64;

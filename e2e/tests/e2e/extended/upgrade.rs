@@ -6,14 +6,13 @@ use serde_json::{Value, json};
 const READ: &str =
     "import sys, lockstep; print(lockstep.Client(sys.argv[1]).get('recs', 'key-1').value.decode())";
 
-/// Refuses to delete `main-0`, so that the restart stops with old and new nodes side by side.
+/// Refuses to evict `main-0`, so that the restart stops with old and new nodes side by side.
 fn keep_first_pod(namespace: &str) -> Value {
     let object = |kind: &str, spec: Value| json!({"apiVersion": "admissionregistration.k8s.io/v1", "kind": kind, "metadata": {"name": namespace}, "spec": spec});
-    let rule =
-        json!({"apiGroups": [""], "apiVersions": ["v1"], "operations": ["DELETE"], "resources": ["pods"]});
+    let rule = json!({"apiGroups": [""], "apiVersions": ["v1"], "operations": ["CREATE"], "resources": ["pods/eviction"]});
     let policy = json!({
         "matchConstraints": {"resourceRules": [rule]},
-        "validations": [{"expression": "oldObject.metadata.name != 'main-0'", "reason": "Forbidden"}],
+        "validations": [{"expression": "request.name != 'main-0'", "reason": "Forbidden"}],
     });
     let binding = json!({"policyName": namespace, "validationActions": ["Deny"]});
     let items =

@@ -16,7 +16,7 @@ use lockstep_storage::Folder;
 use parking_lot::Mutex;
 
 use super::fetcher::Fetcher;
-use super::lanes::{TRANSFERS_PER_LANE, least_bytes_per_second};
+use super::lanes::{TRANSFERS_PER_LANE, Ticket, least_bytes_per_second};
 use super::sweep;
 use crate::process;
 use crate::stores::Store;
@@ -98,12 +98,17 @@ impl Job {
         let mut steps = self.choose(&lacking).await;
         steps.retain(|&(number, supply)| supply != Supply::Wait || self.may_patch(fetch(number)));
 
-        let source = &Source::new();
+        let (source, ticket) = (&Source::new(), &Ticket::default());
         let pace = least_bytes_per_second(self.fetcher.shelf.limits().fetch_bytes_per_second);
         let step = |(number, supply)| {
             let (fetch, lanes) = (fetch(number), &self.fetcher.lanes);
             lanes
-                .run(self.lane, pace, move || fetch.arrived_bytes(), self.step(fetch, supply, source))
+                .run(
+                    (self.lane, ticket),
+                    pace,
+                    move || fetch.arrived_bytes(),
+                    self.step(fetch, supply, source),
+                )
                 .boxed()
         };
         let steps: Vec<_> = steps.into_iter().map(step).collect();

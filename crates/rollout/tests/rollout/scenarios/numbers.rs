@@ -23,7 +23,7 @@ impl Cluster {
     }
 
     fn predecessor(&self) -> Option<i64> {
-        self.world().stores[0].record.predecessor().map(|served| served.number)
+        self.world().stores[0].record.predecessors().next().map(|served| served.number)
     }
 }
 

@@ -100,6 +100,11 @@ fn a_copy_on_every_node_follows_the_cluster_up_and_down() {
 fn a_replica_count_that_cannot_be_met_holds_up_no_scaling() {
     let mut cluster = Cluster::new();
     cluster.apply([Wish { replicas: Some(9), ..wish(1) }]);
+    cluster.world().quota = 3;
+    cluster.world().resize(4);
+    cluster.wait();
+    assert!(matches!(cluster.store_state(), State::Reconciling(_)), "a stall would be the whole cluster's");
+    cluster.world().quota = 4;
     for nodes in [4, 2] {
         cluster.world().resize(nodes);
         cluster.wait();

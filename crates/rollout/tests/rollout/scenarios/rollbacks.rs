@@ -137,6 +137,44 @@ fn a_rollback_to_a_version_that_is_gone_says_so_and_blocks_no_push() {
 }
 
 #[test]
+fn while_the_good_data_is_refused_under_a_new_number_a_rollback_goes_to_it_and_does_not_bar_it() {
+    let mut cluster = Cluster::after([wish(2)]);
+    let [mut by_count, mut by_probe] = [rebuilt(5, 1), rebuilt(5, 1)];
+    (by_count.checks.min_records, by_probe.checks.probe_keys) = (Some(1_000), vec!["absent".into()]);
+    for refused in [by_count, by_probe] {
+        cluster.apply([refused]);
+        cluster.assert_stalled(Reason::CheckFailed, "");
+        assert_eq!(cluster.roll_back(None), (1, vec![2]));
+        cluster.apply([wish(2)]);
+        cluster.roll_back(Some(2));
+    }
+}
+
+#[test]
+fn a_rollback_that_must_fetch_and_a_push_never_block_each_other() {
+    for push_is_sound in [true, false] {
+        let mut cluster = Cluster::after([wish(2), wish(3)]);
+        cluster.0.run_for(60_000).unwrap();
+        cluster.world().uploads[1].slow = true;
+        cluster.world().uploads[4].corrupt = !push_is_sound;
+        assert_eq!(cluster.roll_back(Some(1)), (3, vec![3]));
+        cluster.apply([wish(4)]);
+        assert_eq!(cluster.store_state() == State::Ready, push_is_sound);
+        cluster.world().uploads[1].slow = false;
+        cluster.0.run_for(30_000).unwrap();
+        assert_eq!(cluster.serving(), if push_is_sound { 4 } else { 1 });
+    }
+}
+
+#[test]
+fn a_rollback_brings_back_no_earlier_count_of_replicas() {
+    let with = |replicas, number| Wish { replicas: Some(replicas), ..wish(number) };
+    let mut cluster = Cluster::after([with(1, 1), with(3, 2)]);
+    cluster.roll_back(None);
+    assert_eq!(cluster.world().stores[0].record.plan.serving.as_ref().unwrap().placement.replicas(), 3);
+}
+
+#[test]
 fn bars_outlast_a_lost_record_while_a_wish_carries_them() {
     let mut cluster = Cluster::after([wish(2)]);
     cluster.roll_back(None);
