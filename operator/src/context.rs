@@ -127,7 +127,7 @@ impl Context {
     /// The stores that have a `Store` or a StoreVersion.
     pub fn stores_of(&self, cluster: &ClusterKey) -> HashSet<StoreKey> {
         let recorded = self.stores.filter(&cluster.namespace, |_| true);
-        let wished = self.versions.filter(&cluster.namespace, |_| true);
+        let wished = self.versions.filter(&cluster.namespace, |it| !it.status.is_left_out());
         let keys = recorded.iter().map(|store| store.key()).chain(wished.iter().map(|version| version.key()));
         keys.filter(|key| key.cluster == *cluster).collect()
     }

@@ -14,7 +14,7 @@ use kube::api::ListParams;
 use kube::config::KubeConfigOptions;
 use kube::core::{DeserializeGuard, NamespaceResourceScope};
 use kube::{Api, Client, Config, Resource};
-use lockstep_operator::resources::{ConditionType, STORE_TAKEN, Store, StoreVersion};
+use lockstep_operator::resources::{Store, StoreVersion};
 
 /// Which Kubernetes, as with kubectl, and which StoreCluster in it.
 #[derive(clap::Args)]
@@ -108,8 +108,7 @@ impl Session {
     async fn versions_of(&self, store: &Store) -> anyhow::Result<Vec<StoreVersion>> {
         let mut versions = self.list::<StoreVersion>().await?;
         versions.retain(|version| {
-            let stall = version.status.as_ref().and_then(|it| it.conditions.holding(ConditionType::Stalled));
-            let is_left_out = stall.is_some_and(|stall| stall.reason == STORE_TAKEN);
+            let is_left_out = version.status.as_ref().is_some_and(|status| status.is_left_out());
             version.spec.cluster == store.spec.cluster && version.store() == store.spec.store && !is_left_out
         });
         Ok(versions)

@@ -21,7 +21,7 @@ pub struct LocalVersion {
     pub warmth: Arc<Warmth>,
     /// When the shelf first saw the manifest.
     pub arrived: SystemTime,
-    /// Held by the one transfer of this version that waits for the throttle, so that versions share its rate evenly.
+    /// Held by the one transfer of this version that waits for the throttle, so that versions take turns.
     pub(crate) turn: Arc<tokio::sync::Mutex<()>>,
     partitions: Vec<Option<Arc<Partition<Mapped>>>>,
 }

@@ -112,7 +112,13 @@ fn a_slip_in_a_manifest_takes_no_store_away() {
     scene.patch("storeversion/bids", json!({"version": 99}));
     scene.run("lockstep rollback", "recs").succeed();
     serves(1);
+    // As in a rename: it neither takes over nor lets the store go.
+    scene.patch("storeversion/recs", json!({"deletionPolicy": "Delete"}));
+    scene.wait_for("store/main.recs", "jsonpath={.spec.deletionPolicy}=Delete");
     scene.kubectl("delete storeversion/recs");
-    scene.patch("storeversion/bids", json!({"version": 100}));
-    scene.stalled("storeversion/bids", "StoreTaken");
+    for number in [100, 101] {
+        scene.patch("storeversion/bids", json!({"version": number}));
+        scene.stalled("storeversion/bids", "StoreTaken");
+    }
+    serves(1);
 }

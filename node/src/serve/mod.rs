@@ -150,7 +150,7 @@ async fn serve(
     if tls.is_some() && (allows_plaintext || port == Port::Http) {
         let (mut first, closing) = ([0], ports.closing.child_token());
         // A pool may open a Redis connection long before it says anything.
-        let patience = if port == Port::Redis { Duration::MAX } else { HANDSHAKE_TIMEOUT };
+        let patience = if port == Port::Redis && !is_past_limit { Duration::MAX } else { HANDSHAKE_TIMEOUT };
         let peeked = closing.run_until_cancelled(timeout(patience, socket.peek(&mut first))).await;
         peeked.ok_or(io::ErrorKind::Interrupted)???;
         if first != [TLS_HANDSHAKE_BYTE] {

@@ -114,7 +114,7 @@ impl Pass<'_> {
         self.is_busy |= !self.memory.rounds.tell_addresses(&control, &self.members).await;
         self.memory.rounds.find_orphans(context, &cluster.key(), &control).await;
 
-        let Size { replicas, shrunk_from, resizing } = match spec.parked {
+        let Size { replicas, removed, resizing } = match spec.parked {
             true => Size::default(),
             false => self.size(spec.nodes, before.as_ref(), &control).await?,
         };
@@ -137,7 +137,7 @@ impl Pass<'_> {
         let (image, pull_policy) =
             (&context.options.node_image, context.options.node_image_pull_policy.as_deref());
         let template = pod_template(name, spec, image, pull_policy, context.assigns_user_ids().await?);
-        let desired = stateful_set::build(name, spec, template, replicas, shrunk_from, before.as_ref());
+        let desired = stateful_set::build(name, spec, template, replicas, &removed, before.as_ref());
         let set = self.apply(desired).await?.expect("it has a body");
 
         let restart_waits = self.advance_restart(&control, &set, budget > 0).await?;

@@ -15,7 +15,7 @@ use crate::member::Member;
 use crate::owned::Existing;
 
 /// The client repeats a refused eviction for minutes, by when the nodes' word would be stale.
-const EVICTION_PATIENCE: Duration = Duration::from_secs(1);
+const EVICTION_PATIENCE: Duration = Duration::from_secs(5);
 
 impl Pass<'_> {
     /// Takes one step, and says what the next one waits for.
@@ -74,7 +74,9 @@ impl Pass<'_> {
             Ok(Err(kube::Error::Api(status))) if matches!(status.code, 404 | 409) => Ok(None),
             Ok(Err(kube::Error::Api(status))) if !status.is_forbidden() => Ok(Some(status.message)),
             Ok(Err(error)) => Err(error.into()),
-            Err(_) => Ok(Some("the disruption budget allows no more".into())),
+            Err(_) => {
+                Ok(Some("it was not granted in time, as when the disruption budget allows no more".into()))
+            }
         }
     }
 }

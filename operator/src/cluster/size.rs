@@ -70,8 +70,8 @@ impl Resident {
 pub(super) struct Size {
     /// How many pods to run.
     pub replicas: u16,
-    /// How many ran, if the rest now go for good.
-    pub shrunk_from: Option<u16>,
+    /// The nodes that now go for good.
+    pub removed: Vec<u16>,
     /// Why the cluster is not yet of the size that the spec asks for.
     pub resizing: Option<Standing>,
 }
@@ -83,7 +83,7 @@ impl Pass<'_> {
         let needed = || records.map(Record::nodes_needed).fold(nodes, u16::max);
         let running = set.map(Existing::replicas).filter(|&pods| pods >= nodes).unwrap_or_else(needed);
         let is_shrinking = running > nodes;
-        let staying = |why| Ok(Size { replicas: running, shrunk_from: None, resizing: Some(why) });
+        let staying = |why| Ok(Size { replicas: running, removed: Vec::new(), resizing: Some(why) });
         let misfits = self.residents.iter().filter(|resident| is_shrinking || resident.record.is_some());
         let misfits = misfits.filter_map(|resident| resident.misfit(self.cluster, nodes));
         if let Some(misfit) = misfits.min_by_key(|standing| standing.state != State::Stalled) {
@@ -92,7 +92,7 @@ impl Pass<'_> {
         if is_shrinking && let Some(why) = self.keeps_pods(control, nodes, running).await? {
             return staying(Standing::waiting(Obstacle::Scaling, format!("{running} pods stay: {why}")));
         }
-        Ok(Size { replicas: nodes, shrunk_from: is_shrinking.then_some(running), resizing: None })
+        Ok(Size { replicas: nodes, removed: (nodes..running).collect(), resizing: None })
     }
 
     /// Why the pods from `nodes` up to `running` must stay, if they must.

@@ -43,12 +43,13 @@ impl Pass<'_> {
     /// Deletes the claims of the pods that the last pass removed. It noted them in the same write, so a write that is
     /// refused costs no claim, and a crash forgets none. The next write drops the note.
     pub async fn release_volumes(&self, set: &Existing) -> Result<(), Error> {
-        let Some(shrunk_from) = set.shrunk_from else { return Ok(()) };
-        let nodes = set.replicas()..shrunk_from;
+        if set.removed.is_empty() {
+            return Ok(());
+        }
         let api = self.api(&ApiResource::erase::<PersistentVolumeClaim>(&()));
         for claim in self.list(&api).await? {
             let name = claim.name_any();
-            if self.node_of(&name).is_some_and(|node| nodes.contains(&node)) {
+            if self.node_of(&name).is_some_and(|node| set.removed.contains(&node) && node >= set.replicas()) {
                 api.delete_opt(&name, &DeleteParams::default()).await?;
             }
         }

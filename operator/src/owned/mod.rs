@@ -52,7 +52,7 @@ pub(crate) struct Desired {
     pub body: Option<Value>,
 }
 
-const SHRUNK_ANNOTATION: &str = "lockstep.dev/shrunk-from";
+const REMOVED_ANNOTATION: &str = "lockstep.dev/removed-nodes";
 
 /// An object as it is.
 #[derive(Debug, PartialEq)]
@@ -61,16 +61,17 @@ pub(crate) struct Existing {
     pub cluster: String,
     pub resource_version: Option<String>,
     pub generation: Option<i64>,
-    /// Of a StatefulSet whose claims have yet to follow its pods.
-    pub shrunk_from: Option<u16>,
+    /// Of a StatefulSet: the nodes whose pods were removed, and whose claims have yet to follow.
+    pub removed: Vec<u16>,
     pub body: Value,
 }
 
 impl Existing {
     pub fn read(object: DynamicObject) -> Self {
+        let removed = object.annotations().get(REMOVED_ANNOTATION);
         Self {
             cluster: object.labels().get(CLUSTER_LABEL).cloned().unwrap_or_default(),
-            shrunk_from: object.annotations().get(SHRUNK_ANNOTATION).and_then(|pods| pods.parse().ok()),
+            removed: removed.and_then(|nodes| serde_json::from_str(nodes).ok()).unwrap_or_default(),
             resource_version: object.metadata.resource_version,
             generation: object.metadata.generation,
             body: object.data,

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::pod_template::DATA_VOLUME;
-use super::{Desired, Existing, Kind, SHRUNK_ANNOTATION, labels, nodes_name, selector};
+use super::{Desired, Existing, Kind, REMOVED_ANNOTATION, labels, nodes_name, selector};
 use crate::resources::StoreClusterSpec;
 
 pub(crate) fn build(
@@ -11,7 +11,7 @@ pub(crate) fn build(
     spec: &StoreClusterSpec,
     template: Value,
     replicas: u16,
-    shrunk_from: Option<u16>,
+    removed: &[u16],
     existing: Option<&Existing>,
 ) -> Desired {
     // Claim templates cannot change. `cluster::volumes` grows the claims themselves.
@@ -27,7 +27,7 @@ pub(crate) fn build(
             },
         }]),
     };
-    let annotations = shrunk_from.map(|pods| json!({SHRUNK_ANNOTATION: pods.to_string()}));
+    let annotations = (!removed.is_empty()).then(|| json!({REMOVED_ANNOTATION: json!(removed).to_string()}));
     let body = json!({
         "metadata": {"labels": labels(cluster), "annotations": annotations},
         "spec": {

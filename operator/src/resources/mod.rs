@@ -21,8 +21,7 @@ pub use condition::{Condition, ConditionStatus, ConditionType, Conditions};
 pub use fields::{Bytes, Raw, human_bytes};
 pub use store::{RECORD_FORMAT, Store, StoreSpec, StoreStatus, UnreadableRecord};
 pub use version::{
-    BARS_ANNOTATION, DeletionPolicy, STORE_TAKEN, StoreVersion, StoreVersionSpec, StoreVersionStatus,
-    VersionSource,
+    BARS_ANNOTATION, DeletionPolicy, StoreVersion, StoreVersionSpec, StoreVersionStatus, VersionSource,
 };
 
 /// On everything that belongs to a StoreCluster; its value is the StoreCluster's name.

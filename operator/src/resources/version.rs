@@ -8,12 +8,10 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::fields::{CLUSTER_NAME, OBJECT_NAME};
-use super::{Checks, Comparison, Conditions, Limits};
+use super::{Checks, Comparison, ConditionType, Conditions, Limits};
 
 /// Where `lockstep rollback` leaves its bars, as JSON. The operator copies them into the `Store`.
 pub const BARS_ANNOTATION: &str = "lockstep.dev/rollback";
-/// The reason of a StoreVersion that has no say, since its store is another's.
-pub const STORE_TAKEN: &str = "StoreTaken";
 
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[kube(group = "lockstep.dev", version = "v1alpha1", kind = "StoreVersion", namespaced)]
@@ -141,6 +139,13 @@ impl StoreVersion {
     /// What an earlier spec came to says nothing about this one.
     pub fn current_status(&self) -> Option<&StoreVersionStatus> {
         self.status.as_ref().filter(|status| Some(status.observed_generation) == self.metadata.generation)
+    }
+}
+
+impl StoreVersionStatus {
+    /// Whether the object has no say, since its store was another's when it came.
+    pub fn is_left_out(&self) -> bool {
+        self.conditions.holding(ConditionType::Stalled).is_some_and(|stall| stall.reason == "StoreTaken")
     }
 }
 

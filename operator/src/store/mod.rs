@@ -29,10 +29,8 @@ pub(crate) async fn reconcile(context: Arc<Context>, key: StoreKey) -> Next {
     let api = context.api(&context.stores.kind, &key.cluster.namespace);
     let store: Option<SeenStore> = api.get_opt(&key.object_name()).await?.map(Seen::read);
     let versions = context.versions.filter(&key.cluster.namespace, |it| it.key() == key && !it.is_leaving());
-    let record = store.as_ref().map(SeenStore::record).transpose();
-    let (versions, taking) =
-        claims::sort(&key.store, versions, record.as_ref().ok().and_then(Option::as_ref));
-    report::taken(context, &key.store, &taking).await;
+    let (left_out, versions): (Vec<_>, Vec<_>) = versions.into_iter().partition(|it| it.status.is_left_out());
+    report::taken(context, &left_out).await;
     let is_gone = store.is_none() && versions.is_empty();
 
     let site = match Site::find(context, &key).await {
@@ -48,7 +46,7 @@ pub(crate) async fn reconcile(context: Arc<Context>, key: StoreKey) -> Next {
     if store.is_none() && !retire::is_wished(context, &key).await? {
         return Ok(Some(BLOCKED_POLL));
     }
-    let record = match record {
+    let record = match store.as_ref().map(SeenStore::record).transpose() {
         Ok(record) => record.unwrap_or_default(),
         Err(message) => {
             let message = format!("Store {}: {message}", key.object_name());
@@ -56,6 +54,9 @@ pub(crate) async fn reconcile(context: Arc<Context>, key: StoreKey) -> Next {
             return report::blocked(context, store.as_ref(), &versions, standing).await;
         }
     };
+
+    let (versions, taking) = claims::sort(versions, &record);
+    report::taken(context, &taking).await;
 
     let now = Timestamp::now();
     let counted = counted(&versions);

@@ -6,7 +6,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 use lockstep_rollout::{Outcome, Phase, Record, Swap, Verdict};
 
-use super::{BLOCKED_POLL, Counted};
+use super::{BLOCKED_POLL, Counted, claims};
 use crate::context::Context;
 use crate::queue::Next;
 use crate::resources::{StoreStatus, StoreVersionStatus, human_bytes};
@@ -64,21 +64,26 @@ pub(super) async fn blocked(
             !standing.is(Obstacle::Parked) && age.is_some_and(|age| age.as_secs() >= deadline.into());
         let state = if is_overdue { State::Stalled } else { standing.state };
         let phase = if state == State::Stalled { Phase::Failed } else { Phase::Pending };
-        let status = bare_status(version, phase, &Standing { state, ..standing.clone() }, None);
+        let mut status = bare_status(version, phase, &Standing { state, ..standing.clone() }, None);
+        // A restore brings the objects one by one, and none is let in before their cluster is there.
+        status.store.take_if(|_| !claims::is_rightful(version));
         results.push(context.report(version, status).await);
     }
     soonest(results, BLOCKED_POLL)
 }
 
 /// A write that fails is made again in the next pass, and must not hold up the store.
-pub(super) async fn taken(context: &Context, store: &str, versions: &[Arc<SeenVersion>]) {
+pub(super) async fn taken(context: &Context, versions: &[Arc<SeenVersion>]) {
     for version in versions {
+        let store = version.key().store;
         let message = format!(
             "store {store} had another StoreVersion when this one came; delete this object, and apply it again with \
              another spec.store, or under a name that contains {store:?}"
         );
         let standing = Standing::stalled(Obstacle::StoreTaken, message);
-        let _ = context.report(&**version, bare_status(version, Phase::Failed, &standing, None)).await;
+        let status =
+            StoreVersionStatus { store: None, ..bare_status(version, Phase::Failed, &standing, None) };
+        let _ = context.report(&**version, status).await;
     }
 }
 

@@ -6,7 +6,6 @@ use futures::future::join_all;
 use kube::api::{DeleteParams, ListParams, Preconditions};
 use lockstep_rollout::{Nodes, Record, Report, removal};
 
-use super::claims::is_left_out;
 use super::{BLOCKED_POLL, Site};
 use crate::Error;
 use crate::context::Context;
@@ -21,7 +20,8 @@ pub(super) fn is_due(store: &SeenStore, record: &Record) -> bool {
 }
 
 pub(super) async fn record(context: &Context, key: &StoreKey, store: &SeenStore) -> Next {
-    if !is_wished(context, key).await? {
+    // Also one that is left out keeps the store: it may be the last one under a new name.
+    if naming(context, key).await?.is_empty() {
         let as_seen = Preconditions { resource_version: store.meta.resource_version.clone(), uid: None };
         let api = context.api(&context.stores.kind, store.namespace());
         api.delete(store.name(), &DeleteParams::default().preconditions(as_seen)).await?;
@@ -46,11 +46,13 @@ pub(super) async fn from_nodes(context: &Context, key: &StoreKey, site: &Site) -
     Ok(Some(BLOCKED_POLL))
 }
 
-/// Asks the API server itself: no Store is made or deleted on the word of a cache.
 pub(super) async fn is_wished(context: &Context, key: &StoreKey) -> Result<bool, Error> {
+    Ok(naming(context, key).await?.iter().any(|version| !version.status.is_left_out()))
+}
+
+/// Asks the API server itself: no Store is made or deleted on the word of a cache.
+async fn naming(context: &Context, key: &StoreKey) -> Result<Vec<SeenVersion>, Error> {
     let api = context.api(&context.versions.kind, &key.cluster.namespace);
     let versions = api.list(&ListParams::default()).await?.into_iter().map(SeenVersion::read);
-    Ok(versions
-        .filter(|version| !version.is_leaving() && !is_left_out(version))
-        .any(|version| version.key() == *key))
+    Ok(versions.filter(|version| !version.is_leaving() && version.key() == *key).collect())
 }

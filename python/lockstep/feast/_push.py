@@ -40,7 +40,7 @@ def find_base(target: Target, store: str, folder: str, timeout: float, *, has_se
             # It was just deleted, and its rows must not come back.
             cause = "it serves, and has no StoreVersion of that name"
         elif applied.rollback and applied.bars((target.serving(store) or (0, None))[1]):
-            cause = "a rollback is under way"
+            cause = f"a rollback is under way; if it cannot end, {AFRESH_ADVICE}"
         elif applied.phase == "Serving":
             source = applied.spec["source"]
             return Base(number_of(applied), Source(source["url"], source.get("digest")), applied.rollback)

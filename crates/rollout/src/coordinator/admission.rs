@@ -4,7 +4,7 @@ use crate::checks::inquiry::Inquiry;
 use crate::checks::refusals::{Clearance, CountPassed, SchemaPassed};
 use crate::checks::sampling::Sampling;
 use crate::coordinator::coverage::Coverage;
-use crate::coordinator::staging::Reports;
+use crate::coordinator::staging::{Reports, assess};
 use crate::{Build, Cause, Comparison, Inspection, Nodes, Plan, Reason, Record, Version, Wish};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -81,17 +81,25 @@ impl<N: Nodes> Admission<'_, N> {
         let plan = &self.record.plan;
         let chosen = wishes.iter().filter(|wish| !wish.is_held(now_ms)).map(|wish| wish.number).max();
         let standing_in = stand_in.and_then(|wish| plan.find(wish.number));
-        let goes_first = standing_in.is_some_and(|kept| Coverage::new(kept, reports).is_complete());
+        let goes_first = standing_in.is_some_and(|kept| {
+            assess(plan, &kept.version, &kept.placement, reports, u16::MAX).obstacle.is_none()
+        });
         let is_reverted = plan.retained.iter().any(|kept| Some(kept.version.number) == chosen);
         let mut candidates = Vec::new();
         for wish in wishes {
+            let gives_way = goes_first && stand_in.is_some_and(|stand_in| stand_in.number != wish.number);
             let role = match wish.is_held(now_ms) {
-                false if Some(wish.number) == chosen && !goes_first => Role::Chosen,
+                false if Some(wish.number) == chosen && !gives_way => Role::Chosen,
                 _ if Some(wish.number) >= chosen => Role::Held,
                 _ => Role::Superseded,
             };
             let waits = role == Role::Held && (goes_first || is_reverted);
-            candidates.push(self.consider(wish, role, waits).await);
+            let mut candidate = self.consider(wish, role, waits).await;
+            // It must not look Ready, as one does that is held and staged.
+            if role == Role::Held && !wish.is_held(now_ms) && !candidate.is_barred() {
+                candidate.standing = Standing::Blocked(after_the_rollback());
+            }
+            candidates.push(candidate);
         }
         if let Some(wish) = stand_in {
             let is_pushing = candidates.iter().any(|it| it.role == Role::Chosen && it.is_wanted(plan));
@@ -109,8 +117,7 @@ impl<N: Nodes> Admission<'_, N> {
             Role::Superseded => Ok(Standing::Unexamined),
             _ if waits => self.refuse_barred(wish, version.as_ref()).and_then(|()| {
                 let served = version.as_ref().and_then(|known| Clearance::of_served(record, known));
-                let wait = || Cause::new(Reason::Switching, "a rollback goes first");
-                served.map(Standing::Cleared).ok_or_else(wait)
+                served.map(Standing::Cleared).ok_or_else(after_the_rollback)
             }),
             _ => self.examine(wish, &mut version).await,
         };
@@ -276,6 +283,10 @@ fn bind_twins(candidates: &mut [Candidate<'_>]) {
             candidate.standing = twin.standing.clone();
         }
     }
+}
+
+fn after_the_rollback() -> Cause {
+    Cause::new(Reason::Switching, "a rollback goes first")
 }
 
 fn conflict(number: i64, taken: &str, offered: &str) -> Cause {

@@ -34,15 +34,12 @@ impl Record {
         self.bar_on(&self.served().next()?.into())?;
         let named = self.served().find(|served| self.bars.as_ref().is_some_and(|it| it.to == served.number));
         let Served { number, url, digest } = named.filter(|&it| self.bar_on(&it.into()).is_none())?;
-        let unasked = || Wish {
-            replicas: self.plan.serving.as_ref().and_then(|serving| serving.replicas),
-            retain: self.plan.retained.len().max(1),
-            ..Wish::new(number, url)
-        };
-        let model = wishes.iter().find(|wish| wish.number == number).or(chosen(wishes, now_ms));
-        let model = model.cloned().unwrap_or_else(unasked);
+        let unasked = || Wish { retain: self.plan.retained.len().max(1), ..Wish::default() };
+        let model = chosen(wishes, now_ms).cloned().unwrap_or_else(unasked);
+        // The retained versions have the serving one's count.
+        let replicas = self.plan.serving.as_ref().and_then(|serving| serving.replicas);
         let (url, digest) = (url.into(), Some(digest.into()));
-        Some(Wish { number, url, digest, hold: false, activate_after_ms: None, ..model })
+        Some(Wish { number, url, digest, replicas, ..model })
     }
 
     /// Goes back to version `to`, or else by one step. A wish should have its digest if that is known.
@@ -62,6 +59,12 @@ impl Record {
         // Undoing a rollback says nothing against the version that stood in.
         let only_lifts = !has_served || is_chosen && record.bar_on(&goal).is_some();
 
+        // Calling off a push that repeats earlier data says nothing against the version that had it.
+        let chosen = chosen.map(|chosen| {
+            let repeats =
+                record.predecessors().any(|it| it.number != chosen.version && chosen.has_data_of(&it.into()));
+            Build { digest: chosen.digest.clone().filter(|_| !repeats || is_chosen), ..chosen }
+        });
         let mut left: Vec<Build> = [serving, chosen].into_iter().flatten().collect();
         left.retain(|build| !only_lifts && !build.has_data_of(&goal) && record.bar_on(build).is_none());
         left.dedup_by(|chosen, serving| chosen.has_data_of(serving));
@@ -79,14 +82,17 @@ impl Record {
         self.served().map(Build::from).chain(wished).chain(barred).find(|build| build.version == number)
     }
 
-    /// If earlier data is on its way back, that is the goal. Any other push is called off.
+    /// If an earlier version is on its way back, that is the goal. A push is called off.
     fn step_back(&self, serving: Build, chosen: Option<&Build>) -> Option<Build> {
         let coming = chosen.filter(|chosen| !chosen.has_data_of(&serving) && self.bar_on(chosen).is_none());
         let mut earlier = self.predecessors().map(Build::from).peekable();
         let last = earlier.peek().cloned();
         let Some(coming) = coming else { return last };
         let called_off = self.bar_on(&serving).is_none().then_some(serving);
-        earlier.find(|earlier| earlier.has_data_of(coming)).or(called_off).or(last)
+        earlier
+            .find(|it| it.has_data_of(coming) && (it.version == coming.version || it.url == coming.url))
+            .or(called_off)
+            .or(last)
     }
 }
 

@@ -12,7 +12,7 @@ const USUAL_LEAST_BYTES_PER_SECOND: u64 = 64 << 10;
 
 /// The pace below which a transfer counts as hung. One that the node's own throttle slows does not.
 pub fn least_bytes_per_second(throttle: Option<u64>) -> u64 {
-    // Versions share the rate evenly, and each one's transfers share its part.
+    // Versions take turns at the rate, and each one's transfers share its part.
     let most_parts = 3 * (TRANSFERS_PER_LANE + FIRST_TRANSFERS_PER_LANE) * TRANSFERS_PER_LANE;
     let quarter_share = throttle.filter(|&rate| rate > 0).map(|rate| rate / (4 * most_parts as u64));
     quarter_share.unwrap_or(u64::MAX).clamp(1, USUAL_LEAST_BYTES_PER_SECOND)

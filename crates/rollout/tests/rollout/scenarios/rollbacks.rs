@@ -137,16 +137,16 @@ fn a_rollback_to_a_version_that_is_gone_says_so_and_blocks_no_push() {
 }
 
 #[test]
-fn while_the_good_data_is_refused_under_a_new_number_a_rollback_goes_to_it_and_does_not_bar_it() {
-    let mut cluster = Cluster::after([wish(2)]);
+fn while_the_good_data_is_refused_under_a_new_number_no_rollback_bars_it() {
     let [mut by_count, mut by_probe] = [rebuilt(5, 1), rebuilt(5, 1)];
     (by_count.checks.min_records, by_probe.checks.probe_keys) = (Some(1_000), vec!["absent".into()]);
-    for refused in [by_count, by_probe] {
-        cluster.apply([refused]);
+    for (refused, to) in [(&by_count, Some(1)), (&by_probe, Some(1)), (&by_probe, None)] {
+        let mut cluster = Cluster::after([wish(2), refused.clone()]);
         cluster.assert_stalled(Reason::CheckFailed, "");
-        assert_eq!(cluster.roll_back(None), (1, vec![2]));
-        cluster.apply([wish(2)]);
-        cluster.roll_back(Some(2));
+        if to.is_none() {
+            assert_eq!(cluster.roll_back(None), (2, vec![5]));
+        }
+        assert_eq!(cluster.roll_back(to), (1, vec![2]));
     }
 }
 
