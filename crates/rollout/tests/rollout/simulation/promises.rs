@@ -175,7 +175,9 @@ impl World {
         self.demand(is_right, || {
             format!("version {number} of store {store} replaces one that it is worse than")
         });
-        let mut barred = record.bars.iter().flat_map(|bars| &bars.barred);
+        // A bar without a digest is on one number alone.
+        let barred = record.bars.iter().flat_map(|bars| &bars.barred);
+        let mut barred = barred.filter(|build| build.digest.is_some() || build.version == number);
         let is_barred = barred.any(|build| named(&build.url) == named(&new.version.digest));
         self.demand(!is_barred || change == Change::Rebalance, || {
             format!("version {number} of store {store} is barred, and was committed")
