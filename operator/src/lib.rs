@@ -29,6 +29,7 @@ pub use crate::definitions::definitions;
 use crate::lease::Election;
 use crate::monitor::Monitor;
 pub use crate::owned::pod_template::pod_template;
+pub use crate::store::verdicts::fill_statuses;
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct Options {

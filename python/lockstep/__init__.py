@@ -3,6 +3,8 @@
 from lockstep._answers import Answer, Batch, CopyStatus, Description, Origin, Rows
 from lockstep._build import Version, build
 from lockstep._client import AsyncClient, Client
+from lockstep._cluster import Cluster, ClusterError, Epoch, PushError, Serving, Status, VersionStatus
+from lockstep._dev import DevCluster
 from lockstep._errors import (
     DeniedError,
     InvalidError,
@@ -22,18 +24,26 @@ __all__ = [
     "Batch",
     "BuildError",
     "Client",
+    "Cluster",
+    "ClusterError",
     "CopyStatus",
     "DeniedError",
     "Description",
+    "DevCluster",
     "EmbeddedStore",
+    "Epoch",
     "InvalidError",
     "Origin",
+    "PushError",
     "ReadError",
     "Rows",
+    "Serving",
+    "Status",
     "Store",
     "UnavailableError",
     "UnknownStoreError",
     "UnknownVersionError",
     "Version",
+    "VersionStatus",
     "build",
 ]

@@ -4,6 +4,7 @@ mod arrow;
 mod build;
 mod call;
 mod client;
+mod cluster;
 mod connected;
 mod fork;
 mod keys;
@@ -30,6 +31,7 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(spark::judge_oddities, module)?)?;
     module.add_function(wrap_pyfunction!(spark::refuse_table_files, module)?)?;
     module.add_function(wrap_pyfunction!(spark::train, module)?)?;
+    cluster::register(module)?;
     module.add_class::<call::Bell>()?;
     module.add_class::<call::Call>()?;
     module.add_class::<client::Client>()?;

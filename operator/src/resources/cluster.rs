@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::fields::OBJECT_NAME;
-use super::{Bytes, Conditions, Limits, Raw};
+use super::{Bytes, Clients, Conditions, Limits, Raw};
 
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[kube(group = "lockstep.dev", version = "v1alpha1", kind = "StoreCluster", namespaced)]
@@ -156,40 +156,6 @@ pub struct LocalReference {
 pub struct Fetch {
     /// For each node, such as `100Mi`. When absent or 0 there is no limit. A change needs no restart.
     pub max_bytes_per_second: Option<Bytes>,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase")]
-pub struct Clients {
-    /// A Secret with `tls.crt` and `tls.key`, as cert-manager writes it. New contents need no restart.
-    pub tls_secret_ref: Option<LocalReference>,
-    /// With TLS, lets readers without it in too, on the same ports, while they move. A change needs no restart.
-    pub allow_plaintext: Option<bool>,
-    /// A Secret that makes reads need a token. Each entry has a token on its first line, then the stores
-    /// that it may read, one a line, or `*`. New contents need no restart.
-    pub tokens_secret_ref: Option<LocalReference>,
-    /// Lets a `LoadBalancer` or `NodePort` Service have no tokens, so that whoever reaches it reads every store.
-    pub allow_anonymous: Option<bool>,
-    /// The store that every Redis key belongs to, whole, but for those of `prefixedStores`. When absent, a key is
-    /// `STORE:KEY`. A change needs no restart.
-    #[schemars(length(max = 63), regex(pattern = OBJECT_NAME))]
-    pub default_store: Option<String>,
-    /// The stores whose Redis keys are `STORE:KEY` although there is a `defaultStore`. A change needs no restart.
-    #[schemars(length(max = 1024), inner(length(max = 63), regex(pattern = OBJECT_NAME)))]
-    pub prefixed_stores: Option<Vec<String>>,
-    /// The origins whose web pages may read over HTTP, such as `https://app.example.com`, or `*` for all. A change
-    /// needs no restart.
-    #[schemars(
-        length(max = 64),
-        inner(length(max = 253), regex(pattern = r"^(\*|[a-z][a-z0-9+.-]*://[^/*\s]+)$"))
-    )]
-    pub allowed_origins: Option<Vec<String>>,
-    /// What each node sends to all embedded readers together. When absent, `100Mi`; with 0 there is no limit. A
-    /// change needs no restart.
-    pub copy_bytes_per_second: Option<Bytes>,
-    /// How long a version that is no longer kept stays readable for those who pinned it. When absent, 60.
-    #[schemars(range(max = 86_400))]
-    pub grace_seconds: Option<u32>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]

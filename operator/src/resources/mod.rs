@@ -3,6 +3,7 @@
 #![allow(clippy::duplicated_attributes, reason = "printer columns share their types")]
 
 mod checks;
+mod clients;
 mod cluster;
 mod condition;
 mod fields;
@@ -12,8 +13,9 @@ mod version;
 use lockstep_control::config::{CONTROL_PORT_OFFSET, DEFAULT_PORT, HTTP_PORT_OFFSET, REDIS_PORT_OFFSET};
 
 pub use checks::{Checks, Comparison, Limits};
+pub use clients::*;
 pub use cluster::{
-    Clients, DisruptionBudget, Fetch, LocalReference, NetworkPolicy, PodOptions, ServiceAccountOptions,
+    DisruptionBudget, Fetch, LocalReference, NetworkPolicy, PodOptions, ServiceAccountOptions,
     ServiceOptions, ServiceType, Source, Storage, StoreCluster, StoreClusterSpec, StoreClusterStatus,
     VolumeFate,
 };

@@ -39,6 +39,9 @@ pub struct StoreSpec {
     /// The StoreCluster.
     #[schemars(length(max = 52))]
     pub cluster: String,
+    /// Only in a tenant's namespace, where this object is a copy: the namespace of the StoreCluster and the original.
+    #[schemars(length(max = 63))]
+    pub cluster_namespace: Option<String>,
     /// The name that readers use.
     #[schemars(length(max = 63))]
     pub store: String,
@@ -104,6 +107,7 @@ impl StoreSpec {
         };
         Self {
             cluster: cluster.into(),
+            cluster_namespace: None,
             store: store.into(),
             deletion_policy,
             format: RECORD_FORMAT,

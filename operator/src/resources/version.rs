@@ -35,9 +35,12 @@ pub const BARS_ANNOTATION: &str = "lockstep.dev/rollback";
 ))]
 #[serde(rename_all = "camelCase")]
 pub struct StoreVersionSpec {
-    /// The StoreCluster, in the same namespace. It cannot change.
+    /// The StoreCluster. It cannot change.
     #[schemars(length(max = 52), regex(pattern = CLUSTER_NAME))]
     pub cluster: String,
+    /// The StoreCluster's namespace, if that is another, whose `tenants` must then list this one. It cannot change.
+    #[schemars(length(max = 63), regex(pattern = OBJECT_NAME))]
+    pub cluster_namespace: Option<String>,
     /// The name that readers use. When absent, this object's name. It cannot change.
     #[schemars(length(max = 63), regex(pattern = OBJECT_NAME))]
     pub store: Option<String>,

@@ -5,6 +5,7 @@ mod ledger;
 mod report;
 mod retire;
 mod sources;
+pub(crate) mod verdicts;
 
 use std::sync::Arc;
 use std::time::Duration;
