@@ -75,18 +75,6 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
         config: arguments.config,
         any_source: arguments.any_source,
     };
-    let stop_requested = stop_requested()?;
-    let (closed, is_closed) = tokio::sync::oneshot::channel();
-    if arguments.exit_with_stdin {
-        // A thread of its own, since the runtime would wait for a blocked read when it shuts down.
-        std::thread::spawn(move || closed.send(std::io::copy(&mut std::io::stdin(), &mut std::io::sink())));
-    }
-    let stop = async {
-        tokio::select! {
-            () = stop_requested => {}
-            _ = is_closed, if arguments.exit_with_stdin => {}
-        }
-    };
-    lockstep_node::run(options, stop).await?;
+    lockstep_node::run(options, stop_requested(arguments.exit_with_stdin)?).await?;
     Ok(())
 }

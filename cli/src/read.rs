@@ -11,6 +11,7 @@ use lockstep_client::{Builder, Client, ErrorKind, Store};
 use lockstep_control::config::DEFAULT_PORT;
 use tokio::net::TcpStream;
 
+use crate::cluster::Target;
 use crate::data;
 use crate::kube::Scope;
 
@@ -76,14 +77,19 @@ impl Cluster {
         if let Some(endpoint) = &self.endpoint {
             Ok(Client::builder(endpoint))
         } else if self.scope.is_named() {
-            self.scope.forward(store).await
+            self.forward(store).await
         } else if TcpStream::connect(DEFAULT_ENDPOINT).await.is_ok() {
             Ok(Client::builder(DEFAULT_ENDPOINT))
         } else {
-            self.scope.forward(store).await.with_context(|| {
+            self.forward(store).await.with_context(|| {
                 format!("no --endpoint is given, nothing listens on {DEFAULT_ENDPOINT}, and in Kubernetes")
             })
         }
+    }
+
+    async fn forward(&self, store: &str) -> anyhow::Result<Builder> {
+        let session = Target { scope: self.scope.clone(), dev_folder: None }.connect().await?;
+        session.reach(&session.store(store).await?).await
     }
 
     async fn open(&self, store: &str) -> anyhow::Result<Store> {

@@ -1,4 +1,4 @@
-# Builds a version every night, applies it, and fails unless it comes to serve.
+# Builds a version every night, and fails unless it comes to serve.
 apiVersion: batch/v1
 kind: CronJob
 metadata:
@@ -19,36 +19,23 @@ spec:
             seccompProfile: {type: RuntimeDefault}
           volumes:
             - {name: work, emptyDir: {}}
-          initContainers:
-            - name: build
+          containers:
+            - name: push
               image: registry.example/lockstep:0.2.0
               command: [sh, -ec]
               args:
                 - |
-                  version=$(date -u +%Y%m%d%H%M%S)
-                  lockstep build s3://datasets/exports/recs.csv --key user --value items \
-                    --output "s3://datasets/recs/$version" \
-                    --store recs --version "$version" --cluster main >/work/version.yaml
+                  exec lockstep push s3://datasets/exports/recs.csv --key user --value items \
+                    --output "s3://datasets/recs/$(date -u +%Y%m%d%H%M%S)" --cluster main
               env:
                 - {name: TMPDIR, value: /work}
               envFrom:
                 - secretRef: {name: datasets-writer}
-              volumeMounts: &mounts
+              volumeMounts:
                 - {name: work, mountPath: /work}
-              securityContext: &restricted
+              securityContext:
                 allowPrivilegeEscalation: false
                 capabilities: {drop: [ALL]}
-            - name: apply
-              image: registry.k8s.io/kubectl:v1.34.0
-              # Server-side, so that fields which others set on the StoreVersion, such as checks, stay.
-              args: [apply, --server-side, --force-conflicts, --field-manager=nightly, --filename=/work/version.yaml]
-              volumeMounts: *mounts
-              securityContext: *restricted
-          containers:
-            - name: wait
-              image: registry.k8s.io/kubectl:v1.34.0
-              args: [wait, --for=condition=Ready, --timeout=1h, storeversion/recs]
-              securityContext: *restricted
 ---
 apiVersion: v1
 kind: ServiceAccount
@@ -63,7 +50,7 @@ rules:
   - apiGroups: [lockstep.dev]
     resources: [storeversions]
     resourceNames: [recs]
-    verbs: [get, list, watch, create, patch]
+    verbs: [get, create, patch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding

@@ -81,23 +81,19 @@ def test_a_version_that_was_rolled_back_is_not_built_upon(pair, feast_dev):
 
 
 def test_a_run_that_a_rollback_overtakes_is_refused_and_the_next_leaves_the_barred_rows_out(
-    pair, monkeypatch
+    pair, feast_dev, monkeypatch
 ):
-    first = json.loads(pair.manifest.read_text())["spec"]["version"]
     pair.write([0], [3], n=[10])
     pair.ours.materialize(ago(4), ago(2))
-    manifest, execute = json.loads(pair.manifest.read_text()), LocalSourceReadNode.execute
-    barred = {"version": manifest["spec"]["version"], **manifest["spec"]["source"]}
-    bars = json.dumps({"atMs": 1, "to": first, "barred": [barred]})
-    manifest["metadata"]["annotations"] = {"lockstep.dev/rollback": bars}
+    build = lockstep.build
 
-    def rolling_back(node, context):
-        pair.manifest.write_text(json.dumps(manifest))
-        return execute(node, context)
+    def rolling_back(*arguments, **settings):
+        lockstep.Cluster(dev_folder=feast_dev.folder).rollback(pair.store)
+        return build(*arguments, **settings)
 
     pair.write([1], [1], n=[11])
     with monkeypatch.context() as patched, pytest.raises(lockstep.feast.PushError, match="a rollback"):
-        patched.setattr(LocalSourceReadNode, "execute", rolling_back)
+        patched.setattr(lockstep, "build", rolling_back)
         pair.ours.materialize(ago(2), ago(0))
     assert pair.materialize(2, 0)["n"][:3] == [0, 11, 2]
 

@@ -4,6 +4,7 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use anyhow::Context;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use indicatif::{HumanBytes, HumanCount};
 use lockstep_builder::{
@@ -14,6 +15,7 @@ use lockstep_storage::Location;
 
 use super::progress;
 use super::store_version::Naming;
+use crate::names::check_cluster;
 
 const FORMATS: [(&str, Format); 8] = [
     ("csv", Format::Csv),
@@ -33,9 +35,27 @@ const DUPLICATES: [(&str, Duplicates); 3] =
 
 #[derive(clap::Args)]
 pub struct Arguments {
+    #[command(flatten)]
+    recipe: Recipe,
+
+    #[command(flatten)]
+    naming: Naming,
+
+    /// The StoreCluster
+    #[arg(long, default_value = "main")]
+    cluster: String,
+
+    /// The StoreCluster's namespace, for a tenant
+    #[arg(long, value_name = "NAMESPACE")]
+    cluster_namespace: Option<String>,
+}
+
+/// What to build, and where.
+#[derive(clap::Args)]
+pub struct Recipe {
     /// Files, folders or patterns, local or in object storage; - is standard input
     #[arg(required = true, value_name = "INPUT")]
-    inputs: Vec<String>,
+    pub inputs: Vec<String>,
 
     /// The key's column, by name or by position from 1; several are joined with ':'
     #[arg(short, long, value_name = "COLUMN")]
@@ -66,15 +86,12 @@ pub struct Arguments {
     types: Vec<(String, String)>,
 
     /// A new folder: a path, or an s3://, gs://, az:// or hdfs:// URL
-    #[arg(short, long, value_name = "URL")]
-    output: String,
+    #[arg(short, long, value_name = "URL", required = true)]
+    pub output: Option<String>,
 
     /// Which row to keep of several with one key
     #[arg(long, default_value = "fail", value_parser = one_of(&DUPLICATES))]
     duplicates: Duplicates,
-
-    #[command(flatten)]
-    naming: Naming,
 
     #[command(flatten)]
     input: Input,
@@ -208,22 +225,32 @@ fn parse_type(text: &str) -> Result<(String, String), String> {
     Types::new([(name, kind)]).map(|_| (name.into(), kind.into()))
 }
 
-pub fn run(arguments: Arguments) -> anyhow::Result<()> {
-    lockstep_node::return_large_buffers();
-    let Arguments { key, value, literal_keys, integer_keys, nulls, typed, types, .. } = arguments;
-    let stated =
-        Types::new(types.iter().map(|(name, kind)| (&**name, &**kind))).map_err(anyhow::Error::msg)?;
-    let types = (typed || !types.is_empty()).then_some(stated);
-    let store_version = arguments.naming.resolve(&Location::parse(&arguments.output)?)?;
-    let columns = Columns { key, value, literal_keys, integer_keys, nulls, types };
-    let reading = arguments.input.into_reading(columns);
-    let options = arguments.writing.into_options(arguments.duplicates);
-    let started = Instant::now();
-    let build = || build_files(&arguments.output, &arguments.inputs, &reading, &options);
-    let report = progress::show_during(&options.progress, build)?;
-    summarize(&report, started.elapsed());
-    io::stdout().write_all(store_version.to_yaml(&report.url, report.manifest.digest()).as_bytes())?;
-    Ok(())
+pub fn run(Arguments { recipe, naming, cluster, cluster_namespace }: Arguments) -> anyhow::Result<()> {
+    let output = recipe.output.clone().context("give --output")?;
+    // Before the build, so that Kubernetes does not refuse the result after it.
+    let named = naming.resolve(&Location::parse(&output)?)?;
+    check_cluster(&cluster).context("--cluster")?;
+    let report = recipe.build(&output)?;
+    let yaml = named.to_yaml(&cluster, cluster_namespace.as_deref(), &report.url, report.manifest.digest());
+    Ok(io::stdout().write_all(yaml.as_bytes())?)
+}
+
+impl Recipe {
+    pub fn build(self, output: &str) -> anyhow::Result<Report> {
+        lockstep_node::return_large_buffers();
+        let Self { key, value, literal_keys, integer_keys, nulls, typed, types, .. } = self;
+        let stated =
+            Types::new(types.iter().map(|(name, kind)| (&**name, &**kind))).map_err(anyhow::Error::msg)?;
+        let types = (typed || !types.is_empty()).then_some(stated);
+        let columns = Columns { key, value, literal_keys, integer_keys, nulls, types };
+        let reading = self.input.into_reading(columns);
+        let options = self.writing.into_options(self.duplicates);
+        let started = Instant::now();
+        let build = || build_files(output, &self.inputs, &reading, &options);
+        let report = progress::show_during(&options.progress, build)?;
+        summarize(&report, started.elapsed());
+        Ok(report)
+    }
 }
 
 impl Input {

@@ -7,7 +7,7 @@ pub mod get;
 pub mod inspect;
 mod progress;
 pub mod prune;
-mod store_version;
+pub mod store_version;
 pub mod verify;
 
 use anyhow::{Context, Result};

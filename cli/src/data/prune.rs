@@ -29,8 +29,12 @@ pub struct Arguments {
     #[arg(long = "context", value_name = "CONTEXT")]
     contexts: Vec<String>,
 
+    /// Only this namespace uses these versions, so ask no other [default: all]
+    #[arg(short, long)]
+    namespace: Option<String>,
+
     /// No cluster uses these versions, so ask none
-    #[arg(long, conflicts_with = "contexts")]
+    #[arg(long, conflicts_with_all = ["contexts", "namespace"])]
     no_cluster: bool,
 }
 
@@ -45,8 +49,8 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     }
     let mut in_use = InUse::default();
     for context in contexts {
-        let asked = crate::kube::in_use::add(&mut in_use, context).await;
-        asked.context("cannot learn which versions are in use (--no-cluster says that none is)")?;
+        let asked = crate::kube::in_use::add(&mut in_use, context, arguments.namespace.as_deref()).await;
+        asked.context("cannot learn which versions are in use (--namespace asks only one; --no-cluster says that none is)")?;
     }
     super::blocking(move || prune(&arguments, &in_use)).await
 }
@@ -57,6 +61,15 @@ fn prune(arguments: &Arguments, in_use: &InUse) -> anyhow::Result<()> {
     let Pruning { folders: versions, unlisted_uploads } =
         plan_prune(&arguments.url, &Access::from_env(), arguments.keep, in_use, idle_since)?;
     ensure!(!versions.is_empty(), "no folder directly below {} holds a version", redact(&arguments.url));
+    if let Some(namespace) = &arguments.namespace {
+        // A slip in the name would look like a namespace that needs nothing.
+        let is_known = versions.iter().any(|version| version.fate == Fate::InUse);
+        ensure!(
+            is_known,
+            "nothing in namespace {namespace} uses a version in {}; check the name",
+            redact(&arguments.url)
+        );
+    }
     let width = versions.iter().map(|version| version.name.chars().count()).max().unwrap_or(0);
     for version in &versions {
         let fate = match version.fate {

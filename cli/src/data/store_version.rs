@@ -1,4 +1,4 @@
-//! The StoreVersion that `build` prints.
+//! The StoreVersion that `build` prints, and that `push` applies.
 
 use std::collections::BTreeMap;
 
@@ -7,7 +7,7 @@ use lockstep_operator::resources::Checks;
 use lockstep_storage::Location;
 use serde_json::{Value, json};
 
-use crate::names::{MAX_STORE_CHARS, check_cluster, check_store};
+use crate::names::{MAX_STORE_CHARS, check_store};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "The StoreVersion")]
@@ -20,28 +20,32 @@ pub struct Naming {
     #[arg(long, value_parser = clap::value_parser!(i64).range(0..))]
     version: Option<i64>,
 
-    /// The StoreCluster
-    #[arg(long, default_value = "main")]
-    cluster: String,
-
     /// One of its checks, such as maxLostKeysPercent=5 or probeKeys=alice; repeat it for more
     #[arg(long, value_name = "NAME=VALUE")]
     check: Vec<String>,
 }
 
-pub struct StoreVersion {
-    store: String,
-    version: i64,
-    cluster: String,
-    checks: BTreeMap<String, Value>,
+pub struct Named {
+    pub store: String,
+    pub version: Option<i64>,
+    pub checks: BTreeMap<String, Value>,
+}
+
+/// As 42 in …/recs/42 and in …/recs/v42.
+pub fn number_in(output: &Location) -> Option<i64> {
+    numbered(&output.split_last()?.1)?.parse().ok()
+}
+
+fn numbered(folder: &str) -> Option<&str> {
+    Some(folder.strip_prefix('v').unwrap_or(folder))
+        .filter(|it| it.starts_with(|first: char| first.is_ascii_digit()))
 }
 
 impl Naming {
-    pub fn resolve(self, output: &Location) -> anyhow::Result<StoreVersion> {
+    pub fn resolve(self, output: &Location) -> anyhow::Result<Named> {
         let (parent, folder) = output.split_last().unzip();
         let folder = folder.unwrap_or_default();
-        let number = folder.strip_prefix('v').unwrap_or(&folder);
-        let names_a_version = number.starts_with(|first: char| first.is_ascii_digit());
+        let names_a_version = numbered(&folder).is_some();
         let above =
             parent.and_then(|parent| parent.split_last()).map(|(_, name)| name).filter(|_| names_a_version);
         let store = self.store.unwrap_or_else(|| {
@@ -52,16 +56,8 @@ impl Naming {
             }
             name
         });
-        let version = self.version.or(number.parse().ok().filter(|_| names_a_version));
-        // Before the build, so that Kubernetes does not refuse the result after it.
         check_store(&store).context("--store")?;
-        check_cluster(&self.cluster).context("--cluster")?;
-        Ok(StoreVersion {
-            store,
-            version: version.unwrap_or(jiff::Timestamp::now().as_second()),
-            cluster: self.cluster,
-            checks: parse_checks(&self.check)?,
-        })
+        Ok(Named { store, version: self.version.or(number_in(output)), checks: parse_checks(&self.check)? })
     }
 }
 
@@ -103,16 +99,18 @@ fn to_name(folder: &str) -> String {
     if name.is_empty() { "store".into() } else { name.trim_end_matches('-').into() }
 }
 
-impl StoreVersion {
-    pub fn to_yaml(&self, url: &str, digest: &str) -> String {
-        let (store, cluster, url, version) =
-            (scalar(&self.store), scalar(&self.cluster), scalar(url), self.version);
+impl Named {
+    pub fn to_yaml(&self, cluster: &str, namespace: Option<&str>, url: &str, digest: &str) -> String {
+        let (store, cluster, url) = (scalar(&self.store), scalar(cluster), scalar(url));
+        let version = self.version.unwrap_or(jiff::Timestamp::now().as_second());
+        let namespace =
+            namespace.map(|it| format!("  clusterNamespace: {}\n", scalar(it))).unwrap_or_default();
         let checks: String =
             self.checks.iter().map(|(name, value)| format!("    {name}: {value}\n")).collect();
         let heading = if checks.is_empty() { "" } else { "  checks:\n" };
         format!(
             "apiVersion: lockstep.dev/v1alpha1\nkind: StoreVersion\nmetadata:\n  name: {store}\nspec:\n  \
-             cluster: {cluster}\n  store: {store}\n  version: {version}\n  source:\n    url: {url}\n    \
+             cluster: {cluster}\n{namespace}  store: {store}\n  version: {version}\n  source:\n    url: {url}\n    \
              digest: {digest}\n{heading}{checks}"
         )
     }

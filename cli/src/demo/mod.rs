@@ -16,7 +16,7 @@ use lockstep_rollout::{Cause, Reason, State, Wish};
 use self::readers::{BATCH_KEYS, Readers, Tally};
 use self::words::Counts;
 use crate::dev::coordinator::Coordinator;
-use crate::dev::nodes::{Cluster, free_ports};
+use crate::dev::nodes::{Cluster, FREE_PORTS, Program};
 use crate::signals::until_stopped;
 
 const STORE: &str = "words";
@@ -25,10 +25,10 @@ const STEP_LIMIT: Duration = Duration::from_secs(120);
 /// How long the readers get with each state of the cluster.
 const DWELL: Duration = Duration::from_millis(500);
 
-pub async fn run() -> Result<()> {
+pub async fn run(program: Program) -> Result<()> {
     let scratch = tempfile::Builder::new().prefix("lockstep-demo-").tempdir()?;
-    let mut cluster = Cluster::open(&scratch.path().join("cluster"), NODES, free_ports(NODES)?)?;
-    let tally = until_stopped(play(&mut cluster, &scratch.path().join("bucket"))).await;
+    let mut cluster = Cluster::open(program, &scratch.path().join("cluster"), NODES, FREE_PORTS)?;
+    let tally = until_stopped(false, play(&mut cluster, &scratch.path().join("bucket"))).await;
     cluster.stop().await;
     let Tally { latencies, failed, wrong } = tally?.context("interrupted")?;
 

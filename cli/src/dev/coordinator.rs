@@ -11,6 +11,7 @@ use futures::future::join_all;
 use lockstep_control::Control;
 use lockstep_rollout::{Input, Ledger, Nodes, Outcome, Record, Topology, Wish, reconcile, removal};
 
+use super::folder::replace_file;
 use super::nodes::Cluster;
 
 pub struct Coordinator {
@@ -95,8 +96,6 @@ impl Ledger for RecordFile {
     type Error = io::Error;
 
     async fn save(&mut self, record: &Record) -> io::Result<()> {
-        let draft = self.0.with_extension("draft");
-        fs::write(&draft, serde_json::to_vec_pretty(record)?)?;
-        fs::rename(draft, &self.0)
+        replace_file(&self.0, &serde_json::to_vec_pretty(record)?)
     }
 }

@@ -1,24 +1,31 @@
-//! The StoreVersions in a folder of manifests, with their StoreClusters' default checks.
+//! The StoreVersions in a folder of manifests, with their StoreClusters' default checks and the bars of rollbacks.
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use kube::ResourceExt;
 use lockstep_control::decode_text;
-use lockstep_operator::resources::{DeletionPolicy, Limits, StoreVersion};
+use lockstep_operator::resources::{BARS_ANNOTATION, Limits, StoreVersion};
 use lockstep_rollout::Wish;
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use serde_yaml::Value;
 
 use crate::names::check_store;
+use crate::strict::strictly;
+
+/// Of every object. A status is matched with its spec by comparing the specs.
+pub const GENERATION: Option<i64> = Some(1);
+const BARS_ENDING: &str = ".rollback";
 
 pub struct Folder {
     pub path: PathBuf,
     /// Each file's bytes as last read (`None` if that failed), and its objects as last understood.
     files: BTreeMap<PathBuf, (Option<Vec<u8>>, Objects)>,
+    /// By store.
+    bars: BTreeMap<String, String>,
 }
 
 #[derive(Default)]
@@ -28,13 +35,13 @@ struct Objects {
     default_checks: BTreeMap<String, Limits>,
 }
 
-pub type Wishes = Vec<(Wish, DeletionPolicy)>;
+pub type Wishes = Vec<(Wish, StoreVersion)>;
 
 impl Folder {
     pub fn open(path: &Path) -> Result<Self> {
         let shown = path.display();
         ensure!(path.is_dir(), "{shown} is not a folder; create it, and save StoreVersion files in it");
-        Ok(Self { path: path.canonicalize()?, files: BTreeMap::new() })
+        Ok(Self { path: path.canonicalize()?, files: BTreeMap::new(), bars: BTreeMap::new() })
     }
 
     /// The wishes for each store. A file that is empty or broken, as it is while a shell writes it, or that
@@ -43,7 +50,10 @@ impl Folder {
         let entries =
             fs::read_dir(&self.path).with_context(|| format!("cannot list {}", self.path.display()))?;
         let mut known = std::mem::take(&mut self.files);
-        for path in entries.flatten().map(|entry| entry.path()).filter(|path| is_manifest(path)) {
+        let (manifests, others): (Vec<_>, Vec<_>) =
+            entries.flatten().map(|entry| entry.path()).partition(|path| is_manifest(path));
+        self.bars = others.iter().filter_map(|path| read_bars(path)).collect();
+        for path in manifests {
             let (before, mut objects) = known.remove(&path).unwrap_or((Some(Vec::new()), Objects::default()));
             let read = fs::read(&path);
             match &read {
@@ -62,12 +72,50 @@ impl Folder {
         let mut stores: BTreeMap<_, Vec<_>> = BTreeMap::new();
         let objects = || self.files.values().map(|(_, objects)| objects);
         let defaults: BTreeMap<_, _> = objects().flat_map(|objects| &objects.default_checks).collect();
-        for version @ StoreVersion { spec, .. } in objects().flat_map(|objects| &objects.versions) {
-            let wish = spec.wish(&version.metadata, defaults.get(&spec.cluster).copied());
-            stores.entry(version.store()).or_default().push((wish, spec.deletion_policy));
+        for (_, version) in self.versions() {
+            let wish = version.spec.wish(&version.metadata, defaults.get(&version.spec.cluster).copied());
+            stores.entry(version.store()).or_default().push((wish, version));
         }
         Ok(stores)
     }
+
+    /// As last read, each with its file.
+    pub fn versions(&self) -> impl Iterator<Item = (&Path, StoreVersion)> {
+        let in_files = self
+            .files
+            .iter()
+            .flat_map(|(path, (_, objects))| objects.versions.iter().map(move |it| (path, it)));
+        in_files.map(|(path, version)| {
+            let mut version = version.clone();
+            if let Some(bars) = self.bars.get(&version.store()) {
+                version.annotations_mut().insert(BARS_ANNOTATION.into(), bars.clone());
+            }
+            (&**path, version)
+        })
+    }
+}
+
+/// Apart from the StoreVersions, so that a rollback rewrites none of the user's files.
+pub fn bars_file(folder: &Path, store: &str) -> PathBuf {
+    folder.join(format!(".{store}{BARS_ENDING}"))
+}
+
+pub fn forget_bars(folder: &Path, store: &str) {
+    // Most stores have none.
+    fs::remove_file(bars_file(folder, store)).ok();
+}
+
+fn read_bars(path: &Path) -> Option<(String, String)> {
+    let store = path.file_name()?.to_str()?.strip_prefix('.')?.strip_suffix(BARS_ENDING)?;
+    Some((store.into(), fs::read_to_string(path).ok()?))
+}
+
+/// Whoever reads it sees the old bytes or the new.
+pub fn replace_file(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let draft = path.with_file_name(format!(".draft-{:x}", fastrand::u64(..)));
+    fs::write(&draft, bytes)
+        .and_then(|()| fs::rename(&draft, path))
+        .inspect_err(|_| drop(fs::remove_file(&draft)))
 }
 
 fn is_manifest(path: &Path) -> bool {
@@ -75,9 +123,9 @@ fn is_manifest(path: &Path) -> bool {
     !name.starts_with('.') && [".yaml", ".yml", ".json"].iter().any(|ending| name.ends_with(ending))
 }
 
-fn parse(bytes: &[u8], folder: &Path) -> Result<Objects> {
+pub fn documents(bytes: &[u8]) -> Result<Vec<Value>> {
     let text = decode_text(bytes).context("the file is not UTF-8; save it as UTF-8")?;
-    let (mut objects, mut documents) = (Objects::default(), Vec::new());
+    let mut documents = Vec::new();
     for document in serde_yaml::Deserializer::from_str(&text) {
         let document = Value::deserialize(document)?;
         // As `kubectl get -o yaml` writes several objects.
@@ -86,7 +134,12 @@ fn parse(bytes: &[u8], folder: &Path) -> Result<Objects> {
             None => documents.push(document),
         }
     }
-    for document in documents {
+    Ok(documents)
+}
+
+fn parse(bytes: &[u8], folder: &Path) -> Result<Objects> {
+    let mut objects = Objects::default();
+    for document in documents(bytes)? {
         if document["kind"] == "StoreCluster" && !document["spec"]["defaultChecks"].is_null() {
             let name = document["metadata"]["name"].as_str().unwrap_or_default();
             let limits = strictly("StoreCluster", "spec.defaultChecks", &document["spec"]["defaultChecks"])?;
@@ -101,6 +154,7 @@ fn parse(bytes: &[u8], folder: &Path) -> Result<Objects> {
         }
         let mut version: StoreVersion = serde_yaml::from_value(document.clone())?;
         version.spec = strictly("StoreVersion", "spec", &document["spec"])?;
+        (version.metadata.generation, version.status) = (GENERATION, None);
         check_store(&version.store())?;
         if !version.spec.source.url.contains("://") {
             version.spec.source.url = folder.join(&version.spec.source.url).display().to_string();
@@ -108,22 +162,4 @@ fn parse(bytes: &[u8], folder: &Path) -> Result<Objects> {
         objects.versions.push(version);
     }
     Ok(objects)
-}
-
-/// The API server would refuse a misspelt field; ignoring `hold` in silence would switch versions.
-fn strictly<T: Serialize + DeserializeOwned>(kind: &str, path: &str, given: &Value) -> Result<T> {
-    let (understood, mut unknown): (T, _) = (serde_yaml::from_value(given.clone())?, Vec::new());
-    find_unknown(path, given, &serde_yaml::to_value(&understood)?, &mut unknown);
-    ensure!(unknown.is_empty(), "a {kind} has no field {}", unknown.join(" or "));
-    Ok(understood)
-}
-
-fn find_unknown(path: &str, given: &Value, understood: &Value, unknown: &mut Vec<String>) {
-    for (key, value) in given.as_mapping().into_iter().flatten().filter(|(_, value)| !value.is_null()) {
-        let path = format!("{path}.{}", key.as_str().unwrap_or("?"));
-        match understood.get(key) {
-            Some(understood) => find_unknown(&path, value, understood, unknown),
-            None => unknown.push(path),
-        }
-    }
 }

@@ -2,9 +2,11 @@
 
 pub mod coordinator;
 mod folder;
+mod lines;
 pub mod nodes;
 mod refusals;
-mod verdicts;
+pub mod remote;
+mod reports;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -13,15 +15,16 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use lockstep_control::config::{DEFAULT_PORT, HTTP_PORT_OFFSET, REDIS_PORT_OFFSET};
 use lockstep_control::{Config, Control};
-use lockstep_operator::resources::DeletionPolicy;
+use lockstep_operator::resources::{DeletionPolicy, StoreVersion};
 use lockstep_rollout::Wish;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
 use self::coordinator::Coordinator;
 use self::folder::{Folder, Wishes};
-use self::nodes::Cluster;
+use self::nodes::{Cluster, Program};
 use self::refusals::Refusals;
+use self::reports::{Reporter, Signpost};
 use crate::names::check_store;
 use crate::signals::until_stopped;
 
@@ -37,8 +40,8 @@ pub struct Arguments {
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..=32))]
     nodes: u16,
 
-    /// Node N listens on loopback: gRPC on PORT + 10·N, then HTTP, Redis and control
-    #[arg(long, default_value_t = DEFAULT_PORT, value_parser = clap::value_parser!(u16).range(1..=65_000))]
+    /// Node N listens on loopback: gRPC on PORT + 10·N, then HTTP, Redis and control; 0 finds free ports
+    #[arg(long, default_value_t = DEFAULT_PORT, value_parser = clap::value_parser!(u16).range(..=65_000))]
     port: u16,
 
     /// Keep the nodes' volumes here between runs [default: a temporary folder]
@@ -64,6 +67,10 @@ pub struct Arguments {
     /// Coordinate nodes that someone else started, as tests that kill them do
     #[arg(long, hide = true, requires = "data")]
     attach: bool,
+
+    /// Stop when standard input closes, so as not to outlive the parent process
+    #[arg(long, hide = true)]
+    exit_with_stdin: bool,
 }
 
 fn host_name(text: &str) -> Result<String> {
@@ -73,7 +80,7 @@ fn host_name(text: &str) -> Result<String> {
     Ok(text.into())
 }
 
-pub async fn run(arguments: Arguments) -> Result<()> {
+pub async fn run(program: Program, arguments: Arguments) -> Result<()> {
     arguments.default_store.as_deref().map_or(Ok(()), check_store).context("--default-store")?;
     arguments.prefixed_store.iter().try_for_each(|store| check_store(store)).context("--prefixed-store")?;
     let folder = Folder::open(&arguments.folder)?;
@@ -85,7 +92,8 @@ pub async fn run(arguments: Arguments) -> Result<()> {
             scratch.path()
         }
     };
-    let mut cluster = Cluster::open(data, arguments.nodes, arguments.port)?;
+    let mut cluster = Cluster::open(program, data, arguments.nodes, arguments.port)?;
+    reports::clear(&cluster.data)?;
     let work = async {
         if !arguments.attach {
             let config = Config {
@@ -97,14 +105,15 @@ pub async fn run(arguments: Arguments) -> Result<()> {
             };
             cluster.start_nodes(config).await?;
         }
-        let Arguments { nodes, port, .. } = arguments;
+        let _signpost = Signpost::put_up(&folder.path, &cluster);
+        let (nodes, port) = (cluster.size, cluster.port);
         let redis_port = port + REDIS_PORT_OFFSET;
         println!("{nodes} nodes run. Node 0 has gRPC on 127.0.0.1:{port} and Redis on port {redis_port}.");
         println!("Its web page is at http://127.0.0.1:{}/", port + HTTP_PORT_OFFSET);
         println!("Following {}. Press Ctrl-C to stop.", arguments.folder.display());
         follow(folder, &mut cluster).await
     };
-    let result = until_stopped(work).await;
+    let result = until_stopped(arguments.exit_with_stdin, work).await;
     cluster.stop().await;
     result.map(drop)
 }
@@ -127,7 +136,8 @@ async fn follow(mut folder: Folder, cluster: &mut Cluster) -> Result<()> {
                 // Nodes that outlive this process still have what served, even if the record is lost.
                 let starts_afresh = cluster.owns_nodes() && !coordinator.is_serving();
                 let refusals = Refusals::open(&folder.path, name, starts_afresh);
-                tasks.spawn(follow_store(coordinator, refusals, folder.path.clone(), receiver));
+                let reporter = Reporter::new(&cluster.data, name);
+                tasks.spawn(follow_store(coordinator, refusals, reporter, folder.path.clone(), receiver));
                 stores.insert(name.clone(), sender);
             }
         }
@@ -150,31 +160,35 @@ async fn keep_introducing(control: Control) -> Result<()> {
 async fn follow_store(
     mut coordinator: Coordinator,
     mut refusals: Refusals,
+    mut reporter: Reporter,
     followed: PathBuf,
     mut specs: watch::Receiver<Wishes>,
 ) -> Result<()> {
     let mut shown = Vec::new();
     let mut policy = DeletionPolicy::Retain;
     loop {
-        let current = specs.borrow_and_update().clone();
-        policy = current.iter().max_by_key(|(wish, _)| wish.number).map_or(policy, |(_, policy)| *policy);
-        if current.is_empty() && policy == DeletionPolicy::Delete {
+        let (wishes, versions): (Vec<Wish>, Vec<StoreVersion>) =
+            specs.borrow_and_update().iter().cloned().unzip();
+        policy =
+            versions.iter().max_by_key(|it| it.spec.version).map_or(policy, |it| it.spec.deletion_policy);
+        if wishes.is_empty() && policy == DeletionPolicy::Delete {
             if !coordinator.remove().await? {
                 tokio::time::sleep(REMOVAL_RETRY).await;
                 continue;
             }
+            reporter.withdraw();
+            folder::forget_bars(&followed, coordinator.store());
             println!("{}: removed", coordinator.store());
             specs.changed().await?;
             continue;
         }
-        let wishes: Vec<Wish> = current.into_iter().map(|(wish, _)| wish).collect();
         let outcome = refusals.pass(&mut coordinator, &wishes).await?;
-        let line = |(wish, verdict)| verdicts::describe(coordinator.store(), wish, verdict, &outcome);
+        let line = |(wish, verdict)| lines::describe(coordinator.store(), wish, verdict, &outcome);
         let lines: Vec<String> = wishes.iter().zip(&outcome.verdicts).flat_map(line).collect();
         lines.iter().filter(|line| !shown.contains(*line)).for_each(|line| println!("{line}"));
         shown = lines;
-        if let Err(error) = verdicts::save(&followed, coordinator.store(), &wishes, &outcome) {
-            eprintln!("cannot write the verdicts of {}: {error}", coordinator.store());
+        if let Err(error) = reporter.report(versions, policy, &outcome) {
+            eprintln!("cannot write the status of {}: {error}", coordinator.store());
         }
         tokio::select! {
             changed = specs.changed() => changed?,

@@ -1,5 +1,6 @@
 //! Node processes on loopback, and the folder that holds their state.
 
+use std::ffi::OsString;
 use std::fs::{self, File};
 use std::net::{Ipv4Addr, TcpListener};
 use std::path::{Path, PathBuf};
@@ -12,26 +13,37 @@ use lockstep_control::{Address, Config, Control, Credentials};
 use lockstep_rollout::NodeId;
 use tokio::process::{Child, Command};
 
+/// In place of a first port.
+pub const FREE_PORTS: u16 = 0;
+/// In the data folder. It is locked while the cluster runs.
+pub const LOCK: &str = "lock";
 const PORTS_APART: u16 = 10;
 const START_LIMIT: Duration = Duration::from_secs(60);
 /// A node that ends sooner than this after its start would only end again.
 const SHORTEST_LIFE: Duration = Duration::from_secs(1);
 const CREDENTIALS_LIFETIME: Duration = Duration::from_secs(10 * 365 * 86_400);
 
+/// The words that start this command again. With none, it is this process's executable.
+#[derive(Default)]
+pub struct Program(pub Vec<OsString>);
+
 pub struct Cluster {
     pub data: PathBuf,
     pub size: u16,
     pub control: Control,
-    port: u16,
+    pub port: u16,
+    program: Program,
     processes: Vec<(Child, Instant)>,
     /// Keeps a second coordinator out.
     _lock: File,
+    /// Keeps others who look for free ports from choosing these.
+    _lease: Vec<TcpListener>,
 }
 
 impl Cluster {
-    pub fn open(data: &Path, size: u16, port: u16) -> Result<Self> {
+    pub fn open(program: Program, data: &Path, size: u16, port: u16) -> Result<Self> {
         fs::create_dir_all(data).with_context(|| format!("cannot create {}", data.display()))?;
-        let lock = File::create(data.join("lock"))?;
+        let lock = File::create(data.join(LOCK))?;
         ensure!(lock.try_lock().is_ok(), "another `lockstep dev` uses {}; stop it first", data.display());
         let folder = data.join("credentials");
         let credentials = Credentials::read(&folder).or_else(|_| {
@@ -39,7 +51,9 @@ impl Cluster {
             credentials.write(&folder).map(|()| credentials).context("cannot store the cluster's credentials")
         })?;
         let control = Control::new(credentials);
-        let cluster = Self { data: data.into(), size, control, port, processes: Vec::new(), _lock: lock };
+        let (port, _lease) = if port == FREE_PORTS { free_ports(size)? } else { (port, Vec::new()) };
+        let (data, processes) = (data.canonicalize()?, Vec::new());
+        let cluster = Self { data, size, control, port, program, processes, _lock: lock, _lease };
         cluster.control.set_addresses((0..size).map(|node| Address {
             node,
             zone: String::new(),
@@ -87,7 +101,9 @@ impl Cluster {
     }
 
     fn spawn(&self, node: NodeId) -> Result<(Child, Instant)> {
-        let mut command = Command::new(std::env::current_exe()?);
+        let Program(words) = &self.program;
+        let mut command = Command::new(words.first().map_or_else(std::env::current_exe, |it| Ok(it.into()))?);
+        command.args(words.iter().skip(1));
         command.args(["node", "--listen", "127.0.0.1", "--any-source", "--exit-with-stdin"]);
         command.args(["--ordinal", &node.to_string(), "--port", &self.port_of(node).to_string()]);
         command.arg("--data").arg(self.data.join(format!("node-{node}")));
@@ -128,7 +144,12 @@ fn taken_port(base: u16, size: u16) -> Option<u16> {
 }
 
 /// A first port for a cluster, below the range that the system gives to outgoing connections.
-pub fn free_ports(size: u16) -> Result<u16> {
-    let mut bases = std::iter::repeat_with(|| fastrand::u16(100..300) * 100).take(100);
-    bases.find(|&base| taken_port(base, size).is_none()).context("no free ports on 127.0.0.1")
+fn free_ports(size: u16) -> Result<(u16, Vec<TcpListener>)> {
+    let lease = |base: u16| {
+        let spare = |node| TcpListener::bind((Ipv4Addr::LOCALHOST, base + PORTS_APART * (node + 1) - 1)).ok();
+        let lease = (0..size).map(spare).collect::<Option<_>>()?;
+        taken_port(base, size).is_none().then_some((base, lease))
+    };
+    let bases = std::iter::repeat_with(|| fastrand::u16(100..300) * 100);
+    bases.take(100).find_map(lease).context("no free ports on 127.0.0.1")
 }

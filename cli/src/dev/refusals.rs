@@ -11,6 +11,7 @@ use lockstep_rollout::{Cause, Outcome, Phase, Reason, State, Verdict, Wish};
 use serde::{Deserialize, Serialize};
 
 use super::coordinator::Coordinator;
+use super::folder::replace_file;
 
 /// It has no message, and only a hash of the checks, since both may name keys.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -110,9 +111,7 @@ impl Refusals {
             return fs::remove_file(&self.path)
                 .or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) });
         }
-        let draft = self.path.with_extension("refused-draft");
-        fs::write(&draft, serde_json::to_vec(&self.all)?)?;
-        fs::rename(draft, &self.path)
+        replace_file(&self.path, &serde_json::to_vec(&self.all)?)
     }
 }
 

@@ -7,19 +7,22 @@ use k8s_openapi::api::core::v1::Pod;
 use kube::api::ListParams;
 use kube::{Api, ResourceExt};
 use lockstep_client::{Builder, Client};
-use lockstep_operator::resources::{CLUSTER_LABEL, GRPC_PORT};
+use lockstep_operator::resources::{CLUSTER_LABEL, GRPC_PORT, StoreSpec};
 use tokio::net::{TcpListener, TcpStream};
 
-use super::Scope;
+use super::{Kubernetes, explain};
 
-impl Scope {
+impl Kubernetes {
     /// Leads to a ready node that serves the store, for as long as this process runs. With TLS, the client
     /// expects the DNS name of the cluster's Service.
-    pub async fn forward(&self, store: &str) -> anyhow::Result<Builder> {
-        let session = self.connect().await?;
-        let cluster = session.store(store).await?.spec.cluster;
-        let api = session.api::<Pod>();
-        let pods = api.list(&ListParams::default().labels(&format!("{CLUSTER_LABEL}={cluster}"))).await?;
+    pub async fn forward(&self, store: &StoreSpec) -> anyhow::Result<Builder> {
+        let (cluster, namespace) =
+            (&store.cluster, store.cluster_namespace.as_ref().unwrap_or(&self.namespace));
+        let api = Api::<Pod>::namespaced(self.client.clone(), namespace);
+        let pods = api.list(&ListParams::default().labels(&format!("{CLUSTER_LABEL}={cluster}"))).await;
+        let pods = pods
+            .map_err(explain)
+            .context("cannot forward a port; give the cluster's address with --endpoint")?;
         let pod = pods.iter().find(|pod| is_ready(pod)).map(ResourceExt::name_any);
         let pod =
             pod.with_context(|| format!("no pod of cluster {cluster} is ready; see `lockstep status`"))?;
@@ -31,7 +34,7 @@ impl Scope {
                 tokio::spawn(carry(api.clone(), pod.clone(), connection));
             }
         });
-        Ok(Client::builder(endpoint).server_name(format!("{cluster}.{}.svc", session.namespace)))
+        Ok(Client::builder(endpoint).server_name(format!("{cluster}.{namespace}.svc")))
     }
 }
 

@@ -8,16 +8,20 @@ use lockstep_storage::Location;
 
 use super::{Scope, explain};
 
-/// Adds what the Stores and StoreVersions of all namespaces name. An object that cannot be read is an error,
-/// since it might name anything.
-pub async fn add(in_use: &mut InUse, context: Option<String>) -> anyhow::Result<()> {
-    let client = Scope { namespace: None, context, cluster: None }.connect().await?.client;
+/// Adds what the Stores and StoreVersions name, in one namespace or in all. An object that cannot be read is an
+/// error, since it might name anything.
+pub async fn add(in_use: &mut InUse, context: Option<String>, namespace: Option<&str>) -> anyhow::Result<()> {
+    let client = Scope { context, ..Scope::default() }.connect().await?.client;
+    let (versions, stores): (Api<StoreVersion>, Api<Store>) = match namespace {
+        Some(namespace) => (Api::namespaced(client.clone(), namespace), Api::namespaced(client, namespace)),
+        None => (Api::all(client.clone()), Api::all(client)),
+    };
     let all = ListParams::default();
     let mut sources = Vec::new();
-    for version in Api::<StoreVersion>::all(client.clone()).list(&all).await.map_err(explain)? {
+    for version in versions.list(&all).await.map_err(explain)? {
         sources.push((version.spec.source.url, version.spec.source.digest));
     }
-    for store in Api::<Store>::all(client).list(&all).await.map_err(explain)? {
+    for store in stores.list(&all).await.map_err(explain)? {
         let record = store.spec.record()?;
         let proven = record.served().filter(|&served| record.bar_on(&served.into()).is_none());
         in_use.proven.extend(proven.map(|served| served.digest.into()));

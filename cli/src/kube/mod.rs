@@ -1,45 +1,49 @@
-//! The commands that talk to Kubernetes.
+//! Reaches Kubernetes as kubectl does.
 
 mod forward;
-pub mod history;
 pub mod in_use;
 pub mod operator;
 pub mod proxy;
-pub mod rollback;
-pub mod status;
-mod table;
 
-use anyhow::{Context, anyhow, bail};
-use kube::api::ListParams;
+use anyhow::{Context, anyhow};
+use kube::api::{DeleteParams, ListParams, Patch, PatchParams};
 use kube::config::KubeConfigOptions;
 use kube::core::{DeserializeGuard, NamespaceResourceScope};
-use kube::{Api, Client, Config, Resource};
-use lockstep_operator::resources::{Store, StoreVersion};
+use kube::{Api, Client, Config, Resource, ResourceExt};
+use lockstep_operator::resources::{StoreCluster, StoreVersion};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+const MANAGER: &str = "lockstep-command";
 
 /// Which Kubernetes, as with kubectl, and which StoreCluster in it.
-#[derive(clap::Args)]
+#[derive(Clone, Default, clap::Args, Deserialize)]
 #[command(next_help_heading = "Kubernetes")]
 pub struct Scope {
     /// The namespace [default: the context's]
     #[arg(short, long)]
-    namespace: Option<String>,
+    pub namespace: Option<String>,
 
     /// The kubeconfig context [default: the current one]
     #[arg(long)]
-    context: Option<String>,
+    pub context: Option<String>,
 
-    /// The StoreCluster, if several have a store of this name
+    /// The StoreCluster [default: the store's own; for a new store, the namespace's only one, or main]
     #[arg(long)]
-    cluster: Option<String>,
+    pub cluster: Option<String>,
+
+    /// The StoreCluster's namespace, for a tenant [default: as for --cluster]
+    #[arg(long, value_name = "NAMESPACE")]
+    pub cluster_namespace: Option<String>,
 }
 
 impl Scope {
     /// Whether any of the flags is given.
     pub fn is_named(&self) -> bool {
-        self.namespace.is_some() || self.context.is_some() || self.cluster.is_some()
+        [&self.namespace, &self.context, &self.cluster, &self.cluster_namespace].iter().any(|it| it.is_some())
     }
 
-    async fn connect(&self) -> anyhow::Result<Session> {
+    pub async fn connect(&self) -> anyhow::Result<Kubernetes> {
         let config = match self.context.clone() {
             None => Config::infer().await.map_err(|error| {
                 let cause = std::error::Error::source(&error).map(ToString::to_string).unwrap_or_default();
@@ -49,23 +53,22 @@ impl Scope {
         };
         let namespace = self.namespace.clone().unwrap_or_else(|| config.default_namespace.clone());
         let client = proxy::as_kubectl(config).try_into()?;
-        Ok(Session { client, namespace, cluster: self.cluster.clone() })
+        Ok(Kubernetes { client, namespace })
     }
 }
 
-struct Session {
+pub struct Kubernetes {
     client: Client,
-    namespace: String,
-    cluster: Option<String>,
+    pub namespace: String,
 }
 
-impl Session {
-    fn api<K: Resource<DynamicType = (), Scope = NamespaceResourceScope>>(&self) -> Api<K> {
+impl Kubernetes {
+    pub fn api<K: Resource<DynamicType = (), Scope = NamespaceResourceScope>>(&self) -> Api<K> {
         Api::namespaced(self.client.clone(), &self.namespace)
     }
 
     /// Objects that cannot be read are left out, with a warning.
-    async fn list<K>(&self) -> anyhow::Result<Vec<K>>
+    pub async fn list<K>(&self) -> anyhow::Result<Vec<K>>
     where
         K: Resource<DynamicType = (), Scope = NamespaceResourceScope>,
         K: Clone + std::fmt::Debug + serde::de::DeserializeOwned,
@@ -80,46 +83,96 @@ impl Session {
         Ok(listed.into_iter().filter_map(|object| object.0.inspect_err(warn).ok()).collect())
     }
 
-    fn covers(&self, cluster: &str) -> bool {
-        self.cluster.as_ref().is_none_or(|chosen| chosen == cluster)
-    }
-
-    async fn store(&self, name: &str) -> anyhow::Result<Store> {
-        let stores = self.list::<Store>().await?.into_iter().filter(|store| self.covers(&store.spec.cluster));
-        let (mut named, others): (Vec<Store>, Vec<Store>) =
-            stores.partition(|store| store.spec.store == name);
-        let namespace = &self.namespace;
-        match (named.len(), others.len()) {
-            (1, _) => Ok(named.remove(0)),
-            (0, 0) => bail!("there is no store in namespace {namespace}; choose another with --namespace"),
-            (0, _) => {
-                let names: Vec<_> = others.iter().map(|store| &*store.spec.store).collect();
-                bail!("there is no store {name} in namespace {namespace}; it has {}", names.join(", "))
+    /// Those of `namespace`, or `None` for one who may not list them.
+    pub async fn clusters(&self, namespace: &str) -> anyhow::Result<Option<Vec<StoreCluster>>> {
+        match (Self { client: self.client.clone(), namespace: namespace.into() }).list().await {
+            Err(error) if error.downcast_ref().is_some_and(|Refusal(status)| status.is_forbidden()) => {
+                Ok(None)
             }
-            _ => {
-                let clusters =
-                    named.iter().map(|store| &*store.spec.cluster).collect::<Vec<_>>().join(" and ");
-                bail!("clusters {clusters} each have a store {name}; choose one with --cluster")
-            }
+            listed => listed.map(Some),
         }
     }
 
-    /// Those that have a say.
-    async fn versions_of(&self, store: &Store) -> anyhow::Result<Vec<StoreVersion>> {
-        let mut versions = self.list::<StoreVersion>().await?;
-        versions.retain(|version| {
-            let is_left_out = version.status.as_ref().is_some_and(|status| status.is_left_out());
-            version.spec.cluster == store.spec.cluster && version.store() == store.spec.store && !is_left_out
-        });
-        Ok(versions)
+    pub async fn version(&self, name: &str) -> anyhow::Result<Option<StoreVersion>> {
+        let found = self.api().get_opt(name).await.map_err(explain);
+        found.with_context(|| format!("cannot read StoreVersion {name} in {}", self.namespace))
+    }
+
+    /// Makes the object, or merges a patch into the one that was `seen`. False if someone else has changed it.
+    pub async fn write(
+        &self,
+        name: &str,
+        seen: Option<&StoreVersion>,
+        mut patch: Value,
+        dry_run: bool,
+    ) -> anyhow::Result<bool> {
+        // No object has the first resource version, and one that is absent is made whatever the patch says.
+        let version = seen.and_then(ResourceExt::resource_version).unwrap_or("1".into());
+        patch["metadata"]["resourceVersion"] = version.into();
+        // A Role for one name lets an apply make that object, but no other way of creating it.
+        let patch = if seen.is_some() { Patch::Merge(patch) } else { Patch::Apply(patch) };
+        match self.patch(name, &patch, dry_run).await {
+            Err(kube::Error::Api(status))
+                if status.is_conflict() || seen.is_some() && status.is_not_found() =>
+            {
+                Ok(false)
+            }
+            written => written
+                .map(|()| true)
+                .map_err(explain)
+                .with_context(|| format!("cannot write StoreVersion {name}")),
+        }
+    }
+
+    pub async fn annotate(
+        &self,
+        version: &StoreVersion,
+        (key, value): (&str, &str),
+        dry_run: bool,
+    ) -> anyhow::Result<()> {
+        let (name, patch) =
+            (version.name_any(), json!({"metadata": {"uid": version.uid(), "annotations": {key: value}}}));
+        self.patch(&name, &Patch::Merge(patch), dry_run)
+            .await
+            .with_context(|| format!("cannot annotate StoreVersion {name}"))
+    }
+
+    async fn patch(&self, name: &str, patch: &Patch<Value>, dry_run: bool) -> kube::Result<()> {
+        let parameters = PatchParams { dry_run, field_manager: Some(MANAGER.into()), ..Default::default() };
+        self.api::<StoreVersion>().patch(name, &parameters.validation_strict(), patch).await.map(drop)
+    }
+
+    pub async fn delete(&self, name: &str) -> anyhow::Result<()> {
+        match self.api::<StoreVersion>().delete(name, &DeleteParams::default()).await {
+            Err(kube::Error::Api(status)) if status.is_not_found() => Ok(()),
+            deleted => deleted
+                .map(drop)
+                .map_err(explain)
+                .with_context(|| format!("cannot delete StoreVersion {name}")),
+        }
     }
 }
 
-/// Why a listing of one of Lockstep's kinds failed.
-fn explain(error: kube::Error) -> anyhow::Error {
+/// What the API server said, without the rest of its answer.
+#[derive(Debug, thiserror::Error)]
+#[error("{}", .0.message)]
+struct Refusal(Box<kube::core::Status>);
+
+/// Whether asking again may help.
+pub fn is_passing(error: &anyhow::Error) -> bool {
+    error.is::<kube::Error>()
+        || error.downcast_ref().is_some_and(|Refusal(status)| status.code >= 500 || status.code == 429)
+}
+
+/// Why a request for one of Lockstep's kinds failed.
+pub fn explain(error: kube::Error) -> anyhow::Error {
     match error {
-        kube::Error::Api(status) if status.is_not_found() => anyhow!("Lockstep's CRDs are not installed"),
-        kube::Error::Api(status) => anyhow!(status.message),
+        kube::Error::Api(status)
+            if status.code == 404 && status.details.as_ref().is_none_or(|it| it.name.is_empty()) =>
+        {
+            anyhow!("Lockstep's CRDs are not installed")
+        }
+        kube::Error::Api(status) => Refusal(status).into(),
         error => error.into(),
     }
 }

@@ -9,3 +9,4 @@ mod faults;
 mod history;
 mod nemesis;
 mod processes;
+mod pushes;

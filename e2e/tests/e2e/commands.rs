@@ -122,3 +122,45 @@ fn a_slip_in_a_manifest_takes_no_store_away() {
     }
     serves(1);
 }
+
+#[test]
+#[ignore = "needs Kubernetes: e2e/run"]
+fn push_ends_well_only_when_its_digest_serves() {
+    let scene = Scene::new("push");
+    let file = |version: i64| scene.file(&format!("{version}.csv"), &format!("k,v\na,{version}\n"));
+    let push = |arguments: &str| scene.lockstep(&format!("push -n {} {arguments}", scene.namespace));
+    let build = |version, flags: &str| {
+        push(&format!("-k k --value v -o s3://datasets/recs/{version} {flags}")).arg(file(version))
+    };
+    let serves =
+        |version: i64| assert_eq!(scene.run("lockstep get", "recs a").succeed(), format!("{version}\n"));
+    assert_says(&build(1, "").fail(), &["no StoreCluster"]);
+    scene.start_cluster(json!({"nodes": 1, "storage": {"ephemeral": true, "size": null}}));
+    assert_says(&build(1, "--cluster mian").fail(), &["choose main"]);
+    assert!(!scene.s3.path("recs/1").exists());
+    assert_says(&build(1, "").succeed(), &["store recs serves version 1"]);
+    serves(1);
+    assert_says(&build(2, "--cluster staging").fail(), &["is for cluster main"]);
+
+    // Another's check holds again after a push that loosened it.
+    scene.patch("storeversion/recs", json!({"checks": {"minRecords": 5}}));
+    assert_says(&build(2, "").fail(), &["CheckFailed", "minRecords"]);
+    serves(1);
+    push("s3://datasets/recs/2 --check minRecords=1").succeed();
+    serves(2);
+    assert_says(&build(3, "").fail(), &["minRecords is 5"]);
+
+    scene.patch("storeversion/recs", json!({"checks": null, "hold": true}));
+    assert_says(&push("s3://datasets/recs/3").fail(), &["Held"]);
+    scene.patch("storeversion/recs", json!({"hold": false}));
+    push("s3://datasets/recs/3").succeed();
+    scene.run("lockstep rollback", "recs").succeed();
+    assert_says(&push("s3://datasets/recs/3 --version 4").fail(), &["RolledBack"]);
+
+    let mut later = scene.get("storeversion/recs");
+    later = merged(later, json!({"metadata": null, "status": null, "spec": {"version": 100}}));
+    scene.apply(&merged(later, json!({"metadata": {"name": "recs-100"}})));
+    scene.stalled("storeversion/recs-100", "RolledBack");
+    assert_says(&build(5, "").fail(), &["Superseded"]);
+    serves(2);
+}

@@ -1,8 +1,8 @@
 """Lockstep as Feast's online store: an engine that pushes a version for each feature view, and a reader."""
 
+from lockstep import PushError
 from lockstep.feast._engine import LockstepEngine, LockstepEngineConfig
 from lockstep.feast._online import LockstepOnlineStore, LockstepOnlineStoreConfig
-from lockstep.feast._targets import PushError
 
 __all__ = [
     "LockstepEngine",

@@ -18,14 +18,14 @@ import lockstep
 from lockstep import _spec
 from lockstep.feast import _layout
 from lockstep.feast._overlay import overlay, rows_of
-from lockstep.feast._push import AFRESH, Base, find_base, push
-from lockstep.feast._targets import DevFolder, Kubernetes, Target, number_of
+from lockstep.feast._push import AFRESH, Base, afresh, find_base, push
 
 
 class LockstepEngineConfig(FeastConfigBaseModel):  # type: ignore[misc]
     type: Literal["lockstep.feast.LockstepEngine"] = "lockstep.feast.LockstepEngine"
     output: str
     cluster: str = "main"
+    cluster_namespace: str | None = None
     namespace: str | None = None
     context: str | None = None
     dev_folder: str | None = None
@@ -49,15 +49,17 @@ class LockstepEngine(LocalComputeEngine):  # type: ignore[misc]
         repo, output = Path(repo_config.repo_path or "."), self._settings.output.rstrip("/")
         self._output = output if "://" in output else str(repo / output)
         folder = self._settings.dev_folder
-        self._target: Target = (
-            DevFolder(repo / folder, repo_config.online_store)
-            if folder
-            else Kubernetes(self._settings.cluster, self._settings.namespace, self._settings.context)
+        self._cluster = lockstep.Cluster(
+            self._settings.cluster,
+            namespace=self._settings.namespace,
+            context=self._settings.context,
+            cluster_namespace=self._settings.cluster_namespace,
+            dev_folder=repo / folder if folder else None,
         )
 
     def update(self, project: str, views_to_delete: Sequence[Any], *_: Any, **__: Any) -> None:
         for view in views_to_delete:
-            self._target.delete(_layout.store_name(project, view.name))
+            self._cluster._ask({"delete": _layout.store_name(project, view.name)}, lockstep.PushError)
 
     def teardown_infra(self, project: str, fvs: Sequence[Any], entities: Sequence[Any]) -> None:
         self.update(project, fvs)
@@ -77,11 +79,7 @@ class LockstepEngine(LocalComputeEngine):  # type: ignore[misc]
         if run is not None:
             rows = overlay(view, rows_of(base.serving) if base.serving else (), run, task.end_time)
             version = self._build(view, rows, run.schema, f"{self._output}/{store}/{number}")
-            manifest = version.store_version(
-                store, number, self._settings.cluster, checks=self._settings.checks
-            )
-            manifest["spec"]["deletionPolicy"] = "Delete"
-            push(self._target, manifest, base, self._settings.timeout)
+            push(self._cluster, store, version, base, self._settings.checks, self._settings.timeout)
         return LocalMaterializationJob(f"{store}/{number}", MaterializationJobStatus.SUCCEEDED)
 
     def _read(self, registry: Any, task: MaterializationTask) -> pa.Table | None:
@@ -96,13 +94,11 @@ class LockstepEngine(LocalComputeEngine):  # type: ignore[misc]
         return stored.sort_by(_layout.EVENT_TIME)
 
     def _base(self, store: str, *, has_served: bool) -> Base:
-        if (afresh := os.environ.get(AFRESH, "")) not in ("", "0", "1"):
-            raise ValueError(f"{AFRESH} is 1 or 0, not {afresh!r}")
-        if afresh == "1":
-            applied = self._target.applied(store)
-            return Base(number_of(applied), None, applied.rollback if applied else None)
-        folder = f"{self._output}/{store}"
-        return find_base(self._target, store, folder, self._settings.timeout, has_served=has_served)
+        if (setting := os.environ.get(AFRESH, "")) not in ("", "0", "1"):
+            raise ValueError(f"{AFRESH} is 1 or 0, not {setting!r}")
+        if setting == "1":
+            return afresh(self._cluster, store)
+        return find_base(self._cluster, store, self._settings.timeout, has_served=has_served)
 
     def _build(self, view: Any, parts: Iterator[pa.Table], schema: pa.Schema, url: str) -> lockstep.Version:
         failures: list[Exception] = []

@@ -8,8 +8,9 @@ import re
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
-from lockstep.feast._targets import Manifest, PushError, Target, number_of
+from lockstep import Cluster, PushError, Version, VersionStatus, _spec
 
 AFRESH = "LOCKSTEP_AFRESH"
 AFRESH_ADVICE = f"set {AFRESH}=1 for one run, which drops all earlier rows"
@@ -24,59 +25,49 @@ class Source:
 
 @dataclass(frozen=True)
 class Base:
-    applied: int | None
-    """The StoreVersion's number."""
+    mark: Any
+    """What the push must still find."""
     serving: Source | None
-    rollback: str | None = None
 
 
-def find_base(target: Target, store: str, folder: str, timeout: float, *, has_served: bool) -> Base:
-    """`folder` holds the store's versions. `has_served` is what the registry says."""
+def afresh(cluster: Cluster, store: str) -> Base:
+    return Base(cluster._ask({"base": store}, PushError)["mark"], None)
+
+
+def find_base(cluster: Cluster, store: str, timeout: float, *, has_served: bool) -> Base:
+    """`has_served` is what the registry says."""
     for _ in _polls(timeout):
-        applied = target.applied(store)
+        found = cluster._ask({"base": store}, PushError)
+        applied = VersionStatus._of(found["applied"]) if found["applied"] else None
+        serving = Source(found["serving"]["url"], found["serving"]["digest"]) if found["serving"] else None
         if applied is None:
-            if target.serving(store) is None:
-                return Base(None, None)
+            if serving is None:
+                return Base(found["mark"], None)
             # It was just deleted, and its rows must not come back.
             cause = "it serves, and has no StoreVersion of that name"
-        elif applied.rollback and applied.bars((target.serving(store) or (0, None))[1]):
+        elif found["isRollingBack"]:
             cause = f"a rollback is under way; if it cannot end, {AFRESH_ADVICE}"
-        elif applied.phase == "Serving":
-            source = applied.spec["source"]
-            return Base(number_of(applied), Source(source["url"], source.get("digest")), applied.rollback)
-        elif not (applied.is_ready or applied.is_stalled):
-            cause = f"version {number_of(applied)} waits: {applied.cause}"
-        elif serving := target.serving(store):
-            return Base(number_of(applied), Source(f"{folder}/{serving[0]}", serving[1]), applied.rollback)
-        elif has_served:
+        elif not (applied.ready or applied.stalled or applied.phase == "Serving"):
+            cause = f"version {applied.version} waits: {applied.reason}: {applied.message}"
+        elif serving or not has_served:
+            return Base(found["mark"], serving)
+        else:
             raise PushError(
                 f"no version of {store} serves, so the rows of earlier runs cannot be kept "
-                f"({_reworded(applied.cause or applied.phase)}); mend that, or {AFRESH_ADVICE}"
+                f"({applied.reason}: {_reworded(applied.message)}); mend that, or {AFRESH_ADVICE}"
             )
-        else:
-            return Base(number_of(applied), None, applied.rollback)
     raise PushError(f"cannot build on {store} after {timeout:g} seconds: {_reworded(cause)}")
 
 
-def push(target: Target, manifest: Manifest, base: Base, timeout: float) -> None:
-    store, version = manifest["spec"]["store"], manifest["spec"]["version"]
-    is_rolled_back = (found := target.applied(store)) is not None and found.rollback != base.rollback
-    if is_rolled_back or not target.replace(store, manifest, base.applied):
-        raise PushError(f"another run or a rollback changed {store} during this run; run it again")
-    for _ in _polls(timeout):
-        applied = target.applied(store)
-        if applied is None or number_of(applied) != version:
-            raise PushError(
-                f"version {version} of {store} was replaced before it was seen to serve; run again"
-            )
-        if applied.is_stalled:
-            raise PushError(f"version {version} of {store} is refused: {_reworded(applied.cause)}")
-        if applied.is_ready and applied.phase != "Serving":
-            raise PushError(f"version {version} of {store} is {applied.phase}, and another one serves")
-        if applied.is_ready:
-            return
-        cause = _reworded(applied.cause)
-    raise PushError(f"version {version} of {store} does not serve after {timeout:g} seconds: {cause}")
+def push(
+    cluster: Cluster, store: str, built: Version, base: Base, checks: dict[str, Any] | None, timeout: float
+) -> None:
+    # The engine's checks are all that the view has.
+    fields = {"checks": {**dict.fromkeys(_spec.CHECKS), **(checks or {})}, "deletionPolicy": "Delete"}
+    try:
+        cluster._push(store, built, fields, timeout, progress=False, mark=base.mark)
+    except PushError as error:
+        raise PushError(_reworded(str(error)), error.reason) from None
 
 
 def _polls(timeout: float) -> Iterator[None]:

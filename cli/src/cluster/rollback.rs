@@ -5,20 +5,28 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, bail};
 use jiff::Timestamp;
 use kube::ResourceExt;
-use kube::api::{Patch, PatchParams, PostParams};
 use lockstep_builder::{Error as BuildError, Version};
 use lockstep_operator::resources::{BARS_ANNOTATION, ConditionType, Store, StoreVersion};
 use lockstep_rollout::{Build, Reason, Record, Rollback, Swap, Wish};
 use lockstep_storage::{Access, Error as StorageError, redact};
+use serde::Deserialize;
 use serde_json::json;
 
-use super::{Scope, Session};
+use super::{Session, Target, home_of_store, pause};
 use crate::data::blocking;
-
-const MANAGER: &str = "lockstep-rollback";
+use crate::kube::is_passing;
 
 #[derive(clap::Args)]
 pub struct Arguments {
+    #[command(flatten)]
+    request: Request,
+
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(clap::Args, Deserialize)]
+pub(super) struct Request {
     /// The store
     store: String,
 
@@ -34,39 +42,58 @@ pub struct Arguments {
     /// How long to wait until the version serves; 0 for not at all
     #[arg(long, value_name = "SECONDS", default_value_t = 300)]
     timeout: u32,
-
-    #[command(flatten)]
-    scope: Scope,
 }
 
-pub async fn run(Arguments { store, to, dry_run, timeout, scope }: Arguments) -> anyhow::Result<()> {
-    let session = scope.connect().await?;
-    let store = session.store(&store).await?;
-    let (record, versions) = (store.spec.record()?, session.versions_of(&store).await?);
-    let wishes: Vec<Wish> = versions.iter().map(wish_with_digest).collect();
-    let now_ms = Timestamp::now().as_millisecond().unsigned_abs();
-    let rollback = record.roll_back(&wishes, to, now_ms).with_context(|| no_goal(&record, to))?;
-    if dry_run {
-        check_source(&record, &rollback.goal).await?;
-    }
-    request(&session, &store, &versions, &rollback, dry_run).await?;
+pub async fn run(Arguments { request, target }: Arguments) -> anyhow::Result<()> {
+    request.carry_out(&target.connect().await?, |line| println!("{line}")).await.map(drop)
+}
 
-    let would = if dry_run { " (dry run)" } else { "" };
-    let (name, goal) = (&store.spec.store, rollback.goal.version);
-    for Build { version, digest, .. } in &rollback.left {
-        let reach =
-            if digest.is_some() { "with any other that has its data" } else { "by its number and URL" };
-        println!("version {version} is barred, {reach}{would}");
+impl Request {
+    /// Tells each step to `tell`, and gives the version that the store goes to.
+    pub(super) async fn carry_out(
+        self,
+        session: &Session,
+        mut tell: impl FnMut(&str),
+    ) -> anyhow::Result<i64> {
+        let Self { store, to, dry_run, timeout } = self;
+        let store = session.store(&store).await?;
+        let (record, versions) = (store.spec.record()?, session.versions_of(&store).await?);
+        let wishes: Vec<Wish> = versions.iter().map(wish_with_digest).collect();
+        let now_ms = Timestamp::now().as_millisecond().unsigned_abs();
+        let rollback = record.roll_back(&wishes, to, now_ms).with_context(|| no_goal(&record, to))?;
+        if dry_run && let Some(finding) = check_source(&record, &rollback.goal).await? {
+            tell(&finding);
+        }
+        let would = if dry_run { " (dry run)" } else { "" };
+        if let Some(name) = request(session, &store, &versions, &rollback, dry_run).await? {
+            tell(&format!("storeversion/{name} created{would}"));
+        }
+
+        let (name, mut goal) = (&store.spec.store, rollback.goal.version);
+        for Build { version, digest, .. } in &rollback.left {
+            let reach =
+                if digest.is_some() { "with any other that has its data" } else { "by its number and URL" };
+            tell(&format!("version {version} is barred, {reach}{would}"));
+        }
+        if !rollback.will_serve {
+            tell(&format!(
+                "version {goal} is no longer barred; it serves once a StoreVersion chooses it{would}"
+            ));
+        } else if dry_run || timeout == 0 {
+            tell(&format!("store {name} goes to version {goal}{would}"));
+        } else {
+            goal = wait(session, &store, &rollback, Duration::from_secs(timeout.into())).await?;
+            let stays =
+                !rollback.left.is_empty() && record.served().next().is_some_and(|it| it.number == goal);
+            let more = if stays {
+                " as before, since that only called off a push; roll back again to leave it"
+            } else {
+                ""
+            };
+            tell(&format!("store {name} serves version {goal}{more}"));
+        }
+        Ok(goal)
     }
-    if !rollback.will_serve {
-        println!("version {goal} is no longer barred; it serves once a StoreVersion chooses it{would}");
-    } else if dry_run || timeout == 0 {
-        println!("store {name} goes to version {goal}{would}");
-    } else {
-        let serving = wait(&session, &store, &rollback, Duration::from_secs(timeout.into())).await?;
-        println!("store {name} serves version {serving}");
-    }
-    Ok(())
 }
 
 /// The operator knows the digest that a spec leaves out.
@@ -89,9 +116,12 @@ fn no_goal(record: &Record, to: Option<i64>) -> String {
     )
 }
 
-async fn check_source(record: &Record, Build { version, url, digest }: &Build) -> anyhow::Result<()> {
+async fn check_source(
+    record: &Record,
+    Build { version, url, digest }: &Build,
+) -> anyhow::Result<Option<String>> {
     if digest.as_ref().is_some_and(|digest| record.is_on_nodes(digest)) {
-        return Ok(());
+        return Ok(None);
     }
     let (own_url, url) = (url.clone(), redact(url));
     let read =
@@ -99,40 +129,35 @@ async fn check_source(record: &Record, Build { version, url, digest }: &Build) -
     let gone = format!("version {version} is gone: it has left the nodes, and {url}");
     match blocking(read).await? {
         Ok(found) if digest.as_ref().is_none_or(|digest| *digest == found) => {
-            println!("version {version} has to be fetched again from {url}");
+            Ok(Some(format!("version {version} has to be fetched again from {url}")))
         }
         Ok(_) => bail!("{gone} holds other data now; choose another with --to"),
         Err(BuildError::Storage(StorageError::NotFound { .. })) => {
             bail!("{gone} has no manifest; choose another with --to");
         }
-        Err(error) => eprintln!("warning: version {version} has left the nodes, and may be gone: {error}"),
+        Err(error) => {
+            Ok(Some(format!("warning: version {version} has left the nodes, and may be gone: {error}")))
+        }
     }
-    Ok(())
 }
 
-/// Any of the store's StoreVersions can carry the bars. Its last one may outlive the others.
+/// Any of the store's StoreVersions can carry the bars. Its last one may outlive the others. Gives the name of one
+/// that had to be made.
 async fn request(
     session: &Session,
     store: &Store,
     versions: &[StoreVersion],
     rollback: &Rollback,
     dry_run: bool,
-) -> anyhow::Result<()> {
-    let (api, bars) = (session.api::<StoreVersion>(), serde_json::to_string(&rollback.bars)?);
-    let field_manager = Some(MANAGER.into());
-    let Some(version) = versions.iter().max_by_key(|version| version.spec.version) else {
-        let mut version = fresh(store, rollback)?;
-        version.annotations_mut().insert(BARS_ANNOTATION.into(), bars);
-        let created = api.create(&PostParams { dry_run, field_manager }, &version).await;
-        let name = created.context("cannot create a StoreVersion")?.name_any();
-        println!("storeversion/{name} created{}", if dry_run { " (dry run)" } else { "" });
-        return Ok(());
-    };
-    let patch = json!({"metadata": {"uid": version.uid(), "annotations": {BARS_ANNOTATION: bars}}});
-    let (name, parameters) =
-        (version.name_any(), PatchParams { dry_run, field_manager, ..Default::default() });
-    let patched = api.patch(&name, &parameters, &Patch::Merge(patch)).await;
-    patched.map(drop).with_context(|| format!("cannot annotate StoreVersion {name}"))
+) -> anyhow::Result<Option<String>> {
+    let bars = serde_json::to_string(&rollback.bars)?;
+    if let Some(version) = versions.iter().max_by_key(|version| version.spec.version) {
+        return session.leave_bars(version, &bars, dry_run).await.map(|()| None);
+    }
+    let mut version = fresh(store, rollback)?;
+    version.annotations_mut().insert(BARS_ANNOTATION.into(), bars.clone());
+    session.create(&version, &bars, dry_run).await?;
+    Ok(Some(version.name_any()))
 }
 
 /// For a store that has outlived its StoreVersions.
@@ -142,6 +167,7 @@ fn fresh(store: &Store, Rollback { goal, will_serve, .. }: &Rollback) -> anyhow:
     let is_everywhere = replicas == Some(lockstep_rollout::EVERY_NODE);
     let spec = json!({
         "cluster": store.spec.cluster,
+        "clusterNamespace": store.spec.cluster_namespace,
         "store": store.spec.store,
         "version": goal.version,
         "source": {"url": goal.url, "digest": goal.digest},
@@ -156,26 +182,42 @@ fn fresh(store: &Store, Rollback { goal, will_serve, .. }: &Rollback) -> anyhow:
 
 /// Gives the number under which the goal's data serves.
 async fn wait(session: &Session, store: &Store, rollback: &Rollback, limit: Duration) -> anyhow::Result<i64> {
-    let (started, Rollback { bars, goal, .. }) = (Instant::now(), rollback);
+    let started = Instant::now();
     loop {
-        let store = session.api::<Store>().get(&store.name_any()).await.context("cannot read the Store")?;
-        let record = store.spec.record()?;
-        let mut why =
-            "the operator has not seen the rollback; it must run, and be of release 0.2 or later".into();
-        if record.bars.as_ref().is_some_and(|noted| noted.at_ms >= bars.at_ms) {
-            let serving = record.served().next().filter(|&it| goal.has_data_of(&it.into()));
-            if let Some(serving) = serving.filter(|_| record.swap() != Some(Swap::Pending)) {
-                return Ok(serving.number);
-            } else if record.bars.as_ref() != Some(bars) {
-                bail!("another rollback came after this one; see `lockstep history`");
-            }
-            why = obstacle(session, &store, &record, goal).await?;
-        }
+        let why = match look(session, store, rollback).await {
+            Ok(Ok(serving)) => return Ok(serving),
+            Ok(Err(why)) => why,
+            Err(error) if is_passing(&error) => format!("{error:#}"),
+            Err(error) => return Err(error),
+        };
         if started.elapsed() > limit {
-            bail!("version {} does not serve yet, and the rollback goes on: {why}", goal.version);
+            bail!("version {} does not serve yet, and the rollback goes on: {why}", rollback.goal.version);
         }
-        tokio::time::sleep(Duration::from_millis(100)).await;
+        pause(started).await;
     }
+}
+
+/// The number that serves, or what the rollback waits for.
+async fn look(
+    session: &Session,
+    store: &Store,
+    Rollback { bars, goal, .. }: &Rollback,
+) -> anyhow::Result<Result<i64, String>> {
+    let store =
+        session.store_at(home_of_store(store), &store.spec.store).await?.context("the store was removed")?;
+    let record = store.spec.record()?;
+    if record.bars.as_ref().is_none_or(|noted| noted.at_ms < bars.at_ms) {
+        return Ok(Err(
+            "the operator has not seen the rollback; it must run, and be of release 0.2 or later".into(),
+        ));
+    }
+    let serving = record.served().next().filter(|&it| goal.has_data_of(&it.into()));
+    if let Some(serving) = serving.filter(|_| record.swap() != Some(Swap::Pending)) {
+        return Ok(Ok(serving.number));
+    } else if record.bars.as_ref() != Some(bars) {
+        bail!("another rollback came after this one; see `lockstep history`");
+    }
+    obstacle(session, &store, &record, goal).await.map(Err)
 }
 
 /// What the goal waits for. It is an error if waiting will not help.

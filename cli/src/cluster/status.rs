@@ -6,14 +6,13 @@ use std::time::Duration;
 use anyhow::bail;
 use kube::ResourceExt;
 use lockstep_operator::resources::{
-    ConditionType, Conditions, Store, StoreCluster, StoreClusterStatus, StoreStatus, StoreVersion,
-    StoreVersionStatus,
+    ConditionType, Conditions, StoreClusterStatus, StoreStatus, StoreVersion, StoreVersionStatus,
 };
 use lockstep_rollout::Phase;
 use serde::Serialize;
 
 use super::table::{or_dash, table};
-use super::{Scope, Session};
+use super::{Home, Session, Target, home_of_store, home_of_version, spelt};
 use crate::output::Output;
 
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
@@ -32,11 +31,11 @@ pub struct Arguments {
     output: Output,
 
     #[command(flatten)]
-    scope: Scope,
+    target: Target,
 }
 
 #[derive(Serialize)]
-struct Report {
+pub(super) struct Report {
     clusters: Vec<Cluster>,
     stores: Vec<Entry<StoreStatus>>,
     versions: Vec<Version>,
@@ -57,19 +56,33 @@ struct Entry<Status> {
 }
 
 #[derive(Serialize)]
-struct Version {
+pub(super) struct Version {
     name: String,
     version: i64,
     #[serde(flatten)]
     entry: Entry<StoreVersionStatus>,
 }
 
+impl<Status> Entry<Status> {
+    fn new(home: Home<'_>, store: String, status: Status) -> Self {
+        Self { cluster: spelt(home), store, status }
+    }
+}
+
+impl Version {
+    pub(super) fn of(version: &StoreVersion) -> Self {
+        let status = version.current_status().cloned().unwrap_or_default();
+        let entry = Entry::new(home_of_version(version), version.store(), status);
+        Self { name: version.name_any(), version: version.spec.version, entry }
+    }
+}
+
 pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
-    let session = arguments.scope.connect().await?;
+    let session = arguments.target.connect().await?;
     let mut shown = String::new();
     loop {
         let text = match (Report::gather(&session, arguments.store.as_deref()).await, arguments.output) {
-            (Ok(report), Output::Text) => report.text(&session.namespace),
+            (Ok(report), Output::Text) => report.text(&session.place()),
             (Ok(report), Output::Json) => serde_json::to_string(&report)? + "\n",
             (Err(error), _) if shown.is_empty() => return Err(error),
             (Err(error), _) => {
@@ -94,43 +107,34 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
 }
 
 impl Report {
-    async fn gather(session: &Session, only: Option<&str>) -> anyhow::Result<Self> {
-        let (clusters, stores, versions) = tokio::try_join!(
-            session.list::<StoreCluster>(),
-            session.list::<Store>(),
-            session.list::<StoreVersion>()
-        )?;
-        let clusters = clusters.into_iter().map(|cluster| Cluster {
+    pub(super) async fn gather(session: &Session, only: Option<&str>) -> anyhow::Result<Self> {
+        let (clusters, stores, versions) =
+            tokio::try_join!(session.clusters(None), session.stores(), session.versions())?;
+        let clusters = clusters.into_iter().flatten().map(|cluster| Cluster {
             name: cluster.name_any(),
             nodes: cluster.spec.nodes,
             status: cluster.status.unwrap_or_default(),
         });
-        let stores = stores.into_iter().map(|Store { spec, status, .. }| Entry {
-            cluster: spec.cluster,
-            store: spec.store,
-            status: status.unwrap_or_default(),
+        let stores = stores.iter().map(|store| {
+            Entry::new(
+                home_of_store(store),
+                store.spec.store.clone(),
+                store.status.clone().unwrap_or_default(),
+            )
         });
-        let versions = versions.into_iter().map(|version| {
-            let (name, store) = (version.name_any(), version.store());
-            let status = version.current_status().cloned().unwrap_or_default();
-            let entry = Entry { cluster: version.spec.cluster, store, status };
-            Version { name, version: version.spec.version, entry }
-        });
-        let is_shown =
-            |cluster: &str, store: &str| session.covers(cluster) && only.is_none_or(|only| only == store);
+        let is_shown = |store: &str| only.is_none_or(|only| only == store);
         let report = Self {
-            clusters: clusters.filter(|it| session.covers(&it.name)).collect(),
-            stores: stores.filter(|it| is_shown(&it.cluster, &it.store)).collect(),
-            versions: versions.filter(|it| is_shown(&it.entry.cluster, &it.entry.store)).collect(),
+            clusters: clusters.filter(|it| session.covers((&it.name, None))).collect(),
+            stores: stores.filter(|it| is_shown(&it.store)).collect(),
+            versions: versions.iter().map(Version::of).filter(|it| is_shown(&it.entry.store)).collect(),
         };
         if let Some(store) = only.filter(|_| report.stores.is_empty() && report.versions.is_empty()) {
-            let namespace = &session.namespace;
-            bail!("there is no store {store} in namespace {namespace}; `lockstep status` lists them");
+            bail!("there is no store {store} in {}; `lockstep status` lists them", session.place());
         }
         Ok(report)
     }
 
-    fn text(&self, namespace: &str) -> String {
+    fn text(&self, place: &str) -> String {
         let clusters = self.clusters.iter().map(|Cluster { name, nodes, status }| {
             [name.clone(), format!("{}/{nodes}", status.ready_nodes), summary(&status.conditions)]
         });
@@ -185,11 +189,7 @@ impl Report {
             table(["STOREVERSION", "AGAINST", "LOST", "RECORDS", "BYTES", "NULLS"], comparisons),
         ];
         let tables: Vec<String> = tables.into_iter().filter(|table| table.lines().count() > 1).collect();
-        if tables.is_empty() {
-            format!("Nothing of Lockstep's in namespace {namespace}.\n")
-        } else {
-            tables.join("\n")
-        }
+        if tables.is_empty() { format!("Nothing of Lockstep's in {place}.\n") } else { tables.join("\n") }
     }
 }
 

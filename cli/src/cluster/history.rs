@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use lockstep_rollout::{Change, HistoryEntry, Record, Served, Swap};
 use serde::Serialize;
 
-use super::Scope;
+use super::Target;
 use super::table::table;
 use crate::output::Output;
 
@@ -22,12 +22,12 @@ pub struct Arguments {
     output: Output,
 
     #[command(flatten)]
-    scope: Scope,
+    target: Target,
 }
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-struct Epoch<'a> {
+pub(super) struct Epoch<'a> {
     epoch: u64,
     version: i64,
     change: Change,
@@ -42,8 +42,8 @@ struct Epoch<'a> {
 }
 
 pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
-    let record = arguments.scope.connect().await?.store(&arguments.store).await?.spec.record()?;
-    let epochs: Vec<Epoch> = record.history.iter().map(|entry| epoch(entry, &record)).collect();
+    let record = arguments.target.connect().await?.store(&arguments.store).await?.spec.record()?;
+    let epochs = epochs(&record);
     let row = |it: &Epoch| {
         [
             it.epoch.to_string(),
@@ -66,6 +66,10 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     };
     stdout().write_all(text.as_bytes())?;
     Ok(())
+}
+
+pub(super) fn epochs(record: &Record) -> Vec<Epoch<'_>> {
+    record.history.iter().map(|entry| epoch(entry, record)).collect()
 }
 
 fn epoch<'a>(entry: &'a HistoryEntry, record: &Record) -> Epoch<'a> {

@@ -1,0 +1,205 @@
+//! The one way to push: apply a StoreVersion, and wait until this digest serves or will not.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use jiff::Timestamp;
+use kube::ResourceExt;
+use lockstep_builder::Version;
+use lockstep_operator::resources::{BARS_ANNOTATION, ConditionType, StoreVersion, StoreVersionSpec};
+use lockstep_rollout::Phase;
+use lockstep_storage::{Access, redact};
+use serde::{Deserialize, Serialize};
+
+use super::edit::Push;
+use super::{Backend, Refusal, Session, home_of_version, pause, spelt};
+use crate::data::blocking;
+use crate::kube::is_passing;
+use crate::names::{check_cluster, check_store};
+
+const DEFAULT_CLUSTER: &str = "main";
+/// The operator's writes of a status get between a read and a write too.
+const MOST_ATTEMPTS: usize = 20;
+
+/// What a push that builds on the serving version must still find.
+#[derive(PartialEq, Serialize, Deserialize)]
+pub struct Mark {
+    version: Option<i64>,
+    bars: Option<String>,
+}
+
+impl Mark {
+    pub fn of(seen: Option<&StoreVersion>) -> Self {
+        let bars = seen.and_then(|it| it.annotations().get(BARS_ANNOTATION).cloned());
+        Self { version: seen.map(|it| it.spec.version), bars }
+    }
+}
+
+impl Push {
+    /// Takes the digest, and the absolute URL, from the built folder.
+    pub(super) async fn read_manifest(&mut self) -> Result<()> {
+        let url = self.url.clone();
+        let read = move || {
+            let version = Version::open(&url, &Access::from_env())?;
+            Ok((version.url(), version.manifest().digest().into()))
+        };
+        let found = blocking(read)
+            .await
+            .with_context(|| format!("cannot read {} as a built version", redact(&self.url)));
+        (self.url, self.digest) = found?;
+        Ok(())
+    }
+}
+
+impl Session {
+    /// With `dry_run`, finds what can be known before a build.
+    pub(super) async fn apply(
+        &self,
+        push: &Push,
+        mark: Option<&Mark>,
+        dry_run: bool,
+    ) -> Result<StoreVersionSpec> {
+        let store = &push.store;
+        check_store(store)?;
+        for _ in 0..MOST_ATTEMPTS {
+            let seen = self.version(store).await?;
+            ensure!(
+                mark.is_none_or(|mark| *mark == Mark::of(seen.as_ref())),
+                "another run or a rollback changed {store} during this run; run it again"
+            );
+            let (cluster, namespace) = self.home_for(store, seen.as_ref()).await?;
+            let edit =
+                push.edit(seen.as_ref(), (&cluster, namespace.as_deref()), Timestamp::now().as_second())?;
+            if self.write(store, seen.as_ref(), edit.patch, dry_run).await? {
+                return Ok(edit.spec);
+            }
+        }
+        bail!("StoreVersion {store} keeps changing; stop what else writes it")
+    }
+
+    /// A StoreVersion's cluster cannot be corrected afterwards, so a name that is known to be wrong is refused here.
+    pub(super) async fn home_for(
+        &self,
+        store: &str,
+        seen: Option<&StoreVersion>,
+    ) -> Result<(String, Option<String>)> {
+        if let Some(seen) = seen {
+            let (home, place) = (home_of_version(seen), self.place());
+            ensure!(
+                seen.store() == store,
+                "StoreVersion {store} in {place} is of store {}; rename one of them",
+                seen.store()
+            );
+            ensure!(
+                self.covers(home),
+                "StoreVersion {store} in {place} is for cluster {}, which cannot change; push in another namespace, or \
+                 delete that object first",
+                spelt(home)
+            );
+            return Ok((home.0.into(), home.1.map(String::from)));
+        }
+        let namespace = self.scope.cluster_namespace.clone().filter(|_| !self.names_own_namespace());
+        let names: Option<Vec<_>> = self
+            .clusters(namespace.as_deref())
+            .await?
+            .map(|all| all.iter().map(ResourceExt::name_any).collect());
+        let cluster = match (&self.scope.cluster, names.as_deref()) {
+            (Some(cluster), _) | (None, Some([cluster])) => cluster,
+            _ => DEFAULT_CLUSTER,
+        };
+        check_cluster(cluster)?;
+        let place = namespace.as_ref().map_or(self.place(), |namespace| format!("namespace {namespace}"));
+        match names.as_deref() {
+            Some([]) => {
+                bail!(
+                    "there is no StoreCluster in {place}; choose another with --namespace, or a shared one with --cluster-namespace"
+                )
+            }
+            Some(names) if !names.iter().any(|name| name == cluster) => {
+                bail!(
+                    "there is no StoreCluster {cluster} in {place}; choose {} with --cluster",
+                    names.join(" or ")
+                )
+            }
+            _ => Ok((cluster.into(), namespace)),
+        }
+    }
+
+    fn names_own_namespace(&self) -> bool {
+        let Backend::Kubernetes(kubernetes) = &self.backend else { return false };
+        self.scope.cluster_namespace.as_ref() == Some(&kubernetes.namespace)
+    }
+
+    /// `watch` is told of each change in the progress.
+    pub(super) async fn push(
+        &self,
+        push: &Push,
+        mark: Option<&Mark>,
+        limit: Duration,
+        mut watch: impl FnMut(&str),
+    ) -> Result<StoreVersion> {
+        let number = self.apply(push, mark, false).await?.version;
+        let (started, mut shown, store) = (Instant::now(), String::new(), &push.store);
+        loop {
+            let progress = match self.version(store).await {
+                Ok(found) => match judge(push, number, found)? {
+                    Standing::Done(version) => return Ok(*version),
+                    Standing::Waiting(progress) => progress,
+                },
+                Err(error) if is_passing(&error) => format!("{error:#}"),
+                Err(error) => return Err(error),
+            };
+            if started.elapsed() >= limit {
+                let message = format!(
+                    "version {number} of {store} does not serve after {limit:?}, and may yet: {progress}"
+                );
+                bail!(Refusal { reason: "Timeout".into(), message });
+            }
+            if progress != shown {
+                watch(&format!("{store} version {number}: {progress}"));
+                shown = progress;
+            }
+            pause(started).await;
+        }
+    }
+}
+
+enum Standing {
+    Done(Box<StoreVersion>),
+    Waiting(String),
+}
+
+fn judge(push: &Push, number: i64, found: Option<StoreVersion>) -> Result<Standing, Refusal> {
+    let refusal = |reason: &str, what: String| {
+        Err(Refusal { reason: reason.into(), message: format!("version {number} of {} {what}", push.store) })
+    };
+    let Some(version) = found else {
+        return refusal("Replaced", "was deleted before it was seen to serve; push again".into());
+    };
+    if version.spec.source.digest.as_ref() != Some(&push.digest) {
+        let other = version.spec.version;
+        return refusal("Replaced", format!("was replaced by version {other} before it was seen to serve"));
+    }
+    let status = version.current_status();
+    let Some((status, ready)) = status.and_then(|it| Some((it, it.conditions.get(ConditionType::Ready)?)))
+    else {
+        return Ok(Standing::Waiting("applied, and not looked at yet".into()));
+    };
+    let cause = format!("{}: {}", ready.reason, ready.message);
+    if status.conditions.holding(ConditionType::Stalled).is_some() {
+        return refusal(&ready.reason, format!("is refused: {cause}"));
+    }
+    if status.conditions.holding(ConditionType::Ready).is_none() {
+        let fetched = status.fetched_percent.map(|percent| format!("{percent}% fetched, "));
+        let staged = status.staged.as_ref().map(|nodes| format!("{nodes} nodes staged, "));
+        return Ok(Standing::Waiting([fetched, staged, Some(cause)].into_iter().flatten().collect()));
+    }
+    let is_given = |name| push.settings.get(name).is_some_and(|value| !value.is_null() && value != false);
+    match status.phase {
+        Some(Phase::Serving) => Ok(Standing::Done(version.into())),
+        Some(Phase::Staged) if is_given("hold") || is_given("activateAfter") => {
+            Ok(Standing::Done(version.into()))
+        }
+        _ => refusal(&ready.reason, format!("does not serve: {cause}")),
+    }
+}

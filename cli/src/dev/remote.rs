@@ -1,0 +1,135 @@
+//! A running `lockstep dev`, from another process: objects are read from its folder and reports, and written to its
+//! folder.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use anyhow::{Context, Result, ensure};
+use kube::ResourceExt;
+use lockstep_operator::resources::{Store, StoreVersion};
+use serde_json::{Value, json};
+
+use super::folder::{Folder, bars_file, documents, replace_file};
+use super::reports::Run;
+
+pub struct Remote {
+    pub path: PathBuf,
+    /// Kept, so that a broken file is complained of once.
+    folder: Mutex<Folder>,
+}
+
+impl Remote {
+    pub fn open(path: &Path) -> Result<Self> {
+        let shown = path.display();
+        ensure!(path.is_dir(), "{shown} is not a folder; give the one that `lockstep dev` follows");
+        let folder = Folder::open(path)?;
+        let remote = Self { path: folder.path.clone(), folder: Mutex::new(folder) };
+        remote.run().map(|_| remote)
+    }
+
+    pub fn run(&self) -> Result<Run> {
+        let path = self.path.display();
+        Run::following(&self.path)
+            .with_context(|| format!("nothing follows {path}; run `lockstep dev {path}`"))
+    }
+
+    fn read(&self) -> Result<MutexGuard<'_, Folder>> {
+        let mut folder = self.folder.lock().unwrap_or_else(PoisonError::into_inner);
+        folder.read()?;
+        Ok(folder)
+    }
+
+    pub fn stores(&self) -> Result<Vec<Store>> {
+        Ok(self.run()?.reports()?.into_iter().map(|report| report.store).collect())
+    }
+
+    pub fn versions(&self) -> Result<Vec<StoreVersion>> {
+        let run = self.run()?;
+        self.read()?.versions().map(|(_, version)| with_status(&run, version)).collect()
+    }
+
+    pub fn version(&self, name: &str) -> Result<Option<StoreVersion>> {
+        self.find(name)?.map(|(_, version)| with_status(&self.run()?, version)).transpose()
+    }
+
+    /// Several files may use one name. The highest version is the one that counts.
+    fn find(&self, name: &str) -> Result<Option<(PathBuf, StoreVersion)>> {
+        let folder = self.read()?;
+        let named = folder.versions().filter(|(_, version)| version.name_any() == name);
+        Ok(named
+            .max_by_key(|(_, version)| version.spec.version)
+            .map(|(path, version)| (path.into(), version)))
+    }
+
+    /// Makes the object, or merges a patch into the one that was `seen`. False if someone else has changed it.
+    pub fn write(&self, name: &str, seen: Option<&StoreVersion>, patch: &Value) -> Result<bool> {
+        let _turn = self.take_turn()?;
+        let found = self.find(name)?;
+        if found.as_ref().map(|(_, it)| (&it.metadata, &it.spec)) != seen.map(|it| (&it.metadata, &it.spec)) {
+            return Ok(false);
+        }
+        let Some((path, version)) = found else {
+            let path = self.path.join(format!("{name}.json"));
+            let is_free = fs::metadata(&path).map_or(true, |file| file.len() == 0);
+            ensure!(
+                is_free,
+                "{} has no StoreVersion {name} that can be read; correct it, or move it away",
+                path.display()
+            );
+            return save(&path, &[serde_yaml::to_value(patch)?]).map(|()| true);
+        };
+        let mut documents = documents(&fs::read(&path)?)?;
+        for document in documents
+            .iter_mut()
+            .filter(|it| is_named(it, name) && it["spec"]["version"] == version.spec.version)
+        {
+            let mut merged = serde_json::to_value(&*document)?;
+            json_patch::merge(&mut merged, patch);
+            *document = serde_yaml::to_value(merged)?;
+        }
+        save(&path, &documents).map(|()| true)
+    }
+
+    pub fn leave_bars(&self, store: &str, bars: &str) -> Result<()> {
+        let (_turn, path) = (self.take_turn()?, bars_file(&self.path, store));
+        replace_file(&path, bars.as_bytes()).with_context(|| format!("cannot write {}", path.display()))
+    }
+
+    pub fn delete(&self, name: &str) -> Result<()> {
+        let _turn = self.take_turn()?;
+        let Some((path, _)) = self.find(name)? else { return Ok(()) };
+        let mut documents = documents(&fs::read(&path)?)?;
+        documents.retain(|document| !is_named(document, name) && !document.is_null());
+        if documents.is_empty() { Ok(fs::remove_file(path)?) } else { save(&path, &documents) }
+    }
+
+    /// Keeps other commands from writing.
+    fn take_turn(&self) -> Result<File> {
+        let folder = File::open(&self.path)?;
+        folder.lock()?;
+        Ok(folder)
+    }
+}
+
+fn with_status(run: &Run, version: StoreVersion) -> Result<StoreVersion> {
+    let reported = run.report(&version.store())?.and_then(|report| report.find(&version).cloned());
+    Ok(reported.unwrap_or(version))
+}
+
+fn is_named(document: &serde_yaml::Value, name: &str) -> bool {
+    document["kind"] == "StoreVersion" && document["metadata"]["name"] == name
+}
+
+fn save(path: &Path, documents: &[serde_yaml::Value]) -> Result<()> {
+    let text = match documents {
+        _ if path.extension().is_none_or(|ending| !ending.eq_ignore_ascii_case("json")) => {
+            documents.iter().map(serde_yaml::to_string).collect::<Result<Vec<_>, _>>()?.join("---\n")
+        }
+        [document] => format!("{:#}\n", json!(document)),
+        _ => format!("{:#}\n", json!({"apiVersion": "v1", "kind": "List", "items": documents})),
+    };
+    // The file may be a link into a checkout.
+    let path = path.canonicalize().unwrap_or(path.into());
+    replace_file(&path, text.as_bytes()).with_context(|| format!("cannot write {}", path.display()))
+}

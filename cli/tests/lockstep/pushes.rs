@@ -1,0 +1,179 @@
+//! `lockstep push`, `rollback`, `status` and `history`, under `lockstep dev`.
+
+use std::fs;
+use std::path::PathBuf;
+use std::process::{Command, Output, Stdio};
+
+use lockstep_nemesis::harness::{Process, build, wait_for};
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::processes::BINARY;
+
+struct Dev {
+    process: Option<Process>,
+    endpoint: String,
+    folder: TempDir,
+}
+
+impl Dev {
+    fn new() -> Self {
+        let folder = TempDir::new().unwrap();
+        let (path, log) = (folder.path().to_str().unwrap(), folder.path().join("log"));
+        let arguments = ["dev", path, "--nodes=2", "--port=0", "--data", &format!("{path}/data")];
+        let process = Some(Process::start(BINARY.as_ref(), &arguments, &log));
+        let endpoint = wait_for("the nodes", || {
+            Some(fs::read_to_string(&log).ok()?.split_once("gRPC on ")?.1.split_once(' ')?.0.to_owned())
+        });
+        Self { process, endpoint, folder }
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    fn command(&self, line: &str) -> Command {
+        let mut command = Command::new(BINARY);
+        command.args(line.split(' ')).current_dir(self.folder.path()).env("LOCKSTEP_DEV_FOLDER", ".");
+        command.stdout(Stdio::piped()).stderr(Stdio::piped());
+        command
+    }
+
+    #[track_caller]
+    fn succeed(&self, line: &str) -> String {
+        let output = self.command(line).output().unwrap();
+        assert!(output.status.success(), "{line}: {output:?}");
+        String::from_utf8(output.stdout).unwrap()
+    }
+
+    #[track_caller]
+    fn fail(&self, line: &str, words: &str) {
+        expect_failure(self.command(line).output().unwrap(), words);
+    }
+
+    fn build(&self, folder: &str, value: &str) {
+        build(&self.path(folder), 1, [("a", value)]);
+    }
+
+    #[track_caller]
+    fn serves(&self, value: &str) {
+        assert_eq!(self.succeed(&format!("get recs a --endpoint {}", self.endpoint)), format!("{value}\n"));
+    }
+
+    /// Version 1, in a file of the user's own.
+    fn apply(&self, more: &str) -> String {
+        let text = format!(
+            "# Ours.\nkind: ConfigMap\n---\napiVersion: lockstep.dev/v1alpha1\nkind: StoreVersion\nmetadata: {{name: recs}}\n\
+             spec: {{cluster: main, version: 1, source: {{url: recs/1}}, {more}}}\n"
+        );
+        fs::write(self.path("ours.yaml"), &text).unwrap();
+        text
+    }
+}
+
+#[track_caller]
+fn expect_failure(output: Output, words: &str) {
+    let is_said = String::from_utf8_lossy(&output.stderr).contains(words);
+    assert!(output.status.code() == Some(2) && is_said, "no {words:?} in {output:?}");
+}
+
+#[test]
+fn a_push_builds_serves_and_is_rolled_back_for_good() {
+    let dev = Dev::new();
+    for (number, value) in [(1, "good"), (2, "bad")] {
+        fs::write(dev.path("in.csv"), format!("k,v\na,{value}\n")).unwrap();
+        let said =
+            dev.succeed(&format!("push in.csv -k k --value v -o recs/{number} -n shop --cluster prod"));
+        assert!(said.starts_with(&format!("store recs serves version {number} ")), "{said}");
+        dev.serves(value);
+    }
+    dev.fail("push recs/1", "`lockstep rollback recs --to 1`");
+    assert!(dev.succeed("rollback recs --dry-run").contains("goes to version 1"));
+    dev.serves("bad");
+    assert!(dev.succeed("rollback recs").contains("serves version 1"));
+    dev.serves("good");
+    dev.fail("push in.csv -k k --value v -o recs/3", "RolledBack");
+    dev.serves("good");
+    assert!(dev.succeed("status").contains("Stalled, RolledBack"));
+    let history: Vec<Value> = serde_json::from_str(&dev.succeed("history recs -o json")).unwrap();
+    let history: Vec<_> = history.iter().map(|it| format!("{} {}", it["version"], it["barred"])).collect();
+    assert_eq!(history, ["1 false", "2 true", "1 false"]);
+
+    fs::write(dev.path("in.csv"), "k,v\na,mended\n").unwrap();
+    dev.succeed("push in.csv -k k --value v -o recs/4");
+    dev.serves("mended");
+}
+
+#[test]
+fn a_check_that_a_push_loosens_holds_again_at_the_next() {
+    let dev = Dev::new();
+    ["1", "2", "3"].iter().for_each(|number| dev.build(&format!("recs/{number}"), number));
+    dev.apply("checks: {minRecords: 5}, retain: 3");
+    dev.fail("push recs/1", "minRecords is 5");
+    dev.succeed("push recs/2 --check minRecords=1");
+    dev.fail("push recs/3", "minRecords is 5");
+    dev.serves("2");
+    let file = fs::read_to_string(dev.path("ours.yaml")).unwrap();
+    assert!(file.contains("ConfigMap") && file.contains("retain: 3"), "{file}");
+}
+
+#[test]
+fn a_push_that_is_held_or_superseded_fails() {
+    let dev = Dev::new();
+    ["1", "2"].iter().for_each(|number| dev.build(&format!("recs/{number}"), number));
+    dev.apply("hold: true");
+    dev.fail("push recs/1", "Held");
+    fs::write(dev.path("later.yaml"), lockstep_nemesis::harness::store_version("recs", 9, "recs/1", ""))
+        .unwrap();
+    dev.apply("");
+    dev.fail("push recs/2", "Superseded");
+}
+
+#[test]
+fn a_rollback_rewrites_no_file_of_the_users() {
+    let dev = Dev::new();
+    ["1", "2"].iter().for_each(|number| dev.build(&format!("recs/{number}"), number));
+    dev.succeed("push recs/1");
+    fs::remove_file(dev.path("recs.json")).unwrap();
+    let text = dev.apply("").replace("version: 1", "version: 2").replace("recs/1", "recs/2");
+    fs::write(dev.path("ours.yaml"), &text).unwrap();
+    wait_for("version 2", || dev.succeed("history recs").contains("recs/2").then_some(()));
+    dev.succeed("rollback recs");
+    dev.serves("1");
+    assert_eq!(fs::read_to_string(dev.path("ours.yaml")).unwrap(), text);
+}
+
+#[test]
+fn folders_without_numbers_get_rising_ones_and_a_repeated_push_keeps_its_own() {
+    let dev = Dev::new();
+    let push = |folder: &str| dev.succeed(&format!("push {folder} --store recs"));
+    ["x", "y", "z"].iter().for_each(|folder| dev.build(folder, folder));
+    push("x --version 99999999999");
+    assert!(push("y").contains("version 100000000000 "));
+    assert!(push("y").contains("version 100000000000 "));
+    assert!(push("z").contains("version 100000000001 "));
+    dev.serves("z");
+}
+
+#[test]
+fn a_push_that_cannot_end_well_says_why() {
+    let mut dev = Dev::new();
+    ["1", "2"].iter().for_each(|number| dev.build(&format!("recs/{number}"), number));
+    fs::write(dev.path("in.csv"), "k,v\na,1\n").unwrap();
+    dev.fail("push in.csv", "give --output");
+    dev.fail("push recs/1 --compress zstd", "--output");
+
+    dev.succeed("push recs/1");
+    dev.process.as_mut().unwrap().signal("STOP");
+    dev.fail("push recs/2 --timeout 1", "does not serve after 1s");
+    let waiting = dev.command("push recs/2 --version 3").spawn().unwrap();
+    wait_for("its object", || {
+        fs::read_to_string(dev.path("recs.json")).unwrap().contains("\"version\": 3").then_some(())
+    });
+    dev.fail("push recs/1 --version 4 --timeout 1", "not looked at");
+    expect_failure(waiting.wait_with_output().unwrap(), "replaced by version 4");
+
+    dev.process = None;
+    dev.fail("push in.csv -k k -o recs/5", "run `lockstep dev");
+    assert!(!dev.path("recs/5").exists());
+}

@@ -1,0 +1,235 @@
+"""Pushes to a cluster, rolls it back and shows it, as the commands of the same names do."""
+
+import json
+import logging
+import math
+import os
+import re
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+from lockstep import _native, _progress, _spec
+from lockstep._build import Url, Version
+
+
+class ClusterError(Exception):
+    """A cluster cannot be reached, or does not do what was asked."""
+
+    def __init__(self, message: str, reason: str | None = None) -> None:
+        super().__init__(message)
+        self.reason = reason
+        """One of the manual's reasons, `Superseded`, `Held`, `Replaced` or `Timeout`, if a push has one."""
+
+
+class PushError(ClusterError):
+    """A version was refused, or did not come to serve."""
+
+
+@dataclass(frozen=True)
+class VersionStatus:
+    """Where one StoreVersion stands."""
+
+    name: str
+    version: int
+    digest: str | None
+    phase: str | None
+    ready: bool
+    stalled: bool
+    reason: str
+    message: str
+
+    @classmethod
+    def _of(cls, entry: Mapping[str, Any]) -> "VersionStatus":
+        status = entry["status"]
+        return cls(entry["name"], entry["version"], status["digest"], status["phase"], *_standing(status))
+
+
+@dataclass(frozen=True)
+class Serving:
+    """The version that readers get."""
+
+    version: int
+    digest: str
+    epoch: int
+    records: int
+
+
+@dataclass(frozen=True)
+class Status:
+    """One store, and its StoreVersions."""
+
+    serving: Serving | None
+    retained: list[int]
+    versions: list[VersionStatus]
+    ready: bool
+    stalled: bool
+    reason: str
+    message: str
+
+
+@dataclass(frozen=True)
+class Epoch:
+    """One swap of a store's history."""
+
+    epoch: int
+    version: int
+    change: str
+    swap: str
+    time: datetime
+    on_nodes: bool
+    barred: bool
+    url: str
+    digest: str
+
+
+def _standing(status: Mapping[str, Any]) -> tuple[bool, bool, str, str]:
+    conditions = {it["type"]: it for it in status.get("conditions", [])}
+    ready = conditions.get("Ready", {"status": "False", "reason": "Pending", "message": "not looked at yet"})
+    return ready["status"] == "True", "Stalled" in conditions, ready["reason"], ready["message"]
+
+
+class Cluster:
+    """A StoreCluster on Kubernetes, reached as kubectl would, or a running `lockstep dev`.
+
+    `dev_folder`, or else the variable LOCKSTEP_DEV_FOLDER, goes before the other arguments.
+    """
+
+    def __init__(
+        self,
+        name: str | None = None,
+        *,
+        namespace: str | None = None,
+        context: str | None = None,
+        cluster_namespace: str | None = None,
+        dev_folder: Url | None = None,
+    ) -> None:
+        folder = dev_folder or os.environ.get("LOCKSTEP_DEV_FOLDER")
+        self._target = {
+            "cluster": None if name is None else _spec.cluster(name),
+            "namespace": namespace,
+            "context": context,
+            "cluster_namespace": cluster_namespace,
+            "dev_folder": os.path.abspath(folder) if folder else None,
+        }
+
+    def push(
+        self,
+        store: str,
+        built: Version | Url,
+        /,
+        *,
+        timeout: float = 3600,
+        progress: bool | None = None,
+        **fields: Any,
+    ) -> VersionStatus:
+        """Returns once this build serves, and raises `PushError` if it will not.
+
+        `fields` are those of a StoreVersion, such as `version=42`, `checks={...}` or `every_node=True`.
+        With `hold` or `activate_after`, it returns once the version is staged.
+        """
+        return self._push(store, built, fields, timeout, progress=progress)
+
+    def rollback(
+        self, store: str, *, to: int | None = None, dry_run: bool = False, timeout: float = 300
+    ) -> int:
+        """Bars the data that serves, waits until the version before or `to` does, and gives its number."""
+        to = None if to is None else _spec.whole_number("to", to)
+        request = {"store": store, "to": to, "dry_run": dry_run, "timeout": math.ceil(_seconds(timeout))}
+        number: int = self._ask({"rollback": request})
+        return number
+
+    def status(self, store: str) -> Status:
+        report = self._ask({"status": store})
+        if len(clusters := sorted({it["cluster"] for it in report["stores"]})) > 1:
+            raise ClusterError(f"clusters {' and '.join(clusters)} each have a store {store}; name one")
+        it = report["stores"][0]["status"] if report["stores"] else {}
+        serving = (
+            Serving(it["version"], it["digest"], it["epoch"], it["records"]) if it.get("digest") else None
+        )
+        versions = [VersionStatus._of(entry) for entry in report["versions"]]
+        return Status(serving, it.get("retained") or [], versions, *_standing(it))
+
+    def history(self, store: str) -> list[Epoch]:
+        """The latest first."""
+        entries = self._ask({"history": store})
+        for entry in entries:
+            entry["time"] = datetime.fromisoformat(entry["time"].replace("Z", "+00:00"))
+            entry["on_nodes"] = entry.pop("onNodes")
+        return [Epoch(**entry) for entry in entries]
+
+    def _push(
+        self,
+        store: str,
+        built: Version | Url,
+        fields: Mapping[str, Any],
+        timeout: float,
+        *,
+        progress: bool | None = None,
+        mark: Any = None,
+    ) -> VersionStatus:
+        settings = {_camel_case(name): _plain(value) for name, value in fields.items()}
+        if settings.get("checks"):
+            settings["checks"] = _spec.checks(
+                {_camel_case(name): it for name, it in settings["checks"].items()}
+            )
+        number = settings.pop("version", None)
+        push = {
+            "store": _spec.store(store),
+            "url": built.url if isinstance(built, Version) else os.fspath(built),
+            "digest": built.digest if isinstance(built, Version) else "",
+            "version": None if number is None else _spec.whole_number("version", number),
+            "settings": settings,
+        }
+        request = {"push": {"push": push, "mark": mark, "timeout": _seconds(timeout)}}
+        shows = _progress.is_watched() if progress is None else progress
+        return VersionStatus._of(self._ask(request, PushError, shows=shows))
+
+    def _ask(
+        self, request: Mapping[str, Any], error: type[ClusterError] = ClusterError, *, shows: bool = False
+    ) -> Any:
+        def watch(line: str) -> None:
+            if shows:
+                print(line, file=sys.stderr)
+            else:
+                logging.getLogger("lockstep").info(line)
+
+        reply = json.loads(_native.ask_cluster(json.dumps(self._target), json.dumps(request), watch))
+        if "error" in reply:
+            raise error(_with_keywords(reply["error"]), reply["reason"])
+        return reply["answer"]
+
+
+def _seconds(timeout: float) -> float:
+    if not timeout >= 0:
+        raise ValueError(f"timeout is a number of seconds, 0 or more, not {timeout!r}")
+    return float(min(timeout, 2**31))
+
+
+def _camel_case(name: str) -> str:
+    return re.sub("_([a-z])", lambda it: it[1].upper(), name)
+
+
+def _plain(value: Any) -> Any:
+    """What JSON can carry."""
+    if isinstance(value, datetime):
+        if value.tzinfo is None:
+            raise ValueError(f"{value} has no time zone; give it one, as with .astimezone()")
+        return value.isoformat()
+    return value.item() if hasattr(value, "item") else value
+
+
+_KEYWORDS = {
+    "--cluster-namespace": "cluster_namespace=",
+    "--cluster": "name=",
+    "--namespace": "namespace=",
+    "--to": "to=",
+}
+
+
+def _with_keywords(message: str) -> str:
+    """The advice is written for the command. A whole command, in backticks, stays as it is."""
+    flags = "|".join(_KEYWORDS)
+    return re.sub(rf"`[^`]*`|{flags}", lambda it: _KEYWORDS.get(it[0], it[0]), message)
