@@ -77,6 +77,36 @@ spec:
                       type: string
                     maxItems: 1024
                     type: array
+                  readers:
+                    description: Limits for single readers. A change needs no restart.
+                    items:
+                      properties:
+                        maxKeysPerSecond:
+                          description: What it may read through each node. Past that it is told that the node is overloaded.
+                          format: int32
+                          maximum: 1000000000
+                          minimum: 1
+                          type: integer
+                        name:
+                          description: The name of the reader's entry in the Secret of `tokensSecretRef`.
+                          maxLength: 253
+                          pattern: ^[-._a-zA-Z0-9]+$
+                          type: string
+                      required:
+                      - maxKeysPerSecond
+                      - name
+                      type: object
+                    maxItems: 1024
+                    type: array
+                    x-kubernetes-list-map-keys:
+                    - name
+                    x-kubernetes-list-type: map
+                  slowReadMilliseconds:
+                    description: Nodes log the reads that take this long. When absent, 100; with 0 they log none. A change needs no restart.
+                    format: int32
+                    maximum: 60000
+                    minimum: 0
+                    type: integer
                   tlsSecretRef:
                     description: A Secret with `tls.crt` and `tls.key`, as cert-manager writes it. New contents need no restart.
                     properties:
@@ -384,6 +414,48 @@ spec:
                   rule: self.ephemeral == oldSelf.ephemeral
                 - message: storageClassName cannot change; make a new StoreCluster
                   rule: has(self.storageClassName) == has(oldSelf.storageClassName) && (!has(self.storageClassName) || self.storageClassName == oldSelf.storageClassName)
+              tenants:
+                description: The other namespaces whose StoreVersions may use this cluster. A change needs no restart.
+                items:
+                  properties:
+                    namespace:
+                      description: Where the team's StoreVersions are. The operator must watch it.
+                      maxLength: 63
+                      pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                      type: string
+                    sources:
+                      description: The folders that its versions may come from, within the cluster's `sources`.
+                      items:
+                        maxLength: 1024
+                        pattern: ^([a-z][a-z0-9]*://|/)[^?#]*$
+                        type: string
+                      maxItems: 64
+                      minItems: 1
+                      type: array
+                    storage:
+                      description: The most that its stores may take on all nodes together, with every replica of their serving, retained and staged versions. When absent there is no limit.
+                      minimum: 0
+                      pattern: ^[0-9]+(\.[0-9]+)?([kMGTP]|[KMGTP]i)?$
+                      x-kubernetes-int-or-string: true
+                    stores:
+                      description: The names of its stores, each whole or with a `*` at its end. A new store that several tenants match is for the one with the longest match, and then for the first.
+                      items:
+                        maxLength: 64
+                        pattern: ^([a-z0-9]([-.a-z0-9]*[a-z0-9])?|([a-z0-9][-.a-z0-9]*)?\*)$
+                        type: string
+                      maxItems: 64
+                      minItems: 1
+                      type: array
+                  required:
+                  - namespace
+                  - sources
+                  - stores
+                  type: object
+                maxItems: 256
+                type: array
+                x-kubernetes-list-map-keys:
+                - namespace
+                x-kubernetes-list-type: map
             required:
             - nodes
             - sources

@@ -38,16 +38,24 @@ spec:
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
+    - jsonPath: .spec.tenant
+      name: Tenant
+      priority: 1
+      type: string
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: What one store serves, named `<cluster>.<store>`. Only the operator writes it. Deleting a Store that has no StoreVersion removes the store from the nodes.
+        description: What one store serves, named `<cluster>.<store>`. Only the operator writes it. Deleting a Store that has no StoreVersion removes the store from the nodes. A tenant's namespace has a copy, under a name without dots, which decides nothing.
         properties:
           spec:
             properties:
               cluster:
                 description: The StoreCluster.
                 maxLength: 52
+                type: string
+              clusterNamespace:
+                description: 'Only in a tenant''s namespace, where this object is a copy: the namespace of the StoreCluster and the original.'
+                maxLength: 63
                 type: string
               deletionPolicy:
                 default: Retain
@@ -69,6 +77,10 @@ spec:
                 x-kubernetes-preserve-unknown-fields: true
               store:
                 description: The name that readers use.
+                maxLength: 63
+                type: string
+              tenant:
+                description: The namespace whose StoreVersions speak for the store, if that is not the StoreCluster's.
                 maxLength: 63
                 type: string
             required:
@@ -172,7 +184,7 @@ spec:
         type: object
         x-kubernetes-validations:
         - message: a Store is named <cluster>.<store>, and only the operator makes one; apply a StoreVersion
-          rule: self.metadata.name == self.spec.cluster + '.' + self.spec.store
+          rule: 'has(self.spec.clusterNamespace) ? !self.metadata.name.contains(''.'') : self.metadata.name == self.spec.cluster + ''.'' + self.spec.store'
     served: true
     storage: true
     subresources:

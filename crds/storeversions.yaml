@@ -100,9 +100,14 @@ spec:
                     type: array
                 type: object
               cluster:
-                description: The StoreCluster, in the same namespace. It cannot change.
+                description: The StoreCluster. It cannot change.
                 maxLength: 52
                 pattern: ^[a-z]([-a-z0-9]*[a-z0-9])?$
+                type: string
+              clusterNamespace:
+                description: The StoreCluster's namespace, if that is another, whose `tenants` must then list this one. It cannot change.
+                maxLength: 63
+                pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                 type: string
               deletionPolicy:
                 default: Retain
@@ -302,6 +307,8 @@ spec:
           rule: has(self.spec.store) || size(self.metadata.name) <= 63
         - message: spec.cluster cannot change; for another cluster, use another name or namespace, or delete this StoreVersion first
           rule: self.spec.cluster == oldSelf.spec.cluster
+        - message: spec.clusterNamespace cannot change; for another cluster, use another name, or delete this StoreVersion first
+          rule: '(has(self.spec.clusterNamespace) ? self.spec.clusterNamespace : '''') == (has(oldSelf.spec.clusterNamespace) ? oldSelf.spec.clusterNamespace : '''')'
         - message: the store's name cannot change; for another store, use a StoreVersion of another name
           rule: '(has(self.spec.store) ? self.spec.store : self.metadata.name) == (has(oldSelf.spec.store) ? oldSelf.spec.store : oldSelf.metadata.name)'
     served: true

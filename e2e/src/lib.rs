@@ -4,6 +4,7 @@ mod command;
 mod reader;
 mod s3;
 mod scene;
+mod team;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -15,6 +16,7 @@ pub use crate::command::{Finished, Following, Run};
 pub use crate::reader::{KEYS, Reader, batch_get, key, replica_zones, value};
 pub use crate::s3::S3;
 pub use crate::scene::{OPERATOR_NAMESPACE, Scene};
+pub use crate::team::Team;
 
 /// How long any one thing may take. Generous, since the suite shares two cores with a whole Kubernetes.
 pub const PATIENCE: Duration = Duration::from_secs(240);

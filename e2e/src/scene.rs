@@ -209,8 +209,11 @@ impl Scene {
 
     /// `lockstep`, with this scene's S3.
     pub fn lockstep(&self, arguments: &str) -> Run {
-        let run =
-            Run::new(&format!("{} {arguments}", self.builder)).env("AWS_ENDPOINT_URL", &self.s3.endpoint());
+        self.with_s3(Run::new(&format!("{} {arguments}", self.builder)))
+    }
+
+    pub(crate) fn with_s3(&self, run: Run) -> Run {
+        let run = run.env("AWS_ENDPOINT_URL", &self.s3.endpoint());
         S3::CREDENTIALS.iter().fold(run, |run, (name, value)| run.env(name, value))
     }
 
@@ -303,6 +306,6 @@ impl Drop for Scene {
     }
 }
 
-fn rows(version: i64, keys: usize) -> String {
+pub(crate) fn rows(version: i64, keys: usize) -> String {
     (0..keys).map(|index| format!("{},{}\n", key(index), value(version, index))).collect()
 }

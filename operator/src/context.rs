@@ -20,6 +20,7 @@ use crate::owned::{Existing, Kind};
 use crate::queue::Queue;
 use crate::resources::{CLUSTER_LABEL, Store, StoreCluster, StoreVersion};
 use crate::seen::{ClusterKey, Seen, SeenCluster, SeenStore, SeenVersion, StoreKey};
+use crate::tenure::refusal;
 
 const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
 const OPENSHIFT_SECURITY: &str = "security.openshift.io/v1";
@@ -34,6 +35,9 @@ pub(crate) struct Context {
     owned: HashMap<Kind, Cache<Existing>>,
     pub cluster_queue: Arc<Queue<ClusterKey>>,
     pub store_queue: Arc<Queue<StoreKey>>,
+    pub namespace_queue: Arc<Queue<String>>,
+    /// Held while a store grows under a quota, so that two cannot both take what is left.
+    pub growth: tokio::sync::Mutex<()>,
     /// The way to each cluster's nodes, once its credentials are known.
     pub controls: Mutex<HashMap<ClusterKey, Control>>,
     /// When each cluster's `sources` were last seen to change.
@@ -56,6 +60,8 @@ impl Context {
             owned: Kind::iter().map(|kind| (kind, owned(kind))).collect(),
             cluster_queue: Queue::new(),
             store_queue: Queue::new(),
+            namespace_queue: Queue::new(),
+            growth: Default::default(),
             controls: Mutex::default(),
             sources_changed: Mutex::default(),
             reported: Mutex::default(),
@@ -89,13 +95,25 @@ impl Context {
             }
             self.cluster_queue.wake(key);
         };
-        let version = |_: &str, old: Option<&SeenVersion>, new: Option<&SeenVersion>| {
-            old.into_iter().chain(new).for_each(|version| self.store_queue.wake(version.key()));
+        let version = |namespace: &str, old: Option<&SeenVersion>, new: Option<&SeenVersion>| {
+            self.namespace_queue.wake(namespace.into());
+            for version in old.into_iter().chain(new) {
+                // A stranger must not even start a pass, which takes a store that has no objects off the nodes.
+                if version.key().cluster.namespace == namespace || refusal(self, version).is_none() {
+                    self.store_queue.wake(version.key());
+                }
+            }
         };
-        let store = |_: &str, old: Option<&SeenStore>, new: Option<&SeenStore>| {
-            let Some(key) = new.or(old).map(SeenStore::key) else { return };
-            self.cluster_queue.wake(key.cluster.clone());
-            self.store_queue.wake(key);
+        let store = |namespace: &str, old: Option<&SeenStore>, new: Option<&SeenStore>| {
+            let Some(store) = new.or(old) else { return };
+            let key = store.key();
+            self.namespace_queue.wake(store.holder().into());
+            if !store.is_copy() {
+                self.cluster_queue.wake(key.cluster.clone());
+                self.store_queue.wake(key);
+            } else if new.is_none() && self.is_held_by(&key, namespace) {
+                self.store_queue.wake(key);
+            }
         };
         let pod = |namespace: &str, old: Option<&Option<Member>>, new: Option<&Option<Member>>| {
             let Some(Some(member)) = new.or(old) else { return };
@@ -124,12 +142,25 @@ impl Context {
         self.owned[&kind].get(namespace, name)
     }
 
-    /// The stores that have a `Store` or a StoreVersion.
+    pub fn watches(&self, namespace: &str) -> bool {
+        self.options.watch.is_empty() || self.options.watch.iter().any(|watched| watched == namespace)
+    }
+
+    /// Whether the store has a `Store`, which says that it belongs to this namespace.
+    pub fn is_held_by(&self, key: &StoreKey, namespace: &str) -> bool {
+        self.stores.get(&key.cluster.namespace, &key.object_name()).is_some_and(|it| it.holder() == namespace)
+    }
+
+    /// The stores that have a `Store`, or a StoreVersion with a say.
     pub fn stores_of(&self, cluster: &ClusterKey) -> HashSet<StoreKey> {
-        let recorded = self.stores.filter(&cluster.namespace, |_| true);
-        let wished = self.versions.filter(&cluster.namespace, |it| !it.status.is_left_out());
-        let keys = recorded.iter().map(|store| store.key()).chain(wished.iter().map(|version| version.key()));
-        keys.filter(|key| key.cluster == *cluster).collect()
+        let recorded =
+            self.stores.filter(&cluster.namespace, |it| !it.is_copy() && it.key().cluster == *cluster);
+        let seen = self.clusters.get(&cluster.namespace, &cluster.name);
+        let tenants = seen.iter().flat_map(|seen| seen.tenants()).map(|tenant| &tenant.namespace);
+        let is_for_it = |it: &SeenVersion| !it.status.is_left_out() && it.key().cluster == *cluster;
+        let versions = tenants.chain([&cluster.namespace]).flat_map(|it| self.versions.filter(it, is_for_it));
+        let wished = versions.filter(|version| refusal(self, version).is_none());
+        recorded.iter().map(|store| store.key()).chain(wished.map(|version| version.key())).collect()
     }
 
     pub fn wake_stores(&self, cluster: &ClusterKey) {

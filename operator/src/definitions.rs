@@ -21,11 +21,14 @@ pub fn definitions() -> [Value; 3] {
         "rule": "self.spec.cluster == oldSelf.spec.cluster",
         "message": "spec.cluster cannot change; for another cluster, use another name or namespace, or delete this StoreVersion first",
     }, {
+        "rule": "(has(self.spec.clusterNamespace) ? self.spec.clusterNamespace : '') == (has(oldSelf.spec.clusterNamespace) ? oldSelf.spec.clusterNamespace : '')",
+        "message": "spec.clusterNamespace cannot change; for another cluster, use another name, or delete this StoreVersion first",
+    }, {
         "rule": "(has(self.spec.store) ? self.spec.store : self.metadata.name) == (has(oldSelf.spec.store) ? oldSelf.spec.store : oldSelf.metadata.name)",
         "message": "the store's name cannot change; for another store, use a StoreVersion of another name",
     }]);
     let store_name = json!([{
-        "rule": "self.metadata.name == self.spec.cluster + '.' + self.spec.store",
+        "rule": "has(self.spec.clusterNamespace) ? !self.metadata.name.contains('.') : self.metadata.name == self.spec.cluster + '.' + self.spec.store",
         "message": "a Store is named <cluster>.<store>, and only the operator makes one; apply a StoreVersion",
     }]);
     [

@@ -1,8 +1,8 @@
 //! The Kubernetes resources and their controllers.
 //!
 //! `cluster` turns a StoreCluster into pods. `store` gives one store's StoreVersions to the rollout code,
-//! and keeps its record in a `Store`. Both stand on `context` and `owned`, which know neither. `status` is
-//! the one place that writes conditions and Events.
+//! and keeps its record in a `Store`. Both stand on `context` and `owned`, which know neither. `tenure` says
+//! whose StoreVersions count, and `status` is the one place that writes conditions and Events.
 
 mod cache;
 mod cluster;
@@ -17,6 +17,8 @@ pub mod resources;
 mod seen;
 mod status;
 mod store;
+mod tenancy;
+mod tenure;
 mod term;
 
 use std::net::SocketAddr;
@@ -30,6 +32,7 @@ use crate::lease::Election;
 use crate::monitor::Monitor;
 pub use crate::owned::pod_template::pod_template;
 pub use crate::store::verdicts::fill_statuses;
+pub use crate::tenancy::{Exclusion, Tenancy};
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct Options {
@@ -74,12 +77,15 @@ pub(crate) enum Error {
     Stalled(status::Standing),
     #[error("the pass did not end in time")]
     TimedOut,
+    #[error("another store of the tenant took the disk first")]
+    Outrun,
 }
 
 impl Error {
     /// Whether someone else wrote first, which the next pass settles.
     pub(crate) fn is_race(&self) -> bool {
-        matches!(self, Self::Kubernetes(kube::Error::Api(status)) if matches!(status.code, 404 | 409))
+        matches!(self, Self::Outrun)
+            || matches!(self, Self::Kubernetes(kube::Error::Api(status)) if matches!(status.code, 404 | 409))
     }
 }
 

@@ -68,7 +68,8 @@ async fn metrics(State(monitor): State<Arc<Monitor>>) -> impl IntoResponse {
         leader.set(1);
         note_stalled(&stalled, "StoreCluster", &context.clusters.all());
         note_stalled(&stalled, "StoreVersion", &context.versions.all());
-        note_stalled(&stalled, "Store", &context.stores.all());
+        let originals: Vec<_> = context.stores.all().into_iter().filter(|store| !store.is_copy()).collect();
+        note_stalled(&stalled, "Store", &originals);
         for cluster in context.clusters.all() {
             let wanted = cluster.spec.as_ref().map_or(0, |spec| if spec.parked { 0 } else { spec.nodes });
             let members = context.members(&cluster.key());

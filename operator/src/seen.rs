@@ -6,9 +6,11 @@ use kube::api::{DynamicObject, ObjectMeta};
 use lockstep_rollout::Record;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
+use xxhash_rust::xxh3::xxh3_64;
 
 use crate::resources::{
     StoreClusterSpec, StoreClusterStatus, StoreSpec, StoreStatus, StoreVersionSpec, StoreVersionStatus,
+    Tenant,
 };
 
 pub(crate) type SeenCluster = Seen<StoreClusterSpec, StoreClusterStatus>;
@@ -67,17 +69,23 @@ impl SeenCluster {
     pub fn key(&self) -> ClusterKey {
         ClusterKey::new(self.namespace(), self.name())
     }
+
+    pub fn tenants(&self) -> &[Tenant] {
+        self.spec.as_ref().ok().and_then(|spec| spec.tenants.as_deref()).unwrap_or_default()
+    }
 }
 
 impl SeenVersion {
     pub fn key(&self) -> StoreKey {
-        let (cluster, store) = match &self.spec {
-            Ok(spec) => (&*spec.cluster, spec.store.as_deref()),
-            Err(Unreadable { raw, .. }) => {
-                (raw["cluster"].as_str().unwrap_or_default(), raw["store"].as_str())
-            }
+        let (namespace, cluster, store) = match &self.spec {
+            Ok(spec) => (spec.cluster_namespace.as_deref(), &*spec.cluster, spec.store.as_deref()),
+            Err(Unreadable { raw, .. }) => (
+                raw["clusterNamespace"].as_str(),
+                raw["cluster"].as_str().unwrap_or_default(),
+                raw["store"].as_str(),
+            ),
         };
-        ClusterKey::new(self.namespace(), cluster).store(store.unwrap_or(self.name()))
+        ClusterKey::new(namespace.unwrap_or(self.namespace()), cluster).store(store.unwrap_or(self.name()))
     }
 }
 
@@ -88,9 +96,31 @@ impl SeenStore {
         spec.record().map_err(|error| error.to_string())
     }
 
+    /// Of the original, for a copy.
     pub fn key(&self) -> StoreKey {
-        let (cluster, store) = self.name().split_once('.').unwrap_or_default();
-        ClusterKey::new(self.namespace(), cluster).store(store)
+        match &self.spec {
+            Ok(StoreSpec { cluster_namespace: Some(namespace), cluster, store, .. }) if self.is_copy() => {
+                ClusterKey::new(namespace, cluster).store(store)
+            }
+            _ => {
+                let (cluster, store) = self.name().split_once('.').unwrap_or_default();
+                ClusterKey::new(self.namespace(), cluster).store(store)
+            }
+        }
+    }
+
+    /// Whether it is only there for a tenant to read.
+    pub fn is_copy(&self) -> bool {
+        !self.name().contains('.')
+    }
+
+    /// The namespace that the store belongs to.
+    pub fn holder(&self) -> &str {
+        let tenant = match &self.spec {
+            Ok(spec) => spec.tenant.as_deref(),
+            Err(Unreadable { raw, .. }) => raw["tenant"].as_str(),
+        };
+        tenant.unwrap_or(self.namespace())
     }
 }
 
@@ -120,6 +150,12 @@ impl StoreKey {
     /// That of its `Store`. A cluster's name has no dot, so no two stores share one.
     pub fn object_name(&self) -> String {
         format!("{}.{}", self.cluster.name, self.store)
+    }
+
+    /// That of the copy in a tenant's namespace. It has no dot, so it is never that of a Store of the tenant's own cluster.
+    pub fn copy_name(&self) -> String {
+        let hash = xxh3_64(self.to_string().as_bytes()) as u32;
+        format!("{}-{hash:08x}", self.object_name().replace('.', "-"))
     }
 }
 

@@ -36,8 +36,14 @@ pub(crate) enum Obstacle {
     PodsFailing,
     Restarting,
     Scaling,
+    StoreOwnedElsewhere,
     StoreRefused,
     StoreTaken,
+    TenantNotAllowed,
+    TenantNotWatched,
+    TenantSourceNotAllowed,
+    TenantStorageExceeded,
+    TenantStoreNotAllowed,
     VolumeNotResized,
 }
 

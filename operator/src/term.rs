@@ -1,4 +1,4 @@
-//! One term as leader: the watches, and both controllers on top of them.
+//! One term as leader: the watches, and the controllers on top of them.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -19,9 +19,12 @@ pub(crate) async fn run(context: &Arc<Context>) {
         let memories = Arc::new(cluster::Memories::default());
         let cluster_pass = move |key| cluster::reconcile(for_clusters.clone(), memories.clone(), key).boxed();
         let store_pass = move |key| store::reconcile(for_stores.clone(), key).boxed();
+        let for_namespaces = context.clone();
+        let namespace_pass = move |name| store::strays::reconcile(for_namespaces.clone(), name).boxed();
         tokio::join!(
             context.cluster_queue.run(Arc::new(cluster_pass)),
             context.store_queue.run(Arc::new(store_pass)),
+            context.namespace_queue.run(Arc::new(namespace_pass)),
             cluster::sweep_authorities(context),
         );
     };

@@ -81,6 +81,36 @@ spec:
                       type: string
                     maxItems: 1024
                     type: array
+                  readers:
+                    description: Limits for single readers. A change needs no restart.
+                    items:
+                      properties:
+                        maxKeysPerSecond:
+                          description: What it may read through each node. Past that it is told that the node is overloaded.
+                          format: int32
+                          maximum: 1000000000
+                          minimum: 1
+                          type: integer
+                        name:
+                          description: The name of the reader's entry in the Secret of `tokensSecretRef`.
+                          maxLength: 253
+                          pattern: ^[-._a-zA-Z0-9]+$
+                          type: string
+                      required:
+                      - maxKeysPerSecond
+                      - name
+                      type: object
+                    maxItems: 1024
+                    type: array
+                    x-kubernetes-list-map-keys:
+                    - name
+                    x-kubernetes-list-type: map
+                  slowReadMilliseconds:
+                    description: Nodes log the reads that take this long. When absent, 100; with 0 they log none. A change needs no restart.
+                    format: int32
+                    maximum: 60000
+                    minimum: 0
+                    type: integer
                   tlsSecretRef:
                     description: A Secret with `tls.crt` and `tls.key`, as cert-manager writes it. New contents need no restart.
                     properties:
@@ -388,6 +418,48 @@ spec:
                   rule: self.ephemeral == oldSelf.ephemeral
                 - message: storageClassName cannot change; make a new StoreCluster
                   rule: has(self.storageClassName) == has(oldSelf.storageClassName) && (!has(self.storageClassName) || self.storageClassName == oldSelf.storageClassName)
+              tenants:
+                description: The other namespaces whose StoreVersions may use this cluster. A change needs no restart.
+                items:
+                  properties:
+                    namespace:
+                      description: Where the team's StoreVersions are. The operator must watch it.
+                      maxLength: 63
+                      pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                      type: string
+                    sources:
+                      description: The folders that its versions may come from, within the cluster's `sources`.
+                      items:
+                        maxLength: 1024
+                        pattern: ^([a-z][a-z0-9]*://|/)[^?#]*$
+                        type: string
+                      maxItems: 64
+                      minItems: 1
+                      type: array
+                    storage:
+                      description: The most that its stores may take on all nodes together, with every replica of their serving, retained and staged versions. When absent there is no limit.
+                      minimum: 0
+                      pattern: ^[0-9]+(\.[0-9]+)?([kMGTP]|[KMGTP]i)?$
+                      x-kubernetes-int-or-string: true
+                    stores:
+                      description: The names of its stores, each whole or with a `*` at its end. A new store that several tenants match is for the one with the longest match, and then for the first.
+                      items:
+                        maxLength: 64
+                        pattern: ^([a-z0-9]([-.a-z0-9]*[a-z0-9])?|([a-z0-9][-.a-z0-9]*)?\*)$
+                        type: string
+                      maxItems: 64
+                      minItems: 1
+                      type: array
+                  required:
+                  - namespace
+                  - sources
+                  - stores
+                  type: object
+                maxItems: 256
+                type: array
+                x-kubernetes-list-map-keys:
+                - namespace
+                x-kubernetes-list-type: map
             required:
             - nodes
             - sources
@@ -580,9 +652,14 @@ spec:
                     type: array
                 type: object
               cluster:
-                description: The StoreCluster, in the same namespace. It cannot change.
+                description: The StoreCluster. It cannot change.
                 maxLength: 52
                 pattern: ^[a-z]([-a-z0-9]*[a-z0-9])?$
+                type: string
+              clusterNamespace:
+                description: The StoreCluster's namespace, if that is another, whose `tenants` must then list this one. It cannot change.
+                maxLength: 63
+                pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                 type: string
               deletionPolicy:
                 default: Retain
@@ -782,6 +859,8 @@ spec:
           rule: has(self.spec.store) || size(self.metadata.name) <= 63
         - message: spec.cluster cannot change; for another cluster, use another name or namespace, or delete this StoreVersion first
           rule: self.spec.cluster == oldSelf.spec.cluster
+        - message: spec.clusterNamespace cannot change; for another cluster, use another name, or delete this StoreVersion first
+          rule: '(has(self.spec.clusterNamespace) ? self.spec.clusterNamespace : '''') == (has(oldSelf.spec.clusterNamespace) ? oldSelf.spec.clusterNamespace : '''')'
         - message: the store's name cannot change; for another store, use a StoreVersion of another name
           rule: '(has(self.spec.store) ? self.spec.store : self.metadata.name) == (has(oldSelf.spec.store) ? oldSelf.spec.store : oldSelf.metadata.name)'
     served: true
@@ -830,16 +909,24 @@ spec:
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
+    - jsonPath: .spec.tenant
+      name: Tenant
+      priority: 1
+      type: string
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: What one store serves, named `<cluster>.<store>`. Only the operator writes it. Deleting a Store that has no StoreVersion removes the store from the nodes.
+        description: What one store serves, named `<cluster>.<store>`. Only the operator writes it. Deleting a Store that has no StoreVersion removes the store from the nodes. A tenant's namespace has a copy, under a name without dots, which decides nothing.
         properties:
           spec:
             properties:
               cluster:
                 description: The StoreCluster.
                 maxLength: 52
+                type: string
+              clusterNamespace:
+                description: 'Only in a tenant''s namespace, where this object is a copy: the namespace of the StoreCluster and the original.'
+                maxLength: 63
                 type: string
               deletionPolicy:
                 default: Retain
@@ -861,6 +948,10 @@ spec:
                 x-kubernetes-preserve-unknown-fields: true
               store:
                 description: The name that readers use.
+                maxLength: 63
+                type: string
+              tenant:
+                description: The namespace whose StoreVersions speak for the store, if that is not the StoreCluster's.
                 maxLength: 63
                 type: string
             required:
@@ -964,7 +1055,7 @@ spec:
         type: object
         x-kubernetes-validations:
         - message: a Store is named <cluster>.<store>, and only the operator makes one; apply a StoreVersion
-          rule: self.metadata.name == self.spec.cluster + '.' + self.spec.store
+          rule: 'has(self.spec.clusterNamespace) ? !self.metadata.name.contains(''.'') : self.metadata.name == self.spec.cluster + ''.'' + self.spec.store'
     served: true
     storage: true
     subresources:

@@ -31,12 +31,14 @@ pub use model::record::{Change, HistoryEntry, Record, Swap};
 pub use model::report::Report;
 pub use model::rollback::Rollback;
 pub use model::served::Served;
+pub use model::terms::{Breach, Quota, Terms};
 pub use model::wish::{EVERY_NODE, Topology, Wish};
 pub use node::fetching::{Lane, Stock, Supply, fetches, stock, supplies};
 pub use node::follower::{Accepted, FENCE_BOUND_MS, Follower, Pin, Purpose, Route, Want};
 pub use node::gossip::{Gossip, KnownPlans, cluster_size, known_plans, news};
 pub use node::readiness::{Start, unreadiness};
 pub use node::sweeping::{Keep, Listing, Sweeper};
+pub use wording::human_bytes;
 
 /// A node's ordinal: pod `main-2` is node 2.
 pub type NodeId = u16;

@@ -8,3 +8,12 @@ pub(crate) fn some_of(items: &[String]) -> String {
         _ => items.join(", "),
     }
 }
+
+/// A size for people, such as `1.5 GiB`.
+pub fn human_bytes(count: u64) -> String {
+    const UNITS: [&str; 5] = ["KiB", "MiB", "GiB", "TiB", "PiB"];
+    match count.checked_ilog(1024).unwrap_or(0).min(5) {
+        0 => format!("{count} B"),
+        power => format!("{:.1} {}", count as f64 / 1024_f64.powi(power as i32), UNITS[power as usize - 1]),
+    }
+}

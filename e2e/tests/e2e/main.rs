@@ -18,4 +18,5 @@ mod rows;
 mod scaling;
 mod security;
 mod swaps;
+mod tenants;
 mod upkeep;

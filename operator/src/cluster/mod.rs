@@ -33,6 +33,7 @@ use crate::queue::Next;
 use crate::resources::{StoreClusterSpec, StoreClusterStatus};
 use crate::seen::{ClusterKey, SeenCluster};
 use crate::status::{Obstacle, Standing, State, conditions};
+use crate::tenure;
 
 const BUSY_POLL: Duration = Duration::from_secs(1);
 const IDLE_POLL: Duration = Duration::from_secs(30);
@@ -148,7 +149,8 @@ impl Pass<'_> {
         let obstacles = pods::standing(name, &self.members, &set, restart_waits, Timestamp::now())
             .into_iter()
             .chain(resizing)
-            .chain(faults);
+            .chain(faults)
+            .chain(tenure::unwatched(context, cluster));
         let gravest = obstacles.min_by_key(|standing| standing.state != State::Stalled);
         Ok(gravest.unwrap_or_else(|| match spec.parked {
             true => Standing::ready("Parked", "no pod runs; set parked to false to wake the cluster".into()),

@@ -7,8 +7,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::fields::OBJECT_NAME;
-use super::{Bytes, Clients, Conditions, Limits, Raw};
+use super::fields::{OBJECT_NAME, SOURCE_PREFIX};
+use super::{Bytes, Clients, Conditions, Limits, Raw, Tenant};
 
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[kube(group = "lockstep.dev", version = "v1alpha1", kind = "StoreCluster", namespaced)]
@@ -44,6 +44,10 @@ pub struct StoreClusterSpec {
     /// The only places that versions may come from.
     #[schemars(length(min = 1, max = 64))]
     pub sources: Vec<Source>,
+    /// The other namespaces whose StoreVersions may use this cluster. A change needs no restart.
+    #[schemars(length(max = 256))]
+    #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["namespace"]))]
+    pub tenants: Option<Vec<Tenant>>,
     /// Limits for every StoreVersion of the cluster that does not set its own.
     pub default_checks: Option<Limits>,
     /// Limits on copying files.
@@ -134,7 +138,7 @@ pub enum VolumeFate {
 #[serde(rename_all = "camelCase")]
 pub struct Source {
     /// A folder, such as `s3://datasets/`, or the path of a volume that `pod.volumeMounts` mounts.
-    #[schemars(length(min = 1, max = 1024), regex(pattern = r"^([a-z][a-z0-9]*://|/)[^?#]*$"))]
+    #[schemars(length(min = 1, max = 1024), regex(pattern = SOURCE_PREFIX))]
     pub prefix: String,
     /// The address of a service other than the cloud's own, such as `http://s3.example:9000`.
     #[schemars(length(max = 1024), regex(pattern = r"^https?://[^@?#]+$"))]

@@ -7,6 +7,7 @@ use serde_json::{Map, Value};
 
 pub(super) const CLUSTER_NAME: &str = "^[a-z]([-a-z0-9]*[a-z0-9])?$";
 pub(super) const OBJECT_NAME: &str = r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$";
+pub(super) const SOURCE_PREFIX: &str = r"^([a-z][a-z0-9]*://|/)[^?#]*$";
 
 const DECIMAL_UNITS: [&str; 5] = ["k", "M", "G", "T", "P"];
 const BINARY_UNITS: [&str; 5] = ["Ki", "Mi", "Gi", "Ti", "Pi"];
@@ -49,16 +50,6 @@ impl TryFrom<Quantity> for Bytes {
 impl From<Bytes> for Quantity {
     fn from(bytes: Bytes) -> Self {
         Self(bytes.text)
-    }
-}
-
-/// A size for people, such as `1.5 GiB`.
-pub fn human_bytes(count: u64) -> String {
-    match count.checked_ilog(1024).unwrap_or(0).min(5) {
-        0 => format!("{count} B"),
-        power => {
-            format!("{:.1} {}B", count as f64 / 1024_f64.powi(power as i32), BINARY_UNITS[power as usize - 1])
-        }
     }
 }
 

@@ -8,6 +8,7 @@ mod cluster;
 mod condition;
 mod fields;
 mod store;
+mod tenant;
 mod version;
 
 use lockstep_control::config::{CONTROL_PORT_OFFSET, DEFAULT_PORT, HTTP_PORT_OFFSET, REDIS_PORT_OFFSET};
@@ -20,8 +21,10 @@ pub use cluster::{
     VolumeFate,
 };
 pub use condition::{Condition, ConditionStatus, ConditionType, Conditions};
-pub use fields::{Bytes, Raw, human_bytes};
+pub use fields::{Bytes, Raw};
+pub use lockstep_rollout::human_bytes;
 pub use store::{RECORD_FORMAT, Store, StoreSpec, StoreStatus, UnreadableRecord};
+pub use tenant::Tenant;
 pub use version::{
     BARS_ANNOTATION, DeletionPolicy, StoreVersion, StoreVersionSpec, StoreVersionStatus, VersionSource,
 };

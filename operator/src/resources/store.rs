@@ -16,7 +16,7 @@ pub const RECORD_FORMAT: u16 = 1;
 #[kube(group = "lockstep.dev", version = "v1alpha1", kind = "Store", namespaced)]
 #[kube(status = "StoreStatus", derive = "PartialEq", category = "lockstep")]
 #[kube(
-    doc = "What one store serves, named `<cluster>.<store>`. Only the operator writes it. Deleting a Store that has no StoreVersion removes the store from the nodes."
+    doc = "What one store serves, named `<cluster>.<store>`. Only the operator writes it. Deleting a Store that has no StoreVersion removes the store from the nodes. A tenant's namespace has a copy, under a name without dots, which decides nothing."
 )]
 #[kube(printcolumn(name = "Version", type_ = "integer", json_path = ".status.version"))]
 #[kube(printcolumn(name = "Epoch", type_ = "integer", json_path = ".status.epoch"))]
@@ -30,6 +30,7 @@ pub const RECORD_FORMAT: u16 = 1;
     json_path = ".status.conditions[?(@.type==\"Ready\")].reason"
 ))]
 #[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
+#[kube(printcolumn(name = "Tenant", type_ = "string", json_path = ".spec.tenant", priority = "1"))]
 #[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = [{
     "rule": "self.cluster == oldSelf.cluster && self.store == oldSelf.store",
@@ -42,6 +43,9 @@ pub struct StoreSpec {
     /// Only in a tenant's namespace, where this object is a copy: the namespace of the StoreCluster and the original.
     #[schemars(length(max = 63))]
     pub cluster_namespace: Option<String>,
+    /// The namespace whose StoreVersions speak for the store, if that is not the StoreCluster's.
+    #[schemars(length(max = 63))]
+    pub tenant: Option<String>,
     /// The name that readers use.
     #[schemars(length(max = 63))]
     pub store: String,
@@ -108,6 +112,7 @@ impl StoreSpec {
         Self {
             cluster: cluster.into(),
             cluster_namespace: None,
+            tenant: None,
             store: store.into(),
             deletion_policy,
             format: RECORD_FORMAT,

@@ -168,6 +168,7 @@ impl StoreVersionSpec {
             checks: self.checks.clone().unwrap_or_default().with_defaults(defaults),
             progress_deadline_ms: u64::from(self.progress_deadline_seconds) * 1000,
             bars: bars.and_then(|json| serde_json::from_str(json).ok()),
+            terms: None,
         }
     }
 

@@ -1,19 +1,24 @@
 //! Keeps a store's record in its `Store`.
 
+use kube::ResourceExt;
 use kube::api::{DynamicObject, ObjectMeta, PostParams};
-use lockstep_rollout::{Ledger, Record};
+use lockstep_rollout::{Ledger, Quota, Record};
 use serde_json::json;
 
+use super::terms;
 use crate::Error;
 use crate::context::Context;
 use crate::owned::{labels, owner};
 use crate::resources::{DeletionPolicy, StoreSpec};
-use crate::seen::{Seen, SeenCluster, SeenStore, StoreKey};
+use crate::seen::{Seen, SeenCluster, SeenStore};
+use crate::tenure::Tenure;
 
 pub(super) struct StoreLedger<'a> {
     context: &'a Context,
-    key: &'a StoreKey,
+    tenure: &'a Tenure,
     policy: DeletionPolicy,
+    /// What the pass takes to be left for this store.
+    quota: Option<Quota>,
     /// As last read or written.
     pub store: SeenStore,
 }
@@ -22,25 +27,26 @@ impl<'a> StoreLedger<'a> {
     /// Creates the `Store` if there is none, and brings its owner and deletion policy up to date.
     pub async fn open(
         context: &'a Context,
-        key: &'a StoreKey,
+        tenure: &'a Tenure,
         cluster: &SeenCluster,
         store: Option<SeenStore>,
         record: &Record,
         policy: Option<DeletionPolicy>,
+        quota: Option<Quota>,
     ) -> Result<Self, Error> {
         let kept = store.as_ref().and_then(|store| store.spec.as_ref().ok()).map(|spec| spec.deletion_policy);
         let policy = policy.or(kept).unwrap_or_default();
         let owners = Some(vec![owner(cluster)]);
         let meta = match store {
             Some(store) if kept == Some(policy) && store.meta.owner_references == owners => {
-                return Ok(Self { context, key, policy, store });
+                return Ok(Self { context, tenure, policy, quota, store });
             }
             Some(store) => store.meta,
             None => ObjectMeta { labels: Some(labels(cluster.name())), ..Default::default() },
         };
-        let meta = ObjectMeta { name: Some(key.object_name()), owner_references: owners, ..meta };
-        let spec = StoreSpec::new(&key.cluster.name, &key.store, policy, record);
-        Ok(Self { context, key, policy, store: write(context, key, meta, spec).await? })
+        let meta = ObjectMeta { name: Some(tenure.key.object_name()), owner_references: owners, ..meta };
+        let store = write(context, cluster.namespace(), meta, spec(tenure, policy, record)).await?;
+        Ok(Self { context, tenure, policy, quota, store })
     }
 }
 
@@ -48,24 +54,39 @@ impl Ledger for StoreLedger<'_> {
     type Error = Error;
 
     async fn save(&mut self, record: &Record) -> Result<(), Error> {
-        let spec = StoreSpec::new(&self.key.cluster.name, &self.key.store, self.policy, record);
-        self.store = write(self.context, self.key, self.store.meta.clone(), spec).await?;
+        let (context, tenure, bytes) = (self.context, self.tenure, record.plan.disk_bytes());
+        let grows = || self.store.record().is_ok_and(|saved| saved.plan.disk_bytes() < bytes);
+        let _turn = match self.quota.filter(|_| grows()) {
+            Some(quota) => {
+                let turn = context.growth.lock().await;
+                terms::confirm(context, tenure, quota, bytes).await?;
+                Some(turn)
+            }
+            None => None,
+        };
+        let spec = spec(tenure, self.policy, record);
+        self.store = write(context, &tenure.key.cluster.namespace, self.store.meta.clone(), spec).await?;
         Ok(())
     }
 }
 
+fn spec(tenure: &Tenure, policy: DeletionPolicy, record: &Record) -> StoreSpec {
+    let spec = StoreSpec::new(&tenure.key.cluster.name, &tenure.key.store, policy, record);
+    StoreSpec { tenant: tenure.guest().map(Into::into), ..spec }
+}
+
 /// The metadata of a `Store` that exists carries its resource version, which makes this a compare and swap.
-async fn write(
+pub(super) async fn write(
     context: &Context,
-    key: &StoreKey,
+    namespace: &str,
     meta: ObjectMeta,
     spec: StoreSpec,
 ) -> kube::Result<SeenStore> {
     let kind = &context.stores.kind;
-    let api = context.api(kind, &key.cluster.namespace);
+    let api = context.api(kind, namespace);
     let object = DynamicObject { metadata: meta, ..DynamicObject::new("", kind).data(json!({"spec": spec})) };
     Ok(Seen::read(match object.metadata.resource_version {
-        Some(_) => api.replace(&key.object_name(), &PostParams::default(), &object).await?,
+        Some(_) => api.replace(&object.name_any(), &PostParams::default(), &object).await?,
         None => api.create(&PostParams::default(), &object).await?,
     }))
 }

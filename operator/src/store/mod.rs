@@ -1,10 +1,13 @@
 //! One pass over one store: look up, roll out, report.
 
 mod claims;
+mod copy;
 mod ledger;
 mod report;
 mod retire;
 mod sources;
+pub(crate) mod strays;
+mod terms;
 pub(crate) mod verdicts;
 
 use std::sync::Arc;
@@ -22,6 +25,7 @@ use crate::queue::Next;
 use crate::resources::{ConditionType, DeletionPolicy, StoreVersionSpec};
 use crate::seen::{Seen, SeenCluster, SeenStore, SeenVersion, StoreKey};
 use crate::status::{Obstacle, Standing};
+use crate::tenure::Tenure;
 
 const BLOCKED_POLL: Duration = Duration::from_secs(5);
 
@@ -29,22 +33,24 @@ pub(crate) async fn reconcile(context: Arc<Context>, key: StoreKey) -> Next {
     let context = &*context;
     let api = context.api(&context.stores.kind, &key.cluster.namespace);
     let store: Option<SeenStore> = api.get_opt(&key.object_name()).await?.map(Seen::read);
-    let versions = context.versions.filter(&key.cluster.namespace, |it| it.key() == key && !it.is_leaving());
+    let tenure = Tenure::of(context, key.clone(), store.as_ref());
+    let is_for_it = |it: &SeenVersion| it.key() == key && !it.is_leaving();
+    let versions = tenure.speaker().map(|it| context.versions.filter(it, is_for_it)).unwrap_or_default();
     let (left_out, versions): (Vec<_>, Vec<_>) = versions.into_iter().partition(|it| it.status.is_left_out());
     report::taken(context, &left_out).await;
     let is_gone = store.is_none() && versions.is_empty();
 
-    let site = match Site::find(context, &key).await {
+    let site = match Site::find(context, &tenure).await {
         Ok(Some(site)) => site,
         Ok(None) => return Ok(Some(BLOCKED_POLL)),
         Err(_) if is_gone => return Ok(None),
         Err(standing) => return report::blocked(context, store.as_ref(), &versions, standing).await,
     };
     if is_gone {
-        return retire::from_nodes(context, &key, &site).await;
+        return retire::from_nodes(context, &tenure, &site).await;
     }
     // Deleting a StoreVersion and its Store together must not bring the Store back.
-    if store.is_none() && !retire::is_wished(context, &key).await? {
+    if store.is_none() && !retire::is_wished(context, &tenure).await? {
         return Ok(Some(BLOCKED_POLL));
     }
     let record = match store.as_ref().map(SeenStore::record).transpose() {
@@ -62,12 +68,17 @@ pub(crate) async fn reconcile(context: Arc<Context>, key: StoreKey) -> Next {
     let now = Timestamp::now();
     let counted = counted(&versions);
     let defaults = site.cluster.spec.as_ref().ok().and_then(|spec| spec.default_checks.as_ref());
-    let wishes: Vec<Wish> =
-        counted.iter().map(|(version, spec)| spec.wish(&version.meta, defaults)).collect();
+    let quota = terms::quota(context, &tenure);
+    let wish = |(version, spec): &Counted<'_>| Wish {
+        terms: terms::of(&tenure, &spec.source.url, quota),
+        ..spec.wish(&version.meta, defaults)
+    };
+    let wishes: Vec<Wish> = counted.iter().map(wish).collect();
     let policy = deletion_policy(&counted, now);
     let now_ms = now.as_millisecond().unsigned_abs();
     let roll_out = async {
-        let mut ledger = StoreLedger::open(context, &key, &site.cluster, store, &record, policy).await?;
+        let mut ledger =
+            StoreLedger::open(context, &tenure, &site.cluster, store, &record, policy, quota).await?;
         let input = Input { store: &key.store, record, wishes: &wishes, topology: &site.topology, now_ms };
         let outcome = lockstep_rollout::reconcile(&site.control, &mut ledger, input).await?;
         Ok((ledger.store, outcome))
@@ -83,8 +94,11 @@ pub(crate) async fn reconcile(context: Arc<Context>, key: StoreKey) -> Next {
     };
     sources::allow_for_change(context, &site.cluster, &wishes, &mut outcome);
 
-    if versions.is_empty() && retire::is_due(&store, &outcome.record) {
-        return retire::record(context, &key, &store).await;
+    if versions.is_empty()
+        && retire::is_due(&store, &outcome.record)
+        && retire::record(context, &tenure, &store).await?
+    {
+        return Ok(Some(Duration::from_secs(1)));
     }
     report::outcome(context, &site.cluster, &store, &versions, &counted, &outcome).await
 }
@@ -98,20 +112,23 @@ struct Site {
 
 impl Site {
     /// `None` until the cluster's own first pass is done, which wakes its stores.
-    async fn find(context: &Context, key: &StoreKey) -> Result<Option<Self>, Standing> {
+    async fn find(context: &Context, tenure: &Tenure) -> Result<Option<Self>, Standing> {
+        let Tenure { key, cluster, .. } = tenure;
         let (namespace, name) = (&key.cluster.namespace, &key.cluster.name);
         let unavailable =
             |why: &str| Standing::waiting(Obstacle::ClusterUnavailable, format!("StoreCluster {name} {why}"));
-        let cluster = context.clusters.get(namespace, name).filter(|cluster| !cluster.is_leaving());
-        let cluster =
-            cluster.ok_or_else(|| unavailable(&format!("does not exist in namespace {namespace}")))?;
+        let cluster = cluster
+            .clone()
+            .ok_or_else(|| unavailable(&format!("does not exist in namespace {namespace}")))?;
         if cluster.spec.as_ref().is_ok_and(|spec| spec.parked) {
             return Err(Standing::waiting(Obstacle::Parked, format!("StoreCluster {name} is parked")));
         }
         let control = context.controls.lock().get(&key.cluster).cloned();
         let (Some(control), Ok(spec)) = (control, &cluster.spec) else {
+            // One tenant that is not watched is no trouble of the others.
             let stall = cluster.status.conditions.holding(ConditionType::Stalled);
             return stall
+                .filter(|stall| stall.reason != format!("{:?}", Obstacle::TenantNotWatched))
                 .map_or(Ok(None), |stall| Err(unavailable(&format!("is stalled: {}", stall.message))));
         };
 

@@ -7,7 +7,8 @@ use jiff::Timestamp;
 use lockstep_rollout::{Outcome, Phase, Swap};
 
 use super::verdicts::{bare_status, serves, store_status, uncounted_status, version_status};
-use super::{BLOCKED_POLL, Counted, claims};
+use super::{BLOCKED_POLL, Counted, claims, copy};
+use crate::Error;
 use crate::context::Context;
 use crate::queue::Next;
 use crate::resources::{StoreStatus, StoreVersionStatus};
@@ -27,9 +28,18 @@ pub(super) async fn outcome(
     let cluster_generation = Some(cluster.generation());
     let status = StoreStatus { cluster_generation, ..store_status(store, record, &outcome.store) };
     let is_news = (&status.epoch, &status.swap) != (&store.status.epoch, &store.status.swap);
-    let mut results = vec![context.report(store, status).await];
+    let mut results = vec![context.report(store, status.clone()).await];
     if is_news && results[0].is_ok() && record.swap() == Some(Swap::Unconfirmed) {
         context.announce(store, true, "SwapUnconfirmed", &serves(record));
+    }
+    let again = Duration::from_millis(outcome.again_in_ms);
+    match copy::update(context, store, &status).await {
+        // A team must not take a push for done while its commands, `prune` among them, cannot see it.
+        Err(Error::Stalled(standing)) => {
+            results.push(blocked(context, None, versions, standing).await);
+            return soonest(results, again);
+        }
+        copied => results.push(Ok(copied?)),
     }
 
     for (&(version, spec), verdict) in counted.iter().zip(&outcome.verdicts) {
@@ -38,7 +48,7 @@ pub(super) async fn outcome(
     for version in versions.iter().filter(|it| !counted.iter().any(|(other, _)| other.uid() == it.uid())) {
         results.push(context.report(version, uncounted_status(version, record)).await);
     }
-    soonest(results, Duration::from_millis(outcome.again_in_ms))
+    soonest(results, again)
 }
 
 /// For a store whose rollout cannot run at all.
@@ -56,7 +66,11 @@ pub(super) async fn blocked(
             cluster_generation: None,
             ..store.status.clone()
         };
-        results.push(context.report(store, status).await);
+        results.push(context.report(store, status.clone()).await);
+        results.push(match copy::update(context, store, &status).await {
+            Err(Error::Stalled(_)) => Ok(None),
+            copied => copied,
+        });
     }
     for version in versions {
         let age =
@@ -90,6 +104,6 @@ pub(super) async fn taken(context: &Context, versions: &[Arc<SeenVersion>]) {
 }
 
 /// One write that fails keeps none of the others from being tried.
-fn soonest(results: Vec<Next>, latest: Duration) -> Next {
+pub(super) fn soonest(results: Vec<Next>, latest: Duration) -> Next {
     results.into_iter().try_fold(Some(latest), |soonest, next| Ok(next?.into_iter().chain(soonest).min()))
 }

@@ -35,7 +35,10 @@ pub(super) fn allow_for_change(
         else {
             continue;
         };
-        if !verdict.serving && spec.sources.iter().any(|source| is_within(&wish.url, &source.prefix)) {
+        if !verdict.serving
+            && verdict.breach.is_none()
+            && spec.sources.iter().any(|source| is_within(&wish.url, &source.prefix))
+        {
             let message = format!("the nodes may not have the cluster's new sources yet: {message}");
             verdict.state = State::Reconciling(Cause::new(Reason::SourceUnavailable, message));
             verdict.phase = Phase::Pending;

@@ -1,6 +1,6 @@
 //! The status of a `Store` and of its StoreVersions, from the rollout's verdicts.
 
-use lockstep_rollout::{Outcome, Phase, Record, Swap, Verdict};
+use lockstep_rollout::{Breach, Outcome, Phase, Record, Swap, Verdict};
 
 use super::Counted;
 use crate::resources::{Store, StoreStatus, StoreVersion, StoreVersionStatus, human_bytes};
@@ -57,6 +57,11 @@ pub(super) fn version_status(
             }
             _ => superseded(number),
         });
+    let standing = match verdict.breach {
+        Some(Breach::Source) => Standing::stalled(Obstacle::TenantSourceNotAllowed, standing.message),
+        Some(Breach::Storage) => Standing::stalled(Obstacle::TenantStorageExceeded, standing.message),
+        None => standing,
+    };
     let serving = unless_incomplete(verdict, serving_condition(verdict.serving, record));
     let is_fetching = verdict.phase == Phase::Fetching;
     let percent = (u128::from(verdict.done_bytes) * 100).checked_div(verdict.total_bytes.into());

@@ -5,7 +5,7 @@ use crate::checks::refusals::{Clearance, CountPassed, SchemaPassed};
 use crate::checks::sampling::Sampling;
 use crate::coordinator::coverage::Coverage;
 use crate::coordinator::staging::{Reports, assess};
-use crate::{Build, Cause, Comparison, Inspection, Nodes, Plan, Reason, Record, Version, Wish};
+use crate::{Breach, Build, Cause, Comparison, Inspection, Nodes, Plan, Reason, Record, Version, Wish};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Role {
@@ -23,6 +23,8 @@ pub(crate) enum Standing {
     Unexamined,
     /// Why it may not be staged or served.
     Blocked(Cause),
+    /// The same, where a tenant's terms are the cause.
+    Breaching(Breach, Cause),
     /// Its manifest passed, so it may be staged. The other checks need its files.
     Admitted(CountPassed, SchemaPassed),
     Cleared(Clearance),
@@ -42,7 +44,14 @@ pub(crate) struct Candidate<'a> {
 
 impl Candidate<'_> {
     pub fn obstacle(&self) -> Option<&Cause> {
-        if let Standing::Blocked(cause) = &self.standing { Some(cause) } else { None }
+        match &self.standing {
+            Standing::Blocked(cause) | Standing::Breaching(_, cause) => Some(cause),
+            _ => None,
+        }
+    }
+
+    pub fn breach(&self) -> Option<Breach> {
+        if let Standing::Breaching(breach, _) = self.standing { Some(breach) } else { None }
     }
 
     pub fn is_barred(&self) -> bool {
@@ -113,8 +122,9 @@ impl<N: Nodes> Admission<'_, N> {
     /// One that `waits` for a rollback is not examined: reading a manifest can take as long as object storage's timeout.
     async fn consider<'w>(&self, wish: &'w Wish, role: Role, waits: bool) -> Candidate<'w> {
         let (record, mut version) = (self.record, known(&self.record.plan, wish));
-        let standing = match role {
-            Role::Superseded => Ok(Standing::Unexamined),
+        let standing = match (role, self.refuse_foreign(wish)) {
+            (Role::Superseded, _) => Ok(Standing::Unexamined),
+            (_, Err(cause)) => Ok(Standing::Breaching(Breach::Source, cause)),
             _ if waits => self.refuse_barred(wish, version.as_ref()).and_then(|()| {
                 let served = version.as_ref().and_then(|known| Clearance::of_served(record, known));
                 served.map(Standing::Cleared).ok_or_else(after_the_rollback)
@@ -206,8 +216,7 @@ impl<N: Nodes> Admission<'_, N> {
         let version = match found.take() {
             Some(version) => version,
             None => {
-                let found = self.inspect(&wish.url, wish.digest.as_deref()).await?;
-                let Inspection { digest, partitions, records, bytes, .. } = found;
+                let Inspection { digest, partitions, records, bytes, .. } = self.identify(wish).await?;
                 Version { number: wish.number, url: wish.url.clone(), digest, partitions, records, bytes }
             }
         };
@@ -240,6 +249,35 @@ impl<N: Nodes> Admission<'_, N> {
             wish.number
         );
         Err(Cause::new(Reason::RolledBack, message))
+    }
+
+    /// What has served may stay and come back, also once the tenant has lost that source.
+    fn refuse_foreign(&self, wish: &Wish) -> Result<(), Cause> {
+        let has_served = || self.record.served().any(|it| (it.number, it.url) == (wish.number, &wish.url));
+        let why = wish.terms.as_ref().and_then(|terms| terms.foreign_url.as_ref()).filter(|_| !has_served());
+        why.map_or(Ok(()), |why| Err(Cause::new(Reason::SourceNotAllowed, why)))
+    }
+
+    /// A node that is given a digest answers from its own files, whichever store they are for. So a tenant must show
+    /// at its own URL any manifest that is new to this store.
+    async fn identify(&self, wish: &Wish) -> Result<Inspection, Cause> {
+        let is_own = |digest: &str| {
+            self.record.plan.kept().any(|kept| kept.version.digest == digest)
+                || self.record.served().any(|served| served.digest == digest)
+        };
+        let Some(claimed) = wish.digest.as_deref().filter(|digest| wish.terms.is_some() && !is_own(digest))
+        else {
+            return self.inspect(&wish.url, wish.digest.as_deref()).await;
+        };
+        let found = self.inspect(&wish.url, None).await?;
+        if found.digest != claimed {
+            let message = format!(
+                "the manifest at source.url has the digest {}, and {claimed} was expected",
+                found.digest
+            );
+            return Err(Cause::new(Reason::DigestMismatch, message));
+        }
+        Ok(found)
     }
 
     async fn inspect(&self, url: &str, digest: Option<&str>) -> Result<Inspection, Cause> {

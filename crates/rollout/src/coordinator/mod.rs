@@ -4,6 +4,7 @@ pub mod admission;
 pub mod coverage;
 pub mod pass;
 pub mod planner;
+pub mod quota;
 pub mod recovery;
 pub mod staging;
 pub mod verdict;

@@ -8,8 +8,8 @@ use futures::future::join_all;
 use crate::checks::inquiry::Inquiry;
 use crate::coordinator::admission::Admission;
 use crate::coordinator::planner::Planner;
-use crate::coordinator::recovery;
 use crate::coordinator::verdict::{Deadlines, Judge};
+use crate::coordinator::{quota, recovery};
 use crate::model::wish::DEFAULT_PROGRESS_DEADLINE_MS;
 use crate::{
     Cause, Instruction, Ledger, NodeId, Nodes, Plan, Reason, Record, Release, Report, State, Swap, Topology,
@@ -73,6 +73,7 @@ pub async fn reconcile<N: Nodes, L: Ledger>(
     let mut inquiry = Inquiry::new(nodes, pass.live());
     let admission = Admission { inquiry: &inquiry, record: &noted };
     let mut candidates = admission.admit(wishes, stand_in.as_ref(), &pass.reports, now_ms).await;
+    quota::enforce((store, &zones, topology.running), &pass.record.plan, &mut candidates);
     let planner = Planner { store, zones: &zones, running: topology.running, candidates: &candidates };
     pass.stage(noted, planner.arrange(&pass.record.plan)).await?;
     let settled = planner.settle(&pass.record.plan, &pass.reports);

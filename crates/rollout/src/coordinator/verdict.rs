@@ -10,7 +10,7 @@ use crate::coordinator::coverage::Coverage;
 use crate::coordinator::planner::Planner;
 use crate::coordinator::staging::{Reports, Staging, assess, unsaved};
 use crate::model::record::Wait;
-use crate::{Cause, Comparison, Kept, Placement, Plan, Reason, Release, Version};
+use crate::{Breach, Cause, Comparison, Kept, Placement, Plan, Reason, Release, Version};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum Phase {
@@ -60,6 +60,8 @@ impl From<Option<Cause>> for State {
 pub struct Verdict {
     pub phase: Phase,
     pub state: State,
+    /// Which of a tenant's terms stall it, if any do.
+    pub breach: Option<Breach>,
     /// Whether unpinned reads see this version. A superseded one does while its successor is not ready.
     pub serving: bool,
     /// It serves, but some of its partitions have no replica.
@@ -86,7 +88,9 @@ pub(crate) struct Judge<'a> {
 impl Judge<'_> {
     pub fn version(&self, candidate: &Candidate<'_>) -> Verdict {
         let (version, comparison) = (candidate.version.clone(), candidate.comparison.clone());
-        Verdict { version, comparison, ..self.standing(candidate) }
+        let verdict = self.standing(candidate);
+        let breach = candidate.breach().filter(|_| !verdict.is_incomplete);
+        Verdict { version, comparison, breach, ..verdict }
     }
 
     fn standing(&self, candidate: &Candidate<'_>) -> Verdict {
@@ -106,6 +110,7 @@ impl Judge<'_> {
         }
         let (phase, obstacle) = match (role, serving, kept) {
             _ if candidate.is_barred() => (Phase::Failed, obstacle),
+            (_, Some(_), _) if candidate.breach().is_some() => (Phase::Serving, obstacle),
             (Role::Superseded, Some(_), _) => (Phase::Serving, None),
             (Role::Superseded, None, _) => (Phase::Superseded, None),
             (_, Some(serving), _) => {

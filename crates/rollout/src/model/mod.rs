@@ -9,4 +9,5 @@ pub mod report;
 pub mod rollback;
 pub mod served;
 pub mod stored;
+pub mod terms;
 pub mod wish;

@@ -39,7 +39,7 @@ impl Record {
         // The retained versions have the serving one's count.
         let replicas = self.plan.serving.as_ref().and_then(|serving| serving.replicas);
         let (url, digest) = (url.into(), Some(digest.into()));
-        Some(Wish { number, url, digest, replicas, ..model })
+        Some(Wish { number, url, digest, replicas, terms: None, ..model })
     }
 
     /// Goes back to version `to`, or else by one step. A wish should have its digest if that is known.

@@ -2,7 +2,7 @@
 
 use educe::Educe;
 
-use crate::{Bars, Checks};
+use crate::{Bars, Checks, Terms};
 
 /// As a replica count, this asks for as many as there are nodes. `Store`s hold it.
 pub const EVERY_NODE: u8 = u8::MAX;
@@ -28,6 +28,8 @@ pub struct Wish {
     pub progress_deadline_ms: u64,
     /// What `lockstep rollback` left on the object. It concerns the whole store.
     pub bars: Option<Bars>,
+    /// Absent unless the wish is a tenant's.
+    pub terms: Option<Terms>,
 }
 
 impl Wish {

@@ -7,6 +7,7 @@ mod numbers;
 mod replicas;
 mod rollbacks;
 mod sick_nodes;
+mod tenants;
 
 use lockstep_rollout::{Change, Phase, Pin, Reason, Record, State, Swap, Verdict, Wish, removal};
 

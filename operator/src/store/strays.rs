@@ -1,0 +1,38 @@
+//! One pass over one namespace, for what no store's pass looks after: StoreVersions that have no say, and copies that
+//! have no original. However many there are, they cost a store nothing.
+
+use std::sync::Arc;
+
+use lockstep_rollout::Phase;
+
+use super::verdicts::bare_status;
+use super::{BLOCKED_POLL, copy, report};
+use crate::context::Context;
+use crate::queue::Next;
+use crate::resources::StoreVersionStatus;
+use crate::seen::SeenStore;
+use crate::tenure::refusal;
+
+pub(crate) async fn reconcile(context: Arc<Context>, namespace: String) -> Next {
+    let versions = context.versions.filter(&namespace, |version| !version.is_leaving());
+    let copies = context.stores.filter(&namespace, SeenStore::is_copy);
+    if versions.is_empty() && copies.is_empty() {
+        return Ok(None);
+    }
+    let mut results = Vec::new();
+    for version in versions {
+        let Some(standing) = refusal(&context, &version) else { continue };
+        if version.status.is_left_out() {
+            report::taken(&context, &[version]).await;
+            continue;
+        }
+        // Whether it was ever let in still counts once the refusal ends.
+        let store = version.status.store.clone();
+        let status = StoreVersionStatus { store, ..bare_status(&version, Phase::Failed, &standing, None) };
+        results.push(context.report(&*version, status).await);
+    }
+    for copy in copies {
+        results.push(copy::delete_if_stray(&context, &copy).await.map(|()| None));
+    }
+    report::soonest(results, BLOCKED_POLL)
+}
