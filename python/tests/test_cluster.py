@@ -89,9 +89,9 @@ def test_a_held_push_ends_when_it_is_staged_and_the_next_lets_it_serve(cluster):
     second, tomorrow = built("held/2", "two"), datetime.now(timezone.utc) + timedelta(days=1)
     for fields in ({"hold": True}, {"activate_after": tomorrow}):
         assert cluster.push("held", second, **fields).phase == "Staged"
-        assert store.get("a") == b"one"
+        assert store["a"] == b"one"
     assert cluster.push("held", second).phase == "Serving"
-    assert store.get("a") == b"two"
+    assert store["a"] == b"two"
 
 
 @pytest.mark.parametrize(
@@ -118,7 +118,7 @@ def test_threads_forks_and_pickled_copies_push_and_leave_the_cluster_running(clu
     with pickle.loads(pickle.dumps(cluster)) as copy:
         copy.push("many-e", version)
     client = lockstep.Client(cluster.address)
-    assert [client.store(f"many-{it}").get("a") for it in "abcde"] == [b"one"] * 5
+    assert [client.store(f"many-{it}")["a"] for it in "abcde"] == [b"one"] * 5
 
 
 def test_the_wheels_command_pushes_reads_and_has_the_exit_codes(cluster):
@@ -130,6 +130,7 @@ def test_the_wheels_command_pushes_reads_and_has_the_exit_codes(cluster):
     assert "serves version 1" in run(*push).stdout
     assert run("get", "command", "a", "--endpoint", cluster.address).stdout == "one\n"
     assert run("get", "command", "b", "--endpoint", cluster.address).returncode == 1
+    Path("in.csv").write_text("k,v\na,two\n")
     assert run(*push).returncode == run("pusj").returncode == 2
 
 
