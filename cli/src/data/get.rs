@@ -3,11 +3,10 @@
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use lockstep_builder::show_key;
+use lockstep_builder::{Progress, Wanted, show_key};
 
 pub fn from_version(url: &str, keys: &[Vec<u8>]) -> anyhow::Result<ExitCode> {
-    let version = super::open(url)?;
-    let values = keys.iter().map(|key| version.get(key)).collect::<Result<Vec<_>, _>>()?;
+    let values = super::open(url)?.batch(keys, Wanted::WHOLE, &Progress::default())?;
     Ok(print_values(keys, values.iter().map(Option::as_deref))?)
 }
 

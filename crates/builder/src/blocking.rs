@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::{self, Read, Seek};
 use std::path::Path;
-use std::sync::{Mutex, PoisonError};
+use std::sync::OnceLock;
 
 use bytes::{Buf, Bytes};
 use lockstep_format::{FileKind, Manifest};
@@ -18,15 +18,29 @@ const RANGE_BYTES: u64 = 4 << 20;
 
 /// The builder's own, so that it never waits on a runtime whose thread it blocks.
 fn runtime() -> &'static Runtime {
-    // With the process that has its threads. A forked child must neither use nor drop it.
-    static CURRENT: Mutex<Option<(u32, &Runtime)>> = Mutex::new(None);
-    let (mut current, process) = (CURRENT.lock().unwrap_or_else(PoisonError::into_inner), std::process::id());
-    current.take_if(|(owner, _)| *owner != process);
+    /// One for each process in a line of forks. A lock that every read takes could be held as a child is forked.
+    struct Link {
+        process: u32,
+        runtime: Runtime,
+        next: OnceLock<Box<Link>>,
+    }
+    static FIRST: OnceLock<Box<Link>> = OnceLock::new();
+    let (mut slot, process) = (&FIRST, std::process::id());
     let start = || {
         let runtime = tokio::runtime::Builder::new_multi_thread().thread_name("storage").enable_all().build();
-        (process, &*Box::leak(Box::new(runtime.expect("the system allows new threads"))))
+        Box::new(Link {
+            process,
+            runtime: runtime.expect("the system allows new threads"),
+            next: OnceLock::new(),
+        })
     };
-    current.get_or_insert_with(start).1
+    loop {
+        let link = slot.get_or_init(start);
+        if link.process == process {
+            return &link.runtime;
+        }
+        slot = &link.next;
+    }
 }
 
 /// On a thread of its own, since the caller's may belong to another runtime.

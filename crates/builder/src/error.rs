@@ -15,6 +15,9 @@ pub enum Error {
     /// A file that cannot be read as a whole.
     #[error("{file}: {cause}")]
     File { file: String, cause: String },
+    /// A version's values cannot be given in the form that was asked for.
+    #[error("{url}: {cause}")]
+    Refused { url: String, cause: String },
     #[error("{place}: {cause} (--max-bad-rows, now {allowed}, lets a build skip bad rows)")]
     BadRow { place: String, cause: String, allowed: u64 },
     #[error("duplicate key {key}, at {first} and {second}; keep one with --duplicates first or last")]

@@ -22,6 +22,7 @@ pub use error::{Error, show_key};
 pub use input::arrow::{BatchReader, encode_batch};
 pub use input::tables::refuse_table_files;
 pub use input::{Format, Quotes, Reading};
+pub use lockstep_read::Wanted;
 pub use options::{Duplicates, Options, parse_memory};
 pub use output::partition::PartitionOutput;
 pub use output::target::{Description, Samples, Target};

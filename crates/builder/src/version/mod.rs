@@ -1,19 +1,17 @@
 //! Reads a finished version straight from where it is stored.
 
-use std::ops::Range;
-use std::sync::Arc;
+mod lookup;
+mod records;
+mod window;
 
-use arrow_array::{BinaryArray, RecordBatch};
-use arrow_schema::{DataType, Field, Schema};
-use lockstep_format::{Decompressor, FileKind, KeyHash, Manifest, Partition, get_by_ranges, partition_of};
-use lockstep_read::{Checked, Decoder, Fault, Form, Wanted};
-use lockstep_rows::{ColumnsError, RowType};
+use lockstep_format::{Decompressor, FileKind, KeyHash, Manifest, Partition};
+use lockstep_read::{Checked, Decoder, Fault, Wanted};
+use lockstep_rows::RowType;
 use lockstep_storage::{Access, Folder};
 use memmap2::Mmap;
+pub use records::Records;
 
 use crate::{Error, Progress, Stage, blocking, workers};
-
-const BATCH_BYTES: usize = 4 << 20;
 
 pub struct Version {
     folder: Folder,
@@ -43,6 +41,15 @@ impl Version {
         &self.manifest
     }
 
+    /// `None` unless the version is typed.
+    pub fn row_type(&self) -> Option<&RowType> {
+        self.row_type.as_ref()
+    }
+
+    pub fn is_local(&self) -> bool {
+        self.folder.location().local_path().is_some()
+    }
+
     /// The folder's absolute URL.
     pub fn url(&self) -> String {
         self.folder.location().to_string()
@@ -61,6 +68,10 @@ impl Version {
             lockstep_format::Error::Damage(damage) => {
                 Error::file(self.folder.url_of(&self.file_name(number, damage.file)), damage)
             }
+            // A window's error, on its way through a lookup.
+            lockstep_format::Error::Io(error) => {
+                error.downcast::<Error>().unwrap_or_else(|other| Error::file(self.url(), other))
+            }
             other => Error::file(self.url(), other),
         }
     }
@@ -74,36 +85,26 @@ impl Version {
         Partition::open_listed(&self.manifest, number, index, data).map_err(self.failed(number))
     }
 
-    /// Reads only the few ranges that the key needs, so it is quick on a large remote version too.
-    pub fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, Error> {
-        let number = partition_of(key, self.manifest.partition_count());
-        let read = |kind, range: Range<usize>| {
-            let (name, range) = (self.file_name(number, kind), range.start as u64..range.end as u64);
-            blocking::wait(self.folder.read_range(&name, range)).map(Vec::from).map_err(std::io::Error::other)
-        };
-        let Some(record) = get_by_ranges(&self.manifest, key, read).map_err(self.failed(number))? else {
-            return Ok(None);
-        };
-        let mut decoder = self.decoder(Form::Values)?;
-        Ok(Some(self.value_of(decoder.check(&record, 0).map_err(self.failed(number))?, number)?.to_vec()))
+    fn decoder<'a>(&'a self, wanted: Wanted<'a>) -> Result<Decoder<'a>, Error> {
+        let decoder = wanted.check().and_then(|()| Decoder::new(&self.decompressor, self.row_type(), wanted));
+        decoder.map_err(|status| self.refused(status.message()))
     }
 
-    fn decoder(&self, form: Form) -> Result<Decoder<'_>, Error> {
-        Decoder::new(&self.decompressor, self.row_type.as_ref(), Wanted { form, transform: None })
-            .map_err(|status| Error::file(self.url(), status.message()))
+    fn refused(&self, cause: &str) -> Error {
+        Error::Refused { url: self.url(), cause: cause.into() }
     }
 
     fn value_of<'d>(&self, checked: Checked<'d>, number: u32) -> Result<&'d [u8], Error> {
         let key = checked.record.key;
         checked.value().map_err(|fault| match fault {
             Fault::Damaged(damage) => self.failed(number)(damage),
-            Fault::Refused(refusal) => Error::file(self.url(), refusal.of_key(key).message()),
+            Fault::Refused(refusal) => self.refused(refusal.of_key(key).message()),
         })
     }
 
     /// All records in stored order, which is the same for any partition count.
-    pub fn records(&self) -> Records<'_> {
-        Records { version: self, number: 0, data: None, position: 0, key: Vec::new(), value: Vec::new() }
+    pub fn records(&self) -> Records<&Self> {
+        Records::of(self)
     }
 
     /// Checks every file against the manifest, and every record against its checksum, the index and its type.
@@ -115,7 +116,7 @@ impl Version {
             let (info, number) = (self.manifest.partitions()[number], number as u32);
             let partition = self.partition(number)?;
             partition.verify(&self.manifest, &self.decompressor).map_err(self.failed(number))?;
-            let (mut decoder, mut position) = (self.decoder(Form::Values)?, 0);
+            let (mut decoder, mut position) = (self.decoder(Wanted::WHOLE)?, 0);
             while self.row_type.is_some()
                 && let Some(checked) =
                     decoder.next(partition.data(), &mut position).map_err(self.failed(number))?
@@ -154,75 +155,5 @@ impl Version {
                 new = news.advance()?;
             }
         }
-    }
-}
-
-/// A key and its value.
-type Pair<'a> = (&'a [u8], &'a [u8]);
-
-/// A cursor over a version, which holds one partition's data at a time.
-pub struct Records<'a> {
-    version: &'a Version,
-    number: u32,
-    data: Option<Mmap>,
-    position: u64,
-    key: Vec<u8>,
-    value: Vec<u8>,
-}
-
-impl Records<'_> {
-    /// The next record; `None` at the end.
-    pub fn advance(&mut self) -> Result<Option<Pair<'_>>, Error> {
-        self.advance_as(Form::Values)
-    }
-
-    /// The next few MiB of a typed version: its columns, then the keys as `key_column`. `None` at the end.
-    pub fn next_rows(&mut self, key_column: &str) -> Result<Option<RecordBatch>, Error> {
-        let version = self.version;
-        let failed = |cause: &str| Error::file(version.url(), cause);
-        let shape = version.row_type.as_ref().ok_or_else(|| failed("it is not typed"))?.shape();
-        let (mut keys, mut rows, mut bytes) = (Vec::new(), Vec::new(), 0);
-        while bytes < BATCH_BYTES
-            && let Some((key, row)) = self.advance_as(Form::Rows)?
-        {
-            bytes += key.len() + row.len();
-            keys.push(key.to_vec());
-            rows.push(row.to_vec());
-        }
-        if rows.is_empty() {
-            return Ok(None);
-        }
-        let batch = shape.to_record_batch(rows.iter().map(|row| Some(&row[..])), usize::MAX);
-        let (schema, mut columns, _) = match batch {
-            Ok(batch) => batch.into_parts(),
-            Err(ColumnsError::TooLarge) => return Err(failed("its rows are too large for Arrow")),
-            Err(ColumnsError::Malformed(cause)) => return Err(failed(&cause)),
-        };
-        // The keys take the place of the last column, which says that every row was found.
-        let (mut fields, last) = (schema.fields().to_vec(), columns.len() - 1);
-        fields[last] = Field::new(key_column, DataType::Binary, false).into();
-        columns[last] = Arc::new(BinaryArray::from_iter_values(keys));
-        let batch = RecordBatch::try_new(Schema::new(fields).into(), columns);
-        batch.map(Some).map_err(|error| failed(&error.to_string()))
-    }
-
-    fn advance_as(&mut self, form: Form) -> Result<Option<Pair<'_>>, Error> {
-        let version = self.version;
-        while self.number < version.manifest.partition_count() {
-            let data = match &mut self.data {
-                Some(data) => data,
-                empty => empty.insert(version.map(self.number, FileKind::Data)?),
-            };
-            let mut decoder = version.decoder(form)?;
-            if let Some(checked) =
-                decoder.next(data, &mut self.position).map_err(version.failed(self.number))?
-            {
-                checked.record.key.clone_into(&mut self.key);
-                version.value_of(checked, self.number)?.clone_into(&mut self.value);
-                return Ok(Some((&self.key, &self.value)));
-            }
-            (self.number, self.data, self.position) = (self.number + 1, None, 0);
-        }
-        Ok(None)
     }
 }
