@@ -53,11 +53,15 @@ impl Files {
     /// Waits for the disk.
     pub fn open(folder: &Folder, digest: &str, repair: u32) -> std::io::Result<Self> {
         let visit = Visit::open(&folder.0, digest).inspect_err(|_| folder.suspect(None))?;
+        Ok(Self::of(visit, folder, repair))
+    }
+
+    pub fn of(visit: Visit, folder: &Folder, repair: u32) -> Self {
         let numbers = 0..visit.version.manifest.partition_count();
         let is_reported = numbers.clone().map(|_| false.into()).collect();
         let files = Self { visit, repair, confirmed_ms: 0.into(), folder: folder.clone(), is_reported };
         numbers.for_each(|number| _ = files.partition(number));
-        Ok(files)
+        files
     }
 
     pub fn staleness(&self) -> Duration {

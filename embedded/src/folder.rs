@@ -81,6 +81,11 @@ impl Folder {
         Ok(folder)
     }
 
+    /// The folder, if it is a copy of this store. It changes nothing.
+    pub fn existing(path: &Path, store: &str) -> Option<Self> {
+        Some(Self(path.into(), store.into())).filter(Self::is_claimed)
+    }
+
     fn find_foreign(&self, name: &str, is_claimed: bool) -> io::Result<Option<PathBuf>> {
         let is_own = match name {
             RECORD => is_claimed || self.read::<Record>(name).is_some(),

@@ -9,6 +9,7 @@ use futures::FutureExt;
 use futures::future::join;
 use lockstep_client::internal::Seen;
 use lockstep_client::{Client, Description, Error, ErrorKind, Origin, Store, Transform, internal};
+use lockstep_shelf::Visit;
 use tokio::time::{Instant, sleep};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -126,6 +127,24 @@ impl EmbeddedStore {
         }
     }
 
+    /// A snapshot that another process took. It reads from the folder if that still has the version, and else from
+    /// the cluster. Waits for the disk.
+    #[doc(hidden)]
+    pub fn snapshot_in(folder: &Path, store: &Store, origin: Origin) -> Self {
+        let store = internal::pinned(store, &origin.digest);
+        let edition = Folder::existing(folder, internal::name(&store)).and_then(|folder| {
+            let files = Files::of(Visit::open(&folder.0, &origin.digest).ok()?, &folder, 0);
+            Some(Arc::new(Edition { origin, files: files.into() }))
+        });
+        Self { store, source: Source::Fixed(edition) }
+    }
+
+    /// The latest epoch that a read may have got; `None` for a snapshot.
+    #[doc(hidden)]
+    pub fn seen(&self) -> Option<Seen> {
+        internal::lowest_epochs(&self.remote()).map(|(_, seen)| seen)
+    }
+
     /// Another handle on the same copy.
     pub fn transform(self, transform: Transform) -> Self {
         Self { store: self.store.transform(transform), ..self }
@@ -215,7 +234,9 @@ impl EmbeddedStore {
         self.note_seen(seen_in(origin));
     }
 
-    fn note_seen(&self, seen: Seen) {
+    /// As if the handle had read this epoch.
+    #[doc(hidden)]
+    pub fn note_seen(&self, seen: Seen) {
         let is_news = |floor: Seen| floor.followed_by(seen) != floor;
         if let Source::Following(follower, _) = &self.source
             && is_news(follower.state.load().floor)

@@ -14,6 +14,8 @@ from lockstep._errors import (
     UnknownVersionError,
 )
 from lockstep._native import BuildError
+from lockstep._open import open, open_async
+from lockstep._scans import RowScan
 from lockstep._stores import AsyncEmbeddedStore, AsyncStore, EmbeddedStore, Store
 
 __all__ = [
@@ -36,6 +38,7 @@ __all__ = [
     "Origin",
     "PushError",
     "ReadError",
+    "RowScan",
     "Rows",
     "Serving",
     "Status",
@@ -46,4 +49,6 @@ __all__ = [
     "Version",
     "VersionStatus",
     "build",
+    "open",
+    "open_async",
 ]

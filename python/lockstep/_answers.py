@@ -7,12 +7,16 @@ from lockstep import _native
 
 if TYPE_CHECKING:
     import numpy
+    import pandas
     from numpy.typing import DTypeLike, NDArray
 
 
 @dataclass(frozen=True)
 class Origin:
-    """The version that answered. `epoch` is 0 when a pinned version is not the one that serves."""
+    """The version that answered. `epoch` is 0 when a pinned version is not the one that serves.
+
+    A built folder has only a digest, so its `version` and `epoch` are 0.
+    """
 
     version: int
     digest: str
@@ -70,7 +74,7 @@ class Rows:
     """A typed row for each key, in order, all from one version.
 
     Polars, pandas, DuckDB and PyArrow take it as a table. Its last column is `_found`, and an absent key is a
-    row of nulls.
+    row of nulls. A batch of a scan has the keys as its first column instead.
     """
 
     def __init__(self, native: _native.Rows, origin: Origin) -> None:
@@ -81,7 +85,14 @@ class Rows:
         return len(self._native)
 
     def __arrow_c_stream__(self, requested_schema: Any = None) -> object:
-        return self._native.stream()
+        return self._native.__arrow_c_stream__()
+
+    def __getstate__(self) -> tuple[Any, Origin]:
+        return self._native.parts(), self.origin
+
+    def __setstate__(self, state: tuple[Any, Origin]) -> None:
+        parts, self.origin = state
+        self._native = _native.Rows(*parts)
 
     @property
     def found(self) -> "NDArray[numpy.bool_]":
@@ -101,3 +112,12 @@ class Rows:
         import numpy
 
         return numpy.asarray(self._native.matrix(None if dtype is None else numpy.dtype(dtype).name, fill))
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """A DataFrame whose columns have Arrow's types, such as `int64[pyarrow]`. It needs PyArrow.
+
+        NumPy's have no null, so they would make floats of integers, also inside lists, and mix up null and NaN.
+        """
+        from lockstep._pandas import frame_of
+
+        return frame_of([self])

@@ -1,28 +1,16 @@
 """Reads from a cluster, through the Rust client."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Generic, TypeVar
 
-from lockstep import _native
 from lockstep._answers import Answer, Batch
+from lockstep._handles import Seen
 from lockstep._keys import Key, Keys
 from lockstep._loop import finish
+from lockstep._recipes import Connection, InCluster, Reading, names, offset_and_limit, shared_client
 from lockstep._stores import AsyncStore, Store
 
 Handle = TypeVar("Handle", Store, AsyncStore)
-
-
-@dataclass(frozen=True)
-class Reading:
-    """What the native module reads."""
-
-    version: int | None
-    min_epoch: int | None
-    fields: list[str]
-    items: tuple[int, int | None] | None
-    byte_range: tuple[int, int | None] | None
-    timeout: float | None
 
 
 class _Connected(Generic[Handle]):
@@ -47,7 +35,22 @@ class _Connected(Generic[Handle]):
         `timeout` is each call's deadline in seconds, retries included.
         """
         tls = None if ca_certificate is None else (ca_certificate, server_name)
-        self._native = _native.Client(address, token, tls, zone, direct, timeout)
+        self._connection = Connection(address, token, tls, zone, direct, timeout)
+        self._native = self._connection.connect()
+        self._names: set[str] = set()
+
+    def __repr__(self) -> str:
+        return f"<lockstep.{type(self).__name__} {self._connection.address}>"
+
+    def __getstate__(self) -> tuple[Connection, dict[str, Seen]]:
+        return self._connection, {name: self.store(name)._native.seen() for name in sorted(self._names)}
+
+    def __setstate__(self, state: tuple[Connection, dict[str, Seen]]) -> None:
+        self._connection, epochs = state
+        self._native, self._names = shared_client(self._connection), set()
+        for name, seen in epochs.items():
+            if seen:
+                self.store(name)._native.note(*seen)
 
     def store(
         self,
@@ -63,15 +66,17 @@ class _Connected(Generic[Handle]):
         """A handle that pins a `version`, or has the nodes return part of each value."""
         if version is not None and min_epoch is not None:
             raise ValueError("give version or min_epoch, not both")
-        names = [fields] if isinstance(fields, str) else list(fields)
-        reading = Reading(version, min_epoch, names, _range(items), _range(byte_range), timeout)
-        return self._handle(self._native.store(name, reading))
+        part = names(fields), offset_and_limit(items), offset_and_limit(byte_range)
+        reading = Reading(*part, version, min_epoch, timeout)
+        native = self._native.store(name, reading)
+        self._names.add(name)
+        return self._handle(native, InCluster(self._connection, name, reading))
 
 
 class Client(_Connected[Store]):
     """Reads straight from replicas, fails over, and never goes back to an earlier epoch.
 
-    Threads may share it, and a forked child may go on using it.
+    Threads may share it, a forked child may go on using it, and it can be pickled, with its token.
     """
 
     _handle = Store
@@ -99,14 +104,3 @@ class AsyncClient(_Connected[AsyncStore]):
 
     async def stores(self) -> list[str]:
         return list(await finish(self._native.stores))
-
-
-def _range(part: slice | None) -> tuple[int, int | None] | None:
-    if part is None:
-        return None
-    if not isinstance(part, slice):
-        raise TypeError(f"a part of a value is a slice, such as slice(0, 10), and not {part!r}")
-    start = part.start or 0
-    if part.step not in (None, 1) or start < 0 or (part.stop or 0) < 0:
-        raise ValueError("a slice counts from the start, and has no step")
-    return start, None if part.stop is None else max(part.stop - start, 0)

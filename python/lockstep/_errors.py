@@ -6,7 +6,7 @@ class ReadError(Exception):
 
 
 class UnknownStoreError(ReadError):
-    """The cluster serves no such store."""
+    """The cluster serves no such store, or the folder has no finished version."""
 
 
 class UnknownVersionError(ReadError):
@@ -18,8 +18,8 @@ class InvalidError(ReadError, ValueError):
 
 
 class DeniedError(ReadError):
-    """The token is missing, unknown, or not for this store."""
+    """The token is missing, unknown, or not for this store, or a bucket refuses the credentials."""
 
 
 class UnavailableError(ReadError):
-    """No answer came before the deadline, despite retries."""
+    """No answer came before the deadline, despite retries, or a built folder is damaged."""

@@ -1,23 +1,18 @@
-"""Handles on a store, in the cluster or embedded."""
+"""Handles on a store, in the cluster, embedded, or in a built folder."""
 
-import os
 from collections.abc import AsyncIterator, Iterator
 from functools import lru_cache, partial
 from typing import Any
 
-from lockstep import _native
 from lockstep._answers import Answer, Batch, CopyStatus, Description, Origin, Rows
+from lockstep._handles import Folder, Handle
 from lockstep._keys import Key, Keys, encode
 from lockstep._loop import finish
+from lockstep._scans import KeyType, RowScan
 
-Folder = str | os.PathLike[str]
 
-
-class Store:
-    """One store, and how to read it. Made by `Client.store`."""
-
-    def __init__(self, native: _native.Store) -> None:
-        self._native = native
+class Store(Handle):
+    """One store, and how to read it. Made by `Client.store` or `open`."""
 
     def __getitem__(self, key: Key) -> bytes:
         value = self._native.value(key)
@@ -59,12 +54,21 @@ class Store:
         while (page := scan.next_page(None).wait()) is not None:
             yield from page
 
+    def scan_rows(self, *, key: str = "_key", key_type: KeyType = "binary") -> RowScan:
+        """Every row of the typed version that a read gets now, cut to the handle's fields.
+
+        `key` names the column of the keys. Raises `InvalidError` if the version is not typed.
+        """
+        snapshot = self.snapshot()
+        return RowScan(snapshot, snapshot.rows([]), key, key_type)
+
     def describe(self) -> Description:
         return _description(self._native.describe(None).wait())
 
     def snapshot(self) -> "Store":
         """A handle that stays on the version that a read gets now, for as long as the nodes keep it."""
-        return Store(self._native.snapshot(None).wait())
+        native, origin = self._native.snapshot(None).wait()
+        return Store(native, self._recipe.pinned(_origin(*origin)))
 
     def embed(
         self, folder: Folder, *, max_staleness: float | None = None, max_bytes: int | None = None
@@ -74,7 +78,7 @@ class Store:
         It returns at once, and reads go to the cluster until the copy is whole. So do they once the copy has not
         been seen to be current for `max_staleness` seconds. `max_bytes` is what the folder may take.
         """
-        return EmbeddedStore(self._native.embed(os.path.expanduser(folder), max_staleness, max_bytes))
+        return EmbeddedStore(*self._embedded(folder, max_staleness, max_bytes))
 
 
 class EmbeddedStore(Store):
@@ -88,11 +92,8 @@ class EmbeddedStore(Store):
         return _status(self._native.status())
 
 
-class AsyncStore:
-    """`Store` for asyncio. Made by `AsyncClient.store`."""
-
-    def __init__(self, native: _native.Store) -> None:
-        self._native = native
+class AsyncStore(Handle):
+    """`Store` for asyncio. Made by `AsyncClient.store` or `open_async`."""
 
     async def get(self, key: Key) -> Answer:
         batch = await self.batch_get([key])
@@ -110,16 +111,25 @@ class AsyncStore:
             for record in page:
                 yield record
 
+    async def scan_rows(self, *, key: str = "_key", key_type: KeyType = "binary") -> AsyncIterator[Rows]:
+        """The batches of `Store.scan_rows`."""
+        snapshot = await self.snapshot()
+        no_rows = await snapshot.rows([])
+        scan = snapshot._native.scan_rows(no_rows._native, key, key_type)
+        while (rows := await finish(scan.next_rows)) is not None:
+            yield Rows(rows, no_rows.origin)
+
     async def describe(self) -> Description:
         return _description(await finish(self._native.describe))
 
     async def snapshot(self) -> "AsyncStore":
-        return AsyncStore(await finish(self._native.snapshot))
+        native, origin = await finish(self._native.snapshot)
+        return AsyncStore(native, self._recipe.pinned(_origin(*origin)))
 
     def embed(
         self, folder: Folder, *, max_staleness: float | None = None, max_bytes: int | None = None
     ) -> "AsyncEmbeddedStore":
-        return AsyncEmbeddedStore(self._native.embed(os.path.expanduser(folder), max_staleness, max_bytes))
+        return AsyncEmbeddedStore(*self._embedded(folder, max_staleness, max_bytes))
 
 
 class AsyncEmbeddedStore(AsyncStore):

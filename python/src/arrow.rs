@@ -157,6 +157,9 @@ pub fn arrays_of(data: &Bound<'_, PyAny>) -> PyResult<Vec<ArrayRef>> {
 }
 
 pub fn stream_of(python: Python<'_>, batch: RecordBatch) -> PyResult<Bound<'_, PyCapsule>> {
-    let batches = RecordBatchIterator::new([Ok(batch.clone())], batch.schema());
-    PyCapsule::new_with_value(python, FFI_ArrowArrayStream::new(Box::new(batches)), STREAM)
+    export(python, Box::new(RecordBatchIterator::new([Ok(batch.clone())], batch.schema())))
+}
+
+pub fn export(python: Python<'_>, batches: Batches) -> PyResult<Bound<'_, PyCapsule>> {
+    PyCapsule::new_with_value(python, FFI_ArrowArrayStream::new(batches), STREAM)
 }

@@ -7,8 +7,13 @@ mod client;
 mod cluster;
 mod connected;
 mod fork;
+mod handle;
+mod key_column;
 mod keys;
+mod opened;
+mod reading;
 mod rows;
+mod scan;
 mod spark;
 mod store;
 mod version;
@@ -31,14 +36,16 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(spark::judge_oddities, module)?)?;
     module.add_function(wrap_pyfunction!(spark::refuse_table_files, module)?)?;
     module.add_function(wrap_pyfunction!(spark::train, module)?)?;
+    module.add_function(wrap_pyfunction!(store::absolute_url, module)?)?;
     cluster::register(module)?;
     module.add_class::<call::Bell>()?;
     module.add_class::<call::Call>()?;
     module.add_class::<client::Client>()?;
     module.add_class::<keys::KeyList>()?;
     module.add_class::<rows::Rows>()?;
+    module.add_class::<scan::RowScan>()?;
+    module.add_class::<scan::Scan>()?;
     module.add_class::<spark::SparkTarget>()?;
-    module.add_class::<store::Scan>()?;
     module.add_class::<store::Store>()?;
     module.add_class::<version::VersionRows>()
 }

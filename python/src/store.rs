@@ -1,49 +1,52 @@
-//! A handle on a store, in the cluster or embedded. Each read starts a [`Call`].
+//! A handle on a store: in the cluster, embedded, or in a built folder. Each read starts a [`Call`].
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use lockstep_client::internal::{self, Seen};
 use lockstep_client::{Error, Origin};
 use lockstep_embedded::{Embed, EmbeddedStore, Options};
+use lockstep_proto::v1;
+use lockstep_storage::{Access, Location};
 use pyo3::IntoPyObjectExt;
-use pyo3::exceptions::{PyRuntimeError, PyTypeError};
+use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyList};
 
 use crate::call::{Call, Wake, duration, raise, runtime};
 use crate::connected::Connected;
-use crate::fork::{Local, Owned};
+use crate::fork::Local;
+use crate::handle::Place::{Embedded, Opened, Remote};
+use crate::handle::{Handle, anywhere};
+use crate::key_column::KeyColumn;
 use crate::keys::{KeyList, with_key};
+use crate::opened::{self, as_read_error};
+use crate::reading::Reading;
 use crate::rows::Rows;
-
-enum Either<R, E> {
-    Remote(R),
-    Embedded(E),
-}
-use Either::{Embedded, Remote};
-
-type Handle = Either<lockstep_client::Store, EmbeddedStore>;
-
-/// The two kinds have the same methods, and no trait.
-macro_rules! either {
-    ($either:expr, $it:ident => $call:expr) => {
-        match $either {
-            Remote($it) => $call,
-            Embedded($it) => $call,
-        }
-    };
-}
+use crate::scan::{Batches, RowScan, Scan};
 
 fn origin(origin: &Origin) -> (i64, &str, u64, bool) {
     (origin.version, &origin.digest, origin.epoch, origin.unconfirmed)
 }
 
+/// So that it means the same after a change of folder, and in another process.
+#[pyfunction]
+pub fn absolute_url(python: Python<'_>, url: &str) -> PyResult<String> {
+    Location::parse(url).map(|it| it.to_string()).map_err(|error| raise(python, &as_read_error(error)))
+}
+
+/// A built folder has no client.
 #[pyclass(frozen)]
-pub struct Store(Arc<Connected>, Local<Arc<Handle>>);
+pub struct Store(Option<Arc<Connected>>, Local<Arc<Handle>>);
 
 impl Store {
     pub fn remote(connected: Arc<Connected>, store: lockstep_client::Store) -> Self {
-        Self(connected, Local::new(Remote(store).into()))
+        Self(Some(connected), Local::new(Remote(store).into()))
+    }
+
+    fn with(&self, handle: Handle) -> Self {
+        Self(self.0.clone(), Local::new(handle.into()))
     }
 
     #[inline]
@@ -51,12 +54,14 @@ impl Store {
         if let Some(own) = self.1.own(python) {
             return Ok(own);
         }
-        let (client, runtime) = (self.0.get(python)?, runtime(python)?);
+        let (client, runtime) = (self.0.as_ref().map(|it| it.get(python)).transpose()?, runtime(python)?);
+        let client = || client.as_ref().expect("a cluster's store has a client");
         let _entered = runtime.enter();
         self.1.get(python, |parents| {
             Ok(Arc::new(match &**parents.expect("a handle starts with a store") {
-                Remote(store) => Remote(store.through(&client)),
-                Embedded(store) => Embedded(store.through(&client)),
+                Remote(store) => Remote(store.through(client())),
+                Embedded(store) => Embedded(store.through(client())),
+                Opened(store) => Opened(store.anew()),
             }))
         })
     }
@@ -64,7 +69,14 @@ impl Store {
     fn embedded(&self, python: Python<'_>) -> PyResult<EmbeddedStore> {
         match &*self.handle(python)? {
             Embedded(store) => Ok(store.clone()),
-            Remote(_) => Err(PyTypeError::new_err("this handle is not embedded")),
+            _ => Err(PyTypeError::new_err("this handle is not embedded")),
+        }
+    }
+
+    fn in_cluster(&self, python: Python<'_>) -> PyResult<lockstep_client::Store> {
+        match &*self.handle(python)? {
+            Remote(store) => Ok(store.clone()),
+            _ => Err(PyTypeError::new_err("this handle is embedded already")),
         }
     }
 
@@ -78,13 +90,59 @@ impl Store {
         let handle = self.handle(python)?;
         match *handle {
             Remote(_) => Call::start(python, wake, work(handle), convert),
-            Embedded(_) => Call::start_here(python, wake, work(handle), convert),
+            Embedded(_) | Opened(_) => Call::start_here(python, wake, work(handle), convert),
         }
     }
 }
 
 #[pymethods]
 impl Store {
+    /// Nothing is read yet.
+    #[staticmethod]
+    fn open(
+        url: String,
+        storage_options: BTreeMap<String, String>,
+        digest: Option<String>,
+        reading: Reading,
+    ) -> Self {
+        let access = Access::from_env().with_variables(&storage_options);
+        let opened = opened::Opened::new(url, access, digest, reading.into_transform());
+        Self(None, Local::new(Opened(opened).into()))
+    }
+
+    /// A snapshot that another process took, of the copy in `folder` if there is one.
+    fn pinned(
+        &self,
+        python: Python<'_>,
+        origin: (i64, String, u64, bool),
+        folder: Option<PathBuf>,
+    ) -> PyResult<Self> {
+        let (store, (version, digest, epoch, unconfirmed)) = (self.in_cluster(python)?, origin);
+        let Some(folder) = folder else { return Ok(self.with(Remote(internal::pinned(&store, &digest)))) };
+        let origin = Origin::new(v1::Origin { version, digest, epoch, unconfirmed, cluster: 0 });
+        Ok(self.with(Embedded(EmbeddedStore::snapshot_in(&folder, &store, origin))))
+    }
+
+    /// The cluster and the latest epoch that was read from it; `None` for a handle that stays on one version.
+    fn seen(&self, python: Python<'_>) -> PyResult<Option<(u64, u64)>> {
+        let seen = match &*self.handle(python)? {
+            Remote(store) => internal::lowest_epochs(store).map(|(_, seen)| seen),
+            Embedded(store) => store.seen(),
+            Opened(_) => None,
+        };
+        Ok(seen.map(|Seen { cluster, epoch }| (cluster, epoch)))
+    }
+
+    /// Goes on from what another process has seen.
+    fn note(&self, python: Python<'_>, cluster: u64, epoch: u64) -> PyResult<()> {
+        match &*self.handle(python)? {
+            Remote(store) => internal::note(store, Seen { cluster, epoch }),
+            Embedded(store) => store.note_seen(Seen { cluster, epoch }),
+            Opened(_) => {}
+        }
+        Ok(())
+    }
+
     /// Waits. An embedded read keeps the interpreter, since letting go of it costs more than the lookup.
     #[pyo3(signature = (key, /))]
     fn value(&self, python: Python<'_>, key: &Bound<'_, PyAny>) -> PyResult<Option<Py<PyAny>>> {
@@ -97,8 +155,8 @@ impl Store {
                 return found.map_err(|error| raise(python, &error));
             }
             let key = key.to_vec();
-            let work = async move { either!(&*handle, it => it.get(key).await) };
-            Call::start(python, None, work, |python, answer| answer.value.as_deref().into_py_any(python))?
+            let work = |handle: Arc<Handle>| async move { anywhere!(&*handle, it => it.get(key).await) };
+            self.read(python, None, work, |python, answer| answer.value.as_deref().into_py_any(python))?
                 .wait(python)?
                 .extract(python)
                 .map_err(PyErr::from)
@@ -107,7 +165,7 @@ impl Store {
 
     fn batch_get(&self, python: Python<'_>, keys: &mut KeyList, wake: Wake<'_>) -> PyResult<Call> {
         let keys = std::mem::take(&mut keys.0);
-        let work = |handle: Arc<Handle>| async move { either!(&*handle, it => it.batch_of(&keys).await) };
+        let work = |handle: Arc<Handle>| async move { anywhere!(&*handle, it => it.batch_of(&keys).await) };
         self.read(python, wake, work, |python, batch| {
             (PyList::new(python, batch.values.iter())?, origin(&batch.origin)).into_py_any(python)
         })
@@ -115,15 +173,16 @@ impl Store {
 
     fn rows(&self, python: Python<'_>, keys: &mut KeyList, wake: Wake<'_>) -> PyResult<Call> {
         let keys = std::mem::take(&mut keys.0);
-        let work = |handle: Arc<Handle>| async move { either!(&*handle, it => it.packed_rows(&keys).await) };
+        let work =
+            |handle: Arc<Handle>| async move { anywhere!(&*handle, it => it.packed_rows(&keys).await) };
         self.read(python, wake, work, |python, rows| {
             let from = rows.origin.clone();
-            (Rows(rows), origin(&from)).into_py_any(python)
+            (Rows(rows, None), origin(&from)).into_py_any(python)
         })
     }
 
     fn describe(&self, python: Python<'_>, wake: Wake<'_>) -> PyResult<Call> {
-        let work = |handle: Arc<Handle>| async move { either!(&*handle, it => it.describe().await) };
+        let work = |handle: Arc<Handle>| async move { anywhere!(&*handle, it => it.describe().await) };
         self.read(python, wake, work, |python, found| {
             let sizes = (found.records, found.bytes, found.partitions, found.replicas);
             (
@@ -140,23 +199,20 @@ impl Store {
 
     fn snapshot(&self, python: Python<'_>, wake: Wake<'_>) -> PyResult<Call> {
         let connected = self.0.clone();
-        let work = |handle: Arc<Handle>| async move {
-            match &*handle {
-                Remote(store) => store.snapshot().await.map(Remote),
-                Embedded(store) => store.snapshot().await.map(Embedded),
-            }
-        };
-        self.read(python, wake, work, |python, pinned| {
-            Self(connected, Local::new(pinned.into())).into_py_any(python)
+        let work = |handle: Arc<Handle>| async move { handle.snapshot().await };
+        self.read(python, wake, work, |python, (pinned, from)| {
+            (Self(connected, Local::new(pinned.into())), origin(&from)).into_py_any(python)
         })
     }
 
     fn scan(&self, python: Python<'_>) -> PyResult<Scan> {
-        let scan = match &*self.handle(python)? {
-            Remote(store) => Remote(store.scan()),
-            Embedded(store) => Embedded(store.scan()),
-        };
-        Ok(Scan(Owned::new(Arc::new(scan.into()))))
+        Ok(Scan::new(&*self.handle(python)?))
+    }
+
+    /// Of a snapshot, whose columns `like` has.
+    fn scan_rows(&self, python: Python<'_>, like: &Rows, key: String, key_type: String) -> PyResult<RowScan> {
+        let key = KeyColumn::beside(&like.0.shape, key, key_type).map_err(|error| raise(python, &error))?;
+        Ok(RowScan::new(Batches::new(self.handle(python)?, &like.0, key)))
     }
 
     fn embed(
@@ -166,16 +222,14 @@ impl Store {
         max_staleness: Option<f64>,
         max_bytes: Option<u64>,
     ) -> PyResult<Self> {
-        let Remote(store) = &*self.handle(python)? else {
-            return Err(PyTypeError::new_err("this handle is embedded already"));
-        };
+        let store = self.in_cluster(python)?;
         let options = max_bytes.into_iter().fold(Options::default(), Options::max_bytes);
         let options =
             max_staleness.map(duration).transpose()?.into_iter().fold(options, Options::max_staleness);
         let runtime = runtime(python)?;
         let _entered = runtime.enter();
         let embedded = store.embed_with(folder, options).map_err(|error| raise(python, &error))?;
-        Ok(Self(self.0.clone(), Local::new(Embedded(embedded).into())))
+        Ok(self.with(Embedded(embedded)))
     }
 
     fn wait_until_local(&self, python: Python<'_>, seconds: f64, wake: Wake<'_>) -> PyResult<Call> {
@@ -196,22 +250,5 @@ impl Store {
             &status.trouble,
         )
             .into_py_any(python)
-    }
-}
-
-#[pyclass(frozen)]
-pub struct Scan(Owned<Arc<tokio::sync::Mutex<Either<lockstep_client::Scan, lockstep_embedded::Scan>>>>);
-
-#[pymethods]
-impl Scan {
-    fn next_page(&self, python: Python<'_>, wake: Wake<'_>) -> PyResult<Call> {
-        let forked = || PyRuntimeError::new_err("a scan does not survive a fork; start it in this process");
-        let scan = self.0.get().ok_or_else(forked)?.clone();
-        let work = async move { either!(&mut *scan.lock().await, it => it.next_page().await) };
-        Call::start(python, wake, work, |python, page| {
-            let records =
-                page.as_ref().map(|page| page.records.iter().map(|(key, value)| (&key[..], &value[..])));
-            records.map(Vec::from_iter).into_py_any(python)
-        })
     }
 }

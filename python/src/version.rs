@@ -1,63 +1,46 @@
 //! The rows of a finished version, for a build that starts from them.
 
-use std::sync::mpsc::{self, Receiver};
+use std::sync::Arc;
 
-use arrow_array::RecordBatch;
-use lockstep_builder::{Error, Options, Version};
-use lockstep_shelf::Mutex;
+use lockstep_proto::Keys;
+use lockstep_storage::Access;
 use pyo3::prelude::*;
-use pyo3::types::PyCapsule;
+use tokio::sync::Mutex;
 
-use crate::arrow::stream_of;
 use crate::build::failed;
+use crate::call::runtime;
+use crate::handle::Place;
+use crate::key_column::KeyColumn;
+use crate::opened::Opened;
+use crate::rows::Rows;
+use crate::scan::Batches;
 
-/// Only the last is `None` or an error, so a reader that has died is not taken for the end.
-type Part = Result<Option<RecordBatch>, Error>;
-
+/// `lockstep.open(url).scan_rows(key=key_column)`, with the errors of a build.
 #[pyclass(frozen)]
 pub struct VersionRows {
     #[pyo3(get)]
     digest: String,
-    parts: Mutex<Receiver<Part>>,
+    batches: Mutex<Batches>,
 }
 
 #[pymethods]
 impl VersionRows {
-    /// A thread reads one batch ahead, and ends when this object goes.
     #[new]
-    fn new(python: Python<'_>, url: &str, key_column: String) -> PyResult<Self> {
-        let version = python.detach(|| Version::open(url, &Options::default().access)).map_err(failed)?;
-        let (digest, (sender, parts)) = (version.manifest().digest().into(), mpsc::sync_channel(0));
-        std::thread::spawn(move || {
-            let mut records = version.records();
-            loop {
-                let part = records.next_rows(&key_column);
-                let is_last = !matches!(part, Ok(Some(_)));
-                if sender.send(part).is_err() || is_last {
-                    break;
-                }
-            }
-        });
-        Ok(Self { digest, parts: Mutex::new(parts) })
+    fn new(python: Python<'_>, url: String, key_column: String) -> PyResult<Self> {
+        let open = async {
+            let (opened, origin) = Opened::new(url, Access::from_env(), None, None).snapshot().await?;
+            let empty = opened.packed_rows(&Keys::default()).await?;
+            let key = KeyColumn::beside(&empty.shape, key_column, "binary".into())?;
+            let batches = Batches::new(Arc::new(Place::Opened(opened)), &empty, key).into();
+            Ok::<_, lockstep_client::Error>(Self { digest: origin.digest, batches })
+        };
+        let runtime = runtime(python)?;
+        python.detach(|| runtime.block_on(open)).map_err(failed)
     }
 
-    fn next_batch(&self, python: Python<'_>) -> PyResult<Option<Batch>> {
-        let part = python.detach(|| self.parts.lock().recv());
-        Ok(part.map_err(failed)?.map_err(failed)?.map(Batch))
-    }
-}
-
-#[pyclass(frozen)]
-struct Batch(RecordBatch);
-
-#[pymethods]
-impl Batch {
-    #[pyo3(signature = (_requested_schema = None, /))]
-    fn __arrow_c_stream__<'py>(
-        &self,
-        python: Python<'py>,
-        _requested_schema: Option<Py<PyAny>>,
-    ) -> PyResult<Bound<'py, PyCapsule>> {
-        stream_of(python, self.0.clone())
+    fn next_batch(&self, python: Python<'_>) -> PyResult<Option<Rows>> {
+        let runtime = runtime(python)?;
+        let rows = python.detach(|| runtime.block_on(async { self.batches.lock().await.next().await }));
+        Ok(rows.map_err(failed)?.filter(|rows| !rows.0.rows.is_empty()))
     }
 }
