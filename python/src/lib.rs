@@ -16,7 +16,6 @@ mod rows;
 mod scan;
 mod spark;
 mod store;
-mod version;
 
 use lockstep_builder::Samples;
 use pyo3::exceptions::PyException;
@@ -47,5 +46,5 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<scan::Scan>()?;
     module.add_class::<spark::SparkTarget>()?;
     module.add_class::<store::Store>()?;
-    module.add_class::<version::VersionRows>()
+    Ok(())
 }

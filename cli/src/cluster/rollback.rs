@@ -57,6 +57,9 @@ impl Request {
     ) -> anyhow::Result<i64> {
         let Self { store, to, dry_run, timeout } = self;
         let store = session.store(&store).await?;
+        if let (Some(tenant), None) = (&store.spec.tenant, &store.spec.cluster_namespace) {
+            bail!("store {} is a tenant's; roll it back with --namespace {tenant}", store.spec.store);
+        }
         let (record, versions) = (store.spec.record()?, session.versions_of(&store).await?);
         let wishes: Vec<Wish> = versions.iter().map(wish_with_digest).collect();
         let now_ms = Timestamp::now().as_millisecond().unsigned_abs();

@@ -7,7 +7,8 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lockstep import BuildError, _native
+import lockstep
+from lockstep import BuildError, ReadError
 from lockstep.feast import _layout
 from lockstep.feast._layout import EVENT_TIME, KEY, UNWRITTEN, spell_unwritten, unwritten_names
 from lockstep.feast._push import AFRESH_ADVICE, Source
@@ -16,12 +17,11 @@ from lockstep.feast._values import TIME
 
 def rows_of(source: Source) -> Iterator[pa.Table]:
     try:
-        rows = _native.VersionRows(source.url, KEY)
-        if source.digest not in (None, rows.digest):
-            raise BuildError(f"{source.url} now holds another version")
-        while (batch := rows.next_batch()) is not None:
-            yield pa.table(batch)
-    except BuildError as error:
+        scan = lockstep.open(source.url).scan_rows(key=KEY)
+        if source.digest not in (None, scan.origin.digest):
+            raise ReadError(f"{source.url} now holds another version")
+        yield from (pa.table(batch) for batch in scan if len(batch))
+    except ReadError as error:
         raise BuildError(
             f"cannot read the version that serves, whose rows the new one must keep: {error}; "
             f"restore its folder, or {AFRESH_ADVICE}"
