@@ -74,6 +74,8 @@ async fn a_whole_cluster_restarts_with_no_source_and_no_coordinator() {
     }
     cluster.hosts[0].start().await;
     cluster.hosts[1].start().await;
+    // Node 0 has just been refused by node 1, and may not have heard from it since.
+    eventually("an answer", async || read_all(&cluster.hosts[0]).await.is_ok()).await;
     assert!(read_all(&cluster.hosts[0]).await.unwrap().unconfirmed);
     assert!(cluster.hosts[0].is_ready().await);
     cluster.hosts[2].start().await;

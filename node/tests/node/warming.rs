@@ -126,7 +126,8 @@ async fn a_version_that_fits_is_loaded_again_when_the_host_has_evicted_it() {
     let built = build(&cluster, 1);
     cluster.serve(&built.wish).await;
     let data_bytes: u64 = built.manifest.partitions().iter().map(|info| info.data.size).sum();
-    let files = cluster.hosts[0].options.data.join("files").display().to_string();
+    // The kernel names mappings by their real paths.
+    let files = cluster.hosts[0].options.data.join("files").canonicalize().unwrap().display().to_string();
     eventually("the pages to leave", async || {
         // The node runs in this process.
         for line in
