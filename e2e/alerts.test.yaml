@@ -102,6 +102,39 @@ tests:
           - exp_labels: {severity: warning, namespace: data, pod: main-0}
             exp_annotations: {summary: Pod data/main-0 found damaged files. They are replaced; check its disk.}
 
+  - name: the readers' alerts
+    interval: 1m
+    input_series:
+      - {series: 'lockstep_reader_refusals_total{namespace="data", store_cluster="main", reader="(none)", reason="Unauthenticated"}', values: 0+1x70}
+      - {series: 'lockstep_reader_refusals_total{namespace="data", store_cluster="main", reader="ads", reason="Denied"}', values: 0+1x70}
+      - {series: 'lockstep_reader_refusals_total{namespace="data", store_cluster="main", reader="shop", reason="UnknownStore"}', values: 0+1x70}
+      - {series: 'lockstep_reader_refusals_total{namespace="data", store_cluster="main", reader="export", reason="OverLimit"}', values: 0+900x70}
+      - {series: 'lockstep_reader_refusals_total{namespace="data", store_cluster="main", reader="once", reason="Denied"}', values: 0x10 5x60}
+      - {series: 'lockstep_reader_refusals_total{namespace="data", store_cluster="main", reader="once", reason="UnknownStore"}', values: 0x10 5x60}
+      - {series: 'lockstep_client_certificate_expiry_timestamp_seconds{namespace="data", store_cluster="main", pod="main-0"}', values: 500000x70}
+      - {series: 'lockstep_client_certificate_expiry_timestamp_seconds{namespace="data", store_cluster="main", pod="main-1"}', values: 5000000x70}
+      - {series: 'lockstep_client_certificate_expiry_timestamp_seconds{namespace="data", store_cluster="fine", pod="fine-0"}', values: 5000000x70}
+      - {series: 'lockstep_client_certificate_expiry_timestamp_seconds{namespace="data", store_cluster="plain", pod="plain-0"}', values: 0x70}
+    alert_rule_test:
+      - {alertname: LockstepTokensRefused, eval_time: 14m}
+      - alertname: LockstepTokensRefused
+        eval_time: 27m
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: data, store_cluster: main, reader: (none)}
+            exp_annotations: {summary: "data/main keeps refusing reader (none): its token is missing, unknown or for other stores."}
+          - exp_labels: {severity: warning, namespace: data, store_cluster: main, reader: ads}
+            exp_annotations: {summary: "data/main keeps refusing reader ads: its token is missing, unknown or for other stores."}
+      - alertname: LockstepUnknownStore
+        eval_time: 27m
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: data, store_cluster: main, reader: shop}
+            exp_annotations: {summary: Reader shop keeps asking data/main for a store that it does not serve.}
+      - alertname: LockstepClientCertificateExpiring
+        eval_time: 61m
+        exp_alerts:
+          - exp_labels: {severity: critical, namespace: data, store_cluster: main}
+            exp_annotations: {summary: The certificate that data/main shows its readers ends within a week.}
+
   # Three stores swap or lose hits at minute 100. Only the one that does both is an alert.
   - interval: 1m
     input_series:

@@ -7,6 +7,7 @@ use lockstep_client::{Client, Store};
 use lockstep_proto::v1::read_service_client::ReadServiceClient;
 use lockstep_proto::v1::{BatchGetRequest, GetRequest, pin};
 use tokio::task::JoinSet;
+use tonic::Request;
 use tonic::transport::Channel;
 
 use crate::data::{Dataset, Key, Pattern};
@@ -24,6 +25,8 @@ pub enum Wire {
     /// One `lockstep-client` for all readers.
     Client,
     Redis,
+    /// A `GET` for each key, all sent at once.
+    Pipeline,
 }
 
 #[derive(Clone, Copy)]
@@ -39,6 +42,8 @@ pub struct Load {
     pub pause: Duration,
     /// Pins gRPC batches.
     pub version: Option<i64>,
+    /// Not for `Wire::Client`.
+    pub token: Option<&'static str>,
 }
 
 /// The time that each request took, shortest first.
@@ -64,7 +69,17 @@ impl Load {
     /// One gRPC reader of single keys.
     pub fn new(port: u16, dataset: Dataset) -> Self {
         let (pattern, pause) = (Pattern::Uniform, Duration::ZERO);
-        Self { wire: Wire::Grpc, port, dataset, pattern, batch_keys: 1, readers: 1, pause, version: None }
+        Self {
+            wire: Wire::Grpc,
+            port,
+            dataset,
+            pattern,
+            batch_keys: 1,
+            readers: 1,
+            pause,
+            version: None,
+            token: None,
+        }
     }
 
     pub fn run_for(self, seconds: f64) -> Result<Latencies> {
@@ -87,7 +102,9 @@ impl Load {
                     let connection = match self.wire {
                         Wire::Grpc => Connection::Grpc(ReadServiceClient::new(channel.clone())),
                         Wire::Client => Connection::Client(client.store(STORE)),
-                        Wire::Redis => Connection::Redis(redis::Connection::open(self.port).await?),
+                        Wire::Redis | Wire::Pipeline => {
+                            Connection::Redis(redis::Connection::open_with(self.port, self.token).await?)
+                        }
                     };
                     readers.spawn(self.read(connection, is_over.clone()));
                 }
@@ -114,8 +131,19 @@ impl Load {
         Ok(latencies)
     }
 
+    fn signed<T>(self, message: T) -> Result<Request<T>> {
+        let mut request = Request::new(message);
+        if let Some(token) = self.token {
+            request.metadata_mut().insert("authorization", format!("Bearer {token}").parse()?);
+        }
+        Ok(request)
+    }
+
     async fn request(self, connection: &mut Connection, keys: &[Key]) -> Result<()> {
         match (connection, keys) {
+            (Connection::Redis(connection), keys) if matches!(self.wire, Wire::Pipeline) => {
+                connection.check_pipeline(self.dataset, keys).await
+            }
             (Connection::Redis(connection), keys) => connection.check(self.dataset, keys).await,
             (Connection::Client(store), keys) => {
                 let values = store.batch_get(keys).await?.values;
@@ -125,7 +153,7 @@ impl Load {
             (Connection::Grpc(client), [key]) => {
                 let request =
                     GetRequest { store: STORE.into(), key: key.to_vec().into(), ..Default::default() };
-                let answer = client.get(request).await?.into_inner();
+                let answer = client.get(self.signed(request)?).await?.into_inner();
                 self.dataset.check(key, answer.found.then_some(&answer.value))
             }
             (Connection::Grpc(client), keys) => {
@@ -135,7 +163,7 @@ impl Load {
                     pin: self.version.map(|number| pin::To::Version(number).into()),
                     ..Default::default()
                 };
-                let values = client.batch_get(request).await?.into_inner().values;
+                let values = client.batch_get(self.signed(request)?).await?.into_inner().values;
                 ensure!(values.len() == keys.len(), "{} values for {} keys", values.len(), keys.len());
                 keys.iter().zip(values.iter()).try_for_each(|(key, value)| self.dataset.check(key, value))
             }

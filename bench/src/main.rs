@@ -35,6 +35,7 @@ fn main() -> Result<()> {
         ["swap"] => undisturbed(suites::swap::run),
         ["checks"] => undisturbed(suites::checks::run),
         ["stores"] => suites::stores::run(),
+        ["readers"] => suites::readers::run(),
         ["cold"] => suites::cold::run(),
         ["kubernetes"] => undisturbed(suites::kubernetes::run),
         _ => bail!("unknown suite {arguments:?}; see bench/run"),

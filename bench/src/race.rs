@@ -24,7 +24,11 @@ pub fn per_cpu_second(servers: &[Process], work: impl FnOnce() -> Result<f64>) -
 
 /// Reads through each node until none needs its disk, and gives that load for the first node.
 pub fn warm(nodes: &Nodes, dataset: Dataset) -> Result<Load> {
-    let batches = Load { batch_keys: 100, readers: 16, ..Load::new(nodes.port, dataset) };
+    warm_with(nodes, Load::new(nodes.port, dataset))
+}
+
+pub fn warm_with(nodes: &Nodes, load: Load) -> Result<Load> {
+    let batches = Load { batch_keys: 100, readers: 16, ..load };
     for port in nodes.ports() {
         Load { port, ..batches }.run_for(0.5)?;
     }

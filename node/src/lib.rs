@@ -5,6 +5,7 @@
 //! the work in the background, and `node` wires it all together.
 
 mod budget;
+mod callers;
 mod hits;
 mod loops;
 mod metrics;

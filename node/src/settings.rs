@@ -16,6 +16,7 @@ use rustls::ServerConfig;
 use tokio::sync::watch;
 use tonic::Status;
 
+use crate::callers::{Caller, Callers};
 use crate::naming::Naming;
 use crate::tokens::{Token, Tokens};
 
@@ -46,6 +47,7 @@ pub struct Settings {
     pub control_tls: Tls,
     pub client_tls: Tls,
     tokens: ArcSwapOption<Tokens>,
+    pub callers: Callers,
     /// What the last reload found wrong.
     pub faults: ArcSwap<Vec<String>>,
     config_file: Option<PathBuf>,
@@ -60,6 +62,7 @@ impl Settings {
             control_tls: Tls::default(),
             client_tls: Tls::default(),
             tokens: ArcSwapOption::empty(),
+            callers: Callers::new(tokio::runtime::Handle::current().metrics().num_workers()),
             faults: ArcSwap::default(),
             config_file: options.config.clone(),
             credentials_folder: options.credentials.clone(),
@@ -90,7 +93,20 @@ impl Settings {
     /// Checks the token if the cluster asks for one, and that it may read `store` if one is named.
     #[inline]
     pub fn authorize(&self, token: Option<Token>, store: Option<&str>) -> Result<(), Status> {
-        self.tokens.load().as_ref().map_or(Ok(()), |tokens| tokens.authorize(token, store))
+        self.tokens.load().as_ref().map_or(Ok(()), |tokens| tokens.identify(token, store).1)
+    }
+
+    /// The same, with the token's reader if it has one.
+    #[inline]
+    pub fn identify(
+        &self,
+        token: Option<Token>,
+        store: Option<&str>,
+    ) -> (Option<Arc<Caller>>, Result<(), Status>) {
+        self.tokens.load().as_ref().map_or((None, Ok(())), |tokens| {
+            let (caller, allowed) = tokens.identify(token, store);
+            (caller.cloned(), allowed)
+        })
     }
 
     /// Gives what is wrong. Each file that is not valid leaves its own earlier settings in force.
@@ -137,7 +153,10 @@ impl Settings {
 
     /// A folder that cannot be read lets nobody new in: the earlier tokens stay, or else there are none.
     fn reload_tokens(&self) -> io::Result<()> {
-        let tokens = self.config().tokens_folder.as_deref().map(Tokens::read).transpose();
+        let config = self.config();
+        let tokens =
+            config.tokens_folder.as_deref().map(|folder| Tokens::read(folder, &self.callers)).transpose();
+        self.callers.set_limits(&config.max_keys_per_second);
         if tokens.is_err() && self.tokens.load().is_none() {
             self.tokens.store(Some(Arc::default()));
         }
@@ -156,6 +175,11 @@ pub struct Tls(Mutex<Option<(Credentials, Arc<ServerConfig>)>>);
 impl Tls {
     pub fn get(&self) -> Option<Arc<ServerConfig>> {
         self.0.lock().as_ref().map(|(_, config)| config.clone())
+    }
+
+    /// When the certificate ends, in seconds since 1970.
+    pub fn expiry_seconds(&self) -> Option<u64> {
+        self.0.lock().as_ref()?.0.expiry_seconds()
     }
 
     fn set(&self, credentials: Credentials, mutual: bool) -> Result<(), Box<dyn std::error::Error>> {

@@ -1,12 +1,15 @@
-//! Who may read which stores.
+//! Who a reader is, and which stores it may read.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
+use std::sync::Arc;
 use std::{fs, io};
 
 use lockstep_control::read_text;
 use sha2::{Digest, Sha256};
 use tonic::Status;
+
+use crate::callers::{Caller, Callers};
 
 /// Tokens are compared by their hashes, so that timing tells nothing about them.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -26,16 +29,16 @@ impl Token {
 
 #[derive(Default)]
 pub struct Tokens {
-    /// What each token may read.
-    stores: HashMap<Token, Vec<String>>,
+    /// Whose each token is, and what it may read.
+    readers: HashMap<Token, (Arc<Caller>, Vec<String>)>,
     /// Why files were left out. One bad file must neither stop a node nor keep a revoked token alive.
     pub faults: Vec<String>,
 }
 
 impl Tokens {
-    pub fn read(folder: &Path) -> io::Result<Self> {
+    pub fn read(folder: &Path, callers: &Callers) -> io::Result<Self> {
         let named = |error: io::Error| io::Error::other(format!("cannot read {}: {error}", folder.display()));
-        let mut tokens = Self::default();
+        let (mut tokens, mut entries) = (Self::default(), BTreeMap::new());
         for entry in fs::read_dir(folder).map_err(named)? {
             let entry = entry.map_err(named)?;
             // The kubelet keeps its own links and folders beside the files.
@@ -43,25 +46,40 @@ impl Tokens {
                 continue;
             }
             match read_entry(&entry.path()) {
-                Ok((token, stores)) => tokens.stores.entry(token).or_default().extend(stores),
+                Ok(read) => _ = entries.insert(entry.file_name().to_string_lossy().into_owned(), read),
                 Err(error) => tokens.faults.push(error.to_string()),
             }
+        }
+        let callers = callers.enroll(entries.keys().map(String::as_str).collect());
+        // A token that is in several entries goes by the first of their names.
+        for (name, (token, stores)) in entries {
+            tokens
+                .readers
+                .entry(token)
+                .or_insert_with(|| (callers[&name].clone(), Vec::new()))
+                .1
+                .extend(stores);
         }
         Ok(tokens)
     }
 
-    /// Checks the token, and that it may read `store` if one is named.
-    pub fn authorize(&self, token: Option<Token>, store: Option<&str>) -> Result<(), Status> {
-        let Some(stores) = token.and_then(|token| self.stores.get(&token)) else {
+    /// Gives the token's reader, and whether it is let in: to `store`, if one is named.
+    pub fn identify(
+        &self,
+        token: Option<Token>,
+        store: Option<&str>,
+    ) -> (Option<&Arc<Caller>>, Result<(), Status>) {
+        let Some((caller, stores)) = token.and_then(|token| self.readers.get(&token)) else {
             let why = if token.is_some() { "the token is not known" } else { "this cluster needs a token" };
-            return Err(Status::unauthenticated(why));
+            return (None, Err(Status::unauthenticated(why)));
         };
-        match store {
+        let allowed = match store {
             Some(store) if !stores.iter().any(|allowed| allowed == "*" || allowed == store) => {
                 Err(Status::permission_denied(format!("the token may not read store {store:.80?}")))
             }
             _ => Ok(()),
-        }
+        };
+        (Some(caller), allowed)
     }
 }
 

@@ -68,15 +68,29 @@ impl Connection {
         Ok(Self { stream: BufReader::with_capacity(1 << 17, stream), line: String::new(), bytes: Vec::new() })
     }
 
+    pub async fn open_with(port: u16, token: Option<&str>) -> Result<Self> {
+        let mut connection = Self::open(port).await?;
+        if let Some(token) = token {
+            connection.send("AUTH", &[token]).await?;
+            ensure!(connection.line().await? == "+OK", "the token was refused");
+        }
+        Ok(connection)
+    }
+
     async fn send(&mut self, command: &str, words: &[impl AsRef<[u8]>]) -> Result<()> {
         self.bytes.clear();
+        self.put(command, words)?;
+        Ok(self.stream.write_all(&self.bytes).await?)
+    }
+
+    fn put(&mut self, command: &str, words: &[impl AsRef<[u8]>]) -> Result<()> {
         write!(self.bytes, "*{}\r\n", words.len() + 1)?;
         for word in [command.as_bytes()].into_iter().chain(words.iter().map(AsRef::as_ref)) {
             write!(self.bytes, "${}\r\n", word.len())?;
             self.bytes.extend_from_slice(word);
             self.bytes.extend_from_slice(b"\r\n");
         }
-        Ok(self.stream.write_all(&self.bytes).await?)
+        Ok(())
     }
 
     async fn line(&mut self) -> Result<&str> {
@@ -89,6 +103,18 @@ impl Connection {
     pub async fn check(&mut self, dataset: Dataset, keys: &[Key]) -> Result<()> {
         self.send("MGET", keys).await?;
         ensure!(self.line().await? == format!("*{}", keys.len()), "MGET answered {}", self.line);
+        self.check_values(dataset, keys).await
+    }
+
+    /// The same with a pipeline of `GET`s.
+    pub async fn check_pipeline(&mut self, dataset: Dataset, keys: &[Key]) -> Result<()> {
+        self.bytes.clear();
+        keys.iter().try_for_each(|key| self.put("GET", &[key]))?;
+        self.stream.write_all(&self.bytes).await?;
+        self.check_values(dataset, keys).await
+    }
+
+    async fn check_values(&mut self, dataset: Dataset, keys: &[Key]) -> Result<()> {
         for key in keys {
             let length: usize =
                 self.line().await?.trim_start_matches('$').parse().context("a key is absent")?;

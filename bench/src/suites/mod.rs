@@ -13,6 +13,7 @@ pub mod fetch;
 pub mod kubernetes;
 pub mod large_build;
 pub mod profile;
+pub mod readers;
 pub mod serving;
 pub mod stores;
 pub mod swap;

@@ -29,6 +29,25 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: Over 1% of the reads of {{ $labels.namespace }}/{{ $labels.store_cluster }} fail.
+      - alert: LockstepTokensRefused
+        expr: sum by (namespace, store_cluster, reader) (rate(lockstep_reader_refusals_total{reason=~"Unauthenticated|Denied"}[5m])) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.namespace }}/{{ $labels.store_cluster }} keeps refusing reader {{ $labels.reader }}: its token is missing, unknown or for other stores."
+      - alert: LockstepUnknownStore
+        expr: sum by (namespace, store_cluster, reader) (rate(lockstep_reader_refusals_total{reason="UnknownStore"}[5m])) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Reader {{ $labels.reader }} keeps asking {{ $labels.namespace }}/{{ $labels.store_cluster }} for a store that it does not serve.
+      - alert: LockstepClientCertificateExpiring
+        # It is 0 without TLS.
+        expr: min by (namespace, store_cluster) (lockstep_client_certificate_expiry_timestamp_seconds > 0) - time() < 7 * 86400
+        for: 1h
+        labels: {severity: critical}
+        annotations:
+          summary: The certificate that {{ $labels.namespace }}/{{ $labels.store_cluster }} shows its readers ends within a week.
       - alert: LockstepHitRateFell
         # Against the time before the swap, for stores with more than a key a second.
         expr: |

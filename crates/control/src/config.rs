@@ -1,5 +1,6 @@
 //! A node's ports, and the settings file that it reloads while it runs.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use educe::Educe;
@@ -69,6 +70,12 @@ pub struct Config {
     /// Makes reads need a token. Each file holds a token on its first line, then the stores that it may
     /// read, one a line, or `*`.
     pub tokens_folder: Option<PathBuf>,
+    /// For this node, by the names of the files in `tokens_folder`.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub max_keys_per_second: BTreeMap<String, u64>,
+    /// Reads that take this long are logged. 0 for none.
+    #[educe(Default = 100)]
+    pub slow_read_milliseconds: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

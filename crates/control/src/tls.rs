@@ -1,12 +1,14 @@
 //! Credentials as the settings of either end of a TLS connection.
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use rustls::client::verify_server_cert_signed_by_trust_anchor;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::server::WebPkiClientVerifier;
-use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
+use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
+use rustls::{CertificateError, ClientConfig, RootCertStore, ServerConfig};
 
 use crate::Credentials;
 
@@ -31,6 +33,26 @@ impl Credentials {
             .with_safe_default_protocol_versions()?
             .with_root_certificates(self.roots()?)
             .with_client_auth_cert(certificates(&self.certificate)?, self.private_key()?)?)
+    }
+
+    /// When the first certificate of `tls.crt` ends, in seconds since 1970.
+    pub fn expiry_seconds(&self) -> Option<u64> {
+        let own = certificates(&self.certificate).ok()?.into_iter().next()?;
+        // rustls tells the date only of a certificate that has expired. Asking it so spares a second X.509 parser.
+        let (parsed, end_of_time) =
+            (ParsedCertificate::try_from(&own).ok()?, UnixTime::since_unix_epoch(Duration::MAX));
+        match verify_server_cert_signed_by_trust_anchor(
+            &parsed,
+            &RootCertStore::empty(),
+            &[],
+            end_of_time,
+            &[],
+        ) {
+            Err(rustls::Error::InvalidCertificate(CertificateError::ExpiredContext {
+                not_after, ..
+            })) => Some(not_after.as_secs()),
+            _ => None,
+        }
     }
 
     fn roots(&self) -> Result<RootCertStore> {

@@ -203,6 +203,16 @@ impl Shelf {
         self.files().keys().map(|file| file.size).sum()
     }
 
+    /// The size of those of these versions' files that are here. A file that they share counts once.
+    pub fn bytes_of<'a>(&self, digests: impl Iterator<Item = &'a str>) -> u64 {
+        let mut listed = HashSet::new();
+        for local in digests.filter_map(|digest| self.version(digest)) {
+            listed.extend((0..local.manifest.partition_count()).flat_map(|number| local.files(number)));
+        }
+        let files = self.files();
+        listed.iter().filter(|file| files.contains_key(file)).map(|file| file.size).sum()
+    }
+
     pub(crate) async fn lock(&self, file: FileInfo) -> FileLock {
         Arc::new(self.mutex(file).lock_owned().await)
     }

@@ -63,3 +63,28 @@ fn every_metric_of_the_dashboard_and_the_alerts_exists() {
         assert!(used.len() > 10 && absent.is_empty(), "{file} uses {absent:?}");
     }
 }
+
+#[test]
+#[ignore = "needs Kubernetes: e2e/run"]
+fn a_reader_is_limited_and_counted_by_its_entrys_name_with_no_restart() {
+    let scene = Scene::new("readers");
+    scene.secret("main-tokens", &[("shop", "shop-token\nrecs\n"), ("export", "export-token\n*\n")]);
+    scene.start_cluster(json!({"nodes": 1, "clients": {"tokensSecretRef": {"name": "main-tokens"}}}));
+    scene.push(&scene.build(1));
+    let pods = scene.pods();
+    let limits = json!([{"name": "export", "maxKeysPerSecond": 1}]);
+    scene.patch("storecluster/main", json!({"clients": {"readers": limits, "slowReadMilliseconds": 250}}));
+    let has = |series: &str| scene.metrics("pod/main-0").unwrap().contains(series);
+    eventually("the limit is in force", || has(r#"lockstep_reader_max_keys_per_second{reader="export"} 1"#));
+
+    let (url, keys) =
+        (at(&scene.get("pod/main-0")["status"]["podIP"], 7401), json!({"keys": vec!["k"; 1000]}));
+    let status = |reader: &str| {
+        let curl = format!("curl -s -o /dev/null -w %{{http_code}} http://{url}/v1/stores/recs/batch");
+        Run::new(&format!("{curl} --oauth2-bearer {reader}-token -d {keys}")).finish().stdout
+    };
+    assert_eq!(["export", "export", "shop", "shop"].map(status), ["200", "429", "200", "200"]);
+    assert!(has(r#"lockstep_reader_refusals_total{reader="export",reason="OverLimit"} 1"#));
+    assert!(has(r#"lockstep_reader_keys_total{reader="shop"} 2000"#));
+    assert_eq!(scene.pods(), pods);
+}

@@ -13,6 +13,7 @@ use tonic::Status;
 
 use super::pool::Pool;
 use super::shedding::{Holder, PATIENCE_WHEN_SHORT};
+use super::waits::{Awaited, Waits};
 
 /// A connection may hold this much without asking, so that no overload shuts out a small read.
 const FREE_BYTES: usize = 16 << 10;
@@ -55,7 +56,7 @@ impl Account {
     }
 
     pub fn hold(self: &Arc<Self>) -> Hold {
-        Hold { account: self.clone(), bytes: 0, wait: Wait::Node, key: None }
+        Hold { waits: Waits::default(), account: self.clone(), bytes: 0, wait: Wait::Node, key: None }
     }
 
     /// The peer has sent or taken bytes.
@@ -84,6 +85,8 @@ impl Account {
 
 /// Memory that is counted until this is dropped. Grow it before allocating.
 pub struct Hold {
+    /// Here, since a hold goes wherever its request may wait.
+    pub waits: Waits,
     account: Arc<Account>,
     bytes: usize,
     wait: Wait,
@@ -128,6 +131,7 @@ impl Hold {
         let (started, wait, pool) = (Instant::now(), self.wait, self.account.pool.clone());
         // This wait is not the peer's doing.
         self.set_wait(Wait::Node);
+        let waiting = self.waits.begin(Awaited::Memory);
         let outcome = loop {
             let round = pool.round.notified();
             let outcome = self.try_grow_to(bytes);
@@ -137,6 +141,7 @@ impl Hold {
                 break outcome;
             }
         };
+        self.waits.end(waiting);
         self.set_wait(match wait {
             Wait::Peer { since } => Wait::Peer { since: since + started.elapsed() },
             other => other,

@@ -8,6 +8,7 @@ mod account;
 mod offload;
 mod pool;
 mod shedding;
+mod waits;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -22,6 +23,7 @@ use tonic::Status;
 pub use self::account::{Account, Hold};
 use self::pool::Pool;
 use self::shedding::Demand;
+pub use self::waits::{Awaited, Waits};
 use crate::settings::Settings;
 
 const IDLE_ROUND: Duration = Duration::from_secs(1);

@@ -6,7 +6,7 @@ use lockstep_shelf::threads::READS;
 use tokio::sync::Semaphore;
 use tonic::Status;
 
-use super::Hold;
+use super::{Awaited, Hold};
 
 /// Work waits here and not before the threads, so that of a cancelled request never starts.
 static THREADS: Semaphore = Semaphore::const_new(READS.threads);
@@ -17,14 +17,17 @@ impl Hold {
         &mut self,
         work: impl FnOnce() -> T + Send + 'static,
     ) -> Result<T, Status> {
+        let waiting = self.waits.begin(Awaited::Disk);
         let thread = THREADS.acquire().await;
         let lent = std::mem::replace(self, self.account().hold());
+        self.waits = lent.waits;
         let ended = READS.run(move || {
             let _thread = thread;
             Ok((work(), lent))
         });
         let outcome;
         (outcome, *self) = ended.await.map_err(|error: io::Error| Status::internal(error.to_string()))?;
+        self.waits.end(waiting);
         Ok(outcome)
     }
 

@@ -84,7 +84,7 @@ impl Copies {
     ) -> Result<Bytes, Status> {
         let ReadFileRequest { store, digest, name, offset } = request;
         let query = Query { token, store, pin: Pin::Digest(digest), wanted: Wanted::WHOLE };
-        self.reader.settings.authorize(token, Some(store))?;
+        self.reader.authorize(token, Some(store))?;
         let turn = timeout(LONGEST_QUEUE, self.turns.acquire()).await;
         let _turn = turn
             .map_err(|_| Status::resource_exhausted("the node is sending other copies; try again later"))?;

@@ -14,7 +14,7 @@ use crate::tokens::Token;
 
 impl Reader {
     pub fn list_stores(&self, token: Option<Token>) -> Result<Vec<String>, Status> {
-        self.settings.authorize(token, None)?;
+        self.authorize(token, None)?;
         let followers = self.views.stores.followers();
         let serving =
             followers.iter().map(|follower| follower.instruction()).filter(|one| one.plan.serving.is_some());

@@ -21,7 +21,7 @@ use tonic::{Code, Status};
 use super::Batch;
 use super::limits::{HEDGE_AFTER, WAIT_LIMIT, check_answer};
 use super::view::View;
-use crate::budget::Hold;
+use crate::budget::{Awaited, Hold};
 use crate::peers::Peers;
 
 /// A connection to a peer that has restarted fails once, so each holder gets a second chance.
@@ -224,7 +224,9 @@ impl Replicas for Holders<'_> {
         let control = peers.knock(peer)?;
         let (answer_bytes, mut hold) = (self.answer_bytes(count, turn), self.hold.lock().account().hold());
         // Each stands twice for a moment: decoded, and on the wire.
-        hold.grow_to(2 * (keys.total_bytes() + answer_bytes)).await?;
+        let grown = hold.grow_to(2 * (keys.total_bytes() + answer_bytes)).await;
+        self.hold.lock().waits.add(Awaited::Memory, hold.waits.of(Awaited::Memory));
+        grown?;
         let (store, pin) = (view.store.name.clone(), Some(To::Digest(view.origin.digest.clone()).into()));
         let request = ReadRequest {
             node: peer.into(),

@@ -3,6 +3,7 @@
 //! A page fault stops its thread, and with it every request queued there; so does a large value. A first
 //! pass leaves such keys to the [slow path](super::slow).
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use lockstep_format::{FileKind, partition_of};
@@ -14,7 +15,10 @@ use tonic::Status;
 
 use super::Batch;
 use super::measure::{LARGE_RECORD_BYTES, is_resident};
+use super::visit::take_turn;
 use crate::budget::Hold;
+use crate::callers::Share;
+use crate::callers::turns::{TURN_WORK, work_of_key};
 
 /// A warm version checks one key in this many.
 const SAMPLE: usize = 256;
@@ -81,13 +85,23 @@ impl Local {
         };
         let mut lookup = Lookup { batch, local: self, version, max_bytes, values, misses: Vec::new() };
         let (mut left, cold) = loop {
-            let passed = lookup.quick_pass()?;
+            let work = keys.len().saturating_mul(work_of_key(view.record_bytes));
+            let passed = match batch.share {
+                Some(share) if keys.len() > 1 && work > TURN_WORK => {
+                    Box::pin(lookup.pass_in_turns(share, held_bytes, hold)).await?
+                }
+                share => {
+                    share.inspect(|share| share.turns.spend(work));
+                    lookup.quick_pass(0..keys.len(), &mut 0)?
+                }
+            };
             // The pass is small and does not wait, so it may ask afterwards. It keeps nothing while it waits.
             let needed_bytes = held_bytes + 2 * lookup.values.total_bytes();
             if hold.try_grow_to(needed_bytes).is_ok() {
                 break passed;
             }
             (*lookup.values, lookup.misses) = Default::default();
+            hold.set(held_bytes);
             hold.grow_to(needed_bytes).await?;
         };
         let is_full = lookup.note(&mut left)?;
@@ -117,13 +131,49 @@ impl Lookup<'_> {
         self.local.shelf.memory.serving_fits() && self.version.warmth.is_warm()
     }
 
-    /// Also gives the positions whose pages are not in memory.
-    fn quick_pass(&mut self) -> Result<(Left, Vec<usize>), Status> {
+    /// The quick pass of a large batch, with other readers' requests between its parts.
+    async fn pass_in_turns(
+        &mut self,
+        share: &Share,
+        held_bytes: usize,
+        hold: &mut Hold,
+    ) -> Result<(Left, Vec<usize>), Status> {
+        let (count, key_work) = (self.batch.keys.len(), work_of_key(self.batch.view.record_bytes));
+        let (mut left, mut cold, mut done_bytes) = (Left::default(), Vec::new(), 0);
+        let step = (TURN_WORK / key_work).max(1);
+        for start in (0..count).step_by(step) {
+            // It waits only with memory that is counted.
+            if start > 0 && hold.try_grow_to(held_bytes + 2 * self.values.total_bytes()).is_ok() {
+                take_turn(share, hold).await;
+            }
+            let end = count.min(start + step);
+            share.turns.spend((end - start) * key_work);
+            let (Left { faults, unread, overflow }, more_cold) =
+                self.quick_pass(start..end, &mut done_bytes)?;
+            left.faults.extend(faults);
+            cold.extend(more_cold);
+            if overflow.is_some() || !unread.is_empty() {
+                (left.unread, left.overflow) = (unread.into_iter().chain(end..count).collect(), overflow);
+                break;
+            }
+        }
+        Ok((left, cold))
+    }
+
+    /// Also gives the positions whose pages are not in memory. `done_bytes` is the work for the positions before these.
+    fn quick_pass(
+        &mut self,
+        positions: Range<usize>,
+        done_bytes: &mut usize,
+    ) -> Result<(Left, Vec<usize>), Status> {
         let (Batch { view, keys, wanted, .. }, version) = (self.batch, &**self.version);
         let work_bytes = if wanted.form == Form::Rows { QUICK_ROW_BYTES } else { QUICK_BYTES };
         let (allowance, mut decoder) =
             (Allowance { work_bytes, answer_bytes: self.max_bytes }, decoder(version, wanted)?);
-        decoder.prepare(self.values, keys.len(), view.record_bytes, allowance);
+        if positions.start == 0 {
+            decoder.prepare(self.values, keys.len(), view.record_bytes, allowance);
+        }
+        decoder.work_bytes = *done_bytes;
         let (is_warm, sample, mut cold) = (self.is_warm(), fastrand::usize(..SAMPLE), Vec::new());
         let partition_for = |position, hash| {
             let Some(partition) = version.partition_of(hash) else {
@@ -138,7 +188,8 @@ impl Lookup<'_> {
             cold.extend((!is_resident).then_some(position));
             is_resident.then_some(partition)
         };
-        let left = decoder.batch(keys, 0..keys.len(), allowance, partition_for, self.values);
+        let left = decoder.batch(keys, positions, allowance, partition_for, self.values);
+        *done_bytes = decoder.work_bytes;
         Ok((left, cold))
     }
 

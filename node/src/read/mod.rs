@@ -11,9 +11,9 @@ mod measure;
 mod scan;
 mod slow;
 mod view;
+mod visit;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use lockstep_proto::control::v1::{ReadRequest, ReadResponse};
 use lockstep_proto::v1::{self, BatchGetRequest, BatchGetResponse, Gap, Partial, Transform};
@@ -29,7 +29,9 @@ pub use self::forward::Unheard;
 pub use self::limits::WAIT_LIMIT;
 use self::local::Local;
 pub use self::view::{View, Views};
-use crate::budget::Hold;
+use self::visit::Visit;
+use crate::budget::{Awaited, Hold, Waits};
+use crate::callers::Share;
 use crate::metrics::Metrics;
 use crate::settings::Settings;
 use crate::tokens::Token;
@@ -57,6 +59,8 @@ struct Batch<'a> {
     keys: &'a Keys,
     wanted: Wanted<'a>,
     partial: Option<Partial>,
+    /// Its reader's, while other readers use the node too.
+    share: Option<&'a Share>,
 }
 
 impl Batch<'_> {
@@ -105,42 +109,67 @@ impl Reader {
         values: &mut Values,
         hold: &mut Hold,
     ) -> Result<(View, Vec<Gap>), Status> {
-        let (started, count_failure) =
-            (Instant::now(), |status: &Status| self.count_failure(query.store, status));
-        let view = match view {
-            Some(view) => self.check(query).map(|()| View { waited: Duration::ZERO, ..view }),
-            None => self.admit(query).await,
+        let (caller, allowed) = self.settings.identify(query.token, Some(query.store));
+        let mut visit =
+            Visit::begin(self, self.settings.callers.or_nameless(&caller), query, keys.len(), hold);
+        let view = match visit.admit(allowed.and_then(|()| limits::check_keys(keys)), view).await {
+            Ok(view) => view,
+            Err(status) => return Err(self.fail(visit, query.store, status)),
         };
-        let view = view.inspect_err(count_failure)?;
-        let mut batch = Batch { view: &view, keys, wanted: query.wanted, partial };
+        let mut batch = Batch { view: &view, keys, wanted: query.wanted, partial, share: visit.share };
         let gaps = loop {
-            let gaps = self.fill(batch, unheard, values, hold).await.inspect_err(count_failure)?;
-            match batch.enlarged_for(&gaps) {
-                Some(enlarged) => batch = enlarged,
-                None => break gaps,
+            match self.fill(batch, unheard, values, visit.hold).await {
+                Ok(gaps) if let Some(enlarged) = batch.enlarged_for(&gaps) => batch = enlarged,
+                Ok(gaps) => break gaps,
+                Err(status) => return Err(self.fail(visit, query.store, status)),
             }
         };
-        gaps.iter().find_map(Gap::failure).inspect(count_failure);
-        let (metrics, hits) = (&view.store.metrics, values.hits());
-        metrics.count_keys(view.origin.version, hits, keys.len().saturating_sub(hits + gaps.len()));
-        metrics.read_seconds.observe(started.elapsed().as_secs_f64());
+        let failure =
+            gaps.iter().find_map(Gap::failure).inspect(|status| self.count_failure(query.store, status));
+        let (metrics, hits, answered) =
+            (&view.store.metrics, values.hits(), keys.len().saturating_sub(gaps.len()));
+        metrics.count_keys(view.origin.version, hits, answered.saturating_sub(hits));
+        metrics
+            .read_seconds
+            .observe(visit.answered(answered, failure.map(|status| status.code())).as_secs_f64());
         Ok((view, gaps))
     }
 
-    /// The checks that every client's request passes.
-    fn check(&self, query: &Query<'_>) -> Result<(), Status> {
-        self.settings.authorize(query.token, Some(query.store))?;
-        query.wanted.check()
+    #[cold]
+    fn fail(&self, visit: Visit<'_>, store: &str, status: Status) -> Status {
+        // A limit that holds is no failure of the store, and must page nobody.
+        if !visit.is_over_limit {
+            self.count_failure(store, &status);
+        }
+        visit.failed(status.code());
+        status
     }
 
+    /// For requests that read no keys. Like [`Self::authorize`], it counts a failure for the reader.
     pub async fn admit(&self, query: &Query<'_>) -> Result<View, Status> {
-        self.check(query)?;
-        self.views.choose(query.store, query.pin).await
+        self.authorize(query.token, Some(query.store))?;
+        let blame = |status: &Status| self.note_failure(query.token, status);
+        query.wanted.check().inspect_err(blame)?;
+        self.views.choose(query.store, query.pin, &mut Waits::default()).await.inspect_err(blame)
+    }
+
+    pub fn authorize(&self, token: Option<Token>, store: Option<&str>) -> Result<(), Status> {
+        self.settings.authorize(token, store).inspect_err(|status| self.note_failure(token, status))
+    }
+
+    /// Counts, for the token's reader, a request that failed outside a read.
+    pub fn note_failure(&self, token: Option<Token>, status: &Status) {
+        let (caller, _) = self.settings.identify(token, None);
+        self.settings.callers.or_nameless(&caller).counts.note_failure(status.code());
     }
 
     fn count_failure(&self, store: &str, status: &Status) {
-        let store = if self.views.stores.get(store).is_some_and(|it| !it.is_removed()) { store } else { "" };
-        self.metrics.read_failed(store, status.code());
+        self.metrics.read_failed(self.known_name(store), status.code());
+    }
+
+    /// Empty for a name that a reader may have made up.
+    fn known_name<'a>(&self, store: &'a str) -> &'a str {
+        if self.views.stores.get(store).is_some_and(|it| !it.is_removed()) { store } else { "" }
     }
 
     async fn fill(
@@ -150,7 +179,6 @@ impl Reader {
         values: &mut Values,
         hold: &mut Hold,
     ) -> Result<Vec<Gap>, Status> {
-        limits::check_keys(batch.keys)?;
         let mut gaps = Gaps::default();
         let elsewhere = self.local.read(batch, batch.max_bytes(), values, &mut gaps, hold).await?;
         if batch.partial.is_none() && !gaps.is_empty() {
@@ -158,8 +186,11 @@ impl Reader {
         } else if elsewhere.is_empty() {
             return Ok(gaps.into_sorted());
         }
+        let waiting = hold.waits.begin(Awaited::Peer);
         // Boxed, like every slow path, so that the future of a plain read stays small.
-        Box::pin(self.forwarder.forward(batch, (elsewhere, gaps), unheard, values, hold)).await
+        let gaps = Box::pin(self.forwarder.forward(batch, (elsewhere, gaps), unheard, values, hold)).await;
+        hold.waits.end(waiting);
+        gaps
     }
 
     /// A peer's read: from this node's own files alone, and as much as the peer has memory for.
@@ -169,8 +200,11 @@ impl Reader {
         let view = &self.views.for_peer(store, self.views.pin_of(pin))?;
         let wanted =
             Wanted { form: if rows { Form::Rows } else { Form::Values }, transform: transform.as_ref() };
-        let (batch, mut values, mut gaps) =
-            (Batch { view, keys, wanted, partial: *partial }, Values::default(), Gaps::default());
+        let (batch, mut values, mut gaps) = (
+            Batch { view, keys, wanted, partial: *partial, share: None },
+            Values::default(),
+            Gaps::default(),
+        );
         let max_bytes =
             if takes_gaps { MAX_ANSWER_BYTES.min(max_answer_bytes as usize) } else { MAX_ANSWER_BYTES };
         let elsewhere = self.local.read(batch, max_bytes, &mut values, &mut gaps, hold).await?;
@@ -194,10 +228,17 @@ impl Reader {
         keys: Vec<String>,
         hold: &mut Hold,
     ) -> Result<Vec<String>, Status> {
-        let (view, mut values) = (self.views.choose(store, Pin::Digest(digest)).await?, Values::default());
+        let (view, mut values) =
+            (self.views.choose(store, Pin::Digest(digest), &mut hold.waits).await?, Values::default());
         let (presence, asked) = (presence(), keys.iter().collect());
-        let batch =
-            Batch { view: &view, keys: &asked, wanted: Wanted::values(Some(&presence)), partial: None };
+        let batch = Batch {
+            view: &view,
+            keys: &asked,
+            wanted: Wanted::values(Some(&presence)),
+            partial: None,
+            share: None,
+        };
+        limits::check_keys(&asked)?;
         self.fill(batch, None, &mut values, hold).await?;
         let absent = keys.into_iter().zip(values.iter()).filter(|(_, value)| value.is_none());
         Ok(absent.map(|(key, _)| key).collect())

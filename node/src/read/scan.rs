@@ -2,19 +2,23 @@
 
 use std::sync::Arc;
 
-use futures::StreamExt;
 use futures::stream::{self, BoxStream};
+use futures::{FutureExt, StreamExt};
 use lockstep_format::{FileKind, KeyHash};
 use lockstep_proto::control::v1::{KeyRange, PageRequest, PageResponse};
 use lockstep_proto::v1::{Origin, Record, ScanRequest, ScanResponse, Transform};
 use lockstep_read::{Cursor, Cut, PAGE_BYTES};
 use lockstep_rollout::Pin;
 use lockstep_shelf::{LocalVersion, index_range, load_ranges};
+use tokio_util::task::AbortOnDropHandle;
 use tonic::Status;
 
 use super::local::decoder;
+use super::visit::{Visit, wait_for_place};
 use super::{Query, Reader, View, Wanted};
-use crate::budget::{Account, Hold};
+use crate::budget::{Account, Awaited, Hold};
+use crate::callers::Share;
+use crate::callers::turns::TURN_WORK;
 use crate::tokens::Token;
 
 /// What a scan keeps between pages. It has no view, so a reader who pauses keeps no file alive.
@@ -44,12 +48,16 @@ impl Reader {
         let scan = Arc::new((self, Scan { token, store, origin, transform, account }));
         let pages = stream::try_unfold(Some(start), move |start| {
             let scan = scan.clone();
-            async move {
+            let page = async move {
                 let ((reader, scan), Some(start)) = (&*scan, start) else { return Ok(None) };
                 let mut hold = scan.account.hold();
                 let (page, next) = reader.scan_page(scan, start, &mut hold).await?;
+                hold.wait_for_peer();
                 Ok(Some(((page, hold), next)))
-            }
+            };
+            // A stream is not polled while its client takes nothing, and a page must not stop with its reader's turn in hand.
+            AbortOnDropHandle::new(tokio::spawn(page))
+                .map(|page| page.map_err(|error| Status::internal(error.to_string()))?)
         });
         Ok(pages.boxed())
     }
@@ -65,10 +73,10 @@ impl Reader {
             return Err(Status::unavailable("the node is stopping; resume from the last cursor"));
         }
         let pin = Pin::Digest(&scan.origin.digest);
-        let view =
-            self.admit(&Query { token: scan.token, store: &scan.store, pin, wanted: Wanted::WHOLE }).await?;
-        let request = PageRequest { partition, position, ..PageRequest::default() };
-        let PageResponse { mut records, next_position, .. } = self.page(&view, request, hold).await?;
+        let query = Query { token: scan.token, store: &scan.store, pin, wanted: Wanted::WHOLE };
+        let request = |_| PageRequest { partition, position, ..PageRequest::default() };
+        let (PageResponse { mut records, next_position, .. }, partitions) =
+            self.visit_page(&query, request, hold).await?;
         if let Some(cut) = scan.transform.as_ref().map(Cut::new) {
             let mut part = Vec::new();
             for Record { key, value } in &mut records {
@@ -76,7 +84,7 @@ impl Reader {
             }
         }
         let cursor = Cursor { digest: &scan.origin.digest, partition, position };
-        let next = cursor.next(next_position, view.placement.partitions());
+        let next = cursor.next(next_position, partitions);
         let cursor = next.map(|next| next.to_string()).unwrap_or_default();
         let next = next.map(|next| (next.partition, next.position));
         Ok((ScanResponse { origin: Some(scan.origin.clone()), records, cursor }, next))
@@ -90,13 +98,48 @@ impl Reader {
         range: KeyRange,
         hold: &mut Hold,
     ) -> Result<PageResponse, Status> {
-        let view = self.admit(query).await?;
-        let partition = KeyHash(range.first_hash).partition(view.placement.partitions());
-        self.page(&view, PageRequest { partition, keys: Some(range), ..PageRequest::default() }, hold).await
+        let request = |partitions| PageRequest {
+            partition: KeyHash(range.first_hash).partition(partitions),
+            keys: Some(range),
+            ..PageRequest::default()
+        };
+        Ok(self.visit_page(query, request, hold).await?.0)
+    }
+
+    /// A page counts as a read of its records. `request` is given the number of partitions, and so is the caller.
+    async fn visit_page(
+        &self,
+        query: &Query<'_>,
+        request: impl FnOnce(u32) -> PageRequest,
+        hold: &mut Hold,
+    ) -> Result<(PageResponse, u32), Status> {
+        let (caller, allowed) = self.settings.identify(query.token, Some(query.store));
+        let mut visit = Visit::begin(self, self.settings.callers.or_nameless(&caller), query, 0, hold);
+        let read = async {
+            let view = visit.admit(allowed, None).await?;
+            visit.share.inspect(|share| share.turns.spend(TURN_WORK));
+            let partitions = view.placement.partitions();
+            Ok::<_, Status>((
+                self.page(&view, request(partitions), visit.share, visit.hold).await?,
+                partitions,
+            ))
+        };
+        let outcome = read.await;
+        match &outcome {
+            Ok((page, _)) => _ = visit.answered(page.records.len(), None),
+            Err(status) => visit.failed(status.code()),
+        }
+        outcome
     }
 
     /// From this node's files, or else from a peer's.
-    async fn page(&self, view: &View, start: PageRequest, hold: &mut Hold) -> Result<PageResponse, Status> {
+    async fn page(
+        &self,
+        view: &View,
+        start: PageRequest,
+        share: Option<&Share>,
+        hold: &mut Hold,
+    ) -> Result<PageResponse, Status> {
         let (store, digest) = (view.store.name.clone(), view.origin.digest.clone());
         let mut request = PageRequest { store, digest, max_record_bytes: PAGE_BYTES as u64, ..start };
         loop {
@@ -104,9 +147,14 @@ impl Reader {
                 let request = PageRequest { node: peer.into(), ..request.clone() };
                 async move { self.views.peers.knock(peer)?.page(peer, &request).await }
             };
-            let page = match self.local_page(view, request.clone(), hold).await? {
+            let page = match self.local_page(view, request.clone(), share, hold).await? {
                 Some(page) => page,
-                None => self.forwarder.ask_holders(view, request.partition, ask).await?,
+                None => {
+                    let waiting = hold.waits.begin(Awaited::Peer);
+                    let page = self.forwarder.ask_holders(view, request.partition, ask).await;
+                    hold.waits.end(waiting);
+                    page?
+                }
             };
             let Some(needed_bytes) = page.needed_bytes else { return Ok(page) };
             request.max_record_bytes = needed_bytes;
@@ -115,7 +163,7 @@ impl Reader {
 
     pub async fn page_for_peer(&self, request: PageRequest, hold: &mut Hold) -> Result<PageResponse, Status> {
         let (view, node) = (self.views.for_peer(&request.store, Pin::Digest(&request.digest))?, request.node);
-        let page = self.local_page(&view, request, hold).await?;
+        let page = self.local_page(&view, request, None, hold).await?;
         page.ok_or_else(|| Status::unavailable(format!("node {node} does not have it intact")))
     }
 
@@ -124,12 +172,14 @@ impl Reader {
         &self,
         view: &View,
         request: PageRequest,
+        share: Option<&Share>,
         hold: &mut Hold,
     ) -> Result<Option<PageResponse>, Status> {
         hold.grow_to(2 * (PAGE_BYTES + request.max_record_bytes as usize)).await?;
         let Some(version) = view.local.as_ref().filter(|it| it.partition(request.partition).is_some()) else {
             return Ok(None);
         };
+        let _place = wait_for_place(share.map(|share| &share.pages), Awaited::Turn, hold).await;
         let (lent, partition) = (version.clone(), request.partition);
         let page = hold.offload(move || read_page(&lent, request)).await?;
         Ok(page.inspect_err(|&file| self.local.suspect(version, partition, file)).ok())

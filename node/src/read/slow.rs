@@ -17,7 +17,8 @@ use super::Batch;
 use super::limits::{MAX_WORK_BYTES, check_answer, too_much_work};
 use super::local::{Lookup, Miss, QUICK_BYTES, decoder};
 use super::measure;
-use crate::budget::Hold;
+use super::visit::wait_for_place;
+use crate::budget::{Awaited, Hold};
 
 /// The most work in one slice, unless that is of one value.
 const SLICE_BYTES: usize = 4 << 20;
@@ -96,7 +97,8 @@ impl Lookup<'_> {
         is_full: bool,
         hold: &mut Hold,
     ) -> Result<(), Status> {
-        let (Batch { view, keys, wanted, partial }, version) = (self.batch, self.version);
+        let (Batch { view, keys, wanted, partial, share }, version) = (self.batch, self.version);
+        let _place = wait_for_place(share.map(|share| &share.disk_reads), Awaited::Disk, hold).await;
         let (shaping, memory) =
             (&Shaping::new(wanted, version.row_type.as_deref())?, &self.local.shelf.memory);
         view.store.metrics.cold_keys.inc_by(cold.len() as u64);
@@ -173,7 +175,8 @@ impl Lookup<'_> {
             hold.grow_to(base_bytes + 2 * self.values.total_bytes() + slice_bytes).await?;
 
             let is_heavy = !is_loaded || work_bytes > QUICK_BYTES || left_work_bytes < MAX_WORK_BYTES;
-            let _turn = if is_heavy { Some(self.local.large_reads.acquire().await) } else { None };
+            let _turn =
+                wait_for_place(is_heavy.then_some(&self.local.large_reads), Awaited::Disk, hold).await;
             let allowance = Allowance { work_bytes: left_work_bytes, answer_bytes: self.max_bytes };
             let positions: Vec<_> = slice.iter().map(|&(position, _)| position).collect();
             let reads_ahead = is_heavy && !self.version.warmth.is_warm();

@@ -17,6 +17,7 @@ use lockstep_shelf::{LocalVersion, Shelf};
 use tonic::Status;
 
 use super::limits::{HEDGE_AFTER, WAIT_LIMIT};
+use crate::budget::{Awaited, Waits};
 use crate::peers::Peers;
 use crate::settings::Settings;
 use crate::stores::{Store, Stores};
@@ -103,10 +104,15 @@ impl Views {
     }
 
     #[inline]
-    pub(super) async fn choose(&self, store: &str, pin: Pin<'_>) -> Result<View, Status> {
+    pub(super) async fn choose(&self, store: &str, pin: Pin<'_>, waits: &mut Waits) -> Result<View, Status> {
         match self.try_view(store, pin) {
             Ok(view) => Ok(view),
-            Err(_) => Box::pin(self.wait_for_view(store, pin, true)).await,
+            Err(_) => {
+                let waiting = waits.begin(Awaited::Fence);
+                let view = Box::pin(self.wait_for_view(store, pin, true)).await;
+                waits.end(waiting);
+                view
+            }
         }
     }
 

@@ -105,8 +105,9 @@ struct Call {
 
 impl Call {
     async fn receive<M: Message + Default>(&mut self, request: Request) -> Result<M, Status> {
-        self.hold.try_grow_to(REQUEST_BYTES)?;
-        framing::receive(request, MAX_REQUEST_BYTES, Some(&mut self.hold)).await
+        let blame = |status: &Status| self.reader.note_failure(self.token, status);
+        self.hold.try_grow_to(REQUEST_BYTES).inspect_err(blame)?;
+        framing::receive(request, MAX_REQUEST_BYTES, Some(&mut self.hold)).await.inspect_err(blame)
     }
 
     async fn read(

@@ -11,6 +11,7 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
 use super::Site;
+use crate::callers::Refusal;
 use crate::metrics::{By, add, label};
 
 impl Site {
@@ -21,6 +22,7 @@ impl Site {
         encode_registry(&mut text, &self.metrics.registry)?;
         encode_registry(&mut text, &self.gauges())?;
         encode_registry(&mut text, &self.by_version())?;
+        encode_registry(&mut text, &self.by_reader())?;
         encode_eof(&mut text)?;
         // A removed store keeps its counters as it keeps its epoch, since it may come back.
         let removed = self.stores.all().into_iter().filter(|store| store.is_removed());
@@ -52,6 +54,12 @@ impl Site {
         }
         let ended = self.shelf.scrubbed_at_seconds.load(Relaxed);
         gauge("scrub_completed_timestamp_seconds", "When it last got through them; 0 for not yet", ended);
+        let expiry = self.reader.settings.client_tls.expiry_seconds().unwrap_or(0);
+        gauge(
+            "client_certificate_expiry_timestamp_seconds",
+            "When the client ports' certificate ends; 0 without TLS",
+            expiry,
+        );
         gauge("connections", "Open client connections", self.budget.connections() as u64);
         gauge("in_flight_bytes", "Memory held by requests and answers", self.budget.used_bytes() as u64);
 
@@ -64,9 +72,13 @@ impl Site {
         let pushed =
             by_store("store_pushed_timestamp_seconds", "When the version that serves was first swapped to");
         let pending = by_store("fetch_pending_bytes", "Bytes that the node has yet to fetch");
+        let disk =
+            by_store("store_disk_bytes", "The size of the node's files of all of the store's versions");
         for follower in self.stores.followers() {
             let (store, plan) = (&follower.instruction().store, &follower.instruction().plan);
             let labels = vec![("store", label(store))];
+            let digests = follower.readable().map(|kept| &*kept.version.digest);
+            disk.get_or_create(&labels).set(self.shelf.bytes_of(digests) as i64);
             for (_, progress) in self.status.report(store).shares {
                 let gauge = pending.get_or_create_owned(&labels);
                 if let Progress::Fetching { done_bytes, total_bytes, .. } = progress {
@@ -86,6 +98,36 @@ impl Site {
                 [(&fetched, arrived), (&pushed, first.map(|it| it.at_ms / 1000).or(arrived))]
             {
                 seconds.inspect(|&seconds| _ = gauge.get_or_create(&labels).set(seconds as i64));
+            }
+        }
+        registry
+    }
+
+    fn by_reader(&self) -> Registry {
+        let mut registry = Registry::with_prefix("lockstep_reader");
+        let mut counter = |name, help| add(&mut registry, name, help, By::<Counter>::default());
+        let reads = counter("reads", "Reads and pages that a reader was given");
+        let keys = counter("keys", "Keys and records in those");
+        let slow_reads = counter("slow_reads", "Reads and pages that were slow, logged or not");
+        let errors = counter("errors", "Requests that failed, and were not refused");
+        let refusals = counter("refusals", "Requests that were refused");
+        let limits = add(&mut registry, "max_keys_per_second", "A reader's limit", By::<Gauge>::default());
+        for (name, counts, limit) in self.reader.settings.callers.counted() {
+            let labels = vec![("reader", label(&name))];
+            for (family, count) in [
+                (&reads, &counts.reads),
+                (&keys, &counts.keys),
+                (&slow_reads, &counts.slow_reads),
+                (&errors, &counts.errors),
+            ] {
+                family.get_or_create(&labels).inc_by(count.get());
+            }
+            for reason in Refusal::ALL {
+                let labels = [labels.clone(), vec![("reason", format!("{reason:?}"))]].concat();
+                refusals.get_or_create(&labels).inc_by(counts.refusals(reason).get());
+            }
+            if limit > 0 {
+                limits.get_or_create(&labels).set(limit as i64);
             }
         }
         registry

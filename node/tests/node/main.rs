@@ -15,6 +15,7 @@ mod healing;
 mod http;
 mod judging;
 mod large;
+mod readers;
 mod redis;
 mod redis_parser;
 mod rows;
@@ -22,5 +23,6 @@ mod security;
 mod shedding;
 mod swapping;
 mod trunks;
+mod turns;
 #[cfg(all(target_os = "linux", target_arch = "x86_64"))] // Counts pages of 4 KiB.
 mod warming;

@@ -136,10 +136,12 @@ async fn tokens_limit_readers_to_their_stores_on_all_three_protocols() {
     redis.check("GET recs:a", "-NOAUTH the token is not known\r\n").await;
 }
 
-/// Gives the certificate.
-fn write_certificate(folder: &Path) -> String {
-    let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
-    let (certificate, key) = (made.cert.pem(), made.signing_key.serialize_pem());
+/// Gives the certificate, which ends as the year begins. From 2050 on, X.509 writes dates in another form.
+fn write_certificate(folder: &Path, year: i32) -> String {
+    let mut parameters = rcgen::CertificateParams::new(["127.0.0.1".to_owned()]).unwrap();
+    parameters.not_after = rcgen::date_time_ymd(year, 1, 1);
+    let key = rcgen::KeyPair::generate().unwrap();
+    let (certificate, key) = (parameters.self_signed(&key).unwrap().pem(), key.serialize_pem());
     Credentials { authorities: String::new(), certificate: certificate.clone(), key }.write(folder).unwrap();
     certificate
 }
@@ -148,7 +150,7 @@ fn write_certificate(folder: &Path) -> String {
 async fn client_tls_covers_all_three_protocols_is_reloaded_and_spares_the_probes() {
     let mut cluster = Cluster::prepare(&[""]).await;
     let folder = cluster.root.path().join("tls");
-    let pem = write_certificate(&folder);
+    let pem = write_certificate(&folder, 2050);
     cluster.configure(|config| config.tls_folder = Some(folder.clone()));
     cluster.boot().await;
     cluster.serve(&cluster.bucket.build_from(1, [("a", "1")], |_| {}).wish).await;
@@ -184,8 +186,12 @@ async fn client_tls_covers_all_three_protocols_is_reloaded_and_spares_the_probes
     redis.read_to_string(&mut replies).await.unwrap();
     assert_eq!(replies, "$1\r\n1\r\n+OK\r\n");
 
-    let renewed = write_certificate(&folder);
+    let expiry = async || host.metric("client_certificate_expiry_timestamp_seconds").await;
+    assert_eq!(expiry().await, 2_524_608_000);
+    let renewed = write_certificate(&folder, 2049);
     eventually("the renewed certificate", async || connect(&renewed).await.is_ok()).await;
+
+    assert_eq!(expiry().await, 2_493_072_000);
 
     // A key in the certificate's place, on one line.
     assert_eq!(cluster.control.faults(0).await.unwrap(), [""; 0]);
@@ -201,7 +207,7 @@ async fn client_tls_covers_all_three_protocols_is_reloaded_and_spares_the_probes
 async fn plain_readers_are_let_in_beside_those_with_tls_for_as_long_as_that_is_allowed() {
     let mut cluster = Cluster::prepare(&[""]).await;
     let folder = cluster.root.path().join("tls");
-    let pem = write_certificate(&folder);
+    let pem = write_certificate(&folder, 2050);
     cluster.configure(|config| (config.tls_folder, config.allows_plaintext) = (Some(folder.clone()), true));
     cluster.boot().await;
     cluster.serve(&cluster.bucket.build_from(1, [("a", "1")], |_| {}).wish).await;

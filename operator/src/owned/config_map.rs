@@ -52,6 +52,7 @@ fn settings(spec: &StoreClusterSpec) -> Config {
     });
     let fetch_limit = spec.fetch.as_ref().and_then(|fetch| fetch.max_bytes_per_second.as_ref());
     let scrub_limit = spec.storage.scrub_bytes_per_second.as_ref();
+    let readers = clients.readers.into_iter().flatten();
     Config {
         nodes: spec.nodes,
         sources: sources.collect(),
@@ -68,6 +69,10 @@ fn settings(spec: &StoreClusterSpec) -> Config {
         default_store: clients.default_store,
         prefixed_stores: clients.prefixed_stores.unwrap_or_default(),
         allowed_origins: clients.allowed_origins.unwrap_or_default(),
+        max_keys_per_second: readers.map(|reader| (reader.name, reader.max_keys_per_second.into())).collect(),
+        slow_read_milliseconds: clients
+            .slow_read_milliseconds
+            .map_or(defaults.slow_read_milliseconds, u64::from),
         ..defaults
     }
 }

@@ -38,4 +38,21 @@ pub struct Clients {
     /// How long a version that is no longer kept stays readable for those who pinned it. When absent, 60.
     #[schemars(range(max = 86_400))]
     pub grace_seconds: Option<u32>,
+    /// Limits for single readers. A change needs no restart.
+    #[schemars(length(max = 1024), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
+    pub readers: Option<Vec<ReaderLimit>>,
+    /// Nodes log the reads that take this long. When absent, 100; with 0 they log none. A change needs no restart.
+    #[schemars(range(max = 60_000))]
+    pub slow_read_milliseconds: Option<u32>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ReaderLimit {
+    /// The name of the reader's entry in the Secret of `tokensSecretRef`.
+    #[schemars(length(max = 253), regex(pattern = r"^[-._a-zA-Z0-9]+$"))]
+    pub name: String,
+    /// What it may read through each node. Past that it is told that the node is overloaded.
+    #[schemars(range(min = 1, max = 1_000_000_000))]
+    pub max_keys_per_second: u32,
 }

@@ -67,7 +67,8 @@ fn firing() -> Vec<String> {
 #[ignore = "needs Kubernetes and Prometheus: e2e/extended.d/prometheus"]
 fn every_panel_has_data_and_a_stalled_version_and_a_lost_node_fire_their_alerts() {
     let scene = Scene::serving("prometheus", json!({}));
-    let (_prometheus, address) = (start(&scene), scene.address());
+    // Finding the address reads an unknown store, which must not be seen to happen.
+    let (address, _prometheus) = (scene.address(), start(&scene));
     let reader = Reader::retrying(&address);
     eventually("every node and the operator are scraped", || query("up == 1").len() == 4);
     scene.push(&scene.build(2));
@@ -99,4 +100,9 @@ fn every_panel_has_data_and_a_stalled_version_and_a_lost_node_fire_their_alerts(
         firing() == ["LockstepNodeLost"]
     });
     assert_eq!(reader.finish(), [1, 2]);
+
+    eventually("an unknown store fires", || {
+        batch_get(&address, "misspelt", &[key(1)], None).unwrap_err();
+        firing().contains(&"LockstepUnknownStore".into())
+    });
 }

@@ -103,7 +103,7 @@ async fn route(site: &Site, request: Request, hold: &mut Hold) -> Result<Reply, 
     match segments[..] {
         ["v1", "stores", _, "keys", key] if is_get => get(reader, &query, key, &head.headers, hold).await,
         ["v1", "stores", _, "batch"] if head.method == Method::POST => {
-            reader.settings.authorize(token, Some(&store))?;
+            reader.authorize(token, Some(&store))?;
             let form = if accepts_arrow(&head.headers) { Form::Rows } else { Form::Values };
             batch(reader, &Query { wanted: Wanted { form, ..query.wanted }, ..query }, body, hold).await
         }
@@ -205,7 +205,10 @@ async fn get(
 
 async fn batch(reader: &Reader, query: &Query<'_>, body: Incoming, hold: &mut Hold) -> Result<Reply, Status> {
     let too_large = || Status::out_of_range(format!("a request has at most {MAX_REQUEST_BYTES} bytes"));
-    let keys = batch::parse(&collect(body, MAX_REQUEST_BYTES, Some(hold)).await?.ok_or_else(too_large)?)?;
+    let keys = collect(body, MAX_REQUEST_BYTES, Some(hold))
+        .await
+        .and_then(|body| batch::parse(&body.ok_or_else(too_large)?));
+    let keys = keys.inspect_err(|status| reader.note_failure(query.token, status))?;
     let mut values = Values::default();
     let (view, _) = reader.read(Manner::default(), query, &keys, &mut values, hold).await?;
     let (content_type, body) = match query.wanted.form {

@@ -25,14 +25,14 @@ pub fn file(path: &str) -> Option<(&'static str, &'static str)> {
 impl Site {
     /// Every store that the token may read, also those whose first version is still being fetched.
     pub(super) fn page_of_stores(&self, token: Option<Token>) -> Result<Value, Status> {
-        self.reader.settings.authorize(token, None)?;
+        self.reader.authorize(token, None)?;
         let mut stores = self.stores.names_with_versions();
         stores.retain(|store| self.reader.settings.authorize(token, Some(store)).is_ok());
         Ok(json!({"node": self.stores.node, "stores": stores}))
     }
 
     pub(super) async fn page_of_store(&self, token: Option<Token>, store: &str) -> Result<Value, Status> {
-        self.reader.settings.authorize(token, Some(store))?;
+        self.reader.authorize(token, Some(store))?;
         let follower = self.stores.follower(store);
         let plan = &follower.instruction().plan;
         let size = plan.kept().flat_map(Kept::placements).map(Placement::nodes).max().unwrap_or(0);

@@ -23,7 +23,6 @@ impl Session<'_> {
     pub async fn converse(&mut self, name: &[u8], command: Command<'_>) {
         let (name, arguments): (_, Vec<&[u8]>) = (lower(name), command.rest().collect());
         let subcommand = arguments.first().map(|word| lower(word)).unwrap_or_default();
-        let is_known = self.reader.settings.authorize(self.token, None).is_ok();
         match (&*name, &*subcommand, &arguments[..]) {
             ("auth", _, [secret] | [_, secret]) => {
                 if self.authenticate(secret) {
@@ -37,7 +36,9 @@ impl Session<'_> {
             }
             // A web page can make a browser send this to any port.
             ("post" | "host:", ..) => self.is_over = true,
-            _ if !is_known => self.replies.error("NOAUTH Authentication required."),
+            _ if self.reader.authorize(self.token, None).is_err() => {
+                self.replies.error("NOAUTH Authentication required.")
+            }
             ("ping", _, []) => self.replies.line(b'+', "PONG"),
             ("ping" | "echo", _, [message]) => self.replies.value(Some(message)),
             ("select", "0", _) | ("readonly" | "readwrite" | "unwatch", ..) => self.replies.ok(),
@@ -90,7 +91,7 @@ impl Session<'_> {
     /// Replies only if it fails. A cluster without tokens takes any, so that clients can get theirs first.
     fn authenticate(&mut self, secret: &[u8]) -> bool {
         let token = Some(Token::new(secret));
-        let is_known = self.reader.settings.authorize(token, None).is_ok();
+        let is_known = self.reader.authorize(token, None).is_ok();
         if is_known {
             self.token = token;
         } else {
@@ -121,7 +122,7 @@ impl Session<'_> {
                 _ => return self.replies.error("ERR syntax error in HELLO"),
             };
         }
-        if self.reader.settings.authorize(self.token, None).is_err() {
+        if self.reader.authorize(self.token, None).is_err() {
             return self.replies.error("NOAUTH HELLO must be called with AUTH, or after it");
         }
         let replies = &mut self.replies;

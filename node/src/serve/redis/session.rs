@@ -274,9 +274,11 @@ impl<'a> Session<'a> {
         true
     }
 
-    /// A client that has yet to give its token hears only of that.
+    /// Counts a key that names no store. A client that has yet to give its token hears only of that.
     fn once_known(&self, status: Status) -> Status {
-        self.reader.settings.authorize(self.token, None).err().unwrap_or(status)
+        let status = self.reader.settings.authorize(self.token, None).err().unwrap_or(status);
+        self.reader.note_failure(self.token, &status);
+        status
     }
 
     /// Those that serve, that the token may read, and that Redis keys can name.
