@@ -103,6 +103,19 @@ rules:
     resources: [stores]
     verbs: [delete, deletecollection]
 ---
+# For a tenant. Unlike the one above it makes no StoreCluster, which could run any pod.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: lockstep-operator:lockstep-system:push
+rules:
+  - apiGroups: [lockstep.dev]
+    resources: [storeversions]
+    verbs: [get, list, watch, create, update, patch, delete, deletecollection]
+  - apiGroups: [lockstep.dev]
+    resources: [stores]
+    verbs: [get, list, watch]
+---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
 metadata:

@@ -48,6 +48,7 @@ fn two_teams_push_fail_roll_back_and_overrun_their_limits_while_a_third_reads_an
     assert_eq!(read(&scene, "news-clicks"), Some(value(1, 9)));
 
     list(&[entry(&ads, json!({})), entry(&news, json!({"stores": ["news-*", "ads-clicks"]}))]);
+    lose_the_copy(&scene, &news);
     remove_a_store(&scene, &news);
     hand_over(&scene, &ads, &news);
     shop.push("recs", 5, KEYS).succeed();
@@ -182,8 +183,17 @@ fn push_two_at_once(scene: &Scene, team: &Team) {
     assert_eq!(reasons, ["Serving", "TenantStorageExceeded"]);
 }
 
+fn lose_the_copy(scene: &Scene, team: &Team) {
+    let (version, inside) = (team.object("news-clicks"), format!("-n {}", team.namespace));
+    scene.kubectl(&format!("create quota none --hard count/stores.lockstep.dev=0 {inside}"));
+    scene.wait_for(&format!("quota/none {inside}"), "jsonpath={.status.hard}");
+    scene.kubectl(&format!("delete stores --all {inside}"));
+    assert_says(&scene.unready(&version, "Reconciling", "StoreRefused"), &["copy", "quota"]);
+    scene.kubectl(&format!("delete quota none {inside}"));
+    eventually("the copy is back", || copies(team) == "news-clicks");
+}
+
 fn remove_a_store(scene: &Scene, team: &Team) {
-    scene.ready(&team.object("news-clicks"));
     team.run("kubectl delete storeversion news-clicks").succeed();
     eventually("the store and its copy are gone", || {
         copies(team).is_empty() && read(scene, "news-clicks").is_none()
