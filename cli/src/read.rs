@@ -11,7 +11,7 @@ use lockstep_client::{Builder, Client, ErrorKind, Store};
 use lockstep_control::config::DEFAULT_PORT;
 use tokio::net::TcpStream;
 
-use crate::cluster::Target;
+use crate::cluster::{DEV_FOLDER_VARIABLE, Target};
 use crate::data;
 use crate::kube::Scope;
 
@@ -76,7 +76,7 @@ impl Cluster {
     async fn locate(&self, store: &str) -> anyhow::Result<Builder> {
         if let Some(endpoint) = &self.endpoint {
             Ok(Client::builder(endpoint))
-        } else if self.scope.is_named() {
+        } else if self.scope.is_named() || dev_folder().is_some() {
             self.forward(store).await
         } else if TcpStream::connect(DEFAULT_ENDPOINT).await.is_ok() {
             Ok(Client::builder(DEFAULT_ENDPOINT))
@@ -88,7 +88,7 @@ impl Cluster {
     }
 
     async fn forward(&self, store: &str) -> anyhow::Result<Builder> {
-        let session = Target { scope: self.scope.clone(), dev_folder: None }.connect().await?;
+        let session = Target { scope: self.scope.clone(), dev_folder: dev_folder() }.connect().await?;
         session.reach(&session.store(store).await?).await
     }
 
@@ -116,6 +116,11 @@ impl Cluster {
         };
         Ok(self.version.into_iter().fold(client.store(store), Store::version))
     }
+}
+
+/// A pipeline that is rehearsed must not read the real cluster.
+fn dev_folder() -> Option<PathBuf> {
+    std::env::var_os(DEV_FOLDER_VARIABLE).filter(|folder| !folder.is_empty()).map(PathBuf::from)
 }
 
 pub async fn get(Get { words, from, cluster }: Get) -> anyhow::Result<ExitCode> {

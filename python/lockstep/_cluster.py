@@ -232,4 +232,4 @@ _KEYWORDS = {
 def _with_keywords(message: str) -> str:
     """The advice is written for the command. A whole command, in backticks, stays as it is."""
     flags = "|".join(_KEYWORDS)
-    return re.sub(rf"`[^`]*`|{flags}", lambda it: _KEYWORDS.get(it[0], it[0]), message)
+    return re.sub(rf"`[^`]*`|(?<![\w-])(?:{flags})(?![\w-])", lambda it: _KEYWORDS.get(it[0], it[0]), message)

@@ -65,6 +65,7 @@ def test_status_and_history_tell_what_the_nodes_serve(cluster):
     first, second = built("told/1", "one"), built("told/2", "two")
     assert cluster.push("told", first, retain=2).version == 1
     assert cluster.push("told", "told/2").digest == second.digest
+    assert json.loads((cluster.folder / "told.json").read_text())["spec"]["retain"] == 2
     assert cluster.rollback("told", dry_run=True) == 1
     assert cluster.status("told").serving.version == 2
     assert cluster.rollback("told") == 1

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, bail};
 use kube::{Resource, ResourceExt};
-use lockstep_operator::resources::{ConditionType, StoreVersion, StoreVersionSpec};
+use lockstep_operator::resources::{StoreVersion, StoreVersionSpec};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
@@ -13,6 +13,8 @@ use crate::strict::strictly;
 
 /// What the last push's settings replaced. A check that was loosened for one push must not stay loose.
 const UNDO_ANNOTATION: &str = "lockstep.dev/pushed-settings";
+/// These describe the store, and not one push.
+const LASTING: [&str; 4] = ["deletionPolicy", "everyNode", "replicas", "retain"];
 const NOT_SETTINGS: [&str; 5] = ["cluster", "clusterNamespace", "store", "version", "source"];
 
 /// One built version, for one store.
@@ -51,7 +53,7 @@ impl Push {
             bail!("{name} is no setting of a push; it follows from the cluster, the store and the build");
         }
         let source = json!({"url": self.url, "digest": self.digest});
-        let mut patch = json!({"version": self.number(seen, now_seconds)?, "source": source});
+        let mut patch = json!({"version": self.number(seen, now_seconds), "source": source});
         let mut spec = json!({"cluster": cluster, "clusterNamespace": namespace, "store": self.store});
         if let Some(seen) = seen {
             spec = json!(seen.spec);
@@ -72,8 +74,12 @@ impl Push {
         let replaced = |(path, _): &(String, _)| {
             (path.clone(), Replaced { before: field(&before, path), after: field(&after, path) })
         };
-        let undo: BTreeMap<_, _> =
-            settings.iter().map(replaced).filter(|(_, it)| it.before != it.after).collect();
+        let undo: BTreeMap<_, _> = settings
+            .iter()
+            .filter(|(path, _)| !LASTING.contains(&&**path))
+            .map(replaced)
+            .filter(|(_, it)| it.before != it.after)
+            .collect();
         let undo = (!undo.is_empty()).then(|| json!(undo).to_string());
         let mut patch = json!({"spec": patch});
         if undo.is_some() || seen.is_some_and(|seen| seen.annotations().contains_key(UNDO_ANNOTATION)) {
@@ -89,23 +95,12 @@ impl Push {
         Ok(Edit { patch, spec: spec_after })
     }
 
-    fn number(&self, seen: Option<&StoreVersion>, now_seconds: i64) -> Result<i64> {
-        let Some(seen) = seen else { return Ok(self.version.unwrap_or(now_seconds)) };
-        let (last, source) = (seen.spec.version, &seen.spec.source);
-        let Some(number) = self.version else {
-            let is_repeated = source.url == self.url && source.digest.as_ref() == Some(&self.digest);
-            return Ok(if is_repeated { last } else { now_seconds.max(last.saturating_add(1)) });
+    fn number(&self, seen: Option<&StoreVersion>, now_seconds: i64) -> i64 {
+        let Some(StoreVersionSpec { version: last, source, .. }) = seen.map(|it| &it.spec) else {
+            return self.version.unwrap_or(now_seconds);
         };
-        // A run that is late must not put older data back.
-        let has_failed =
-            seen.current_status().is_some_and(|it| it.conditions.holding(ConditionType::Stalled).is_some());
-        ensure!(
-            number >= last || has_failed,
-            "store {0} is at version {last}, and this is the earlier {number}; give it a higher version, or go back with \
-             `lockstep rollback {0} --to {number}`",
-            self.store
-        );
-        Ok(number)
+        let is_repeated = source.url == self.url && source.digest.as_ref() == Some(&self.digest);
+        self.version.unwrap_or(if is_repeated { *last } else { now_seconds.max(last.saturating_add(1)) })
     }
 }
 

@@ -20,7 +20,9 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use crate::dev::remote::Remote;
-use crate::kube::{Kubernetes, Scope, explain};
+use crate::kube::{Kubernetes, Scope, explain, in_time};
+
+pub const DEV_FOLDER_VARIABLE: &str = "LOCKSTEP_DEV_FOLDER";
 
 #[derive(clap::Args, Deserialize)]
 pub struct Target {
@@ -29,7 +31,7 @@ pub struct Target {
     pub scope: Scope,
 
     /// The folder that a running `lockstep dev` follows, in place of Kubernetes
-    #[arg(long, value_name = "FOLDER", env = "LOCKSTEP_DEV_FOLDER", help_heading = "Without Kubernetes")]
+    #[arg(long, value_name = "FOLDER", env = DEV_FOLDER_VARIABLE, help_heading = "Without Kubernetes")]
     pub dev_folder: Option<PathBuf>,
 }
 
@@ -163,7 +165,7 @@ impl Session {
     /// Outside a tenant's namespace, this needs no right to list.
     async fn store_at(&self, home: Home<'_>, name: &str) -> Result<Option<Store>> {
         if let (Backend::Kubernetes(kubernetes), (cluster, None)) = (&self.backend, home) {
-            return kubernetes.api().get_opt(&format!("{cluster}.{name}")).await.map_err(explain);
+            return in_time(kubernetes.api().get_opt(&format!("{cluster}.{name}"))).await.map_err(explain);
         }
         let stores = self.stores().await?;
         Ok(stores

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use jiff::Timestamp;
 use kube::ResourceExt;
 use lockstep_builder::Version;
-use lockstep_operator::resources::{BARS_ANNOTATION, ConditionType, StoreVersion, StoreVersionSpec};
+use lockstep_operator::resources::{BARS_ANNOTATION, ConditionType, StoreVersion};
 use lockstep_rollout::Phase;
 use lockstep_storage::{Access, redact};
 use serde::{Deserialize, Serialize};
@@ -20,6 +20,10 @@ use crate::names::{check_cluster, check_store};
 const DEFAULT_CLUSTER: &str = "main";
 /// The operator's writes of a status get between a read and a write too.
 const MOST_ATTEMPTS: usize = 20;
+/// Who pushes again has often mended the cause of a stall, and the nodes have yet to try again.
+const SECOND_CHANCE: Duration = Duration::from_secs(30);
+/// These are verdicts on the version itself. Any other stall ends when its cause goes.
+const VERDICTS: [&str; 4] = ["CheckFailed", "RolledBack", "StoreTaken", "VersionConflict"];
 
 /// What a push that builds on the serving version must still find.
 #[derive(PartialEq, Serialize, Deserialize)]
@@ -33,6 +37,12 @@ impl Mark {
         let bars = seen.and_then(|it| it.annotations().get(BARS_ANNOTATION).cloned());
         Self { version: seen.map(|it| it.spec.version), bars }
     }
+}
+
+pub(super) struct Applied {
+    number: i64,
+    /// The spec was the same already.
+    is_repeated: bool,
 }
 
 impl Push {
@@ -53,12 +63,7 @@ impl Push {
 
 impl Session {
     /// With `dry_run`, finds what can be known before a build.
-    pub(super) async fn apply(
-        &self,
-        push: &Push,
-        mark: Option<&Mark>,
-        dry_run: bool,
-    ) -> Result<StoreVersionSpec> {
+    pub(super) async fn apply(&self, push: &Push, mark: Option<&Mark>, dry_run: bool) -> Result<Applied> {
         let store = &push.store;
         check_store(store)?;
         for _ in 0..MOST_ATTEMPTS {
@@ -67,14 +72,42 @@ impl Session {
                 mark.is_none_or(|mark| *mark == Mark::of(seen.as_ref())),
                 "another run or a rollback changed {store} during this run; run it again"
             );
+            if let Some((number, seen)) = push.version.zip(seen.as_ref()) {
+                self.refuse_if_late(number, seen).await?;
+            }
             let (cluster, namespace) = self.home_for(store, seen.as_ref()).await?;
             let edit =
                 push.edit(seen.as_ref(), (&cluster, namespace.as_deref()), Timestamp::now().as_second())?;
             if self.write(store, seen.as_ref(), edit.patch, dry_run).await? {
-                return Ok(edit.spec);
+                return Ok(Applied {
+                    number: edit.spec.version,
+                    is_repeated: seen.is_some_and(|it| it.spec == edit.spec),
+                });
             }
         }
         bail!("StoreVersion {store} keeps changing; stop what else writes it")
+    }
+
+    /// A run that is late must not put older data back. A version that has failed bars no number, but what serves does.
+    async fn refuse_if_late(&self, number: i64, seen: &StoreVersion) -> Result<()> {
+        let (store, mut floor) = (seen.store(), Some(seen.spec.version));
+        let has_failed =
+            seen.current_status().is_some_and(|it| it.conditions.holding(ConditionType::Stalled).is_some());
+        // One who may not read the Store keeps to the higher number.
+        if Some(number) < floor
+            && has_failed
+            && let Ok(found) = self.store_at(home_of_version(seen), &store).await
+        {
+            let record = found.map(|it| it.spec.record()).transpose()?.unwrap_or_default();
+            floor = record.served().next().map(|serving| serving.number);
+        }
+        match floor.filter(|&floor| number < floor) {
+            None => Ok(()),
+            Some(floor) => bail!(
+                "store {store} is at version {floor}, and this is the earlier {number}; give it a higher version, or go \
+                 back with `lockstep rollback {store} --to {number}`"
+            ),
+        }
     }
 
     /// A StoreVersion's cluster cannot be corrected afterwards, so a name that is known to be wrong is refused here.
@@ -138,13 +171,19 @@ impl Session {
         limit: Duration,
         mut watch: impl FnMut(&str),
     ) -> Result<StoreVersion> {
-        let number = self.apply(push, mark, false).await?.version;
+        let Applied { number, is_repeated } = self.apply(push, mark, false).await?;
         let (started, mut shown, store) = (Instant::now(), String::new(), &push.store);
         loop {
             let progress = match self.version(store).await {
                 Ok(found) => match judge(push, number, found)? {
                     Standing::Done(version) => return Ok(*version),
                     Standing::Waiting(progress) => progress,
+                    Standing::Stalled(stall)
+                        if is_repeated && started.elapsed() < SECOND_CHANCE.min(limit / 2) =>
+                    {
+                        format!("stalled before with {}, and being tried again", stall.reason)
+                    }
+                    Standing::Stalled(stall) => bail!(stall),
                 },
                 Err(error) if is_passing(&error) => format!("{error:#}"),
                 Err(error) => return Err(error),
@@ -167,6 +206,7 @@ impl Session {
 enum Standing {
     Done(Box<StoreVersion>),
     Waiting(String),
+    Stalled(Refusal),
 }
 
 fn judge(push: &Push, number: i64, found: Option<StoreVersion>) -> Result<Standing, Refusal> {
@@ -187,12 +227,21 @@ fn judge(push: &Push, number: i64, found: Option<StoreVersion>) -> Result<Standi
     };
     let cause = format!("{}: {}", ready.reason, ready.message);
     if status.conditions.holding(ConditionType::Stalled).is_some() {
-        return refusal(&ready.reason, format!("is refused: {cause}"));
+        if VERDICTS.contains(&&*ready.reason) {
+            return refusal(&ready.reason, format!("is refused: {cause}"));
+        }
+        return refusal(&ready.reason, format!("is stalled, and serves if this is mended: {cause}"))
+            .or_else(|it| Ok(Standing::Stalled(it)));
     }
     if status.conditions.holding(ConditionType::Ready).is_none() {
         let fetched = status.fetched_percent.map(|percent| format!("{percent}% fetched, "));
         let staged = status.staged.as_ref().map(|nodes| format!("{nodes} nodes staged, "));
         return Ok(Standing::Waiting([fetched, staged, Some(cause)].into_iter().flatten().collect()));
+    }
+    // A rollback makes no new generation, so the status may be from before it.
+    let bars = version.spec.wish(&version.metadata, None).bars.unwrap_or_default();
+    if bars.barred.iter().any(|barred| barred.digest.as_ref() == Some(&push.digest)) {
+        return Ok(Standing::Waiting("a rollback has barred it, and has not been looked at yet".into()));
     }
     let is_given = |name| push.settings.get(name).is_some_and(|value| !value.is_null() && value != false);
     match status.phase {

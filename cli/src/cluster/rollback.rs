@@ -78,6 +78,14 @@ impl Request {
                 if digest.is_some() { "with any other that has its data" } else { "by its number and URL" };
             tell(&format!("version {version} is barred, {reach}{would}"));
         }
+        for wish in wishes.iter().filter(|it| {
+            it.is_held(now_ms) && !rollback.bars.barred.iter().any(|bar| bar.has_data_of(&(*it).into()))
+        }) {
+            tell(&format!(
+                "version {} is held, and not barred: it still serves when it is released",
+                wish.number
+            ));
+        }
         if !rollback.will_serve {
             tell(&format!(
                 "version {goal} is no longer barred; it serves once a StoreVersion chooses it{would}"

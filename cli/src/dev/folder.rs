@@ -1,8 +1,9 @@
 //! The StoreVersions in a folder of manifests, with their StoreClusters' default checks and the bars of rollbacks.
 
 use std::collections::BTreeMap;
-use std::fs;
-use std::io::{self, ErrorKind};
+use std::fs::{self, Permissions};
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
@@ -110,12 +111,13 @@ fn read_bars(path: &Path) -> Option<(String, String)> {
     Some((store.into(), fs::read_to_string(path).ok()?))
 }
 
-/// Whoever reads it sees the old bytes or the new.
+/// Whoever reads it sees the old bytes or the new. It keeps its permissions.
 pub fn replace_file(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    let draft = path.with_file_name(format!(".draft-{:x}", fastrand::u64(..)));
-    fs::write(&draft, bytes)
-        .and_then(|()| fs::rename(&draft, path))
-        .inspect_err(|_| drop(fs::remove_file(&draft)))
+    let permissions = fs::metadata(path).map_or(Permissions::from_mode(0o666), |old| old.permissions());
+    let folder = path.parent().unwrap_or(Path::new("."));
+    let mut draft = tempfile::Builder::new().permissions(permissions).tempfile_in(folder)?;
+    draft.write_all(bytes)?;
+    Ok(draft.persist(path).map(drop)?)
 }
 
 fn is_manifest(path: &Path) -> bool {

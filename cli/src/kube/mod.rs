@@ -5,6 +5,8 @@ pub mod in_use;
 pub mod operator;
 pub mod proxy;
 
+use std::time::Duration;
+
 use anyhow::{Context, anyhow};
 use kube::api::{DeleteParams, ListParams, Patch, PatchParams};
 use kube::config::KubeConfigOptions;
@@ -15,6 +17,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 const MANAGER: &str = "lockstep-command";
+const ANSWER_LIMIT: Duration = Duration::from_secs(30);
 
 /// Which Kubernetes, as with kubectl, and which StoreCluster in it.
 #[derive(Clone, Default, clap::Args, Deserialize)]
@@ -73,7 +76,8 @@ impl Kubernetes {
         K: Resource<DynamicType = (), Scope = NamespaceResourceScope>,
         K: Clone + std::fmt::Debug + serde::de::DeserializeOwned,
     {
-        let listed = self.api::<DeserializeGuard<K>>().list(&ListParams::default()).await.map_err(explain);
+        let listed =
+            in_time(self.api::<DeserializeGuard<K>>().list(&ListParams::default())).await.map_err(explain);
         let listed =
             listed.with_context(|| format!("cannot list {} in {}", K::plural(&()), self.namespace))?;
         let warn = |invalid: &kube::core::error_boundary::InvalidObject| {
@@ -94,7 +98,7 @@ impl Kubernetes {
     }
 
     pub async fn version(&self, name: &str) -> anyhow::Result<Option<StoreVersion>> {
-        let found = self.api().get_opt(name).await.map_err(explain);
+        let found = in_time(self.api().get_opt(name)).await.map_err(explain);
         found.with_context(|| format!("cannot read StoreVersion {name} in {}", self.namespace))
     }
 
@@ -139,11 +143,13 @@ impl Kubernetes {
 
     async fn patch(&self, name: &str, patch: &Patch<Value>, dry_run: bool) -> kube::Result<()> {
         let parameters = PatchParams { dry_run, field_manager: Some(MANAGER.into()), ..Default::default() };
-        self.api::<StoreVersion>().patch(name, &parameters.validation_strict(), patch).await.map(drop)
+        in_time(self.api::<StoreVersion>().patch(name, &parameters.validation_strict(), patch))
+            .await
+            .map(drop)
     }
 
     pub async fn delete(&self, name: &str) -> anyhow::Result<()> {
-        match self.api::<StoreVersion>().delete(name, &DeleteParams::default()).await {
+        match in_time(self.api::<StoreVersion>().delete(name, &DeleteParams::default())).await {
             Err(kube::Error::Api(status)) if status.is_not_found() => Ok(()),
             deleted => deleted
                 .map(drop)
@@ -151,6 +157,13 @@ impl Kubernetes {
                 .with_context(|| format!("cannot delete StoreVersion {name}")),
         }
     }
+}
+
+/// The client's own read timeout would also cut a forwarded port that is idle.
+pub async fn in_time<T>(request: impl Future<Output = kube::Result<T>>) -> kube::Result<T> {
+    let silent =
+        |_| kube::Error::Service(format!("the API server gave no answer in {ANSWER_LIMIT:?}").into());
+    tokio::time::timeout(ANSWER_LIMIT, request).await.map_err(silent)?
 }
 
 /// What the API server said, without the rest of its answer.

@@ -1,6 +1,7 @@
 //! `lockstep push`, `rollback`, `status` and `history`, under `lockstep dev`.
 
-use std::fs;
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::process::{Command, Output, Stdio};
 
@@ -12,7 +13,6 @@ use crate::processes::BINARY;
 
 struct Dev {
     process: Option<Process>,
-    endpoint: String,
     folder: TempDir,
 }
 
@@ -22,10 +22,8 @@ impl Dev {
         let (path, log) = (folder.path().to_str().unwrap(), folder.path().join("log"));
         let arguments = ["dev", path, "--nodes=2", "--port=0", "--data", &format!("{path}/data")];
         let process = Some(Process::start(BINARY.as_ref(), &arguments, &log));
-        let endpoint = wait_for("the nodes", || {
-            Some(fs::read_to_string(&log).ok()?.split_once("gRPC on ")?.1.split_once(' ')?.0.to_owned())
-        });
-        Self { process, endpoint, folder }
+        wait_for("the nodes", || fs::read_to_string(&log).ok()?.contains("nodes run").then_some(()));
+        Self { process, folder }
     }
 
     fn path(&self, name: &str) -> PathBuf {
@@ -57,7 +55,7 @@ impl Dev {
 
     #[track_caller]
     fn serves(&self, value: &str) {
-        assert_eq!(self.succeed(&format!("get recs a --endpoint {}", self.endpoint)), format!("{value}\n"));
+        assert_eq!(self.succeed("get recs a -n shop"), format!("{value}\n"));
     }
 
     /// Version 1, in a file of the user's own.
@@ -94,6 +92,7 @@ fn a_push_builds_serves_and_is_rolled_back_for_good() {
     dev.serves("good");
     dev.fail("push in.csv -k k --value v -o recs/3", "RolledBack");
     dev.serves("good");
+    dev.fail("push recs/1 --version 0", "is at version 1");
     assert!(dev.succeed("status").contains("Stalled, RolledBack"));
     let history: Vec<Value> = serde_json::from_str(&dev.succeed("history recs -o json")).unwrap();
     let history: Vec<_> = history.iter().map(|it| format!("{} {}", it["version"], it["barred"])).collect();
@@ -109,12 +108,28 @@ fn a_check_that_a_push_loosens_holds_again_at_the_next() {
     let dev = Dev::new();
     ["1", "2", "3"].iter().for_each(|number| dev.build(&format!("recs/{number}"), number));
     dev.apply("checks: {minRecords: 5}, retain: 3");
+    fs::set_permissions(dev.path("ours.yaml"), Permissions::from_mode(0o600)).unwrap();
     dev.fail("push recs/1", "minRecords is 5");
     dev.succeed("push recs/2 --check minRecords=1");
     dev.fail("push recs/3", "minRecords is 5");
     dev.serves("2");
     let file = fs::read_to_string(dev.path("ours.yaml")).unwrap();
     assert!(file.contains("ConfigMap") && file.contains("retain: 3"), "{file}");
+    assert_eq!(fs::metadata(dev.path("ours.yaml")).unwrap().permissions().mode() & 0o777, 0o600);
+}
+
+#[test]
+fn a_push_that_is_run_again_after_its_stall_was_mended_ends_well() {
+    let dev = Dev::new();
+    dev.build("recs/1", "1");
+    let is_data = |path: &PathBuf| path.extension().is_some_and(|ending| ending == "data");
+    let data =
+        fs::read_dir(dev.path("recs/1")).unwrap().map(|entry| entry.unwrap().path()).find(is_data).unwrap();
+    fs::rename(&data, dev.path("away")).unwrap();
+    dev.fail("push recs/1", "serves if this is mended: FileMissing");
+    fs::rename(dev.path("away"), &data).unwrap();
+    dev.succeed("push recs/1");
+    dev.serves("1");
 }
 
 #[test]

@@ -29,6 +29,8 @@ pub struct Left {
     pub unread: Vec<usize>,
     /// The value that did not fit the answer, and its length. No other was read after it.
     pub overflow: Option<(usize, usize)>,
+    /// False if only records that are too large by themselves were left.
+    pub is_spent: bool,
 }
 
 impl Decoder<'_> {
@@ -110,6 +112,7 @@ impl Decoder<'_> {
             }
         });
         left.unread.extend(positions);
+        left.is_spent = is_spent.get();
         left
     }
 }

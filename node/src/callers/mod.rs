@@ -40,9 +40,9 @@ pub struct Caller {
 pub struct Share {
     pub turns: Turns,
     /// Reads on the disk's threads. A third of those stay free for other readers.
-    pub disk_reads: Semaphore,
+    pub disk_reads: Arc<Semaphore>,
     /// Pages of scans, each of which keeps a core busy.
-    pub pages: Semaphore,
+    pub pages: Arc<Semaphore>,
 }
 
 impl Caller {
@@ -50,8 +50,8 @@ impl Caller {
         static NUMBERS: AtomicU64 = AtomicU64::new(1);
         let share = Share {
             turns: Turns::new(threads),
-            disk_reads: Semaphore::new(READS.threads * 2 / 3),
-            pages: Semaphore::new(threads),
+            disk_reads: Semaphore::new(READS.threads * 2 / 3).into(),
+            pages: Semaphore::new(threads).into(),
         };
         let (number, log_lines) = (NUMBERS.fetch_add(1, Relaxed), Rate::of(LOG_LINES_PER_READER_SECOND));
         Self { name: name.into(), keys: Rate::default(), counts, share, number, log_lines }

@@ -51,7 +51,7 @@ pub(super) struct Lookup<'a> {
 
 pub struct Local {
     pub shelf: Arc<Shelf>,
-    pub large_reads: Semaphore,
+    pub large_reads: Arc<Semaphore>,
 }
 
 pub fn decoder<'a>(version: &'a LocalVersion, wanted: Wanted<'a>) -> Result<Decoder<'a>, Status> {
@@ -60,7 +60,7 @@ pub fn decoder<'a>(version: &'a LocalVersion, wanted: Wanted<'a>) -> Result<Deco
 
 impl Local {
     pub fn new(shelf: Arc<Shelf>) -> Self {
-        Self { shelf, large_reads: Semaphore::new(LARGE_READS) }
+        Self { shelf, large_reads: Semaphore::new(LARGE_READS).into() }
     }
 
     pub fn suspect(&self, version: &LocalVersion, partition: u32, file: FileKind) {
@@ -148,12 +148,14 @@ impl Lookup<'_> {
             }
             let end = count.min(start + step);
             share.turns.spend((end - start) * key_work);
-            let (Left { faults, unread, overflow }, more_cold) =
+            let (Left { faults, unread, overflow, is_spent }, more_cold) =
                 self.quick_pass(start..end, &mut done_bytes)?;
             left.faults.extend(faults);
             cold.extend(more_cold);
-            if overflow.is_some() || !unread.is_empty() {
-                (left.unread, left.overflow) = (unread.into_iter().chain(end..count).collect(), overflow);
+            left.unread.extend(unread);
+            if is_spent {
+                left.unread.extend(end..count);
+                (left.overflow, left.is_spent) = (overflow, true);
                 break;
             }
         }

@@ -50,6 +50,8 @@ pub struct Manner<'a> {
     pub view: Option<View>,
     pub partial: Option<Partial>,
     pub unheard: Option<&'a Unheard>,
+    /// An earlier read of the same request has passed the reader's limit.
+    pub is_later_part: bool,
 }
 
 /// What one request asks of one version.
@@ -103,7 +105,7 @@ impl Reader {
     /// Fills `values`. Gives the version that they come from, and the gaps, which only a partial read has.
     pub async fn read(
         &self,
-        Manner { view, partial, unheard }: Manner<'_>,
+        Manner { view, partial, unheard, is_later_part }: Manner<'_>,
         query: &Query<'_>,
         keys: &Keys,
         values: &mut Values,
@@ -112,6 +114,7 @@ impl Reader {
         let (caller, allowed) = self.settings.identify(query.token, Some(query.store));
         let mut visit =
             Visit::begin(self, self.settings.callers.or_nameless(&caller), query, keys.len(), hold);
+        visit.is_later_part = is_later_part;
         let view = match visit.admit(allowed.and_then(|()| limits::check_keys(keys)), view).await {
             Ok(view) => view,
             Err(status) => return Err(self.fail(visit, query.store, status)),

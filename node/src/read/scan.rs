@@ -179,9 +179,17 @@ impl Reader {
         let Some(version) = view.local.as_ref().filter(|it| it.partition(request.partition).is_some()) else {
             return Ok(None);
         };
-        let _place = wait_for_place(share.map(|share| &share.pages), Awaited::Turn, hold).await;
+        let places = (
+            wait_for_place(share.map(|share| &share.pages), Awaited::Turn, hold).await,
+            wait_for_place(share.map(|share| &share.disk_reads), Awaited::Disk, hold).await,
+        );
         let (lent, partition) = (version.clone(), request.partition);
-        let page = hold.offload(move || read_page(&lent, request)).await?;
+        let page = hold
+            .offload(move || {
+                let _places = places;
+                read_page(&lent, request)
+            })
+            .await?;
         Ok(page.inspect_err(|&file| self.local.suspect(version, partition, file)).ok())
     }
 }

@@ -11,6 +11,7 @@ use lockstep_proto::v1::Transform;
 use lockstep_proto::{Keys, Values};
 use lockstep_read::{Allowance, Decoder, Form, Left, Shaping, Size, Wanted};
 use lockstep_shelf::{LocalVersion, PAGE_BYTES};
+use tokio::sync::OwnedSemaphorePermit;
 use tonic::Status;
 
 use super::Batch;
@@ -33,6 +34,7 @@ struct Job {
     keys: Keys,
     form: Form,
     transform: Option<Transform>,
+    _place: Option<OwnedSemaphorePermit>,
 }
 
 impl Job {
@@ -121,7 +123,7 @@ impl Lookup<'_> {
             }
         }
         let (form, transform) = (wanted.form, wanted.transform.cloned());
-        let job = Arc::new(Job { version: version.clone(), keys: keys.clone(), form, transform });
+        let job = Arc::new(Job { version: version.clone(), keys: keys.clone(), form, transform, _place });
         let (measuring, is_heavy) = (job.clone(), !distinct.is_empty());
         let sizes = hold.offload_if(is_heavy, move || measuring.measure(distinct, is_warm)).await??;
         let readable = || sizes.iter().filter_map(|&(_, size)| size);

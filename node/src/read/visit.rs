@@ -2,9 +2,10 @@
 //!
 //! Only the node that the reader asked has one, so what is forwarded counts once.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tonic::{Code, Status};
 
 use super::{Query, Reader, View};
@@ -20,6 +21,9 @@ pub(super) struct Visit<'a> {
     /// `None` while the reader has the node to itself.
     pub share: Option<&'a Share>,
     pub is_over_limit: bool,
+    /// An earlier part of its request passed the limit, so this one is only charged.
+    pub is_later_part: bool,
+    charged_keys: usize,
     reader: &'a Reader,
     caller: &'a Caller,
     query: &'a Query<'a>,
@@ -44,6 +48,8 @@ impl<'a> Visit<'a> {
             hold,
             share: None,
             is_over_limit: false,
+            is_later_part: false,
+            charged_keys: 0,
             reader,
             caller,
             query,
@@ -69,7 +75,12 @@ impl<'a> Visit<'a> {
             Some(view) => View { waited: Duration::ZERO, ..view },
             None => views.choose(self.query.store, self.query.pin, &mut self.hold.waits).await?,
         };
-        if self.caller.keys.take(self.keys, now) {
+        if self.is_later_part {
+            return Ok(view);
+        }
+        // Other reads have moved the limit's clock on while this one waited.
+        if self.caller.keys.take(self.keys, now + self.hold.waits.total()) {
+            self.charged_keys = self.keys;
             return Ok(view);
         }
         self.is_over_limit = true;
@@ -87,12 +98,14 @@ impl<'a> Visit<'a> {
         counts.keys.inc_by(keys as u64);
         failure.inspect(|&code| counts.note_failure(code));
         // The keys that remain will be asked for again.
-        self.caller.keys.correct(self.keys, keys);
+        self.caller.keys.correct(self.charged_keys, keys);
         self.keys = self.keys.max(keys);
         self.end(failure.unwrap_or(Code::Ok))
     }
 
     pub fn failed(mut self, code: Code) {
+        // A reader that tries again must not run into its limit, which would hide the failure.
+        self.caller.keys.correct(self.charged_keys, 0);
         match self.is_over_limit {
             true => _ = self.caller.counts.refusals(Refusal::OverLimit).inc(),
             false => self.caller.counts.note_failure(code),
@@ -158,14 +171,14 @@ pub(super) async fn take_turn(share: &Share, hold: &mut Hold) {
     }
 }
 
-/// Takes one of a few places, if there is such a bound.
-pub(super) async fn wait_for_place<'a>(
-    places: Option<&'a Semaphore>,
+/// Takes one of a few places, if there is such a bound. The work must own it, since that may outlast its request.
+pub(super) async fn wait_for_place(
+    places: Option<&Arc<Semaphore>>,
     awaited: Awaited,
     hold: &mut Hold,
-) -> Option<SemaphorePermit<'a>> {
+) -> Option<OwnedSemaphorePermit> {
     let (places, waiting) = (places?, hold.waits.begin(awaited));
-    let place = places.acquire().await.ok();
+    let place = places.clone().acquire_owned().await.ok();
     hold.waits.end(waiting);
     place
 }

@@ -103,6 +103,24 @@ async fn a_reader_past_its_limit_is_told_overloaded_on_every_protocol_and_only_b
 }
 
 #[tokio::test]
+async fn a_read_that_fails_does_not_count_against_a_limit() {
+    let mut cluster = cluster(2, &["shop"], &[("shop", 1)]).await;
+    cluster.hosts[1].stop().await;
+    for _ in 0..2 {
+        assert_eq!(batch(&cluster.hosts[0], "shop", all_keys()).await.unwrap_err().code(), Code::Unavailable);
+    }
+}
+
+#[tokio::test]
+async fn a_limit_judges_a_redis_command_over_two_stores_once() {
+    let mut cluster = cluster(1, &["shop"], &[("shop", 1)]).await;
+    cluster.serve_store("gone", &cluster.bucket.build_from(9, [("a", "b")], |_| {}).wish).await;
+    // The first store's keys put the reader in debt.
+    let command = format!("AUTH shop-token; EXISTS {}recs:key-1", "gone:a ".repeat(100));
+    Redis::connect(&cluster.hosts[0]).await.check(&command, "+OK\r\n:101\r\n").await;
+}
+
+#[tokio::test]
 async fn reads_errors_and_refusals_are_counted_by_reader() {
     let cluster = cluster(2, &["shop", "ads"], &[]).await;
     let host = &cluster.hosts[0];

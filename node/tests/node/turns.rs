@@ -42,7 +42,7 @@ fn a_request_larger_than_the_limit_passes_and_is_owed_until_the_limit_changes() 
 }
 
 #[test]
-fn only_the_keys_that_were_answered_count_against_a_limit() {
+fn what_was_taken_can_be_corrected_to_what_was_used() {
     let rate = Rate::of(100);
     assert!(rate.take(1000, at(0)));
     rate.correct(1000, 10);

@@ -10,7 +10,7 @@ use tonic::{Code, Status};
 
 use super::ask::{Ask, narrowing};
 use super::session::{MOST_PENDING, Session};
-use crate::read::View;
+use crate::read::{Manner, View};
 
 /// Values past so many bytes are read one by one.
 const TOGETHER: Partial = Partial { max_bytes: 16 << 20, prompt: false };
@@ -40,7 +40,7 @@ impl Session<'_> {
         }
         let transform = narrowing(&self.asks);
         let partial = (self.keys.len() > 1 || transform.is_some()).then_some(TOGETHER);
-        match self.read_as(None, partial, transform.as_ref()).await {
+        match self.read_as(Manner { partial, ..Manner::default() }, transform.as_ref()).await {
             Ok(None) if self.asks.iter().all(|ask| matches!(ask, Ask::Get)) => {
                 self.replies.values(&self.values)
             }
@@ -79,7 +79,7 @@ impl Session<'_> {
     async fn answer_alone(&mut self, key: &[u8], ask: Ask, view: Option<View>) -> Result<(), Status> {
         self.keys.clear();
         self.keys.push(key);
-        self.read_as(view, None, None).await?;
+        self.read_as(Manner { view, ..Manner::default() }, None).await?;
         let values = Arc::new(take(&mut self.values));
         self.hold.set(self.replies.bytes.len() + values.total_bytes());
         self.reply(ask, values, 0).await

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use lockstep_proto::v1::{Gap, Origin, Partial, Transform};
+use lockstep_proto::v1::{Gap, Origin, Transform};
 use lockstep_proto::{Keys, MAX_ANSWER_BYTES, MAX_BATCH_KEYS, Values, answer_too_large};
 use lockstep_rollout::Pin;
 use tokio::sync::watch;
@@ -201,9 +201,9 @@ impl<'a> Session<'a> {
         }
         let mut all = Values::default();
         all.reset(command.rest().len());
-        for (store, (positions, keys)) in by_store {
+        for (part, (store, (positions, keys))) in by_store.into_iter().enumerate() {
             (self.store, self.keys) = (store, keys);
-            self.read(transform).await?;
+            self.read_as(Manner { is_later_part: part > 0, ..Manner::default() }, transform).await?;
             if all.total_bytes() + self.values.total_bytes() > MAX_ANSWER_BYTES {
                 return Err(answer_too_large());
             }
@@ -223,14 +223,13 @@ impl<'a> Session<'a> {
     }
 
     pub async fn read(&mut self, transform: Option<&Transform>) -> Result<(), Status> {
-        self.read_as(None, None, transform).await.map(drop)
+        self.read_as(Manner::default(), transform).await.map(drop)
     }
 
     /// Gives the gaps of a partial read, if it has any, with the version in which to fill them.
     pub async fn read_as(
         &mut self,
-        view: Option<View>,
-        partial: Option<Partial>,
+        Manner { view, partial, is_later_part, .. }: Manner<'_>,
         transform: Option<&Transform>,
     ) -> Result<Option<(View, Vec<Gap>)>, Status> {
         let Self { reader, store, keys, values, hold, unheard, .. } = self;
@@ -241,8 +240,9 @@ impl<'a> Session<'a> {
         if version.is_none() && view.as_ref().is_some_and(|view| view.origin.epoch < epoch) {
             return Err(Status::unavailable("the transaction began before the epoch that it asks for"));
         }
-        let (view, gaps) =
-            reader.read(Manner { view, partial, unheard: Some(unheard) }, &query, keys, values, hold).await?;
+        let (view, gaps) = reader
+            .read(Manner { view, partial, unheard: Some(unheard), is_later_part }, &query, keys, values, hold)
+            .await?;
         if let Some(views) = &mut self.views {
             views.entry((store.clone(), version)).or_insert_with(|| view.clone());
         }
