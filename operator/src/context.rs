@@ -25,6 +25,9 @@ use crate::tenure::refusal;
 const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
 const OPENSHIFT_SECURITY: &str = "security.openshift.io/v1";
 
+/// Held while a store grows under a quota, so that two cannot both take what is left.
+type GrowthLock = Arc<tokio::sync::Mutex<()>>;
+
 pub(crate) struct Context {
     pub client: Client,
     pub options: Options,
@@ -36,8 +39,8 @@ pub(crate) struct Context {
     pub cluster_queue: Arc<Queue<ClusterKey>>,
     pub store_queue: Arc<Queue<StoreKey>>,
     pub namespace_queue: Arc<Queue<String>>,
-    /// Held while a store grows under a quota, so that two cannot both take what is left.
-    pub growth: tokio::sync::Mutex<()>,
+    /// By cluster and tenant.
+    growth: Mutex<HashMap<(ClusterKey, String), GrowthLock>>,
     /// The way to each cluster's nodes, once its credentials are known.
     pub controls: Mutex<HashMap<ClusterKey, Control>>,
     /// When each cluster's `sources` were last seen to change.
@@ -140,6 +143,12 @@ impl Context {
 
     pub fn existing(&self, kind: Kind, namespace: &str, name: &str) -> Option<Arc<Existing>> {
         self.owned[&kind].get(namespace, name)
+    }
+
+    pub fn growth_lock(&self, cluster: &ClusterKey, tenant: &str) -> GrowthLock {
+        let mut locks = self.growth.lock();
+        locks.retain(|_, lock| Arc::strong_count(lock) > 1);
+        locks.entry((cluster.clone(), tenant.into())).or_default().clone()
     }
 
     pub fn watches(&self, namespace: &str) -> bool {

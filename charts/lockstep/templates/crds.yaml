@@ -916,7 +916,7 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: What one store serves, named `<cluster>.<store>`. Only the operator writes it. Deleting a Store that has no StoreVersion removes the store from the nodes. A tenant's namespace has a copy, under a name without dots, which decides nothing.
+        description: What one store serves, named `<cluster>.<store>`. Only the operator writes it, but for a hand-over. Deleting a Store that has no StoreVersion removes the store from the nodes. A tenant's namespace has a copy, under a name without dots, which decides nothing.
         properties:
           spec:
             properties:
@@ -936,7 +936,7 @@ spec:
                 - Delete
                 type: string
               format:
-                description: The layout of `record`.
+                description: 'The layout of this object: 1, or 2 for a tenant''s store.'
                 format: int32
                 maximum: 65535
                 minimum: 0
@@ -951,7 +951,7 @@ spec:
                 maxLength: 63
                 type: string
               tenant:
-                description: The namespace whose StoreVersions speak for the store, if that is not the StoreCluster's.
+                description: The namespace whose StoreVersions speak for the store, if that is not the StoreCluster's. Changing it hands the store over.
                 maxLength: 63
                 type: string
             required:

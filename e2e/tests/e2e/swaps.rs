@@ -103,8 +103,8 @@ fn holds_times_checks_and_conflicts_decide_what_serves() {
     let reader = Reader::strict(&address);
     let (second, third) = (scene.build(2), scene.build(3));
 
-    scene.push(&with(&named(&second, "next"), json!({"hold": true})));
-    let held = scene.get("storeversion/next");
+    scene.push(&with(&named(&second, "recs-next"), json!({"hold": true})));
+    let held = scene.get("storeversion/recs-next");
     assert_eq!(
         (&held["status"]["phase"], &condition(&held, "Serving")["status"]),
         (&json!("Staged"), &json!("False"))
@@ -114,16 +114,16 @@ fn holds_times_checks_and_conflicts_decide_what_serves() {
     reader.reads_on();
 
     let time = Timestamp::now() + SignedDuration::from_secs(4);
-    scene.apply(&with(&named(&second, "next"), json!({"activateAfter": time})));
-    scene.wait_for("storeversion/next", "condition=Serving");
+    scene.apply(&with(&named(&second, "recs-next"), json!({"activateAfter": time})));
+    scene.wait_for("storeversion/recs-next", "condition=Serving");
     assert!(Timestamp::now() >= time);
     scene.wait_for("storeversion/recs", "jsonpath={.status.phase}=Superseded");
     scene.ready("storeversion/recs");
     reader.sees(2);
 
     // The API server takes this time, and the operator cannot read it. That must not count as a deletion.
-    scene.patch("storeversion/next", json!({"activateAfter": "9999-12-31T23:59:59Z"}));
-    assert_says(&scene.stalled("storeversion/next", "InvalidSpec"), &["activateAfter"]);
+    scene.patch("storeversion/recs-next", json!({"activateAfter": "9999-12-31T23:59:59Z"}));
+    assert_says(&scene.stalled("storeversion/recs-next", "InvalidSpec"), &["activateAfter"]);
     reader.reads_on();
     assert_eq!(scene.get("store/main.recs")["status"]["version"], 2);
 
@@ -145,18 +145,18 @@ fn holds_times_checks_and_conflicts_decide_what_serves() {
         ),
     ];
     for (version, reason, remedy) in refusals {
-        scene.apply(&named(&version, "next"));
-        assert_says(&scene.stalled("storeversion/next", reason), &[remedy]);
+        scene.apply(&named(&version, "recs-next"));
+        assert_says(&scene.stalled("storeversion/recs-next", reason), &[remedy]);
     }
 
     let early = json!({"version": 4, "source": {"url": "s3://datasets/recs/4", "digest": null}});
-    scene.apply(&with(&named(&third, "next"), early));
-    scene.unready("storeversion/next", "Reconciling", "ManifestMissing");
-    scene.patch("storeversion/next", json!({"progressDeadlineSeconds": 1}));
-    scene.stalled("storeversion/next", "ProgressDeadlineExceeded");
+    scene.apply(&with(&named(&third, "recs-next"), early));
+    scene.unready("storeversion/recs-next", "Reconciling", "ManifestMissing");
+    scene.patch("storeversion/recs-next", json!({"progressDeadlineSeconds": 1}));
+    scene.stalled("storeversion/recs-next", "ProgressDeadlineExceeded");
     let fourth = scene.build(4);
-    scene.ready("storeversion/next");
-    assert_eq!(scene.get("storeversion/next")["status"]["digest"], fourth["spec"]["source"]["digest"]);
+    scene.ready("storeversion/recs-next");
+    assert_eq!(scene.get("storeversion/recs-next")["status"]["digest"], fourth["spec"]["source"]["digest"]);
     reader.sees(4);
 
     scene.kubectl("delete storeversion next");

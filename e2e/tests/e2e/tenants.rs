@@ -47,9 +47,10 @@ fn two_teams_push_fail_roll_back_and_overrun_their_limits_while_a_third_reads_an
     shop.push("recs", 4, KEYS).succeed();
     assert_eq!(read(&scene, "news-clicks"), Some(value(1, 9)));
 
-    list(&[entry(&ads, json!({})), entry(&news, json!({"stores": ["news-*", "ads-clicks"]}))]);
+    list(&[entry(&ads, json!({})), entry(&news, json!({"stores": ["news-*", "ads-clicks", "ads-s*"]}))]);
     lose_the_copy(&scene, &news);
     remove_a_store(&scene, &news);
+    leave_nothing_to_the_next(&scene, &ads, &news);
     hand_over(&scene, &ads, &news);
     shop.push("recs", 5, KEYS).succeed();
     reader.sees(5);
@@ -200,6 +201,19 @@ fn remove_a_store(scene: &Scene, team: &Team) {
     });
 }
 
+/// The owner removes a store for which another team is waiting.
+fn leave_nothing_to_the_next(scene: &Scene, next: &Team, first: &Team) {
+    first.push("ads-secret", 8, KEYS).succeed();
+    assert_says(&next.push("ads-secret", 9, KEYS).fail(), &["StoreOwnedElsewhere"]);
+    let tenants = scene.get("storecluster/main")["spec"]["tenants"].to_string().replace("ads-s*", "other");
+    scene.patch("storecluster/main", json!({"tenants": serde_json::from_str::<Value>(&tenants).unwrap()}));
+    scene.stalled(&first.object("ads-secret"), "TenantStoreNotAllowed");
+    scene.kubectl("delete store main.ads-secret");
+    scene.ready(&next.object("ads-secret"));
+    let history = next.run("lockstep history ads-secret").succeed();
+    assert!(history.contains("ads-secret/9") && !history.contains("ads-secret/8"), "{history}");
+}
+
 /// A name in `stores` takes no store from its namespace, not even from one that is deleted.
 fn hand_over(scene: &Scene, from: &Team, to: &Team) {
     assert_says(&to.push("ads-clicks", 7, KEYS).fail(), &["StoreOwnedElsewhere"]);
@@ -208,7 +222,8 @@ fn hand_over(scene: &Scene, from: &Team, to: &Team) {
     scene.stalled(&to.object("ads-clicks"), "StoreOwnedElsewhere");
     assert_eq!(read(scene, "ads-clicks"), Some(value(2, 9)));
 
-    scene.kubectl("delete store main.ads-clicks");
+    assert_eq!(scene.get("store/main.ads-clicks")["spec"]["format"], 2);
+    scene.patch("store/main.ads-clicks", json!({"tenant": to.namespace}));
     scene.ready(&to.object("ads-clicks"));
     assert_eq!(read(scene, "ads-clicks"), Some(value(7, 9)));
     assert_says(&to.run("lockstep history ads-clicks").succeed(), &["s3://datasets/ads/ads-clicks/2"]);

@@ -8,15 +8,16 @@ use serde_json::Value;
 
 use super::{Conditions, DeletionPolicy, Raw};
 
-/// The layout of `spec.record` that this release writes, and the latest that it reads.
-pub const RECORD_FORMAT: u16 = 1;
+/// The latest format that this release reads. It has the record of format 1, and a `tenant`: an operator that knows of
+/// none would miss that one's StoreVersions, and remove the store.
+pub const RECORD_FORMAT: u16 = 2;
 
 // The record is in the spec because backup tools do not restore a status.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[kube(group = "lockstep.dev", version = "v1alpha1", kind = "Store", namespaced)]
 #[kube(status = "StoreStatus", derive = "PartialEq", category = "lockstep")]
 #[kube(
-    doc = "What one store serves, named `<cluster>.<store>`. Only the operator writes it. Deleting a Store that has no StoreVersion removes the store from the nodes. A tenant's namespace has a copy, under a name without dots, which decides nothing."
+    doc = "What one store serves, named `<cluster>.<store>`. Only the operator writes it, but for a hand-over. Deleting a Store that has no StoreVersion removes the store from the nodes. A tenant's namespace has a copy, under a name without dots, which decides nothing."
 )]
 #[kube(printcolumn(name = "Version", type_ = "integer", json_path = ".status.version"))]
 #[kube(printcolumn(name = "Epoch", type_ = "integer", json_path = ".status.epoch"))]
@@ -43,7 +44,8 @@ pub struct StoreSpec {
     /// Only in a tenant's namespace, where this object is a copy: the namespace of the StoreCluster and the original.
     #[schemars(length(max = 63))]
     pub cluster_namespace: Option<String>,
-    /// The namespace whose StoreVersions speak for the store, if that is not the StoreCluster's.
+    /// The namespace whose StoreVersions speak for the store, if that is not the StoreCluster's. Changing it hands the
+    /// store over.
     #[schemars(length(max = 63))]
     pub tenant: Option<String>,
     /// The name that readers use.
@@ -52,7 +54,7 @@ pub struct StoreSpec {
     /// Kept from the StoreVersions, for when the last is gone.
     #[serde(default)]
     pub deletion_policy: DeletionPolicy,
-    /// The layout of `record`.
+    /// The layout of this object: 1, or 2 for a tenant's store.
     pub format: u16,
     /// The epoch, placement, retained versions and history. Read it with `lockstep status` and
     /// `lockstep history`.
@@ -115,9 +117,13 @@ impl StoreSpec {
             tenant: None,
             store: store.into(),
             deletion_policy,
-            format: RECORD_FORMAT,
+            format: 1,
             record: Raw(record),
         }
+    }
+
+    pub fn of_tenant(self, namespace: &str) -> Self {
+        Self { tenant: Some(namespace.into()), format: RECORD_FORMAT, ..self }
     }
 
     pub fn record(&self) -> Result<Record, UnreadableRecord> {

@@ -13,7 +13,9 @@ use crate::status::{Obstacle, Standing};
 /// Makes the copy show this `Store` with this status. It gives `Error::Stalled` if the tenant's namespace takes none.
 pub(super) async fn update(context: &Context, store: &SeenStore, status: &StoreStatus) -> Next {
     let (key, namespace) = (store.key(), store.holder());
-    let is_wanted = namespace != store.namespace() && context.watches(namespace);
+    let cluster = context.clusters.get(&key.cluster.namespace, &key.cluster.name);
+    let is_listed = cluster.is_some_and(|it| it.tenants().iter().any(|tenant| tenant.namespace == namespace));
+    let is_wanted = namespace != store.namespace() && is_listed && context.watches(namespace);
     let Some(original) = store.spec.as_ref().ok().filter(|_| is_wanted) else { return Ok(None) };
     let spec =
         StoreSpec { cluster_namespace: Some(store.namespace().into()), tenant: None, ..original.clone() };
@@ -30,8 +32,8 @@ pub(super) async fn update(context: &Context, store: &SeenStore, status: &StoreS
         }
     };
     let copy = match written.await {
-        // As by a quota or a policy, or because the namespace is gone.
-        Err(kube::Error::Api(refusal)) if matches!(refusal.code, 400 | 403 | 404 | 413 | 422) => {
+        // As by a quota, a policy or a broken webhook, or because the namespace is gone.
+        Err(kube::Error::Api(refusal)) if matches!(refusal.code, 400 | 403 | 404 | 413 | 422 | 500) => {
             let message = format!("Store {name}, this namespace's copy, is refused: {}", refusal.message);
             return Err(Error::Stalled(Standing::waiting(Obstacle::StoreRefused, message)));
         }

@@ -24,7 +24,7 @@ pub(super) struct StoreLedger<'a> {
 }
 
 impl<'a> StoreLedger<'a> {
-    /// Creates the `Store` if there is none, and brings its owner and deletion policy up to date.
+    /// Creates the `Store` if there is none, and brings its owner, format and deletion policy up to date.
     pub async fn open(
         context: &'a Context,
         tenure: &'a Tenure,
@@ -37,15 +37,19 @@ impl<'a> StoreLedger<'a> {
         let kept = store.as_ref().and_then(|store| store.spec.as_ref().ok()).map(|spec| spec.deletion_policy);
         let policy = policy.or(kept).unwrap_or_default();
         let owners = Some(vec![owner(cluster)]);
+        let spec = spec(tenure, policy, record);
+        let is_current = |it: &StoreSpec| (it.deletion_policy, it.format) == (policy, spec.format);
         let meta = match store {
-            Some(store) if kept == Some(policy) && store.meta.owner_references == owners => {
+            Some(store)
+                if store.spec.as_ref().is_ok_and(is_current) && store.meta.owner_references == owners =>
+            {
                 return Ok(Self { context, tenure, policy, quota, store });
             }
             Some(store) => store.meta,
             None => ObjectMeta { labels: Some(labels(cluster.name())), ..Default::default() },
         };
         let meta = ObjectMeta { name: Some(tenure.key.object_name()), owner_references: owners, ..meta };
-        let store = write(context, cluster.namespace(), meta, spec(tenure, policy, record)).await?;
+        let store = write(context, cluster.namespace(), meta, spec).await?;
         Ok(Self { context, tenure, policy, quota, store })
     }
 }
@@ -58,7 +62,7 @@ impl Ledger for StoreLedger<'_> {
         let grows = || self.store.record().is_ok_and(|saved| saved.plan.disk_bytes() < bytes);
         let _turn = match self.quota.filter(|_| grows()) {
             Some(quota) => {
-                let turn = context.growth.lock().await;
+                let turn = context.growth_lock(&tenure.key.cluster, &tenure.holder).lock_owned().await;
                 terms::confirm(context, tenure, quota, bytes).await?;
                 Some(turn)
             }
@@ -72,7 +76,7 @@ impl Ledger for StoreLedger<'_> {
 
 fn spec(tenure: &Tenure, policy: DeletionPolicy, record: &Record) -> StoreSpec {
     let spec = StoreSpec::new(&tenure.key.cluster.name, &tenure.key.store, policy, record);
-    StoreSpec { tenant: tenure.guest().map(Into::into), ..spec }
+    tenure.guest().into_iter().fold(spec, StoreSpec::of_tenant)
 }
 
 /// The metadata of a `Store` that exists carries its resource version, which makes this a compare and swap.

@@ -47,7 +47,17 @@ pub(crate) async fn reconcile(context: Arc<Context>, key: StoreKey) -> Next {
         Err(standing) => return report::blocked(context, store.as_ref(), &versions, standing).await,
     };
     if is_gone {
-        return retire::from_nodes(context, &tenure, &site).await;
+        // With its `Store` lost, a store of the cluster's own namespace may look like a tenant's.
+        let is_named_at_home = !context.versions.filter(&key.cluster.namespace, is_for_it).is_empty();
+        let is_kept = async { Ok(is_named_at_home || retire::is_wished(context, &tenure).await?) };
+        return retire::from_nodes(context, &tenure, &site, is_kept).await;
+    }
+    // What the nodes have under this name is another namespace's, and must go before this one starts.
+    if store.is_none() && versions.iter().any(|version| was_kept_out(version)) {
+        let is_kept = std::future::ready(Ok(false));
+        if let Some(again) = retire::from_nodes(context, &tenure, &site, is_kept).await? {
+            return Ok(Some(again));
+        }
     }
     // Deleting a StoreVersion and its Store together must not bring the Store back.
     if store.is_none() && !retire::is_wished(context, &tenure).await? {
@@ -96,11 +106,17 @@ pub(crate) async fn reconcile(context: Arc<Context>, key: StoreKey) -> Next {
 
     if versions.is_empty()
         && retire::is_due(&store, &outcome.record)
-        && retire::record(context, &tenure, &store).await?
+        && retire::record(context, &tenure, &site, &store).await?
     {
         return Ok(Some(Duration::from_secs(1)));
     }
     report::outcome(context, &site.cluster, &store, &versions, &counted, &outcome).await
+}
+
+fn was_kept_out(version: &SeenVersion) -> bool {
+    let stall = version.status.conditions.holding(ConditionType::Stalled);
+    version.status.store.is_none()
+        && stall.is_some_and(|it| it.reason == format!("{:?}", Obstacle::StoreOwnedElsewhere))
 }
 
 /// The cluster that a store lives on.

@@ -19,20 +19,37 @@ pub(super) fn is_due(store: &SeenStore, record: &Record) -> bool {
 }
 
 /// Says whether it deleted the `Store`.
-pub(super) async fn record(context: &Context, tenure: &Tenure, store: &SeenStore) -> Result<bool, Error> {
+pub(super) async fn record(
+    context: &Context,
+    tenure: &Tenure,
+    site: &Site,
+    store: &SeenStore,
+) -> Result<bool, Error> {
     // Also one that is left out keeps the store: it may be the last one under a new name. And a tenant that is taken
     // off the list has deleted nothing.
-    if tenure.speaker().is_none() || !naming(context, tenure).await?.is_empty() {
+    let is_named = match naming(context, tenure).await {
+        // A watched namespace that is deleted takes the operator's role with it. The store's status is still due.
+        Err(Error::Kubernetes(kube::Error::Api(refusal))) if refusal.is_forbidden() => true,
+        versions => !versions?.is_empty(),
+    };
+    if tenure.speaker().is_none() || is_named {
         return Ok(false);
     }
     let as_seen = Preconditions { resource_version: store.meta.resource_version.clone(), uid: None };
     let api = context.api(&context.stores.kind, store.namespace());
     api.delete(store.name(), &DeleteParams::default().preconditions(as_seen)).await?;
+    // At once, or another namespace that takes the name would find the data on the nodes.
+    from_nodes(context, tenure, site, is_wished(context, tenure)).await?;
     Ok(true)
 }
 
-/// Comes again until every node has let go of the store.
-pub(super) async fn from_nodes(context: &Context, tenure: &Tenure, site: &Site) -> Next {
+/// Comes again until every node has let go of the store. `is_kept` is asked last, before the nodes are told.
+pub(super) async fn from_nodes(
+    context: &Context,
+    tenure: &Tenure,
+    site: &Site,
+    is_kept: impl Future<Output = Result<bool, Error>>,
+) -> Next {
     let (key, nodes) = (&tenure.key, 0..site.topology.running);
     let answers = join_all(nodes.clone().map(|node| site.control.report(node, &key.store))).await;
     let reports: Vec<Report> = answers.into_iter().flatten().collect();
@@ -40,7 +57,7 @@ pub(super) async fn from_nodes(context: &Context, tenure: &Tenure, site: &Site) 
         return Ok((reports.len() < nodes.len()).then_some(BLOCKED_POLL));
     };
     let api = context.api(&context.stores.kind, &key.cluster.namespace);
-    if !is_wished(context, tenure).await? && api.get_opt(&key.object_name()).await?.is_none() {
+    if !is_kept.await? && api.get_opt(&key.object_name()).await?.is_none() {
         join_all(nodes.map(|node| site.control.instruct(node, &instruction))).await;
         let message = format!("store {} has no Store and no StoreVersion, and leaves the nodes", key.store);
         context.announce(&site.cluster, false, "StoreRemoved", &message);
