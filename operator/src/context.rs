@@ -20,7 +20,7 @@ use crate::owned::{Existing, Kind};
 use crate::queue::Queue;
 use crate::resources::{CLUSTER_LABEL, Store, StoreCluster, StoreVersion};
 use crate::seen::{ClusterKey, Seen, SeenCluster, SeenStore, SeenVersion, StoreKey};
-use crate::tenure::refusal;
+use crate::tenure::Tenure;
 
 const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
 const OPENSHIFT_SECURITY: &str = "security.openshift.io/v1";
@@ -102,7 +102,7 @@ impl Context {
             self.namespace_queue.wake(namespace.into());
             for version in old.into_iter().chain(new) {
                 // A stranger must not even start a pass, which takes a store that has no objects off the nodes.
-                if version.key().cluster.namespace == namespace || refusal(self, version).is_none() {
+                if version.key().cluster.namespace == namespace || self.has_say(version) {
                     self.store_queue.wake(version.key());
                 }
             }
@@ -151,6 +151,23 @@ impl Context {
         locks.entry((cluster.clone(), tenant.into())).or_default().clone()
     }
 
+    pub fn tenure(&self, key: &StoreKey, store: Option<&SeenStore>) -> Tenure {
+        let cluster =
+            self.clusters.get(&key.cluster.namespace, &key.cluster.name).filter(|it| !it.is_leaving());
+        let had_it = |namespace: &str| {
+            !self.versions.filter(namespace, |it| it.status.store.is_some() && it.key() == *key).is_empty()
+        };
+        Tenure::new(key.clone(), cluster, store, had_it, |namespace| self.watches(namespace))
+    }
+
+    pub fn cached_tenure(&self, key: &StoreKey) -> Tenure {
+        self.tenure(key, self.stores.get(&key.cluster.namespace, &key.object_name()).as_deref())
+    }
+
+    fn has_say(&self, version: &SeenVersion) -> bool {
+        self.cached_tenure(&version.key()).exclusion(version.namespace()).is_none()
+    }
+
     pub fn watches(&self, namespace: &str) -> bool {
         self.options.watch.is_empty() || self.options.watch.iter().any(|watched| watched == namespace)
     }
@@ -168,7 +185,7 @@ impl Context {
         let tenants = seen.iter().flat_map(|seen| seen.tenants()).map(|tenant| &tenant.namespace);
         let is_for_it = |it: &SeenVersion| !it.status.is_left_out() && it.key().cluster == *cluster;
         let versions = tenants.chain([&cluster.namespace]).flat_map(|it| self.versions.filter(it, is_for_it));
-        let wished = versions.filter(|version| refusal(self, version).is_none());
+        let wished = versions.filter(|version| self.has_say(version));
         recorded.iter().map(|store| store.key()).chain(wished.map(|version| version.key())).collect()
     }
 

@@ -80,6 +80,14 @@ impl Folder {
         Ok(stores)
     }
 
+    /// A file that mentions this name, and that is not understood.
+    pub fn broken_file_with(&self, name: &str) -> Option<&Path> {
+        let is_it = |bytes: &[u8]| {
+            decode_text(bytes).is_some_and(|text| text.contains(name)) && parse(bytes, &self.path).is_err()
+        };
+        self.files.iter().find(|(_, (bytes, _))| bytes.as_deref().is_some_and(is_it)).map(|(path, _)| &**path)
+    }
+
     /// As last read, each with its file.
     pub fn versions(&self) -> impl Iterator<Item = (&Path, StoreVersion)> {
         let in_files = self

@@ -5,7 +5,7 @@ use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use kube::ResourceExt;
 use lockstep_operator::resources::{Store, StoreVersion};
 use serde_json::{Value, json};
@@ -50,7 +50,14 @@ impl Remote {
     }
 
     pub fn version(&self, name: &str) -> Result<Option<StoreVersion>> {
-        self.find(name)?.map(|(_, version)| with_status(&self.run()?, version)).transpose()
+        let Some((_, version)) = self.find(name)? else {
+            // A second object beside it would go without its checks.
+            let broken = self.read()?.broken_file_with(name).map(Path::to_owned);
+            return broken.map_or(Ok(None), |path| {
+                bail!("{} may hold StoreVersion {name}; correct it first", path.display())
+            });
+        };
+        with_status(&self.run()?, version).map(Some)
     }
 
     /// Several files may use one name. The highest version is the one that counts.

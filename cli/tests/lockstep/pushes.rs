@@ -175,6 +175,9 @@ fn a_push_that_cannot_end_well_says_why() {
     let mut dev = Dev::new();
     ["1", "2"].iter().for_each(|number| dev.build(&format!("recs/{number}"), number));
     fs::write(dev.path("in.csv"), "k,v\na,1\n").unwrap();
+    dev.apply("chekcs: {minRecords: 5}");
+    dev.fail("push recs/1", "ours.yaml may hold StoreVersion recs");
+    fs::remove_file(dev.path("ours.yaml")).unwrap();
     dev.fail("push in.csv", "give --output");
     dev.fail("push recs/1 --compress zstd", "--output");
 

@@ -33,7 +33,6 @@ use crate::queue::Next;
 use crate::resources::{StoreClusterSpec, StoreClusterStatus};
 use crate::seen::{ClusterKey, SeenCluster};
 use crate::status::{Obstacle, Standing, State, conditions};
-use crate::tenure;
 
 const BUSY_POLL: Duration = Duration::from_secs(1);
 const IDLE_POLL: Duration = Duration::from_secs(30);
@@ -150,7 +149,7 @@ impl Pass<'_> {
             .into_iter()
             .chain(resizing)
             .chain(faults)
-            .chain(tenure::unwatched(context, cluster));
+            .chain(unwatched(context, cluster));
         let gravest = obstacles.min_by_key(|standing| standing.state != State::Stalled);
         Ok(gravest.unwrap_or_else(|| match spec.parked {
             true => Standing::ready("Parked", "no pod runs; set parked to false to wake the cluster".into()),
@@ -227,4 +226,14 @@ impl Pass<'_> {
             State::Ready => put_off.unwrap_or(IDLE_POLL),
         }))
     }
+}
+
+/// Nothing else would tell of such a tenant: its StoreVersions get no status at all.
+fn unwatched(context: &Context, cluster: &SeenCluster) -> Option<Standing> {
+    let namespace = cluster.tenants().iter().map(|it| &it.namespace).find(|it| !context.watches(it))?;
+    let message = format!(
+        "the operator does not watch namespace {namespace}; add it to the chart's watchNamespaces, or take it out of \
+         spec.tenants"
+    );
+    Some(Standing::stalled(Obstacle::TenantNotWatched, message))
 }

@@ -33,7 +33,7 @@ pub(crate) async fn reconcile(context: Arc<Context>, key: StoreKey) -> Next {
     let context = &*context;
     let api = context.api(&context.stores.kind, &key.cluster.namespace);
     let store: Option<SeenStore> = api.get_opt(&key.object_name()).await?.map(Seen::read);
-    let tenure = Tenure::of(context, key.clone(), store.as_ref());
+    let tenure = context.tenure(&key, store.as_ref());
     let is_for_it = |it: &SeenVersion| it.key() == key && !it.is_leaving();
     let versions = tenure.speaker().map(|it| context.versions.filter(it, is_for_it)).unwrap_or_default();
     let (left_out, versions): (Vec<_>, Vec<_>) = versions.into_iter().partition(|it| it.status.is_left_out());

@@ -10,8 +10,9 @@ use super::{BLOCKED_POLL, copy, report};
 use crate::context::Context;
 use crate::queue::Next;
 use crate::resources::StoreVersionStatus;
-use crate::seen::SeenStore;
-use crate::tenure::refusal;
+use crate::seen::{SeenStore, SeenVersion, StoreKey};
+use crate::status::{Obstacle, Standing};
+use crate::tenancy::Exclusion;
 
 pub(crate) async fn reconcile(context: Arc<Context>, namespace: String) -> Next {
     let versions = context.versions.filter(&namespace, |version| !version.is_leaving());
@@ -35,4 +36,36 @@ pub(crate) async fn reconcile(context: Arc<Context>, namespace: String) -> Next 
         results.push(copy::delete_if_stray(&context, &copy).await.map(|()| None));
     }
     report::soonest(results, BLOCKED_POLL)
+}
+
+/// Why a StoreVersion has no say in its store, if it has none.
+fn refusal(context: &Context, version: &SeenVersion) -> Option<Standing> {
+    let (tenure, namespace) = (context.cached_tenure(&version.key()), version.namespace());
+    let StoreKey { cluster, store } = &tenure.key;
+    let (obstacle, message) = match tenure.exclusion(namespace)? {
+        Exclusion::NoTenant => (
+            Obstacle::TenantNotAllowed,
+            format!(
+                "there is no StoreCluster {cluster} that has namespace {namespace} as a tenant; ask the cluster's \
+                 owner to add it to spec.tenants, or delete this object and apply it with another spec.cluster or \
+                 spec.clusterNamespace"
+            ),
+        ),
+        Exclusion::OtherName(tenant) => (
+            Obstacle::TenantStoreNotAllowed,
+            format!(
+                "namespace {namespace} may not have a store {store}; ask the cluster's owner for that name, or \
+                 delete this object and apply it with a spec.store among {}",
+                tenant.stores.join(", ")
+            ),
+        ),
+        Exclusion::OtherHolder => (
+            Obstacle::StoreOwnedElsewhere,
+            format!(
+                "store {store} belongs to another namespace; ask the cluster's owner to hand it over, or delete this \
+                 object and apply it with another spec.store"
+            ),
+        ),
+    };
+    Some(Standing::stalled(obstacle, message))
 }
