@@ -113,7 +113,7 @@ rules:
     resources: [storeversions]
     verbs: [get, list, watch, create, update, patch, delete, deletecollection]
   - apiGroups: [lockstep.dev]
-    resources: [stores]
+    resources: [storeclusters, stores]
     verbs: [get, list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1

@@ -12,6 +12,7 @@ mod logging;
 mod names;
 mod node;
 mod output;
+mod prune;
 mod read;
 mod signals;
 mod strict;
@@ -60,7 +61,7 @@ enum Command {
     /// Count and sample the keys that differ between two versions
     Diff(data::diff::Arguments),
     /// List, and with --yes delete, old versions in object storage
-    Prune(data::prune::Arguments),
+    Prune(prune::Arguments),
     /// Build, serve, swap and roll back a store on this machine, checking every read
     Demo,
     /// Run a cluster on this machine, without Kubernetes, following a folder of StoreVersions
@@ -88,7 +89,7 @@ async fn run(program: Program, command: Command) -> anyhow::Result<ExitCode> {
         Command::Dump(arguments) => read::dump(arguments).await,
         Command::Get(arguments) => return read::get(arguments).await,
         Command::Diff(arguments) => blocking(|| data::diff::run(arguments)).await,
-        Command::Prune(arguments) => data::prune::run(arguments).await,
+        Command::Prune(arguments) => prune::run(arguments).await,
         Command::Demo => demo::run(program).await,
         Command::Dev(arguments) => dev::run(program, arguments).await,
         Command::Status(arguments) => cluster::status::run(arguments).await,

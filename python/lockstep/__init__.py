@@ -14,7 +14,7 @@ from lockstep._errors import (
     UnknownVersionError,
 )
 from lockstep._native import BuildError
-from lockstep._open import open as open  # noqa: PLC0414 (not in __all__, where it would hide the builtin)
+from lockstep._open import open as open  # Not in __all__, where it would hide the builtin.
 from lockstep._open import open_async
 from lockstep._scans import RowScan
 from lockstep._stores import AsyncEmbeddedStore, AsyncStore, EmbeddedStore, Store

@@ -226,6 +226,7 @@ _KEYWORDS = {
     "--cluster": "name=",
     "--namespace": "namespace=",
     "--to": "to=",
+    "--version": "version=",
 }
 
 

@@ -100,7 +100,7 @@ impl Settings {
             allow_empty: self.allow_empty,
             base: self.base.clone(),
             content_type: self.content_type.clone(),
-            access: defaults.access.with_variables(&self.storage_options),
+            access: defaults.access.with_options(&self.storage_options).map_err(PyValueError::new_err)?,
             memory_bytes: memory.unwrap_or(defaults.memory_bytes),
             threads: self.threads.unwrap_or(defaults.threads),
             temp_dir: self.temp_dir.clone().unwrap_or(defaults.temp_dir),

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use lockstep_client::internal::{self, Seen};
-use lockstep_client::{Error, Origin};
+use lockstep_client::{Error, ErrorKind, Origin};
 use lockstep_embedded::{Embed, EmbeddedStore, Options};
 use lockstep_proto::v1;
 use lockstep_storage::{Access, Location};
@@ -100,14 +100,16 @@ impl Store {
     /// Nothing is read yet.
     #[staticmethod]
     fn open(
+        python: Python<'_>,
         url: String,
         storage_options: BTreeMap<String, String>,
         digest: Option<String>,
         reading: Reading,
-    ) -> Self {
-        let access = Access::from_env().with_variables(&storage_options);
+    ) -> PyResult<Self> {
+        let invalid = |message| raise(python, &Error::new(ErrorKind::Invalid, message));
+        let access = Access::from_env().with_options(&storage_options).map_err(invalid)?;
         let opened = opened::Opened::new(url, access, digest, reading.into_transform());
-        Self(None, Local::new(Opened(opened).into()))
+        Ok(Self(None, Local::new(Opened(opened).into())))
     }
 
     /// A snapshot that another process took, of the copy in `folder` if there is one.

@@ -48,7 +48,7 @@ def client(built, tmp_path_factory):
 @pytest.fixture(scope="module")
 def bucket(built):
     def open_there(name, secret=SECRET, **part):
-        options = {"LOCKSTEP_STORAGE_AUTHORIZATION": secret, "LOCKSTEP_STORAGE_RETRIES": "0"}
+        options = {"lockstep_storage_authorization": secret, "LOCKSTEP_STORAGE_RETRIES": "0"}
         return lockstep.open(f"http://127.0.0.1:{port}/{name}", storage_options=options, **part)
 
     def sent():
@@ -247,3 +247,13 @@ def test_a_relative_path_keeps_its_meaning(built, tmp_path, monkeypatch):
     store = lockstep.open("50% of #1")
     monkeypatch.chdir("/")
     assert store[7] == VALUES[b"7"]
+
+
+def test_storage_options_with_an_unknown_name_are_refused(tmp_path):
+    for name in ["key", "AWS_SECRET_ACESS_KEY"]:
+        with pytest.raises(lockstep.InvalidError, match=f'no "{name}"'):
+            lockstep.open(tmp_path, storage_options={name: "x"})
+        with pytest.raises(lockstep.BuildError, match=f'no "{name}"'):
+            lockstep.build(
+                pa.table({"k": ["a"], "v": [1]}), key="k", output=tmp_path, storage_options={name: "x"}
+            )

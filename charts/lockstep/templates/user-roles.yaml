@@ -34,6 +34,6 @@ rules:
     resources: [storeversions]
     verbs: [get, list, watch, create, update, patch, delete, deletecollection]
   - apiGroups: [lockstep.dev]
-    resources: [stores]
+    resources: [storeclusters, stores]
     verbs: [get, list, watch]
 {{- end }}

@@ -5,6 +5,8 @@ use std::collections::BTreeMap;
 use anyhow::{Result, bail};
 use kube::{Resource, ResourceExt};
 use lockstep_operator::resources::{StoreVersion, StoreVersionSpec};
+use lockstep_rollout::Build;
+use lockstep_storage::Location;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
@@ -93,6 +95,22 @@ impl Push {
             patch = whole;
         }
         Ok(Edit { patch, spec: spec_after })
+    }
+
+    /// By its number, or without one by the date in its folder's name.
+    pub fn is_before(&self, last: &Build) -> bool {
+        if let Some(number) = self.version {
+            return number < last.version;
+        }
+        let split = |url: &str| Location::parse(url).ok()?.split_last();
+        let Some(((parent, own), (other_parent, other))) = split(&self.url).zip(split(&last.url)) else {
+            return false;
+        };
+        let form = |name: &str| name.replace(|it: char| it.is_ascii_digit(), "0");
+        let starts_with_year = form(&own)
+            .find('0')
+            .is_some_and(|at| form(&own)[at..].starts_with("0000") && own[at..].starts_with("20"));
+        parent == other_parent && form(&own) == form(&other) && starts_with_year && own < other
     }
 
     fn number(&self, seen: Option<&StoreVersion>, now_seconds: i64) -> i64 {

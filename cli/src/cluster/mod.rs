@@ -2,6 +2,7 @@
 
 mod edit;
 pub mod history;
+pub mod in_use;
 mod push;
 pub mod push_command;
 pub mod requests;

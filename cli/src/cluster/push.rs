@@ -1,5 +1,6 @@
 //! The one way to push: apply a StoreVersion, and wait until this digest serves or will not.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -7,12 +8,12 @@ use jiff::Timestamp;
 use kube::ResourceExt;
 use lockstep_builder::Version;
 use lockstep_operator::resources::{BARS_ANNOTATION, ConditionType, StoreVersion};
-use lockstep_rollout::Phase;
+use lockstep_rollout::{Build, Phase};
 use lockstep_storage::{Access, redact};
 use serde::{Deserialize, Serialize};
 
 use super::edit::Push;
-use super::{Backend, Refusal, Session, home_of_version, pause, spelt};
+use super::{Backend, Refusal, Session, home_of_store, home_of_version, pause};
 use crate::data::blocking;
 use crate::kube::is_passing;
 use crate::names::{check_cluster, check_store};
@@ -72,8 +73,8 @@ impl Session {
                 mark.is_none_or(|mark| *mark == Mark::of(seen.as_ref())),
                 "another run or a rollback changed {store} during this run; run it again"
             );
-            if let Some((number, seen)) = push.version.zip(seen.as_ref()) {
-                self.refuse_if_late(number, seen).await?;
+            if let Some(seen) = &seen {
+                self.refuse_if_late(push, seen).await?;
             }
             let (cluster, namespace) = self.home_for(store, seen.as_ref()).await?;
             let edit =
@@ -89,25 +90,27 @@ impl Session {
     }
 
     /// A run that is late must not put older data back. A version that has failed bars no number, but what serves does.
-    async fn refuse_if_late(&self, number: i64, seen: &StoreVersion) -> Result<()> {
-        let (store, mut floor) = (seen.store(), Some(seen.spec.version));
+    async fn refuse_if_late(&self, push: &Push, seen: &StoreVersion) -> Result<()> {
+        let (store, mut last) = (&push.store, Some(Build::from(&seen.spec.wish(&seen.metadata, None))));
         let has_failed =
             seen.current_status().is_some_and(|it| it.conditions.holding(ConditionType::Stalled).is_some());
-        // One who may not read the Store keeps to the higher number.
-        if Some(number) < floor
-            && has_failed
-            && let Ok(found) = self.store_at(home_of_version(seen), &store).await
+        // One who may not read the Store keeps to the later version.
+        if has_failed
+            && last.as_ref().is_some_and(|last| push.is_before(last))
+            && let Ok(found) = self.store_at(home_of_version(seen), store).await
         {
             let record = found.map(|it| it.spec.record()).transpose()?.unwrap_or_default();
-            floor = record.served().next().map(|serving| serving.number);
+            last = record.served().next().map(Build::from);
         }
-        match floor.filter(|&floor| number < floor) {
-            None => Ok(()),
-            Some(floor) => bail!(
-                "store {store} is at version {floor}, and this is the earlier {number}; give it a higher version, or go \
-                 back with `lockstep rollback {store} --to {number}`"
-            ),
-        }
+        let Some(Build { version, url, .. }) = last.filter(|last| push.is_before(last)) else {
+            return Ok(());
+        };
+        bail!(
+            "store {store} is at version {version}, from {}, and {} comes before that; to serve it all the same, give it \
+             a higher --version, or if it has served, use `lockstep rollback {store} --to VERSION`",
+            redact(&url),
+            push.version.map_or("this folder's date".into(), |number| format!("version {number}")),
+        )
     }
 
     /// A StoreVersion's cluster cannot be corrected afterwards, so a name that is known to be wrong is refused here.
@@ -125,9 +128,10 @@ impl Session {
             );
             ensure!(
                 self.covers(home),
-                "StoreVersion {store} in {place} is for cluster {}, which cannot change; push in another namespace, or \
+                "StoreVersion {store} in {place} is for cluster {} in {}, which cannot change; push in another namespace, or \
                  delete that object first",
-                spelt(home)
+                home.0,
+                home.1.map_or("that namespace".into(), |it| format!("namespace {it}"))
             );
             return Ok((home.0.into(), home.1.map(String::from)));
         }
@@ -136,6 +140,14 @@ impl Session {
             .clusters(namespace.as_deref())
             .await?
             .map(|all| all.iter().map(ResourceExt::name_any).collect());
+        // A tenant's namespace has no cluster, but its other stores show which one it uses.
+        if names.as_ref().is_some_and(Vec::is_empty) && self.scope.cluster_namespace.is_none() {
+            let stores = self.stores().await.unwrap_or_default();
+            let homes: BTreeSet<_> = stores.iter().map(home_of_store).collect();
+            if let [(cluster, Some(namespace))] = Vec::from_iter(homes)[..] {
+                return Ok((cluster.into(), Some(namespace.into())));
+            }
+        }
         let cluster = match (&self.scope.cluster, names.as_deref()) {
             (Some(cluster), _) | (None, Some([cluster])) => cluster,
             _ => DEFAULT_CLUSTER,
@@ -217,7 +229,7 @@ fn judge(push: &Push, number: i64, found: Option<StoreVersion>) -> Result<Standi
         return refusal("Replaced", "was deleted before it was seen to serve; push again".into());
     };
     if version.spec.source.digest.as_ref() != Some(&push.digest) {
-        let other = version.spec.version;
+        let other = format!("{}, from {},", version.spec.version, redact(&version.spec.source.url));
         return refusal("Replaced", format!("was replaced by version {other} before it was seen to serve"));
     }
     let status = version.current_status();

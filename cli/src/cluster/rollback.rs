@@ -120,7 +120,7 @@ fn no_goal(record: &Record, to: Option<i64>) -> String {
         (None, Some(serving)) => {
             format!("a version before {} with other data, that is not barred", serving.number)
         }
-        (None, None) => return "the store has never served a version".into(),
+        (None, None) => return "the store has never served a version; to call off its first push, delete its StoreVersion".into(),
     };
     format!(
         "the store's history does not have {wanted}; see `lockstep history`, or apply a StoreVersion for it"
@@ -212,12 +212,16 @@ async fn wait(session: &Session, store: &Store, rollback: &Rollback, limit: Dura
 async fn look(
     session: &Session,
     store: &Store,
-    Rollback { bars, goal, .. }: &Rollback,
+    Rollback { bars, goal, left, .. }: &Rollback,
 ) -> anyhow::Result<Result<i64, String>> {
     let store =
         session.store_at(home_of_store(store), &store.spec.store).await?.context("the store was removed")?;
     let record = store.spec.record()?;
-    if record.bars.as_ref().is_none_or(|noted| noted.at_ms < bars.at_ms) {
+    // Of two that ask for the same at once, only one leaves its bars.
+    let is_done_by_another = !left.is_empty()
+        && left.iter().all(|it| record.bar_on(it).is_some())
+        && record.bars.as_ref().is_some_and(|noted| noted.to == bars.to);
+    if !is_done_by_another && record.bars.as_ref().is_none_or(|noted| noted.at_ms < bars.at_ms) {
         return Ok(Err(
             "the operator has not seen the rollback; it must run, and be of release 0.2 or later".into(),
         ));
@@ -225,7 +229,7 @@ async fn look(
     let serving = record.served().next().filter(|&it| goal.has_data_of(&it.into()));
     if let Some(serving) = serving.filter(|_| record.swap() != Some(Swap::Pending)) {
         return Ok(Ok(serving.number));
-    } else if record.bars.as_ref() != Some(bars) {
+    } else if !is_done_by_another && record.bars.as_ref() != Some(bars) {
         bail!("another rollback came after this one; see `lockstep history`");
     }
     obstacle(session, &store, &record, goal).await.map(Err)

@@ -6,7 +6,6 @@ pub mod dump;
 pub mod get;
 pub mod inspect;
 mod progress;
-pub mod prune;
 pub mod store_version;
 pub mod verify;
 

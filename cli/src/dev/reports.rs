@@ -131,7 +131,12 @@ impl Signpost {
     /// A folder that cannot be written is still followed.
     pub fn put_up(folder: &Path, cluster: &Cluster) -> Self {
         let (path, run) = (folder.join(SIGNPOST), Run { data: cluster.data.clone(), port: cluster.port });
-        if let Err(error) =
+        if let Some(first) = Run::following(folder).filter(|first| first.data != run.data) {
+            eprintln!(
+                "the `lockstep dev` on port {} follows this folder too, and --dev-folder reaches that one",
+                first.port
+            );
+        } else if let Err(error) =
             serde_json::to_vec(&run).map_err(Into::into).and_then(|it| replace_file(&path, &it))
         {
             eprintln!("cannot write {}, so --dev-folder will not find this cluster: {error}", path.display());

@@ -1,7 +1,6 @@
 //! Reaches Kubernetes as kubectl does.
 
 mod forward;
-pub mod in_use;
 pub mod operator;
 pub mod proxy;
 
@@ -87,12 +86,21 @@ impl Kubernetes {
         Ok(listed.into_iter().filter_map(|object| object.0.inspect_err(warn).ok()).collect())
     }
 
+    /// In one namespace or in all. An object that cannot be read is an error.
+    pub async fn list_whole<K>(&self, namespace: Option<&str>) -> anyhow::Result<Vec<K>>
+    where
+        K: Resource<DynamicType = (), Scope = NamespaceResourceScope>,
+        K: Clone + std::fmt::Debug + serde::de::DeserializeOwned,
+    {
+        let client = || self.client.clone();
+        let api = namespace.map_or_else(|| Api::all(client()), |it| Api::<K>::namespaced(client(), it));
+        Ok(in_time(api.list(&ListParams::default())).await.map_err(explain)?.items)
+    }
+
     /// Those of `namespace`, or `None` for one who may not list them.
     pub async fn clusters(&self, namespace: &str) -> anyhow::Result<Option<Vec<StoreCluster>>> {
         match (Self { client: self.client.clone(), namespace: namespace.into() }).list().await {
-            Err(error) if error.downcast_ref().is_some_and(|Refusal(status)| status.is_forbidden()) => {
-                Ok(None)
-            }
+            Err(error) if is_forbidden(&error) => Ok(None),
             listed => listed.map(Some),
         }
     }
@@ -170,6 +178,10 @@ pub async fn in_time<T>(request: impl Future<Output = kube::Result<T>>) -> kube:
 #[derive(Debug, thiserror::Error)]
 #[error("{}", .0.message)]
 struct Refusal(Box<kube::core::Status>);
+
+pub fn is_forbidden(error: &anyhow::Error) -> bool {
+    error.downcast_ref().is_some_and(|Refusal(status)| status.is_forbidden())
+}
 
 /// Whether asking again may help.
 pub fn is_passing(error: &anyhow::Error) -> bool {

@@ -85,7 +85,7 @@ fn a_push_builds_serves_and_is_rolled_back_for_good() {
         assert!(said.starts_with(&format!("store recs serves version {number} ")), "{said}");
         dev.serves(value);
     }
-    dev.fail("push recs/1", "`lockstep rollback recs --to 1`");
+    dev.fail("push recs/1", "version 1 comes before that");
     assert!(dev.succeed("rollback recs --dry-run").contains("goes to version 1"));
     dev.serves("bad");
     assert!(dev.succeed("rollback recs").contains("serves version 1"));
@@ -194,4 +194,44 @@ fn a_push_that_cannot_end_well_says_why() {
     dev.process = None;
     dev.fail("push in.csv -k k -o recs/5", "run `lockstep dev");
     assert!(!dev.path("recs/5").exists());
+}
+
+#[test]
+fn a_folder_with_an_earlier_date_is_refused_unless_it_gets_a_number() {
+    let dev = Dev::new();
+    ["01", "02", "03"].iter().for_each(|day| dev.build(&format!("recs/2030-01-{day}"), day));
+    dev.succeed("push recs/2030-01-02");
+    dev.fail("push recs/2030-01-01", "date comes before that");
+    dev.succeed("push recs/2030-01-03");
+    dev.succeed("push recs/2030-01-01 --version 99999999999");
+    dev.serves("01");
+    let listing = dev.succeed("prune recs --keep 1 --no-cluster");
+    assert!(listing.lines().any(|it| it.starts_with("2030-01-01") && it.ends_with("in use")), "{listing}");
+}
+
+#[test]
+fn two_rollbacks_at_once_both_end_well_beside_a_second_dev() {
+    let mut dev = Dev::new();
+    for number in ["1", "2"] {
+        dev.build(&format!("recs/{number}"), number);
+        dev.succeed(&format!("push recs/{number}"));
+    }
+    let (path, log) = (dev.folder.path().to_str().unwrap(), dev.path("second.log"));
+    let arguments = ["dev", path, "--nodes=1", "--port=0", "--data", &format!("{path}/second")];
+    let second = Process::start(BINARY.as_ref(), &arguments, &log);
+    wait_for("its warning", || {
+        fs::read_to_string(&log).ok()?.contains("follows this folder too").then_some(())
+    });
+    drop(second);
+
+    // The later one's bars are written over.
+    dev.process.as_mut().unwrap().signal("STOP");
+    let waiting = dev.command("rollback recs --timeout 60").spawn().unwrap();
+    let bars = dev.path(".recs.rollback");
+    let mut earlier: Value = wait_for("its bars", || serde_json::from_slice(&fs::read(&bars).ok()?).ok());
+    earlier["atMs"] = 1.into();
+    fs::write(&bars, earlier.to_string()).unwrap();
+    dev.process.as_mut().unwrap().signal("CONT");
+    assert!(waiting.wait_with_output().unwrap().status.success());
+    dev.serves("1");
 }

@@ -1,11 +1,16 @@
 //! Credentials and endpoints, under the names that each cloud's own tools use.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::{fmt, fs, io};
 
+use object_store::aws::AmazonS3ConfigKey;
+use object_store::azure::AzureConfigKey;
+use object_store::gcp::GoogleConfigKey;
+
 use crate::Location;
 use crate::secret::below_secret;
-use crate::variables::{Variables, overlay};
+use crate::variables::{Variables, is_our_own, overlay};
 
 const PREFIXES: [&str; 5] = ["AWS_", "GOOGLE_", "AZURE_", "IDENTITY_ENDPOINT", "LOCKSTEP_STORAGE_"];
 const SECRET_WORDS: [&str; 4] = ["KEY", "SECRET", "TOKEN", "AUTHORIZATION"];
@@ -40,6 +45,18 @@ impl Access {
     ) -> Self {
         self.variables = overlay(self.variables, relevant(variables));
         self
+    }
+
+    /// Adds variables that a user gave for this purpose alone, in either case. One that would be dropped is an error,
+    /// since other credentials would take its place.
+    pub fn with_options(self, options: &BTreeMap<String, String>) -> Result<Self, String> {
+        if let Some(name) = options.keys().find(|name| !is_known(&name.to_ascii_uppercase())) {
+            return Err(format!(
+                "storage_options has no {name:?}; it takes the names of the clouds' variables, such as \
+                 AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and AWS_ENDPOINT_URL"
+            ));
+        }
+        Ok(self.with_variables(options.iter().map(|(name, value)| (name.to_ascii_uppercase(), value))))
     }
 
     /// Adds the variables of a mounted Secret, one file each, for reading `location`. It is an error if they give
@@ -121,6 +138,17 @@ fn relevant<N: Into<String>, V: AsRef<str>>(variables: impl IntoIterator<Item = 
 
 fn is_relevant(name: &str) -> bool {
     PREFIXES.iter().any(|prefix| name.starts_with(prefix))
+}
+
+fn is_known(name: &str) -> bool {
+    let key = name.to_ascii_lowercase();
+    let is_setting = match name.split('_').next() {
+        Some("AWS") => key.parse::<AmazonS3ConfigKey>().is_ok(),
+        Some("GOOGLE") => key.parse::<GoogleConfigKey>().is_ok(),
+        Some("AZURE") => key.parse::<AzureConfigKey>().is_ok(),
+        _ => name.starts_with("LOCKSTEP_STORAGE_"),
+    };
+    is_setting || is_our_own(name)
 }
 
 impl fmt::Debug for Access {

@@ -65,6 +65,13 @@ static CLOUDS: [Cloud; 3] = [
     },
 ];
 
+/// Whether Lockstep reads it, whatever the clouds' clients do.
+pub(crate) fn is_our_own(name: &str) -> bool {
+    let ways = CLOUDS.iter().flat_map(|cloud| cloud.ways);
+    let others: &[&str] = &[CONNECTION_STRING, "AWS_CA_BUNDLE", "AZURE_STORAGE_ENDPOINT_SUFFIX"];
+    ALIASES.iter().chain(ways).chain([&others]).any(|names| names.contains(&name))
+}
+
 /// Lays `above` over `below`. If it has credentials for a cloud, none of another kind shows through, since
 /// each client has its own order among them.
 pub(crate) fn overlay(mut below: Variables, above: Variables) -> Variables {

@@ -156,6 +156,9 @@ fn push_fail_and_overrun(scene: &Scene, team: &Team) {
 
     assert_says(&team.run("lockstep status").succeed(), &[store, "TenantStorageExceeded"]);
     assert_says(&team.run(&format!("lockstep history {store}")).succeed(), &["Push", "Rollback"]);
+    // The third team has built the same data.
+    let slip = format!("lockstep prune s3://datasets/shop/recs --keep 1 --yes -n {}", team.namespace);
+    assert_says(&team.run(&slip).fail(), &["no store of namespace"]);
     // Only the copy of the Store knows of the first two.
     team.run(&format!("lockstep prune {} --keep 0 --yes -n {}", team.folder(store), team.namespace))
         .succeed();

@@ -1,11 +1,14 @@
 //! `lockstep prune`.
 
 use std::io::{self, Write};
+use std::path::PathBuf;
 
 use anyhow::{Context, ensure};
 use indicatif::HumanBytes;
 use lockstep_builder::{ABANDONED_MILLIS, Fate, InUse, Pruning, Stored, plan_prune};
-use lockstep_storage::{Access, redact};
+use lockstep_storage::{Access, Location, redact};
+
+use crate::cluster::{DEV_FOLDER_VARIABLE, in_use};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -29,13 +32,17 @@ pub struct Arguments {
     #[arg(long = "context", value_name = "CONTEXT")]
     contexts: Vec<String>,
 
-    /// Only this namespace uses these versions, so ask no other [default: all]
+    /// The namespace of these versions' store, if you may not ask all
     #[arg(short, long)]
     namespace: Option<String>,
 
     /// No cluster uses these versions, so ask none
     #[arg(long, conflicts_with_all = ["contexts", "namespace"])]
     no_cluster: bool,
+
+    /// Also keep what the `lockstep dev` that follows this folder needs; Kubernetes is still asked
+    #[arg(long, value_name = "FOLDER", env = DEV_FOLDER_VARIABLE)]
+    dev_folder: Option<PathBuf>,
 }
 
 pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
@@ -48,11 +55,16 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
         contexts.push(None);
     }
     let mut in_use = InUse::default();
+    let folder = Location::parse(&arguments.url)?;
     for context in contexts {
-        let asked = crate::kube::in_use::add(&mut in_use, context, arguments.namespace.as_deref()).await;
-        asked.context("cannot learn which versions are in use (--namespace asks only one; --no-cluster says that none is)")?;
+        let asked =
+            in_use::add_kubernetes(&mut in_use, context, arguments.namespace.as_deref(), &folder).await;
+        asked.context("cannot learn which versions are in use (a tenant gives --namespace; --no-cluster says that none is)")?;
     }
-    super::blocking(move || prune(&arguments, &in_use)).await
+    if let Some(followed) = &arguments.dev_folder {
+        in_use::add_dev(&mut in_use, followed)?;
+    }
+    crate::data::blocking(move || prune(&arguments, &in_use)).await
 }
 
 fn prune(arguments: &Arguments, in_use: &InUse) -> anyhow::Result<()> {
@@ -61,15 +73,6 @@ fn prune(arguments: &Arguments, in_use: &InUse) -> anyhow::Result<()> {
     let Pruning { folders: versions, unlisted_uploads } =
         plan_prune(&arguments.url, &Access::from_env(), arguments.keep, in_use, idle_since)?;
     ensure!(!versions.is_empty(), "no folder directly below {} holds a version", redact(&arguments.url));
-    if let Some(namespace) = &arguments.namespace {
-        // A slip in the name would look like a namespace that needs nothing.
-        let is_known = versions.iter().any(|version| version.fate == Fate::InUse);
-        ensure!(
-            is_known,
-            "nothing in namespace {namespace} uses a version in {}; check the name",
-            redact(&arguments.url)
-        );
-    }
     let width = versions.iter().map(|version| version.name.chars().count()).max().unwrap_or(0);
     for version in &versions {
         let fate = match version.fate {
