@@ -159,7 +159,7 @@ fn holds_times_checks_and_conflicts_decide_what_serves() {
     assert_eq!(scene.get("storeversion/recs-next")["status"]["digest"], fourth["spec"]["source"]["digest"]);
     reader.sees(4);
 
-    scene.kubectl("delete storeversion next");
+    scene.kubectl("delete storeversion recs-next");
     reader.sees(1);
     assert_eq!(reader.finish(), [1, 2, 4, 1]);
 }

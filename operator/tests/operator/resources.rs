@@ -114,3 +114,13 @@ fn a_store_of_the_first_format_opens() {
     assert_eq!(record.history.iter().map(|entry| entry.version).collect::<Vec<_>>(), [1, 2, 1]);
     assert_eq!(record.nodes_needed(), 3);
 }
+
+/// As a real cluster stored it, after a tenant's two pushes and a rollback. Never edit it.
+#[test]
+fn a_tenants_store_of_the_second_format_opens_with_its_bars() {
+    let store: Store = serde_yaml::from_str(&read("operator/tests/fixtures/store-format-2.yaml")).unwrap();
+    let record = store.spec.record().unwrap();
+    assert!(store.spec.tenant.is_some_and(|namespace| namespace.contains("ads")));
+    assert_eq!(record.history.iter().map(|entry| entry.version).collect::<Vec<_>>(), [1, 2, 1]);
+    assert_eq!(record.bars.unwrap().barred.iter().map(|build| build.version).collect::<Vec<_>>(), [2]);
+}
