@@ -250,7 +250,7 @@ def test_a_relative_path_keeps_its_meaning(built, tmp_path, monkeypatch):
 
 
 def test_storage_options_with_an_unknown_name_are_refused(tmp_path):
-    for name in ["key", "AWS_SECRET_ACESS_KEY"]:
+    for name in ["key", "AWS_SECRET_ACESS_KEY", "LOCKSTEP_STORAGE_AUTHORISATION"]:
         with pytest.raises(lockstep.InvalidError, match=f'no "{name}"'):
             lockstep.open(tmp_path, storage_options={name: "x"})
         with pytest.raises(lockstep.BuildError, match=f'no "{name}"'):

@@ -188,6 +188,11 @@ impl Session {
         loop {
             let progress = match self.version(store).await {
                 Ok(found) => match judge(push, number, found)? {
+                    // A rollback makes no new generation, so the status may be from before it. If that stands, the bar
+                    // was lifted on another object.
+                    Standing::Done(version) if bars(&version, push) && started.elapsed() < SECOND_CHANCE => {
+                        "a rollback has barred it, and has not been looked at yet".into()
+                    }
                     Standing::Done(version) => return Ok(*version),
                     Standing::Waiting(progress) => progress,
                     Standing::Stalled(stall)
@@ -221,6 +226,11 @@ enum Standing {
     Stalled(Refusal),
 }
 
+fn bars(version: &StoreVersion, push: &Push) -> bool {
+    let bars = version.spec.wish(&version.metadata, None).bars.unwrap_or_default();
+    bars.barred.iter().any(|barred| barred.digest.as_ref() == Some(&push.digest))
+}
+
 fn judge(push: &Push, number: i64, found: Option<StoreVersion>) -> Result<Standing, Refusal> {
     let refusal = |reason: &str, what: String| {
         Err(Refusal { reason: reason.into(), message: format!("version {number} of {} {what}", push.store) })
@@ -249,11 +259,6 @@ fn judge(push: &Push, number: i64, found: Option<StoreVersion>) -> Result<Standi
         let fetched = status.fetched_percent.map(|percent| format!("{percent}% fetched, "));
         let staged = status.staged.as_ref().map(|nodes| format!("{nodes} nodes staged, "));
         return Ok(Standing::Waiting([fetched, staged, Some(cause)].into_iter().flatten().collect()));
-    }
-    // A rollback makes no new generation, so the status may be from before it.
-    let bars = version.spec.wish(&version.metadata, None).bars.unwrap_or_default();
-    if bars.barred.iter().any(|barred| barred.digest.as_ref() == Some(&push.digest)) {
-        return Ok(Standing::Waiting("a rollback has barred it, and has not been looked at yet".into()));
     }
     let is_given = |name| push.settings.get(name).is_some_and(|value| !value.is_null() && value != false);
     match status.phase {

@@ -82,8 +82,10 @@ impl Folder {
 
     /// A file that mentions this name, and that is not understood.
     pub fn broken_file_with(&self, name: &str) -> Option<&Path> {
+        let is_apart = |it: char| !it.is_ascii_alphanumeric() && !"-.".contains(it);
         let is_it = |bytes: &[u8]| {
-            decode_text(bytes).is_some_and(|text| text.contains(name)) && parse(bytes, &self.path).is_err()
+            decode_text(bytes).is_some_and(|text| text.split(is_apart).any(|word| word == name))
+                && parse(bytes, &self.path).is_err()
         };
         self.files.iter().find(|(_, (bytes, _))| bytes.as_deref().is_some_and(is_it)).map(|(path, _)| &**path)
     }
@@ -121,9 +123,12 @@ fn read_bars(path: &Path) -> Option<(String, String)> {
 
 /// Whoever reads it sees the old bytes or the new. It keeps its permissions.
 pub fn replace_file(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    let permissions = fs::metadata(path).map_or(Permissions::from_mode(0o666), |old| old.permissions());
     let folder = path.parent().unwrap_or(Path::new("."));
-    let mut draft = tempfile::Builder::new().permissions(permissions).tempfile_in(folder)?;
+    let mut draft =
+        tempfile::Builder::new().permissions(Permissions::from_mode(0o666)).tempfile_in(folder)?;
+    if let Ok(old) = fs::metadata(path) {
+        draft.as_file().set_permissions(old.permissions())?;
+    }
     draft.write_all(bytes)?;
     Ok(draft.persist(path).map(drop)?)
 }

@@ -108,14 +108,14 @@ fn a_check_that_a_push_loosens_holds_again_at_the_next() {
     let dev = Dev::new();
     ["1", "2", "3"].iter().for_each(|number| dev.build(&format!("recs/{number}"), number));
     dev.apply("checks: {minRecords: 5}, retain: 3");
-    fs::set_permissions(dev.path("ours.yaml"), Permissions::from_mode(0o600)).unwrap();
+    fs::set_permissions(dev.path("ours.yaml"), Permissions::from_mode(0o660)).unwrap();
     dev.fail("push recs/1", "minRecords is 5");
     dev.succeed("push recs/2 --check minRecords=1");
     dev.fail("push recs/3", "minRecords is 5");
     dev.serves("2");
     let file = fs::read_to_string(dev.path("ours.yaml")).unwrap();
     assert!(file.contains("ConfigMap") && file.contains("retain: 3"), "{file}");
-    assert_eq!(fs::metadata(dev.path("ours.yaml")).unwrap().permissions().mode() & 0o777, 0o600);
+    assert_eq!(fs::metadata(dev.path("ours.yaml")).unwrap().permissions().mode() & 0o777, 0o660);
 }
 
 #[test]

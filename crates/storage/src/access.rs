@@ -13,6 +13,7 @@ use crate::secret::below_secret;
 use crate::variables::{Variables, is_our_own, overlay};
 
 const PREFIXES: [&str; 5] = ["AWS_", "GOOGLE_", "AZURE_", "IDENTITY_ENDPOINT", "LOCKSTEP_STORAGE_"];
+const OWN_SETTINGS: [&str; 5] = ["AUTHORIZATION", "CA_BUNDLE", "IDENTITY", "RETRIES", "TIMEOUT_SECONDS"];
 const SECRET_WORDS: [&str; 4] = ["KEY", "SECRET", "TOKEN", "AUTHORIZATION"];
 /// Shorter values would match ordinary words of a message.
 const MIN_SECRET_BYTES: usize = 6;
@@ -146,7 +147,7 @@ fn is_known(name: &str) -> bool {
         Some("AWS") => key.parse::<AmazonS3ConfigKey>().is_ok(),
         Some("GOOGLE") => key.parse::<GoogleConfigKey>().is_ok(),
         Some("AZURE") => key.parse::<AzureConfigKey>().is_ok(),
-        _ => name.starts_with("LOCKSTEP_STORAGE_"),
+        _ => name.strip_prefix("LOCKSTEP_STORAGE_").is_some_and(|it| OWN_SETTINGS.contains(&it)),
     };
     is_setting || is_our_own(name)
 }

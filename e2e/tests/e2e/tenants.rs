@@ -226,7 +226,7 @@ fn hand_over(scene: &Scene, from: &Team, to: &Team) {
     assert_eq!(read(scene, "ads-clicks"), Some(value(2, 9)));
 
     assert_eq!(scene.get("store/main.ads-clicks")["spec"]["format"], 2);
-    scene.patch("store/main.ads-clicks", json!({"tenant": to.namespace}));
+    scene.patch("store/main.ads-clicks", json!({"tenant": to.namespace, "deletionPolicy": "Retain"}));
     scene.ready(&to.object("ads-clicks"));
     assert_eq!(read(scene, "ads-clicks"), Some(value(7, 9)));
     assert_says(&to.run("lockstep history ads-clicks").succeed(), &["s3://datasets/ads/ads-clicks/2"]);

@@ -33,7 +33,10 @@ pub(super) async fn update(context: &Context, store: &SeenStore, status: &StoreS
     };
     let copy = match written.await {
         // As by a quota, a policy or a broken webhook, or because the namespace is gone.
-        Err(kube::Error::Api(refusal)) if matches!(refusal.code, 400 | 403 | 404 | 413 | 422 | 500) => {
+        Err(kube::Error::Api(refusal))
+            if matches!(refusal.code, 400 | 403 | 404 | 413 | 422)
+                || refusal.message.contains("failed calling webhook") =>
+        {
             let message = format!("Store {name}, this namespace's copy, is refused: {}", refusal.message);
             return Err(Error::Stalled(Standing::waiting(Obstacle::StoreRefused, message)));
         }

@@ -10,6 +10,7 @@ pub(crate) mod strays;
 mod terms;
 pub(crate) mod verdicts;
 
+use std::future::ready;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -39,25 +40,29 @@ pub(crate) async fn reconcile(context: Arc<Context>, key: StoreKey) -> Next {
     let (left_out, versions): (Vec<_>, Vec<_>) = versions.into_iter().partition(|it| it.status.is_left_out());
     report::taken(context, &left_out).await;
     let is_gone = store.is_none() && versions.is_empty();
+    // What the nodes have under this name is then another namespace's, and must go before this tenant starts.
+    let follows_another =
+        store.is_none() && tenure.guest().is_some() && versions.iter().any(|it| was_kept_out(it));
 
     let site = match Site::find(context, &tenure).await {
         Ok(Some(site)) => site,
         Ok(None) => return Ok(Some(BLOCKED_POLL)),
         Err(_) if is_gone => return Ok(None),
+        // Their status is all that tells of the namespace before them.
+        Err(_) if follows_another => return Ok(Some(BLOCKED_POLL)),
         Err(standing) => return report::blocked(context, store.as_ref(), &versions, standing).await,
     };
     if is_gone {
         // With its `Store` lost, a store of the cluster's own namespace may look like a tenant's.
-        let is_named_at_home = !context.versions.filter(&key.cluster.namespace, is_for_it).is_empty();
-        let is_kept = async { Ok(is_named_at_home || retire::is_wished(context, &tenure).await?) };
-        return retire::from_nodes(context, &tenure, &site, is_kept).await;
+        let at_home = context.versions.filter(&key.cluster.namespace, is_for_it);
+        return retire::from_nodes(context, &tenure, &site, &at_home, retire::is_wished(context, &tenure))
+            .await;
     }
-    // What the nodes have under this name is another namespace's, and must go before this one starts.
-    if store.is_none() && versions.iter().any(|version| was_kept_out(version)) {
-        let is_kept = std::future::ready(Ok(false));
-        if let Some(again) = retire::from_nodes(context, &tenure, &site, is_kept).await? {
-            return Ok(Some(again));
-        }
+    if follows_another
+        && let Some(again) = retire::from_nodes(context, &tenure, &site, &[], ready(Ok(false))).await?
+    {
+        report::after_another(context, &versions).await;
+        return Ok(Some(again));
     }
     // Deleting a StoreVersion and its Store together must not bring the Store back.
     if store.is_none() && !retire::is_wished(context, &tenure).await? {

@@ -103,6 +103,17 @@ pub(super) async fn taken(context: &Context, versions: &[Arc<SeenVersion>]) {
     }
 }
 
+/// They keep their reason, by which the next pass knows them.
+pub(super) async fn after_another(context: &Context, versions: &[Arc<SeenVersion>]) {
+    for version in versions {
+        let message = "another namespace's store of this name is leaving the nodes, all of which must answer";
+        let standing = Standing::stalled(Obstacle::StoreOwnedElsewhere, message.into());
+        let status =
+            StoreVersionStatus { store: None, ..bare_status(version, Phase::Failed, &standing, None) };
+        let _ = context.report(&**version, status).await;
+    }
+}
+
 /// One write that fails keeps none of the others from being tried.
 pub(super) fn soonest(results: Vec<Next>, latest: Duration) -> Next {
     results.into_iter().try_fold(Some(latest), |soonest, next| Ok(next?.into_iter().chain(soonest).min()))

@@ -1,5 +1,7 @@
 //! The end of a store: first its `Store`, then its files.
 
+use std::sync::Arc;
+
 use futures::future::join_all;
 use kube::api::{DeleteParams, ListParams, Preconditions};
 use lockstep_rollout::{Nodes, Record, Report, removal};
@@ -39,15 +41,17 @@ pub(super) async fn record(
     let api = context.api(&context.stores.kind, store.namespace());
     api.delete(store.name(), &DeleteParams::default().preconditions(as_seen)).await?;
     // At once, or another namespace that takes the name would find the data on the nodes.
-    from_nodes(context, tenure, site, is_wished(context, tenure)).await?;
+    from_nodes(context, tenure, site, &[], is_wished(context, tenure)).await?;
     Ok(true)
 }
 
-/// Comes again until every node has let go of the store. `is_kept` is asked last, before the nodes are told.
+/// Comes again until every node has let go of the store. It stays if it may be the data of one that is `spared`.
+/// `is_kept` is asked last, before the nodes are told.
 pub(super) async fn from_nodes(
     context: &Context,
     tenure: &Tenure,
     site: &Site,
+    spared: &[Arc<SeenVersion>],
     is_kept: impl Future<Output = Result<bool, Error>>,
 ) -> Next {
     let (key, nodes) = (&tenure.key, 0..site.topology.running);
@@ -56,6 +60,12 @@ pub(super) async fn from_nodes(
     let Some(instruction) = removal(&key.store, &reports) else {
         return Ok((reports.len() < nodes.len()).then_some(BLOCKED_POLL));
     };
+    let is_on_nodes =
+        |digest: &String| reports.iter().flat_map(|it| &it.shares).any(|(id, _)| id.digest == *digest);
+    let mut sources = spared.iter().filter_map(|version| Some(&version.spec.as_ref().ok()?.source));
+    if sources.any(|source| source.digest.as_ref().is_none_or(is_on_nodes)) {
+        return Ok(Some(BLOCKED_POLL));
+    }
     let api = context.api(&context.stores.kind, &key.cluster.namespace);
     if !is_kept.await? && api.get_opt(&key.object_name()).await?.is_none() {
         join_all(nodes.map(|node| site.control.instruct(node, &instruction))).await;
