@@ -29,7 +29,8 @@ class Ranges(BaseHTTPRequestHandler):
         return self.answer(206, body, f"bytes {first}-{first + len(body) - 1}/{path.stat().st_size}")
 
     def answer(self, status, body=b"", part=None):
-        print(status, len(body), flush=True)
+        # One write: `print` makes several, which those of other threads come between.
+        sys.stdout.write(f"{status} {len(body)}\n")
         self.send_response_only(status)
         self.send_header("Content-Length", str(len(body)))
         if part:
