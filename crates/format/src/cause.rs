@@ -15,6 +15,10 @@ pub enum Reason {
     Rebalancing,
     /// A node does not answer or is not scheduled.
     WaitingForNode,
+    /// The version has tables or a channel, and a node of an earlier release would not understand its plan.
+    WaitingForUpgrade,
+    /// The version is for a channel, and none serves that it could be checked against.
+    NothingServes,
     /// There is no manifest at the URL yet.
     ManifestMissing,
     /// Object storage does not answer, or answers with a passing error.
@@ -60,7 +64,14 @@ impl Reason {
         use Reason::*;
         matches!(
             self,
-            Fetching | Switching | Rebalancing | WaitingForNode | ManifestMissing | SourceUnavailable
+            Fetching
+                | Switching
+                | Rebalancing
+                | WaitingForNode
+                | WaitingForUpgrade
+                | NothingServes
+                | ManifestMissing
+                | SourceUnavailable
         )
     }
 }
@@ -75,6 +86,16 @@ pub struct Cause {
 impl Cause {
     pub fn new(reason: Reason, message: impl Into<String>) -> Self {
         Self { reason, message: message.into() }
+    }
+
+    /// Names the table that this is about, if that has a name.
+    #[must_use]
+    pub fn in_table(self, table: &str) -> Self {
+        if table.is_empty() {
+            self
+        } else {
+            Self::new(self.reason, format!("table {table}: {}", self.message))
+        }
     }
 }
 

@@ -27,6 +27,7 @@ mod hash;
 mod index;
 mod manifest;
 mod md5;
+mod names;
 mod patch;
 mod probe;
 mod reader;
@@ -40,10 +41,12 @@ pub use compression::{Compressor, Decompressor};
 pub use dictionary::{MAX_DICTIONARY_BYTES, carry_dictionary, train_dictionary};
 pub use error::{Damage, Error};
 pub use hash::{KeyHash, MAX_PARTITIONS, default_partition_count, partition_of};
+pub use manifest::digest_of;
 pub use manifest::{
     Compression, Contents, FileInfo, FileKind, MANIFEST_FILE, MAX_MANIFEST_BYTES, Manifest, Md5,
     PartitionInfo, RowInfo,
 };
+pub use names::{join_name, split_name};
 pub use patch::{PatchWriter, apply_patch};
 pub use probe::{Probe, get_by_ranges};
 pub use reader::{Candidate, Partition, Scan};

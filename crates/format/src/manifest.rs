@@ -215,7 +215,7 @@ impl Manifest {
         if totals.records != contents.records() || totals.partition_count != contents.partitions.len() {
             return Err(invalid("its totals are not those of its partitions"));
         }
-        let digest = format!("sha256:{}", hex::encode(Sha256::digest(bytes)));
+        let digest = digest_of(bytes);
         Ok(Self { contents, encoded: bytes.to_vec(), digest })
     }
 
@@ -303,4 +303,9 @@ mod base64_text {
     pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<u8>, D::Error> {
         BASE64_STANDARD.decode(String::deserialize(deserializer)?).map_err(de::Error::custom)
     }
+}
+
+/// `sha256:` and 64 hexadecimal digits.
+pub fn digest_of(bytes: &[u8]) -> String {
+    format!("sha256:{}", hex::encode(Sha256::digest(bytes)))
 }

@@ -1,10 +1,10 @@
-//! How a version differs from the one that serves. Figures only: no key is ever part of them.
+//! How a table differs from the one of its name that serves. Figures only: no key is ever part of them.
 
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::Version;
+use crate::Table;
 
 /// In hundredths, rounded up, so that a comparison with a whole percentage is exact.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -79,7 +79,7 @@ pub struct NullRise {
 }
 
 impl Comparison {
-    pub(crate) fn of_manifests(version: &Version, serving: &Version) -> Self {
+    pub(crate) fn of_manifests(table: &Table, serving: &Table, against: i64) -> Self {
         let growth = |now: u64, before: u64| {
             Percent::of(
                 i128::from(now) - i128::from(before),
@@ -87,9 +87,9 @@ impl Comparison {
             )
         };
         Self {
-            against: serving.number,
-            records_growth: growth(version.records, serving.records),
-            bytes_growth: growth(version.bytes, serving.bytes),
+            against,
+            records_growth: growth(table.records, serving.records),
+            bytes_growth: growth(table.bytes, serving.bytes),
             sampled: None,
         }
     }

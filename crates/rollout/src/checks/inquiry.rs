@@ -5,7 +5,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use futures::future::join_all;
 
-use crate::{Cause, Findings, Hits, Inspection, NodeId, Nodes, Reason, Survey, Version};
+use crate::{Cause, Findings, Hits, Inspection, NodeId, Nodes, Reason, Survey, Table, Version};
 
 /// How many nodes are asked before a call counts as unanswered.
 const MOST_ASKED: usize = 3;
@@ -43,8 +43,8 @@ impl<'a, N: Nodes> Inquiry<'a, N> {
 
     /// What a new version is compared with. `None` if nothing serves, or if the serving manifest is lost on the word
     /// of every live node, so that a push is the remedy.
-    pub async fn baseline(&self, serving: Option<&Version>) -> Result<Option<Inspection>, Cause> {
-        let Some(Version { url, digest, .. }) = serving else { return Ok(None) };
+    pub async fn baseline(&self, serving: Option<&Table>) -> Result<Option<Inspection>, Cause> {
+        let Some(Table { url, digest, .. }) = serving else { return Ok(None) };
         let unread = || silence("no node can read the serving version's manifest");
         let ask = |&node| async move { self.note(node, self.nodes.inspect(node, url, Some(digest)).await) };
         let ranked = self.ranked();
@@ -66,6 +66,7 @@ impl<'a, N: Nodes> Inquiry<'a, N> {
         doubt.map_or(Ok(None), Err)
     }
 
+    /// `store` has the table in it, as readers name it.
     pub async fn absent_keys(
         &self,
         store: &str,

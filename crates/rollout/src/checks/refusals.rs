@@ -6,7 +6,7 @@
 use educe::Educe;
 
 use crate::wording::some_of;
-use crate::{Cause, Comparison, Inspection, Reason, Record, Sampled, Version};
+use crate::{Cause, Comparison, Inspection, Kept, Reason, Record, Sampled, Table, Version, Wish};
 
 /// For how long samples that pass are evidence for a commit. A held version is thus judged again when released.
 const FRESH_MS: u64 = 10_000;
@@ -36,6 +36,11 @@ pub(crate) struct CountPassed(String);
 pub(crate) struct SchemaPassed(String);
 pub(crate) struct ProbesPassed(String);
 pub(crate) struct SamplesPassed(String);
+/// All four.
+pub(crate) struct TablePassed(String);
+/// This one has the version's digest: it lacks no table that serves.
+#[derive(Clone, Debug)]
+pub(crate) struct TablesStay(String);
 
 /// Evidence that a digest may serve.
 #[derive(Clone, Debug)]
@@ -49,8 +54,38 @@ impl Clearance {
         record.has_served(version).then(|| Self { digest: version.digest.clone() })
     }
 
+    /// One that is on its channel passed them then, and no later push takes it off.
+    pub fn of_channel(record: &Record, channel: &str, version: &Version) -> Option<Self> {
+        record.plan.channels.get(channel)?.is(version).then(|| Self { digest: version.digest.clone() })
+    }
+
+    /// `None` unless there is evidence for each of the version's tables, in their order.
+    pub fn of_tables(kept: &Kept, stay: &TablesStay, passed: &[TablePassed]) -> Option<Self> {
+        let is_whole =
+            kept.tables.iter().map(|placed| &placed.table.digest).eq(passed.iter().map(|it| &it.0));
+        (is_whole && stay.0 == kept.version.digest).then(|| Self { digest: stay.0.clone() })
+    }
+
     pub fn covers(&self, version: &Version) -> bool {
         self.digest == version.digest
+    }
+}
+
+impl TablesStay {
+    pub fn check(wish: &Wish, version: &Version, serving: Option<&Kept>) -> Result<Self, Cause> {
+        let names = serving.iter().flat_map(|kept| &kept.tables).map(|placed| &placed.table.name);
+        let gone: Vec<String> = names.filter(|name| wish.table(name).is_none()).cloned().collect();
+        let change = match gone.first() {
+            Some(_) if wish.may_remove_tables => None,
+            Some(name) if name.is_empty() => Some("it has tables, and the serving one has none".into()),
+            Some(_) => Some(format!("it lacks the serving version's table {}", some_of(&gone))),
+            None => None,
+        };
+        change.map_or(Ok(Self(version.digest.clone())), |change: String| {
+            refuse(format!(
+                "the version would break readers: {change}; set checks.allowSchemaChange to accept that"
+            ))
+        })
     }
 }
 
@@ -62,7 +97,7 @@ impl Checks {
         schema: &SchemaPassed,
         probes: &ProbesPassed,
         samples: &SamplesPassed,
-    ) -> Option<Clearance> {
+    ) -> Option<TablePassed> {
         // No `..`: a new field does not compile until it is listed here, beside its evidence.
         let Self {
             min_records: _,
@@ -74,12 +109,12 @@ impl Checks {
             max_null_rise_percent: _,
         } = self;
         let digests = [&count.0, &schema.0, &probes.0, &samples.0];
-        digests.iter().all(|digest| *digest == digests[0]).then(|| Clearance { digest: digests[0].clone() })
+        digests.iter().all(|digest| *digest == digests[0]).then(|| TablePassed(digests[0].clone()))
     }
 
-    /// `serving` is absent for a store's first version.
-    pub(crate) fn count(&self, version: &Version, serving: Option<&Version>) -> Result<CountPassed, Cause> {
-        let (records, serving_records) = (version.records, serving.map(|serving| serving.records));
+    /// `serving` is absent for a table's first version.
+    pub(crate) fn count(&self, table: &Table, serving: Option<&Table>) -> Result<CountPassed, Cause> {
+        let (records, serving_records) = (table.records, serving.map(|serving| serving.records));
         let plural = if records == 1 { "" } else { "s" };
         if let Some(least) = self.min_records.filter(|&least| records < least) {
             return refuse(format!(
@@ -102,16 +137,16 @@ impl Checks {
             return refuse(excess(finding, "maxLostKeysPercent", self.max_lost_keys_percent));
         }
         if let Some((limit, serving)) = self.max_growth_percent.zip(serving) {
-            let Comparison { records_growth, bytes_growth, .. } = Comparison::of_manifests(version, serving);
+            let Comparison { records_growth, bytes_growth, .. } = Comparison::of_manifests(table, serving, 0);
             if records_growth.max(bytes_growth).exceeds(limit) {
                 return refuse(format!(
                     "records go from {} to {records} ({records_growth:+}%) and bytes from {} to {} ({bytes_growth:+}%), \
                      and checks.maxGrowthPercent is {limit}; to accept the version, raise that",
-                    serving.records, serving.bytes, version.bytes
+                    serving.records, serving.bytes, table.bytes
                 ));
             }
         }
-        Ok(CountPassed(version.digest.clone()))
+        Ok(CountPassed(table.digest.clone()))
     }
 
     /// The figures to judge by: those that the plan has noted, or new ones. A refusal stands, so that a quiet night
@@ -143,13 +178,13 @@ impl Checks {
     /// `sampled` is `None` when there is nothing to compare with, and otherwise the figures or why there are none.
     pub(crate) fn samples(
         &self,
-        version: &Version,
+        table: &Table,
         sampled: Option<Result<&Sampled, Cause>>,
     ) -> Result<SamplesPassed, Cause> {
         let (most_lost, most_nulls) = (self.max_lost_keys_percent, self.max_null_rise_percent);
         let is_on = most_lost.min(most_nulls) < OFF_PERCENT;
         let Some(Sampled { lost_keys, null_rise, .. }) = sampled.filter(|_| is_on).transpose()? else {
-            return Ok(SamplesPassed(version.digest.clone()));
+            return Ok(SamplesPassed(table.digest.clone()));
         };
         if lost_keys.share.exceeds(most_lost) {
             return refuse(excess(format!("the version lacks {lost_keys}"), "maxLostKeysPercent", most_lost));
@@ -157,13 +192,13 @@ impl Checks {
         if null_rise.points.exceeds(most_nulls) {
             return refuse(excess(null_rise, "maxNullRisePercent", most_nulls));
         }
-        Ok(SamplesPassed(version.digest.clone()))
+        Ok(SamplesPassed(table.digest.clone()))
     }
 
     /// `inspect` reads a version's manifest, and `baseline` that of the serving one, if there is one to compare with.
     pub(crate) async fn schema(
         &self,
-        version: &Version,
+        table: &Table,
         baseline: impl Future<Output = Result<Option<Inspection>, Cause>>,
         inspect: impl Future<Output = Result<Inspection, Cause>>,
     ) -> Result<SchemaPassed, Cause> {
@@ -180,18 +215,18 @@ impl Checks {
                 some_of(&changes)
             ));
         }
-        Ok(SchemaPassed(version.digest.clone()))
+        Ok(SchemaPassed(table.digest.clone()))
     }
 
     /// `absent` looks the keys up in the version.
     pub(crate) async fn probes(
         &self,
-        version: &Version,
+        table: &Table,
         absent: impl Future<Output = Result<Vec<String>, Cause>>,
     ) -> Result<ProbesPassed, Cause> {
         let absent = if self.probe_keys.is_empty() { Vec::new() } else { absent.await? };
         if absent.is_empty() {
-            return Ok(ProbesPassed(version.digest.clone()));
+            return Ok(ProbesPassed(table.digest.clone()));
         }
         let keys: Vec<String> = absent.iter().map(|key| format!("{key:?}")).collect();
         refuse(format!("the version lacks keys that checks.probeKeys asks for: {}", some_of(&keys)))

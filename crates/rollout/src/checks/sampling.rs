@@ -1,4 +1,4 @@
-//! Asks the nodes how a staged version differs from the serving one. The work does not grow with their size.
+//! Asks the nodes how a staged table differs from the serving one. The work does not grow with their size.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -9,7 +9,7 @@ use crate::checks::inquiry::Inquiry;
 use crate::checks::samples::KeySample;
 use crate::coordinator::coverage::Coverage;
 use crate::coordinator::staging::Reports;
-use crate::{Cause, Findings, Hits, Kept, NodeId, Nodes, Reason, Report, Sampled, Survey};
+use crate::{Cause, Findings, Hits, NodeId, Nodes, Placed, Reason, Report, Sampled, Survey};
 
 /// Over all nodes, though each gives at least a few.
 const HITS: u32 = 4_096;
@@ -22,7 +22,10 @@ const ATTEMPTS: usize = 2;
 
 pub(crate) struct Sampling<'a, N> {
     pub inquiry: &'a Inquiry<'a, N>,
+    /// With the table, as readers name it.
     pub store: &'a str,
+    /// The serving version's number.
+    pub against: i64,
     pub reports: &'a Reports,
     pub max_unavailable: u16,
 }
@@ -31,8 +34,8 @@ impl<N: Nodes> Sampling<'_, N> {
     /// Serving partitions that no node has are left out. `may_remove_fields`: one that is gone is no rise in nulls.
     pub async fn compare(
         &self,
-        serving: &Kept,
-        next: &Kept,
+        serving: &Placed,
+        next: &Placed,
         may_remove_fields: bool,
         now_ms: u64,
     ) -> Result<Sampled, Cause> {
@@ -55,15 +58,15 @@ impl<N: Nodes> Sampling<'_, N> {
 
         let mut null_rise = after.tally.rise_since(&before.tally, |_| false);
         if may_remove_fields && null_rise.field.is_some() {
-            let manifest = self.inquiry.inspect(&next.version.url, Some(&next.version.digest), true).await?;
+            let manifest = self.inquiry.inspect(&next.table.url, Some(&next.table.digest), true).await?;
             null_rise = after.tally.rise_since(&before.tally, |name| !manifest.has_field(name));
         }
         Ok(Sampled { at_ms: now_ms, lost_keys, null_rise, may_remove_fields })
     }
 
     /// Whether a push is the remedy. Nodes that are silent, or are fetching the version again, may soon have it.
-    fn is_lost(&self, serving: &Kept) -> bool {
-        let loss = Coverage::new(serving, self.reports).loss();
+    fn is_lost(&self, serving: &Placed) -> bool {
+        let loss = Coverage::new(serving, self.reports).loss(self.against);
         loss.is_some_and(|loss| loss.reason == Reason::PartitionsLost)
             && self.silent_nodes(serving).count() <= self.max_unavailable.into()
     }
@@ -72,17 +75,17 @@ impl<N: Nodes> Sampling<'_, N> {
         self.reports.get(usize::from(node))?.as_ref()
     }
 
-    fn silent_nodes(&self, kept: &Kept) -> impl Iterator<Item = NodeId> {
-        (0..kept.placement.nodes()).filter(|&node| self.report(node).is_none())
+    fn silent_nodes(&self, placed: &Placed) -> impl Iterator<Item = NodeId> {
+        (0..placed.placement.nodes()).filter(|&node| self.report(node).is_none())
     }
 
     /// A node may stay silent where a swap may pass over it, if others know the traffic of its partitions.
-    async fn hits(&self, serving: &Kept) -> Result<Vec<Hits>, Cause> {
+    async fn hits(&self, serving: &Placed) -> Result<Vec<Hits>, Cause> {
         let (nodes, share) = (serving.placement.nodes(), serving.share());
         let most = (HITS / u32::from(nodes)).max(LEAST_HITS_OF_A_NODE);
         let is_asked = |&node: &NodeId| self.report(node).is_some_and(|it| it.progress(&share).is_some());
         let asked: Vec<NodeId> = (0..nodes).filter(is_asked).collect();
-        let ask = |&node: &NodeId| self.inquiry.hits(node, self.store, &serving.version.digest, most);
+        let ask = |&node: &NodeId| self.inquiry.hits(node, self.store, &serving.table.digest, most);
         let answers = join_all(asked.iter().map(ask)).await;
         let failed: Vec<NodeId> =
             asked.iter().zip(&answers).filter(|(_, hits)| hits.is_none()).map(|(&node, _)| node).collect();
@@ -94,10 +97,10 @@ impl<N: Nodes> Sampling<'_, N> {
     }
 
     /// During an upgrade, nodes disagree on what is null. Those that count NaN read both versions, if they can.
-    async fn draw_both(&self, serving: &Kept, next: &Kept) -> Result<(Findings, Findings), Cause> {
+    async fn draw_both(&self, serving: &Placed, next: &Placed) -> Result<(Findings, Findings), Cause> {
         let both = |may_ask| try_join(self.draw(serving, may_ask), self.draw(next, may_ask));
-        let (before, after) = both(|report| report.counts_nan).await?;
-        let is_upgrading = self.reports.iter().flatten().any(|report| !report.counts_nan);
+        let (before, after) = both(Report::counts_nan).await?;
+        let is_upgrading = self.reports.iter().flatten().any(|report| !report.counts_nan());
         if is_upgrading && (is_blind(&before, serving) || is_blind(&after, next)) {
             return both(|_| true).await;
         }
@@ -105,12 +108,12 @@ impl<N: Nodes> Sampling<'_, N> {
     }
 
     /// From as few partitions as have enough records, among those that a node can read.
-    async fn draw(&self, kept: &Kept, may_ask: fn(&Report) -> bool) -> Result<Findings, Cause> {
-        let (records, coverage) = (kept.version.records, Coverage::new(kept, self.reports));
-        let needed = (RECORDS * u64::from(kept.placement.partitions())).div_ceil(records.max(1));
+    async fn draw(&self, placed: &Placed, may_ask: fn(&Report) -> bool) -> Result<Findings, Cause> {
+        let (records, coverage) = (placed.table.records, Coverage::new(placed, self.reports));
+        let needed = (RECORDS * u64::from(placed.placement.partitions())).div_ceil(records.max(1));
         let is_readable =
             |&number: &u32| coverage.holders(number).any(|node| self.report(node).is_some_and(may_ask));
-        let readable = (0..kept.placement.partitions()).filter(is_readable);
+        let readable = (0..placed.placement.partitions()).filter(is_readable);
         let partitions: Vec<u32> = readable.take(needed.try_into().unwrap_or(usize::MAX)).collect();
         let count = partitions.len().max(1) as u64;
         let most_records = if records <= RECORDS { records } else { RECORDS.div_ceil(count) } as u32;
@@ -120,19 +123,19 @@ impl<N: Nodes> Sampling<'_, N> {
             most_value_bytes: VALUE_BYTES * partitions.len() as u64 / count,
             ..Survey::default()
         };
-        self.survey(kept, partitions, may_ask, survey).await
+        self.survey(placed, partitions, may_ask, survey).await
     }
 
     /// Has each partition answered for by one of its holders.
     async fn survey(
         &self,
-        kept: &Kept,
+        placed: &Placed,
         mut partitions: Vec<u32>,
         may_ask: fn(&Report) -> bool,
         survey_of: impl Fn(&[u32]) -> Survey,
     ) -> Result<Findings, Cause> {
         let (mut findings, mut failed, coverage) =
-            (Findings::default(), BTreeSet::new(), Coverage::new(kept, self.reports));
+            (Findings::default(), BTreeSet::new(), Coverage::new(placed, self.reports));
         for _ in 0..ATTEMPTS {
             let mut parts: BTreeMap<NodeId, Vec<u32>> = BTreeMap::new();
             for number in std::mem::take(&mut partitions) {
@@ -147,7 +150,7 @@ impl<N: Nodes> Sampling<'_, N> {
             }
             let ask = |(&node, numbers): (&NodeId, &Vec<u32>)| {
                 self.inquiry
-                    .survey(node, Survey { digest: kept.version.digest.clone(), ..survey_of(numbers) })
+                    .survey(node, Survey { digest: placed.table.digest.clone(), ..survey_of(numbers) })
             };
             let answers = join_all(parts.iter().map(ask)).await;
             for ((node, numbers), answer) in parts.into_iter().zip(answers) {
@@ -175,6 +178,6 @@ impl<N: Nodes> Sampling<'_, N> {
 }
 
 /// Whether a draw says nothing of a version that has records.
-fn is_blind(drawn: &Findings, kept: &Kept) -> bool {
-    drawn.drawn.is_empty() && kept.version.records > 0
+fn is_blind(drawn: &Findings, placed: &Placed) -> bool {
+    drawn.drawn.is_empty() && placed.table.records > 0
 }

@@ -1,6 +1,7 @@
 //! When a pod that runs an outdated template may be replaced.
 
 use futures::future::join_all;
+use lockstep_format::join_name;
 
 use crate::coordinator::coverage::Coverage;
 use crate::{NodeId, Nodes, Plan, Report};
@@ -96,11 +97,13 @@ async fn objections(
     let reports: Vec<Option<Report>> = join_all((0..wanted).map(|node| nodes.report(node, store))).await;
     let plan = latest_plan(nodes, store, &reports).await;
     let objection = |&node: &NodeId| {
-        let why = match &plan {
-            Ok(plan) => Coverage::new(plan.serving.as_ref()?, &reports).dependence_on(node)?,
-            Err(silent) => format!("node {silent} does not answer"),
+        let (table, why) = match &plan {
+            Ok(plan) => plan.live_tables().find_map(|placed| {
+                Some((&*placed.table.name, Coverage::new(placed, &reports).dependence_on(node)?))
+            })?,
+            Err(silent) => ("", format!("node {silent} does not answer")),
         };
-        Some((node, format!("node {node} must stay for store {store}: {why}")))
+        Some((node, format!("node {node} must stay for store {}: {why}", join_name(store, table))))
     };
     candidates.iter().filter_map(objection).collect()
 }

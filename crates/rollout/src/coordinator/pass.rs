@@ -7,6 +7,8 @@ use futures::future::join_all;
 
 use crate::checks::inquiry::Inquiry;
 use crate::coordinator::admission::Admission;
+use crate::coordinator::clearing::Clearing;
+use crate::coordinator::commits::Commits;
 use crate::coordinator::planner::Planner;
 use crate::coordinator::verdict::{Deadlines, Judge};
 use crate::coordinator::{quota, recovery};
@@ -69,10 +71,11 @@ pub async fn reconcile<N: Nodes, L: Ledger>(
     let mut noted = pass.record.clone();
     noted.note_zones(topology);
     noted.note_bars(wishes);
+    noted.note_formats(&pass.reports);
     let (zones, stand_in) = (noted.zones.clone(), noted.stand_in(wishes, now_ms));
     let mut inquiry = Inquiry::new(nodes, pass.live());
-    let admission = Admission { inquiry: &inquiry, record: &noted };
-    let mut candidates = admission.admit(wishes, stand_in.as_ref(), &pass.reports, now_ms).await;
+    let admission = Admission { inquiry: &inquiry, record: &noted, reports: &pass.reports };
+    let mut candidates = admission.admit(wishes, stand_in.as_ref(), now_ms).await;
     quota::enforce((store, &zones, topology.running), &pass.record.plan, &mut candidates);
     let planner = Planner { store, zones: &zones, running: topology.running, candidates: &candidates };
     pass.stage(noted, planner.arrange(&pass.record.plan)).await?;
@@ -80,10 +83,12 @@ pub async fn reconcile<N: Nodes, L: Ledger>(
     pass.stage(pass.record.clone(), settled).await?;
 
     inquiry.live = pass.live();
-    let admission = Admission { inquiry: &inquiry, record: &pass.record };
-    admission.clear(store, &pass.reports, &mut candidates, now_ms).await;
+    let clearing =
+        Clearing { inquiry: &inquiry, store, plan: &pass.record.plan, reports: &pass.reports, now_ms };
+    clearing.clear(&mut candidates).await;
     let planner = Planner { store, zones: &zones, running: topology.running, candidates: &candidates };
     pass.commit(&planner).await?;
+    pass.close_channels(&planner).await?;
     let annotated = planner.annotate(&pass.record.plan);
     if annotated != pass.record.plan {
         pass.stage(pass.record.clone(), annotated).await?;
@@ -150,9 +155,7 @@ impl<N: Nodes, L: Ledger> Pass<'_, N, L> {
             self.save(recovery::adopt(&self.record, found, self.now_ms)).await?;
         }
         let plan = &self.record.plan;
-        if !self
-            .nodes_where(|report| report.epoch == plan.epoch && !report.agrees_on_serving(plan))
-            .is_empty()
+        if !self.nodes_where(|report| report.epoch == plan.epoch && !report.agrees_on_epoch(plan)).is_empty()
         {
             self.save(recovery::outnumber(&self.record, self.now_ms)).await?;
         }
@@ -175,20 +178,27 @@ impl<N: Nodes, L: Ledger> Pass<'_, N, L> {
         Ok(())
     }
 
+    fn commits<'p>(&'p self, planner: &'p Planner<'_>) -> Commits<'p> {
+        Commits { planner, record: &self.record, reports: &self.reports, now_ms: self.now_ms }
+    }
+
     async fn commit(&mut self, planner: &Planner<'_>) -> Result<(), L::Error> {
-        let decide = |pass: &Self| {
-            let Self { record, reports, now_ms, .. } = pass;
-            let swapped = planner.commit_target(record, reports, *now_ms);
-            swapped.or_else(|| planner.commit_move(record, reports, *now_ms))
-        };
-        if decide(self).is_none() {
+        if self.commits(planner).next().is_none() {
             return Ok(());
         }
         // A node may have restarted or lost its volume since it last reported.
         self.observe(self.live()).await;
-        let Some(committed) = decide(self) else { return Ok(()) };
+        let Some(committed) = self.commits(planner).next() else { return Ok(()) };
         self.save(committed).await?;
         self.switch(true).await
+    }
+
+    async fn close_channels(&mut self, planner: &Planner<'_>) -> Result<(), L::Error> {
+        while let Some(committed) = self.commits(planner).closing() {
+            self.save(committed).await?;
+            self.switch(true).await?;
+        }
+        Ok(())
     }
 
     /// Fences, then releases. Only the pass that committed has seen enough to call the swap atomic.

@@ -1,9 +1,11 @@
 //! The next plan, from the present one, the wishes and the nodes' reports.
 
-use crate::EVERY_NODE;
-use crate::coordinator::admission::{Candidate, Role};
+use lockstep_format::join_name;
+
+use crate::coordinator::candidate::{Candidate, Role};
 use crate::coordinator::staging::{Reports, assess};
-use crate::{Cause, Change, Comparison, Kept, Placement, Plan, Reason, Record, Version, Wish};
+use crate::model::kept::Share;
+use crate::{Cause, Comparison, EVERY_NODE, Kept, Placed, Placement, Plan, Reason, Table, Version, Wish};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Planner<'a> {
@@ -15,26 +17,33 @@ pub(crate) struct Planner<'a> {
 }
 
 impl Planner<'_> {
-    /// What the nodes should hold. The serving version and its placement change only by a commit.
+    /// What the nodes should hold. The live versions and their placements change only by a commit.
     pub fn arrange(&self, plan: &Plan) -> Plan {
         let mut next = Plan { target: None, held: Vec::new(), ..plan.clone() };
         let mut wanted: Vec<_> =
             self.candidates.iter().filter(|candidate| candidate.is_wanted(plan)).collect();
+        wanted.sort_by_key(|candidate| (candidate.wish.number, candidate.role));
+        for candidate in wanted.iter().rev() {
+            if let Some((name, kept)) = candidate.wish.channel.clone().zip(candidate.on_channel(plan)) {
+                next.channels.insert(name, as_wished(kept, candidate));
+            }
+        }
         // Of two objects for one version, the one that is not held counts.
-        wanted.sort_by_key(|candidate| (candidate.wish.number, candidate.role == Role::Held));
         wanted.dedup_by_key(|candidate| candidate.wish.number);
         let mut retain = None;
-        for Candidate { wish, role, version, .. } in wanted {
-            let Some(version) = version else { continue };
+        for candidate @ Candidate { wish, role, .. } in wanted {
             if let Some(serving) = next.serving.as_mut().filter(|kept| kept.version.number == wish.number) {
-                serving.version = version.clone();
-                serving.replicas = wish.replicas;
-                retain = Some(wish.retain);
+                if wish.channel.is_none() {
+                    *serving = as_wished(serving, candidate);
+                    retain = Some(wish.retain);
+                }
             } else if *role == Role::Chosen {
                 // A retained version stays listed there too, in case the rollback is called off.
-                next.target = self.keep(plan, wish, version);
-            } else if plan.find_served(wish.number).is_none() {
-                next.held.extend(self.keep(plan, wish, version));
+                next.target = self.keep(plan, candidate);
+            } else if candidate.on_channel(plan).is_none()
+                && (*role == Role::OnChannel || plan.find_served(wish.number).is_none())
+            {
+                next.held.extend(self.keep(plan, candidate));
             }
         }
 
@@ -42,16 +51,18 @@ impl Planner<'_> {
             next.retain(count);
         }
 
-        if let Some(serving) = &mut next.serving {
-            self.follow(serving, serving.replicas, None);
+        for placed in next.serving.iter_mut().flat_map(|serving| &mut serving.tables) {
+            self.follow(placed, placed.replicas, None);
         }
-        // Others wait for the serving version's table, so that a partition has the same home in all.
-        let model = next.serving.as_ref().and_then(|serving| serving.placements().next_back());
-        for kept in next.target.iter_mut().chain(&mut next.held) {
-            self.follow(kept, kept.replicas, model);
+        // Others wait for the serving version's placement, so that a partition has the same home in all.
+        let serving = next.serving.as_ref();
+        let model = |placed: &Placed| serving.and_then(|serving| model_in(serving, &placed.table));
+        let others = next.target.iter_mut().chain(&mut next.held).chain(next.channels.values_mut());
+        for placed in others.flat_map(|kept| &mut kept.tables) {
+            self.follow(placed, placed.replicas, model(placed));
         }
-        for kept in &mut next.retained {
-            self.follow(kept, next.serving.as_ref().and_then(|serving| serving.replicas), model);
+        for placed in next.retained.iter_mut().flat_map(|kept| &mut kept.tables) {
+            self.follow(placed, retained_replicas(serving, placed), model(placed));
         }
         next
     }
@@ -68,59 +79,41 @@ impl Planner<'_> {
     pub fn settle(&self, plan: &Plan, reports: &Reports) -> Plan {
         let mut next = plan.clone();
         for kept in next.target.iter_mut().chain(&mut next.held).chain(&mut next.retained) {
-            let is_staged = |placement: &&Placement| self.is_staged(plan, &kept.version, placement, reports);
-            let Some(staged) = kept.placements().rev().find(is_staged).cloned() else { continue };
-            kept.moving_to.take_if(|next| *next == staged);
-            kept.placement = staged;
-            kept.staged = true;
+            for placed in &mut kept.tables {
+                let is_staged = |&placement: &&Placement| {
+                    self.is_staged(plan, &kept.version, &[(&placed.table, placement)], reports)
+                };
+                let Some(staged) = placed.placements().rev().find(is_staged).cloned() else { continue };
+                placed.moving_to.take_if(|next| *next == staged);
+                placed.placement = staged;
+                placed.staged = true;
+            }
         }
         next
     }
 
-    /// Notes the samples of the versions that wait. The manifests' figures alone are not worth a new plan.
+    /// Notes the samples and refusals of the versions that wait. The manifests' figures alone are not worth a new plan.
     pub fn annotate(&self, plan: &Plan) -> Plan {
-        let mut next = plan.clone();
-        for kept in next.target.iter_mut().chain(&mut next.held) {
-            kept.comparison =
-                self.comparison(kept).filter(|it| it.sampled.is_some()).or(kept.comparison.take());
+        let mut next = Plan { refused: Default::default(), ..plan.clone() };
+        for Kept { version, tables } in next.target.iter_mut().chain(&mut next.held) {
+            for placed in tables {
+                let sampled = self.comparison(version, &placed.table).filter(|it| it.sampled.is_some());
+                placed.comparison = sampled.or(placed.comparison.take());
+            }
+            let mut causes = self.wishing_for(version).filter_map(Candidate::obstacle);
+            next.refused
+                .extend(causes.any(|cause| cause.reason == Reason::CheckFailed).then_some(version.number));
         }
         next
     }
 
-    fn comparison(&self, kept: &Kept) -> Option<Comparison> {
-        let own = self.candidates.iter().filter(|other| other.version.as_ref() == Some(&kept.version));
-        let comparisons = own.filter_map(|other| other.comparison.as_ref());
+    pub fn wishing_for(&self, version: &Version) -> impl Iterator<Item = &Candidate<'_>> {
+        self.candidates.iter().filter(move |candidate| candidate.version.as_ref() == Some(version))
+    }
+
+    pub fn comparison(&self, version: &Version, table: &Table) -> Option<Comparison> {
+        let comparisons = self.wishing_for(version).filter_map(|other| other.comparisons.get(&table.name));
         comparisons.max_by_key(|it| it.sampled.as_ref().map(|sampled| sampled.at_ms)).cloned()
-    }
-
-    /// The record that serves the target, if that has passed its checks and is staged on every node that must have it.
-    pub fn commit_target(&self, record: &Record, reports: &Reports, now_ms: u64) -> Option<Record> {
-        let plan = &record.plan;
-        let target @ Kept { version, placement, .. } = plan.target.as_ref()?;
-        let is_it =
-            |other: &&Candidate<'_>| other.role == Role::Chosen && other.version.as_ref() == Some(version);
-        let chosen = self.candidates.iter().find(is_it)?;
-        if !chosen.clearance()?.covers(version) || !self.is_staged(plan, version, placement, reports) {
-            return None;
-        }
-        let mut next = record.clone();
-        next.plan.target = None;
-        let comparison = self.comparison(target);
-        let replaced = next.plan.serving.replace(Kept { staged: true, comparison, ..target.clone() });
-        let change = if record.has_served(version) { Change::Rollback } else { Change::Push };
-        next.plan.retained.retain(|kept| kept.version.number != version.number);
-        next.plan.retained.splice(0..0, replaced);
-        next.plan.retain(chosen.wish.retain);
-        Some(self.open_epoch(plan, next, change, now_ms))
-    }
-
-    /// The record that serves the same version from its new placement, if that is staged.
-    pub fn commit_move(&self, record: &Record, reports: &Reports, now_ms: u64) -> Option<Record> {
-        let mut next = record.clone();
-        let serving = next.plan.serving.as_mut()?;
-        serving.placement = serving.moving_to.take()?;
-        let is_staged = self.is_staged(&record.plan, &serving.version, &serving.placement, reports);
-        is_staged.then(|| self.open_epoch(&record.plan, next, Change::Rebalance, now_ms))
     }
 
     /// The chosen wish speaks for the whole store.
@@ -133,7 +126,7 @@ impl Planner<'_> {
 
     /// A rollback waits only for the last replica of a partition.
     pub fn max_unavailable(&self, version: &Version) -> u16 {
-        if self.candidates.iter().any(|other| other.is_rollback && other.version.as_ref() == Some(version)) {
+        if self.wishing_for(version).any(|other| other.is_rollback) {
             return u16::MAX;
         }
         let mut wishes =
@@ -143,7 +136,7 @@ impl Planner<'_> {
     }
 
     /// The replica count to plan for, or why the cluster cannot give it.
-    pub fn replicas(&self, asked: Option<u8>, partitions: u32) -> Result<u8, Cause> {
+    pub fn replicas(&self, asked: Option<u8>, table: &str, partitions: u32) -> Result<u8, Cause> {
         let nodes = self.zones.len();
         if asked == Some(EVERY_NODE) && nodes > 0 {
             return Ok(Placement::most_replicas(nodes, partitions));
@@ -155,7 +148,7 @@ impl Planner<'_> {
         let message = format!(
             "store {} has {replicas} replicas and the cluster's spec.nodes is {nodes}; \
              raise spec.nodes or lower replicas",
-            self.store
+            join_name(self.store, table)
         );
         Err(Cause::new(Reason::TooFewNodes, message))
     }
@@ -171,82 +164,103 @@ impl Planner<'_> {
             .collect()
     }
 
-    /// `None` if the version stays where it is. Asking for more replicas than there are nodes holds up no scaling.
-    pub fn replicas_to_move_to(&self, kept: &Kept, asked: Option<u8>) -> Option<u8> {
-        let possible = |asked| self.replicas(asked, kept.version.partitions).ok();
-        let replicas = possible(asked).or_else(|| possible(Some(kept.placement.replicas())));
-        replicas.filter(|&replicas| !self.has_shape(&kept.placement, replicas))
+    /// `None` if the table stays where it is. Asking for more replicas than there are nodes holds up no scaling.
+    pub fn replicas_to_move_to(&self, placed: &Placed, asked: Option<u8>) -> Option<u8> {
+        let possible = |asked| self.replicas(asked, &placed.table.name, placed.table.partitions).ok();
+        let replicas = possible(asked).or_else(|| possible(Some(placed.placement.replicas())));
+        replicas.filter(|&replicas| !self.has_shape(&placed.placement, replicas))
     }
 
     fn has_shape(&self, placement: &Placement, replicas: u8) -> bool {
         usize::from(placement.nodes()) == self.zones.len() && placement.replicas() == replicas
     }
 
-    fn is_staged(&self, plan: &Plan, version: &Version, placement: &Placement, reports: &Reports) -> bool {
-        assess(plan, version, placement, reports, self.max_unavailable(version)).obstacle.is_none()
+    pub fn is_staged(&self, plan: &Plan, version: &Version, shares: &[Share<'_>], reports: &Reports) -> bool {
+        assess(plan, shares, reports, self.max_unavailable(version)).obstacle.is_none()
     }
 
-    fn open_epoch(&self, before: &Plan, mut record: Record, change: Change, now_ms: u64) -> Record {
-        // A member of either placement may answer reads, also one that has started since `running` was counted.
-        let members = before.serving.iter().chain(&record.plan.serving).map(|kept| kept.placement.nodes());
-        record.plan.epoch += 1;
-        record.plan.revision += 1;
-        record.plan.nodes = members.fold(self.running, u16::max);
-        record.note_commit(change, now_ms);
-        record
-    }
-
-    /// A version keeps the placement that it has, so that going back to it needs no fetch.
-    fn keep(&self, plan: &Plan, wish: &Wish, version: &Version) -> Option<Kept> {
-        let (version, replicas) = (version.clone(), wish.replicas);
-        if let Some(kept) = plan.find(wish.number).filter(|kept| kept.version.digest == version.digest) {
-            let comparison = kept.comparison.clone().filter(|_| plan.find_served(wish.number).is_none());
-            return Some(Kept { version, replicas, comparison, ..kept.clone() });
+    /// A version keeps the placements that it has, so that going back to it needs no fetch.
+    fn keep(&self, plan: &Plan, candidate: &Candidate<'_>) -> Option<Kept> {
+        let (wish, version) = (candidate.wish, candidate.version.as_ref()?);
+        if let Some(kept) = plan.find(wish.number).filter(|kept| kept.is(version)) {
+            let mut kept = as_wished(kept, candidate);
+            if plan.find_served(wish.number).is_some() {
+                kept.tables.iter_mut().for_each(|placed| placed.comparison = None);
+            }
+            return Some(kept);
         }
-        let model = plan.serving.as_ref().and_then(|serving| serving.placements().next_back());
-        let place = |among: Self| {
-            among.place(version.partitions, among.replicas(replicas, version.partitions).ok()?, model, model)
+        let place = |among: Self, table: &Table| {
+            let replicas = wish.replicas_of(&table.name);
+            let count = among.replicas(replicas, &table.name, table.partitions).ok()?;
+            // Where the nodes have these files already, they need not be fetched or stored again.
+            let twins =
+                plan.tables().filter(|placed| placed.table.digest == table.digest).map(Placed::destination);
+            let model = plan.serving.as_ref().and_then(|serving| model_in(serving, table));
+            let placement = among.place(table, count, model.into_iter().chain(twins), model)?;
+            Some(Placed { replicas, ..Placed::new(table.clone(), placement) })
         };
-        let placement = place(*self).or_else(|| place(self.without_unscheduled(plan, wish)?))?;
-        Some(Kept { version, placement, moving_to: None, replicas, staged: false, comparison: None })
+        let place_all =
+            |among: Self| candidate.tables.iter().map(|table| place(among, table)).collect::<Option<_>>();
+        let tables = place_all(*self).or_else(|| place_all(self.without_unscheduled(plan, wish)?))?;
+        Some(Kept::new(wish.number, tables))
     }
 
     /// A scale-up whose pods do not come must not hold up a push. The version moves on to them when they do.
     fn without_unscheduled(&self, plan: &Plan, wish: &Wish) -> Option<Self> {
         let scheduled = self.zones.iter().position(Option::is_none)?;
         let nodes = match &plan.serving {
-            Some(serving) => serving.placement.nodes().into(),
+            Some(serving) => serving.nodes().into(),
             None => Some(scheduled).filter(|&it| self.zones.len() - it <= wish.max_unavailable.into())?,
         };
         Some(Self { zones: self.zones.get(..nodes)?, ..*self })
     }
 
     /// Starts, redirects or calls off a move. Only the spec moves partitions: while the node and replica
-    /// counts stand, so does the table.
-    fn follow(&self, kept: &mut Kept, replicas: Option<u8>, model: Option<&Placement>) {
-        let replicas = self.replicas_to_move_to(kept, replicas);
-        let under_way = kept.moving_to.take();
+    /// counts stand, so does the placement.
+    fn follow(&self, placed: &mut Placed, replicas: Option<u8>, model: Option<&Placement>) {
+        let replicas = self.replicas_to_move_to(placed, replicas);
+        let under_way = placed.moving_to.take();
         let Some(replicas) = replicas else { return };
-        kept.moving_to = under_way
+        placed.moving_to = under_way
             .filter(|next| self.has_shape(next, replicas))
-            .or_else(|| self.place(kept.version.partitions, replicas, model, Some(&kept.placement)));
-        if let Some(next) = kept.moving_to.take_if(|_| !kept.staged) {
-            kept.placement = next;
+            .or_else(|| self.place(&placed.table, replicas, model, Some(&placed.placement)));
+        if let Some(next) = placed.moving_to.take_if(|_| !placed.staged) {
+            placed.placement = next;
         }
     }
 
-    fn place(
+    /// The first of the `models` that fits, or else a new placement.
+    fn place<'m>(
         &self,
-        partitions: u32,
+        table: &Table,
         replicas: u8,
-        model: Option<&Placement>,
+        models: impl IntoIterator<Item = &'m Placement>,
         previous: Option<&Placement>,
     ) -> Option<Placement> {
-        match model.filter(|model| model.partitions() == partitions && self.has_shape(model, replicas)) {
-            Some(model) => Some(model.clone()),
-            None => {
-                Some(Placement::plan(self.store, partitions, replicas, &self.known_zones().ok()?, previous))
-            }
-        }
+        let fits =
+            |model: &&Placement| model.partitions() == table.partitions && self.has_shape(model, replicas);
+        models.into_iter().find(fits).cloned().or_else(|| {
+            let name = join_name(self.store, &table.name);
+            Some(Placement::plan(&name, table.partitions, replicas, &self.known_zones().ok()?, previous))
+        })
     }
+}
+
+/// A kept version with the folders and the replica counts that its wish gives now.
+pub(crate) fn as_wished(kept: &Kept, Candidate { wish, tables, .. }: &Candidate<'_>) -> Kept {
+    let wished = |(placed, table): (&Placed, &Table)| Placed {
+        table: table.clone(),
+        replicas: wish.replicas_of(&table.name),
+        ..placed.clone()
+    };
+    Kept::new(wish.number, kept.tables.iter().zip(tables).map(wished).collect())
+}
+
+/// A retained table has the count of the serving one of its name.
+pub(crate) fn retained_replicas(serving: Option<&Kept>, placed: &Placed) -> Option<u8> {
+    serving.and_then(|serving| serving.table(&placed.table.name)).unwrap_or(placed).replicas
+}
+
+fn model_in<'a>(serving: &'a Kept, table: &Table) -> Option<&'a Placement> {
+    serving.table(&table.name).map(Placed::destination)
 }

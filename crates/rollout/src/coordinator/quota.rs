@@ -1,8 +1,8 @@
 //! Keeps a tenant's store within its quota, by refusing wishes before any node hears of them.
 
-use crate::coordinator::admission::{Candidate, Role, Standing};
+use crate::coordinator::candidate::{Candidate, Standing};
 use crate::coordinator::planner::Planner;
-use crate::{Breach, Cause, Plan, Quota, Reason, human_bytes};
+use crate::{Breach, Cause, Kept, Plan, Quota, Reason, human_bytes};
 
 /// Only growth is refused, so a lowered limit takes nothing away. A rollback is never refused.
 pub(crate) fn enforce<'w>(
@@ -23,11 +23,13 @@ pub(crate) fn enforce<'w>(
         return;
     }
 
-    // They come in one by one: what the nodes have already, then the push, then what is held.
+    // They come in one by one: what the nodes have already, then the push, the channels, and what is held.
     limited.sort_by_key(|&(at, _)| {
         let Candidate { wish, role, version, .. } = &candidates[at];
+        let has_its_counts =
+            |kept: &Kept| kept.tables.iter().all(|it| it.replicas == wish.replicas_of(&it.table.name));
         let kept = plan.find(wish.number).filter(|kept| Some(&kept.version) == version.as_ref());
-        (kept.is_none_or(|kept| kept.replicas != wish.replicas), *role == Role::Held, wish.number)
+        (!kept.is_some_and(has_its_counts), *role, wish.number)
     });
     let set_aside =
         |&(at, quota): &(usize, Quota)| std::mem::replace(&mut candidates[at].standing, refusal(quota, 0));

@@ -1,10 +1,10 @@
 //! Stores whose record and nodes disagree: a `Store` that was lost, restored or deleted.
 
-use crate::{Change, Instruction, Kept, Plan, Record, Release, Report, Swap};
+use crate::{Change, Instruction, Plan, Record, Release, Report, Swap};
 
 /// The record that continues from a plan found on the nodes.
 pub(crate) fn adopt(record: &Record, found: Instruction, now_ms: u64) -> Record {
-    let named = |plan: &Plan| (plan.epoch, plan.serving.as_ref().map(Kept::share));
+    let named = |plan: &Plan| (plan.epoch, plan.meaning());
     let mut next = Record { plan: found.plan, ..record.clone() };
     next.plan.revision += 1;
     if named(&next.plan) != named(&record.plan) {

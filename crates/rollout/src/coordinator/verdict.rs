@@ -5,12 +5,13 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::coordinator::admission::{Candidate, Role};
+use crate::coordinator::candidate::{Candidate, Role};
 use crate::coordinator::coverage::Coverage;
-use crate::coordinator::planner::Planner;
-use crate::coordinator::staging::{Reports, Staging, assess, unsaved};
+use crate::coordinator::planner::{Planner, retained_replicas};
+use crate::coordinator::staging::{Reports, Staging, assess, unsaved, worst};
+use crate::model::kept::Share;
 use crate::model::record::Wait;
-use crate::{Breach, Cause, Comparison, Kept, Placement, Plan, Reason, Release, Version};
+use crate::{Breach, Cause, Comparison, Kept, Placed, Plan, Reason, Release, Table, TableWish, Version};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum Phase {
@@ -19,6 +20,7 @@ pub enum Phase {
     Fetching,
     Staged,
     Serving,
+    OnChannel,
     Superseded,
     Failed,
 }
@@ -64,14 +66,18 @@ pub struct Verdict {
     pub breach: Option<Breach>,
     /// Whether unpinned reads see this version. A superseded one does while its successor is not ready.
     pub serving: bool,
-    /// It serves, but some of its partitions have no replica.
+    /// Whether the readers who ask for its channel see it.
+    pub is_on_channel: bool,
+    /// It serves or is on its channel, but some of its partitions have no replica.
     pub is_incomplete: bool,
-    /// For a store: how many replicas of one serving partition are missing on nodes that answer.
+    /// For a store: how many replicas of one live partition are missing on nodes that answer.
     pub missing_replicas: u8,
-    /// Known once its manifest has been read.
+    /// Known once its manifests have been read.
     pub version: Option<Version>,
-    /// With the version that serves, or that served when this one replaced it.
-    pub comparison: Option<Comparison>,
+    /// That version's, in the order of their names.
+    pub tables: Vec<Table>,
+    /// By table: with the version that serves, or that served when this one replaced it.
+    pub comparisons: BTreeMap<String, Comparison>,
     pub nodes: u16,
     pub staged_nodes: u16,
     /// Summed over the nodes, so each replica counts.
@@ -87,25 +93,31 @@ pub(crate) struct Judge<'a> {
 
 impl Judge<'_> {
     pub fn version(&self, candidate: &Candidate<'_>) -> Verdict {
-        let (version, comparison) = (candidate.version.clone(), candidate.comparison.clone());
+        let Candidate { version, tables, comparisons, .. } = candidate.clone();
         let verdict = self.standing(candidate);
         let breach = candidate.breach().filter(|_| !verdict.is_incomplete);
-        Verdict { version, comparison, breach, ..verdict }
+        // A channel's wish speaks of its channel, also where the same version serves everyone.
+        let (serving, is_on_channel) = match candidate.wish.channel {
+            Some(_) => (false, verdict.serving),
+            None => (verdict.serving, false),
+        };
+        let phase =
+            if is_on_channel && verdict.phase == Phase::Serving { Phase::OnChannel } else { verdict.phase };
+        Verdict { phase, serving, is_on_channel, version, tables, comparisons, breach, ..verdict }
     }
 
     fn standing(&self, candidate: &Candidate<'_>) -> Verdict {
         let Candidate { wish, role, version, .. } = candidate;
         let obstacle = candidate.obstacle().cloned();
-        let is_it = |kept: &&Kept| {
-            version
-                .as_ref()
-                .is_some_and(|own| (own.number, &own.digest) == (kept.version.number, &kept.version.digest))
+        let is_it = |kept: &&Kept| version.as_ref().is_some_and(|own| kept.is(own));
+        let serving = match wish.channel {
+            Some(_) => candidate.on_channel(self.plan),
+            None => self.plan.serving.as_ref().filter(is_it),
         };
-        let serving = self.plan.serving.as_ref().filter(is_it);
-        let kept = self.plan.kept().find(is_it);
-        let staging = kept.map(|kept| self.staging(kept, &kept.placement)).unwrap_or_default();
+        let kept = serving.or_else(|| self.plan.kept().find(is_it));
+        let staging = kept.map(|kept| self.staging(kept, &kept.shares())).unwrap_or_default();
 
-        if let Some(loss) = serving.and_then(|kept| Coverage::new(kept, self.reports).loss()) {
+        if let Some(loss) = serving.and_then(|kept| self.loss(kept)) {
             return incomplete(loss, &staging);
         }
         let (phase, obstacle) = match (role, serving, kept) {
@@ -114,11 +126,12 @@ impl Judge<'_> {
             (Role::Superseded, Some(_), _) => (Phase::Serving, None),
             (Role::Superseded, None, _) => (Phase::Superseded, None),
             (_, Some(serving), _) => {
-                (Phase::Serving, self.switch().or_else(|| self.movement(serving, serving.replicas)))
+                (Phase::Serving, self.switch().or_else(|| first(self.movements(serving, |it| it.replicas))))
             }
             (_, None, None) => {
+                let too_many = |it: &TableWish| self.planner.replicas(it.replicas, &it.name, 1).err();
                 let unplaced =
-                    || self.planner.replicas(wish.replicas, 1).and_then(|_| self.planner.known_zones()).err();
+                    || wish.tables.iter().find_map(too_many).or_else(|| self.planner.known_zones().err());
                 let unplanned = || Cause::new(Reason::Fetching, "the nodes are about to be told");
                 (Phase::Pending, Some(obstacle.or_else(unplaced).unwrap_or_else(unplanned)))
             }
@@ -126,13 +139,13 @@ impl Judge<'_> {
                 let unchecked = || Cause::new(Reason::Fetching, "the checks are about to run");
                 (Phase::Fetching, Some(obstacle.or(staging.obstacle.clone()).unwrap_or_else(unchecked)))
             }
-            (Role::Chosen, None, Some(_)) => match staging.obstacle.clone() {
+            (Role::Chosen | Role::OnChannel, None, Some(_)) => match staging.obstacle.clone() {
                 None => (Phase::Staged, Some(Cause::new(Reason::Switching, "every node is staged"))),
                 obstacle => (Phase::Fetching, obstacle),
             },
             // Once staged, a held version needs no more work: a restarting pod does not undo that.
             (Role::Held, None, Some(kept)) => match staging.obstacle.clone() {
-                Some(cause) if !kept.staged || !cause.reason.is_wait() => (Phase::Fetching, Some(cause)),
+                Some(cause) if !kept.is_staged() || !cause.reason.is_wait() => (Phase::Fetching, Some(cause)),
                 _ => (Phase::Staged, None),
             },
         };
@@ -147,33 +160,48 @@ impl Judge<'_> {
             let state = Some(unsaved.unwrap_or_else(uncommitted)).into();
             return verdict(Phase::Pending, state, false, &Staging::default());
         };
-        let staging = self.staging(serving, &serving.placement);
-        let coverage = Coverage::new(serving, self.reports);
-        let (version, missing_replicas) = (Some(serving.version.clone()), coverage.missing_replicas());
-        if let Some(loss) = coverage.loss() {
-            return Verdict { version, missing_replicas, ..incomplete(loss, &staging) };
+        let staging = self.staging(serving, &serving.shares());
+        let coverages = self.plan.live_tables().map(|placed| Coverage::new(placed, self.reports));
+        let missing_replicas = coverages.map(|coverage| coverage.missing_replicas()).max().unwrap_or(0);
+        let (version, tables) =
+            (Some(serving.version.clone()), serving.tables.iter().map(|it| it.table.clone()).collect());
+        if let Some(loss) = self.loss(serving) {
+            return Verdict { version, tables, missing_replicas, ..incomplete(loss, &staging) };
         }
-        let retained = self.plan.retained.iter().map(|kept| self.movement(kept, serving.replicas));
-        let held = self.plan.held.iter().map(|kept| self.movement(kept, kept.replicas));
-        let own =
-            [unsaved, self.switch(), self.movement(serving, serving.replicas), staging.shortfall.clone()];
-        // Too many replicas come last, or they would stall a scaling that is going well.
-        let obstacles = own.into_iter().chain(retained).chain(held).flatten();
-        let obstacle = obstacles.min_by_key(|cause| cause.reason == Reason::TooFewNodes);
-        let moving = serving.moving_to.as_ref().map(|next| self.staging(serving, next));
-        let verdict = verdict(Phase::Serving, obstacle.into(), true, &moving.unwrap_or(staging));
-        Verdict { version, missing_replicas, ..verdict }
+        let as_asked = |placed: &Placed| placed.replicas;
+        let mut obstacles: Vec<Cause> = unsaved.into_iter().chain(self.switch()).collect();
+        obstacles.extend(self.movements(serving, as_asked));
+        obstacles.extend(staging.shortfall);
+        for kept in self.plan.channels.values() {
+            obstacles.extend(self.loss(kept).into_iter().chain(self.movements(kept, as_asked)));
+            obstacles.extend(self.staging(kept, &kept.shares()).shortfall);
+        }
+        for kept in &self.plan.retained {
+            obstacles.extend(self.movements(kept, |placed| retained_replicas(Some(serving), placed)));
+        }
+        obstacles.extend(self.plan.held.iter().flat_map(|kept| self.movements(kept, as_asked)));
+        let destinations: Vec<_> = serving.tables.iter().map(|it| (&it.table, it.destination())).collect();
+        let verdict =
+            verdict(Phase::Serving, first(obstacles).into(), true, &self.staging(serving, &destinations));
+        Verdict { version, tables, missing_replicas, ..verdict }
     }
 
     /// Bytes that have arrived for any placement of a version: while this changes, there is progress.
     pub fn done_bytes(&self, number: Option<i64>) -> u64 {
         let kept = self.plan.kept().filter(|kept| number.is_none_or(|number| number == kept.version.number));
-        kept.flat_map(|kept| kept.placements().map(|placement| self.staging(kept, placement).done_bytes))
-            .sum()
+        let tables = kept.flat_map(|kept| &kept.tables);
+        let shares: Vec<_> =
+            tables.flat_map(|it| it.placements().map(|placement| (&it.table, placement))).collect();
+        assess(self.plan, &shares, self.reports, 0).done_bytes
     }
 
-    fn staging(&self, kept: &Kept, placement: &Placement) -> Staging {
-        assess(self.plan, &kept.version, placement, self.reports, self.planner.max_unavailable(&kept.version))
+    fn staging(&self, kept: &Kept, shares: &[Share<'_>]) -> Staging {
+        assess(self.plan, shares, self.reports, self.planner.max_unavailable(&kept.version))
+    }
+
+    fn loss(&self, kept: &Kept) -> Option<Cause> {
+        let loss = |placed| Coverage::new(placed, self.reports).loss(kept.version.number);
+        worst(&kept.tables.iter().filter_map(loss).collect::<Vec<_>>())
     }
 
     fn switch(&self) -> Option<Cause> {
@@ -187,12 +215,16 @@ impl Judge<'_> {
         Some(Cause::new(Reason::Switching, format!("node {node} has not released epoch {epoch}")))
     }
 
-    /// Why a version is not yet placed as the spec asks.
-    fn movement(&self, kept: &Kept, replicas: Option<u8>) -> Option<Cause> {
-        let refusal = || self.planner.replicas(replicas, kept.version.partitions).err();
-        let Some(replicas) = self.planner.replicas_to_move_to(kept, replicas) else { return refusal() };
-        let obstacle = match &kept.moving_to {
-            Some(next) => self.staging(kept, next).obstacle,
+    /// Why the tables of a version are not yet placed as the spec asks.
+    fn movements(&self, kept: &Kept, replicas: impl Fn(&Placed) -> Option<u8>) -> Vec<Cause> {
+        kept.tables.iter().filter_map(|placed| self.movement(kept, placed, replicas(placed))).collect()
+    }
+
+    fn movement(&self, kept: &Kept, placed: &Placed, replicas: Option<u8>) -> Option<Cause> {
+        let refusal = || self.planner.replicas(replicas, &placed.table.name, placed.table.partitions).err();
+        let Some(replicas) = self.planner.replicas_to_move_to(placed, replicas) else { return refusal() };
+        let obstacle = match &placed.moving_to {
+            Some(next) => self.staging(kept, &[(&placed.table, next)]).obstacle,
             None => self.planner.known_zones().err(),
         };
         let (number, nodes) = (kept.version.number, self.planner.zones.len());
@@ -205,6 +237,11 @@ impl Judge<'_> {
             }
         })
     }
+}
+
+/// Too many replicas come last, or they would stall a scaling that is going well.
+fn first(obstacles: Vec<Cause>) -> Option<Cause> {
+    obstacles.into_iter().min_by_key(|cause| cause.reason == Reason::TooFewNodes)
 }
 
 fn verdict(phase: Phase, state: State, serving: bool, staging: &Staging) -> Verdict {
@@ -241,7 +278,7 @@ impl Deadlines<'_> {
         if waited_ms(&wait) > deadline_ms {
             let message = format!("no progress for {} s: {}", deadline_ms / 1000, cause.message);
             verdict.state = State::Stalled(Cause::new(Reason::ProgressDeadlineExceeded, message));
-            if !verdict.serving {
+            if !verdict.serving && !verdict.is_on_channel {
                 verdict.phase = Phase::Failed;
             }
         }

@@ -27,7 +27,8 @@ pub trait Nodes: Sync {
         digest: Option<&str>,
     ) -> impl Answer<Result<Inspection, Cause>>;
 
-    /// Reads keys from a staged version, forwarding as needed, and gives those that it lacks.
+    /// Reads keys from a staged version, forwarding as needed, and gives those that it lacks. `store` names the
+    /// table as readers do, and `digest` is the version's.
     fn absent_keys(
         &self,
         node: NodeId,
@@ -36,7 +37,8 @@ pub trait Nodes: Sync {
         keys: &[String],
     ) -> impl Answer<Vec<String>>;
 
-    /// Up to `most` of the node's recent hits on a store, among the keys that it has of this version.
+    /// Up to `most` of the node's recent hits on a table, named likewise, among the keys that it has of the manifest
+    /// with this digest.
     fn hits(&self, node: NodeId, store: &str, digest: &str, most: u32) -> impl Answer<Hits>;
 
     /// From the node's own files. It gives no answer unless it has every partition; a draw leaves out damaged records.

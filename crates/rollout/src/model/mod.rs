@@ -2,6 +2,7 @@
 
 pub mod balance;
 pub mod bars;
+pub mod kept;
 pub mod placement;
 pub mod plan;
 pub mod record;
@@ -10,4 +11,5 @@ pub mod rollback;
 pub mod served;
 pub mod stored;
 pub mod terms;
+pub mod version;
 pub mod wish;

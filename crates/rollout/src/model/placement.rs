@@ -13,7 +13,7 @@ use crate::model::balance;
 
 pub const MAX_NODES: u16 = 1024;
 /// That of nine replicas of the most partitions, which a `Store` is known to hold.
-const MOST_TABLE_ENTRIES: usize = 9 * 4096;
+pub(crate) const MOST_ENTRIES: usize = 9 * 4096;
 
 /// Which nodes hold each partition. Cheap to clone and to compare.
 #[derive(Clone, Serialize, Deserialize)]
@@ -49,7 +49,7 @@ impl Placement {
 
     /// One on each node, as far as a table may grow.
     pub fn most_replicas(nodes: usize, partitions: u32) -> u8 {
-        nodes.min(MOST_TABLE_ENTRIES / partitions.max(1) as usize).clamp(1, u8::MAX.into()) as u8
+        nodes.min(MOST_ENTRIES / partitions.max(1) as usize).clamp(1, u8::MAX.into()) as u8
     }
 
     fn new(nodes: u16, replicas: u8, table: Vec<NodeId>) -> Self {

@@ -1,68 +1,16 @@
 //! What the coordinator tells the nodes about one store.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
+use lockstep_format::KeyHash;
 use serde::{Deserialize, Serialize};
 
 use crate::model::stored::StoredPlan;
-use crate::{Comparison, HistoryEntry, NodeId, Placement};
+use crate::{HistoryEntry, Kept, NodeId, Placed, ShareId};
 
-/// One built version, as its manifest describes it.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Version {
-    pub number: i64,
-    pub url: String,
-    /// `sha256:…` of the manifest.
-    pub digest: String,
-    pub partitions: u32,
-    pub records: u64,
-    pub bytes: u64,
-}
-
-/// A version that the nodes keep on disk, and where. A stored plan holds this form, with positions for tables.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Kept<Table = Placement> {
-    pub version: Version,
-    /// Reads follow this table.
-    pub placement: Table,
-    /// The table that replaces `placement` once it is staged. Until then nodes keep both shares.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub moving_to: Option<Table>,
-    /// The replica count that the user asked for, which outlives the StoreVersion.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub replicas: Option<u8>,
-    /// Whether `placement` has been staged, so that it is worth keeping during a move.
-    pub staged: bool,
-    /// With the version that served when this one was staged. Kept, so that a refusal does not come and go with
-    /// the traffic.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub comparison: Option<Comparison>,
-}
-
-impl Kept {
-    pub fn placements(&self) -> impl DoubleEndedIterator<Item = &Placement> {
-        std::iter::once(&self.placement).chain(&self.moving_to)
-    }
-
-    pub fn share(&self) -> ShareId {
-        ShareId::new(&self.version, &self.placement)
-    }
-}
-
-/// Names the files that one version under one placement puts on a node.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct ShareId {
-    pub digest: String,
-    pub placement: u64,
-}
-
-impl ShareId {
-    pub fn new(version: &Version, placement: &Placement) -> Self {
-        Self { digest: version.digest.clone(), placement: placement.fingerprint() }
-    }
-}
+/// The latest form of a plan that this release understands. The second has named tables and channels.
+pub const PLAN_FORMAT: u16 = 2;
 
 /// Everything that the nodes should hold and serve for one store.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -76,11 +24,16 @@ pub struct Plan {
     pub nodes: u16,
     /// What the epoch names. Absent before the first commit, and once the store is removed.
     pub serving: Option<Kept>,
+    /// What the epoch names for the readers who ask for a channel.
+    pub channels: BTreeMap<String, Kept>,
     /// The version that is served next.
     pub target: Option<Kept>,
+    /// Also those that wait to go on a channel.
     pub held: Vec<Kept>,
     /// Versions that served before, the latest first.
     pub retained: Vec<Kept>,
+    /// The numbers of those among `target` and `held` that a check has refused.
+    pub refused: BTreeSet<i64>,
 }
 
 impl Plan {
@@ -94,9 +47,52 @@ impl Plan {
         BuildHasherDefault::<DefaultHasher>::default().hash_one(self)
     }
 
-    /// Every version in the plan, the most urgent first.
+    /// Every version in the plan, the serving one first. One may come twice.
     pub fn kept(&self) -> impl Iterator<Item = &Kept> {
-        self.serving.iter().chain(&self.target).chain(&self.held).chain(&self.retained)
+        let coming = self.target.iter().chain(&self.held);
+        self.serving.iter().chain(coming).chain(self.channels.values()).chain(&self.retained)
+    }
+
+    /// Every table of those.
+    pub fn tables(&self) -> impl Iterator<Item = &Placed> {
+        self.kept().flat_map(|kept| &kept.tables)
+    }
+
+    /// The versions that the epoch names: the serving one, then those on channels.
+    pub fn live(&self) -> impl Iterator<Item = &Kept> {
+        self.serving.iter().chain(self.channels.values())
+    }
+
+    pub fn live_tables(&self) -> impl Iterator<Item = &Placed> {
+        self.live().flat_map(|kept| &kept.tables)
+    }
+
+    /// What a reader gets who asks for this channel, or for none with the empty name.
+    #[inline]
+    pub fn on_channel(&self, channel: &str) -> Option<&Kept> {
+        self.channels.get(channel).or(self.serving.as_ref())
+    }
+
+    /// The earliest form that can hold this plan.
+    pub fn format(&self) -> u16 {
+        if self.channels.is_empty() && !self.kept().any(Kept::has_named_tables) { 1 } else { PLAN_FORMAT }
+    }
+
+    /// What the epoch names, which never changes: the serving number and first share, and [`Self::rest`].
+    pub(crate) fn meaning(&self) -> (Option<(i64, ShareId)>, u64) {
+        let first = self.serving.as_ref().map(|kept| kept.version.number);
+        (first.zip(self.live_tables().next().map(Placed::share)), self.rest())
+    }
+
+    /// A hash of the epoch's named tables and channels, on which releases agree. Without any it is 0.
+    pub(crate) fn rest(&self) -> u64 {
+        let serving = self.serving.iter().filter(|kept| kept.has_named_tables()).map(|kept| ("", kept));
+        let mut words = String::new();
+        for (channel, kept) in serving.chain(self.channels.iter().map(|(name, kept)| (&**name, kept))) {
+            words += &format!("\n{channel} {} {}", kept.version.number, kept.version.digest);
+            words.extend(kept.tables.iter().map(|placed| format!(" {}", placed.placement.fingerprint())));
+        }
+        if words.is_empty() { 0 } else { KeyHash::of(words.as_bytes()).0 }
     }
 
     pub(crate) fn find(&self, number: i64) -> Option<&Kept> {
@@ -108,12 +104,17 @@ impl Plan {
         self.serving.iter().chain(&self.retained).find(|kept| kept.version.number == number)
     }
 
-    /// Whether a node lacks what it should have had all along: the serving share, or its share of `digest` if
-    /// that is retained.
-    pub(crate) fn is_refilling(&self, node: NodeId, digest: &str, is_staged: impl Fn(&Kept) -> bool) -> bool {
-        let retained = self.retained.iter().filter(|kept| kept.version.digest == digest);
-        let mut owed = self.serving.iter().chain(retained);
-        owed.any(|kept| !is_staged(kept) && kept.placement.partitions_of(node).next().is_some())
+    /// Whether a node lacks what it should have had all along: a share of a live version, or its share of the table
+    /// with this `digest` if that is retained.
+    pub(crate) fn is_refilling(
+        &self,
+        node: NodeId,
+        digest: &str,
+        is_staged: impl Fn(&Placed) -> bool,
+    ) -> bool {
+        let retained = self.retained.iter().flat_map(|kept| &kept.tables);
+        let mut owed = self.live_tables().chain(retained.filter(|placed| placed.table.digest == digest));
+        owed.any(|placed| !is_staged(placed) && placed.placement.partitions_of(node).next().is_some())
     }
 
     /// Keeps the latest `count` retained versions, and the latest `count` with other data. Copies take no disk, and
@@ -127,8 +128,9 @@ impl Plan {
         }
     }
 
+    #[inline]
     pub(crate) fn is_member(&self, node: NodeId) -> bool {
-        self.serving.as_ref().is_none_or(|serving| node < serving.placement.nodes())
+        self.serving.as_ref().is_none_or(|serving| node < serving.nodes())
     }
 }
 

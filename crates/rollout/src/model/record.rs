@@ -4,9 +4,14 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Bars, Build, Instruction, Kept, Placement, Plan, Release, Topology};
+use crate::{
+    Bars, Build, Instruction, Kept, PLAN_FORMAT, Placement, Plan, Release, Report, Source, Topology,
+};
 
+/// Of the serving version's entries, and apart from them of the channels'.
 const HISTORY_LENGTH: usize = 20;
+/// The most tables that either kind lists, so that a `Store` stays small.
+const HISTORY_TABLES: usize = 512;
 
 /// All that the coordinator remembers. A new store starts from the default.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -21,6 +26,9 @@ pub struct Record {
     /// Each node's last known zone, so that planning goes on while a pod is away.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(crate) zones: Vec<Option<String>>,
+    /// The form of plan that every node understood when all last answered.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) nodes_understand: Option<u16>,
     /// For each version that waits, by number: when it last made progress.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub(crate) waits: BTreeMap<String, Wait>,
@@ -40,6 +48,12 @@ pub struct HistoryEntry {
     pub version: i64,
     pub url: String,
     pub digest: String,
+    /// Only of a version with named tables, whose `url` is then no URL.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub tables: Vec<Source>,
+    /// Present if the epoch changed only this channel.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub channel: Option<String>,
     pub change: Change,
     pub swap: Swap,
     /// Unix time of the commit.
@@ -55,6 +69,8 @@ pub enum Change {
     Rebalance,
     /// Taken over from the nodes, after the `Store` was lost or restored.
     Recovery,
+    /// The version left its channel, whose readers get the serving one again.
+    Closed,
 }
 
 /// Whether G3 held for an epoch.
@@ -74,6 +90,12 @@ impl Record {
         self.history.first().filter(|entry| entry.epoch == self.plan.epoch).map(|entry| entry.swap)
     }
 
+    /// The earliest form of a plan that can hold this one, with its history.
+    pub fn format(&self) -> u16 {
+        let is_plain = |entry: &HistoryEntry| entry.channel.is_none() && entry.tables.is_empty();
+        if self.history.iter().all(is_plain) { self.plan.format() } else { PLAN_FORMAT }
+    }
+
     /// The bar on a build's data, under whichever number.
     pub fn bar_on(&self, build: &Build) -> Option<&Build> {
         self.bars.iter().flat_map(|bars| &bars.barred).find(|barred| barred.has_data_of(build))
@@ -81,7 +103,7 @@ impl Record {
 
     /// Whether going back to this digest needs no fetch.
     pub fn is_on_nodes(&self, digest: &str) -> bool {
-        self.plan.kept().any(|kept| kept.staged && kept.version.digest == digest)
+        self.plan.kept().any(|kept| kept.is_staged() && kept.version.digest == digest)
     }
 
     /// How many nodes must keep running: those beyond hold nothing that this store needs.
@@ -92,7 +114,10 @@ impl Record {
 
     /// Whether the store serves from a cluster of this size, if it serves, and needs no node beyond it.
     pub fn fits(&self, nodes: u16) -> bool {
-        self.plan.serving.as_ref().is_none_or(|serving| serving.placement.nodes() == nodes)
+        self.plan
+            .serving
+            .as_ref()
+            .is_none_or(|serving| serving.tables.iter().all(|it| it.placement.nodes() == nodes))
             && self.nodes_needed() <= nodes
     }
 
@@ -107,18 +132,39 @@ impl Record {
 
     /// Notes that the plan's epoch is committed, and has yet to be fenced and released.
     pub(crate) fn note_commit(&mut self, change: Change, now_ms: u64) {
-        let Some(Kept { version, .. }) = &self.plan.serving else { return };
+        if let Some(serving) = self.plan.serving.clone() {
+            self.note_commit_of(&serving, None, change, now_ms);
+        }
+    }
+
+    pub(crate) fn note_commit_of(&mut self, kept: &Kept, channel: Option<&str>, change: Change, now_ms: u64) {
+        let named = kept.tables.iter().filter(|_| kept.has_named_tables());
         let entry = HistoryEntry {
             epoch: self.plan.epoch,
-            version: version.number,
-            url: version.url.clone(),
-            digest: version.digest.clone(),
+            version: kept.version.number,
+            url: kept.version.url.clone(),
+            digest: kept.version.digest.clone(),
+            tables: named.map(|placed| Source::from(&placed.table)).collect(),
+            channel: channel.map(Into::into),
             change,
             swap: Swap::Pending,
             at_ms: now_ms,
         };
         self.history.insert(0, entry);
-        self.history.truncate(HISTORY_LENGTH);
+        let mut counts = [(0, 0); 2];
+        self.history.retain(|entry| {
+            let (entries, tables) = &mut counts[usize::from(entry.channel.is_some())];
+            (*entries, *tables) = (*entries + 1, *tables + entry.tables.len());
+            *entries <= HISTORY_LENGTH && *tables <= HISTORY_TABLES
+        });
+    }
+
+    /// A silent node counts as it did when it last answered.
+    pub(crate) fn note_formats(&mut self, reports: &[Option<Report>]) {
+        let Some(lowest) = reports.iter().flatten().map(|report| report.understands).min() else { return };
+        let known = self.nodes_understand.unwrap_or(1).max(self.format());
+        let understood = if reports.contains(&None) { lowest.min(known) } else { lowest };
+        self.nodes_understand = Some(understood).filter(|&format| format > 1);
     }
 
     pub(crate) fn note_zones(&mut self, topology: &Topology) {

@@ -1,13 +1,13 @@
 //! A rollback by hand: where it goes, and what it bars.
 
-use crate::{Bars, Build, Record, Served, Wish};
+use crate::{Bars, Build, Record, Source, TableWish, Wish};
 
 /// Past so many, the oldest bar is lifted.
 const MOST_BARRED: usize = 100;
 
 impl From<&Wish> for Build {
     fn from(wish: &Wish) -> Self {
-        Self { version: wish.number, url: wish.url.clone(), digest: wish.digest.clone() }
+        Self { version: wish.number, url: wish.url(), digest: wish.digest() }
     }
 }
 
@@ -33,13 +33,17 @@ impl Record {
     pub fn stand_in(&self, wishes: &[Wish], now_ms: u64) -> Option<Wish> {
         self.bar_on(&self.served().next()?.into())?;
         let named = self.served().find(|served| self.bars.as_ref().is_some_and(|it| it.to == served.number));
-        let Served { number, url, digest } = named.filter(|&it| self.bar_on(&it.into()).is_none())?;
+        let goal = named.filter(|&it| self.bar_on(&it.into()).is_none())?;
         let unasked = || Wish { retain: self.plan.retained.len().max(1), ..Wish::default() };
         let model = chosen(wishes, now_ms).cloned().unwrap_or_else(unasked);
-        // The retained versions have the serving one's count.
-        let replicas = self.plan.serving.as_ref().and_then(|serving| serving.replicas);
-        let (url, digest) = (url.into(), Some(digest.into()));
-        Some(Wish { number, url, digest, replicas, terms: None, ..model })
+        let table = |Source { table: name, url, digest }| {
+            // The retained versions have the serving one's counts.
+            let mut known = self.plan.serving.iter().chain(self.plan.find(goal.number));
+            let replicas = known.find_map(|kept| kept.table(&name)).and_then(|placed| placed.replicas);
+            TableWish { name, url, digest: Some(digest), replicas, ..TableWish::default() }
+        };
+        let tables = self.sources_of(goal).into_iter().map(table).collect();
+        Some(Wish { number: goal.number, tables, terms: None, ..model })
     }
 
     /// Goes back to version `to`, or else by one step. A wish should have its digest if that is known.
@@ -97,5 +101,8 @@ impl Record {
 }
 
 fn chosen(wishes: &[Wish], now_ms: u64) -> Option<&Wish> {
-    wishes.iter().filter(|wish| !wish.is_held(now_ms)).max_by_key(|wish| wish.number)
+    wishes
+        .iter()
+        .filter(|wish| wish.channel.is_none() && !wish.is_held(now_ms))
+        .max_by_key(|wish| wish.number)
 }

@@ -1,11 +1,13 @@
 //! A plan as a `Store` and a node's volume hold it. Every later release must read this form.
 //!
-//! Versions mostly share their tables, so each table is written once and named by its position. That
+//! Versions mostly share their placements, so each is written once and named by its position. That
 //! keeps the size of a `Store` from growing with the number of versions.
+
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Kept, Placement, Plan};
+use crate::{Comparison, Kept, Placed, Placement, Plan, Table};
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -14,38 +16,101 @@ pub(crate) struct StoredPlan {
     revision: u64,
     nodes: u16,
     #[serde(skip_serializing_if = "Option::is_none")]
-    serving: Option<Kept<usize>>,
+    serving: Option<StoredVersion>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    channels: BTreeMap<String, StoredVersion>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    target: Option<Kept<usize>>,
+    target: Option<StoredVersion>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    held: Vec<Kept<usize>>,
+    held: Vec<StoredVersion>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    retained: Vec<Kept<usize>>,
+    retained: Vec<StoredVersion>,
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    refused: BTreeSet<i64>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     placements: Vec<Placement>,
 }
 
-impl From<Plan> for StoredPlan {
-    fn from(Plan { epoch, revision, nodes, serving, target, held, retained }: Plan) -> Self {
-        let mut placements: Vec<Placement> = Vec::new();
+#[derive(Serialize, Deserialize)]
+#[serde(untagged)]
+enum StoredVersion {
+    Nameless(Box<StoredTable>),
+    Named { tables: BTreeMap<String, StoredTable> },
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct StoredTable {
+    version: Folder,
+    placement: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    moving_to: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    replicas: Option<u8>,
+    staged: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    comparison: Option<Comparison>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Folder {
+    number: i64,
+    url: String,
+    digest: String,
+    partitions: u32,
+    records: u64,
+    bytes: u64,
+}
+
+impl StoredVersion {
+    fn of(kept: Kept, placements: &mut Vec<Placement>) -> Self {
         let mut position = |placement: Placement| {
             placements.iter().position(|known| *known == placement).unwrap_or_else(|| {
                 placements.push(placement);
                 placements.len() - 1
             })
         };
-        let mut store = |Kept { version, placement, moving_to, replicas, staged, comparison }| Kept {
-            version,
-            placement: position(placement),
-            moving_to: moving_to.map(&mut position),
-            replicas,
-            staged,
-            comparison,
+        let store = |Placed { table, placement, moving_to, replicas, staged, comparison }| {
+            let Table { name, url, digest, partitions, records, bytes } = table;
+            let version = Folder { number: kept.version.number, url, digest, partitions, records, bytes };
+            let (placement, moving_to) = (position(placement), moving_to.map(&mut position));
+            (name, StoredTable { version, placement, moving_to, replicas, staged, comparison })
         };
+        let mut tables: BTreeMap<_, _> = kept.tables.into_iter().map(store).collect();
+        tables.remove("").map_or(Self::Named { tables }, |only| Self::Nameless(only.into()))
+    }
+
+    fn load(self, placements: &[Placement]) -> Result<Kept, String> {
+        let tables = match self {
+            Self::Nameless(only) => BTreeMap::from([(String::new(), *only)]),
+            Self::Named { tables } => tables,
+        };
+        let number = tables.values().next().ok_or("a version has no table")?.version.number;
+        let load = |(name, StoredTable { version, placement, moving_to, replicas, staged, comparison })| {
+            let Folder { url, digest, partitions, records, bytes, .. } = version;
+            let at = |position: usize| {
+                let fits = placements.get(position).filter(|placement| placement.partitions() == partitions);
+                fits.cloned().ok_or_else(|| format!("version {number} has no placement for its partitions"))
+            };
+            let (placement, moving_to) = (at(placement)?, moving_to.map(at).transpose()?);
+            let table = Table { name, url, digest, partitions, records, bytes };
+            Ok(Placed { table, placement, moving_to, replicas, staged, comparison })
+        };
+        Ok(Kept::new(number, tables.into_iter().map(load).collect::<Result<_, String>>()?))
+    }
+}
+
+impl From<Plan> for StoredPlan {
+    fn from(
+        Plan { epoch, revision, nodes, serving, channels, target, held, retained, refused }: Plan,
+    ) -> Self {
+        let mut placements = Vec::new();
+        let mut store = |kept| StoredVersion::of(kept, &mut placements);
         let (serving, target) = (serving.map(&mut store), target.map(&mut store));
         let held = held.into_iter().map(&mut store).collect();
         let retained = retained.into_iter().map(&mut store).collect();
-        Self { epoch, revision, nodes, serving, target, held, retained, placements }
+        let channels = channels.into_iter().map(|(name, kept)| (name, store(kept))).collect();
+        Self { epoch, revision, nodes, serving, channels, target, held, retained, refused, placements }
     }
 }
 
@@ -53,24 +118,18 @@ impl TryFrom<StoredPlan> for Plan {
     type Error = String;
 
     fn try_from(stored: StoredPlan) -> Result<Self, String> {
-        let StoredPlan { epoch, revision, nodes, serving, target, held, retained, placements } = stored;
-        let load = |Kept { version, placement, moving_to, replicas, staged, comparison }| {
-            let table = |position: usize| {
-                let fits = placements.get(position).filter(|table| table.partitions() == version.partitions);
-                fits.cloned()
-                    .ok_or_else(|| format!("version {} has no placement for its partitions", version.number))
-            };
-            let (placement, moving_to) = (table(placement)?, moving_to.map(table).transpose()?);
-            Ok::<_, String>(Kept { version, placement, moving_to, replicas, staged, comparison })
-        };
+        let load = |version: StoredVersion| version.load(&stored.placements);
+        let channels = stored.channels.into_iter().map(|(name, version)| Ok((name, load(version)?)));
         Ok(Self {
-            epoch,
-            revision,
-            nodes,
-            serving: serving.map(load).transpose()?,
-            target: target.map(load).transpose()?,
-            held: held.into_iter().map(load).collect::<Result<_, _>>()?,
-            retained: retained.into_iter().map(load).collect::<Result<_, _>>()?,
+            epoch: stored.epoch,
+            revision: stored.revision,
+            nodes: stored.nodes,
+            serving: stored.serving.map(load).transpose()?,
+            channels: channels.collect::<Result<_, String>>()?,
+            target: stored.target.map(load).transpose()?,
+            held: stored.held.into_iter().map(load).collect::<Result<_, _>>()?,
+            retained: stored.retained.into_iter().map(load).collect::<Result<_, _>>()?,
+            refused: stored.refused,
         })
     }
 }

@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use crate::{Kept, Placement, Plan};
+use crate::{Placed, Placement, Plan};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Terms {
-    /// Why the wish's URL is not the tenant's to use, if it is not.
+    /// Why one of the wish's URLs is not the tenant's to use, if it is not.
     pub foreign_url: Option<String>,
     pub quota: Option<Quota>,
 }
@@ -34,16 +34,17 @@ pub enum Breach {
 }
 
 impl Plan {
-    /// The size of every replica of every version. Versions with one digest share their files.
+    /// The size of every replica of every version. Tables with one digest share their files.
     pub fn disk_bytes(&self) -> u64 {
-        let replicas = |kept: &Kept| kept.placements().map(Placement::replicas).max().unwrap_or(0);
-        // After the swap, the versions that have served take on the new one's count.
-        let coming = self.target.as_ref().map_or(0, replicas);
-        let served = self.serving.iter().chain(&self.retained).map(|kept| (kept, coming));
+        let replicas = |placed: &Placed| placed.placements().map(Placement::replicas).max().unwrap_or(0);
+        // After the swap, the versions that have served take on the new one's counts.
+        let coming = |name: &str| self.target.as_ref().and_then(|kept| kept.table(name)).map_or(0, replicas);
+        let served = self.serving.iter().chain(&self.retained).flat_map(|kept| &kept.tables);
+        let served = served.map(|placed| (placed, coming(&placed.table.name)));
         let mut sizes = BTreeMap::new();
-        for (kept, least) in served.chain(self.target.iter().chain(&self.held).map(|kept| (kept, 0))) {
-            let size = sizes.entry(&kept.version.digest).or_insert(0);
-            *size = kept.version.bytes.saturating_mul(replicas(kept).max(least).into()).max(*size);
+        for (placed, least) in served.chain(self.tables().map(|placed| (placed, 0))) {
+            let size = sizes.entry(&placed.table.digest).or_insert(0);
+            *size = placed.table.bytes.saturating_mul(replicas(placed).max(least).into()).max(*size);
         }
         sizes.into_values().fold(0, u64::saturating_add)
     }

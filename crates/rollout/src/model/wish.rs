@@ -2,7 +2,8 @@
 
 use educe::Educe;
 
-use crate::{Bars, Checks, Terms};
+use crate::model::version::joint_url;
+use crate::{Bars, Checks, Terms, joint_digest};
 
 /// As a replica count, this asks for as many as there are nodes. `Store`s hold it.
 pub const EVERY_NODE: u8 = u8::MAX;
@@ -12,17 +13,18 @@ pub const EVERY_NODE: u8 = u8::MAX;
 #[educe(Default)]
 pub struct Wish {
     pub number: i64,
-    pub url: String,
-    pub digest: Option<String>,
-    /// When absent: 2, or 1 on a one-node cluster.
-    pub replicas: Option<u8>,
+    /// At least one, each with a name of its own. A spec's `source` is a table with the empty name.
+    pub tables: Vec<TableWish>,
+    /// Whether the version may lack a table that the serving one has.
+    pub may_remove_tables: bool,
+    /// It serves only the readers who ask for this.
+    pub channel: Option<String>,
     #[educe(Default = 1)]
     pub retain: usize,
     pub max_unavailable: u16,
     pub hold: bool,
     /// Unix time. Until then the version counts as held.
     pub activate_after_ms: Option<u64>,
-    pub checks: Checks,
     /// How long a wait may go without progress before it counts as stalled.
     #[educe(Default = DEFAULT_PROGRESS_DEADLINE_MS)]
     pub progress_deadline_ms: u64,
@@ -32,10 +34,48 @@ pub struct Wish {
     pub terms: Option<Terms>,
 }
 
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct TableWish {
+    pub name: String,
+    pub url: String,
+    pub digest: Option<String>,
+    /// When absent: 2, or 1 on a one-node cluster.
+    pub replicas: Option<u8>,
+    pub checks: Checks,
+}
+
 impl Wish {
     /// A wish with the defaults of the StoreVersion resource.
     pub fn new(number: i64, url: impl Into<String>) -> Self {
-        Self { number, url: url.into(), ..Self::default() }
+        Self {
+            number,
+            tables: vec![TableWish { url: url.into(), ..TableWish::default() }],
+            ..Self::default()
+        }
+    }
+
+    pub fn table(&self, name: &str) -> Option<&TableWish> {
+        self.tables.iter().find(|table| table.name == name)
+    }
+
+    /// As [`crate::Version::url`].
+    pub fn url(&self) -> String {
+        joint_url(self.tables.iter().map(|table| (&*table.name, &*table.url)))
+    }
+
+    /// The version's, if each table gives its own.
+    pub fn digest(&self) -> Option<String> {
+        let digests = self.tables.iter().map(|table| Some((&*table.name, table.digest.as_deref()?)));
+        digests.collect::<Option<Vec<_>>>().map(joint_digest)
+    }
+
+    /// The earliest form of a plan that can hold it.
+    pub(crate) fn plan_format(&self) -> u16 {
+        if self.channel.is_none() && self.table("").is_some() { 1 } else { crate::PLAN_FORMAT }
+    }
+
+    pub(crate) fn replicas_of(&self, table: &str) -> Option<u8> {
+        self.table(table)?.replicas
     }
 
     /// Whether the version may not be chosen at this Unix time.

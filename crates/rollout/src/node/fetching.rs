@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use lockstep_format::KeyHash;
 use serde::{Deserialize, Serialize};
 
-use crate::{Follower, Kept, NodeId, Placement, Progress, Purpose, Troubles, Version, Want};
+use crate::{Follower, NodeId, Placed, Placement, Progress, Purpose, Table, Troubles, Want};
 
 /// How long a fetch waits for a peer that has not heard of the version yet.
 const PEER_PATIENCE_MS: u64 = 3_000;
@@ -19,7 +19,7 @@ pub enum Lane {
     Background,
 }
 
-/// Which partitions of a version a node can give.
+/// Which partitions of a table a node can give.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Stock {
     pub has: BTreeSet<u32>,
@@ -41,8 +41,8 @@ pub fn fetches(follower: &Follower) -> Vec<(Lane, Want<'_>)> {
     let plan = &follower.instruction().plan;
     let serving = plan.serving.as_ref().map(|kept| kept.version.number);
     let lane = |want: &Want<'_>| {
-        let is_rollback = Some(want.version.number) < serving
-            || plan.retained.iter().any(|kept| kept.version == *want.version);
+        let is_rollback = Some(want.number) < serving
+            || plan.retained.iter().any(|kept| kept.version.number == want.number);
         match want.purpose {
             Purpose::Serving => Some(Lane::Urgent),
             Purpose::Target if is_rollback => Some(Lane::Urgent),
@@ -63,14 +63,15 @@ pub fn stock<'a>(
     digest: &str,
     has: BTreeSet<u32>,
     troubles: impl Fn(&Want<'_>) -> Troubles,
-    progress: impl Fn(&Version, &Placement) -> Progress,
+    progress: impl Fn(&Table, &Placement) -> Progress,
 ) -> Option<Stock> {
     let mut coming: Option<BTreeSet<u32>> = None;
-    let keeps_it = |follower: &&Follower| follower.readable().any(|kept| kept.version.digest == digest);
+    let keeps_it =
+        |follower: &&Follower| follower.readable_tables().any(|placed| placed.table.digest == digest);
     for follower in followers.into_iter().filter(keeps_it) {
-        let is_staged = |kept: &Kept| progress(&kept.version, &kept.placement) == Progress::Staged;
+        let is_staged = |placed: &Placed| progress(&placed.table, &placed.placement) == Progress::Staged;
         let is_refilling = follower.instruction().plan.is_refilling(follower.node(), digest, is_staged);
-        for want in follower.wants().into_iter().filter(|want| want.version.digest == digest) {
+        for want in follower.wants().into_iter().filter(|want| want.table.digest == digest) {
             let (coming, troubles) = (coming.get_or_insert_default(), troubles(&want));
             let is_promised =
                 want.purpose == Purpose::Serving || want.purpose != Purpose::Grace && !is_refilling;

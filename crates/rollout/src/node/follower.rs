@@ -1,6 +1,9 @@
 //! A node's state machine for one store. The node does the I/O; every decision is made here.
 
-use crate::{Cause, Instruction, Kept, NodeId, Placement, Plan, Progress, Release, Report, ShareId, Version};
+use crate::{
+    Cause, Instruction, Kept, NodeId, PLAN_FORMAT, Placed, Placement, Plan, Progress, Release, Report,
+    ShareId, Table,
+};
 
 /// How long a fenced node waits for the release before it fences its peers and releases itself.
 pub const FENCE_BOUND_MS: u64 = 1_000;
@@ -33,20 +36,26 @@ pub enum Accepted {
 /// Which version a read asks for.
 #[derive(Clone, Copy, Debug)]
 pub enum Pin<'a> {
-    /// Whatever serves, in this epoch or a later one; 0 for any.
+    /// Whatever serves, in this epoch or a later one; 0 for any. The channel is empty for none.
     Serving {
         min_epoch: u64,
+        channel: &'a str,
     },
     Version(i64),
     /// How a node forwards part of a request, so that all parts see one version.
     Digest(&'a str),
 }
 
+impl Pin<'_> {
+    /// That of a reader who asks for nothing.
+    pub const NONE: Self = Self::Serving { min_epoch: 0, channel: "" };
+}
+
 /// What to do with a read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Route<'a> {
-    /// Answer all of it from this version. Keys that are not on this node go to their holders, pinned
-    /// by digest. `epoch` is 0 when the version is not the one that serves.
+    /// Answer all of it from this version, whichever tables it reads. Keys that are not on this node go to their holders, pinned
+    /// by digest. `epoch` is 0 when the version is pinned, and not the one that serves.
     Answer { kept: &'a Kept, epoch: u64 },
     /// Wait for the next state, then ask again.
     Hold,
@@ -63,6 +72,7 @@ pub enum Route<'a> {
 /// Why a share is wanted, the most urgent first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Purpose {
+    /// Also on a channel.
     Serving,
     Target,
     Rebalance,
@@ -74,14 +84,16 @@ pub enum Purpose {
 /// A share that the node should have. Files that no want names are deleted.
 #[derive(Clone, Copy, Debug)]
 pub struct Want<'a> {
-    pub version: &'a Version,
+    /// Of the version.
+    pub number: i64,
+    pub table: &'a Table,
     pub placement: &'a Placement,
     pub purpose: Purpose,
 }
 
 impl Want<'_> {
     pub fn id(&self) -> ShareId {
-        ShareId::new(self.version, self.placement)
+        ShareId::new(self.table, self.placement)
     }
 }
 
@@ -125,8 +137,7 @@ impl Follower {
         let old = &self.instruction;
         let same_epoch = new.plan.epoch == old.plan.epoch;
         // An epoch never changes its meaning. The coordinator settles a clash with a new epoch.
-        let named = |plan: &Plan| plan.serving.as_ref().map(|kept| (kept.version.number, kept.share()));
-        if new.plan.epoch < old.plan.epoch || same_epoch && named(&new.plan) != named(&old.plan) {
+        if new.plan.epoch < old.plan.epoch || same_epoch && new.plan.meaning() != old.plan.meaning() {
             return Accepted::Nothing;
         }
         let was_fenced = old.release == Release::Fence;
@@ -143,13 +154,13 @@ impl Follower {
         self.instruction.history.clone_from(&new.history);
         let old = std::mem::replace(&mut self.instruction.plan, new.plan.clone());
         // An abandoned target goes at once: its successor may need the space.
-        for kept in old.serving.into_iter().chain(old.held).chain(old.retained).filter(|kept| kept.staged) {
-            if !new
-                .plan
-                .kept()
-                .any(|other| other.version == kept.version && other.placement == kept.placement)
+        let left =
+            old.serving.into_iter().chain(old.channels.into_values()).chain(old.held).chain(old.retained);
+        for mut kept in left.filter(Kept::is_staged) {
+            if !new.plan.kept().any(|other| other.version == kept.version && other.shares() == kept.shares())
             {
-                self.lingering.insert(0, (Kept { moving_to: None, ..kept }, now_ms.saturating_add(grace_ms)));
+                kept.tables.iter_mut().for_each(|placed| placed.moving_to = None);
+                self.lingering.insert(0, (kept, now_ms.saturating_add(grace_ms)));
             }
         }
         Accepted::NewPlan
@@ -196,13 +207,13 @@ impl Follower {
         let pinned = match pin {
             Pin::Version(number) => self.readable().find(|kept| kept.version.number == number),
             Pin::Digest(digest) => self.readable().find(|kept| kept.version.digest == digest),
-            Pin::Serving { min_epoch } => {
-                return match &plan.serving {
+            Pin::Serving { min_epoch, channel } => {
+                return match plan.on_channel(channel) {
                     _ if min_epoch > plan.epoch => Route::Behind,
                     _ if fenced => Route::Hold,
                     None => Route::Unknown,
                     Some(kept) if plan.is_member(self.node) => Route::Answer { kept, epoch: plan.epoch },
-                    Some(kept) => Route::Relay { members: kept.placement.nodes() },
+                    Some(_) => Route::Relay { members: plan.serving.as_ref().map_or(0, Kept::nodes) },
                 };
             }
         };
@@ -223,30 +234,36 @@ impl Follower {
         self.plan().kept().chain(self.lingering.iter().map(|(kept, _)| kept))
     }
 
+    /// Every table of those.
+    pub fn readable_tables(&self) -> impl Iterator<Item = &Placed> {
+        self.readable().flat_map(|kept| &kept.tables)
+    }
+
     /// The shares to keep and fetch, the most urgent first.
     pub fn wants(&self) -> Vec<Want<'_>> {
         let plan = self.plan();
-        let roles = (plan.serving.iter().map(|kept| (kept, [Purpose::Serving, Purpose::Rebalance])))
+        let roles = (plan.live().map(|kept| (kept, [Purpose::Serving, Purpose::Rebalance])))
             .chain(plan.target.iter().map(|kept| (kept, [Purpose::Target, Purpose::Rebalance])))
             .chain(plan.held.iter().chain(&plan.retained).map(|kept| (kept, [Purpose::Standby; 2])))
             .chain(self.lingering.iter().map(|(kept, _)| (kept, [Purpose::Grace; 2])));
         let mut wants = Vec::new();
         for (kept, purposes) in roles {
-            let version = &kept.version;
-            wants.extend(kept.placements().zip(purposes).map(|(placement, purpose)| Want {
-                version,
-                placement,
-                purpose,
-            }));
+            for placed in &kept.tables {
+                let (number, table) = (kept.version.number, &placed.table);
+                let want = |(placement, purpose)| Want { number, table, placement, purpose };
+                wants.extend(placed.placements().zip(purposes).map(want));
+            }
         }
         wants.sort_by_key(|want| want.purpose);
         wants
     }
 
-    /// The other nodes that may have a partition, under any placement: where to read it or copy it from.
+    /// The other nodes that may have a partition of the table with this digest, under any placement: where to read it or copy it from.
     pub fn other_holders(&self, digest: &str, partition: u32) -> Vec<NodeId> {
-        let placements =
-            self.readable().filter(|kept| kept.version.digest == digest).flat_map(Kept::placements);
+        let placements = self
+            .readable_tables()
+            .filter(|placed| placed.table.digest == digest)
+            .flat_map(Placed::placements);
         let mut holders = Vec::new();
         for &node in placements.flat_map(|placement| placement.holders(partition)) {
             if node != self.node && !holders.contains(&node) {
@@ -258,16 +275,23 @@ impl Follower {
 
     /// `progress` must tell the truth of this moment, also just after [`Self::accept`]: a share whose
     /// files are all mapped already is staged, which is what makes a rollback instant. `is_intact` is asked
-    /// of the serving version's partitions.
+    /// of the live versions' partitions.
     pub fn report(
         &self,
         incarnation: u64,
-        mut progress: impl FnMut(&Version, &Placement) -> Progress,
-        is_intact: impl Fn(u32) -> bool,
+        mut progress: impl FnMut(&Table, &Placement) -> Progress,
+        is_intact: impl Fn(&Table, u32) -> bool,
     ) -> Report {
         let plan = self.plan();
         let shares =
-            plan.kept().flat_map(|kept| kept.placements().map(|placement| (&kept.version, placement)));
+            plan.tables().flat_map(|placed| placed.placements().map(|placement| (&placed.table, placement)));
+        let mut lacks = plan.live_tables().map(|placed| {
+            let own = placed.placement.partitions_of(self.node);
+            (
+                placed.share(),
+                own.filter(|&partition| !is_intact(&placed.table, partition)).collect::<Vec<_>>(),
+            )
+        });
         Report {
             incarnation,
             epoch: plan.epoch,
@@ -279,13 +303,13 @@ impl Follower {
                 release => release,
             },
             unsaved: self.unsaved.clone(),
-            counts_nan: true,
-            lacks: (plan.serving.iter().flat_map(|kept| kept.placement.partitions_of(self.node)))
-                .filter(|&partition| !is_intact(partition))
-                .collect(),
+            understands: PLAN_FORMAT,
+            lacks: lacks.next().map(|(_, first)| first).unwrap_or_default(),
+            also_lacks: lacks.filter(|(_, partitions)| !partitions.is_empty()).collect(),
             serving: plan.serving.as_ref().map(|kept| kept.version.number),
+            rest: plan.rest(),
             shares: shares
-                .map(|(version, table)| (ShareId::new(version, table), progress(version, table)))
+                .map(|(table, placement)| (ShareId::new(table, placement), progress(table, placement)))
                 .collect(),
         }
     }

@@ -1,6 +1,8 @@
 //! How far a starting node may trust what it stored, and when it takes readers.
 
-use crate::{Follower, Placement, Progress, Version};
+use lockstep_format::join_name;
+
+use crate::{Follower, Instruction, Placement, Progress, Table};
 
 /// What a node has heard from its peers since its process started.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,16 +59,18 @@ impl Start {
 pub fn unreadiness<'a>(
     start: Start,
     followers: impl IntoIterator<Item = &'a Follower>,
-    progress: impl Fn(&Version, &Placement) -> Progress,
+    progress: impl Fn(&Table, &Placement) -> Progress,
 ) -> Option<String> {
     if !start.has_heard() {
         return Some("the node is waiting to hear from its peers".into());
     }
     followers.into_iter().find_map(|follower| {
-        let serving = follower.instruction().plan.serving.as_ref()?;
-        let progress = progress(&serving.version, &serving.placement);
-        let Progress::Fetching { done_bytes, total_bytes, trouble: None } = progress else { return None };
-        let store = &follower.instruction().store;
-        Some(format!("the node has {done_bytes} of {total_bytes} bytes of store {store}"))
+        let Instruction { store, plan, .. } = follower.instruction();
+        plan.live_tables().find_map(|placed| {
+            let progress = progress(&placed.table, &placed.placement);
+            let Progress::Fetching { done_bytes, total_bytes, trouble: None } = progress else { return None };
+            let store = join_name(store, &placed.table.name);
+            Some(format!("the node has {done_bytes} of {total_bytes} bytes of store {store}"))
+        })
     })
 }

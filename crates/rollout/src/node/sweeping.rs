@@ -43,7 +43,7 @@ impl Sweeper {
         for follower in followers {
             let (store, mut shares, mut is_coming) = (&follower.instruction().store, Vec::new(), false);
             for want in follower.wants() {
-                shares.push((want.version.digest.clone(), want.placement.clone()));
+                shares.push((want.table.digest.clone(), want.placement.clone()));
                 match (listing(&want), want.purpose) {
                     (Listing::Here, _) | (_, Purpose::Grace) => {}
                     (Listing::Coming, _) => is_coming = true,
