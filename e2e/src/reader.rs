@@ -51,7 +51,7 @@ pub fn batch_get(
 /// The zones of each partition's replicas, as the nodes tell clients.
 pub fn replica_zones(address: &str, store: &str) -> Vec<Vec<String>> {
     let placement = runtime().block_on(async {
-        let watch = connect(address).watch_placement(WatchPlacementRequest { store: store.into() }).await;
+        let watch = connect(address).watch_placement(WatchPlacementRequest { store: store.into(), channel: String::new() }).await;
         watch.unwrap().into_inner().message().await.unwrap().unwrap()
     });
     let zone =

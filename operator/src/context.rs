@@ -57,7 +57,7 @@ impl Context {
         let owned = |kind: Kind| Cache::new(kind.resource(), Some(CLUSTER_LABEL), Existing::read);
         Self {
             clusters: Cache::new(ApiResource::erase::<StoreCluster>(&()), None, Seen::read),
-            versions: Cache::new(ApiResource::erase::<StoreVersion>(&()), None, Seen::read),
+            versions: Cache::new(ApiResource::erase::<StoreVersion>(&()), None, Seen::read_valid),
             stores: Cache::new(ApiResource::erase::<Store>(&()), None, Seen::read),
             pods: Cache::new(ApiResource::erase::<Pod>(&()), Some(CLUSTER_LABEL), Member::read),
             owned: Kind::iter().map(|kind| (kind, owned(kind))).collect(),

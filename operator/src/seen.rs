@@ -76,6 +76,20 @@ impl SeenCluster {
 }
 
 impl SeenVersion {
+    /// A later release may have a form of spec that parses here and names no table.
+    pub fn read_valid(object: DynamicObject) -> Self {
+        let raw = object.data["spec"].clone();
+        let seen = Self::read(object);
+        let valid = |spec: StoreVersionSpec| {
+            spec.validate().map(|()| spec).map_err(|error| Unreadable { error, raw })
+        };
+        Self { spec: seen.spec.and_then(valid), ..seen }
+    }
+
+    pub fn channel(&self) -> Option<&str> {
+        self.spec.as_ref().map_or_else(|it| it.raw["channel"].as_str(), |spec| spec.channel.as_deref())
+    }
+
     pub fn key(&self) -> StoreKey {
         let (namespace, cluster, store) = match &self.spec {
             Ok(spec) => (spec.cluster_namespace.as_deref(), &*spec.cluster, spec.store.as_deref()),

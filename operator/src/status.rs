@@ -24,7 +24,7 @@ const PACE: Duration = Duration::from_secs(2);
 const LONGEST_MESSAGE: usize = 1024;
 
 /// The operator's own reasons, beside the rollout's. `docs/operating.md` gives the remedy for each.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::AsRefStr)]
 pub(crate) enum Obstacle {
     ClusterUnavailable,
     InvalidSecret,
@@ -68,15 +68,15 @@ impl Standing {
     }
 
     pub fn waiting(obstacle: Obstacle, message: String) -> Self {
-        Self { state: State::Reconciling, reason: format!("{obstacle:?}"), message }
+        Self { state: State::Reconciling, reason: obstacle.as_ref().into(), message }
     }
 
     pub fn stalled(obstacle: Obstacle, message: String) -> Self {
-        Self { state: State::Stalled, reason: format!("{obstacle:?}"), message }
+        Self { state: State::Stalled, reason: obstacle.as_ref().into(), message }
     }
 
     pub fn is(&self, obstacle: Obstacle) -> bool {
-        self.reason == format!("{obstacle:?}")
+        self.reason == obstacle.as_ref()
     }
 
     /// `None` if the rollout has nothing left to do.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures::future::join_all;
 use kube::api::ListParams;
 use lockstep_control::Control;
-use lockstep_rollout::{Nodes, Record, Shrink};
+use lockstep_rollout::{EVERY_NODE, Nodes, Placed, Record, Shrink};
 
 use super::Pass;
 use crate::Error;
@@ -34,12 +34,14 @@ impl Resident {
         residents
     }
 
-    /// `None` until the store serves.
+    /// `None` until the store serves. Its weakest table decides, also one on a channel.
     pub fn margin(&self) -> Option<Margin> {
-        let serving = self.record.as_ref()?.plan.serving.as_ref()?;
-        // Copies that were made for speed are no leave to drain all nodes but one.
-        let most = if serving.replicas == Some(lockstep_rollout::EVERY_NODE) { 2 } else { u8::MAX };
-        let replicas = serving.placement.replicas().min(most);
+        let replicas = |placed: &Placed| {
+            // Copies that were made for speed are no leave to drain all nodes but one.
+            let most = if placed.replicas == Some(EVERY_NODE) { 2 } else { u8::MAX };
+            placed.placement.replicas().min(most)
+        };
+        let replicas = self.record.as_ref()?.plan.live_tables().map(replicas).min()?;
         Some(Margin { replicas, missing: self.store.as_ref()?.status.missing_replicas.unwrap_or(0) })
     }
 

@@ -13,6 +13,7 @@ pub struct Checks {
     #[schemars(length(max = 100), inner(length(max = 1024)))]
     pub probe_keys: Option<Vec<String>>,
     /// Accept another content type, or a value schema that removes or retypes a field of the serving version's.
+    /// In a version's own `checks`, also accept that a table is gone.
     pub allow_schema_change: Option<bool>,
 }
 
@@ -44,23 +45,34 @@ impl Checks {
         schemars::schema_for!(Self).to_value()
     }
 
-    pub(super) fn with_defaults(self, defaults: Option<&Limits>) -> rollout::Checks {
-        let (own, defaults) = (self.limits, defaults.cloned().unwrap_or_default());
-        let built_in = rollout::Checks::default();
-        rollout::Checks {
-            min_records: own.min_records.or(defaults.min_records),
-            max_shrink_percent: own.max_shrink_percent.or(defaults.max_shrink_percent),
-            max_growth_percent: own.max_growth_percent.or(defaults.max_growth_percent),
-            max_lost_keys_percent: own
-                .max_lost_keys_percent
-                .or(defaults.max_lost_keys_percent)
-                .unwrap_or(built_in.max_lost_keys_percent),
-            max_null_rise_percent: own
-                .max_null_rise_percent
-                .or(defaults.max_null_rise_percent)
-                .unwrap_or(built_in.max_null_rise_percent),
-            probe_keys: self.probe_keys.unwrap_or_default(),
-            allow_schema_change: self.allow_schema_change.unwrap_or(false),
+    /// Field by field.
+    pub(super) fn or(self, defaults: Self) -> Self {
+        let (own, other) = (self.limits, defaults.limits);
+        Self {
+            limits: Limits {
+                min_records: own.min_records.or(other.min_records),
+                max_shrink_percent: own.max_shrink_percent.or(other.max_shrink_percent),
+                max_growth_percent: own.max_growth_percent.or(other.max_growth_percent),
+                max_lost_keys_percent: own.max_lost_keys_percent.or(other.max_lost_keys_percent),
+                max_null_rise_percent: own.max_null_rise_percent.or(other.max_null_rise_percent),
+            },
+            probe_keys: self.probe_keys.or(defaults.probe_keys),
+            allow_schema_change: self.allow_schema_change.or(defaults.allow_schema_change),
+        }
+    }
+}
+
+impl From<Checks> for rollout::Checks {
+    fn from(Checks { limits, probe_keys, allow_schema_change }: Checks) -> Self {
+        let built_in = Self::default();
+        Self {
+            min_records: limits.min_records,
+            max_shrink_percent: limits.max_shrink_percent,
+            max_growth_percent: limits.max_growth_percent,
+            max_lost_keys_percent: limits.max_lost_keys_percent.unwrap_or(built_in.max_lost_keys_percent),
+            max_null_rise_percent: limits.max_null_rise_percent.unwrap_or(built_in.max_null_rise_percent),
+            probe_keys: probe_keys.unwrap_or_default(),
+            allow_schema_change: allow_schema_change.unwrap_or(false),
         }
     }
 }

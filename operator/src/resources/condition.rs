@@ -47,4 +47,8 @@ impl Conditions {
     pub fn holding(&self, kind: ConditionType) -> Option<&Condition> {
         self.get(kind).filter(|condition| condition.status == ConditionStatus::True)
     }
+
+    pub fn is_stalled_for(&self, reason: impl AsRef<str>) -> bool {
+        self.holding(ConditionType::Stalled).is_some_and(|stall| stall.reason == reason.as_ref())
+    }
 }

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 pub(super) const CLUSTER_NAME: &str = "^[a-z]([-a-z0-9]*[a-z0-9])?$";
+pub(super) const DNS_LABEL: &str = "^[a-z0-9]([-a-z0-9]*[a-z0-9])?$";
 pub(super) const OBJECT_NAME: &str = r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$";
 pub(super) const SOURCE_PREFIX: &str = r"^([a-z][a-z0-9]*://|/)[^?#]*$";
 

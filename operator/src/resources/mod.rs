@@ -8,6 +8,7 @@ mod cluster;
 mod condition;
 mod fields;
 mod store;
+mod table;
 mod tenant;
 mod version;
 
@@ -24,10 +25,9 @@ pub use condition::{Condition, ConditionStatus, ConditionType, Conditions};
 pub use fields::{Bytes, Raw};
 pub use lockstep_rollout::human_bytes;
 pub use store::{RECORD_FORMAT, Store, StoreSpec, StoreStatus, UnreadableRecord};
+pub use table::{TableSpec, TableStatus, VersionSource, check_channel_name, check_table_name};
 pub use tenant::Tenant;
-pub use version::{
-    BARS_ANNOTATION, DeletionPolicy, StoreVersion, StoreVersionSpec, StoreVersionStatus, VersionSource,
-};
+pub use version::{BARS_ANNOTATION, DeletionPolicy, StoreVersion, StoreVersionSpec, StoreVersionStatus};
 
 /// On everything that belongs to a StoreCluster; its value is the StoreCluster's name.
 pub const CLUSTER_LABEL: &str = "lockstep.dev/cluster";

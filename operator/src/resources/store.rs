@@ -1,5 +1,7 @@
 //! Store: the operator's durable record of one store.
 
+use std::collections::BTreeMap;
+
 use kube::CustomResource;
 use lockstep_rollout::Record;
 use schemars::JsonSchema;
@@ -8,8 +10,8 @@ use serde_json::Value;
 
 use super::{Conditions, DeletionPolicy, Raw};
 
-/// The latest format that this release reads. It has the record of format 1, and a `tenant`: an operator that knows of
-/// none would miss that one's StoreVersions, and remove the store.
+/// The latest format that this release reads. It adds `tenant`, tables and channels. An operator that knows of none
+/// would miss a tenant's StoreVersions and remove the store, or serve a channel's version to everyone.
 pub const RECORD_FORMAT: u16 = 2;
 
 // The record is in the spec because backup tools do not restore a status.
@@ -54,7 +56,7 @@ pub struct StoreSpec {
     /// Kept from the StoreVersions, for when the last is gone.
     #[serde(default)]
     pub deletion_policy: DeletionPolicy,
-    /// The layout of this object: 1, or 2 for a tenant's store.
+    /// The layout of this object: 1, or 2 for a tenant's store and one that has had tables or channels.
     pub format: u16,
     /// The epoch, placement, retained versions and history. Read it with `lockstep status` and
     /// `lockstep history`.
@@ -75,20 +77,22 @@ pub struct StoreStatus {
     pub version: Option<i64>,
     /// Its digest.
     pub digest: Option<String>,
-    /// Grows with every push, rollback and rebalance.
+    /// Grows with every push, rollback and rebalance, and with every change to a channel.
     pub epoch: Option<u64>,
     /// `Atomic` if every node confirmed the last swap in time, else `Unconfirmed`; `Pending` during one.
     pub swap: Option<String>,
-    /// How many nodes hold each partition.
+    /// How many nodes hold each partition; with tables, the fewest.
     pub replicas: Option<u8>,
     /// The most replicas that running nodes lack of one partition. It lowers the disruption budget.
     pub missing_replicas: Option<u8>,
-    /// From the manifest.
+    /// From the manifests.
     pub records: Option<u64>,
     /// The size of one copy.
     pub size: Option<String>,
     /// Earlier versions on the nodes, the latest first.
     pub retained: Option<Vec<i64>>,
+    /// The version on each channel.
+    pub channels: Option<BTreeMap<String, i64>>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -108,7 +112,7 @@ impl Store {
 
 impl StoreSpec {
     pub fn new(cluster: &str, store: &str, deletion_policy: DeletionPolicy, record: &Record) -> Self {
-        let Ok(Value::Object(record)) = serde_json::to_value(record) else {
+        let Ok(Value::Object(fields)) = serde_json::to_value(record) else {
             unreachable!("a record is a struct, and its maps have string keys")
         };
         Self {
@@ -117,8 +121,8 @@ impl StoreSpec {
             tenant: None,
             store: store.into(),
             deletion_policy,
-            format: 1,
-            record: Raw(record),
+            format: record.format(),
+            record: Raw(fields),
         }
     }
 

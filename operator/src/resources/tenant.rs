@@ -5,15 +5,14 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Bytes;
-use super::fields::SOURCE_PREFIX;
+use super::fields::{DNS_LABEL, SOURCE_PREFIX};
 
-const NAMESPACE: &str = "^[a-z0-9]([-a-z0-9]*[a-z0-9])?$";
 const STORE_PATTERN: &str = r"^([a-z0-9]([-.a-z0-9]*[a-z0-9])?|([a-z0-9][-.a-z0-9]*)?\*)$";
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Tenant {
     /// Where the team's StoreVersions are. The operator must watch it.
-    #[schemars(length(max = 63), regex(pattern = NAMESPACE))]
+    #[schemars(length(max = 63), regex(pattern = DNS_LABEL))]
     pub namespace: String,
     /// The names of its stores, each whole or with a `*` at its end. A new store that several tenants match is for the
     /// one with the longest match, and then for the first.

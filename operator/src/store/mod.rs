@@ -84,12 +84,12 @@ pub(crate) async fn reconcile(context: Arc<Context>, key: StoreKey) -> Next {
     let counted = counted(&versions);
     let defaults = site.cluster.spec.as_ref().ok().and_then(|spec| spec.default_checks.as_ref());
     let quota = terms::quota(context, &tenure);
-    let wish = |(version, spec): &Counted<'_>| Wish {
-        terms: terms::of(&tenure, &spec.source.url, quota),
-        ..spec.wish(&version.meta, defaults)
+    let wish = |(version, spec): &Counted<'_>| {
+        let wish = spec.wish(&version.meta, defaults);
+        Wish { terms: terms::of(&tenure, &wish, quota), ..wish }
     };
     let wishes: Vec<Wish> = counted.iter().map(wish).collect();
-    let policy = deletion_policy(&counted, now);
+    let policy = DeletionPolicy::of_store(counted.iter().map(|(_, spec)| *spec), now);
     let now_ms = now.as_millisecond().unsigned_abs();
     let roll_out = async {
         let mut ledger =
@@ -119,9 +119,7 @@ pub(crate) async fn reconcile(context: Arc<Context>, key: StoreKey) -> Next {
 }
 
 fn was_kept_out(version: &SeenVersion) -> bool {
-    let stall = version.status.conditions.holding(ConditionType::Stalled);
-    version.status.store.is_none()
-        && stall.is_some_and(|it| it.reason == format!("{:?}", Obstacle::StoreOwnedElsewhere))
+    version.status.store.is_none() && version.status.conditions.is_stalled_for(Obstacle::StoreOwnedElsewhere)
 }
 
 /// The cluster that a store lives on.
@@ -147,9 +145,10 @@ impl Site {
         let control = context.controls.lock().get(&key.cluster).cloned();
         let (Some(control), Ok(spec)) = (control, &cluster.spec) else {
             // One tenant that is not watched is no trouble of the others.
-            let stall = cluster.status.conditions.holding(ConditionType::Stalled);
-            return stall
-                .filter(|stall| stall.reason != format!("{:?}", Obstacle::TenantNotWatched))
+            let conditions = &cluster.status.conditions;
+            return conditions
+                .holding(ConditionType::Stalled)
+                .filter(|_| !conditions.is_stalled_for(Obstacle::TenantNotWatched))
                 .map_or(Ok(None), |stall| Err(unavailable(&format!("is stalled: {}", stall.message))));
         };
 
@@ -168,16 +167,13 @@ impl Site {
 type Counted<'a> = (&'a SeenVersion, &'a StoreVersionSpec);
 
 /// The StoreVersions that have a say. One that cannot be read fails like any other bad version: it must
-/// not count as deleted, which would send the store back to a lower one.
+/// not count as deleted, which would send the store, or its channel, back to a lower one.
 fn counted(versions: &[Arc<SeenVersion>]) -> Vec<Counted<'_>> {
-    let unreadable = versions.iter().filter_map(|version| version.spec.as_ref().err());
-    let floor = unreadable.map(|spec| spec.raw["version"].as_i64().unwrap_or(i64::MAX)).max();
+    let floor = |channel: Option<&str>| {
+        let rivals = versions.iter().filter(|version| version.channel() == channel);
+        let unreadable = rivals.filter_map(|version| version.spec.as_ref().err());
+        unreadable.map(|spec| spec.raw["version"].as_i64().unwrap_or(i64::MAX)).max()
+    };
     let readable = versions.iter().filter_map(|version| Some((&**version, version.spec.as_ref().ok()?)));
-    readable.filter(|(_, spec)| Some(spec.version) >= floor).collect()
-}
-
-/// The chosen version speaks for the store; while all are held, the highest does.
-fn deletion_policy(counted: &[Counted<'_>], now: Timestamp) -> Option<DeletionPolicy> {
-    let specs = counted.iter().map(|(_, spec)| spec);
-    specs.max_by_key(|spec| (!spec.is_held(now), spec.version)).map(|spec| spec.deletion_policy)
+    readable.filter(|(version, spec)| Some(spec.version) >= floor(version.channel())).collect()
 }

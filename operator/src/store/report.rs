@@ -6,7 +6,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 use lockstep_rollout::{Outcome, Phase, Swap};
 
-use super::verdicts::{bare_status, serves, store_status, uncounted_status, version_status};
+use super::verdicts::{bare_status, last_swap, store_status, uncounted_status, version_status};
 use super::{BLOCKED_POLL, Counted, claims, copy};
 use crate::Error;
 use crate::context::Context;
@@ -30,7 +30,7 @@ pub(super) async fn outcome(
     let is_news = (&status.epoch, &status.swap) != (&store.status.epoch, &store.status.swap);
     let mut results = vec![context.report(store, status.clone()).await];
     if is_news && results[0].is_ok() && record.swap() == Some(Swap::Unconfirmed) {
-        context.announce(store, true, "SwapUnconfirmed", &serves(record));
+        context.announce(store, true, "SwapUnconfirmed", &last_swap(record));
     }
     let again = Duration::from_millis(outcome.again_in_ms);
     match copy::update(context, store, &status).await {
@@ -88,26 +88,33 @@ pub(super) async fn blocked(
     soonest(results, BLOCKED_POLL)
 }
 
-/// A write that fails is made again in the next pass, and must not hold up the store.
 pub(super) async fn taken(context: &Context, versions: &[Arc<SeenVersion>]) {
-    for version in versions {
-        let store = version.key().store;
-        let message = format!(
+    let why = |store: &str| {
+        format!(
             "store {store} had another StoreVersion when this one came; delete this object, and apply it again with \
              another spec.store, or under a name that contains {store:?}"
-        );
-        let standing = Standing::stalled(Obstacle::StoreTaken, message);
-        let status =
-            StoreVersionStatus { store: None, ..bare_status(version, Phase::Failed, &standing, None) };
-        let _ = context.report(&**version, status).await;
-    }
+        )
+    };
+    kept_out(context, versions, Obstacle::StoreTaken, why).await;
 }
 
 /// They keep their reason, by which the next pass knows them.
 pub(super) async fn after_another(context: &Context, versions: &[Arc<SeenVersion>]) {
+    let why = |_: &str| {
+        "another namespace's store of this name is leaving the nodes, all of which must answer".into()
+    };
+    kept_out(context, versions, Obstacle::StoreOwnedElsewhere, why).await;
+}
+
+/// A write that fails is made again in the next pass, and must not hold up the store.
+async fn kept_out(
+    context: &Context,
+    versions: &[Arc<SeenVersion>],
+    obstacle: Obstacle,
+    why: fn(&str) -> String,
+) {
     for version in versions {
-        let message = "another namespace's store of this name is leaving the nodes, all of which must answer";
-        let standing = Standing::stalled(Obstacle::StoreOwnedElsewhere, message.into());
+        let standing = Standing::stalled(obstacle, why(&version.key().store));
         let status =
             StoreVersionStatus { store: None, ..bare_status(version, Phase::Failed, &standing, None) };
         let _ = context.report(&**version, status).await;

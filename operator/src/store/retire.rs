@@ -1,5 +1,6 @@
 //! The end of a store: first its `Store`, then its files.
 
+use std::future::ready;
 use std::sync::Arc;
 
 use futures::future::join_all;
@@ -41,7 +42,7 @@ pub(super) async fn record(
     let api = context.api(&context.stores.kind, store.namespace());
     api.delete(store.name(), &DeleteParams::default().preconditions(as_seen)).await?;
     // At once, or another namespace that takes the name would find the data on the nodes.
-    from_nodes(context, tenure, site, &[], is_wished(context, tenure)).await?;
+    from_nodes(context, tenure, site, &[], ready(Ok(false))).await?;
     Ok(true)
 }
 
@@ -62,8 +63,8 @@ pub(super) async fn from_nodes(
     };
     let is_on_nodes =
         |digest: &String| reports.iter().flat_map(|it| &it.shares).any(|(id, _)| id.digest == *digest);
-    let mut sources = spared.iter().filter_map(|version| Some(&version.spec.as_ref().ok()?.source));
-    if sources.any(|source| source.digest.as_ref().is_none_or(is_on_nodes)) {
+    let mut sources = spared.iter().flat_map(|version| &version.spec).flat_map(|spec| spec.sources());
+    if sources.any(|(_, source)| source.digest.as_ref().is_none_or(is_on_nodes)) {
         return Ok(Some(BLOCKED_POLL));
     }
     let api = context.api(&context.stores.kind, &key.cluster.namespace);

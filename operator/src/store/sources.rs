@@ -29,6 +29,7 @@ pub(super) fn allow_for_change(
         return;
     }
     let Ok(spec) = &cluster.spec else { return };
+    let is_allowed = |url: &str| spec.sources.iter().any(|source| is_within(url, &source.prefix));
     for (wish, verdict) in wishes.iter().zip(&mut outcome.verdicts) {
         let State::Stalled(Cause { reason: Reason::SourceNotAllowed | Reason::AccessDenied, message }) =
             &verdict.state
@@ -36,8 +37,9 @@ pub(super) fn allow_for_change(
             continue;
         };
         if !verdict.serving
+            && !verdict.is_on_channel
             && verdict.breach.is_none()
-            && spec.sources.iter().any(|source| is_within(&wish.url, &source.prefix))
+            && wish.tables.iter().all(|table| is_allowed(&table.url))
         {
             let message = format!("the nodes may not have the cluster's new sources yet: {message}");
             verdict.state = State::Reconciling(Cause::new(Reason::SourceUnavailable, message));

@@ -1,7 +1,7 @@
 //! What a tenant's wishes are held to: its sources, and the disk that its other stores leave.
 
 use kube::api::ListParams;
-use lockstep_rollout::{Quota, Terms};
+use lockstep_rollout::{Quota, TableWish, Terms, Wish};
 use lockstep_storage::redact;
 
 use crate::Error;
@@ -9,12 +9,14 @@ use crate::context::Context;
 use crate::seen::SeenStore;
 use crate::tenure::Tenure;
 
-pub(super) fn of(tenure: &Tenure, url: &str, quota: Option<Quota>) -> Option<Terms> {
+pub(super) fn of(tenure: &Tenure, wish: &Wish, quota: Option<Quota>) -> Option<Terms> {
     let tenant = tenure.tenant()?;
-    let foreign_url = (!tenant.may_read(url)).then(|| {
+    let foreign = wish.tables.iter().find(|table| !tenant.may_read(&table.url));
+    let foreign_url = foreign.map(|TableWish { name, url, .. }| {
+        let table = if name.is_empty() { String::new() } else { format!("table {name}: ") };
         let sources: Vec<String> = tenant.sources.iter().map(|prefix| redact(prefix)).collect();
         format!(
-            "{} is outside the sources of namespace {}; ask the cluster's owner for that folder, or build into {}",
+            "{table}{} is outside the sources of namespace {}; ask the cluster's owner for that folder, or build into {}",
             redact(url),
             tenant.namespace,
             sources.join(" or ")

@@ -1,9 +1,11 @@
 //! The status of a `Store` and of its StoreVersions, from the rollout's verdicts.
 
-use lockstep_rollout::{Breach, Outcome, Phase, Record, Swap, Verdict};
+use lockstep_rollout::{Breach, HistoryEntry, Outcome, Phase, Record, Swap, Table, Verdict};
 
 use super::Counted;
-use crate::resources::{Store, StoreStatus, StoreVersion, StoreVersionStatus, human_bytes};
+use crate::resources::{
+    Store, StoreStatus, StoreVersion, StoreVersionSpec, StoreVersionStatus, TableStatus, human_bytes,
+};
 use crate::seen::{Seen, SeenStore, SeenVersion};
 use crate::status::{Obstacle, Serving, Standing, conditions};
 
@@ -24,6 +26,7 @@ pub(super) fn store_status(store: &SeenStore, record: &Record, verdict: &Verdict
     let standing = Standing::of_rollout(&verdict.state).unwrap_or(Standing::ready("Serving", serves(record)));
     let serving = record.plan.serving.as_ref();
     let condition = unless_incomplete(verdict, serving_condition(serving.is_some(), record));
+    let channels = record.plan.channels.iter().map(|(name, kept)| (name.clone(), kept.version.number));
     StoreStatus {
         observed_generation: store.generation(),
         conditions: conditions(store, &standing, Some(condition)),
@@ -32,11 +35,12 @@ pub(super) fn store_status(store: &SeenStore, record: &Record, verdict: &Verdict
         digest: serving.map(|kept| kept.version.digest.clone()),
         epoch: Some(record.plan.epoch),
         swap: record.swap().map(|swap| format!("{swap:?}")),
-        replicas: serving.map(|kept| kept.placement.replicas()),
+        replicas: serving.and_then(|kept| kept.tables.iter().map(|it| it.placement.replicas()).min()),
         missing_replicas: Some(verdict.missing_replicas).filter(|&count| count > 0),
         records: serving.map(|kept| kept.version.records),
         size: serving.map(|kept| human_bytes(kept.version.bytes)),
         retained: Some(record.plan.retained.iter().map(|kept| kept.version.number).collect()),
+        channels: (channels.len() > 0).then(|| channels.collect()),
     }
 }
 
@@ -45,24 +49,24 @@ pub(super) fn version_status(
     record: &Record,
     verdict: &Verdict,
 ) -> StoreVersionStatus {
-    let number = spec.version;
     let standing =
-        Standing::of_rollout(&verdict.state).unwrap_or_else(|| match (verdict.phase, spec.activate_after) {
-            (Phase::Serving, _) => Standing::ready("Serving", serves(record)),
-            (Phase::Staged, Some(time)) if !spec.hold => {
-                Standing::ready("Held", format!("version {number} is staged, and serves from {time}"))
-            }
-            (Phase::Staged, _) => {
-                Standing::ready("Held", format!("version {number} is staged, and serves once hold is false"))
-            }
-            _ => superseded(number),
-        });
+        Standing::of_rollout(&verdict.state).unwrap_or_else(|| at_rest(spec, record, verdict.phase));
     let standing = match verdict.breach {
         Some(Breach::Source) => Standing::stalled(Obstacle::TenantSourceNotAllowed, standing.message),
         Some(Breach::Storage) => Standing::stalled(Obstacle::TenantStorageExceeded, standing.message),
         None => standing,
     };
-    let serving = unless_incomplete(verdict, serving_condition(verdict.serving, record));
+    let serving = match verdict.is_on_channel {
+        true => Serving { is_true: false, reason: "OnChannel", message: serves(record) },
+        false => serving_condition(verdict.serving, record),
+    };
+    let serving = unless_incomplete(verdict, serving);
+    let comparison = |table: &str| verdict.comparisons.get(table).map(Into::into);
+    let table = |Table { name, digest, records, bytes, .. }: &Table| {
+        let (digest, size) = (digest.clone(), human_bytes(*bytes));
+        (name.clone(), TableStatus { digest, records: *records, size, comparison: comparison(name) })
+    };
+    let has_tables = spec.tables.is_some() && !verdict.tables.is_empty();
     let is_fetching = verdict.phase == Phase::Fetching;
     let percent = (u128::from(verdict.done_bytes) * 100).checked_div(verdict.total_bytes.into());
     StoreVersionStatus {
@@ -70,7 +74,8 @@ pub(super) fn version_status(
         records: verdict.version.as_ref().map(|found| found.records),
         size: verdict.version.as_ref().map(|found| human_bytes(found.bytes)),
         staged: (verdict.nodes > 0).then(|| format!("{}/{}", verdict.staged_nodes, verdict.nodes)),
-        comparison: verdict.comparison.as_ref().map(Into::into),
+        comparison: comparison(""),
+        tables: has_tables.then(|| verdict.tables.iter().map(table).collect()),
         fetched_percent: is_fetching.then(|| percent.unwrap_or(0).min(100) as u8),
         ..bare_status(version, verdict.phase, &standing, Some(serving))
     }
@@ -78,13 +83,14 @@ pub(super) fn version_status(
 
 /// For a StoreVersion that cannot be read, or that lies below one.
 pub(super) fn uncounted_status(version: &SeenVersion, record: &Record) -> StoreVersionStatus {
-    let served = record.plan.serving.as_ref().map(|kept| kept.version.number);
+    let serving = record.plan.serving.as_ref().filter(|_| version.channel().is_none());
+    let served = serving.map(|kept| kept.version.number);
     let (phase, standing) = match &version.spec {
         Err(spec) => (Phase::Failed, Standing::stalled(Obstacle::InvalidSpec, spec.error.clone())),
         Ok(spec) if served == Some(spec.version) => {
             (Phase::Serving, Standing::ready("Serving", serves(record)))
         }
-        Ok(spec) => (Phase::Superseded, superseded(spec.version)),
+        Ok(spec) => (Phase::Superseded, superseded(spec)),
     };
     bare_status(version, phase, &standing, Some(serving_condition(phase == Phase::Serving, record)))
 }
@@ -104,12 +110,38 @@ pub(super) fn bare_status(
     }
 }
 
-fn superseded(number: i64) -> Standing {
-    Standing::ready("Superseded", format!("another StoreVersion has a higher version than {number}"))
+/// Of a version that needs no more work.
+fn at_rest(spec: &StoreVersionSpec, record: &Record, phase: Phase) -> Standing {
+    let (number, channel) = (spec.version, spec.channel.as_deref());
+    let held = |until: &str| {
+        let whom = channel.map(|name| format!(" channel {name}")).unwrap_or_default();
+        Standing::ready("Held", format!("version {number} is staged, and serves{whom} {until}"))
+    };
+    match (phase, spec.activate_after, channel) {
+        (Phase::Serving, ..) => Standing::ready("Serving", serves(record)),
+        (Phase::OnChannel, _, Some(name)) => {
+            let doubt = doubt(record.history.iter().find(|entry| entry.channel.as_deref() == channel));
+            Standing::ready(
+                "OnChannel",
+                format!("version {number} serves the readers of channel {name}{doubt}"),
+            )
+        }
+        (Phase::Staged, Some(time), _) if !spec.hold => held(&format!("from {time}")),
+        (Phase::Staged, ..) => held("once hold is false"),
+        _ => superseded(spec),
+    }
+}
+
+fn superseded(spec: &StoreVersionSpec) -> Standing {
+    let of = spec.channel.as_ref().map(|name| format!(" of channel {name}")).unwrap_or_default();
+    Standing::ready(
+        "Superseded",
+        format!("another StoreVersion{of} has a higher version than {}", spec.version),
+    )
 }
 
 fn serving_condition(is_true: bool, record: &Record) -> Serving {
-    let reason = match record.swap() {
+    let reason = match record.swaps().next().map(|entry| entry.swap) {
         _ if !is_true => "NotServing",
         Some(Swap::Unconfirmed) => "SwapUnconfirmed",
         _ => "Serving",
@@ -126,11 +158,29 @@ fn unless_incomplete(verdict: &Verdict, serving: Serving) -> Serving {
     }
 }
 
-pub(super) fn serves(record: &Record) -> String {
+fn serves(record: &Record) -> String {
     let Some(serving) = &record.plan.serving else { return "no version serves yet".into() };
-    let doubt = match record.swap() {
+    format!(
+        "version {} serves in epoch {}{}",
+        serving.version.number,
+        record.plan.epoch,
+        doubt(record.swaps().next())
+    )
+}
+
+/// What the latest epoch changed.
+pub(super) fn last_swap(record: &Record) -> String {
+    match record.history.first() {
+        Some(entry @ HistoryEntry { epoch, channel: Some(name), .. }) => {
+            format!("channel {name} changed in epoch {epoch}{}", doubt(Some(entry)))
+        }
+        _ => serves(record),
+    }
+}
+
+fn doubt(entry: Option<&HistoryEntry>) -> &'static str {
+    match entry.map(|entry| entry.swap) {
         Some(Swap::Unconfirmed) => "; not every node confirmed the swap, so one may have switched late",
         _ => "",
-    };
-    format!("version {} serves in epoch {}{doubt}", serving.version.number, record.plan.epoch)
+    }
 }

@@ -110,7 +110,8 @@ fn a_store_of_the_first_format_opens() {
         (record.plan.epoch, serving.version.number, record.plan.retained[0].version.number),
         (3, 1, 2)
     );
-    assert_eq!((serving.placement.holders(0), serving.placement.holders(15)), (&[1, 0][..], &[2, 1][..]));
+    let placement = &serving.table("").unwrap().placement;
+    assert_eq!((placement.holders(0), placement.holders(15)), (&[1, 0][..], &[2, 1][..]));
     assert_eq!(record.history.iter().map(|entry| entry.version).collect::<Vec<_>>(), [1, 2, 1]);
     assert_eq!(record.nodes_needed(), 3);
 }
