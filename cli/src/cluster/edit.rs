@@ -114,11 +114,11 @@ impl Push {
     }
 
     fn number(&self, seen: Option<&StoreVersion>, now_seconds: i64) -> i64 {
-        let Some(StoreVersionSpec { version: last, source, .. }) = seen.map(|it| &it.spec) else {
+        let Some(Build { version: last, url, digest }) = seen.map(super::build_of) else {
             return self.version.unwrap_or(now_seconds);
         };
-        let is_repeated = source.url == self.url && source.digest.as_ref() == Some(&self.digest);
-        self.version.unwrap_or(if is_repeated { *last } else { now_seconds.max(last.saturating_add(1)) })
+        let is_repeated = url == self.url && digest.as_ref() == Some(&self.digest);
+        self.version.unwrap_or(if is_repeated { last } else { now_seconds.max(last.saturating_add(1)) })
     }
 }
 

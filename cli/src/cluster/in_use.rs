@@ -5,6 +5,7 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 use lockstep_builder::InUse;
 use lockstep_operator::resources::{Store, StoreVersion};
+use lockstep_rollout::Wish;
 use lockstep_storage::Location;
 
 use crate::dev::remote::Remote;
@@ -26,9 +27,11 @@ pub async fn add_kubernetes(
             let (versions, stores): (_, Vec<Store>) = list(Some(namespace)).await?;
             // A slip in the name would look like a namespace that needs nothing. A digest, or a push that was refused,
             // does not show whose the folder is.
-            let is_within = |url| Location::parse_absolute(url).is_ok_and(|it| it.is_within(folder));
+            let is_within = |url: &str| Location::parse_absolute(url).is_ok_and(|it| it.is_within(folder));
             let records = stores.iter().map(|store| store.spec.record()).collect::<Result<Vec<_>, _>>()?;
-            let is_theirs = records.iter().flat_map(|record| record.served()).any(|it| is_within(it.url));
+            let mut served =
+                records.iter().flat_map(|record| record.served().flat_map(|it| record.sources_of(it)));
+            let is_theirs = served.any(|source| is_within(&source.url));
             ensure!(
                 is_theirs,
                 "no store of namespace {namespace} has served a version from {folder}; check both"
@@ -45,19 +48,19 @@ pub fn add_dev(in_use: &mut InUse, folder: &Path) -> Result<()> {
     add(in_use, remote.versions()?, remote.stores()?)
 }
 
+/// Table by table, since a version may use the folder of a much older one.
 fn add(in_use: &mut InUse, versions: Vec<StoreVersion>, stores: Vec<Store>) -> Result<()> {
-    let mut sources: Vec<_> =
-        versions.into_iter().map(|it| (it.spec.source.url, it.spec.source.digest)).collect();
+    let mut wishes: Vec<Wish> = versions.iter().map(|it| it.spec.wish(&it.metadata, None)).collect();
+    let mut sources = Vec::new();
     for store in stores {
         let record = store.spec.record()?;
         let proven = record.served().filter(|&served| record.bar_on(&served.into()).is_none());
-        in_use.proven.extend(proven.map(|served| served.digest.into()));
+        in_use.proven.extend(proven.flat_map(|served| record.sources_of(served)).map(|it| it.digest));
         // A rollback that waits for its fetch has no place in the plan yet.
-        let awaited = record.stand_in(&[], 0).map(|wish| (wish.url, wish.digest));
-        sources.extend(awaited);
-        let plan = record.plan;
-        sources.extend(plan.kept().map(|kept| (kept.version.url.clone(), Some(kept.version.digest.clone()))));
+        wishes.extend(record.stand_in(&[], 0));
+        sources.extend(record.plan.tables().map(|it| (it.table.url.clone(), Some(it.table.digest.clone()))));
     }
+    sources.extend(wishes.into_iter().flat_map(|wish| wish.tables).map(|it| (it.url, it.digest)));
     for (url, digest) in sources {
         in_use.urls.extend(Location::parse_absolute(&url));
         in_use.digests.extend(digest);

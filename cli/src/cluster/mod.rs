@@ -69,6 +69,10 @@ fn home_of_version(version: &StoreVersion) -> Home<'_> {
     (&version.spec.cluster, foreign.filter(|&it| Some(it) != version.metadata.namespace.as_deref()))
 }
 
+fn build_of(version: &StoreVersion) -> lockstep_rollout::Build {
+    (&version.spec.wish(&version.metadata, None)).into()
+}
+
 fn spelt((cluster, namespace): Home<'_>) -> String {
     namespace.map_or(cluster.into(), |namespace| format!("{namespace}/{cluster}"))
 }

@@ -238,8 +238,9 @@ fn judge(push: &Push, number: i64, found: Option<StoreVersion>) -> Result<Standi
     let Some(version) = found else {
         return refusal("Replaced", "was deleted before it was seen to serve; push again".into());
     };
-    if version.spec.source.digest.as_ref() != Some(&push.digest) {
-        let other = format!("{}, from {},", version.spec.version, redact(&version.spec.source.url));
+    let build = super::build_of(&version);
+    if build.digest.as_ref() != Some(&push.digest) {
+        let other = format!("{}, from {},", version.spec.version, redact(&build.url));
         return refusal("Replaced", format!("was replaced by version {other} before it was seen to serve"));
     }
     let status = version.current_status();

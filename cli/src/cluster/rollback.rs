@@ -109,9 +109,12 @@ impl Request {
 
 /// The operator knows the digest that a spec leaves out.
 fn wish_with_digest(version: &StoreVersion) -> Wish {
-    let wish = version.spec.wish(&version.metadata, None);
+    let mut wish = version.spec.wish(&version.metadata, None);
     let pinned = version.current_status().and_then(|status| status.digest.clone());
-    Wish { digest: wish.digest.clone().or(pinned), ..wish }
+    if let [only] = &mut wish.tables[..] {
+        only.digest = only.digest.take().or(pinned);
+    }
+    wish
 }
 
 fn no_goal(record: &Record, to: Option<i64>) -> String {
@@ -174,7 +177,7 @@ async fn request(
 /// For a store that has outlived its StoreVersions.
 fn fresh(store: &Store, Rollback { goal, will_serve, .. }: &Rollback) -> anyhow::Result<StoreVersion> {
     let plan = store.spec.record()?.plan;
-    let replicas = plan.serving.and_then(|serving| serving.replicas);
+    let replicas = plan.serving.and_then(|serving| serving.tables[0].replicas);
     let is_everywhere = replicas == Some(lockstep_rollout::EVERY_NODE);
     let spec = json!({
         "cluster": store.spec.cluster,

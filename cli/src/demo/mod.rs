@@ -93,7 +93,7 @@ async fn play(cluster: &mut Cluster, bucket: &Path) -> Result<Tally> {
 
 fn build(wish: &Wish, counts: &Counts) -> Result<Manifest> {
     let started = Instant::now();
-    let manifest = build_records(&wish.url, counts, &Options::default())?;
+    let manifest = build_records(&wish.url(), counts, &Options::default())?;
     let (words, kibibytes) = (manifest.records(), manifest.bytes() / 1024);
     let (number, took) = (wish.number, started.elapsed());
     println!("Built version {number} of a word count: {words} words, {kibibytes} KiB, in {took:.1?}");

@@ -53,12 +53,13 @@ impl Coordinator {
         self.record.plan.serving.is_some()
     }
 
-    /// The one that a wish pins, or else the one at its URL, if that can be read.
+    /// From what each table pins, or else has at its URL, if that can be read.
     pub async fn digest_of(&self, wish: &Wish) -> Option<String> {
-        if wish.digest.is_some() {
-            return wish.digest.clone();
+        let mut wish = wish.clone();
+        for table in wish.tables.iter_mut().filter(|table| table.digest.is_none()) {
+            table.digest = Some(self.control.inspect(0, &table.url, None).await?.ok()?.digest);
         }
-        Some(self.control.inspect(0, &wish.url, None).await?.ok()?.digest)
+        wish.digest()
     }
 
     pub async fn pass(&mut self, wishes: &[Wish]) -> Result<Outcome> {

@@ -171,8 +171,11 @@ fn parse(bytes: &[u8], folder: &Path) -> Result<Objects> {
         version.spec = strictly("StoreVersion", "spec", &document["spec"])?;
         (version.metadata.generation, version.status) = (GENERATION, None);
         check_store(&version.store())?;
-        if !version.spec.source.url.contains("://") {
-            version.spec.source.url = folder.join(&version.spec.source.url).display().to_string();
+        version.spec.validate().map_err(anyhow::Error::msg)?;
+        for (_, source) in version.spec.sources_mut() {
+            if !source.url.contains("://") {
+                source.url = folder.join(&source.url).display().to_string();
+            }
         }
         objects.versions.push(version);
     }

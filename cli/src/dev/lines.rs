@@ -1,5 +1,6 @@
 //! What `lockstep dev` prints of each version.
 
+use lockstep_format::join_name;
 use lockstep_rollout::{Outcome, State, Swap, Verdict, Wish};
 
 pub fn describe(store: &str, wish: &Wish, verdict: &Verdict, outcome: &Outcome) -> Vec<String> {
@@ -7,14 +8,17 @@ pub fn describe(store: &str, wish: &Wish, verdict: &Verdict, outcome: &Outcome) 
         State::Reconciling(cause) | State::Stalled(cause) => {
             format!(" ({:?}: {})", cause.reason, cause.message)
         }
-        State::Ready if !verdict.serving => String::new(),
+        State::Ready if !verdict.serving && !verdict.is_on_channel => String::new(),
         State::Ready if outcome.record.swap() == Some(Swap::Atomic) => {
             format!(" (epoch {})", outcome.record.plan.epoch)
         }
         State::Ready => format!(" (epoch {}; not every node confirmed the swap)", outcome.record.plan.epoch),
     };
-    let comparison = verdict.comparison.as_ref().filter(|it| it.sampled.is_some());
-    let lines =
-        comparison.map(ToString::to_string).into_iter().chain([format!("{:?}{detail}", verdict.phase)]);
-    lines.map(|line| format!("{store} version {}: {line}", wish.number)).collect()
+    let channel = wish.channel.as_ref().map(|name| format!(" for channel {name}")).unwrap_or_default();
+    let line = |table: &str, what: String| {
+        format!("{} version {}{channel}: {what}", join_name(store, table), wish.number)
+    };
+    let sampled = verdict.comparisons.iter().filter(|(_, comparison)| comparison.sampled.is_some());
+    let comparisons = sampled.map(|(table, comparison)| line(table, comparison.to_string()));
+    comparisons.chain([line("", format!("{:?}{detail}", verdict.phase))]).collect()
 }

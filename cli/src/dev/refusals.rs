@@ -1,6 +1,7 @@
 //! Refusals that outlast a run. A run with no data has nothing to compare a version with, and would serve it as
 //! the store's first.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
@@ -9,6 +10,7 @@ use anyhow::Result;
 use lockstep_format::KeyHash;
 use lockstep_rollout::{Cause, Outcome, Phase, Reason, State, Verdict, Wish};
 use serde::{Deserialize, Serialize};
+use serde_json::json;
 
 use super::coordinator::Coordinator;
 use super::folder::replace_file;
@@ -88,11 +90,11 @@ impl Refusals {
             let refusal = Refusal { version: wish.number, digest, checks: hash_of_checks(wish) };
             let has_failed =
                 matches!(&verdict.state, State::Stalled(cause) if cause.reason == Reason::CheckFailed);
-            if verdict.serving {
+            if verdict.serving || verdict.is_on_channel {
                 for refusals in [&mut self.all, &mut self.inherited] {
                     refusals.retain(|it| (it.version, &it.digest) != (refusal.version, &refusal.digest));
                 }
-            } else if has_failed && verdict.comparison.is_some() && !self.all.contains(&refusal) {
+            } else if has_failed && !verdict.comparisons.is_empty() && !self.all.contains(&refusal) {
                 self.all.push(refusal);
             }
         }
@@ -115,6 +117,10 @@ impl Refusals {
     }
 }
 
+/// The files of earlier runs hold it, so that of a nameless table must stay as it is.
 fn hash_of_checks(wish: &Wish) -> u64 {
-    KeyHash::of(serde_json::json!(wish.checks).to_string().as_bytes()).0
+    let by_table: BTreeMap<_, _> = wish.tables.iter().map(|table| (&*table.name, &table.checks)).collect();
+    let checks =
+        by_table.get("").map_or_else(|| json!([by_table, wish.may_remove_tables]), |only| json!(only));
+    KeyHash::of(checks.to_string().as_bytes()).0
 }

@@ -75,7 +75,7 @@ pub fn version_on(cluster: &Cluster, node: NodeId, store: &str) -> i64 {
 
 /// The first node that holds a key of [`STORE`].
 pub fn holder(cluster: &Cluster, key: &str) -> NodeId {
-    let placement = cluster.record(STORE).unwrap().plan.serving.unwrap().placement;
+    let placement = cluster.record(STORE).unwrap().plan.serving.unwrap().tables.remove(0).placement;
     placement.holders(partition_of(key.as_bytes(), placement.partitions()))[0]
 }
 
