@@ -1,4 +1,4 @@
-//! Reads of one store that are made at the same moment go to each node as one request.
+//! Reads of one table that are made at the same moment go to each node as one request.
 //!
 //! A request costs a node as much as fifty keys do. A read that is alone is sent as it is, and none waits for a timer.
 //! The node leaves a gap for each key that is large or slow, and its read then asks alone, so no read waits for another's.

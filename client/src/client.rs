@@ -1,11 +1,9 @@
 //! A client and its settings.
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
 use futures::future::select_ok;
 use lockstep_proto::v1::ListStoresRequest;
 use tokio::sync::watch;
@@ -17,7 +15,7 @@ use crate::connection::{CONNECT_TIMEOUT, Connection};
 use crate::gather::Hedging;
 use crate::pool::Pool;
 use crate::retry::retry;
-use crate::router::Router;
+use crate::routers::Routers;
 use crate::shared::Shared;
 use crate::{Answer, Batch, Error, ErrorKind, Store};
 
@@ -125,8 +123,8 @@ impl Builder {
 /// Clones share their connections, and the epochs that they have seen.
 #[derive(Clone)]
 pub struct Client {
-    shared: Arc<Shared>,
-    routers: Arc<ArcSwap<BTreeMap<String, Arc<Router>>>>,
+    pub(crate) shared: Arc<Shared>,
+    routers: Arc<Routers>,
 }
 
 impl Client {
@@ -148,26 +146,17 @@ impl Client {
         Self::builder(addresses).connect().await
     }
 
-    /// A handle for reads with a pin, a transform or another deadline, and for scans.
+    /// A handle for reads with a pin, a channel, a transform or another deadline, and for scans. The name is a
+    /// store's, or a table's as in `recs/users`.
     pub fn store(&self, name: &str) -> Store {
-        let Self { shared, routers } = self;
-        let router = routers.load().get(name).cloned().unwrap_or_else(|| {
-            let new = Arc::new(Router::new(name, shared));
-            let before = routers.rcu(|routers| {
-                let mut routers = BTreeMap::clone(routers);
-                routers.entry(name.into()).or_insert_with(|| new.clone());
-                routers
-            });
-            before.get(name).cloned().unwrap_or(new)
-        });
-        Store::new(shared.clone(), router)
+        Store::new(self.shared.clone(), self.routers.clone(), name)
     }
 
     /// Takes over the epochs that another client has seen. It takes no lock, so a forked child may call it.
     #[doc(hidden)]
     pub fn continue_from(&self, other: &Self) {
-        for (name, router) in other.routers.load().iter() {
-            self.store(name).router.floor.raise(router.floor.get());
+        for router in other.routers.all() {
+            self.store(&router.name).router.floor.raise(router.floor.get());
         }
     }
 
@@ -184,7 +173,7 @@ impl Client {
         self.store(store).batch_get(keys).await
     }
 
-    /// The stores that this client may read.
+    /// The stores that this client may read: `STORE/TABLE` for each table of those that have tables.
     pub async fn stores(&self) -> Result<Vec<String>, Error> {
         let Shared { pool, timeout, .. } = &*self.shared;
         let list = |attempt: usize| async move {

@@ -1,4 +1,4 @@
-//! The latest epoch that a client has seen of a store.
+//! The latest epoch that a client has seen of a store, in any of its tables and channels.
 
 use std::sync::Arc;
 

@@ -16,8 +16,14 @@ use crate::{Answer, Batch, Error, Origin, Page, Store, Values};
 /// A node may queue a piece, fetch it from a peer, and pace it.
 const PIECE_TIMEOUT: Duration = Duration::from_secs(9);
 
+/// `STORE` or `STORE/TABLE`.
 pub fn name(store: &Store) -> &str {
-    &store.router.store
+    &store.router.name
+}
+
+/// As a read would send it now.
+pub fn pin(store: &Store) -> v1::Pin {
+    store.pin()
 }
 
 pub fn addresses(store: &Store) -> String {
@@ -47,13 +53,13 @@ pub fn pinned(store: &Store, digest: &str) -> Store {
     Store { pin: Some(To::Digest(digest.into())), ..store.clone() }
 }
 
-/// One attempt, of about a second if nothing differs from the answer that had the mark `known`.
+/// One attempt, of about a second if nothing differs from the answer that had the mark `request.known`.
 pub async fn wait_for_versions(
     store: &Store,
-    known: u64,
+    request: WaitForVersionsRequest,
     attempt: usize,
 ) -> Result<WaitForVersionsResponse, Error> {
-    let request = store.shared.pool.request(WaitForVersionsRequest { store: name(store).into(), known });
+    let request = store.shared.pool.request(request);
     let connection = store.any_node(attempt).await;
     let answer = connection.attempt(connection.service().wait_for_versions(request)).await;
     answer.map(Response::into_inner).map_err(|status| Error::from_status(&status))

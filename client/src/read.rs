@@ -103,7 +103,7 @@ impl Replicas for Read<'_> {
             _ => FIRST_ANSWER_BYTES,
         } as u64;
         let request = shared.pool.request(BatchGetRequest {
-            store: router.store.clone(),
+            store: router.name.clone(),
             keys,
             pin: Some(self.pin.clone()),
             transform: transform.clone(),

@@ -1,4 +1,4 @@
-//! What a client knows of one store, kept current by a watch.
+//! What a client knows of one table on one channel, kept current by a watch.
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use futures::future::join_all;
-use lockstep_format::KeyHash;
+use lockstep_format::{KeyHash, split_name};
 use lockstep_proto::is_from_node;
 use lockstep_proto::v1::WatchPlacementRequest;
 use tokio::sync::oneshot;
@@ -29,19 +29,24 @@ const WATCH_PAUSE: Duration = Duration::from_millis(500);
 const LONGEST_WATCH_PAUSE: Duration = Duration::from_secs(5);
 
 pub(crate) struct Router {
-    pub store: String,
-    pub floor: Floor,
+    /// `STORE` or `STORE/TABLE`.
+    pub name: String,
+    /// Empty for the version that serves.
+    pub channel: String,
+    /// Shared by all routers of the store.
+    pub floor: Arc<Floor>,
     pub batcher: Arc<Batcher>,
     table: ArcSwap<Table>,
     is_watching: AtomicBool,
 }
 
 impl Router {
-    pub fn new(store: &str, shared: &Shared) -> Self {
+    pub fn new(name: &str, channel: &str, floor: Arc<Floor>, shared: &Shared) -> Self {
         let table = ArcSwap::from_pointee(Table::of_seeds(&shared.pool));
         Self {
-            store: store.into(),
-            floor: Floor::default(),
+            name: name.into(),
+            channel: channel.into(),
+            floor,
             batcher: Batcher::new(shared.pool.runtime.clone()),
             table,
             is_watching: false.into(),
@@ -61,7 +66,7 @@ impl Router {
             let _ = timeout(FIRST_PLACEMENT.min(deadline / 4), self.start(shared)).await;
         }
         let routes = Routes::new(self.table.load_full(), self.batcher.turn());
-        let probe = |connection| shared.pool.probe(connection, &self.store);
+        let probe = |connection| shared.pool.probe(connection, split_name(&self.name).0);
         let probes: Vec<_> = routes.wanted(keys).into_iter().filter_map(probe).collect();
         if !is_first || probes.is_empty() {
             return routes;
@@ -111,7 +116,7 @@ impl Router {
         failures: &mut u32,
         answered: &mut Option<oneshot::Sender<()>>,
     ) -> Result<(), Status> {
-        let request = WatchPlacementRequest { store: self.store.clone() };
+        let request = WatchPlacementRequest { store: self.name.clone(), channel: self.channel.clone() };
         let Some(request) = weak.upgrade().map(|shared| shared.pool.request(request)) else { return Ok(()) };
         let connection = Routes::new(self.table.load_full(), fastrand::usize(..)).any(*failures as usize);
         let service = connection.service_among(WATCHES_PER_CHANNEL);

@@ -55,7 +55,7 @@ async fn open(store: &Store, cursor: &str, attempt: usize) -> Result<(Page, Page
     let Store { shared, router, transform, .. } = store;
     let (connection, pin) = (store.any_node(attempt).await, Some(store.pin()));
     let request =
-        ScanRequest { store: router.store.clone(), cursor: cursor.into(), pin, transform: transform.clone() };
+        ScanRequest { store: router.name.clone(), cursor: cursor.into(), pin, transform: transform.clone() };
     let first = async {
         let pages = connection.service_for_scan().scan(shared.pool.request(request)).await?;
         next(store, pages.into_inner()).await

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use lockstep_format::{join_name, split_name};
 use lockstep_proto::v1::pin::To;
 use lockstep_proto::v1::{self, DescribeStoreRequest};
 use lockstep_proto::{Keys, Values};
@@ -13,14 +14,16 @@ use crate::floor::Seen;
 use crate::read::Form;
 use crate::retry::retry;
 use crate::router::Router;
+use crate::routers::Routers;
 use crate::rows::LastShape;
 use crate::shared::Shared;
 use crate::{Answer, Batch, Description, Error, Origin, Transform};
 
-/// One store, and how to read it. Cheap to clone.
+/// One store or one of its tables, and how to read it. Cheap to clone.
 #[derive(Clone)]
 pub struct Store {
     pub(crate) shared: Arc<Shared>,
+    pub(crate) routers: Arc<Routers>,
     pub(crate) router: Arc<Router>,
     pub(crate) transform: Option<v1::Transform>,
     pub(crate) timeout: Duration,
@@ -29,9 +32,23 @@ pub struct Store {
 }
 
 impl Store {
-    pub(crate) fn new(shared: Arc<Shared>, router: Arc<Router>) -> Self {
-        let timeout = shared.timeout;
-        Self { shared, router, transform: None, timeout, last_shape: Arc::default(), pin: None }
+    pub(crate) fn new(shared: Arc<Shared>, routers: Arc<Routers>, name: &str) -> Self {
+        let (router, timeout) = (routers.get(name, "", &shared), shared.timeout);
+        Self { shared, routers, router, transform: None, timeout, last_shape: Arc::default(), pin: None }
+    }
+
+    /// A table of the same store, read with this handle's pin, channel, transform and deadline. An empty name
+    /// gives the store itself.
+    pub fn table(&self, table: &str) -> Self {
+        let name = join_name(split_name(&self.router.name).0, table);
+        let router = self.routers.get(&name, &self.router.channel, &self.shared);
+        Self { router, last_shape: Arc::default(), ..self.clone() }
+    }
+
+    /// Reads the version on this channel, or the one that serves while the channel has none. A pinned version
+    /// takes precedence.
+    pub fn channel(self, channel: &str) -> Self {
+        Self { router: self.routers.get(&self.router.name, channel, &self.shared), ..self }
     }
 
     /// Reads a version that the nodes keep, whether it serves, is held or is retained.
@@ -56,10 +73,16 @@ impl Store {
     #[doc(hidden)]
     pub fn through(&self, client: &crate::Client) -> Self {
         let (transform, pin) = (self.transform.clone(), self.pin.clone());
-        Self { transform, pin, timeout: self.timeout, ..client.store(&self.router.store) }
+        Self {
+            transform,
+            pin,
+            timeout: self.timeout,
+            ..client.store(&self.router.name).channel(&self.router.channel)
+        }
     }
 
-    /// Pins later calls to the version that a read gets now. It lasts while the nodes keep that version.
+    /// Pins later calls, in every table, to the version that a read gets now. It lasts while the nodes keep that
+    /// version.
     pub async fn snapshot(&self) -> Result<Self, Error> {
         let digest = self.describe().await?.origin.digest;
         Ok(Self { pin: Some(To::Digest(digest)), ..self.clone() })
@@ -87,7 +110,7 @@ impl Store {
     pub async fn describe(&self) -> Result<Description, Error> {
         let describe = |attempt| async move {
             let connection = self.any_node(attempt).await;
-            let request = DescribeStoreRequest { store: self.router.store.clone(), pin: Some(self.pin()) };
+            let request = DescribeStoreRequest { store: self.router.name.clone(), pin: Some(self.pin()) };
             let (mut service, request) = (connection.service(), self.shared.pool.request(request));
             let mut answer = connection.attempt(service.describe_store(request)).await?.into_inner();
             let origin = self.note(answer.origin.take().unwrap_or_default())?;
@@ -103,11 +126,12 @@ impl Store {
 
     pub(crate) fn pin(&self) -> v1::Pin {
         let Seen { cluster, epoch } = self.router.floor.get();
-        match &self.pin {
-            Some(To::MinEpoch(given)) if *given >= epoch => To::MinEpoch(*given).into(),
-            None | Some(To::MinEpoch(_)) => v1::Pin { to: Some(To::MinEpoch(epoch)), cluster },
-            Some(pin) => pin.clone().into(),
-        }
+        let (epoch, cluster) = match &self.pin {
+            Some(To::MinEpoch(given)) if *given >= epoch => (*given, 0),
+            None | Some(To::MinEpoch(_)) => (epoch, cluster),
+            Some(pin) => return pin.clone().into(),
+        };
+        v1::Pin { to: Some(To::MinEpoch(epoch)), cluster, channel: self.router.channel.clone() }
     }
 
     /// Fails if a new cluster, in ignoring the epoch that this client saw, went below the one that it was given.

@@ -86,6 +86,8 @@ pub struct Page {
     pub cursor: Option<String>,
 }
 
+/// One version. Of a store that is named without one of its tables, `records` and `bytes` are the tables' sums, and
+/// the fields that describe one table are empty.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Description {
@@ -101,6 +103,21 @@ pub struct Description {
     pub versions: Vec<i64>,
     /// `NAME: TYPE` for each column of a typed version.
     pub columns: Vec<String>,
+    /// The names of the version's tables. Empty if it has none.
+    pub tables: Vec<String>,
+    /// What each of `versions` is kept for. Empty from nodes that are too old to say.
+    pub kept: Vec<KeptVersion>,
+}
+
+/// A version that a read may pin.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct KeptVersion {
+    pub version: i64,
+    /// `serving`, `channel`, `refused`, `coming` (it is being pushed), `held` or `retained`: the first that applies.
+    pub state: String,
+    /// The channels that it is on.
+    pub channels: Vec<String>,
 }
 
 impl Description {
@@ -115,9 +132,26 @@ impl Description {
             schema,
             versions,
             columns,
+            tables,
+            kept,
             ..
         } = answer;
-        Self { origin, records, bytes, partitions, replicas, content_type, schema, versions, columns }
+        let tables = tables.into_iter().map(|table| table.name).collect();
+        let keep = |v1::KeptVersion { version, state, channels }| KeptVersion { version, state, channels };
+        let kept = kept.into_iter().map(keep).collect();
+        Self {
+            origin,
+            records,
+            bytes,
+            partitions,
+            replicas,
+            content_type,
+            schema,
+            versions,
+            columns,
+            tables,
+            kept,
+        }
     }
 }
 

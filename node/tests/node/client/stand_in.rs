@@ -70,6 +70,11 @@ impl ReadService for StandIn {
         Err(self.refuse())
     }
 
+    /// As a node of release 0.2.
+    async fn read_many(&self, _: Request<ReadManyRequest>) -> Answer<ReadManyResponse> {
+        Err(Status::unimplemented(""))
+    }
+
     /// Refuses the second page.
     async fn scan(&self, request: Request<ScanRequest>) -> Answer<Self::ScanStream> {
         let first = ScanResponse { cursor: "second".into(), ..ScanResponse::default() };
