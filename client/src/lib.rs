@@ -15,6 +15,19 @@
 //! # Ok(())
 //! # }
 //! ```
+//!
+//! Where a store has tables, a snapshot reads them all from one version. So does [`Client::read_many`], in one round
+//! trip. A handle with a [channel](Store::channel) reads the version that is being tried there, if there is one.
+//!
+//! ```no_run
+//! # async fn example(client: lockstep_client::Client) -> Result<(), lockstep_client::Error> {
+//! let model = client.store("recs").channel("candidate").snapshot().await?;
+//! let user = model.table("users").rows(["7"]).await?;
+//! let items = model.table("items").rows(["tea", "milk"]).await?;
+//! assert_eq!(user.origin.digest, items.origin.digest);
+//! # Ok(())
+//! # }
+//! ```
 
 mod batcher;
 mod client;
@@ -25,6 +38,7 @@ mod floor;
 pub mod gather;
 #[doc(hidden)]
 pub mod internal;
+mod many;
 mod pool;
 mod read;
 mod retry;

@@ -14,7 +14,7 @@ use crate::pool::Pool;
 /// How long a store's reads avoid a node that said that it cannot answer them.
 const AVOID_MS: u64 = 500;
 
-/// One store's placement. Ids are positions in `nodes`.
+/// One table's placement. Ids are positions in `nodes`.
 pub(crate) struct Table {
     partitions: u32,
     replicas: usize,
@@ -135,6 +135,11 @@ impl Routes {
         &self.table.nodes[id].connection
     }
 
+    /// All ids, the best first.
+    pub fn order(&self) -> &[usize] {
+        &self.order
+    }
+
     /// For calls that any node can answer.
     pub fn any(&self, attempt: usize) -> Arc<Connection> {
         self.connection(self.order[attempt % self.order.len()]).clone()
@@ -153,6 +158,21 @@ impl Routes {
         let order = self.order.iter().copied();
         let others = order.clone().filter(|id| !is_replica(id));
         order.filter(is_replica).chain(others).take(self.table.replicas + 3).nth(attempt)
+    }
+
+    /// Gives `each` the nodes that are as good for a key as its first candidate is. There is at least that one.
+    #[inline]
+    pub fn for_best(&self, hash: KeyHash, each: impl FnMut(usize)) {
+        let is_near = |id: usize| self.table.nodes[id].is_near;
+        let replicas = self.table.holders_of(hash).filter(|&id| self.trust[id] == Trust::Trusted);
+        match replicas.clone().map(is_near).max() {
+            Some(nearest) => replicas.filter(|&id| is_near(id) == nearest).for_each(each),
+            None => {
+                let grade = |id: usize| (self.class(id), is_near(id));
+                let best = grade(self.order[0]);
+                self.order.iter().copied().take_while(|&id| grade(id) == best).for_each(each);
+            }
+        }
     }
 
     /// The connections that a read of these keys would prefer, if only they were known to answer: seeds,

@@ -6,7 +6,7 @@ use arrow_array::RecordBatch;
 use lockstep_proto::{Keys, Values};
 use lockstep_rows::{ColumnsError, Shape};
 
-use crate::read::Form;
+use crate::read::{Form, Found};
 use crate::{Error, ErrorKind, Origin, Store};
 
 /// Rows of a typed version.
@@ -66,10 +66,13 @@ impl Store {
     pub async fn packed_rows(&self, keys: &Keys) -> Result<PackedRows, Error> {
         // Only an answer tells the columns.
         let any_key = keys.is_empty().then(|| Keys::from_iter([""]));
-        let (origin, rows, columns) = self.read(any_key.as_ref().unwrap_or(keys), Form::Rows).await?;
+        let found = self.read(any_key.as_ref().unwrap_or(keys), Form::Rows).await?;
+        self.rows_in(if keys.is_empty() { Found { values: Values::default(), ..found } } else { found })
+    }
+
+    pub(crate) fn rows_in(&self, Found { origin, values, columns }: Found) -> Result<PackedRows, Error> {
         let unknown =
             |cause| Error::new(ErrorKind::Invalid, format!("cannot read the version's columns: {cause}"));
-        let shape = self.last_shape.parse(columns).map_err(unknown)?;
-        Ok(PackedRows { shape, rows: if keys.is_empty() { Values::default() } else { rows }, origin })
+        Ok(PackedRows { shape: self.last_shape.parse(columns).map_err(unknown)?, rows: values, origin })
     }
 }

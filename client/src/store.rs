@@ -51,7 +51,7 @@ impl Store {
         Self { router: self.routers.get(&self.router.name, channel, &self.shared), ..self }
     }
 
-    /// Reads a version that the nodes keep, whether it serves, is held or is retained.
+    /// Reads a version that the nodes keep, whatever they keep it for.
     pub fn version(self, version: i64) -> Self {
         Self { pin: Some(To::Version(version)), ..self }
     }
@@ -84,8 +84,33 @@ impl Store {
     /// Pins later calls, in every table, to the version that a read gets now. It lasts while the nodes keep that
     /// version.
     pub async fn snapshot(&self) -> Result<Self, Error> {
-        let digest = self.describe().await?.origin.digest;
-        Ok(Self { pin: Some(To::Digest(digest)), ..self.clone() })
+        Ok(self.snapshot_with_origin().await?.0)
+    }
+
+    #[doc(hidden)]
+    pub async fn snapshot_with_origin(&self) -> Result<(Self, Origin), Error> {
+        let origin = self.describe().await?.origin;
+        Ok((Self { pin: Some(To::Digest(origin.digest.clone())), ..self.clone() }, origin))
+    }
+
+    /// Whether one call must answer both handles from one version.
+    #[doc(hidden)]
+    pub fn shares_version(&self, other: &Self) -> bool {
+        let is_same_store = match Arc::ptr_eq(&self.shared, &other.shared) {
+            true => Arc::ptr_eq(&self.router.floor, &other.router.floor),
+            // As when Python has unpickled one of them.
+            false => {
+                split_name(&self.router.name).0 == split_name(&other.router.name).0
+                    && self.shared.pool.addresses() == other.shared.pool.addresses()
+            }
+        };
+        is_same_store
+            && match (&self.pin, &other.pin) {
+                (None | Some(To::MinEpoch(_)), None | Some(To::MinEpoch(_))) => {
+                    self.router.channel == other.router.channel
+                }
+                (own, others) => own == others,
+            }
     }
 
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Answer, Error> {
@@ -102,7 +127,7 @@ impl Store {
     pub async fn batch_of(&self, keys: &Keys) -> Result<Batch, Error> {
         let (origin, values) = match keys.is_empty() {
             true => (self.describe().await?.origin, Values::default()),
-            false => self.read(keys, Form::Values).await.map(|(origin, values, _)| (origin, values))?,
+            false => self.read(keys, Form::Values).await.map(|found| (found.origin, found.values))?,
         };
         Ok(Batch { values: crate::Values(values), origin })
     }
