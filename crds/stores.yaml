@@ -65,7 +65,7 @@ spec:
                 - Delete
                 type: string
               format:
-                description: 'The layout of this object: 1, or 2 for a tenant''s store.'
+                description: 'The layout of this object: 1, or 2 for a tenant''s store and one that has had tables or channels.'
                 format: int32
                 maximum: 65535
                 minimum: 0
@@ -96,6 +96,12 @@ spec:
             default:
               observedGeneration: -1
             properties:
+              channels:
+                additionalProperties:
+                  format: int64
+                  type: integer
+                description: The version on each channel.
+                type: object
               clusterGeneration:
                 description: The generation of the StoreCluster that the placement was last planned for.
                 format: int64
@@ -137,7 +143,7 @@ spec:
                 description: Its digest.
                 type: string
               epoch:
-                description: Grows with every push, rollback and rebalance.
+                description: Grows with every push, rollback and rebalance, and with every change to a channel.
                 format: int64
                 minimum: 0
                 type: integer
@@ -152,12 +158,12 @@ spec:
                 format: int64
                 type: integer
               records:
-                description: From the manifest.
+                description: From the manifests.
                 format: int64
                 minimum: 0
                 type: integer
               replicas:
-                description: How many nodes hold each partition.
+                description: How many nodes hold each partition; with tables, the fewest.
                 format: int32
                 maximum: 255
                 minimum: 0

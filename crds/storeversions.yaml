@@ -25,6 +25,9 @@ spec:
     - jsonPath: .status.phase
       name: Phase
       type: string
+    - jsonPath: .spec.channel
+      name: Channel
+      type: string
     - jsonPath: .status.staged
       name: Staged
       type: string
@@ -48,7 +51,7 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: One built version of a store. A store serves the highest version among its StoreVersions that are not held.
+        description: One built version of a store. A store serves the highest version among its StoreVersions that are not held and have no `channel`.
         properties:
           spec:
             properties:
@@ -56,11 +59,16 @@ spec:
                 description: Hold the version until this time, such as `2030-01-31T04:00:00Z`.
                 format: date-time
                 type: string
+              channel:
+                description: Serve only the readers who ask for this channel. Removing it promotes the version, if its number is the highest. Deleting the object sends those readers back.
+                maxLength: 63
+                pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                type: string
               checks:
-                description: Refusals before the swap. A rollback, to a digest that has served under this number or URL, skips them.
+                description: Refusals before the swap, for each table. A rollback, to a digest that has served under this number or URL, skips them.
                 properties:
                   allowSchemaChange:
-                    description: Accept another content type, or a value schema that removes or retypes a field of the serving version's.
+                    description: Accept another content type, or a value schema that removes or retypes a field of the serving version's. In a version's own `checks`, also accept that a table is gone.
                     type: boolean
                   maxGrowthPercent:
                     description: The largest growth in records or bytes from the serving version.
@@ -111,7 +119,7 @@ spec:
                 type: string
               deletionPolicy:
                 default: Retain
-                description: 'When the store''s last StoreVersion is deleted: `Retain` keeps serving until the Store is deleted, and `Delete` removes the store from the nodes.'
+                description: 'When the store''s last StoreVersion is deleted: `Retain` keeps serving until the Store is deleted, and `Delete` removes the store from the nodes. It is ignored with `channel`, and a store that is left with only such versions is retained.'
                 enum:
                 - Retain
                 - Delete
@@ -151,7 +159,7 @@ spec:
                 minimum: 0
                 type: integer
               source:
-                description: Where `lockstep build` wrote the version.
+                description: Where `lockstep build` wrote the version. Set either this or `tables`.
                 properties:
                   digest:
                     description: The manifest's SHA-256. When absent, it is pinned on first sight.
@@ -170,6 +178,87 @@ spec:
                 maxLength: 63
                 pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                 type: string
+              tables:
+                additionalProperties:
+                  properties:
+                    checks:
+                      description: Each field takes the place of that in the version's `checks`.
+                      properties:
+                        allowSchemaChange:
+                          description: Accept another content type, or a value schema that removes or retypes a field of the serving version's. In a version's own `checks`, also accept that a table is gone.
+                          type: boolean
+                        maxGrowthPercent:
+                          description: The largest growth in records or bytes from the serving version.
+                          format: int32
+                          maximum: 1000000
+                          minimum: 0
+                          type: integer
+                        maxLostKeysPercent:
+                          description: The largest share of recent hits that would be absent; with little traffic, of the serving version's keys. When set nowhere, 50; 100 turns it off.
+                          format: int32
+                          maximum: 100
+                          minimum: 0
+                          type: integer
+                        maxNullRisePercent:
+                          description: The largest rise, in points, of a top-level field's share of null, missing, NaN or infinite values. When set nowhere, 50; 100 turns it off.
+                          format: int32
+                          maximum: 100
+                          minimum: 0
+                          type: integer
+                        maxShrinkPercent:
+                          description: The largest drop in records from the serving version.
+                          format: int32
+                          maximum: 100
+                          minimum: 0
+                          type: integer
+                        minRecords:
+                          description: The fewest records that the version may have.
+                          format: int64
+                          minimum: 0
+                          type: integer
+                        probeKeys:
+                          description: Keys that must be present.
+                          items:
+                            maxLength: 1024
+                            type: string
+                          maxItems: 100
+                          type: array
+                      type: object
+                    everyNode:
+                      description: In place of the version's `everyNode`.
+                      type: boolean
+                    replicas:
+                      description: In place of the version's `replicas` and `everyNode`.
+                      format: int32
+                      maximum: 9
+                      minimum: 1
+                      type: integer
+                    source:
+                      description: Where `lockstep build` wrote the table.
+                      properties:
+                        digest:
+                          description: The manifest's SHA-256. When absent, it is pinned on first sight.
+                          pattern: ^sha256:[0-9a-f]{64}$
+                          type: string
+                        url:
+                          description: The folder that holds `manifest.json`, under one of the cluster's `sources`.
+                          maxLength: 1024
+                          minLength: 1
+                          type: string
+                      required:
+                      - url
+                      type: object
+                  required:
+                  - source
+                  type: object
+                description: Up to 64 built folders that are checked, swapped and rolled back as one, and read as `<store>/<name>`. A name has up to 63 letters, digits, `-` and `_`.
+                maxProperties: 64
+                type: object
+                x-kubernetes-validations:
+                - message: name at least one table
+                  rule: size(self) > 0
+                - message: a table's name has 1 to 63 letters, digits, dashes and underscores, and starts with a letter or digit
+                  rule: self.all(name, name.matches('^[A-Za-z0-9][-_A-Za-z0-9]{0,62}$'))
               version:
                 description: A counter or a timestamp. A number means one digest while it is in use or in the store's history.
                 format: int64
@@ -177,15 +266,17 @@ spec:
                 type: integer
             required:
             - cluster
-            - source
             - version
             type: object
+            x-kubernetes-validations:
+            - message: 'set exactly one of source and tables: source for one built folder, tables for several'
+              rule: has(self.source) != has(self.tables)
           status:
             default:
               observedGeneration: -1
             properties:
               comparison:
-                description: How the version differs from the one that served when it was pushed.
+                description: How the version differs from the one that served when it was pushed. With `tables`, each has its own.
                 properties:
                   bytesGrowthPercent:
                     description: Growth in bytes; negative for a drop.
@@ -229,7 +320,7 @@ spec:
                 - version
                 type: object
               conditions:
-                description: '`Ready` and `Serving`, and `Reconciling` or `Stalled` while `Ready` is false. A held or superseded version that needs no more work is Ready and not Serving.'
+                description: '`Ready` and `Serving`, and `Reconciling` or `Stalled` while `Ready` is false. A version that is held, superseded or on a channel, and needs no more work, is Ready and not Serving.'
                 items:
                   properties:
                     lastTransitionTime:
@@ -262,7 +353,7 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               digest:
-                description: The digest in use.
+                description: The digest in use. With `tables`, it is made from their names and digests.
                 type: string
               fetchedPercent:
                 description: How much of all replicas has arrived, while the version is being fetched.
@@ -281,11 +372,12 @@ spec:
                 - Fetching
                 - Staged
                 - Serving
+                - OnChannel
                 - Superseded
                 - Failed
                 type: string
               records:
-                description: From the manifest.
+                description: From the manifests.
                 format: int64
                 minimum: 0
                 type: integer
@@ -298,6 +390,71 @@ spec:
               store:
                 description: The store's name.
                 type: string
+              tables:
+                additionalProperties:
+                  properties:
+                    comparison:
+                      description: As the version's `comparison`, with the table of the same name. Absent for a new table.
+                      properties:
+                        bytesGrowthPercent:
+                          description: Growth in bytes; negative for a drop.
+                          format: double
+                          type: number
+                        keySample:
+                          description: '`Traffic` for a sample of recent hits, `Uniform` for one of the other version''s keys.'
+                          type: string
+                        lostKeysPercent:
+                          description: The share of the sampled keys that it lacks. Like all sampled figures, known once it is staged.
+                          format: double
+                          type: number
+                        nullRiseField:
+                          description: The field whose nulls rose most. Absent if none rose, or whole values are null.
+                          type: string
+                        nullRisePercent:
+                          description: The largest rise, in points, of a field's share of null or missing values.
+                          format: double
+                          type: number
+                        recordsGrowthPercent:
+                          description: Growth in records; negative for a drop.
+                          format: double
+                          type: number
+                        sampledKeys:
+                          description: How many hits or keys were sampled.
+                          format: int32
+                          minimum: 0
+                          type: integer
+                        sampledRecords:
+                          description: How many of its records were read for nulls.
+                          format: int32
+                          minimum: 0
+                          type: integer
+                        version:
+                          description: The version that it is compared with.
+                          format: int64
+                          type: integer
+                      required:
+                      - bytesGrowthPercent
+                      - recordsGrowthPercent
+                      - version
+                      type: object
+                    digest:
+                      description: The digest in use.
+                      type: string
+                    records:
+                      description: From the manifest.
+                      format: int64
+                      minimum: 0
+                      type: integer
+                    size:
+                      description: The size of one copy.
+                      type: string
+                  required:
+                  - digest
+                  - records
+                  - size
+                  type: object
+                description: Each of `spec.tables`, once all their manifests have been read.
+                type: object
             type: object
         required:
         - spec

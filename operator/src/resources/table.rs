@@ -43,7 +43,7 @@ pub struct TableStatus {
     pub records: u64,
     /// The size of one copy.
     pub size: String,
-    /// With the table of this name that served when the version was pushed.
+    /// As the version's `comparison`, with the table of the same name. Absent for a new table.
     pub comparison: Option<Comparison>,
 }
 

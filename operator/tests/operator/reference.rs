@@ -44,9 +44,11 @@ fn rows(page: &mut String, prefix: &str, object: &Value) {
             default => format!(", default `{}`", text(default)),
         };
         *page += &format!("| `{prefix}{name}` | {}{note} | {meaning} |\n", kind(field));
-        if name != "conditions" {
+        // A table's checks and comparison have the fields of the version's.
+        if name != "conditions" && (prefix != "tables.NAME." || name == "source") {
             rows(page, &format!("{prefix}{name}."), field);
             rows(page, &format!("{prefix}{name}[]."), &field["items"]);
+            rows(page, &format!("{prefix}{name}.NAME."), &field["additionalProperties"]);
         }
     }
 }
