@@ -10,8 +10,11 @@ use lockstep_format::{FileInfo, MANIFEST_FILE, MAX_MANIFEST_BYTES, Manifest};
 use lockstep_shelf::threads::BACKGROUND;
 use lockstep_shelf::{Fetch, LocalVersion, Shelf, Stream, Supplier, disk_cause};
 
+use crate::record::{Lineup, News};
+
 #[derive(Clone, Copy)]
 pub struct Copier<'a> {
+    /// Without a table.
     pub store: &'a Store,
     pub shelf: &'a Arc<Shelf>,
 }
@@ -20,24 +23,41 @@ fn lacking(local: &LocalVersion) -> Vec<u32> {
     (0..local.manifest.partition_count()).filter(|&number| local.intact(number).is_none()).collect()
 }
 
-/// Whether the nodes say that they no longer keep this version. Silence says nothing.
-pub async fn is_dropped(store: &Store, digest: &str) -> bool {
-    // Past the end, so that nothing is sent.
-    let answer = internal::read_file(store, digest, MANIFEST_FILE, MAX_MANIFEST_BYTES as u64, (0, 1)).await;
-    answer.is_err_and(|error| error.kind() == ErrorKind::UnknownVersion)
+/// Whether the nodes say that they no longer keep one of this version's tables. Silence says nothing.
+pub async fn is_dropped(store: &Store, lineup: &Lineup, news: &News) -> bool {
+    for (name, digest) in lineup.tables().filter(|(_, digest)| !news.has(digest)) {
+        // Past the end, so that nothing is sent.
+        let (table, offset) = (store.table(name), MAX_MANIFEST_BYTES as u64);
+        let answer = internal::read_file(&table, digest, MANIFEST_FILE, offset, (0, 1)).await;
+        if answer.is_err_and(|error| error.kind() == ErrorKind::UnknownVersion) {
+            return true;
+        }
+    }
+    false
+}
+
+fn of_table(name: &str, cause: Cause) -> Cause {
+    if name.is_empty() { cause } else { Cause::new(cause.reason, format!("table {name}: {}", cause.message)) }
 }
 
 impl Copier<'_> {
-    pub fn is_whole(self, digest: &str) -> bool {
-        self.shelf.version(digest).is_some_and(|local| lacking(&local).is_empty())
+    /// The digests of the tables that are not whole.
+    pub fn lacking(self, lineup: &Lineup) -> Vec<&str> {
+        let is_whole = |digest| self.shelf.version(digest).is_some_and(|local| lacking(&local).is_empty());
+        lineup.tables().map(|(_, digest)| digest).filter(|digest| !is_whole(digest)).collect()
     }
 
-    /// Tries each partition that is missing or suspect once.
-    pub async fn copy(self, digest: &str) -> Result<(), Cause> {
-        let local = self.manifest(digest).await?;
-        let (numbers, shelf) = (lacking(&local), self.shelf.clone());
-        let files: Vec<_> = numbers.iter().flat_map(|&number| local.files(number)).collect();
-        let version_bytes = local.manifest.bytes();
+    /// Tries each partition that is missing or suspect once. Nothing is fetched unless all tables fit.
+    pub async fn copy(self, lineup: &Lineup) -> Result<(), Cause> {
+        let (mut tables, mut files, mut version_bytes) = (Vec::new(), Vec::new(), 0);
+        for (name, digest) in lineup.tables() {
+            let table = self.store.table(name);
+            let local = self.manifest(&table, digest).await.map_err(|cause| of_table(name, cause))?;
+            files.extend(lacking(&local).into_iter().flat_map(|number| local.files(number)));
+            version_bytes += local.manifest.bytes();
+            tables.push((name, table, local));
+        }
+        let shelf = self.shelf.clone();
         let claim = move || {
             shelf.memory.measure(version_bytes, shelf.used_bytes() + version_bytes, None);
             shelf.claim(&files, "give the folder more room")
@@ -46,15 +66,21 @@ impl Copier<'_> {
 
         // One at a time, since each transfer holds about 10 MiB of the reader's memory.
         let mut outcome = Ok(());
-        for partition in numbers {
-            outcome = outcome.and(self.fetch(Fetch { shelf: self.shelf, local: &local, partition }).await);
+        for (name, table, local) in tables {
+            // An earlier table may have had the same files.
+            let local = self.shelf.version(local.manifest.digest()).unwrap_or(local);
+            for partition in lacking(&local) {
+                let fetched =
+                    Self::fetch(&table, Fetch { shelf: self.shelf, local: &local, partition }).await;
+                outcome = outcome.and(fetched.map_err(|cause| of_table(name, cause)));
+            }
         }
         outcome
     }
 
-    async fn fetch(self, fetch: Fetch<'_>) -> Result<(), Cause> {
+    async fn fetch(table: &Store, fetch: Fetch<'_>) -> Result<(), Cause> {
         let manifest = &fetch.local.manifest;
-        let nodes = self.nodes(manifest.digest(), (fetch.partition, manifest.partition_count()));
+        let nodes = FromNodes::new(table, manifest.digest(), (fetch.partition, manifest.partition_count()));
         if fetch.clear_suspicion().await {
             return fetch.check_open();
         }
@@ -68,12 +94,12 @@ impl Copier<'_> {
         })
     }
 
-    async fn manifest(self, digest: &str) -> Result<Arc<LocalVersion>, Cause> {
+    async fn manifest(self, table: &Store, digest: &str) -> Result<Arc<LocalVersion>, Cause> {
         loop {
             if let Some(local) = self.shelf.version(digest) {
                 return Ok(local);
             }
-            let (nodes, mut bytes) = (self.nodes(digest, (0, 1)), Vec::new());
+            let (nodes, mut bytes) = (FromNodes::new(table, digest, (0, 1)), Vec::new());
             while bytes.len() <= MAX_MANIFEST_BYTES
                 && let piece @ [_, ..] = &nodes.read(MANIFEST_FILE, bytes.len() as u64).await?[..]
             {
@@ -90,23 +116,23 @@ impl Copier<'_> {
             added.map_err(|error| disk_cause(MANIFEST_FILE, &error))?;
         }
     }
-
-    fn nodes(self, digest: &str, partition: (u32, u32)) -> FromNodes {
-        FromNodes { store: self.store.clone(), digest: digest.into(), partition }
-    }
 }
 
 #[derive(Clone)]
 struct FromNodes {
-    store: Store,
+    table: Store,
     digest: String,
     /// Its number, and how many there are.
     partition: (u32, u32),
 }
 
 impl FromNodes {
+    fn new(table: &Store, digest: &str, partition: (u32, u32)) -> Self {
+        Self { table: table.clone(), digest: digest.into(), partition }
+    }
+
     async fn read(&self, name: &str, offset: u64) -> Result<Bytes, Cause> {
-        let piece = internal::read_file(&self.store, &self.digest, name, offset, self.partition).await;
+        let piece = internal::read_file(&self.table, &self.digest, name, offset, self.partition).await;
         piece.map_err(|error| Cause::new(Reason::WaitingForNode, format!("cannot copy {name}: {error}")))
     }
 }

@@ -1,136 +1,97 @@
-//! One mapped version, and lookups in it.
+//! One version in one epoch, with its tables mapped. A read takes one, so it never sees tables of two.
 
+use std::io;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, UNIX_EPOCH};
 
 use lockstep_client::Origin;
-use lockstep_format::{KeyHash, Partition};
-use lockstep_proto::{Keys, Values};
-use lockstep_read::{Allowance, Decoder, Fault, Wanted};
-use lockstep_shelf::{Mapped, Visit};
+use lockstep_shelf::threads::BACKGROUND;
 use tonic::Status;
 
+use crate::files::{Files, Miss};
 use crate::folder::Folder;
-
-/// Why a copy gives no answer.
-pub enum Miss {
-    /// The cluster must answer instead.
-    Damage,
-    /// The cluster would say the same.
-    Refusal(Status),
-}
-
-impl From<Status> for Miss {
-    fn from(status: Status) -> Self {
-        Self::Refusal(status)
-    }
-}
+use crate::record::Lineup;
+use crate::selection::Selection;
 
 pub fn unix_ms() -> u64 {
     UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
 }
 
-/// A version in one epoch.
 pub struct Edition {
     pub origin: Origin,
-    pub files: Arc<Files>,
-}
-
-pub struct Files {
-    pub visit: Visit,
-    /// The record's, when these were mapped.
+    pub lineup: Lineup,
+    pub selection: Arc<Selection>,
+    pub folder: Folder,
+    /// The record's, when the tables were mapped.
     pub repair: u32,
     /// When the version was last seen to serve.
     pub confirmed_ms: AtomicU64,
-    pub folder: Folder,
-    /// For each partition, whether the keeper has been told of damage.
-    is_reported: Vec<AtomicBool>,
+    /// In the order of the lineup.
+    pub tables: Vec<(String, Arc<Files>)>,
 }
 
-impl Files {
-    /// Waits for the disk.
-    pub fn open(folder: &Folder, digest: &str, repair: u32) -> std::io::Result<Self> {
-        let visit = Visit::open(&folder.0, digest).inspect_err(|_| folder.suspect(None))?;
-        Ok(Self::of(visit, folder, repair))
+impl Edition {
+    /// Waits for the disk. A table that `before` has mapped keeps that mapping, and so stays warm.
+    pub fn open(
+        (folder, selection): (&Folder, &Arc<Selection>),
+        (origin, lineup, repair): (Origin, Lineup, u32),
+        before: Option<&Self>,
+    ) -> io::Result<Self> {
+        let open = |(name, digest): (&str, &str)| {
+            let known = before.iter().filter(|it| it.repair == repair).flat_map(|it| &it.tables);
+            let known = known.map(|(_, files)| files).find(|it| it.visit.version.manifest.digest() == digest);
+            let files = known.map_or_else(|| Files::open(folder, digest).map(Arc::new), |it| Ok(it.clone()));
+            Ok((name.into(), files?))
+        };
+        let tables = lineup.tables().map(open).collect::<io::Result<_>>()?;
+        let same = before.filter(|before| before.lineup == lineup);
+        let confirmed_ms = same.map_or(0, |before| before.confirmed_ms.load(Relaxed)).into();
+        let (folder, selection) = (folder.clone(), selection.clone());
+        Ok(Self { origin, lineup, selection, folder, repair, confirmed_ms, tables })
     }
 
-    pub fn of(visit: Visit, folder: &Folder, repair: u32) -> Self {
-        let numbers = 0..visit.version.manifest.partition_count();
-        let is_reported = numbers.clone().map(|_| false.into()).collect();
-        let files = Self { visit, repair, confirmed_ms: 0.into(), folder: folder.clone(), is_reported };
-        numbers.for_each(|number| _ = files.partition(number));
-        files
+    /// For a forked child, which has none of the mappings. Waits for the disk.
+    pub fn open_again(&self) -> io::Result<Self> {
+        let version = (self.origin.clone(), self.lineup.clone(), self.repair);
+        let again = Self::open((&self.folder, &self.selection), version, None)?;
+        Ok(Self { confirmed_ms: self.confirmed_ms.load(Relaxed).into(), ..again })
+    }
+
+    /// Starts to load the tables that `before` did not have, if all fit in memory together.
+    pub fn warm(&self, before: Option<&Self>) {
+        let _all_bytes: u64 = self.tables.iter().map(|(_, files)| files.visit.version.manifest.bytes()).sum();
+        for (_, files) in &self.tables {
+            if !before.iter().flat_map(|it| &it.tables).any(|(_, known)| Arc::ptr_eq(known, files)) {
+                let cold = files.clone();
+                BACKGROUND.start(move || cold.visit.warm());
+            }
+        }
+    }
+
+    /// Within one epoch only a pinned copy sees a change: its number or its data may be used again.
+    pub fn is_before(&self, epoch: u64, version: i64, lineup: &Lineup) -> bool {
+        let is_other = self.origin.version != version || self.lineup != *lineup;
+        self.origin.epoch < epoch || self.origin.epoch == epoch && is_other
     }
 
     pub fn staleness(&self) -> Duration {
         Duration::from_millis(unix_ms().saturating_sub(self.confirmed_ms.load(Relaxed)))
     }
 
-    #[cold]
-    pub fn damaged(&self, partition: u32) -> Miss {
-        if self.is_reported.get(partition as usize).is_some_and(|flag| !flag.swap(true, Relaxed)) {
-            self.visit.version.files(partition).for_each(|file| self.folder.suspect(Some(file)));
-        }
-        Miss::Damage
-    }
-
+    /// The empty name finds the table of a version that names none.
     #[inline]
-    pub fn partition(&self, number: u32) -> Result<&Partition<Mapped>, Miss> {
-        self.visit.version.partition(number).ok_or_else(|| self.damaged(number))
-    }
-
-    #[inline]
-    pub fn decoder<'a>(&'a self, wanted: Wanted<'a>) -> Result<Decoder<'a>, Miss> {
-        wanted.check()?;
-        Ok(Decoder::new(&self.visit.version.decompressor, self.visit.version.row_type.as_deref(), wanted)?)
-    }
-
-    #[inline]
-    fn number_of(&self, hash: KeyHash) -> u32 {
-        hash.partition(self.visit.version.manifest.partition_count())
+    pub fn table(&self, name: &str) -> Result<&Files, Miss> {
+        let found = self.tables.iter().find(|(other, _)| other == name);
+        found.map(|(_, files)| &**files).ok_or_else(|| self.lacks(name))
     }
 
     #[cold]
-    pub fn miss(&self, fault: Fault, partition: u32, key: &[u8]) -> Miss {
-        match fault {
-            Fault::Damaged(_) => self.damaged(partition),
-            Fault::Refused(refusal) => refusal.of_key(key).into(),
+    fn lacks(&self, name: &str) -> Miss {
+        if !self.selection.covers(name) {
+            return Miss::Lack;
         }
-    }
-
-    #[inline]
-    pub fn get<T>(
-        &self,
-        wanted: Wanted<'_>,
-        key: &[u8],
-        copy: impl FnOnce(&[u8]) -> T,
-    ) -> Result<Option<T>, Miss> {
-        let hash = KeyHash::of(key);
-        let number = self.number_of(hash);
-        let partition = self.partition(number)?;
-        partition.prefetch_index(hash);
-        let found = self.decoder(wanted)?.get(partition, hash, key, copy);
-        found.map_err(|fault| self.miss(fault, number, key))
-    }
-
-    pub fn batch(&self, wanted: Wanted<'_>, keys: &Keys) -> Result<Values, Miss> {
-        let (mut decoder, mut values, mut missing) = (self.decoder(wanted)?, Values::default(), None);
-        let manifest = &self.visit.version.manifest;
-        let record_bytes = (manifest.bytes() / manifest.records().max(1)) as usize;
-        decoder.prepare(&mut values, keys.len(), record_bytes, Allowance::ANY);
-        let partition_for = |_, hash| {
-            let partition = self.visit.version.partition_of(hash);
-            if partition.is_none() {
-                missing = Some(self.damaged(self.number_of(hash)));
-            }
-            partition
-        };
-        let left = decoder.batch(keys, 0..keys.len(), Allowance::ANY, partition_for, &mut values);
-        for (key, fault) in left.faults.into_iter().map(|(position, fault)| (keys.get(position), fault)) {
-            missing.get_or_insert(self.miss(fault, self.number_of(KeyHash::of(key)), key));
-        }
-        missing.map_or(Ok(values), Err)
+        Status::not_found(self.selection.lacks(name, self.origin.version, &self.lineup)).into()
     }
 }

@@ -1,10 +1,10 @@
 //! The small files that a copy has beside a volume's.
 //!
 //! ```text
-//! store            the store's name; written first, and again if the folder is emptied
+//! store            the mark, which says what is copied here; written first, and again if the folder is emptied
 //! record.json      which version answers
 //! bulletin.json    how current that is
-//! suspects/NAME    a file, or a version's manifest, that some process found damaged
+//! suspects/NAME    a file, or a table's manifest, that some process found damaged
 //! ```
 
 use std::fs;
@@ -18,6 +18,7 @@ use lockstep_shelf::{Volume, file_at, name_of};
 use serde::de::DeserializeOwned;
 
 use crate::record::{Bulletin, Contents, Record};
+use crate::selection::Selection;
 
 /// How often a process looks at these files.
 pub const POLL: Duration = Duration::from_millis(100);
@@ -30,8 +31,11 @@ const RECORD: &str = "record.json";
 const BULLETIN: &str = "bulletin.json";
 const SUSPECTS: &str = "suspects";
 const MANIFEST_SUSPECT: &str = "manifest";
+/// Added to a mark that is a store's name alone, before the record names a table. The release before would take the
+/// tables' files for leftovers, and leaves a folder alone whose mark is not its store's name.
+const WITH_TABLES: &str = " tables=*";
 
-/// With the store's name.
+/// With its mark.
 #[derive(Clone)]
 pub struct Folder(pub PathBuf, String);
 
@@ -50,10 +54,14 @@ impl Stamps {
 }
 
 impl Folder {
-    /// Takes a folder that is new, empty, or a copy of this store already. It changes nothing in any other.
-    pub fn claim(path: &Path, store: &str) -> io::Result<Self> {
+    /// Takes a folder that is new, empty, or a copy of this selection already. It changes nothing in any other.
+    pub fn claim(path: &Path, selection: &Selection) -> io::Result<Self> {
+        Self::claim_with(path, &selection.to_string())
+    }
+
+    fn claim_with(path: &Path, mark: &str) -> io::Result<Self> {
         fs::create_dir_all(path)?;
-        let folder = Self(path.canonicalize()?, store.into());
+        let folder = Self(path.canonicalize()?, mark.into());
         let names: Vec<String> = fs::read_dir(path)?
             .map(|entry| Ok(entry?.file_name().to_string_lossy().into()))
             .collect::<io::Result<_>>()?;
@@ -68,22 +76,24 @@ impl Folder {
         if !is_claimed {
             // A folder that was emptied under its keeper has leftovers, and nothing says of which store.
             folder.remove_record()?;
-            folder.write_name(store)?;
+            // A link appears whole, and only if no other process was first.
+            folder.write_mark(mark, |draft, path| fs::hard_link(draft, path))?;
         }
-        let found = fs::read_to_string(folder.0.join(STORE))?;
-        if found != store {
-            let message = format!(
-                "it is marked for store {found:.80?}; give each store a folder of its own, or empty it"
-            );
-            return Err(io::Error::other(message));
+        let found = folder.mark()?;
+        if found != mark {
+            return Err(io::Error::other(format!(
+                "it is marked for store {found:.200?}, not {mark:.200?}; give each store, and each choice of \
+                 its tables, channel or version, a folder of its own, or empty it"
+            )));
         }
         Volume::close_to_others(&folder.0);
         Ok(folder)
     }
 
-    /// The folder, if it is a copy of this store. It changes nothing.
+    /// The folder, if it is any copy of this store. It changes nothing.
     pub fn existing(path: &Path, store: &str) -> Option<Self> {
-        Some(Self(path.into(), store.into())).filter(Self::is_claimed)
+        let mark = Self(path.into(), String::new()).mark().ok()?;
+        (mark.split(' ').next() == Some(store)).then(|| Self(path.into(), mark))
     }
 
     fn find_foreign(&self, name: &str, is_claimed: bool) -> io::Result<Option<PathBuf>> {
@@ -97,15 +107,30 @@ impl Folder {
         Ok((!is_own).then(|| name.into()))
     }
 
-    /// Whether the folder is still this store's.
+    fn mark(&self) -> io::Result<String> {
+        let found = fs::read_to_string(self.0.join(STORE))?;
+        Ok(found.strip_suffix(WITH_TABLES).unwrap_or(&found).into())
+    }
+
+    /// Whether the folder is still this selection's.
     fn is_claimed(&self) -> bool {
-        fs::read_to_string(self.0.join(STORE)).is_ok_and(|found| found == self.1)
+        self.mark().is_ok_and(|found| found == self.1)
+    }
+
+    /// Turns the release before away for good. If one of its processes is the keeper, it gives that up.
+    pub fn admit_tables(&self) -> io::Result<()> {
+        let is_bare = |found: String| found == self.1 && !found.contains(' ');
+        if !fs::read_to_string(self.0.join(STORE)).is_ok_and(is_bare) {
+            return Ok(());
+        }
+        self.write_mark(&format!("{}{WITH_TABLES}", self.1), |draft, path| fs::rename(draft, path))?;
+        fs::File::open(&self.0)?.sync_all()
     }
 
     /// `None` while another process is the keeper. A folder that was deleted or emptied is made again.
     pub fn try_keep(&self) -> io::Result<Option<Volume>> {
         if !self.is_claimed() {
-            Self::claim(&self.0, &self.1)?;
+            Self::claim_with(&self.0, &self.1)?;
         }
         Ok(Volume::try_open_shared(&self.0)?.inspect(|_| Volume::close_to_others(&self.0)))
     }
@@ -114,14 +139,13 @@ impl Folder {
         volume.is_in_place() && self.is_claimed()
     }
 
-    /// A link appears whole, and only if no other process was first.
-    fn write_name(&self, store: &str) -> io::Result<()> {
+    fn write_mark(&self, mark: &str, place: fn(&Path, &Path) -> io::Result<()>) -> io::Result<()> {
         let draft = self.0.join(format!("{STORE}.{:x}{:x}.draft", std::process::id(), fastrand::u32(..)));
-        let linked = fs::write(&draft, store)
+        let placed = fs::write(&draft, mark)
             .and_then(|()| fs::File::open(&draft)?.sync_data())
-            .and_then(|()| fs::hard_link(&draft, self.0.join(STORE)));
+            .and_then(|()| place(&draft, &self.0.join(STORE)));
         let _ = fs::remove_file(draft);
-        linked.or_else(|error| if error.kind() == ErrorKind::AlreadyExists { Ok(()) } else { Err(error) })
+        placed.or_else(|error| if error.kind() == ErrorKind::AlreadyExists { Ok(()) } else { Err(error) })
     }
 
     /// One that cannot be read is as good as none: the keeper writes it again.
@@ -148,7 +172,7 @@ impl Folder {
         let posted = self.stamp(BULLETIN).and_then(|(_, time)| time.duration_since(UNIX_EPOCH).ok());
         Contents {
             record: self.record(),
-            bulletin: self.read(BULLETIN).unwrap_or_default(),
+            bulletin: self.read(BULLETIN).filter(|_| self.is_claimed()).unwrap_or_default(),
             posted_ms: posted.unwrap_or_default().as_millis() as u64,
             has_suspects: !self.suspects().is_empty(),
         }
@@ -159,7 +183,12 @@ impl Folder {
         match record {
             None => self.remove_record(),
             Some(_) if self.record().as_ref() == record => Ok(()),
-            Some(record) => volume.save(&self.0.join(RECORD), &serde_json::to_vec(record)?),
+            Some(record) => {
+                if record.lineup.tables.is_some() {
+                    self.admit_tables()?;
+                }
+                volume.save(&self.0.join(RECORD), &serde_json::to_vec(record)?)
+            }
         }
     }
 

@@ -9,14 +9,15 @@ use arc_swap::ArcSwap;
 use lockstep_client::{Error, ErrorKind, Origin, Store, internal};
 use lockstep_proto::v1;
 use lockstep_shelf::catch_sigbus;
-use lockstep_shelf::threads::{BACKGROUND, PROMPT};
+use lockstep_shelf::threads::PROMPT;
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 
-use crate::Options;
-use crate::edition::{Edition, Files, unix_ms};
+use crate::edition::{Edition, unix_ms};
 use crate::folder::{Folder, POLL, Stamps};
+use crate::options::Options;
 use crate::record::{News, Record};
+use crate::selection::Selection;
 use crate::state::{Goal, State};
 
 /// How long a new process waits for the cluster before it trusts the folder.
@@ -31,6 +32,8 @@ pub fn backoff(failures: usize) -> Duration {
 pub struct Follower {
     pub folder: Folder,
     pub options: Options,
+    pub selection: Arc<Selection>,
+    /// Without a table.
     pub store: Store,
     pub state: ArcSwap<State>,
     /// Has the folder looked at before that is due.
@@ -39,9 +42,16 @@ pub struct Follower {
 }
 
 impl Follower {
-    pub fn new(folder: Folder, options: Options, store: Store, state: State) -> Self {
-        let state = ArcSwap::from_pointee(state);
-        Self { folder, options, store, state, look_now: Notify::new(), changes: watch::Sender::new(()) }
+    pub fn new(
+        folder: Folder,
+        options: Options,
+        selection: Arc<Selection>,
+        store: &Store,
+        state: State,
+    ) -> Self {
+        let (store, state) = (store.table(""), ArcSwap::from_pointee(state));
+        let (look_now, changes) = (Notify::new(), watch::Sender::new(()));
+        Self { folder, options, selection, store, state, look_now, changes }
     }
 
     pub fn update(&self, change: impl Fn(&mut State)) {
@@ -49,11 +59,11 @@ impl Follower {
             let mut state = State::clone(before);
             change(&mut state);
             state.conclude();
-            if let Some(Edition { origin, files }) = state.edition.as_deref() {
-                let heard = state.news.iter().map(|news| (&news.digest, &state.confirmed_ms));
+            if let Some(Edition { origin, confirmed_ms, .. }) = state.edition.as_deref() {
+                let heard = state.news.iter().map(|news| (&news.lineup.digest, &state.confirmed_ms));
                 let posted = state.contents.bulletin.confirmed_ms.iter().map(|(digest, ms)| (digest, ms));
                 for (_, at_ms) in heard.chain(posted).filter(|(digest, _)| **digest == origin.digest) {
-                    files.confirmed_ms.fetch_max(*at_ms, Relaxed);
+                    confirmed_ms.fetch_max(*at_ms, Relaxed);
                 }
             }
             state
@@ -113,19 +123,16 @@ impl Follower {
     }
 
     fn map(&self, record: &Record, before: Option<&Edition>) -> io::Result<Edition> {
-        let Record { version, digest, epoch, repair, .. } = record.clone();
-        let files = match before.filter(|own| own.origin.digest == digest && own.files.repair == repair) {
-            Some(own) => own.files.clone(),
-            None => {
-                let files = Arc::new(Files::open(&self.folder, &digest, repair)?);
-                let cold = files.clone();
-                BACKGROUND.start(move || cold.visit.warm());
-                files
-            }
-        };
-        let origin =
-            v1::Origin { version, digest, epoch, unconfirmed: false, cluster: record.seen().cluster };
-        Ok(Edition { origin: Origin::new(origin), files })
+        let Record { version, lineup, epoch, repair, .. } = record.clone();
+        let (digest, cluster) = (lineup.digest.clone(), record.seen().cluster);
+        let origin = Origin::new(v1::Origin { version, digest, epoch, unconfirmed: false, cluster });
+        let edition = Edition::open((&self.folder, &self.selection), (origin, lineup, repair), before);
+        edition.inspect(|edition| edition.warm(before)).inspect_err(|_| self.folder.suspect(None))
+    }
+
+    /// What a node says at once.
+    pub async fn ask(&self) -> Result<News, Error> {
+        self.selection.news(internal::wait_for_versions(&self.store, self.selection.question(0), 0).await?)
     }
 
     /// Never ends.
@@ -151,11 +158,13 @@ impl Follower {
         loop {
             // The answer may be read much later than it was sent, as by a process that was frozen.
             let asked_ms = unix_ms();
-            let answer = internal::wait_for_versions(&self.store, mark, failures).await.map(|answer| {
+            let answer =
+                internal::wait_for_versions(&self.store, self.selection.question(mark), failures).await;
+            let answer = answer.and_then(|answer| {
                 mark = answer.mark;
                 let is_confirmed = answer.origin.as_ref().is_some_and(|origin| !origin.unconfirmed);
                 let confirmed_ms = is_confirmed.then_some(asked_ms + u64::from(answer.waited_ms));
-                (News::from(answer), confirmed_ms)
+                Ok((self.selection.news(answer)?, confirmed_ms))
             });
             self.update(|state| state.hear(answer.clone(), unix_ms()));
             if self.state.load().error.is_none() {

@@ -2,109 +2,51 @@
 
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::join;
 use lockstep_client::internal::Seen;
-use lockstep_client::{Client, Description, Error, ErrorKind, Origin, Store, Transform, internal};
-use lockstep_shelf::Visit;
-use tokio::time::{Instant, sleep};
+use lockstep_client::{Client, Error, Origin, Store, Transform, internal};
+use lockstep_format::split_name;
+use lockstep_proto::v1::pin::To;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::edition::{Edition, Files, unix_ms};
+use crate::edition::{Edition, unix_ms};
 use crate::folder::{Folder, Stamps};
 use crate::follower::Follower;
 use crate::keeper;
-use crate::state::{State, seen_in};
-
-/// How long a wait tries to reach the cluster before it makes do with the copy that is there.
-const GIVE_UP_ON_CLUSTER: Duration = Duration::from_secs(3);
-const WAIT_STEP: Duration = Duration::from_millis(10);
-
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Options {
-    pub(crate) max_staleness: Option<Duration>,
-    pub(crate) max_bytes: Option<u64>,
-}
-
-impl Options {
-    /// A copy that was not seen to be current within this time does not answer. Reads then go to the cluster,
-    /// and fail if that does not answer. A copy is confirmed about once a second.
-    pub fn max_staleness(self, limit: Duration) -> Self {
-        Self { max_staleness: Some(limit), ..self }
-    }
-
-    /// What the folder may take, for a limit that its file system does not show.
-    pub fn max_bytes(self, limit: u64) -> Self {
-        Self { max_bytes: Some(limit), ..self }
-    }
-}
-
-/// Gives [`Store`] its way to a copy.
-pub trait Embed {
-    /// Keeps a copy in a folder, which other processes may share. Must be called within a Tokio runtime.
-    ///
-    /// It returns at once, and reads go to the cluster until the copy is whole.
-    fn embed(&self, folder: impl AsRef<Path>) -> Result<EmbeddedStore, Error> {
-        self.embed_with(folder, Options::default())
-    }
-
-    fn embed_with(&self, folder: impl AsRef<Path>, options: Options) -> Result<EmbeddedStore, Error>;
-}
-
-impl Embed for Store {
-    fn embed_with(&self, folder: impl AsRef<Path>, options: Options) -> Result<EmbeddedStore, Error> {
-        let (path, invalid) = (folder.as_ref(), |message: String| Error::new(ErrorKind::Invalid, message));
-        let pinned =
-            || invalid("a copy follows the version that serves; embed a handle that is not pinned".into());
-        let (min_epoch, floor) = internal::lowest_epochs(self).ok_or_else(pinned)?;
-        let folder = Folder::claim(path, internal::name(self));
-        let folder =
-            folder.map_err(|error| invalid(format!("cannot keep a copy in {}: {error}", path.display())))?;
-        let state = State::new(internal::addresses(self), min_epoch, floor);
-        Ok(EmbeddedStore::start(Follower::new(folder, options, self.clone(), state)))
-    }
-}
-
-/// How current a copy is.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct CopyStatus {
-    /// The version that is here.
-    pub origin: Option<Origin>,
-    /// Whether reads are answered from it now.
-    pub is_local: bool,
-    /// The version that the cluster served when it last answered.
-    pub serving_version: Option<i64>,
-    /// How long ago the version that is here was last seen to serve.
-    pub staleness: Option<Duration>,
-    /// What keeps the copy from catching up, or from getting the next version.
-    pub trouble: Option<String>,
-}
+use crate::record::{Lineup, Record};
+use crate::selection::{Course, Selection};
+use crate::state::seen_in;
 
 /// A store's copy, with the reading methods of [`Store`]. Cheap to clone; the last clone stops the following.
 #[derive(Clone)]
 pub struct EmbeddedStore {
     pub(crate) store: Store,
-    source: Source,
+    /// The one that `store` names.
+    pub(crate) table: Arc<str>,
+    pub(crate) source: Source,
 }
 
 #[derive(Clone)]
-enum Source {
+pub(crate) enum Source {
     Following(Arc<Follower>, #[expect(dead_code, reason = "it ends the task")] Arc<AbortOnDropHandle<()>>),
     /// A snapshot. Its store is pinned to the same version.
     Fixed(Option<Arc<Edition>>),
 }
 
 impl EmbeddedStore {
-    fn start(follower: Follower) -> Self {
+    fn new(store: Store, source: Source) -> Self {
+        Self { table: split_name(internal::name(&store)).1.into(), store, source }
+    }
+
+    pub(crate) fn start(store: Store, follower: Follower) -> Self {
         follower.look(Stamps::default());
         let follower = Arc::new(follower);
         let both = join(follower.clone().run(), keeper::take_turns(follower.clone()));
         let task = AbortOnDropHandle::new(tokio::spawn(both.map(drop)));
-        Self { store: follower.store.clone(), source: Source::Following(follower, task.into()) }
+        Self::new(store, Source::Following(follower, task.into()))
     }
 
     /// For a forked child, which has none of this handle's threads, files or mappings, and must not read through it.
@@ -114,15 +56,13 @@ impl EmbeddedStore {
         match &self.source {
             Source::Following(old, _) => {
                 let state = old.state.load().for_child(unix_ms());
-                Self::start(Follower::new(old.folder.clone(), old.options, store, state))
+                let follower =
+                    Follower::new(old.folder.clone(), old.options, old.selection.clone(), &store, state);
+                Self::start(store, follower)
             }
             Source::Fixed(edition) => {
-                let edition = edition.as_deref().and_then(|Edition { origin, files: old }| {
-                    let files = Files::open(&old.folder, &origin.digest, old.repair).ok()?;
-                    files.confirmed_ms.store(old.confirmed_ms.load(Relaxed), Relaxed);
-                    Some(Arc::new(Edition { origin: origin.clone(), files: files.into() }))
-                });
-                Self { store, source: Source::Fixed(edition) }
+                let edition = edition.as_deref().and_then(|old| old.open_again().ok());
+                Self::new(store, Source::Fixed(edition.map(Arc::new)))
             }
         }
     }
@@ -132,17 +72,44 @@ impl EmbeddedStore {
     #[doc(hidden)]
     pub fn snapshot_in(folder: &Path, store: &Store, origin: Origin) -> Self {
         let store = internal::pinned(store, &origin.digest);
-        let edition = Folder::existing(folder, internal::name(&store)).and_then(|folder| {
-            let files = Files::of(Visit::open(&folder.0, &origin.digest).ok()?, &folder, 0);
-            Some(Arc::new(Edition { origin, files: files.into() }))
+        let (name, _) = split_name(internal::name(&store));
+        let edition = Folder::existing(folder, name).and_then(|folder| {
+            let digest = origin.digest.clone();
+            let recorded = folder.record().iter().flat_map(Record::lineups).find(|it| it.digest == digest);
+            // Only the record knows a version's tables, but a manifest is found without it.
+            let lineup = recorded.unwrap_or(Lineup { digest: digest.clone(), tables: None });
+            let tables = lineup.tables().map(|(name, _)| name.into()).collect::<Vec<_>>();
+            let selection = Selection { store: name.into(), tables, course: Course::Digest(digest) };
+            let is_empty = selection.tables.is_empty();
+            Edition::open((&folder, &selection.into()), (origin, lineup, 0), None).ok().filter(|_| !is_empty)
         });
-        Self { store, source: Source::Fixed(edition) }
+        Self::new(store, Source::Fixed(edition.map(Arc::new)))
     }
 
     /// The latest epoch that a read may have got; `None` for a snapshot.
     #[doc(hidden)]
     pub fn seen(&self) -> Option<Seen> {
         internal::lowest_epochs(&self.remote()).map(|(_, seen)| seen)
+    }
+
+    /// The handle of one of the store's tables, in the same copy or snapshot.
+    pub fn table(&self, name: &str) -> Self {
+        Self::new(self.store.table(name), self.source.clone())
+    }
+
+    /// Whether both follow the cluster as one.
+    #[doc(hidden)]
+    pub fn is_same_copy(&self, other: &Self) -> bool {
+        let sources = (&self.source, &other.source);
+        matches!(sources, (Source::Following(one, _), Source::Following(other, _)) if Arc::ptr_eq(one, other))
+    }
+
+    /// This handle's table and transform, in a snapshot of the same copy.
+    #[doc(hidden)]
+    pub fn within(&self, snapshot: &Self) -> Self {
+        let Some(To::Digest(digest)) = internal::pin(&snapshot.store).to else { return self.clone() };
+        let store = internal::pinned(&self.store, &digest);
+        Self { store, table: self.table.clone(), source: snapshot.source.clone() }
     }
 
     /// Another handle on the same copy.
@@ -155,60 +122,6 @@ impl EmbeddedStore {
         Self { store: self.store.timeout(timeout), ..self }
     }
 
-    pub fn status(&self) -> CopyStatus {
-        let is_local = self.with_edition(|edition| edition.is_some());
-        let (edition, serving_version, trouble) = match &self.source {
-            Source::Fixed(edition) => (edition.clone(), None, None),
-            Source::Following(follower, _) => {
-                let state = follower.state.load();
-                let trouble = follower.refusal().map(|error| error.to_string()).or_else(|| state.trouble());
-                let heard = state.news.as_ref().map(|news| news.version);
-                (state.edition.clone(), heard.or(state.contents.bulletin.serving_version), trouble)
-            }
-        };
-        let (origin, staleness) = edition.map(|it| (it.origin.clone(), it.files.staleness())).unzip();
-        CopyStatus { origin, is_local, serving_version, staleness, trouble }
-    }
-
-    /// Waits until the version that serves is here. If the cluster is gone, the copy that is here will do.
-    pub async fn wait_until_local(&self, limit: Duration) -> Result<(), Error> {
-        let (started, mut silence) = (Instant::now(), None);
-        let Source::Following(follower, _) = &self.source else {
-            let why = "a snapshot stays where it was taken; wait before taking it";
-            return if self.status().is_local { Ok(()) } else { Err(Error::new(ErrorKind::Invalid, why)) };
-        };
-        let mut goal = None;
-        loop {
-            if goal.is_none() {
-                match self.remote().timeout(GIVE_UP_ON_CLUSTER.min(limit)).describe().await {
-                    Ok(Description { origin, .. }) => {
-                        // A copy of the cluster before stops answering at once.
-                        self.note_seen(Seen { cluster: origin.cluster, epoch: 0 });
-                        goal = Some(seen_in(&origin));
-                    }
-                    Err(error) if error.kind() == ErrorKind::Denied => return Err(error),
-                    Err(error) => silence = Some(error),
-                }
-            }
-            let CopyStatus { origin, is_local, trouble, .. } = self.status();
-            let is_there = match goal {
-                Some(goal) => origin.is_some_and(|origin| !goal.is_after(seen_in(&origin))),
-                None => silence.as_ref().is_some_and(|error| error.kind() != ErrorKind::UnknownStore),
-            };
-            if let Some(refusal) = follower.refusal() {
-                return Err(refusal);
-            } else if is_local && is_there {
-                return Ok(());
-            } else if started.elapsed() >= limit {
-                let cause = trouble.or(silence.map(|error| error.to_string()));
-                let cause = cause.as_deref().unwrap_or("it is still being copied");
-                let message = format!("the version that serves is not here after {limit:?}: {cause}");
-                return Err(Error::new(ErrorKind::Unavailable, message));
-            }
-            sleep(WAIT_STEP).await;
-        }
-    }
-
     /// Takes no lock and counts no reference, so threads do not slow each other.
     #[inline]
     pub(crate) fn with_edition<T>(&self, read: impl FnOnce(Option<&Arc<Edition>>) -> T) -> T {
@@ -217,7 +130,7 @@ impl EmbeddedStore {
             Source::Following(follower, _) => {
                 let (state, limit) = (follower.state.load(), follower.options.max_staleness);
                 let edition = state.edition.as_ref().filter(|_| state.may_answer);
-                read(edition.filter(|own| limit.is_none_or(|limit| own.files.staleness() <= limit)))
+                read(edition.filter(|own| limit.is_none_or(|limit| own.staleness() <= limit)))
             }
         }
     }
@@ -237,11 +150,11 @@ impl EmbeddedStore {
     /// As if the handle had read this epoch.
     #[doc(hidden)]
     pub fn note_seen(&self, seen: Seen) {
-        let is_news = |floor: Seen| floor.followed_by(seen) != floor;
         if let Source::Following(follower, _) = &self.source
-            && is_news(follower.state.load().floor)
+            && let state = follower.state.load()
+            && state.floor_after(seen) != state.floor
         {
-            follower.update(|state| state.floor = state.floor.followed_by(seen));
+            follower.update(|state| state.floor = state.floor_after(seen));
         }
     }
 
@@ -254,8 +167,8 @@ impl EmbeddedStore {
         }
     }
 
-    /// Pins later calls to the version that a read gets now. If that is the copy's, its files stay for as long as
-    /// the snapshot does.
+    /// Pins later calls, of any table, to the version that a read gets now. If that is the copy's, its files stay
+    /// for as long as the snapshot does.
     pub async fn snapshot(&self) -> Result<Self, Error> {
         self.until_decided().await;
         let edition = self.with_edition(|edition| edition.cloned());
@@ -263,6 +176,6 @@ impl EmbeddedStore {
             Some(edition) => edition.origin.digest.clone(),
             None => self.describe().await?.origin.digest,
         };
-        Ok(Self { store: internal::pinned(&self.store, &digest), source: Source::Fixed(edition) })
+        Ok(Self::new(internal::pinned(&self.store, &digest), Source::Fixed(edition)))
     }
 }

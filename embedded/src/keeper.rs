@@ -14,7 +14,8 @@ use tokio::time::{Interval, MissedTickBehavior, interval, sleep, timeout};
 use crate::copying::{Copier, is_dropped};
 use crate::folder::{Folder, POLL};
 use crate::follower::{Follower, backoff};
-use crate::record::{Bulletin, Spares};
+use crate::record::{Bulletin, Lineup};
+use crate::spares::Spares;
 use crate::state::{Goal, State};
 
 /// How often the cluster is asked whether it still keeps the versions that are here and do not serve.
@@ -39,7 +40,15 @@ pub async fn take_turns(follower: Arc<Follower>) {
     loop {
         follower.until(|_| follower.goal().is_some()).await;
         let folder = follower.folder.clone();
-        let volume = PROMPT.run(move || folder.try_keep()).await;
+        let has_tables = matches!(follower.goal(), Some(Goal::Copy(news)) if news.lineup.tables.is_some());
+        let try_keep = move || {
+            if has_tables {
+                // If the disk is too full for this, keeping makes room, and the record does not go without it.
+                let _ = folder.admit_tables();
+            }
+            folder.try_keep()
+        };
+        let volume = PROMPT.run(try_keep).await;
         follower.note_keeping(&volume);
         if let Ok(Some(volume)) = volume {
             keep(&follower, volume).await;
@@ -101,7 +110,7 @@ impl Keeper<'_> {
         let mut bulletin = self.bulletin.lock();
         bulletin.serving_version = state.news.as_ref().map(|news| news.version);
         if let Some(news) = state.news.as_ref().filter(|_| state.confirmed_ms > 0) {
-            bulletin.confirm(&news.digest, state.confirmed_ms, state.contents.record.as_ref());
+            bulletin.confirm(&news.lineup.digest, state.confirmed_ms, state.contents.record.as_ref());
         }
         (bulletin.clone(), state.now_ms)
     }
@@ -161,9 +170,9 @@ impl Keeper<'_> {
             retention.tick().await;
             let Goal::Copy(news) = goal else { continue };
             let spares = self.spares.lock().list(news, self.follower.state.load().contents.record.as_ref());
-            for digest in spares {
-                if is_dropped(&self.follower.store, &digest).await {
-                    return self.spares.lock().note_dropped(digest);
+            for lineup in spares {
+                if is_dropped(&self.follower.store, &lineup, news).await {
+                    return self.spares.lock().note_dropped(lineup);
                 }
             }
         }
@@ -193,12 +202,16 @@ impl Keeper<'_> {
         }
         suspects.iter().filter_map(|(_, file)| *file).for_each(|file| shelf.suspect_file(file));
         let (copier, mut is_repaired) = (Copier { store: &self.follower.store, shelf }, !suspects.is_empty());
-        if let Some(news) = news.filter(|news| !copier.is_whole(&news.digest)) {
-            self.spares.lock().note_unfinished(&news.digest);
+        if let Some(news) = news
+            && let lacking @ [_, ..] = &copier.lacking(&news.lineup)[..]
+        {
+            // A table that is new is no reason to map the others again.
+            let is_mapped = |digest: &&str| before.as_ref().is_some_and(|it| it.lineup.has(digest));
+            is_repaired |= lacking.iter().any(is_mapped);
+            self.spares.lock().note_unfinished(&news.lineup);
             let kept = self.spares.lock().kept(news, before.as_ref());
-            self.sweep_and_copy(copier, &kept, Some(&news.digest)).await?;
-            self.spares.lock().unfinished.retain(|digest| *digest != news.digest);
-            is_repaired = true;
+            self.sweep_and_copy(copier, &kept, Some(&news.lineup)).await?;
+            self.spares.lock().unfinished.retain(|lineup| *lineup != news.lineup);
         }
         let addresses = internal::addresses(&self.follower.store);
         let record = news.map(|news| news.switch(before.as_ref(), addresses, is_repaired));
@@ -218,15 +231,15 @@ impl Keeper<'_> {
         &self,
         copier: Copier<'_>,
         kept: &[String],
-        digest: Option<&String>,
+        lineup: Option<&Lineup>,
     ) -> Result<bool, Cause> {
         let sweep = || {
             let (shelf, kept) = (copier.shelf.clone(), kept.to_vec());
             self.on_disk(&BACKGROUND, move |_, _| sweep_unvisited(&shelf, &kept))
         };
         let mut is_visited = sweep().await?;
-        let Some(digest) = digest else { return Ok(is_visited) };
-        let mut copy = pin!(copier.copy(digest));
+        let Some(lineup) = lineup else { return Ok(is_visited) };
+        let mut copy = pin!(copier.copy(lineup));
         loop {
             tokio::select! {
                 copied = &mut copy => return copied.map(|()| is_visited),

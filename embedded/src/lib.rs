@@ -12,19 +12,29 @@
 //! # }
 //! ```
 //!
+//! A folder holds one `selection` of a store: its tables, and its channel or pin.
 //! Every process of a folder is a `follower`, which listens to the cluster and maps what the folder's record
 //! names. Its `state` says whether that may answer. One process is also the `keeper`, which copies, and writes the record.
 
 mod copying;
 mod edition;
+mod embed;
+mod files;
 mod folder;
 mod follower;
 mod handle;
 mod keeper;
+mod options;
 mod reads;
 mod record;
 mod scan;
+mod selection;
+mod spares;
 mod state;
+mod status;
 
-pub use handle::{CopyStatus, Embed, EmbeddedStore, Options};
+pub use embed::Embed;
+pub use handle::EmbeddedStore;
+pub use options::Options;
 pub use scan::Scan;
+pub use status::CopyStatus;

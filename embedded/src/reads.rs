@@ -5,11 +5,13 @@ use lockstep_client::{
     Answer, Batch, Description, Error, ErrorKind, Origin, PackedRows, Rows, Store, internal,
 };
 use lockstep_proto::Keys;
-use lockstep_proto::v1::DescribeStoreResponse;
+use lockstep_proto::v1::{DescribeStoreResponse, Table};
 use lockstep_read::{Form, Shaping, Wanted};
 
-use crate::edition::{Edition, Miss};
-use crate::{CopyStatus, EmbeddedStore};
+use crate::edition::Edition;
+use crate::files::Miss;
+use crate::handle::EmbeddedStore;
+use crate::status::CopyStatus;
 
 impl EmbeddedStore {
     #[inline]
@@ -40,11 +42,11 @@ impl EmbeddedStore {
         self.with_edition(|edition| match read(edition?) {
             Ok(found) => Some(Ok(found)),
             Err(Miss::Refusal(status)) => Some(Err(Error::from_status(&status))),
-            Err(Miss::Damage) => None,
+            Err(Miss::Lack) => None,
         })
     }
 
-    /// For damage it asks for the copy's own version, so that the rest of the copy may go on answering.
+    /// For what the copy lacks it asks for the copy's own version, so that the rest may go on answering.
     async fn read_there<T, F: Future<Output = Result<T, Error>>>(
         &self,
         read: impl Fn(Store) -> F,
@@ -61,10 +63,12 @@ impl EmbeddedStore {
             }
         }
         let mut found = read(self.remote()).await.map_err(|error| match self.status() {
-            CopyStatus { is_local: false, staleness: Some(staleness), .. } => Error::new(
-                error.kind(),
-                format!("the copy was last current {staleness:.1?} ago, and the cluster says: {error}"),
-            ),
+            CopyStatus { staleness: Some(staleness), .. } if self.with_edition(|it| it.is_none()) => {
+                Error::new(
+                    error.kind(),
+                    format!("the copy was last current {staleness:.1?} ago, and the cluster says: {error}"),
+                )
+            }
             _ => error,
         })?;
         self.note(origin_of(&mut found));
@@ -75,12 +79,13 @@ impl EmbeddedStore {
     #[doc(hidden)]
     #[inline]
     pub fn get_here<T>(&self, key: &[u8], copy: impl FnOnce(&[u8]) -> T) -> Option<Result<Option<T>, Error>> {
-        self.read_here(|edition| edition.files.get(self.wanted(Form::Values), key, copy))
+        self.read_here(|edition| edition.table(&self.table)?.get(self.wanted(Form::Values), key, copy))
     }
 
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Answer, Error> {
         let key = key.as_ref();
-        let here = |Edition { origin, files }: &Edition| {
+        let here = |edition: &Edition| {
+            let (origin, files) = (&edition.origin, edition.table(&self.table)?);
             let value = files.get(self.wanted(Form::Values), key, Bytes::copy_from_slice)?;
             Ok(internal::answer(value, origin.clone()))
         };
@@ -94,7 +99,8 @@ impl EmbeddedStore {
 
     #[doc(hidden)]
     pub async fn batch_of(&self, keys: &Keys) -> Result<Batch, Error> {
-        let here = |Edition { origin, files }: &Edition| {
+        let here = |edition: &Edition| {
+            let (origin, files) = (&edition.origin, edition.table(&self.table)?);
             Ok(internal::batch(files.batch(self.wanted(Form::Values), keys)?, origin.clone()))
         };
         self.read(here, |store| async move { store.batch_of(keys).await }, |it| &mut it.origin).await
@@ -107,7 +113,8 @@ impl EmbeddedStore {
 
     #[doc(hidden)]
     pub async fn packed_rows(&self, keys: &Keys) -> Result<PackedRows, Error> {
-        let here = |Edition { origin, files }: &Edition| {
+        let here = |edition: &Edition| {
+            let (origin, files) = (&edition.origin, edition.table(&self.table)?);
             let (wanted, version) = (self.wanted(Form::Rows), &files.visit.version);
             let shape = Shaping::shape_of_rows(wanted.transform, version.row_type.as_deref())?;
             Ok(PackedRows { shape, rows: files.batch(wanted, keys)?, origin: origin.clone() })
@@ -115,13 +122,28 @@ impl EmbeddedStore {
         self.read(here, |store| async move { store.packed_rows(keys).await }, |it| &mut it.origin).await
     }
 
-    /// Of the copy, `replicas` is 1 and `versions` has its own alone.
+    /// Of the copy, `replicas` is 1, `versions` has its own alone, `tables` has those that are here, and `kept` is
+    /// empty.
     pub async fn describe(&self) -> Result<Description, Error> {
-        let here = |Edition { origin, files }: &Edition| {
-            let described = lockstep_read::describe(&files.visit.version.manifest);
-            let own = DescribeStoreResponse { replicas: 1, versions: vec![origin.version], ..described };
-            Ok(Description::new(own, origin.clone()))
-        };
+        let here =
+            |edition: &Edition| Ok(Description::new(describe(edition, &self.table)?, edition.origin.clone()));
         self.read(here, |store| async move { store.describe().await }, |it| &mut it.origin).await
     }
+}
+
+fn describe(edition: &Edition, table: &str) -> Result<DescribeStoreResponse, Miss> {
+    let Edition { origin, lineup, tables, .. } = edition;
+    let described = if table.is_empty() && lineup.tables.is_some() {
+        let manifests = || tables.iter().map(|(_, files)| &files.visit.version.manifest);
+        let (records, bytes) =
+            (manifests().map(|it| it.records()).sum(), manifests().map(|it| it.bytes()).sum());
+        DescribeStoreResponse { records, bytes, ..DescribeStoreResponse::default() }
+    } else {
+        DescribeStoreResponse {
+            replicas: 1,
+            ..lockstep_read::describe(&edition.table(table)?.visit.version.manifest)
+        }
+    };
+    let tables = lineup.tables.clone().into_iter().flatten().map(|(name, digest)| Table { name, digest });
+    Ok(DescribeStoreResponse { versions: vec![origin.version], tables: tables.collect(), ..described })
 }

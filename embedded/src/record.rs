@@ -1,12 +1,32 @@
 //! What the keeper tells a folder's other processes, and what it decides. No I/O.
 
+use std::collections::BTreeMap;
+
 use lockstep_client::internal::Seen;
 use lockstep_format::KeyHash;
-use lockstep_proto::v1::WaitForVersionsResponse;
 use serde::{Deserialize, Serialize};
 
-/// In a folder, apart from those that snapshots hold.
-const MOST_VERSIONS: usize = 3;
+/// A version, as far as a folder copies it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Lineup {
+    /// The whole version's.
+    pub digest: String,
+    /// The digest of each table's manifest. `None` if the version is its one nameless table.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tables: Option<BTreeMap<String, String>>,
+}
+
+impl Lineup {
+    /// Names and digests.
+    pub fn tables(&self) -> impl Iterator<Item = (&str, &str)> {
+        let named = self.tables.iter().flatten().map(|(name, digest)| (&**name, &**digest));
+        named.chain(self.tables.is_none().then_some(("", &*self.digest)))
+    }
+
+    pub fn has(&self, digest: &str) -> bool {
+        self.tables().any(|(_, other)| other == digest)
+    }
+}
 
 /// Stored durably, once the version that it names is whole.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -17,15 +37,31 @@ pub struct Record {
     /// By which the cluster was last reached.
     pub addresses: String,
     pub version: i64,
-    pub digest: String,
+    #[serde(flatten)]
+    pub lineup: Lineup,
     pub epoch: u64,
     /// Kept for a rollback, as long as the nodes keep it.
-    pub previous: Option<String>,
+    previous: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    previous_tables: Option<BTreeMap<String, String>>,
     /// Changes when files are replaced, so that every process maps them again.
     pub repair: u32,
 }
 
 impl Record {
+    pub fn previous(&self) -> Option<Lineup> {
+        self.previous.clone().map(|digest| Lineup { digest, tables: self.previous_tables.clone() })
+    }
+
+    pub fn set_previous(&mut self, previous: Option<Lineup>) {
+        (self.previous, self.previous_tables) =
+            previous.map_or((None, None), |it| (Some(it.digest), it.tables));
+    }
+
+    pub fn lineups(&self) -> impl Iterator<Item = Lineup> + use<> {
+        [self.lineup.clone()].into_iter().chain(self.previous())
+    }
+
     pub fn seen(&self) -> Seen {
         seen(&self.cluster, self.epoch)
     }
@@ -52,7 +88,7 @@ pub struct Bulletin {
 impl Bulletin {
     pub fn confirm(&mut self, digest: &str, at_ms: u64, record: Option<&Record>) {
         self.confirmed_ms
-            .retain(|(other, _)| other != digest && record.is_some_and(|it| it.digest == *other));
+            .retain(|(other, _)| other != digest && record.is_some_and(|it| it.lineup.digest == *other));
         self.confirmed_ms.push((digest.into(), at_ms));
     }
 }
@@ -72,17 +108,11 @@ pub struct Contents {
 pub struct News {
     pub cluster: String,
     pub version: i64,
-    pub digest: String,
+    pub lineup: Lineup,
+    /// 0 for a pinned copy.
     pub epoch: u64,
-    /// The digest that is being staged, or held.
-    pub next: Option<String>,
-}
-
-impl From<WaitForVersionsResponse> for News {
-    fn from(WaitForVersionsResponse { origin, next, cluster, .. }: WaitForVersionsResponse) -> Self {
-        let (origin, next) = (origin.unwrap_or_default(), Some(next).filter(|next| !next.is_empty()));
-        Self { cluster, version: origin.version, digest: origin.digest, epoch: origin.epoch, next }
-    }
+    /// The version that this copy is most likely to be given next.
+    pub next: Option<Lineup>,
 }
 
 impl News {
@@ -90,78 +120,30 @@ impl News {
         seen(&self.cluster, self.epoch)
     }
 
-    fn names(&self, digest: &str) -> bool {
-        self.digest == digest || self.next.as_deref() == Some(digest)
+    pub fn names(&self, lineup: &Lineup) -> bool {
+        self.lineup == *lineup || self.next.as_ref() == Some(lineup)
+    }
+
+    /// Whether the nodes keep the table with this digest for a version that this names.
+    pub fn has(&self, digest: &str) -> bool {
+        self.next.iter().chain([&self.lineup]).any(|lineup| lineup.has(digest))
     }
 
     /// The record once the serving version is whole.
     pub fn switch(&self, before: Option<&Record>, addresses: String, is_repaired: bool) -> Record {
-        let previous = before.and_then(|it| {
-            if it.digest == self.digest { it.previous.clone() } else { Some(it.digest.clone()) }
-        });
         let known_cluster = before.map(|before| before.cluster.clone()).filter(|_| self.cluster.is_empty());
-        Record {
+        let mut record = Record {
             cluster: known_cluster.unwrap_or_else(|| self.cluster.clone()),
             addresses,
             version: self.version,
-            digest: self.digest.clone(),
+            lineup: self.lineup.clone(),
             epoch: self.epoch,
-            previous,
+            previous: None,
+            previous_tables: None,
             // At random in a folder that was emptied, whose processes still map the deleted files.
             repair: before.map_or_else(|| fastrand::u32(..), |it| it.repair.wrapping_add(is_repaired.into())),
-        }
-    }
-}
-
-/// What a keeper knows of the versions that neither serve nor are next.
-#[derive(Default)]
-pub struct Spares {
-    /// Served, but not for long enough to be copied; the latest first. One that comes back goes on where it was.
-    pub unfinished: Vec<String>,
-    /// No longer kept by the nodes, and perhaps still in the record.
-    dropped: Vec<String>,
-}
-
-impl Spares {
-    pub fn note_unfinished(&mut self, digest: &str) {
-        self.unfinished.retain(|other| other != digest);
-        self.unfinished.insert(0, digest.into());
-        self.unfinished.truncate(MOST_VERSIONS);
-    }
-
-    pub fn note_dropped(&mut self, digest: String) {
-        self.unfinished.retain(|other| *other != digest);
-        self.dropped.push(digest);
-    }
-
-    /// Those that the nodes may have dropped since they were last asked.
-    pub fn list(&self, news: &News, record: Option<&Record>) -> Vec<String> {
-        let recorded = record.into_iter().flat_map(|it| it.previous.iter().chain([&it.digest]));
-        let all = recorded.chain(&self.unfinished);
-        all.filter(|digest| !news.names(digest) && !self.dropped.contains(digest)).cloned().collect()
-    }
-
-    /// The record without what the cluster no longer has; `None` if that is its own version.
-    pub fn trim(&mut self, mut record: Record, news: &News) -> Option<Record> {
-        let is_recorded =
-            |digest: &String| record.digest == *digest || record.previous.as_ref() == Some(digest);
-        self.dropped.retain(|digest| is_recorded(digest) && !news.names(digest));
-        self.unfinished.retain(|digest| *digest != record.digest);
-        record.previous.take_if(|previous| self.dropped.contains(previous));
-        (record.seen().is_same_cluster(news.seen()) && !self.dropped.contains(&record.digest))
-            .then_some(record)
-    }
-
-    /// The digests whose files stay. A copy that is behind needs the space of its previous version.
-    pub fn kept(&self, news: &News, record: Option<&Record>) -> Vec<String> {
-        let previous = record.filter(|it| it.digest == news.digest).and_then(|it| it.previous.as_ref());
-        let needed = record.map(|it| &it.digest).into_iter().chain([&news.digest]).chain(&news.next);
-        let mut kept = Vec::new();
-        for digest in needed.chain(&self.unfinished).chain(previous) {
-            if kept.len() < MOST_VERSIONS && !kept.contains(digest) {
-                kept.push(digest.clone());
-            }
-        }
-        kept
+        };
+        record.set_previous(before.and_then(|before| before.lineups().find(|it| *it != self.lineup)));
+        record
     }
 }

@@ -1,12 +1,13 @@
-//! A scan of the copy, which goes on in the cluster where the copy is damaged.
+//! A scan of the copy, which goes on in the cluster where the copy is damaged or leaves the table out.
 
 use std::sync::Arc;
 
 use lockstep_client::{Error, Origin, Page, internal};
-use lockstep_read::{Cursor, Form, Wanted};
+use lockstep_read::{Cursor, Form};
 
-use crate::EmbeddedStore;
-use crate::edition::{Edition, Miss};
+use crate::edition::Edition;
+use crate::files::Miss;
+use crate::handle::EmbeddedStore;
 
 /// The pages of one version. Its cursors are those of the cluster's scans.
 pub struct Scan {
@@ -23,7 +24,7 @@ enum Stage {
     },
     Remote(Box<lockstep_client::Scan>),
     /// With the copy's origin, since the cluster may know no epoch for that version.
-    PastDamage(Box<lockstep_client::Scan>, Origin),
+    PastLack(Box<lockstep_client::Scan>, Origin),
     End,
 }
 
@@ -60,33 +61,33 @@ impl Scan {
                 Stage::Remote(scan) => {
                     return Ok(scan.next_page().await?.inspect(|page| self.handle.note(&page.origin)));
                 }
-                Stage::PastDamage(scan, origin) => {
+                Stage::PastLack(scan, origin) => {
                     let page = scan.next_page().await?;
                     return Ok(page.map(|page| internal::page(page.records, origin.clone(), page.cursor)));
                 }
-                Stage::Local { edition, cursor } => {
-                    match read_page(edition, self.handle.wanted(Form::Values), cursor) {
-                        Ok(page) => {
-                            match &page.cursor {
-                                Some(next) => cursor.clone_from(next),
-                                None => self.stage = Stage::End,
-                            }
-                            return Ok(Some(page));
+                Stage::Local { edition, cursor } => match read_page(edition, &self.handle, cursor) {
+                    Ok(page) => {
+                        match &page.cursor {
+                            Some(next) => cursor.clone_from(next),
+                            None => self.stage = Stage::End,
                         }
-                        Err(Miss::Refusal(status)) => return Err(Error::from_status(&status)),
-                        Err(Miss::Damage) => {
-                            let pinned = internal::pinned(&self.handle.remote(), &edition.origin.digest);
-                            let scan = pinned.scan_from(cursor.clone());
-                            self.stage = Stage::PastDamage(scan.into(), edition.origin.clone());
-                        }
+                        return Ok(Some(page));
                     }
-                }
+                    Err(Miss::Refusal(status)) => return Err(Error::from_status(&status)),
+                    Err(Miss::Lack) => {
+                        let pinned = internal::pinned(&self.handle.remote(), &edition.origin.digest);
+                        let scan = pinned.scan_from(cursor.clone());
+                        self.stage = Stage::PastLack(scan.into(), edition.origin.clone());
+                    }
+                },
             }
         }
     }
 }
 
-fn read_page(Edition { origin, files }: &Edition, wanted: Wanted<'_>, cursor: &str) -> Result<Page, Miss> {
+fn read_page(edition: &Edition, handle: &EmbeddedStore, cursor: &str) -> Result<Page, Miss> {
+    let (origin, files, wanted) =
+        (&edition.origin, edition.table(&handle.table)?, handle.wanted(Form::Values));
     let cursor =
         Cursor::parse(cursor)?.unwrap_or(Cursor { digest: &origin.digest, partition: 0, position: 0 });
     let data = files.partition(cursor.partition)?.data().as_ref();

@@ -27,6 +27,8 @@ pub enum Goal {
 pub struct State {
     /// By which this process reaches the cluster.
     pub addresses: String,
+    /// The copy stays on one version, and has the epoch 0 whatever the cluster's is.
+    pub is_pinned: bool,
     /// The handle's own, in any cluster.
     pub min_epoch: u64,
     /// The latest epoch that was read from the cluster. An older copy must not answer after that.
@@ -50,7 +52,7 @@ pub struct State {
     /// The cluster of a record that the nodes have confirmed as theirs.
     own_cluster: Option<u64>,
     refusals: u32,
-    /// Those of them that say "no such store". Denials do not confirm a removal.
+    /// Those of them that say "no such store" or "no such version". Denials do not confirm a removal.
     removals: u32,
     failing_since_ms: Option<u64>,
     hindered_since_ms: Option<u64>,
@@ -60,9 +62,21 @@ pub fn seen_in(origin: &Origin) -> Seen {
     Seen { cluster: origin.cluster, epoch: origin.epoch }
 }
 
+/// Whether the cluster says that it lacks the store, or the pinned version.
+pub fn is_removal(error: &Error) -> bool {
+    matches!(error.kind(), ErrorKind::UnknownStore | ErrorKind::UnknownVersion)
+}
+
 impl State {
-    pub fn new(addresses: String, min_epoch: u64, floor: Seen) -> Self {
-        Self { addresses, min_epoch, floor, ..Self::default() }
+    /// With the handle's lowest epoch and the latest that it has seen, unless it is pinned.
+    pub fn new(addresses: String, epochs: Option<(u64, Seen)>) -> Self {
+        let (min_epoch, floor) = epochs.unwrap_or_default();
+        Self { addresses, is_pinned: epochs.is_none(), min_epoch, floor, ..Self::default() }
+    }
+
+    /// The floor once the cluster has given this epoch.
+    pub fn floor_after(&self, seen: Seen) -> Seen {
+        self.floor.followed_by(if self.is_pinned { Seen { epoch: 0, ..seen } } else { seen })
     }
 
     /// A child that has only just been forked need not wait for the cluster's word again.
@@ -71,7 +85,8 @@ impl State {
             is_trusted: self.may_answer && now_ms < self.now_ms + SILENCE_MS,
             own_cluster: self.own_cluster,
             now_ms: self.now_ms,
-            ..Self::new(self.addresses.clone(), self.min_epoch, self.latest())
+            is_pinned: self.is_pinned,
+            ..Self::new(self.addresses.clone(), Some((self.min_epoch, self.latest())))
         }
     }
 
@@ -94,7 +109,7 @@ impl State {
                 self.hindered_since_ms = self.hindrance().map(|_| since_ms);
             }
             Err(error) => {
-                let is_removal = error.kind() == ErrorKind::UnknownStore;
+                let is_removal = is_removal(&error);
                 let is_refusal = is_removal || error.kind() == ErrorKind::Denied;
                 self.refusals = self.refusals.saturating_add(is_refusal.into());
                 self.removals = self.removals.saturating_add(is_removal.into());
@@ -157,7 +172,7 @@ impl State {
 
     fn is_behind(&self) -> bool {
         let both = self.edition.as_ref().zip(self.news.as_ref());
-        both.is_some_and(|(own, news)| own.origin.epoch < news.epoch)
+        both.is_some_and(|(own, news)| own.is_before(news.epoch, news.version, &news.lineup))
     }
 
     fn is_hindered(&self) -> bool {
@@ -182,8 +197,8 @@ impl State {
     pub fn record_to_map(&self) -> Option<&Record> {
         self.contents.record.as_ref().filter(|record| {
             let is_later = self.edition.as_ref().is_none_or(|own| {
-                own.origin.epoch < record.epoch
-                    || own.origin.epoch == record.epoch && own.files.repair != record.repair
+                own.is_before(record.epoch, record.version, &record.lineup)
+                    || own.origin.epoch == record.epoch && own.repair != record.repair
             });
             is_later && self.owns(record) && !self.is_of_other_cluster(record) && !self.is_refused()
         })
@@ -192,7 +207,7 @@ impl State {
     /// What this process would do as the keeper of a folder with this record. `None` leaves that to another.
     pub fn goal(&self, record: Option<&Record>) -> Option<Goal> {
         let is_owner = record.is_none_or(|record| self.owns(record));
-        let is_removed = self.error.as_ref().is_some_and(|error| error.kind() == ErrorKind::UnknownStore);
+        let is_removed = self.error.as_ref().is_some_and(is_removal);
         let Some(news) = self.news.as_ref().filter(|_| !self.is_silent()) else {
             return (is_owner && is_removed && self.removals >= REFUSALS).then_some(Goal::Erase);
         };

@@ -257,7 +257,7 @@ fn a_token_gives_only_its_own_stores_files() {
     assert_eq!(read("other", &other, "manifest.json"), Some(Code::PermissionDenied));
     assert_eq!(read(STORE, &other, "manifest.json"), Some(Code::FailedPrecondition));
     assert_eq!(read(STORE, &own, "../layout"), Some(Code::InvalidArgument));
-    let request = with_token(WaitForVersionsRequest { store: "other".into(), known: 0 });
+    let request = with_token(WaitForVersionsRequest { store: "other".into(), ..Default::default() });
     assert_eq!(run(grpc.wait_for_versions(request)).unwrap_err().code(), Code::PermissionDenied);
 }
 
