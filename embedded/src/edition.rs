@@ -61,11 +61,11 @@ impl Edition {
 
     /// Starts to load the tables that `before` did not have, if all fit in memory together.
     pub fn warm(&self, before: Option<&Self>) {
-        let _all_bytes: u64 = self.tables.iter().map(|(_, files)| files.visit.version.manifest.bytes()).sum();
+        let all_bytes = self.tables.iter().map(|(_, files)| files.visit.version.manifest.bytes()).sum();
         for (_, files) in &self.tables {
             if !before.iter().flat_map(|it| &it.tables).any(|(_, known)| Arc::ptr_eq(known, files)) {
                 let cold = files.clone();
-                BACKGROUND.start(move || cold.visit.warm());
+                BACKGROUND.start(move || cold.visit.warm(all_bytes));
             }
         }
     }

@@ -42,7 +42,8 @@ impl EmbeddedStore {
     async fn first_stage(&self, cursor: String) -> Stage {
         self.until_decided().await;
         let is_of = |edition: &Arc<Edition>| {
-            Cursor::parse(&cursor).is_ok_and(|it| it.is_none_or(|it| it.digest == edition.origin.digest))
+            Cursor::parse(&cursor, &self.table)
+                .is_ok_and(|it| it.is_none_or(|it| it.digest == edition.origin.digest))
         };
         match self.with_edition(|edition| edition.cloned()).filter(is_of) {
             Some(edition) => Stage::Local { edition, cursor },
@@ -88,8 +89,12 @@ impl Scan {
 fn read_page(edition: &Edition, handle: &EmbeddedStore, cursor: &str) -> Result<Page, Miss> {
     let (origin, files, wanted) =
         (&edition.origin, edition.table(&handle.table)?, handle.wanted(Form::Values));
-    let cursor =
-        Cursor::parse(cursor)?.unwrap_or(Cursor { digest: &origin.digest, partition: 0, position: 0 });
+    let cursor = Cursor::parse(cursor, &handle.table)?.unwrap_or(Cursor {
+        digest: &origin.digest,
+        table: &handle.table,
+        partition: 0,
+        position: 0,
+    });
     let data = files.partition(cursor.partition)?.data().as_ref();
     let page = files.decoder(wanted)?.page(data, cursor.position, usize::MAX);
     let page = page.map_err(|(fault, key)| files.miss(fault, cursor.partition, &key))?;

@@ -73,7 +73,12 @@ impl Selection {
             Course::Version(number) => To::Version(number).into(),
             Course::Digest(digest) => To::Digest(digest).into(),
         };
-        WaitForVersionsRequest { store: self.store.clone(), known, pin: Some(pin), ..Default::default() }
+        WaitForVersionsRequest {
+            store: self.store.clone(),
+            known,
+            pin: Some(pin),
+            tables: self.tables.clone(),
+        }
     }
 
     pub fn news(&self, answer: WaitForVersionsResponse) -> Result<News, Error> {

@@ -74,7 +74,13 @@ impl EmbeddedStore {
                         timeout(patience, check_tables(follower, &origin)).await.unwrap_or(Ok(()))?;
                         goal = Some(origin);
                     }
-                    Err(error) if error.kind() == ErrorKind::Denied => return Err(error),
+                    Err(error) if matches!(error.kind(), ErrorKind::Denied | ErrorKind::Invalid) => {
+                        // A token is also refused if the version has none of its tables, and that says more.
+                        let news = timeout(patience, follower.ask()).await.ok().and_then(Result::ok);
+                        return Err(news
+                            .and_then(|news| follower.selection.unmet_by(&news))
+                            .unwrap_or(error));
+                    }
                     Err(error) => silence = Some(error),
                 }
             }

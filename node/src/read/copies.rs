@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
-use lockstep_format::{FileInfo, FileKind, KeyHash, MANIFEST_FILE, Manifest};
+use lockstep_format::{FileInfo, FileKind, KeyHash, MANIFEST_FILE, Manifest, join_name};
 use lockstep_proto::MAX_PIECE_BYTES;
-use lockstep_proto::v1::{ReadFileRequest, WaitForVersionsRequest, WaitForVersionsResponse};
-use lockstep_rollout::{Cause, Pin, Reason};
+use lockstep_proto::v1::{ReadFileRequest, Table, WaitForVersionsRequest, WaitForVersionsResponse};
+use lockstep_rollout::{Cause, Kept, MAX_TABLES, Pin, Plan, Reason};
 use lockstep_shelf::threads::{BACKGROUND, Pool};
 use lockstep_shelf::{Chunks, Shelf, Stream, Throttle};
 use tokio::sync::Semaphore;
@@ -18,8 +18,8 @@ use tokio::time::timeout;
 use tonic::Status;
 
 use super::limits::WAIT_LIMIT;
-use super::view::{Views, lacks_manifest};
-use super::{Query, Reader, View, Wanted};
+use super::view::{lacks_manifest, tables_of};
+use super::{Query, Reader, View, Views};
 use crate::budget::Hold;
 use crate::sources::Sources;
 use crate::suppliers;
@@ -46,33 +46,47 @@ impl Copies {
         token: Option<Token>,
         request: &WaitForVersionsRequest,
     ) -> Result<WaitForVersionsResponse, Status> {
-        let (started, WaitForVersionsRequest { store, known }) = (Instant::now(), request);
-        let query = Query { token, store, pin: Pin::Serving { min_epoch: 0 }, wanted: Wanted::WHOLE };
+        let (started, WaitForVersionsRequest { store, known, pin, tables }) = (Instant::now(), request);
+        self.authorize(token, store, tables)?;
+        // A token for a table counts even while the version lacks that.
+        let name = join_name(store, tables.first().map_or("", String::as_str));
+        let query = Query::new(token, &name, self.reader.views.pin_of(pin));
+        let asked = |kept: &Kept| {
+            let is_asked = |table: &Table| tables.is_empty() || tables.contains(&table.name);
+            tables_of(kept).into_iter().filter(is_asked).collect()
+        };
         loop {
             let (changed, waited) = (self.reader.views.next_change(store), started.elapsed());
-            let View { origin, store, .. } = self.reader.admit(&query).await?;
-            let follower = store.follower.load_full();
-            let plan = &follower.instruction().plan;
-            let next = plan
-                .target
-                .iter()
-                .chain(&plan.held)
-                .next()
-                .map(|kept| kept.version.digest.clone())
-                .unwrap_or_default();
-            let mark = KeyHash::of(format!("{} {next}", origin.epoch).as_bytes()).0;
+            let choice = self.reader.admit_version(&query).await?;
+            let coming = next_for(&choice.follower().instruction().plan, query.pin);
+            let next = coming.map(|kept| kept.version.digest.clone()).unwrap_or_default();
+            let origin = &choice.origin;
+            let mark = KeyHash::of(format!("{} {} {next}", origin.epoch, origin.digest).as_bytes()).0;
             if mark != *known || waited >= LONGEST_POLL || self.reader.closing.is_cancelled() {
-                let cluster = self.reader.settings.config().cluster_id.clone().unwrap_or_default();
                 return Ok(WaitForVersionsResponse {
-                    origin: Some(origin),
+                    origin: Some(origin.clone()),
                     next,
-                    cluster,
+                    cluster: self.reader.settings.config().cluster_id.clone().unwrap_or_default(),
                     mark,
                     waited_ms: waited.as_millis() as u32,
+                    tables: asked(choice.kept()),
+                    next_tables: coming.map(asked).unwrap_or_default(),
                 });
             }
             let _ = timeout(LONGEST_POLL - waited, changed).await;
         }
+    }
+
+    /// All or nothing: an answer that depended on the token would set the readers of one folder at odds.
+    fn authorize(&self, token: Option<Token>, store: &str, tables: &[String]) -> Result<(), Status> {
+        if tables.len() > MAX_TABLES || store.contains('/') {
+            let message =
+                format!("name the store without a table, and at most {MAX_TABLES} tables beside it");
+            return Err(Status::invalid_argument(message));
+        } else if tables.is_empty() {
+            return self.reader.authorize(token, Some(store));
+        }
+        tables.iter().try_for_each(|table| self.reader.authorize(token, Some(&join_name(store, table))))
     }
 
     /// The hold counts the piece.
@@ -83,12 +97,11 @@ impl Copies {
         hold: &mut Hold,
     ) -> Result<Bytes, Status> {
         let ReadFileRequest { store, digest, name, offset } = request;
-        let query = Query { token, store, pin: Pin::Digest(digest), wanted: Wanted::WHOLE };
         self.reader.authorize(token, Some(store))?;
         let turn = timeout(LONGEST_QUEUE, self.turns.acquire()).await;
         let _turn = turn
             .map_err(|_| Status::resource_exhausted("the node is sending other copies; try again later"))?;
-        let mut view = self.reader.admit(&query).await?;
+        let mut view = self.reader.view_of_manifest(token, store, digest).await?;
         let manifest = view.local.take().ok_or_else(lacks_manifest)?.manifest.clone();
         let rate = Some(self.reader.settings.config().copy_bytes_per_second).filter(|&rate| rate > 0);
         // At a low rate, smaller pieces keep each call short.
@@ -106,7 +119,7 @@ impl Copies {
         };
         piece.truncate(most_bytes);
         piece.shrink_to_fit();
-        view.store.metrics.copied_bytes.inc_by(piece.len() as u64);
+        view.table().metrics.copied_bytes.inc_by(piece.len() as u64);
         if let Some(rate) = rate {
             self.throttle.take(piece.len(), rate).await;
         }
@@ -148,15 +161,26 @@ impl Copies {
         name: &str,
         range: std::ops::Range<u64>,
     ) -> Result<Vec<u8>, Status> {
-        let follower = view.store.follower.load_full();
-        let kept = follower.readable().find(|kept| kept.version.digest == view.origin.digest);
         // Why is not for readers to know: it names the bucket.
         let unavailable =
             || Status::failed_precondition("the node cannot get the patch; copy the whole files");
-        let folder =
-            kept.and_then(|kept| self.sources.open(&kept.version.url).ok()).ok_or_else(unavailable)?;
+        let folder = self.sources.open(&view.placed().table.url).map_err(|_| unavailable())?;
         folder.read_range(name, range).await.map(Vec::from).map_err(|_| unavailable())
     }
+}
+
+/// The version that a reader with this pin is most likely to be given next.
+fn next_for<'a>(plan: &'a Plan, pin: Pin<'_>) -> Option<&'a Kept> {
+    let Pin::Serving { channel, .. } = pin else { return None };
+    let coming_for = |channel: &str| {
+        plan.target.iter().chain(&plan.held).find(|Kept { version, .. }| {
+            let bound_for = "";
+            bound_for == channel && !plan.refused.contains(&version.number)
+        })
+    };
+    // A channel's readers go back to the serving version the moment that it closes.
+    let is_open = plan.channels.contains_key(channel);
+    coming_for(channel).or_else(|| if is_open { plan.serving.as_ref() } else { coming_for("") })
 }
 
 /// One of this node's files from an offset on, read on a pool's threads.
