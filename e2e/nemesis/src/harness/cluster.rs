@@ -9,13 +9,13 @@ use std::time::Duration;
 
 use lockstep_control::config::{CONTROL_PORT_OFFSET, HTTP_PORT_OFFSET};
 use lockstep_control::{Address, Config, Control, Credentials};
-use lockstep_rollout::{NodeId, Record, Swap};
+use lockstep_rollout::NodeId;
 use serde_json::Value;
 use tempfile::TempDir;
 
 use super::probes::{Metrics, Usage, page};
 use super::process::{Ports, Process, wait_for};
-use super::versions::{build, replace, save_manifest, store_version};
+use super::versions::replace;
 
 /// As `lockstep dev` expects them.
 const PORTS_APART: u16 = 10;
@@ -250,62 +250,6 @@ impl Cluster {
 
     fn log_path(&self, member: Member) -> PathBuf {
         self.folder().join(format!("{member}.log"))
-    }
-
-    /// Where [`Self::build`] puts a version.
-    pub fn source(&self, store: &str, version: i64) -> PathBuf {
-        self.folder().join(format!("versions/{store}/{version}"))
-    }
-
-    pub fn build(
-        &self,
-        store: &str,
-        version: i64,
-        partitions: u32,
-        records: impl IntoIterator<Item = (impl AsRef<[u8]>, impl AsRef<[u8]>)>,
-    ) {
-        build(&self.source(store, version), partitions, records);
-    }
-
-    /// The StoreVersion of a version from [`Self::build`], for [`Self::save`]. See [`store_version`].
-    pub fn manifest(&self, store: &str, version: i64, more: &str) -> String {
-        store_version(store, version, self.source(store, version).to_str().unwrap(), more)
-    }
-
-    /// Replaces the manifest file `name`, which may hold many StoreVersions.
-    pub fn save(&self, name: &str, text: &str) {
-        save_manifest(self.folder(), name, text);
-    }
-
-    pub fn delete(&self, name: &str) {
-        fs::remove_file(self.folder().join(format!("{name}.yaml"))).unwrap();
-    }
-
-    /// Makes this the only StoreVersion in the file that is named for the store.
-    pub fn apply(&self, store: &str, version: i64, more: &str) {
-        self.save(store, &self.manifest(store, version, more));
-    }
-
-    /// The folder of the coordinator's records, each `STORE.json`.
-    pub fn records(&self) -> PathBuf {
-        self.folder().join("data/stores")
-    }
-
-    pub fn record(&self, store: &str) -> Option<Record> {
-        let bytes = fs::read(self.records().join(format!("{store}.json"))).ok()?;
-        Some(serde_json::from_slice(&bytes).unwrap())
-    }
-
-    /// The record, if it shows the swap to `version` as over.
-    pub fn serving(&self, store: &str, version: i64) -> Option<Record> {
-        let record = self.record(store)?;
-        let last = record.history.first()?;
-        (last.version == version && last.swap != Swap::Pending).then_some(record)
-    }
-
-    #[track_caller]
-    pub fn wait_until_serving(&self, store: &str, version: i64) -> Record {
-        wait_for(&format!("version {version} of {store}"), || self.serving(store, version))
     }
 }
 

@@ -3,6 +3,7 @@
 mod cluster;
 mod probes;
 mod process;
+mod pushes;
 mod versions;
 
 pub use cluster::{Cluster, Member};
@@ -10,5 +11,5 @@ pub use probes::{Metrics, Usage};
 pub use process::{Ports, Process, wait_for};
 pub use versions::{
     annotated, build, build_on, build_typed, build_typed_on, corrupt, corrupt_file, save_manifest,
-    store_version,
+    store_version, store_version_of_tables,
 };

@@ -76,9 +76,32 @@ pub fn corrupt_file(path: &Path, extension: &str) {
 
 /// One YAML document; several may be joined. `more` has further fields, such as `hold: true, retain: 2`.
 pub fn store_version(store: &str, version: i64, url: &str, more: &str) -> String {
+    store_version_of_tables(store, version, &[("", url, "")], more)
+}
+
+/// The same for tables, each with its name, its URL and further fields. A nameless one becomes `source`.
+pub fn store_version_of_tables(
+    store: &str,
+    version: i64,
+    tables: &[(&str, impl AsRef<str>, impl AsRef<str>)],
+    more: &str,
+) -> String {
+    let fields = |url: &str, more: &str| match more {
+        "" => format!("source: {{url: '{url}'}}"),
+        more => format!("source: {{url: '{url}'}}, {more}"),
+    };
+    let data = match tables {
+        [("", url, more)] => fields(url.as_ref(), more.as_ref()),
+        tables => {
+            let tables = tables
+                .iter()
+                .map(|(name, url, more)| format!("'{name}': {{{}}}", fields(url.as_ref(), more.as_ref())));
+            format!("tables: {{{}}}", Vec::from_iter(tables).join(", "))
+        }
+    };
     format!(
         "---\n{{apiVersion: lockstep.dev/v1alpha1, kind: StoreVersion, metadata: {{name: {store}-{version}}},
-  spec: {{cluster: main, store: {store}, version: {version}, source: {{url: '{url}'}}, {more}}}}}\n"
+  spec: {{cluster: main, store: {store}, version: {version}, {data}, {more}}}}}\n"
     )
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use lockstep_rollout::{NodeId, Progress, Record, Report, Swap};
+use lockstep_rollout::{NodeId, Placed, Progress, Record, Report, Swap};
 
 use crate::findings::{Finding, Kind};
 use crate::harness::Usage;
@@ -55,17 +55,21 @@ pub fn must_answer(record: &Record, reports: &[Option<Report>], node: NodeId) ->
     let Some(serving) = &record.plan.serving else { return false };
     let report =
         |node: NodeId| reports.get(usize::from(node))?.as_ref().filter(|one| one.epoch == record.plan.epoch);
-    let is_live = |&holder: &NodeId| {
-        report(holder).is_some_and(|report| report.progress(&serving.share()) == Some(&Progress::Staged))
+    let is_whole = |placed: &Placed| {
+        let is_live = |&holder: &NodeId| {
+            report(holder).is_some_and(|report| report.progress(&placed.share()) == Some(&Progress::Staged))
+        };
+        placed.placement.rows().all(|holders| holders.iter().any(is_live))
     };
-    report(node).is_some() && serving.placement.rows().all(|holders| holders.iter().any(is_live))
+    report(node).is_some() && serving.tables.iter().all(is_whole)
 }
 
 /// `wanted` is `None` for a removed store.
 pub fn judge_record(record: &Record, wanted: Option<i64>, nodes: u16) -> Option<Finding> {
     let plan = &record.plan;
     let serving = plan.serving.as_ref().map(|kept| kept.version.number);
-    let is_placed = plan.kept().all(|kept| kept.moving_to.is_none() && kept.placement.nodes() == nodes);
+    let is_placed =
+        plan.tables().all(|placed| placed.moving_to.is_none() && placed.placement.nodes() == nodes);
     let words = if serving != wanted {
         format!("{serving:?} serves instead of {wanted:?}")
     } else if record.swap() == Some(Swap::Pending) {

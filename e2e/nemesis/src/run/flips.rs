@@ -19,7 +19,7 @@ use crate::schedule::Flip;
 pub async fn flip(scene: Arc<Scene>, volume: PathBuf, Flip { node, store, protocol, length, choice }: Flip) {
     let serving = scene.journal.lock().records[&store].plan.serving.clone();
     let Some(serving) = serving else { return };
-    let share = serving.placement.partitions_of(node);
+    let share = serving.tables[0].placement.partitions_of(node);
     let files: BTreeMap<String, u64> = scene.files(store, serving.version.number, share).collect();
     let mut random = Rng::with_seed(choice);
     let mut for_writer = random.fork();

@@ -98,7 +98,8 @@ fn wait_for_placements(
         let placement = |&store: &Store| {
             let record = actor.scene.journal.lock().records[&store].clone();
             let is_over = record.swap() != Some(Swap::Pending);
-            let serving = record.plan.serving.filter(|serving| is_over && serving.moving_to.is_none())?;
+            let serving =
+                record.plan.serving?.tables.pop().filter(|serving| is_over && serving.moving_to.is_none())?;
             (serving.placement.replicas() == actor.wishes[&store].replicas)
                 .then_some((store, serving.placement))
         };

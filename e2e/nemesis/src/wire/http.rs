@@ -26,6 +26,11 @@ impl Http {
         Ok(Self { stream: connect(port + HTTP_PORT_OFFSET).await? })
     }
 
+    /// Of a store, or of `STORE/TABLE`.
+    pub fn path_of(name: &str) -> String {
+        format!("/v1/stores/{}", name.replace('/', "/tables/"))
+    }
+
     pub async fn get(&mut self, path: &str) -> Result<Response, Failure> {
         self.send("GET", path, 0, b"").await?;
         self.receive().await

@@ -6,6 +6,7 @@ mod http;
 mod redis;
 
 use lockstep_client::ErrorKind;
+use lockstep_format::split_name;
 use lockstep_proto::v1::read_service_client::ReadServiceClient;
 use lockstep_proto::v1::{BatchGetRequest, pin};
 use serde_json::json;
@@ -129,7 +130,7 @@ impl Connection {
         })
     }
 
-    /// One request for keys whose values are text.
+    /// One request for keys whose values are text. A table is `STORE/TABLE`.
     pub async fn batch(&mut self, store: &str, keys: &[String], min_epoch: u64) -> Result<Answer, Failure> {
         match self {
             Self::Grpc(client) => {
@@ -141,12 +142,12 @@ impl Connection {
                 Ok(Answer { origin: answer.origin.into(), values })
             }
             Self::Http(http) => {
-                let path = format!("/v1/stores/{store}/batch?min_epoch={min_epoch}");
+                let path = format!("{}/batch?min_epoch={min_epoch}", Http::path_of(store));
                 http.post(&path, json!({"keys": keys}).to_string().as_bytes()).await?.batch()
             }
             Self::Redis(redis) => {
                 let keys: Vec<String> = keys.iter().map(|key| format!("{store}:{key}")).collect();
-                let floor = format!("LOCKSTEP MINEPOCH {store} {min_epoch}");
+                let floor = format!("LOCKSTEP MINEPOCH {} {min_epoch}", split_name(store).0);
                 let commands = [floor, format!("MGET {}", keys.join(" ")), "LOCKSTEP ORIGIN".into()];
                 let replies = redis.pipeline(&commands).await?;
                 replies[0].accepted()?;

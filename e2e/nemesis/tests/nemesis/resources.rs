@@ -5,7 +5,7 @@ use lockstep_nemesis::harness::Usage;
 use lockstep_nemesis::rules::resources::{
     judge_files, judge_record, judge_usage, judge_usage_at_rest, must_answer,
 };
-use lockstep_rollout::{Follower, Instruction, Kept, Placement, Progress, Record, Release, Version};
+use lockstep_rollout::{Follower, Instruction, Kept, Placed, Placement, Progress, Record, Release, Table};
 
 fn kinds(findings: impl IntoIterator<Item = Finding>) -> Vec<Kind> {
     findings.into_iter().map(|(kind, _)| kind).collect()
@@ -13,13 +13,18 @@ fn kinds(findings: impl IntoIterator<Item = Finding>) -> Vec<Kind> {
 
 /// Serves version 1 from three nodes, with two replicas.
 fn record() -> Record {
-    let version =
-        Version { number: 1, url: String::new(), digest: "d".into(), partitions: 3, records: 1, bytes: 1 };
+    let table = Table {
+        name: String::new(),
+        url: String::new(),
+        digest: "d".into(),
+        partitions: 3,
+        records: 1,
+        bytes: 1,
+    };
     let placement = Placement::plan("s", 3, 2, &vec![String::new(); 3], None);
     let mut record = Record::default();
     record.plan.epoch = 1;
-    record.plan.serving =
-        Some(Kept { version, placement, moving_to: None, replicas: None, staged: true, comparison: None });
+    record.plan.serving = Some(Kept::new(1, vec![Placed { staged: true, ..Placed::new(table, placement) }]));
     record
 }
 
