@@ -14,6 +14,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         .extern_path(".lockstep.v1.BatchGetResponse", "crate::v1::BatchGetResponse")
         .extern_path(".lockstep.v1.BatchGetRowsRequest", "crate::v1::BatchGetRequest")
         .extern_path(".lockstep.v1.BatchGetPackedRowsRequest", "crate::v1::BatchGetRequest")
+        .extern_path(".lockstep.v1.ReadManyRequest", "crate::v1::ReadManyRequest")
+        .extern_path(".lockstep.v1.ReadManyResponse", "crate::v1::ReadManyResponse")
         .disable_comments([".lockstep.v1.ReadService"])
         .compile_fds(protox::compile(["lockstep/control/v1/control.proto"], ["."])?)?;
     Ok(())

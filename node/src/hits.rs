@@ -1,4 +1,4 @@
-//! A bounded sample of one store's recent hits, as hashes. It judges the next version, and warms it.
+//! A bounded sample of one table's recent hits, as hashes. It judges the next version, and warms it.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -72,7 +72,7 @@ impl HitSample {
         }
     }
 
-    /// Follows the traffic, and the slots that the store is given. Says whether there were hits since the last time.
+    /// Follows the traffic, and the slots that the table is given. Says whether there were hits since the last time.
     pub fn tick(&self, seconds: f64, slots: usize) -> bool {
         let hits = (self.taken.swap(0, Relaxed) * (self.skipped.load(Relaxed) + 1)) as f64;
         let mut weight = self.weight.lock();

@@ -19,6 +19,7 @@ mod read;
 mod serve;
 mod settings;
 mod sources;
+mod state;
 mod status;
 mod stores;
 mod suppliers;

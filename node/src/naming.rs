@@ -1,8 +1,9 @@
-//! Which store a Redis key belongs to. The settings alone decide, so no push changes what a key means.
+//! Which store or table a Redis key belongs to. The settings alone decide, so no push changes what a key means.
 
 use tonic::Status;
 
 use lockstep_control::Config;
+use lockstep_format::split_name;
 
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Naming {
@@ -19,7 +20,7 @@ impl Naming {
     }
 
     /// The store, and the key within it. With a default store, every key is that one's, whole, unless it starts
-    /// with the name of a prefixed store and a colon.
+    /// with the name of a prefixed store, or of one of its tables, and a colon.
     #[inline]
     pub fn split<'a, 'k: 'a>(&'a self, key: &'k [u8]) -> Result<(&'a str, &'k [u8]), Status> {
         let prefixed = || {
@@ -49,13 +50,20 @@ impl Naming {
         self.is_default(store) || self.is_prefixed(store)
     }
 
+    /// The same, of any of its tables too.
+    pub fn reaches_part_of(&self, store: &str) -> bool {
+        let mut named = self.default_store.iter().chain(&self.prefixed_stores);
+        self.default_store.is_none() || named.any(|name| split_name(name).0 == store)
+    }
+
     pub fn is_default(&self, store: &str) -> bool {
         self.default_store.as_deref() == Some(store)
     }
 
     #[inline]
     fn is_prefixed(&self, store: &str) -> bool {
-        self.default_store.is_none()
-            || self.prefixed_stores.binary_search_by(|name| name.as_str().cmp(store)).is_ok()
+        let is_listed =
+            |sought| self.prefixed_stores.binary_search_by(|name| name.as_str().cmp(sought)).is_ok();
+        self.default_store.is_none() || is_listed(store) || is_listed(split_name(store).0)
     }
 }

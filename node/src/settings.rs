@@ -96,7 +96,13 @@ impl Settings {
         self.tokens.load().as_ref().map_or(Ok(()), |tokens| tokens.identify(token, store).1)
     }
 
-    /// The same, with the token's reader if it has one.
+    /// The same, but a token for one table is also let in to what concerns the whole of its store.
+    pub fn authorize_in_part(&self, token: Option<Token>, store: &str) -> Result<(), Status> {
+        let Some(tokens) = &*self.tokens.load() else { return Ok(()) };
+        if tokens.reaches(token, store) { Ok(()) } else { tokens.identify(token, Some(store)).1 }
+    }
+
+    /// As [`Self::authorize`], with the token's reader if it has one.
     #[inline]
     pub fn identify(
         &self,

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use lockstep_rollout::{Kept, NodeId, Placement, Progress, Report, Stock, Version, stock, unreadiness};
+use lockstep_rollout::{NodeId, Placement, Progress, Report, Stock, Table, stock, unreadiness};
 use lockstep_shelf::Shelf;
 use tokio::sync::Mutex;
 use tokio_util::sync::CancellationToken;
@@ -50,35 +50,30 @@ impl Status {
 
     pub fn report(&self, store: &str) -> Report {
         let follower = self.stores.follower(store);
-        let plan = &follower.instruction().plan;
-        let (serving, target) = (plan.serving.as_ref().map(|kept| &kept.version), plan.target.as_ref());
-        let is_new = |kept: &&Kept| serving.is_none_or(|serving| serving.digest != kept.version.digest);
-        let progress = |version: &Version, placement: &Placement| match self.progress(version, placement) {
-            Progress::Staged
-                if target.filter(is_new).is_some_and(|kept| kept.version == *version)
-                    && self.warming.holds_back_target(&follower) =>
-            {
-                let total_bytes = estimate_bytes(self.stores.node, version, placement);
+        let progress = |table: &Table, placement: &Placement| match self.progress(table, placement) {
+            Progress::Staged if self.warming.holds_back_target(&follower, table) => {
+                let total_bytes = estimate_bytes(self.stores.node, table, placement);
                 Progress::Fetching { done_bytes: total_bytes, total_bytes, trouble: None }
             }
             progress => progress,
         };
-        let local = serving.and_then(|version| self.shelf.version(&version.digest));
-        let is_intact = |partition| local.as_ref().is_some_and(|local| local.intact(partition).is_some());
+        let is_intact = |table: &Table, partition| {
+            self.shelf.version(&table.digest).is_some_and(|local| local.intact(partition).is_some())
+        };
         follower.report(self.incarnation, progress, is_intact)
     }
 
-    fn progress(&self, version: &Version, placement: &Placement) -> Progress {
-        let troubles = self.troubles.of(version, placement);
+    fn progress(&self, table: &Table, placement: &Placement) -> Progress {
+        let troubles = self.troubles.of(table, placement);
         let share: Vec<u32> = placement.partitions_of(self.stores.node).collect();
-        self.shelf.progress(&version.digest, &share, &troubles).unwrap_or_else(|| Progress::Fetching {
+        self.shelf.progress(&table.digest, &share, &troubles).unwrap_or_else(|| Progress::Fetching {
             done_bytes: 0,
-            total_bytes: estimate_bytes(self.stores.node, version, placement),
+            total_bytes: estimate_bytes(self.stores.node, table, placement),
             trouble: troubles.into_values().next(),
         })
     }
 
-    /// `None` if the node has not heard of the version.
+    /// `None` if the node has not heard of the table.
     pub fn stock(&self, digest: &str) -> Option<Stock> {
         let has = self.shelf.version(digest).map_or_else(Default::default, |local| {
             (0..local.manifest.partition_count()).filter(|&number| local.intact(number).is_some()).collect()
@@ -88,8 +83,8 @@ impl Status {
             followers.iter().map(Arc::as_ref),
             digest,
             has,
-            |want| self.troubles.of(want.version, want.placement),
-            |version, table| self.progress(version, table),
+            |want| self.troubles.of(want.table, want.placement),
+            |table, placement| self.progress(table, placement),
         )
     }
 
@@ -99,10 +94,10 @@ impl Status {
             return Some("the node is stopping".into());
         }
         let (start, followers) = (self.peers.start(), self.stores.followers());
-        unreadiness(start, followers.iter().map(Arc::as_ref), |version, table| self.progress(version, table))
-            .or_else(|| {
-                self.warming.holds_back_readiness().then(|| "the node is reading its hot keys".into())
-            })
+        unreadiness(start, followers.iter().map(Arc::as_ref), |table, placement| {
+            self.progress(table, placement)
+        })
+        .or_else(|| self.warming.holds_back_readiness().then(|| "the node is reading its hot keys".into()))
     }
 
     /// Tells the gRPC health service.
@@ -119,6 +114,6 @@ impl Status {
 }
 
 /// The size of a node's share. Needs no manifest, since partitions are near enough equal in size.
-pub fn estimate_bytes(node: NodeId, version: &Version, placement: &Placement) -> u64 {
-    version.bytes / u64::from(placement.partitions()) * placement.partitions_of(node).count() as u64
+pub fn estimate_bytes(node: NodeId, table: &Table, placement: &Placement) -> u64 {
+    table.bytes / u64::from(placement.partitions()) * placement.partitions_of(node).count() as u64
 }

@@ -6,14 +6,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
+use lockstep_format::split_name;
 use lockstep_rollout::{Accepted, Cause, Follower, Instruction, NodeId, Reason, Release};
 use lockstep_shelf::Volume;
 use tokio::sync::{Mutex, mpsc, watch};
 
-use crate::hits::HitSample;
-use crate::metrics::{Metrics, StoreMetrics};
+use crate::metrics::Metrics;
 use crate::plan_file::{self, PlanFile};
 use crate::settings::Settings;
+use crate::state::{State, TableState};
 
 /// How long a new plan waits for the disk before the node follows it from memory.
 const SLOW_SAVE: Duration = Duration::from_secs(1);
@@ -25,24 +26,18 @@ pub type Fenced = mpsc::UnboundedReceiver<Arc<Store>>;
 
 pub struct Store {
     pub name: String,
-    pub follower: ArcSwap<Follower>,
-    pub metrics: StoreMetrics,
-    pub hits: HitSample,
+    state: ArcSwap<State>,
     file: Arc<PlanFile>,
     changed: watch::Sender<()>,
-    /// Orders changes to `follower`.
+    /// Orders changes to `state`.
     changing: Mutex<()>,
 }
 
 impl Store {
-    fn new(follower: Follower, volume: &Arc<Volume>, metrics: &Metrics) -> Arc<Self> {
+    fn new(follower: Follower, volume: &Arc<Volume>) -> Arc<Self> {
         let name = follower.instruction().store.clone();
-        let metrics = metrics.of_store(&name);
-        metrics.keep_versions(&follower);
         Arc::new(Self {
-            follower: ArcSwap::from_pointee(follower),
-            metrics,
-            hits: HitSample::default(),
+            state: ArcSwap::from_pointee(State::new(follower, None)),
             file: PlanFile::new(volume.clone(), &name),
             changed: watch::Sender::new(()),
             changing: Mutex::default(),
@@ -50,9 +45,17 @@ impl Store {
         })
     }
 
+    pub fn state(&self) -> Arc<State> {
+        self.state.load_full()
+    }
+
+    pub fn follower(&self) -> Arc<Follower> {
+        self.state.load().follower.clone()
+    }
+
     /// Whether no read can name any version of it.
     pub fn is_removed(&self) -> bool {
-        self.follower.load().readable().next().is_none()
+        self.state.load().versions.is_empty()
     }
 }
 
@@ -81,7 +84,7 @@ impl Stores {
         let started_blank = instructions.is_empty() || instructions.contains(&None);
         let mut by_name = BTreeMap::new();
         for instruction in instructions.into_iter().flatten() {
-            let store = Store::new(Follower::restore(node, instruction, 0), &volume, &metrics);
+            let store = Store::new(Follower::restore(node, instruction, 0), &volume);
             let _ = fenced.send(store.clone());
             by_name.insert(store.name.clone(), store);
         }
@@ -120,14 +123,22 @@ impl Stores {
         self.get(name).map_or_else(|| self.changes(), |store| store.changed.subscribe())
     }
 
-    /// Whether a version of this store serves. One that was removed stays known, for its epoch.
     #[inline]
-    pub fn serves(&self, name: &str) -> bool {
-        let by_name = self.by_name.load();
-        by_name.get(name).is_some_and(|store| store.follower.load().instruction().plan.serving.is_some())
+    pub fn state_of(&self, store: &str) -> Option<Arc<State>> {
+        self.by_name.load().get(store).map(|store| store.state.load_full())
     }
 
-    #[inline]
+    /// By the name that readers give it.
+    pub fn table(&self, name: &str) -> Option<Arc<TableState>> {
+        let (store, table) = split_name(name);
+        self.state_of(store)?.tables.get(table).cloned()
+    }
+
+    pub fn tables(&self) -> Vec<Arc<TableState>> {
+        let states: Vec<_> = self.by_name.load().values().map(|store| store.state()).collect();
+        states.iter().flat_map(|state| state.tables.values().cloned()).collect()
+    }
+
     pub fn get(&self, name: &str) -> Option<Arc<Store>> {
         self.by_name.load().get(name).cloned()
     }
@@ -136,11 +147,10 @@ impl Stores {
         self.by_name.load().values().cloned().collect()
     }
 
-    /// The stores that have had hits, each with its share of them.
-    pub fn by_traffic(&self) -> Vec<(Arc<Store>, f64)> {
-        let by_name = self.by_name.load();
-        let read = by_name.values().filter(|store| !store.hits.is_empty());
-        let mut weighed: Vec<_> = read.map(|store| (store.clone(), store.hits.weight() as f64)).collect();
+    /// The tables that have had hits, each with its share of them.
+    pub fn by_traffic(&self) -> Vec<(Arc<TableState>, f64)> {
+        let read = self.tables().into_iter().filter(|table| !table.hits.is_empty());
+        let mut weighed: Vec<_> = read.map(|table| (table.clone(), table.hits.weight() as f64)).collect();
         let total: f64 = weighed.iter().map(|(_, weight)| weight).sum();
         weighed.iter_mut().for_each(|(_, weight)| *weight /= total);
         weighed
@@ -149,23 +159,23 @@ impl Stores {
     /// Also of those whose first version is still being fetched.
     pub fn names_with_versions(&self) -> Vec<String> {
         let mut stores = self.all();
-        stores.retain(|store| store.follower.load().instruction().plan.kept().next().is_some());
+        stores.retain(|store| store.follower().instruction().plan.kept().next().is_some());
         stores.iter().map(|store| store.name.clone()).collect()
     }
 
     pub fn followers(&self) -> Vec<Arc<Follower>> {
-        self.by_name.load().values().map(|store| store.follower.load_full()).collect()
+        self.by_name.load().values().map(|store| store.follower()).collect()
     }
 
     pub fn follower(&self, store: &str) -> Arc<Follower> {
         let unknown = || Arc::new(Follower::new(self.node, store));
-        self.get(store).map_or_else(unknown, |store| store.follower.load_full())
+        self.get(store).map_or_else(unknown, |store| store.follower())
     }
 
     /// Takes an instruction from the coordinator or a peer.
     pub async fn accept(self: &Arc<Self>, instruction: Instruction) {
         let store = self.get(&instruction.store).unwrap_or_else(|| {
-            let new = Store::new(Follower::new(self.node, &instruction.store), &self.volume, &self.metrics);
+            let new = Store::new(Follower::new(self.node, &instruction.store), &self.volume);
             let before = self.by_name.rcu(|by_name| {
                 let mut by_name = BTreeMap::clone(by_name);
                 by_name.entry(new.name.clone()).or_insert_with(|| new.clone());
@@ -185,7 +195,7 @@ impl Stores {
     /// A disk that fails delays a plan, and never keeps the node from following it.
     pub async fn change(&self, store: &Arc<Store>, change: impl FnOnce(&mut Follower) -> Accepted) {
         let _changing = store.changing.lock().await;
-        let before = store.follower.load_full();
+        let before = store.follower();
         let mut follower = Follower::clone(&before);
         match change(&mut follower) {
             Accepted::Nothing => return,
@@ -215,11 +225,11 @@ impl Stores {
 
     /// Tries again to store a plan that the node follows from memory.
     pub async fn save_again(&self, store: &Store) {
-        let tried = store.follower.load_full();
+        let tried = store.follower();
         let saved = store.file.write(LONGEST_SAVE).await;
         let saved = saved.unwrap_or_else(|| Err(plan_file::disk_error("it does not answer")));
         let _changing = store.changing.lock().await;
-        let mut follower = Follower::clone(&store.follower.load());
+        let mut follower = Follower::clone(&store.follower());
         if follower.instruction().plan == tried.instruction().plan
             && follower.unsaved() != saved.as_ref().err()
         {
@@ -231,21 +241,19 @@ impl Stores {
     /// Ends the grace periods that are over.
     pub async fn expire(&self, store: &Store) {
         let _changing = store.changing.lock().await;
-        let mut follower = Follower::clone(&store.follower.load());
+        let mut follower = Follower::clone(&store.follower());
         if follower.expire(self.now_ms()) {
             self.publish(store, follower);
         }
     }
 
     fn publish(&self, store: &Store, follower: Follower) {
-        if let Some(cause) =
-            follower.unsaved().filter(|&cause| store.follower.load().unsaved() != Some(cause))
-        {
+        if let Some(cause) = follower.unsaved().filter(|&cause| store.follower().unsaved() != Some(cause)) {
             tracing::error!(store = store.name, "the node {}", cause.message);
         }
-        store.metrics.keep_versions(&follower);
         let epoch = follower.instruction().plan.epoch;
-        if store.follower.swap(Arc::new(follower)).instruction().plan.epoch != epoch {
+        let state = State::new(follower, Some(&store.state()));
+        if store.state.swap(Arc::new(state)).follower.instruction().plan.epoch != epoch {
             self.swapped.send_replace(());
         }
         store.changed.send_replace(());

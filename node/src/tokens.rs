@@ -1,4 +1,4 @@
-//! Who a reader is, and which stores it may read.
+//! Who a reader is, and which stores and tables it may read.
 
 use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::{fs, io};
 
 use lockstep_control::read_text;
+use lockstep_format::split_name;
 use sha2::{Digest, Sha256};
 use tonic::Status;
 
@@ -63,7 +64,13 @@ impl Tokens {
         Ok(tokens)
     }
 
-    /// Gives the token's reader, and whether it is let in: to `store`, if one is named.
+    /// Whether a token may read a store, or any of its tables.
+    pub fn reaches(&self, token: Option<Token>, store: &str) -> bool {
+        let grants = token.and_then(|token| self.readers.get(&token)).map_or(&[][..], |(_, grants)| grants);
+        grants.iter().any(|grant| grant == "*" || split_name(grant).0 == store)
+    }
+
+    /// Gives the token's reader, and whether it is let in: to all of `store`, which may be a table, if one is named.
     pub fn identify(
         &self,
         token: Option<Token>,
@@ -74,20 +81,28 @@ impl Tokens {
             return (None, Err(Status::unauthenticated(why)));
         };
         let allowed = match store {
-            Some(store) if !stores.iter().any(|allowed| allowed == "*" || allowed == store) => {
-                Err(Status::permission_denied(format!("the token may not read store {store:.80?}")))
-            }
+            Some(store) if !stores.iter().any(|grant| covers(grant, store)) => Err(denied(store)),
             _ => Ok(()),
         };
         (Some(caller), allowed)
     }
 }
 
+#[inline]
+fn covers(grant: &str, name: &str) -> bool {
+    grant == "*" || grant == name || grant == split_name(name).0
+}
+
+pub fn denied(store: &str) -> Status {
+    Status::permission_denied(format!("the token may not read store {store:.80?}"))
+}
+
 fn read_entry(path: &Path) -> io::Result<(Token, Vec<String>)> {
     let text = read_text(path)?;
     let mut lines = text.split(['\r', '\n']).map(str::trim).filter(|line| !line.is_empty());
     let token = lines.next().map(|secret| Token::new(secret.as_bytes()));
-    let stores: Vec<String> = lines.map(String::from).collect();
+    let stores: Vec<String> =
+        lines.map(|line| line.strip_suffix("/*").filter(|&it| it != "*").unwrap_or(line).into()).collect();
     let is_name = |store: &String| !store.contains([',', ';', ' ', '\t']);
     let token = token.filter(|_| !stores.is_empty() && stores.iter().all(is_name));
     let advice = || format!("{} must hold a token, then its stores or *, one a line", path.display());

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use lockstep_rollout::{Cause, Placement, ShareId, Troubles, Version};
+use lockstep_rollout::{Cause, Placement, ShareId, Table, Troubles};
 use parking_lot::Mutex;
 
 /// A share with its URL, since a corrected one deserves a fresh start.
@@ -10,8 +10,8 @@ use parking_lot::Mutex;
 pub struct JobKey(ShareId, String);
 
 impl JobKey {
-    pub fn new(version: &Version, placement: &Placement) -> Self {
-        Self(ShareId::new(version, placement), version.url.clone())
+    pub fn new(table: &Table, placement: &Placement) -> Self {
+        Self(ShareId::new(table, placement), table.url.clone())
     }
 }
 
@@ -19,12 +19,12 @@ impl JobKey {
 pub struct TroubleBook(Mutex<HashMap<JobKey, Troubles>>);
 
 impl TroubleBook {
-    pub fn of(&self, version: &Version, placement: &Placement) -> Troubles {
+    pub fn of(&self, table: &Table, placement: &Placement) -> Troubles {
         let jobs = self.0.lock();
         if jobs.is_empty() {
             return Troubles::new();
         }
-        jobs.get(&JobKey::new(version, placement)).cloned().unwrap_or_default()
+        jobs.get(&JobKey::new(table, placement)).cloned().unwrap_or_default()
     }
 
     /// Enters a failure or takes one out, and gives the one before.

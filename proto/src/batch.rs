@@ -125,7 +125,7 @@ fn encoded_item_len(item: &[u8]) -> usize {
 
 #[inline]
 #[allow(deprecated, reason = "prost has no other way to make a DecodeError")]
-fn item_length(wire: WireType, buf: &mut impl Buf) -> Result<usize, DecodeError> {
+pub(crate) fn item_length(wire: WireType, buf: &mut impl Buf) -> Result<usize, DecodeError> {
     encoding::check_wire_type(WireType::LengthDelimited, wire)?;
     let length = usize::try_from(encoding::decode_varint(buf)?).ok();
     length.filter(|&length| length <= buf.remaining()).ok_or_else(|| DecodeError::new("buffer underflow"))

@@ -3,6 +3,7 @@
 mod batch;
 mod gaps;
 mod keys;
+mod many;
 mod values;
 
 pub use gaps::Gaps;
@@ -11,6 +12,8 @@ pub use values::Values;
 
 /// The most keys in one request.
 pub const MAX_BATCH_KEYS: usize = 10_000;
+/// The most reads in one `ReadMany`.
+pub const MAX_READS: usize = 256;
 /// The largest request that a node accepts.
 pub const MAX_REQUEST_BYTES: usize = 4 << 20;
 /// The most bytes of values in one answer, after any transform.
@@ -36,6 +39,7 @@ pub fn is_from_node(status: &tonic::Status) -> bool {
 /// The public read service.
 pub mod v1 {
     pub use crate::batch::{BatchGetRequest, BatchGetResponse};
+    pub use crate::many::{ReadManyRequest, ReadManyResponse};
 
     /// For gRPC reflection.
     pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/read.descriptors"));
@@ -44,7 +48,7 @@ pub mod v1 {
 
     impl From<pin::To> for Pin {
         fn from(to: pin::To) -> Self {
-            Self { to: Some(to), cluster: 0 }
+            Self { to: Some(to), ..Self::default() }
         }
     }
 }

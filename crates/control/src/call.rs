@@ -45,9 +45,23 @@ pub enum Call {
     Manifest { digest: String },
     /// `Option<Stock>`: none if the node has not heard of the version
     Stock { digest: String },
-    /// `(String, u64)`: the digest and epoch that an unpinned read gets now
-    Serving { store: String, min_epoch: u64 },
+    /// [`Served`]
+    Serving {
+        store: String,
+        min_epoch: u64,
+        #[serde(default)]
+        channel: String,
+    },
 }
+
+/// The digest and the epoch that an unpinned read gets now. On a channel also the version's number, since its data may
+/// be the serving version's.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Served(
+    pub String,
+    pub u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")] pub Option<i64>,
+);
 
 /// Tells a peer where this node is, and asks what it has missed.
 #[derive(Clone, Debug, Serialize, Deserialize)]

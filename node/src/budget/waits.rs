@@ -42,6 +42,10 @@ impl Waits {
         *micros = micros.saturating_add(time.as_micros().try_into().unwrap_or(u32::MAX));
     }
 
+    pub fn add_all(&mut self, other: Self) {
+        self.micros.iter_mut().zip(other.micros).for_each(|(own, more)| *own = own.saturating_add(more));
+    }
+
     pub fn begin(&mut self, awaited: Awaited) -> Waiting {
         Waiting { since: Instant::now(), explained: self.total(), outer: self.current.replace(awaited) }
     }

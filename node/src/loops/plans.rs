@@ -34,16 +34,16 @@ async fn each_tick<F: Future>(
     loop {
         tokio::time::sleep(TICK).await;
         let mut due = stores.all();
-        due.retain(|store| is_due(&store.follower.load()));
+        due.retain(|store| is_due(&store.follower()));
         join_all(due.into_iter().map(&act)).await;
     }
 }
 
 /// If no release comes in time, fences the peers and releases the store.
 async fn watch(store: Arc<Store>, stores: Arc<Stores>, control: Control) {
-    let Some(deadline_ms) = store.follower.load().fence_deadline_ms() else { return };
+    let Some(deadline_ms) = store.follower().fence_deadline_ms() else { return };
     tokio::time::sleep(Duration::from_millis(deadline_ms.saturating_sub(stores.now_ms()) + 1)).await;
-    let Some((fence, peers)) = store.follower.load().overdue_fence(stores.now_ms()) else { return };
+    let Some((fence, peers)) = store.follower().overdue_fence(stores.now_ms()) else { return };
     let answers = join_all(peers.iter().map(|&peer| control.instruct(peer, &fence))).await;
     stores.change(&store, |follower| follower.peers_fenced(fence.plan.epoch, &answers)).await;
 }

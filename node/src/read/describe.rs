@@ -4,81 +4,127 @@ use std::sync::Arc;
 
 use futures::StreamExt;
 use futures::stream::{self, BoxStream};
-use lockstep_proto::v1::{self, DescribeStoreResponse, WatchPlacementResponse};
-use lockstep_rollout::Pin;
+use lockstep_format::{join_name, split_name};
+use lockstep_proto::v1::{self, DescribeStoreResponse, KeptVersion, WatchPlacementResponse};
+use lockstep_rollout::{Kept, Pin, Plan};
 use tonic::Status;
 
-use super::view::{kept_versions, lacks_manifest};
-use super::{Query, Reader, Wanted};
-use crate::tokens::Token;
+use super::choosing::kept_versions;
+use super::limits::check_channel;
+use super::view::{lacks_manifest, tables_of};
+use super::{Query, Reader, View};
+use crate::tokens::{Token, denied};
 
 impl Reader {
-    pub fn list_stores(&self, token: Option<Token>) -> Result<Vec<String>, Status> {
+    /// The tables that serve on a channel, or on none with the empty name.
+    pub fn list_stores(&self, token: Option<Token>, channel: &str) -> Result<Vec<String>, Status> {
         self.authorize(token, None)?;
-        let followers = self.views.stores.followers();
-        let serving =
-            followers.iter().map(|follower| follower.instruction()).filter(|one| one.plan.serving.is_some());
-        Ok(serving
-            .map(|one| one.store.clone())
-            .filter(|store| self.settings.authorize(token, Some(store)).is_ok())
-            .collect())
+        check_channel(channel)?;
+        let mut names = Vec::new();
+        for follower in self.views.stores.followers() {
+            let instruction = follower.instruction();
+            let tables = instruction.plan.on_channel(channel).into_iter().flat_map(|kept| &kept.tables);
+            names.extend(tables.map(|placed| join_name(&instruction.store, &placed.table.name)));
+        }
+        names.retain(|name| self.settings.authorize(token, Some(name)).is_ok());
+        Ok(names)
     }
 
+    /// Tells only of the tables that the token may read.
     pub async fn describe(&self, query: &Query<'_>) -> Result<DescribeStoreResponse, Status> {
-        let view = self.admit(query).await?;
-        let local = view.local.ok_or_else(lacks_manifest)?;
-        Ok(DescribeStoreResponse {
-            origin: Some(view.origin),
-            replicas: view.placement.replicas().into(),
-            versions: kept_versions(&view.store.follower.load()),
-            ..lockstep_read::describe(&local.manifest)
-        })
+        let (choice, table) = (self.admit_version(query).await?, split_name(query.store).1);
+        let visible: Vec<_> = self.visible(query.token, &choice).map(|(_, table)| table).collect();
+        let own = if table.is_empty() && choice.kept().has_named_tables() {
+            let (records, bytes) = visible.iter().map(|it| (it.records, it.bytes)).fold((0, 0), add_both);
+            DescribeStoreResponse { records, bytes, ..DescribeStoreResponse::default() }
+        } else {
+            let view = self.table_in(choice.clone(), query.token, table);
+            let view = view.inspect_err(|status| self.note_failure(query.token, status))?;
+            let manifest = &view.local.as_ref().ok_or_else(lacks_manifest)?.manifest;
+            let replicas = view.placed().placement.replicas().into();
+            DescribeStoreResponse { replicas, ..lockstep_read::describe(manifest) }
+        };
+        let (mut tables, versions) = (tables_of(choice.kept()), kept_versions(choice.follower()));
+        tables.retain(|table| visible.iter().any(|it| it.name == table.name));
+        let kept =
+            versions.iter().map(|&number| standing(&choice.follower().instruction().plan, number)).collect();
+        Ok(DescribeStoreResponse { origin: Some(choice.origin), versions, tables, kept, ..own })
     }
 
     pub fn watch_placement(
         self: Arc<Self>,
         token: Option<Token>,
-        store: String,
+        request: v1::WatchPlacementRequest,
     ) -> BoxStream<'static, Result<WatchPlacementResponse, Status>> {
-        let placements = stream::try_unfold((self, store, None), move |(node, store, last)| async move {
-            let next = node.next_placement(token, &store, last.as_ref()).await?;
-            Ok(Some((next.clone(), (node, store, Some(next)))))
+        let placements = stream::try_unfold((self, request, None), move |(node, request, last)| async move {
+            let query =
+                Query::new(token, &request.store, Pin::Serving { min_epoch: 0, channel: &request.channel });
+            let next = node.next_placement(&query, last.as_ref()).await?;
+            Ok(Some((next.clone(), (node, request, Some(next)))))
         });
         placements.boxed()
     }
 
+    /// Where the query names no table: the first that its token may read.
+    async fn admit_any(&self, query: &Query<'_>) -> Result<View, Status> {
+        if !split_name(query.store).1.is_empty() {
+            return self.admit(query).await;
+        }
+        let choice = self.admit_version(query).await?;
+        let first = self.visible(query.token, &choice).next().map(|(position, _)| position);
+        Ok(choice.into_view(first.ok_or_else(|| denied(query.store))?, &self.views.shelf))
+    }
+
     async fn next_placement(
         &self,
-        token: Option<Token>,
-        store: &str,
+        query: &Query<'_>,
         last: Option<&WatchPlacementResponse>,
     ) -> Result<WatchPlacementResponse, Status> {
         loop {
-            let changed = self.views.next_change(store);
-            let view = self
-                .admit(&Query { token, store, pin: Pin::Serving { min_epoch: 0 }, wanted: Wanted::WHOLE })
-                .await?;
+            let changed = self.views.next_change(query.store);
+            let view = self.admit_any(query).await?;
+            let placement = &view.placed().placement;
             let book = self.views.peers.book();
-            let nodes = book.range(..view.placement.nodes()).map(|(&ordinal, line)| v1::Node {
+            let nodes = book.range(..placement.nodes()).map(|(&ordinal, line)| v1::Node {
                 ordinal: ordinal.into(),
                 address: line.client.clone(),
                 zone: line.zone.clone(),
             });
             let next = WatchPlacementResponse {
-                origin: Some(view.origin),
-                partitions: view.placement.partitions(),
-                replicas: view.placement.replicas().into(),
-                holders: view.placement.rows().flatten().map(|&holder| holder.into()).collect(),
+                origin: Some(view.choice.origin.clone()),
+                partitions: placement.partitions(),
+                replicas: placement.replicas().into(),
+                holders: placement.rows().flatten().map(|&holder| holder.into()).collect(),
                 nodes: nodes.collect(),
             };
             if last != Some(&next) {
                 return Ok(next);
             }
             // The view holds mappings, which must not outlive their files for as long as a watch may wait.
-            drop(view.local);
+            drop(view);
             if self.closing.run_until_cancelled(changed).await.is_none() {
                 return Err(Status::unavailable("the node is stopping"));
             }
         }
     }
+}
+
+fn add_both(sums: (u64, u64), more: (u64, u64)) -> (u64, u64) {
+    (sums.0.saturating_add(more.0), sums.1.saturating_add(more.1))
+}
+
+/// What a version that can be read is kept for.
+pub fn standing(plan: &Plan, version: i64) -> KeptVersion {
+    let is_it = |kept: &Kept| kept.version.number == version;
+    let channels = plan.channels.iter().filter(|(_, kept)| is_it(kept));
+    let channels: Vec<_> = channels.map(|(name, _)| name.clone()).collect();
+    let states = [
+        ("serving", plan.serving.iter().any(is_it)),
+        ("channel", !channels.is_empty()),
+        ("refused", plan.refused.contains(&version)),
+        ("coming", plan.target.iter().any(is_it)),
+        ("held", plan.held.iter().any(is_it)),
+    ];
+    let state = states.into_iter().find(|&(_, applies)| applies).map_or("retained", |(state, _)| state);
+    KeptVersion { version, state: state.into(), channels }
 }

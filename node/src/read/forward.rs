@@ -13,7 +13,7 @@ use lockstep_proto::v1::pin::To;
 use lockstep_proto::v1::{BatchGetRequest, BatchGetResponse, Gap};
 use lockstep_proto::{Gaps, Keys, Values, is_from_node};
 use lockstep_read::Form;
-use lockstep_rollout::NodeId;
+use lockstep_rollout::{NodeId, Placed};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use tonic::{Code, Status};
@@ -23,6 +23,7 @@ use super::limits::{HEDGE_AFTER, WAIT_LIMIT, check_answer};
 use super::view::View;
 use crate::budget::{Awaited, Hold};
 use crate::peers::Peers;
+use crate::stores::Stores;
 
 /// A connection to a peer that has restarted fails once, so each holder gets a second chance.
 const ROUNDS: usize = 2;
@@ -42,14 +43,21 @@ pub struct Unheard(Mutex<Vec<NodeId>>);
 
 pub struct Forwarder {
     node: NodeId,
+    stores: Arc<Stores>,
     peers: Arc<Peers>,
     hedging: Hedging,
     requests: AtomicU32,
 }
 
 impl Forwarder {
-    pub fn new(node: NodeId, peers: Arc<Peers>) -> Self {
-        Self { node, peers, hedging: Hedging::after(HEDGE_AFTER), requests: fastrand::u32(..).into() }
+    pub fn new(stores: Arc<Stores>, peers: Arc<Peers>) -> Self {
+        Self {
+            node: stores.node,
+            stores,
+            peers,
+            hedging: Hedging::after(HEDGE_AFTER),
+            requests: fastrand::u32(..).into(),
+        }
     }
 
     /// Gives all gaps of the batch.
@@ -62,9 +70,10 @@ impl Forwarder {
         hold: &mut Hold,
     ) -> Result<Vec<Gap>, Status> {
         let Batch { view, keys, partial, .. } = batch;
-        view.store.metrics.forwarded_keys.inc_by(positions.len() as u64);
+        view.table().metrics.forwarded_keys.inc_by(positions.len() as u64);
         let held_bytes = hold.bytes().saturating_sub(2 * values.total_bytes());
-        let limit = if batch.is_prompt() { PROMPT_LIMIT } else { WAIT_LIMIT.saturating_sub(view.waited) };
+        let limit =
+            if batch.is_prompt() { PROMPT_LIMIT } else { WAIT_LIMIT.saturating_sub(view.choice.waited) };
         let terms = Terms { partial, max_bytes: batch.max_bytes(), deadline: Some(Instant::now() + limit) };
         let holders = Holders {
             forwarder: self,
@@ -78,7 +87,7 @@ impl Forwarder {
         gathered.map_err(|status| self.explain(view, status))?;
         hold.set(held_bytes + 2 * values.total_bytes());
         if partial.is_none() {
-            check_answer(values.total_bytes())?;
+            check_answer(values.total_bytes(), batch.room_bytes)?;
         }
         let mut gaps = gaps.into_sorted();
         for gap in &mut gaps {
@@ -95,7 +104,7 @@ impl Forwarder {
         }
         // This node may have missed the swap that took the version away.
         self.peers.hurry();
-        let (store, why) = (&view.store.name, status.message());
+        let (store, why) = (&view.table().name, status.message());
         Status::unavailable(format!("no replica could answer a key of store {store}: {why}"))
     }
 
@@ -109,7 +118,7 @@ impl Forwarder {
         let holders = self.holders(view, partition, self.peers.preference(self.node, fastrand::u16(..)));
         let answer = ask_in_turn(holders, HOLDER_PATIENCE, ask, |peer| self.peers.suspect(peer)).await;
         answer.map_err(|status| {
-            let (version, why) = (view.origin.version, status.message());
+            let (version, why) = (view.choice.origin.version, status.message());
             Status::unavailable(format!(
                 "no replica could give partition {partition} of version {version}: {why}"
             ))
@@ -121,7 +130,7 @@ impl Forwarder {
         let turn = fastrand::Rng::with_seed((self.requests.fetch_add(1, Relaxed) / REQUESTS_PER_TURN).into())
             .u16(..);
         let preference = self.peers.preference(self.node, turn);
-        (0..view.placement.nodes()).map(|member| preference(&member)).collect()
+        (0..view.placed().placement.nodes()).map(|member| preference(&member)).collect()
     }
 
     /// The other nodes that may have a partition: those that the view names, then those of other placements.
@@ -131,10 +140,11 @@ impl Forwarder {
         partition: u32,
         rank: impl Fn(&NodeId) -> (bool, bool, u16),
     ) -> Vec<NodeId> {
-        let mut holders: Vec<NodeId> = view.placement.holders(partition).to_vec();
+        let mut holders: Vec<NodeId> = view.placed().placement.holders(partition).to_vec();
         holders.retain(|&holder| holder != self.node);
         holders.sort_by_key(rank);
-        for other in view.store.follower.load().other_holders(&view.origin.digest, partition) {
+        let follower = self.stores.follower(&view.choice.follower().instruction().store);
+        for other in follower.other_holders(&view.placed().table.digest, partition) {
             if !holders.contains(&other) {
                 holders.push(other);
             }
@@ -203,10 +213,10 @@ impl Replicas for Holders<'_> {
 
     fn candidate(&self, position: usize, attempt: usize) -> Option<NodeId> {
         let Self { forwarder, batch: Batch { view, keys, .. }, ranked, .. } = self;
-        let partition = partition_of(keys.get(position), view.placement.partitions());
+        let Placed { table, placement, .. } = view.placed();
+        let partition = partition_of(keys.get(position), table.partitions);
         let rank = |holder: &NodeId| ranked[usize::from(*holder)];
-        let others =
-            view.placement.holders(partition).iter().copied().filter(|&holder| holder != forwarder.node);
+        let others = placement.holders(partition).iter().copied().filter(|&holder| holder != forwarder.node);
         // The first attempt allocates nothing.
         if let (0, Some(best)) = (attempt, others.min_by_key(rank)) {
             return Some(best);
@@ -227,7 +237,8 @@ impl Replicas for Holders<'_> {
         let grown = hold.grow_to(2 * (keys.total_bytes() + answer_bytes)).await;
         self.hold.lock().waits.add(Awaited::Memory, hold.waits.of(Awaited::Memory));
         grown?;
-        let (store, pin) = (view.store.name.clone(), Some(To::Digest(view.origin.digest.clone()).into()));
+        let (store, pin) =
+            (view.table().name.clone(), Some(To::Digest(view.choice.origin.digest.clone()).into()));
         let request = ReadRequest {
             node: peer.into(),
             batch: Some(BatchGetRequest { store, keys, pin, transform: wanted.transform.cloned(), partial }),

@@ -86,18 +86,21 @@ impl Local {
         let mut lookup = Lookup { batch, local: self, version, max_bytes, values, misses: Vec::new() };
         let (mut left, cold) = loop {
             let work = keys.len().saturating_mul(work_of_key(view.record_bytes));
+            let before_bytes = batch.joint_work_bytes();
+            let mut done_bytes = before_bytes;
             let passed = match batch.share {
                 Some(share) if keys.len() > 1 && work > TURN_WORK => {
-                    Box::pin(lookup.pass_in_turns(share, held_bytes, hold)).await?
+                    Box::pin(lookup.pass_in_turns(share, &mut done_bytes, held_bytes, hold)).await?
                 }
                 share => {
                     share.inspect(|share| share.turns.spend(work));
-                    lookup.quick_pass(0..keys.len(), &mut 0)?
+                    lookup.quick_pass(0..keys.len(), &mut done_bytes)?
                 }
             };
             // The pass is small and does not wait, so it may ask afterwards. It keeps nothing while it waits.
             let needed_bytes = held_bytes + 2 * lookup.values.total_bytes();
             if hold.try_grow_to(needed_bytes).is_ok() {
+                batch.add_joint_work(done_bytes - before_bytes);
                 break passed;
             }
             (*lookup.values, lookup.misses) = Default::default();
@@ -118,8 +121,8 @@ impl Local {
             }
         }
         // Reads of a version that does not serve are no sign of what readers need.
-        if view.origin.epoch != 0 {
-            view.store.hits.note(keys, values);
+        if view.choice.is_serving() {
+            view.table().hits.note(keys, values);
         }
         elsewhere.sort_unstable();
         Ok(elsewhere)
@@ -135,11 +138,12 @@ impl Lookup<'_> {
     async fn pass_in_turns(
         &mut self,
         share: &Share,
+        done_bytes: &mut usize,
         held_bytes: usize,
         hold: &mut Hold,
     ) -> Result<(Left, Vec<usize>), Status> {
         let (count, key_work) = (self.batch.keys.len(), work_of_key(self.batch.view.record_bytes));
-        let (mut left, mut cold, mut done_bytes) = (Left::default(), Vec::new(), 0);
+        let (mut left, mut cold) = (Left::default(), Vec::new());
         let step = (TURN_WORK / key_work).max(1);
         for start in (0..count).step_by(step) {
             // It waits only with memory that is counted.
@@ -149,7 +153,7 @@ impl Lookup<'_> {
             let end = count.min(start + step);
             share.turns.spend((end - start) * key_work);
             let (Left { faults, unread, overflow, is_spent }, more_cold) =
-                self.quick_pass(start..end, &mut done_bytes)?;
+                self.quick_pass(start..end, done_bytes)?;
             left.faults.extend(faults);
             cold.extend(more_cold);
             left.unread.extend(unread);

@@ -1,10 +1,10 @@
-//! Every record of a version, page by page and partition by partition.
+//! Every record of a table, page by page and partition by partition.
 
 use std::sync::Arc;
 
 use futures::stream::{self, BoxStream};
 use futures::{FutureExt, StreamExt};
-use lockstep_format::{FileKind, KeyHash};
+use lockstep_format::{FileKind, KeyHash, split_name};
 use lockstep_proto::control::v1::{KeyRange, PageRequest, PageResponse};
 use lockstep_proto::v1::{Origin, Record, ScanRequest, ScanResponse, Transform};
 use lockstep_read::{Cursor, Cut, PAGE_BYTES};
@@ -39,11 +39,15 @@ impl Reader {
         account: Arc<Account>,
     ) -> Result<BoxStream<'static, Result<(ScanResponse, Hold), Status>>, Status> {
         let ScanRequest { store, cursor, pin, transform } = request;
-        let cursor = Cursor::parse(&cursor)?;
+        let cursor = Cursor::parse(&cursor, split_name(&store).1)?;
         let pin = cursor.map_or(self.views.pin_of(&pin), |cursor| Pin::Digest(cursor.digest));
         let query = Query { token, store: &store, pin, wanted: Wanted::values(transform.as_ref()) };
-        let origin =
-            self.admit(&query).await.inspect_err(|status| self.count_failure(&store, status))?.origin;
+        let origin = self
+            .admit(&query)
+            .await
+            .inspect_err(|status| self.count_failure(&store, status.code()))?
+            .choice
+            .origin;
         let start = cursor.map_or((0, 0), |cursor| (cursor.partition, cursor.position));
         let scan = Arc::new((self, Scan { token, store, origin, transform, account }));
         let pages = stream::try_unfold(Some(start), move |start| {
@@ -73,7 +77,7 @@ impl Reader {
             return Err(Status::unavailable("the node is stopping; resume from the last cursor"));
         }
         let pin = Pin::Digest(&scan.origin.digest);
-        let query = Query { token: scan.token, store: &scan.store, pin, wanted: Wanted::WHOLE };
+        let query = Query::new(scan.token, &scan.store, pin);
         let request = |_| PageRequest { partition, position, ..PageRequest::default() };
         let (PageResponse { mut records, next_position, .. }, partitions) =
             self.visit_page(&query, request, hold).await?;
@@ -83,7 +87,8 @@ impl Reader {
                 *value = cut.apply(value, &mut part).map_err(|refusal| refusal.of_key(key))?.to_vec().into();
             }
         }
-        let cursor = Cursor { digest: &scan.origin.digest, partition, position };
+        let cursor =
+            Cursor { digest: &scan.origin.digest, table: split_name(&scan.store).1, partition, position };
         let next = cursor.next(next_position, partitions);
         let cursor = next.map(|next| next.to_string()).unwrap_or_default();
         let next = next.map(|next| (next.partition, next.position));
@@ -114,11 +119,11 @@ impl Reader {
         hold: &mut Hold,
     ) -> Result<(PageResponse, u32), Status> {
         let (caller, allowed) = self.settings.identify(query.token, Some(query.store));
-        let mut visit = Visit::begin(self, self.settings.callers.or_nameless(&caller), query, 0, hold);
+        let mut visit = Visit::begin(self, self.settings.callers.or_nameless(&caller), query.store, 0, hold);
         let read = async {
-            let view = visit.admit(allowed, None).await?;
+            let view = visit.admit(allowed, query, None).await?;
             visit.share.inspect(|share| share.turns.spend(TURN_WORK));
-            let partitions = view.placement.partitions();
+            let partitions = view.placed().table.partitions;
             Ok::<_, Status>((
                 self.page(&view, request(partitions), visit.share, visit.hold).await?,
                 partitions,
@@ -140,7 +145,7 @@ impl Reader {
         share: Option<&Share>,
         hold: &mut Hold,
     ) -> Result<PageResponse, Status> {
-        let (store, digest) = (view.store.name.clone(), view.origin.digest.clone());
+        let (store, digest) = (view.table().name.clone(), view.choice.origin.digest.clone());
         let mut request = PageRequest { store, digest, max_record_bytes: PAGE_BYTES as u64, ..start };
         loop {
             let ask = |peer: u16| {

@@ -99,11 +99,11 @@ impl Lookup<'_> {
         is_full: bool,
         hold: &mut Hold,
     ) -> Result<(), Status> {
-        let (Batch { view, keys, wanted, partial, share }, version) = (self.batch, self.version);
+        let (Batch { view, keys, wanted, partial, share, .. }, version) = (self.batch, self.version);
         let _place = wait_for_place(share.map(|share| &share.disk_reads), Awaited::Disk, hold).await;
         let (shaping, memory) =
             (&Shaping::new(wanted, version.row_type.as_deref())?, &self.local.shelf.memory);
-        view.store.metrics.cold_keys.inc_by(cold.len() as u64);
+        view.table().metrics.cold_keys.inc_by(cold.len() as u64);
         memory.note_cold_keys(cold.len() as u64);
         let is_warm = self.is_warm() && cold.is_empty();
         hold.grow_to(hold.bytes() + keys.total_bytes() + BYTES_PER_KEY * (unread.len() + cold.len())).await?;
@@ -135,8 +135,13 @@ impl Lookup<'_> {
         let length_of = |size| shaping.kept_bytes(size).unwrap_or(0);
         if partial.is_none() {
             let all = readable().chain(repeats.iter().filter_map(|&(_, first)| sizes[first].1));
-            check_answer(self.values.total_bytes() + all.map(length_of).sum::<usize>())?;
-            (read_bytes <= MAX_WORK_BYTES).then_some(()).ok_or_else(too_much_work)?;
+            check_answer(
+                self.values.total_bytes() + all.map(length_of).sum::<usize>(),
+                self.batch.room_bytes,
+            )?;
+            (self.batch.joint_work_bytes() + read_bytes <= MAX_WORK_BYTES)
+                .then_some(())
+                .ok_or_else(too_much_work)?;
         }
         let (mut due, mut free_bytes) = (Vec::new(), self.free_bytes());
         for &(position, size) in &sizes {
@@ -179,7 +184,9 @@ impl Lookup<'_> {
             let is_heavy = !is_loaded || work_bytes > QUICK_BYTES || left_work_bytes < MAX_WORK_BYTES;
             let _turn =
                 wait_for_place(is_heavy.then_some(&self.local.large_reads), Awaited::Disk, hold).await;
-            let allowance = Allowance { work_bytes: left_work_bytes, answer_bytes: self.max_bytes };
+            let joint_bytes = MAX_WORK_BYTES.saturating_sub(self.batch.joint_work_bytes());
+            let allowance =
+                Allowance { work_bytes: left_work_bytes.min(joint_bytes), answer_bytes: self.max_bytes };
             let positions: Vec<_> = slice.iter().map(|&(position, _)| position).collect();
             let reads_ahead = is_heavy && !self.version.warmth.is_warm();
             let (job, mut values) = (job.clone(), std::mem::take(self.values));
@@ -189,6 +196,7 @@ impl Lookup<'_> {
 
             let (mut left, done_bytes) = passed?;
             left_work_bytes = left_work_bytes.saturating_sub(done_bytes);
+            self.batch.add_joint_work(done_bytes);
             let is_full = self.note(&mut left)?;
             if !is_full && !left.unread.is_empty() && self.batch.partial.is_none() {
                 return Err(too_much_work());

@@ -21,12 +21,11 @@ pub(super) struct Visit<'a> {
     /// `None` while the reader has the node to itself.
     pub share: Option<&'a Share>,
     pub is_over_limit: bool,
-    /// An earlier part of its request passed the limit, so this one is only charged.
-    pub is_later_part: bool,
     charged_keys: usize,
     reader: &'a Reader,
     caller: &'a Caller,
-    query: &'a Query<'a>,
+    /// For the log.
+    store: &'a str,
     keys: usize,
     started: Instant,
     has_ended: bool,
@@ -38,7 +37,7 @@ impl<'a> Visit<'a> {
     pub fn begin(
         reader: &'a Reader,
         caller: &'a Caller,
-        query: &'a Query<'a>,
+        store: &'a str,
         keys: usize,
         hold: &'a mut Hold,
     ) -> Self {
@@ -48,40 +47,48 @@ impl<'a> Visit<'a> {
             hold,
             share: None,
             is_over_limit: false,
-            is_later_part: false,
             charged_keys: 0,
             reader,
             caller,
-            query,
+            store,
             keys,
             started,
             has_ended: false,
         }
     }
 
-    /// Chooses the version, unless one is given. Requests that were not `allowed` take turns too: refusing is work.
+    /// Chooses the version, unless an `earlier` view has.
     #[inline]
-    pub async fn admit(&mut self, allowed: Result<(), Status>, view: Option<View>) -> Result<View, Status> {
-        let Reader { settings, views, .. } = self.reader;
-        let now = settings.callers.time_of(self.started);
-        self.share = settings.callers.share_of(self.caller, now);
+    pub async fn admit(
+        &mut self,
+        allowed: Result<(), Status>,
+        query: &Query<'_>,
+        earlier: Option<View>,
+    ) -> Result<View, Status> {
+        self.enter().await;
+        allowed?;
+        let view = self.reader.view_for(query, earlier, &mut self.hold.waits).await?;
+        self.charge().map(|()| view)
+    }
+
+    /// Requests that are not allowed take turns too: refusing is work.
+    #[inline]
+    pub async fn enter(&mut self) {
+        let callers = &self.reader.settings.callers;
+        self.share = callers.share_of(self.caller, callers.time_of(self.started));
         if let Some(share) = self.share {
             take_turn(share, self.hold).await;
             share.turns.spend(REQUEST_WORK);
         }
-        allowed?;
-        self.query.wanted.check()?;
-        let view = match view {
-            Some(view) => View { waited: Duration::ZERO, ..view },
-            None => views.choose(self.query.store, self.query.pin, &mut self.hold.waits).await?,
-        };
-        if self.is_later_part {
-            return Ok(view);
-        }
+    }
+
+    #[inline]
+    pub fn charge(&mut self) -> Result<(), Status> {
+        let now = self.reader.settings.callers.time_of(self.started);
         // Other reads have moved the limit's clock on while this one waited.
         if self.caller.keys.take(self.keys, now + self.hold.waits.total()) {
             self.charged_keys = self.keys;
-            return Ok(view);
+            return Ok(());
         }
         self.is_over_limit = true;
         let (name, limit) = (&self.caller.name, self.caller.keys.per_second());
@@ -139,7 +146,7 @@ impl<'a> Visit<'a> {
         let ms = |time: Duration| time.as_millis() as u64;
         tracing::warn!(
             reader = self.caller.name,
-            store = self.reader.known_name(self.query.store),
+            store = self.reader.known_name(self.store),
             keys = self.keys,
             ?outcome,
             total_ms = ms(elapsed),

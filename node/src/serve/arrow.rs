@@ -28,14 +28,21 @@ pub async fn encode(shape: Arc<Shape>, rows: Values, hold: &mut Hold) -> Result<
             Err(ColumnsError::TooLarge) if max_bytes < MAX_ARROW_BYTES => {
                 max_bytes = (4 * max_bytes).min(MAX_ARROW_BYTES)
             }
-            Err(ColumnsError::TooLarge) => {
-                return Err(too_much(&format!("as Arrow, the rows exceed {} MiB", MAX_ARROW_BYTES >> 20)));
-            }
+            Err(ColumnsError::TooLarge) => return Err(too_large()),
             Err(ColumnsError::Malformed(cause)) => {
                 return Err(Status::invalid_argument(format!("a row: {cause}")));
             }
         }
     }
+}
+
+/// Of all streams of one answer.
+pub fn check_size(bytes: usize) -> Result<(), Status> {
+    if bytes > MAX_ARROW_BYTES { Err(too_large()) } else { Ok(()) }
+}
+
+fn too_large() -> Status {
+    too_much(&format!("as Arrow, the rows exceed {} MiB", MAX_ARROW_BYTES >> 20))
 }
 
 fn write((shape, rows): &(Arc<Shape>, Values), max_bytes: usize) -> Result<Vec<u8>, ColumnsError> {

@@ -76,8 +76,8 @@ impl Controlled {
                 json(self.reader.absent_keys(&store, &digest, keys, hold).await?)
             }
             Call::Hits { store, digest, most } => {
-                let (store, local) = (self.stores.get(&store), self.shelf.version(&digest));
-                let hits = move || Ok(store.map(|store| survey::hits(&store.hits, local.as_deref(), most)));
+                let (table, local) = (self.stores.table(&store), self.shelf.version(&digest));
+                let hits = move || Ok(table.map(|table| survey::hits(&table.hits, local.as_deref(), most)));
                 json(BACKGROUND.run(hits).await.map_err(internal)?.unwrap_or_default())
             }
             Call::Survey(asked) => {
@@ -98,7 +98,9 @@ impl Controlled {
                 json(local.as_ref().and_then(|local| str::from_utf8(local.manifest.as_bytes()).ok()))
             }
             Call::Stock { digest } => json(self.status.stock(&digest)),
-            Call::Serving { store, min_epoch } => json(self.reader.views.serving(&store, min_epoch).await?),
+            Call::Serving { store, min_epoch, channel } => {
+                json(self.reader.views.serving(&store, min_epoch, &channel).await?)
+            }
         }
     }
 

@@ -48,11 +48,16 @@ pub async fn receive<M: Message + Default>(
 }
 
 pub fn encode(message: impl Message) -> Bytes {
-    let length = message.encoded_len();
+    encode_with(message.encoded_len(), |bytes| message.encode_raw(bytes))
+}
+
+/// For a message of this length that `put` writes.
+#[inline]
+pub fn encode_with(length: usize, put: impl FnOnce(&mut Vec<u8>)) -> Bytes {
     let mut bytes = Vec::with_capacity(PREFIX_BYTES + length);
     bytes.push(0);
     bytes.extend_from_slice(&(length as u32).to_be_bytes());
-    message.encode_raw(&mut bytes);
+    put(&mut bytes);
     bytes.into()
 }
 

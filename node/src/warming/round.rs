@@ -1,4 +1,4 @@
-//! One round of reading a version's hot keys. It goes in steps, so that it can be ended.
+//! One round of reading a table's hot keys. It goes in steps, so that it can be ended.
 
 use std::io;
 use std::sync::Arc;
@@ -8,12 +8,12 @@ use lockstep_shelf::LocalVersion;
 use lockstep_shelf::threads::BACKGROUND;
 
 use crate::hits::hottest;
-use crate::stores::Store;
+use crate::state::TableState;
 
 const STEP_KEYS: usize = 512;
 
 pub struct Round {
-    pub store: Arc<Store>,
+    pub table: Arc<TableState>,
     pub local: Arc<LocalVersion>,
     /// The version to take the memory from, in the first round.
     pub serving: Option<Arc<LocalVersion>>,
@@ -24,8 +24,8 @@ pub struct Round {
 
 impl Round {
     pub async fn run(&mut self) -> io::Result<()> {
-        let (store, mut left_bytes) = (self.store.clone(), self.limit_bytes);
-        let hot = BACKGROUND.run(move || Ok(hottest(store.hits.hashes(), store.hits.is_full()))).await?;
+        let (table, mut left_bytes) = (self.table.clone(), self.limit_bytes);
+        let hot = BACKGROUND.run(move || Ok(hottest(table.hits.hashes(), table.hits.is_full()))).await?;
         if let Some(serving) = self.serving.take() {
             evict_cold(serving, &hot, left_bytes).await?;
         }

@@ -181,7 +181,7 @@ impl Cluster {
     }
 
     pub fn placement(&self) -> Placement {
-        self.records[STORE].plan.serving.as_ref().unwrap().placement.clone()
+        self.records[STORE].plan.serving.as_ref().unwrap().tables[0].placement.clone()
     }
 
     pub async fn expect_version(&self, version: i64) {

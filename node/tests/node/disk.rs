@@ -150,7 +150,7 @@ async fn a_fetch_leaves_no_data_in_the_page_cache_once_the_shares_outgrow_memory
     assert_eq!(cold_keys, 0);
 
     // The node sizes its shares by the plan, so another store need only claim a petabyte.
-    giant.held[0].version.bytes = 1 << 50;
+    giant.held[0].tables[0].table.bytes = 1 << 50;
     let instruction = Instruction::new("giant", giant, Release::Confirmed);
     eventually("the instruction", async || cluster.control.instruct(0, &instruction).await.is_some()).await;
     assert_eq!(cold_keys_after_fetching(&mut cluster, 2).await.0, keys().len() as u64);

@@ -14,7 +14,7 @@ async fn with_three_replicas_each_byte_leaves_the_source_about_once() {
     let mut cluster = Cluster::start(4).await;
     let records = keys().into_iter().map(|key| (key.clone(), value(1, &key)));
     let built = cluster.bucket.build_from(1, records, |options| options.partitions = Some(16));
-    cluster.serve(&built.with(|wish| wish.replicas = Some(3))).await;
+    cluster.serve(&built.with(|wish| wish.tables[0].replicas = Some(3))).await;
     let (sent, size) = (cluster.bucket.take_sent_bytes(), built.manifest.bytes());
     assert!(sent >= size && sent * 10 <= size * 12, "{sent} bytes were sent of {size}");
     assert_eq!(cluster.hosts.iter().map(|host| host.bytes_in("files")).sum::<u64>(), 3 * size);
@@ -98,8 +98,8 @@ async fn an_empty_compressed_version_serves_and_finds_nothing() {
         .bucket
         .build_from(2, [("", ""); 0], |options| (options.compress, options.allow_empty) = (true, true));
     let wish = empty.with(|wish| {
-        wish.checks.allow_schema_change = true;
-        wish.checks.max_lost_keys_percent = 100;
+        wish.tables[0].checks.allow_schema_change = true;
+        wish.tables[0].checks.max_lost_keys_percent = 100;
     });
     cluster.serve(&wish).await;
     let store = Client::connect(cluster.hosts[0].port(0)).await.unwrap().store(STORE);
@@ -176,7 +176,7 @@ async fn a_fetch_from_a_mounted_folder_keeps_to_its_rate() {
     });
     cluster.boot().await;
     let started = Instant::now();
-    cluster.serve(&built.with(|wish| wish.url = built.folder.display().to_string())).await;
+    cluster.serve(&built.with(|wish| wish.tables[0].url = built.folder.display().to_string())).await;
     assert!(started.elapsed() > Duration::from_millis(1900));
     cluster.expect_version(1).await;
 }

@@ -27,7 +27,7 @@ async fn any_node_keeps_a_batchs_order_and_tells_absent_from_empty() {
     let records: [(&[u8], &[u8]); 4] =
         [(b"empty", b""), (b"", b"no key"), (b"\xff\0", b"\xfe"), (b"large", &large)];
     let built = cluster.bucket.build_from(1, records, |_| {});
-    cluster.serve(&built.with(|wish| wish.replicas = Some(1))).await;
+    cluster.serve(&built.with(|wish| wish.tables[0].replicas = Some(1))).await;
     for host in &cluster.hosts {
         let keys: [&[u8]; 6] = [b"\xff\0", b"absent", b"empty", b"", b"large", b"\xff\0"];
         let answer = host.grpc().batch_get(batch(keys.into_iter().collect())).await.unwrap().into_inner();
@@ -209,13 +209,18 @@ async fn a_store_describes_itself_and_its_placement_as_it_changes() {
         ("application/json", vec!["age".to_owned()])
     );
 
-    let mut watch =
-        client.watch_placement(WatchPlacementRequest { store: STORE.into() }).await.unwrap().into_inner();
+    let mut watch = client
+        .watch_placement(WatchPlacementRequest { store: STORE.into(), channel: String::new() })
+        .await
+        .unwrap()
+        .into_inner();
     let first = watch.message().await.unwrap().unwrap();
     assert_eq!(first.nodes[1], Node { ordinal: 1, address: cluster.hosts[1].port(0), zone: "b".into() });
     assert_eq!(first.holders.len(), 12);
     cluster
-        .drive(&built.with(|wish| wish.replicas = Some(1)), |outcome| outcome.record.plan.epoch == 2)
+        .drive(&built.with(|wish| wish.tables[0].replicas = Some(1)), |outcome| {
+            outcome.record.plan.epoch == 2
+        })
         .await;
     assert_eq!(watch.message().await.unwrap().unwrap().holders.len(), 6);
 }

@@ -85,7 +85,7 @@ async fn a_whole_cluster_restarts_with_no_source_and_no_coordinator() {
 #[tokio::test]
 async fn nodes_that_all_moved_find_each_other_by_name() {
     let mut cluster = Cluster::start(2).await;
-    cluster.serve(&cluster.bucket.build(1).with(|wish| wish.replicas = Some(1))).await;
+    cluster.serve(&cluster.bucket.build(1).with(|wish| wish.tables[0].replicas = Some(1))).await;
     for host in &mut cluster.hosts {
         host.kill().await;
         host.options.port = free_ports();

@@ -15,7 +15,7 @@ async fn cluster() -> Cluster {
     ];
     let built =
         cluster.bucket.build_from(1, records, |options| options.content_type = Some("text/html".into()));
-    cluster.serve(&built.with(|wish| wish.replicas = Some(1))).await;
+    cluster.serve(&built.with(|wish| wish.tables[0].replicas = Some(1))).await;
     cluster
 }
 

@@ -26,13 +26,17 @@ fn build(
 
 async fn measure(cluster: &mut Cluster, built: &Built) -> Sampled {
     let held = built.with(|wish| {
-        (wish.hold, wish.checks.max_lost_keys_percent, wish.checks.max_null_rise_percent) = (true, 100, 100);
+        (
+            wish.hold,
+            wish.tables[0].checks.max_lost_keys_percent,
+            wish.tables[0].checks.max_null_rise_percent,
+        ) = (true, 100, 100);
     });
     let outcome = cluster.drive(&held, |outcome| {
         let verdict = &outcome.verdicts[0];
-        verdict.phase == Phase::Staged && verdict.comparison.as_ref().is_some_and(|it| it.sampled.is_some())
+        verdict.phase == Phase::Staged && verdict.comparisons.get("").is_some_and(|it| it.sampled.is_some())
     });
-    outcome.await.verdicts.remove(0).comparison.unwrap().sampled.unwrap()
+    outcome.await.verdicts.remove(0).comparisons.remove("").unwrap().sampled.unwrap()
 }
 
 #[tokio::test]
@@ -183,7 +187,7 @@ async fn what_a_diverged_model_or_a_failed_join_leaves_is_null_however_it_is_spe
             cluster.bucket.build_from(version, records, |options| options.partitions = Some(1))
         };
         let (mut before, after, words) = (build(2 * number, before), build(2 * number + 1, after), after);
-        before.wish.checks.max_null_rise_percent = 100;
+        before.wish.tables[0].checks.max_null_rise_percent = 100;
         cluster.serve(&before.wish).await;
         assert_eq!(measure(&mut cluster, &after).await.null_rise.points.as_f64(), points, "{words}");
     }
@@ -198,7 +202,8 @@ async fn an_object_that_is_a_map_is_null_when_all_its_members_are() {
     };
     let (sound, ruined) = (build(1, "0.5"), build(2, "null"));
     cluster.serve(&sound.wish).await;
-    let ruined = Built { wish: ruined.with(|wish| wish.checks.allow_schema_change = true), ..ruined };
+    let ruined =
+        Built { wish: ruined.with(|wish| wish.tables[0].checks.allow_schema_change = true), ..ruined };
     assert_eq!(measure(&mut cluster, &ruined).await.null_rise.points.as_f64(), 100.0);
 }
 
@@ -234,7 +239,7 @@ async fn a_model_that_diverged_is_refused_by_default_whether_typed_or_not() {
             assert!(cause.reason == Reason::CheckFailed && cause.message.contains(&words), "{cause:?}");
         }
         let mut narrower = build(7, model(1.0, 1.0, "Nancy").project(&[0, 2, 3]).unwrap()).wish;
-        narrower.checks.allow_schema_change = true;
+        narrower.tables[0].checks.allow_schema_change = true;
         cluster.serve(&narrower).await;
     }
 }

@@ -25,7 +25,7 @@ fn records() -> BTreeMap<String, String> {
 async fn serving(compress: bool) -> Cluster {
     let mut cluster = Cluster::start(2).await;
     let built = cluster.bucket.build_from(1, records(), |options| options.compress = compress);
-    cluster.serve(&built.with(|wish| wish.replicas = Some(1))).await;
+    cluster.serve(&built.with(|wish| wish.tables[0].replicas = Some(1))).await;
     cluster
 }
 
@@ -152,7 +152,7 @@ async fn a_value_that_a_transform_does_not_fit_fails_only_its_own_key_of_a_parti
         |number: usize| if number.is_multiple_of(3) { "text".into() } else { format!("[{number},0]") };
     let built =
         cluster.bucket.build_from(1, (0..30).map(|number| (number.to_string(), value(number))), |_| {});
-    cluster.serve(&built.with(|wish| wish.replicas = Some(1))).await;
+    cluster.serve(&built.with(|wish| wish.tables[0].replicas = Some(1))).await;
     let request = BatchGetRequest {
         store: STORE.into(),
         keys: (0..30).map(|number| number.to_string()).collect(),

@@ -24,7 +24,7 @@ async fn cluster(nodes: usize, readers: &[impl AsRef<str>], limits: &[(&str, u64
         config.max_keys_per_second = limits.iter().map(|&(name, limit)| (name.into(), limit)).collect();
     });
     cluster.boot().await;
-    cluster.serve(&cluster.bucket.build(1).with(|wish| wish.replicas = Some(1))).await;
+    cluster.serve(&cluster.bucket.build(1).with(|wish| wish.tables[0].replicas = Some(1))).await;
     cluster
 }
 

@@ -43,7 +43,7 @@ async fn cluster(default_store: Option<&str>) -> Cluster {
     let mut cluster =
         Cluster::start_with(&["", ""], |config| config.default_store = default_store.map(Into::into)).await;
     let recs = cluster.bucket.build_from(1, records("1"), |_| {});
-    cluster.serve(&recs.with(|wish| wish.replicas = Some(1))).await;
+    cluster.serve(&recs.with(|wish| wish.tables[0].replicas = Some(1))).await;
     cluster.serve_store("other", &cluster.bucket.build_from(9, [("a", "other")], |_| {}).wish).await;
     cluster
 }

@@ -49,7 +49,7 @@ fn typed(cluster: &Cluster, version: i64, table: &RecordBatch, types: &[(&str, &
 /// Two nodes, each of which must forward some keys.
 async fn serving(table: &RecordBatch) -> Cluster {
     let mut cluster = Cluster::start(2).await;
-    cluster.serve(&typed(&cluster, 1, table, &[]).with(|wish| wish.replicas = Some(1))).await;
+    cluster.serve(&typed(&cluster, 1, table, &[]).with(|wish| wish.tables[0].replicas = Some(1))).await;
     cluster
 }
 
@@ -79,7 +79,7 @@ async fn a_store_turns_typed_without_a_change_in_any_byte_that_its_readers_get()
             1 => cluster.bucket.build_table(1, &table, None, |_| {}),
             _ => typed(&cluster, version, &table, &[]),
         };
-        cluster.serve(&built.with(|wish| wish.replicas = Some(1))).await;
+        cluster.serve(&built.with(|wish| wish.tables[0].replicas = Some(1))).await;
         let mut seen = Vec::new();
         for query in [
             "",
@@ -164,7 +164,7 @@ async fn a_read_of_rows_that_cannot_be_answered_says_why() {
         assert!(refusal.starts_with("400") && refusal.contains(words), "{refusal}");
     }
     let plain = cluster.bucket.build_table(2, &table(1), None, |_| {});
-    cluster.serve(&plain.with(|wish| wish.checks.allow_schema_change = true)).await;
+    cluster.serve(&plain.with(|wish| wish.tables[0].checks.allow_schema_change = true)).await;
     let store = Client::connect(cluster.hosts[0].port(0)).await.unwrap().store(STORE);
     let error = store.rows(["1"]).await.unwrap_err();
     assert!(error.kind() == ErrorKind::Invalid && error.to_string().contains("--typed"), "{error}");
@@ -196,7 +196,7 @@ async fn a_push_that_would_break_only_readers_of_rows_is_refused() {
         ),
         (typed(&cluster, 4, &table.project(&[0, 2, 1, 3, 4]).unwrap(), &[]).wish, "change their order"),
         (cluster.bucket.build_table(5, &table, None, |_| {}).wish, "no longer typed"),
-        (nulled.with(|wish| wish.checks.max_null_rise_percent = 20), r#"nulls in "age" rise"#),
+        (nulled.with(|wish| wish.tables[0].checks.max_null_rise_percent = 20), r#"nulls in "age" rise"#),
     ];
     for (wish, words) in cases {
         let cause = cluster.stall(&wish).await;

@@ -59,11 +59,11 @@ async fn failed_pushes_name_the_file_block_nothing_and_leave_the_last_good_versi
         (missing.wish.clone(), Reason::FileMissing, name(&missing, 2, FileKind::Index)),
         (short.wish.clone(), Reason::ChecksumMismatch, name(&short, 3, FileKind::Data) + " has 5 bytes"),
         (
-            renamed.with(|wish| wish.digest = Some(format!("sha256:{:064}", 0))),
+            renamed.with(|wish| wish.tables[0].digest = Some(format!("sha256:{:064}", 0))),
             Reason::DigestMismatch,
             "manifest.json".into(),
         ),
-        (renamed.with(|wish| wish.url = "/etc".into()), Reason::SourceNotAllowed, "/etc".into()),
+        (renamed.with(|wish| wish.tables[0].url = "/etc".into()), Reason::SourceNotAllowed, "/etc".into()),
     ];
     for (wish, reason, words) in cases {
         let cause = cluster.stall(&wish).await;
@@ -100,8 +100,10 @@ async fn a_held_version_is_read_by_name_alone_and_a_restart_does_not_serve_it() 
 #[tokio::test]
 async fn a_version_that_failed_its_checks_is_not_served_after_a_restart() {
     let (mut cluster, _) = Cluster::serving().await;
-    let refused =
-        cluster.bucket.build(2).with(|wish| wish.checks.probe_keys = vec!["key-1".into(), "nobody".into()]);
+    let refused = cluster
+        .bucket
+        .build(2)
+        .with(|wish| wish.tables[0].checks.probe_keys = vec!["key-1".into(), "nobody".into()]);
     let cause = cluster.stall(&refused).await;
     assert!(cause.message.ends_with(r#"asks for: "nobody""#), "{cause:?}");
     for host in &mut cluster.hosts {
@@ -178,7 +180,8 @@ async fn scaling_up_and_down_loses_no_read_and_fetches_nothing_from_the_source()
         cluster.topology.zones = vec![Some(String::new()); size];
         let has_moved = |outcome: &lockstep_rollout::Outcome| {
             outcome.store.state == State::Ready
-                && usize::from(outcome.record.plan.serving.as_ref().unwrap().placement.nodes()) == size
+                && usize::from(outcome.record.plan.serving.as_ref().unwrap().tables[0].placement.nodes())
+                    == size
         };
         cluster.drive(&first.wish, has_moved).await;
     }

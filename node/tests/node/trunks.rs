@@ -67,7 +67,7 @@ impl Scene {
     async fn start() -> Self {
         let mut cluster = Cluster::start(2).await;
         let built = cluster.bucket.build(1);
-        cluster.serve(&built.with(|wish| wish.replicas = Some(1))).await;
+        cluster.serve(&built.with(|wish| wish.tables[0].replicas = Some(1))).await;
         let (listener, node) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), cluster.hosts[0].address());
         let control = Control::new(cluster.credentials.clone());
         control

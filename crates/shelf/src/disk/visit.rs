@@ -38,10 +38,11 @@ impl Visit {
         Ok(Self { version: std::sync::Arc::unwrap_or_clone(version), _pin: pin })
     }
 
-    /// Waits for the disk. Loads the version if it fits in memory, so that no lookup has to.
-    pub fn warm(&self) {
-        let (memory, bytes) = (Memory::default(), self.version.manifest.bytes());
-        memory.measure(bytes, bytes, None);
+    /// Waits for the disk. Loads the version if `all_bytes`, of it and of the tables beside it, fit in memory. Then no
+    /// lookup has to.
+    pub fn warm(&self, all_bytes: u64) {
+        let memory = Memory::default();
+        memory.measure(all_bytes, all_bytes, None);
         let partitions =
             (0..self.version.manifest.partition_count()).filter_map(|number| self.version.partition(number));
         for partition in partitions.filter(|_| memory.serving_fits()) {

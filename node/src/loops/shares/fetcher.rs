@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use lockstep_rollout::{Placement, Sweeper, Version};
+use lockstep_rollout::{Placement, Sweeper, Table};
 use lockstep_shelf::Shelf;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -30,13 +30,13 @@ pub struct Fetcher {
 
 impl Fetcher {
     /// The partitions of a share that are missing or suspect; `None` while the manifest is missing.
-    pub fn lacking(&self, version: &Version, placement: &Placement) -> Option<Vec<u32>> {
-        let local = self.shelf.version(&version.digest)?;
+    pub fn lacking(&self, table: &Table, placement: &Placement) -> Option<Vec<u32>> {
+        let local = self.shelf.version(&table.digest)?;
         let share = placement.partitions_of(self.stores.node);
         Some(share.filter(|&number| local.intact(number).is_none()).collect())
     }
 
-    pub fn is_whole(&self, version: &Version, placement: &Placement) -> bool {
-        self.lacking(version, placement).is_some_and(|lacking| lacking.is_empty())
+    pub fn is_whole(&self, table: &Table, placement: &Placement) -> bool {
+        self.lacking(table, placement).is_some_and(|lacking| lacking.is_empty())
     }
 }

@@ -8,8 +8,8 @@ use futures::future::{join_all, select_ok};
 use futures::{FutureExt, StreamExt, stream};
 use lockstep_control::CALL_TIMEOUT;
 use lockstep_control::call::Call;
-use lockstep_format::Manifest;
-use lockstep_rollout::{Cause, Lane, NodeId, Placement, Reason, Stock, Supply, Version, Want, supplies};
+use lockstep_format::{Manifest, join_name};
+use lockstep_rollout::{Cause, Lane, NodeId, Placement, Reason, Stock, Supply, Table, Want, supplies};
 use lockstep_shelf::threads::BACKGROUND;
 use lockstep_shelf::{Claim, Fetch, LocalVersion, disk_cause};
 use lockstep_storage::Folder;
@@ -37,7 +37,9 @@ pub struct Job {
     pub lane: Lane,
     fetcher: Arc<Fetcher>,
     store: Arc<Store>,
-    version: Version,
+    /// Of the version.
+    number: i64,
+    table: Table,
     placement: Placement,
     started: Instant,
     claim: OnceLock<Claim>,
@@ -51,11 +53,12 @@ type Source = OnceLock<Result<Folder, Cause>>;
 impl Job {
     pub fn new(fetcher: Arc<Fetcher>, store: Arc<Store>, want: &Want<'_>, lane: Lane) -> Self {
         Self {
-            key: JobKey::new(want.version, want.placement),
+            key: JobKey::new(want.table, want.placement),
             lane,
             fetcher,
             store,
-            version: want.version.clone(),
+            number: want.number,
+            table: want.table.clone(),
             placement: want.placement.clone(),
             started: Instant::now(),
             claim: OnceLock::new(),
@@ -63,9 +66,13 @@ impl Job {
         }
     }
 
+    fn name(&self) -> String {
+        join_name(&self.store.name, &self.table.name)
+    }
+
     pub async fn run(self) {
         let (mut poll, mut backoff) = (FIRST_POLL, FIRST_BACKOFF);
-        while !self.fetcher.is_whole(&self.version, &self.placement) {
+        while !self.fetcher.is_whole(&self.table, &self.placement) {
             match self.pass().await {
                 Ok(true) => poll = FIRST_POLL,
                 Ok(false) => {
@@ -82,7 +89,7 @@ impl Job {
                 }
             }
         }
-        tracing::info!(store = self.store.name, version = self.version.number, "the share is on disk");
+        tracing::info!(store = self.name(), version = self.number, "the share is on disk");
         self.fetcher.troubles.retain(|key| *key != self.key);
         if !self.fetcher.shelf.memory.everything_fits() {
             BACKGROUND.start(process::return_free_memory);
@@ -119,7 +126,7 @@ impl Job {
 
     async fn prepare(&self) -> Result<(Arc<LocalVersion>, Vec<u32>), Cause> {
         let local = self.manifest().await?;
-        let lacking = self.fetcher.lacking(&self.version, &self.placement).unwrap_or_default();
+        let lacking = self.fetcher.lacking(&self.table, &self.placement).unwrap_or_default();
         if self.claim.get().is_none() {
             let files: Vec<_> = lacking.iter().flat_map(|&number| local.files(number)).collect();
             let fetcher = self.fetcher.clone();
@@ -137,7 +144,7 @@ impl Job {
     }
 
     async fn manifest(&self) -> Result<Arc<LocalVersion>, Cause> {
-        let Version { url, digest, .. } = &self.version;
+        let Table { url, digest, .. } = &self.table;
         loop {
             if let Some(local) = self.fetcher.shelf.version(digest) {
                 return Ok(local);
@@ -157,15 +164,15 @@ impl Job {
     }
 
     async fn manifest_from_peers(&self) -> Option<Manifest> {
-        let (Fetcher { stores, peers: book, .. }, version) = (&*self.fetcher, &self.version);
+        let (Fetcher { stores, peers: book, .. }, table) = (&*self.fetcher, &self.table);
         let mut peers: Vec<NodeId> =
             (0..self.placement.nodes()).filter(|&peer| peer != stores.node).collect();
         peers.sort_by_key(book.preference(stores.node, fastrand::u16(..)));
-        let call = &Call::Manifest { digest: version.digest.clone() };
+        let call = &Call::Manifest { digest: table.digest.clone() };
         let ask = |peer| async move {
             let text = book.control.call::<Option<String>>(peer, call, CALL_TIMEOUT).await.flatten();
             let manifest = text.and_then(|text| Manifest::parse(text.as_bytes()).ok());
-            manifest.filter(|manifest| manifest.digest() == version.digest).ok_or(())
+            manifest.filter(|manifest| manifest.digest() == table.digest).ok_or(())
         };
         let asked: Vec<_> =
             peers.into_iter().take(PEERS_ASKED_FOR_MANIFEST).map(|peer| ask(peer).boxed()).collect();
@@ -174,7 +181,7 @@ impl Job {
 
     async fn choose(&self, lacking: &[u32]) -> Vec<(u32, Supply)> {
         let Fetcher { stores, peers, .. } = &*self.fetcher;
-        let (follower, digest) = (self.store.follower.load_full(), &self.version.digest);
+        let (follower, digest) = (self.store.follower(), &self.table.digest);
         let asked: BTreeSet<NodeId> =
             lacking.iter().flat_map(|&number| follower.other_holders(digest, number)).collect();
         let call = &Call::Stock { digest: digest.into() };
@@ -204,7 +211,7 @@ impl Job {
         let Fetcher { shelf, peers, sources, metrics, .. } = &*self.fetcher;
         let source = || {
             let folder =
-                source.get_or_init(|| sources.open(&self.version.url)).as_ref().map_err(Cause::clone)?;
+                source.get_or_init(|| sources.open(&self.table.url)).as_ref().map_err(Cause::clone)?;
             Ok(FromSource { folder, caching: shelf.memory.caching(), counter: metrics.fetched(false) })
         };
         let number = fetch.partition;
@@ -222,7 +229,7 @@ impl Job {
         };
         match outcome {
             Err(cause) if !matches!(cause.reason, Reason::InsufficientDisk | Reason::DiskError) => {
-                tracing::warn!(store = self.store.name, number, cause.message, "trying another way");
+                tracing::warn!(store = self.name(), number, cause.message, "trying another way");
                 self.failed.lock().insert((number, shortcut));
                 Ok(())
             }
@@ -235,7 +242,7 @@ impl Job {
         let before = self.fetcher.troubles.note(&self.key, partition, outcome.as_ref().err().cloned());
         outcome.map_err(|Cause { reason, message }| {
             if before.is_none_or(|before| before.reason != reason) {
-                tracing::warn!(store = self.store.name, version = self.version.number, ?reason, message);
+                tracing::warn!(store = self.name(), version = self.number, ?reason, message);
             }
             self.fetcher.metrics.fetch_failed(reason);
             reason

@@ -5,7 +5,7 @@ mod job;
 mod lanes;
 pub mod sweep;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -59,9 +59,9 @@ fn start_jobs(fetcher: &Arc<Fetcher>, running: &mut Running) {
     }
     let mut jobs: HashMap<JobKey, Job> = HashMap::new();
     for store in fetcher.stores.all() {
-        let follower = store.follower.load_full();
+        let follower = store.follower();
         for (lane, want) in fetches(&follower) {
-            if !fetcher.is_whole(want.version, want.placement) {
+            if !fetcher.is_whole(want.table, want.placement) {
                 let job = Job::new(fetcher.clone(), store.clone(), &want, lane);
                 let job = jobs.entry(job.key.clone()).or_insert(job);
                 job.lane = job.lane.min(lane);
@@ -80,8 +80,12 @@ fn start_jobs(fetcher: &Arc<Fetcher>, running: &mut Running) {
 /// Compares the shares with the memory, and loads what reads will need.
 fn warm(Fetcher { stores, shelf, sources, .. }: &Fetcher, warmer: &mut Warmer) {
     let followers = stores.followers();
-    let wants: Vec<Want<'_>> = followers.iter().flat_map(|follower| follower.wants()).collect();
-    let bytes = |want: &Want<'_>| estimate_bytes(stores.node, want.version, want.placement);
+    let mut wants: Vec<Want<'_>> = followers.iter().flat_map(|follower| follower.wants()).collect();
+    // A table that several versions have takes its memory once, for the most urgent of them.
+    let mut counted = HashSet::new();
+    wants.sort_by_key(|want| want.purpose);
+    wants.retain(|want| counted.insert(want.id()));
+    let bytes = |want: &Want<'_>| estimate_bytes(stores.node, want.table, want.placement);
     let serving_bytes = wants.iter().filter(|want| want.purpose == Purpose::Serving).map(bytes).sum();
     shelf.memory.measure(
         serving_bytes,
@@ -89,7 +93,7 @@ fn warm(Fetcher { stores, shelf, sources, .. }: &Fetcher, warmer: &mut Warmer) {
         sources.settings.config().max_cache_bytes,
     );
     let needs = wants.iter().filter(|want| want.purpose <= Purpose::Target).map(|want| Need {
-        digest: &want.version.digest,
+        digest: &want.table.digest,
         partitions: want.placement.partitions_of(stores.node).collect(),
         is_serving: want.purpose == Purpose::Serving,
     });

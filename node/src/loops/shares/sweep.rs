@@ -35,9 +35,9 @@ pub fn now(fetcher: &Fetcher) -> io::Result<()> {
 }
 
 fn wanted(Fetcher { stores, peers, shelf, troubles, sweeper, .. }: &Fetcher) -> Option<Wanted> {
-    let listing = |want: &Want<'_>| match shelf.version(&want.version.digest) {
+    let listing = |want: &Want<'_>| match shelf.version(&want.table.digest) {
         Some(_) => Listing::Here,
-        None if troubles.of(want.version, want.placement).is_empty() => Listing::Coming,
+        None if troubles.of(want.table, want.placement).is_empty() => Listing::Coming,
         None => Listing::Unobtainable,
     };
     let (start, followers) = (peers.start(), stores.followers());

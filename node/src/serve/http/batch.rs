@@ -21,7 +21,7 @@ use crate::budget::Hold;
 /// Escapes can make JSON six times as large as its values.
 const MAX_JSON_BYTES: usize = 160 << 20;
 /// More is encoded on another thread, so that other requests need not wait.
-const QUICK_BYTES: usize = 1 << 20;
+pub const QUICK_BYTES: usize = 1 << 20;
 /// More than the names and punctuation of a record.
 const RECORD_BYTES: usize = 64;
 
@@ -32,24 +32,35 @@ pub fn parse(body: &[u8]) -> Result<Keys, Status> {
         keys: Option<KeyList>,
         keys_base64: Option<KeyList>,
     }
-    let invalid = |cause: &dyn fmt::Display| {
-        Status::invalid_argument(format!(
-            r#"send {{"keys": ["a", "b"]}} or {{"keys_base64": ["YQ=="]}}: {cause}"#
-        ))
-    };
-    let json = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
-    match serde_json::from_slice(json).map_err(|error| invalid(&error))? {
-        Batch { keys: Some(KeyList(keys)), keys_base64: None } => Ok(keys),
-        Batch { keys: None, keys_base64: Some(KeyList(keys)) } => {
+    let Batch { keys, keys_base64 } =
+        serde_json::from_slice(without_mark(body)).map_err(|error| invalid(&error))?;
+    either(keys, keys_base64)
+}
+
+/// Without the byte-order mark that some editors put first.
+pub fn without_mark(body: &[u8]) -> &[u8] {
+    body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body)
+}
+
+pub fn either(keys: Option<KeyList>, keys_base64: Option<KeyList>) -> Result<Keys, Status> {
+    match (keys, keys_base64) {
+        (Some(KeyList(keys)), None) => Ok(keys),
+        (None, Some(KeyList(keys))) => {
             keys.iter().map(|key| BASE64_STANDARD.decode(key).map_err(|error| invalid(&error))).collect()
         }
         _ => Err(invalid(&"one of the two is needed")),
     }
 }
 
+fn invalid(cause: &dyn fmt::Display) -> Status {
+    Status::invalid_argument(format!(
+        r#"send {{"keys": ["a", "b"]}} or {{"keys_base64": ["YQ=="]}}: {cause}"#
+    ))
+}
+
 /// One key too many is enough for the refusal, and millions of empty ones would take memory.
 #[derive(Default)]
-struct KeyList(Keys);
+pub struct KeyList(Keys);
 
 impl<'de> Deserialize<'de> for KeyList {
     fn deserialize<D: Deserializer<'de>>(json: D) -> Result<Self, D::Error> {
@@ -91,10 +102,16 @@ pub async fn encode(origin: &Origin, keys: Keys, values: Values, hold: &mut Hold
         let json = hold.offload_if(bytes > QUICK_BYTES, move || write(&answer, max_bytes)).await?;
         match json.map_err(|error| Status::internal(error.to_string()))? {
             Json { bytes, length, .. } if length <= max_bytes => return Ok(bytes),
-            Json { length, .. } if length <= MAX_JSON_BYTES => max_bytes = length,
-            _ => return Err(too_much(&format!("as JSON, the values exceed {} MiB", MAX_JSON_BYTES >> 20))),
+            Json { length, .. } => max_bytes = check_size(length).map(|()| length)?,
         }
     }
+}
+
+pub fn check_size(bytes: usize) -> Result<(), Status> {
+    if bytes > MAX_JSON_BYTES {
+        return Err(too_much(&format!("as JSON, the values exceed {} MiB", MAX_JSON_BYTES >> 20)));
+    }
+    Ok(())
 }
 
 fn write((origin, keys, values): &(Origin, Keys, Values), max_bytes: usize) -> io::Result<Json> {

@@ -3,7 +3,11 @@
 mod batch;
 mod cors;
 mod hosts;
+mod many;
+mod parameters;
+mod reply;
 
+use std::borrow::Cow;
 use std::convert::Infallible;
 use std::sync::Arc;
 
@@ -12,15 +16,17 @@ use http_body_util::Full;
 use hyper::body::Incoming;
 use hyper::header::{self, HeaderValue};
 use hyper::{HeaderMap, Method, StatusCode};
-use lockstep_format::KeyHash;
-use lockstep_proto::v1::pin::To;
-use lockstep_proto::v1::{Origin, Pin, Range, Transform};
+use lockstep_format::{KeyHash, join_name};
+use lockstep_proto::v1::Transform;
 use lockstep_proto::{Keys, MAX_REQUEST_BYTES, Values};
 use lockstep_shelf::Shelf;
 use percent_encoding::percent_decode_str;
-use serde_json::json;
-use tonic::{Code, Status};
+use serde_json::{Value, json};
+use tonic::Status;
 
+use self::parameters::Parameters;
+pub(super) use self::reply::too_long;
+use self::reply::{JSON, Reply, failure, named, refuse, reply, set, wrong_method};
 use super::page;
 use super::upload::{REQUEST_BYTES, collect};
 use super::{Request, Response, arrow};
@@ -33,11 +39,9 @@ use crate::stores::Stores;
 use crate::tokens::Token;
 
 const TEXT: &str = "text/plain; charset=utf-8";
-const JSON: &str = "application/json";
 const BYTES: &str = "application/octet-stream";
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
-
-type Reply = hyper::Response<Bytes>;
+const PATHS: &str = "read a key at /v1/stores/STORE/keys/KEY, or at /v1/stores/STORE/tables/TABLE/keys/KEY";
 
 pub struct Site {
     pub reader: Arc<Reader>,
@@ -94,82 +98,74 @@ pub(super) async fn answer(
 async fn route(site: &Site, request: Request, hold: &mut Hold) -> Result<Reply, Status> {
     let (reader, (head, body)) = (&*site.reader, request.into_parts());
     let token = Token::from_header(head.headers.get(header::AUTHORIZATION).map(HeaderValue::as_bytes));
-    let (pin, transform) = parameters(head.uri.query().unwrap_or_default())?;
-    let segments: Vec<&str> = head.uri.path().splitn(6, '/').skip(1).collect();
-    let store = percent_decode_str(segments.get(2).unwrap_or(&"")).decode_utf8_lossy();
-    let (pin, wanted) = (reader.views.pin_of(&pin), Wanted::values(transform.as_ref()));
+    let parameters = Parameters::parse(head.uri.query().unwrap_or_default())?;
+    let (is_get, is_post) =
+        (head.method == Method::GET || head.method == Method::HEAD, head.method == Method::POST);
+    let unknown = || failure(StatusCode::NOT_FOUND, "UnknownPath", PATHS);
+    let json = |json: String| reply(StatusCode::OK, JSON, json);
+    let Some((store, rest)) = table_in(head.uri.path()) else {
+        return match head.uri.path() {
+            "/v1/read" if is_post => {
+                reader.authorize(token, None)?;
+                let reads = receive(body, hold).await.and_then(|body| many::parse(&body, &parameters));
+                let reads = reads.inspect_err(|status| reader.note_failure(token, status))?;
+                Ok(reply(StatusCode::OK, JSON, Box::pin(many::answer(reader, token, reads, hold)).await?))
+            }
+            "/v1/read" => Ok(wrong_method("POST")),
+            "/v1/stores" | "/v1/stores/" if is_get => {
+                let channel = parameters.pin.as_ref().map_or("", |pin| &pin.channel);
+                Ok(json(format!("{}\n", json!({"stores": reader.list_stores(token, channel)?}))))
+            }
+            "/v1/stores" | "/v1/stores/" => Ok(wrong_method("GET, HEAD")),
+            "/page/stores" if is_get => Ok(json(site.page_of_stores(token)?.to_string())),
+            path if is_get && let Some(store) = path.strip_prefix("/page/stores/") => {
+                Ok(json(site.page_of_store(token, &decode(store)).await?.to_string()))
+            }
+            _ => Ok(unknown()),
+        };
+    };
+    let (pin, wanted) = (reader.views.pin_of(&parameters.pin), Wanted::values(parameters.transform.as_ref()));
     let query = Query { token, store: &store, pin, wanted };
-    let is_get = head.method == Method::GET || head.method == Method::HEAD;
-    match segments[..] {
-        ["v1", "stores", _, "keys", key] if is_get => get(reader, &query, key, &head.headers, hold).await,
-        ["v1", "stores", _, "batch"] if head.method == Method::POST => {
+    match (rest, rest.strip_prefix("/keys/")) {
+        (_, Some(key)) if is_get => get(reader, &query, key, &head.headers, hold).await,
+        ("/batch", _) if is_post => {
             reader.authorize(token, Some(&store))?;
             let form = if accepts_arrow(&head.headers) { Form::Rows } else { Form::Values };
             batch(reader, &Query { wanted: Wanted { form, ..query.wanted }, ..query }, body, hold).await
         }
-        ["v1", "stores"] | ["v1", "stores", ""] if is_get => {
-            Ok(reply(StatusCode::OK, JSON, format!("{}\n", json!({"stores": reader.list_stores(token)?}))))
-        }
-        ["v1", "stores", _] if is_get => describe(reader, &query).await,
-        ["page", "stores"] if is_get => {
-            Ok(reply(StatusCode::OK, JSON, site.page_of_stores(token)?.to_string()))
-        }
-        ["page", "stores", _] if is_get => {
-            Ok(reply(StatusCode::OK, JSON, site.page_of_store(token, &store).await?.to_string()))
-        }
-        ["v1", "stores", _, "batch"] => Ok(wrong_method("POST")),
-        ["v1", "stores"] | ["v1", "stores", _] | ["v1", "stores", _, "keys", _] => {
-            Ok(wrong_method("GET, HEAD"))
-        }
-        _ => Ok(failure(StatusCode::NOT_FOUND, "UnknownPath", "read a key at /v1/stores/STORE/keys/KEY")),
+        ("", _) if is_get => describe(reader, &query).await,
+        ("/batch", _) => Ok(wrong_method("POST")),
+        ("", _) | (_, Some(_)) => Ok(wrong_method("GET, HEAD")),
+        _ => Ok(unknown()),
     }
+}
+
+/// The table that a path names, as readers write it, and the rest of the path.
+fn table_in(path: &str) -> Option<(Cow<'_, str>, &str)> {
+    fn segment(path: &str) -> (Cow<'_, str>, &str) {
+        let (first, rest) = path.split_at(path.find('/').unwrap_or(path.len()));
+        (decode(first), rest)
+    }
+    let (store, rest) = segment(path.strip_prefix("/v1/stores/").filter(|rest| !rest.is_empty())?);
+    Some(match rest.strip_prefix("/tables/").map(segment).filter(|(table, _)| !table.is_empty()) {
+        Some((table, rest)) => (join_name(&store, &table).into(), rest),
+        None => (store, rest),
+    })
+}
+
+fn decode(segment: &str) -> Cow<'_, str> {
+    percent_decode_str(segment).decode_utf8_lossy()
+}
+
+async fn receive(body: Incoming, hold: &mut Hold) -> Result<Bytes, Status> {
+    let too_large = || Status::out_of_range(format!("a request has at most {MAX_REQUEST_BYTES} bytes"));
+    collect(body, MAX_REQUEST_BYTES, Some(hold)).await?.ok_or_else(too_large)
 }
 
 fn accepts_arrow(headers: &HeaderMap) -> bool {
     let accepted = headers.get_all(header::ACCEPT).iter().filter_map(|types| types.to_str().ok());
     let mut types = accepted.flat_map(|types| types.split(',')).filter_map(|one| one.split(';').next());
     types.any(|one| one.trim().eq_ignore_ascii_case(arrow::CONTENT_TYPE))
-}
-
-/// For a request whose head is too long to parse, which hyper refuses without a word.
-pub(super) fn too_long() -> Vec<u8> {
-    let advice = "a path has at most 65,534 bytes, and a request's head 128 KiB; send a long key to /v1/stores/STORE/batch";
-    let body = failure(StatusCode::URI_TOO_LONG, "TooLarge", advice).into_body();
-    let head = format!(
-        "HTTP/1.1 414 URI Too Long\r\nconnection: close\r\ncontent-type: {JSON}\r\ncontent-length: {}\r\n\r\n",
-        body.len()
-    );
-    [head.as_bytes(), &body].concat()
-}
-
-fn parameters(query: &str) -> Result<(Option<Pin>, Option<Transform>), Status> {
-    let (mut pin, mut transform) = (None, None::<Transform>);
-    for (name, value) in url::form_urlencoded::parse(query.as_bytes()) {
-        let invalid = |form: &str| Status::invalid_argument(format!("{name} takes {form}"));
-        let range = || {
-            let (offset, limit) = value.split_once(',').map_or((&*value, None), |(a, b)| (a, Some(b)));
-            let numbers = offset.parse().ok().zip(limit.map(str::parse).transpose().ok());
-            numbers
-                .map(|(offset, limit)| Range { offset, limit })
-                .ok_or_else(|| invalid("OFFSET or OFFSET,LIMIT"))
-        };
-        match &*name {
-            "version" | "digest" | "min_epoch" if pin.is_some() => {
-                return Err(Status::invalid_argument("give only one of version, digest and min_epoch"));
-            }
-            "version" => pin = Some(To::Version(value.parse().map_err(|_| invalid("a number"))?)),
-            "min_epoch" => pin = Some(To::MinEpoch(value.parse().map_err(|_| invalid("a number"))?)),
-            "digest" => pin = Some(To::Digest(value.to_string())),
-            "fields" => transform.get_or_insert_default().fields.extend(value.split(',').map(String::from)),
-            "items" => transform.get_or_insert_default().items = Some(range()?),
-            "bytes" => transform.get_or_insert_default().bytes = Some(range()?),
-            _ => {
-                let known = "version, digest, min_epoch, fields, items and bytes";
-                return Err(Status::invalid_argument(format!("the parameters are {known}, not {name:?}")));
-            }
-        }
-    }
-    Ok((pin.map(Into::into), transform))
 }
 
 async fn get(
@@ -184,7 +180,7 @@ async fn get(
     let (view, _) = reader.read(Manner::default(), query, &keys, &mut values, hold).await?;
     let Some(value) = values.into_first() else {
         let absent = failure(StatusCode::NOT_FOUND, "AbsentKey", "the store has no such key");
-        return Ok(named(absent, &view.origin));
+        return Ok(named(absent, &view.choice.origin));
     };
     let content_type = match (query.wanted.transform, &view.local) {
         (Some(Transform { bytes: Some(_), .. }), _) | (None, None) => BYTES,
@@ -200,14 +196,11 @@ async fn get(
         false => reply(StatusCode::OK, content_type, value),
     };
     set(&mut reply, "etag", &tag);
-    Ok(named(reply, &view.origin))
+    Ok(named(reply, &view.choice.origin))
 }
 
 async fn batch(reader: &Reader, query: &Query<'_>, body: Incoming, hold: &mut Hold) -> Result<Reply, Status> {
-    let too_large = || Status::out_of_range(format!("a request has at most {MAX_REQUEST_BYTES} bytes"));
-    let keys = collect(body, MAX_REQUEST_BYTES, Some(hold))
-        .await
-        .and_then(|body| batch::parse(&body.ok_or_else(too_large)?));
+    let keys = receive(body, hold).await.and_then(|body| batch::parse(&body));
     let keys = keys.inspect_err(|status| reader.note_failure(query.token, status))?;
     let mut values = Values::default();
     let (view, _) = reader.read(Manner::default(), query, &keys, &mut values, hold).await?;
@@ -215,74 +208,24 @@ async fn batch(reader: &Reader, query: &Query<'_>, body: Incoming, hold: &mut Ho
         Form::Rows => {
             (arrow::CONTENT_TYPE, arrow::encode(view.shape(query.wanted.transform)?, values, hold).await?)
         }
-        Form::Values => (JSON, batch::encode(&view.origin, keys, values, hold).await?),
+        Form::Values => (JSON, batch::encode(&view.choice.origin, keys, values, hold).await?),
     };
-    Ok(named(reply(StatusCode::OK, content_type, body), &view.origin))
+    Ok(named(reply(StatusCode::OK, content_type, body), &view.choice.origin))
 }
 
 async fn describe(reader: &Reader, query: &Query<'_>) -> Result<Reply, Status> {
     let found = reader.describe(query).await?;
     let origin = found.origin.unwrap_or_default();
+    let tables = found.tables.iter().map(|table| json!({"name": table.name, "digest": table.digest}));
+    let kept = found
+        .kept
+        .iter()
+        .map(|it| json!({"version": it.version, "state": it.state, "channels": it.channels}));
     let json = json!({
         "version": origin.version, "digest": origin.digest, "epoch": origin.epoch, "versions": found.versions,
         "records": found.records, "bytes": found.bytes, "partitions": found.partitions, "replicas": found.replicas,
         "content_type": found.content_type, "schema": found.schema, "columns": found.columns,
+        "tables": tables.collect::<Value>(), "kept": kept.collect::<Value>(),
     });
     Ok(named(reply(StatusCode::OK, JSON, format!("{json}\n")), &origin))
-}
-
-fn reply(status: StatusCode, content_type: &str, body: impl Into<Bytes>) -> Reply {
-    let mut reply = Reply::new(body.into());
-    *reply.status_mut() = status;
-    set(&mut reply, "content-type", content_type);
-    reply
-}
-
-fn set(reply: &mut Reply, name: &'static str, value: &str) {
-    if let Ok(value) = HeaderValue::from_str(value) {
-        reply.headers_mut().insert(name, value);
-    }
-}
-
-fn named(mut reply: Reply, origin: &Origin) -> Reply {
-    reply.headers_mut().insert("lockstep-version", origin.version.into());
-    reply.headers_mut().insert("lockstep-epoch", origin.epoch.into());
-    set(&mut reply, "lockstep-digest", &origin.digest);
-    if origin.unconfirmed {
-        set(&mut reply, "lockstep-unconfirmed", "true");
-    }
-    reply
-}
-
-fn failure(status: StatusCode, error: &str, message: &str) -> Reply {
-    reply(status, JSON, format!("{}\n", json!({"error": error, "message": message})))
-}
-
-fn wrong_method(allowed: &str) -> Reply {
-    let message = format!("stores are read-only; use {allowed}");
-    let mut reply = failure(StatusCode::METHOD_NOT_ALLOWED, "WrongMethod", &message);
-    set(&mut reply, "allow", allowed);
-    reply
-}
-
-fn refuse(status: &Status) -> Reply {
-    let (code, error) = match status.code() {
-        Code::InvalidArgument => (StatusCode::BAD_REQUEST, "Invalid"),
-        Code::OutOfRange => (StatusCode::PAYLOAD_TOO_LARGE, "TooLarge"),
-        Code::Unauthenticated => (StatusCode::UNAUTHORIZED, "Unauthenticated"),
-        Code::PermissionDenied => (StatusCode::FORBIDDEN, "Denied"),
-        Code::NotFound => (StatusCode::NOT_FOUND, "UnknownStore"),
-        Code::FailedPrecondition => (StatusCode::GONE, "UnknownVersion"),
-        Code::ResourceExhausted => (StatusCode::TOO_MANY_REQUESTS, "Overloaded"),
-        _ => (StatusCode::SERVICE_UNAVAILABLE, "Unavailable"),
-    };
-    let mut reply = failure(code, error, status.message());
-    match code {
-        StatusCode::UNAUTHORIZED => set(&mut reply, "www-authenticate", "Bearer"),
-        StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => {
-            set(&mut reply, "retry-after", "1")
-        }
-        _ => {}
-    }
-    reply
 }

@@ -47,7 +47,7 @@ function progress(state) {
   return element("span", {}, element("progress", { value: share }), `${Math.floor(100 * share)}%`);
 }
 
-function drawMap({ placement, nodes, versions }) {
+function drawMap({ placement, version }, nodes) {
   const canvas = byId("map");
   const [width, height] = [canvas.clientWidth, nodes.length * MAP_ROW_HEIGHT];
   Object.assign(canvas, { width: width * devicePixelRatio, height: height * devicePixelRatio });
@@ -63,24 +63,35 @@ function drawMap({ placement, nodes, versions }) {
       pen.fillRect(MAP_LABEL_WIDTH + partition * step, node * MAP_ROW_HEIGHT, step > 6 ? step - 2 : step, MAP_ROW_HEIGHT - 3);
     }
   });
-  const caption = `Version ${versions[0].number}: each of ${placement.length} partitions is a column, filled where a node holds it.`;
+  const caption = `Version ${version}: each of ${placement.length} partitions is a column, filled where a node holds it.`;
   byId("map-caption").textContent = canvas.ariaLabel = caption;
 }
 
+function role({ role, channels, moving }) {
+  const words = [role !== "channel" && role, ...channels.map((name) => `on channel ${name}`), moving && "rebalancing"];
+  return words.filter(Boolean).join(", ");
+}
+
 function showStore(state) {
-  const { epoch, versions, nodes, history } = state;
+  const { epoch, maps, nodes, history } = state;
+  const hasTables = maps.some((map) => map.table);
+  byId("table-choice").hidden = byId("table-column").hidden = !hasTables;
+  fill("table", maps.map((map) => map.table), (value) => element("option", { value }, value || "(no name)"));
+  const table = byId("table").value;
+  const versions = state.versions.filter((version) => version.table === table);
   byId("title").textContent = `${store}, epoch ${epoch}`;
-  fill("versions", versions.map(({ progress, ...version }) => version), (version) => row(
+  fill("versions", state.versions.map(({ progress, ...version }) => version), (version) => row(
     version.number,
-    marked(version.role === "serving" ? "good" : "", version.role + (version.moving ? ", rebalancing" : "")),
+    ...(hasTables ? [version.table] : []),
+    marked({ serving: "good", refused: "bad" }[version.role] ?? "", role(version)),
     version.records.toLocaleString("en"),
     size(version.bytes),
     version.replicas,
     element("code", { title: version.digest }, version.digest.slice(7, 19)),
     version.url,
   ));
-  fill("comparisons", versions.filter((version) => version.comparison && version.role !== "retained")
-    .map(({ number, comparison }) => `Version ${number}: ${comparison}.`), (text) => element("p", { className: "quiet" }, text));
+  fill("comparisons", state.versions.filter((version) => version.comparison && version.role !== "retained")
+    .map(({ number, table, comparison }) => `Version ${number}${table && `, table ${table}`}: ${comparison}.`), (text) => element("p", { className: "quiet" }, text));
   const columns = ["Node", "Epoch", ...versions.map((version) => `Version ${version.number}`)];
   fill("node-columns", columns, (name) => element("th", {}, name));
   const lines = nodes.map((node, at) => ({ ...node, shares: versions.map((version) => version.progress[at]) }));
@@ -91,8 +102,13 @@ function showStore(state) {
   ));
   fill("pin", ["", ...new Set(versions.map((version) => version.number))], (value) =>
     element("option", { value }, value ? `version ${value}` : "serving"));
-  fill("history", history, (entry) => row(entry.epoch, entry.version, entry.change, new Date(entry.atMs).toLocaleString()));
-  drawMap(state);
+  fill("history", history, (entry) => row(
+    entry.epoch,
+    entry.version,
+    entry.change + (entry.channel ? ` (channel ${entry.channel})` : ""),
+    new Date(entry.atMs).toLocaleString(),
+  ));
+  drawMap(maps.find((map) => map.table === table), nodes);
 }
 
 function notify(text) {
@@ -110,9 +126,9 @@ async function refresh() {
       element("a", { href: `#${name}`, ariaCurrent: isChosen ? "page" : null }, name));
     const state = chosen && (await call(`page/stores/${encodeURIComponent(chosen)}`)).body;
     if (chosen !== store) return;
-    byId("store").hidden = !state?.placement;
-    notify(state?.placement ? "" : "No stores yet. Apply a StoreVersion, and it appears here.");
-    if (state?.placement) showStore(state);
+    byId("store").hidden = !state?.maps.length;
+    notify(state?.maps.length ? "" : "No stores yet. Apply a StoreVersion, and it appears here.");
+    if (state?.maps.length) showStore(state);
   } catch (error) {
     byId("sign-in").hidden = error.status !== 401;
     notify(error.status ? error.message : "The node does not answer. Trying again…");
@@ -121,7 +137,8 @@ async function refresh() {
 
 async function lookUp() {
   const version = byId("pin").value;
-  const path = `v1/stores/${encodeURIComponent(store)}/batch${version ? `?version=${version}` : ""}`;
+  const table = byId("table").value && `/tables/${encodeURIComponent(byId("table").value)}`;
+  const path = `v1/stores/${encodeURIComponent(store)}${table}/batch${version ? `?version=${version}` : ""}`;
   byId("value").hidden = true;
   try {
     const { body, headers } = await call(path, { method: "POST", body: JSON.stringify({ keys: [byId("key").value] }) });
@@ -148,11 +165,13 @@ onSubmit("sign-in", () => {
   token = byId("token").value;
   refresh();
 });
-addEventListener("hashchange", () => {
+function showAnother() {
   byId("origin").textContent = "";
   byId("value").hidden = true;
   refresh();
-});
+}
+addEventListener("hashchange", showAnother);
+byId("table").addEventListener("change", showAnother);
 (async function poll() {
   if (!document.hidden) await refresh();
   setTimeout(poll, POLL_MS);

@@ -1,16 +1,18 @@
 //! Every Redis command that reads no key: what stock clients say when they connect, and Lockstep's own.
 
+use lockstep_format::split_name;
 use lockstep_rollout::Pin;
 use tokio::sync::watch::Receiver;
 
 use super::command::{Command, lower};
 use super::info::REDIS_VERSION;
 use super::session::Session;
-use crate::read::{Query, Wanted};
+use crate::read::{Query, check_channel};
 use crate::tokens::Token;
 
 const MOST_PINNED_STORES: usize = 1024;
-const OWN_COMMANDS: &str = "ERR use LOCKSTEP ORIGIN, PIN STORE VERSION, UNPIN STORE or MINEPOCH STORE EPOCH";
+const OWN_COMMANDS: &str =
+    "ERR use LOCKSTEP ORIGIN, PIN STORE VERSION, UNPIN STORE, MINEPOCH STORE EPOCH or CHANNEL [NAME]";
 const READ_ONLY: &str = "READONLY Lockstep stores are read-only; build a new version to change one";
 const READS: &str = "GET, MGET, SCAN and the reads of hashes and lists";
 const WRITES: &str = "append bitfield bitop blmove blpop brpop copy decr decrby del expire expireat flushall flushdb \
@@ -73,6 +75,9 @@ impl Session<'_> {
                 self.pin(&subcommand, store, Some(number)).await
             }
             ("lockstep", "unpin", [_, store]) => self.pin(&subcommand, store, None).await,
+            ("lockstep", "channel", [_, name @ ..]) if name.len() <= 1 => {
+                self.switch_channel(name.first().copied().unwrap_or_default())
+            }
             ("lockstep", ..) => self.replies.error(OWN_COMMANDS),
             ("exec" | "discard", ..) => {
                 self.replies.error(&format!("ERR {} without MULTI", name.to_uppercase()))
@@ -147,7 +152,7 @@ impl Session<'_> {
 
     fn tell_origin(&mut self) {
         let replies = &mut self.replies;
-        let Some((store, origin)) = &self.origin else { return replies.value(None) };
+        let Some((store, origin)) = &self.versions.origin else { return replies.value(None) };
         replies.map(5);
         replies.texts(&["store", store, "version"]);
         replies.integer(origin.version);
@@ -157,32 +162,47 @@ impl Session<'_> {
         replies.integer(origin.unconfirmed.into());
     }
 
+    fn switch_channel(&mut self, name: &[u8]) {
+        let name = String::from_utf8_lossy(name);
+        if let Err(status) = check_channel(&name) {
+            return self.replies.refusal(&status);
+        }
+        self.versions.channel = name.into();
+        self.confirm_other_version();
+    }
+
+    /// What the client has cached may be of the one before.
+    fn confirm_other_version(&mut self) {
+        self.tracking.iter_mut().for_each(Receiver::mark_changed);
+        self.replies.ok();
+    }
+
+    /// A table's name stands for its whole store.
     async fn pin(&mut self, subcommand: &str, store: &[u8], number: Option<&[u8]>) {
         let number = number.map(|number| str::from_utf8(number).ok()?.parse::<i64>().ok());
         let store = str::from_utf8(store).ok().filter(|store| store.len() < 256);
-        let Some(store) = store.filter(|_| number != Some(None)) else {
+        let Some(name) = store.filter(|_| number != Some(None)) else {
             return self.replies.error("ERR give a store's name and a whole number");
         };
-        if subcommand != "unpin" && !self.naming.reaches(store) {
+        let store = split_name(name).0;
+        if subcommand != "unpin" && !self.naming.reaches_part_of(store) {
             let refusal = "ERR no key names that store; add it to the cluster's clients.prefixedStores";
             return self.replies.error(refusal);
         }
-        if self.readings.len() >= MOST_PINNED_STORES && !self.readings.contains_key(store) {
+        if self.versions.readings.len() >= MOST_PINNED_STORES && !self.versions.readings.contains_key(store) {
             return self.replies.error("ERR the connection has pinned too many stores");
         }
         if let ("pin", Some(version)) = (subcommand, number.flatten()) {
-            let query = Query { token: self.token, store, pin: Pin::Version(version), wanted: Wanted::WHOLE };
-            if let Err(status) = self.reader.admit(&query).await {
+            let query = Query::new(self.token, name, Pin::Version(version));
+            if let Err(status) = self.reader.admit_version(&query).await {
                 return self.replies.refusal(&status);
             }
         }
-        let reading = self.readings.entry(store.into()).or_default();
+        let reading = self.versions.readings.entry(store.into()).or_default();
         match (subcommand, number.flatten()) {
             ("minepoch", Some(epoch)) => reading.epoch = reading.epoch.max(epoch.max(0) as u64),
             (_, version) => reading.version = version,
         }
-        // What the client has cached may be of another version.
-        self.tracking.iter_mut().for_each(Receiver::mark_changed);
-        self.replies.ok();
+        self.confirm_other_version();
     }
 }

@@ -2,6 +2,8 @@
 
 use std::fmt::Write;
 
+use lockstep_format::split_name;
+
 use super::command::lower;
 use super::session::Session;
 use crate::process;
@@ -10,15 +12,17 @@ use crate::process;
 pub const REDIS_VERSION: &str = "7.4.0";
 
 impl Session<'_> {
-    /// Records, hits and misses, of the stores that the connection may read.
+    /// Records, hits and misses, of the tables that the connection may read.
     pub fn totals(&self) -> [u64; 3] {
         let [mut records, mut hits, mut misses] = [0; 3];
-        let names = self.stores().unwrap_or_default();
-        for store in names.iter().filter_map(|name| self.reader.views.stores.get(name)) {
-            let follower = store.follower.load();
-            records += follower.instruction().plan.serving.as_ref().map_or(0, |it| it.version.records);
-            hits += store.metrics.hits.get();
-            misses += store.metrics.misses.get();
+        for name in self.stores().unwrap_or_default() {
+            let (store, table) = split_name(&name);
+            let Some(state) = self.reader.views.stores.state_of(store) else { continue };
+            let kept = state.follower.instruction().plan.on_channel(&self.versions.channel);
+            records += kept.and_then(|kept| kept.table(table)).map_or(0, |placed| placed.table.records);
+            if let Some(reads) = state.tables.get(table).map(|table| &table.metrics.reads) {
+                (hits, misses) = (hits + reads.hits.get(), misses + reads.misses.get());
+            }
         }
         [records, hits, misses]
     }

@@ -16,6 +16,7 @@ mod scan;
 mod session;
 mod tracking;
 mod transaction;
+mod versions;
 
 use std::io;
 use std::pin::pin;

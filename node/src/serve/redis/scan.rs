@@ -1,4 +1,4 @@
-//! `SCAN`. A cursor is a place among the stores and then among the hashes of keys, so it needs no state: it
+//! `SCAN`. A cursor is a place among the tables and then among the hashes of keys, so it needs no state: it
 //! works on any connection and node, and across swaps.
 
 use lockstep_format::KeyHash;
@@ -10,7 +10,7 @@ use tonic::Status;
 use super::command::{Command, NOT_AN_INTEGER, integer, lower};
 use super::glob;
 use super::session::Session;
-use crate::read::{Query, Wanted};
+use crate::read::Query;
 
 /// The top bits of a key's hash. With the store's, a cursor has 53 bits, which JavaScript's numbers hold.
 const KEY_BITS: u32 = 32;
@@ -112,7 +112,7 @@ impl Session<'_> {
     /// Covers one whole step at least, so that the cursor moves.
     async fn keys_from(&mut self, store: &str, step: u64, most_keys: u32) -> Result<PageResponse, Status> {
         let digest = self.choose_version(store).await?;
-        let query = Query { token: self.token, store, pin: Pin::Digest(&digest), wanted: Wanted::WHOLE };
+        let query = Query::new(self.token, store, Pin::Digest(&digest));
         let (mut first_hash, mut records) = (step << (u64::BITS - KEY_BITS), Vec::new());
         loop {
             let mut hold = self.hold.account().hold();

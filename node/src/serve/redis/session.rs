@@ -4,9 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use lockstep_proto::v1::{Gap, Origin, Transform};
-use lockstep_proto::{Keys, MAX_ANSWER_BYTES, MAX_BATCH_KEYS, Values, answer_too_large};
-use lockstep_rollout::Pin;
+use lockstep_proto::v1::{Gap, Transform};
+use lockstep_proto::{Keys, MAX_BATCH_KEYS, Values};
 use tokio::sync::watch;
 use tonic::Status;
 
@@ -16,9 +15,10 @@ use super::command::Command;
 use super::link::Link;
 use super::queue::Queue;
 use super::reply::Replies;
+use super::versions::Versions;
 use crate::budget::{Account, Budget, Hold};
 use crate::naming::Naming;
-use crate::read::{Manner, Query, Reader, Unheard, View, Wanted, presence};
+use crate::read::{Filled, Manner, Part, Query, Reader, Unheard, View, Wanted, presence};
 use crate::tokens::Token;
 
 /// Pipelined commands of one key are looked up together, up to this many.
@@ -27,14 +27,6 @@ pub const MOST_PENDING: usize = 64;
 const BUFFER_BYTES: usize = 128 << 10;
 /// More than one store's entry in `readings` takes.
 const READING_BYTES: usize = 384;
-
-/// How a connection reads one store.
-#[derive(Clone, Copy, Default)]
-pub struct Reading {
-    /// The latest epoch seen, so that the connection never goes back.
-    pub epoch: u64,
-    pub version: Option<i64>,
-}
 
 pub struct Session<'a> {
     pub reader: &'a Reader,
@@ -46,21 +38,17 @@ pub struct Session<'a> {
     pub is_over: bool,
     pub token: Option<Token>,
     pub name: Option<Vec<u8>>,
-    pub readings: BTreeMap<String, Reading>,
+    pub versions: Versions,
     readings_hold: Hold,
-    /// The store and the version of the last read.
-    pub origin: Option<(String, Origin)>,
     pub queue: Option<Queue>,
     /// The swaps, while the client caches what it reads.
     pub tracking: Option<watch::Receiver<()>>,
-    /// While a transaction runs: what it reads of each store, by the version that was pinned.
-    pub views: Option<BTreeMap<(String, Option<i64>), View>>,
     /// When the last transaction began to run.
     pub began: Instant,
     /// It changes only between commands, and so never within a transaction.
     pub naming: Arc<Naming>,
     pub renamed: watch::Receiver<Arc<Naming>>,
-    /// The store of `keys`, which between commands are those of `asks`.
+    /// The table of `keys`, which between commands are those of `asks`.
     store: String,
     pub keys: Keys,
     /// The commands that have no reply yet.
@@ -84,12 +72,10 @@ impl<'a> Session<'a> {
             is_over: false,
             token: None,
             name: None,
-            readings: BTreeMap::new(),
+            versions: Versions::default(),
             readings_hold,
-            origin: None,
             queue: None,
             tracking: None,
-            views: None,
             began: Instant::now(),
             naming,
             renamed,
@@ -110,14 +96,14 @@ impl<'a> Session<'a> {
             self.replies.bytes = Vec::new();
         }
         self.hold.set(0);
-        self.readings_hold.set(self.readings.len() * READING_BYTES);
+        self.readings_hold.set(self.versions.readings.len() * READING_BYTES);
     }
 
     /// A transaction's replies wait for its end.
     #[inline]
     pub async fn send_if_due(&mut self) {
         if (self.replies.bytes.len() >= BUFFER_BYTES || self.link.departure.is_write_due())
-            && self.views.is_none()
+            && self.versions.views.is_none()
         {
             Box::pin(self.send()).await;
         }
@@ -199,27 +185,28 @@ impl<'a> Session<'a> {
             positions.push(position);
             keys.push(key);
         }
+        let mut parts = Vec::new();
+        for (store, (_, keys)) in &by_store {
+            let (pin, view) = self.versions.for_read(store)?;
+            let query = Query { token: self.token, store, pin, wanted: Wanted::values(transform) };
+            parts.push(Part { query, keys, partial: None, view });
+        }
+        let filled = self.reader.read_many(self.token, &parts, Some(&self.unheard), &mut self.hold).await?;
         let mut all = Values::default();
         all.reset(command.rest().len());
-        for (part, (store, (positions, keys))) in by_store.into_iter().enumerate() {
-            (self.store, self.keys) = (store, keys);
-            self.read_as(Manner { is_later_part: part > 0, ..Manner::default() }, transform).await?;
-            if all.total_bytes() + self.values.total_bytes() > MAX_ANSWER_BYTES {
-                return Err(answer_too_large());
-            }
-            for (position, value) in positions.into_iter().zip(std::mem::take(&mut self.values).iter()) {
-                value.into_iter().for_each(|value| all.set(position, value));
-            }
+        for ((store, (positions, _)), Filled { view, values, .. }) in by_store.into_iter().zip(filled) {
+            all.adopt(values, positions.into_iter());
+            self.versions.note(&store, view);
         }
         self.values = all;
         Ok(())
     }
 
-    /// The digest of the version that this connection reads of a store.
+    /// The digest of the version that this connection reads of a table.
     pub async fn choose_version(&mut self, store: &str) -> Result<String, Status> {
         store.clone_into(&mut self.store);
         self.read(None).await?;
-        Ok(self.origin.as_ref().map(|(_, origin)| origin.digest.clone()).unwrap_or_default())
+        Ok(self.versions.origin.as_ref().map(|(_, origin)| origin.digest.clone()).unwrap_or_default())
     }
 
     pub async fn read(&mut self, transform: Option<&Transform>) -> Result<(), Status> {
@@ -229,30 +216,16 @@ impl<'a> Session<'a> {
     /// Gives the gaps of a partial read, if it has any, with the version in which to fill them.
     pub async fn read_as(
         &mut self,
-        Manner { view, partial, is_later_part, .. }: Manner<'_>,
+        Manner { view, partial, .. }: Manner<'_>,
         transform: Option<&Transform>,
     ) -> Result<Option<(View, Vec<Gap>)>, Status> {
         let Self { reader, store, keys, values, hold, unheard, .. } = self;
-        let Reading { epoch, version } = self.readings.get(store).copied().unwrap_or_default();
-        let pin = version.map_or(Pin::Serving { min_epoch: epoch }, Pin::Version);
+        let (pin, first_view) = self.versions.for_read(store)?;
         let query = Query { token: self.token, store, pin, wanted: Wanted::values(transform) };
-        let view = view.or_else(|| self.views.as_ref()?.get(&(store.clone(), version)).cloned());
-        if version.is_none() && view.as_ref().is_some_and(|view| view.origin.epoch < epoch) {
-            return Err(Status::unavailable("the transaction began before the epoch that it asks for"));
-        }
-        let (view, gaps) = reader
-            .read(Manner { view, partial, unheard: Some(unheard), is_later_part }, &query, keys, values, hold)
-            .await?;
-        if let Some(views) = &mut self.views {
-            views.entry((store.clone(), version)).or_insert_with(|| view.clone());
-        }
-        let (open, origin) = ((!gaps.is_empty()).then(|| (view.clone(), gaps)), view.origin);
-        if origin.epoch > epoch {
-            self.readings.insert(self.store.clone(), Reading { epoch: origin.epoch, version });
-        }
-        let mut store = self.origin.take().map(|(store, _)| store).unwrap_or_default();
-        store.clone_from(&self.store);
-        self.origin = Some((store, origin));
+        let manner = Manner { view: view.or(first_view), partial, unheard: Some(unheard) };
+        let (view, gaps) = reader.read(manner, &query, keys, values, hold).await?;
+        let open = (!gaps.is_empty()).then(|| (view.clone(), gaps));
+        self.versions.note(store, view);
         Ok(open)
     }
 
@@ -264,7 +237,7 @@ impl<'a> Session<'a> {
         Ok(())
     }
 
-    /// Adds a key to `keys` if it is of the same store.
+    /// Adds a key to `keys` if it is of the same table.
     #[inline]
     pub fn join(&mut self, key: &[u8]) -> bool {
         match self.naming.split(key) {
@@ -281,9 +254,9 @@ impl<'a> Session<'a> {
         status
     }
 
-    /// Those that serve, that the token may read, and that Redis keys can name.
+    /// The tables that serve, that the token may read, and that Redis keys can name.
     pub fn stores(&self) -> Result<Vec<String>, Status> {
-        let mut stores = self.reader.list_stores(self.token)?;
+        let mut stores = self.reader.list_stores(self.token, &self.versions.channel)?;
         stores.retain(|store| self.naming.reaches(store));
         Ok(stores)
     }

@@ -40,7 +40,7 @@ impl Session<'_> {
         }
         queue.hold.wait_for_node();
         let start = self.replies.bytes.len();
-        (self.views, self.began) = (Some(BTreeMap::new()), Instant::now());
+        (self.versions.views, self.began) = (Some(BTreeMap::new()), Instant::now());
         self.replies.array(queue.count);
         let (mut parser, mut rest) = (Parser::default(), &queue.bytes[..]);
         let mut reserved = Ok(());
@@ -61,12 +61,12 @@ impl Session<'_> {
             self.replies.bytes.truncate(start);
             self.replies.refusal(&overload);
         }
-        self.views = None;
+        self.versions.views = None;
     }
 
     /// The reply to a running transaction that has passed a limit. Its replies are sent together, or not at all.
     pub fn excess(&self) -> Option<&'static str> {
-        self.views.as_ref()?;
+        self.versions.views.as_ref()?;
         match self.replies.bytes.len() > MOST_REPLY_BYTES {
             true => Some("ERR the replies exceed 64 MiB; ask for fewer keys at a time"),
             false => (self.began.elapsed() > LONGEST_RUN)

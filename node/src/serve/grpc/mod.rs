@@ -1,5 +1,7 @@
 //! The gRPC port: reads, health and reflection.
 
+mod many;
+
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt};
@@ -63,6 +65,7 @@ impl Routes {
             "BatchGet" => grpc_answer(call.batch_get(request)),
             "BatchGetRows" => grpc_answer(call.batch_get_rows(request)),
             "BatchGetPackedRows" => grpc_answer(call.batch_get_packed_rows(request)),
+            "ReadMany" => grpc_answer(call.read_many(request)),
             "Scan" => grpc_answer(call.scan(request)),
             "ListStores" => grpc_answer(call.list_stores(request)),
             "DescribeStore" => grpc_answer(call.describe_store(request)),
@@ -128,7 +131,7 @@ impl Call {
         let request =
             BatchGetRequest { store, keys: [key].into_iter().collect(), pin, transform, partial: None };
         let (view, values, _) = self.read(&request, Form::Values).await?;
-        let (origin, value) = (Some(view.origin), values.into_first());
+        let (origin, value) = (Some(view.choice.origin), values.into_first());
         let answer = GetResponse { origin, found: value.is_some(), value: value.unwrap_or_default() };
         Ok(respond(answer, self.hold))
     }
@@ -136,14 +139,14 @@ impl Call {
     async fn batch_get(mut self, request: Request) -> Result<Response, Status> {
         let request = self.receive(request).await?;
         let (view, values, gaps) = self.read(&request, Form::Values).await?;
-        Ok(respond(BatchGetResponse { origin: Some(view.origin), values, gaps }, self.hold))
+        Ok(respond(BatchGetResponse { origin: Some(view.choice.origin), values, gaps }, self.hold))
     }
 
     async fn batch_get_rows(mut self, request: Request) -> Result<Response, Status> {
         let request = BatchGetRequest { partial: None, ..self.receive(request).await? };
         let (view, rows, _) = self.read(&request, Form::Rows).await?;
         let arrow = arrow::encode(view.shape(request.transform.as_ref())?, rows, &mut self.hold).await?;
-        let head = BatchGetRowsResponse { origin: Some(view.origin), ..Default::default() };
+        let head = BatchGetRowsResponse { origin: Some(view.choice.origin), ..Default::default() };
         Ok(respond_with_tail(head, (ARROW_FIELD, vec![arrow.into()]), self.hold))
     }
 
@@ -153,7 +156,7 @@ impl Call {
         let (columns, (spans, pieces)) =
             (view.shape(request.transform.as_ref())?.to_string(), rows.into_packed());
         self.hold.grow_to(self.hold.bytes() + 2 * (columns.len() + spans.len())).await?;
-        let (origin, spans) = (Some(view.origin), spans.into());
+        let (origin, spans) = (Some(view.choice.origin), spans.into());
         let head = BatchGetPackedRowsResponse { origin, columns, spans, gaps, ..Default::default() };
         Ok(respond_with_tail(head, (ROWS_FIELD, pieces), self.hold))
     }
@@ -170,13 +173,13 @@ impl Call {
 
     async fn list_stores(mut self, request: Request) -> Result<Response, Status> {
         let ListStoresRequest {} = self.receive(request).await?;
-        Ok(respond(ListStoresResponse { stores: self.reader.list_stores(self.token)? }, self.hold))
+        Ok(respond(ListStoresResponse { stores: self.reader.list_stores(self.token, "")? }, self.hold))
     }
 
     async fn describe_store(mut self, request: Request) -> Result<Response, Status> {
         let DescribeStoreRequest { store, pin } = self.receive(request).await?;
         let pin = self.reader.views.pin_of(&pin);
-        let query = Query { token: self.token, store: &store, pin, wanted: Wanted::WHOLE };
+        let query = Query::new(self.token, &store, pin);
         Ok(respond(self.reader.describe(&query).await?, self.hold))
     }
 
@@ -192,8 +195,8 @@ impl Call {
     }
 
     async fn watch_placement(mut self, request: Request) -> Result<Response, Status> {
-        let WatchPlacementRequest { store } = self.receive(request).await?;
-        let (placements, mut open) = (self.reader.watch_placement(self.token, store), self.hold);
+        let request = self.receive(request).await?;
+        let (placements, mut open) = (self.reader.watch_placement(self.token, request), self.hold);
         open.idle();
         let held_bytes = open.bytes();
         Ok(respond_with_stream(placements.map(move |placement| {

@@ -1,11 +1,12 @@
 //! What `/metrics` shows.
 
+mod tables;
+
 use std::collections::BTreeSet;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::UNIX_EPOCH;
 
-use lockstep_rollout::Progress;
+use lockstep_rollout::{Kept, Progress};
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
@@ -21,10 +22,10 @@ impl Site {
         let mut text = String::new();
         encode_registry(&mut text, &self.metrics.registry)?;
         encode_registry(&mut text, &self.gauges())?;
-        encode_registry(&mut text, &self.by_version())?;
+        encode_registry(&mut text, &tables::registry(&self.stores, &self.metrics.stray_errors))?;
         encode_registry(&mut text, &self.by_reader())?;
         encode_eof(&mut text)?;
-        // A removed store keeps its counters as it keeps its epoch, since it may come back.
+        // A removed store keeps its count of swaps as it keeps its epoch, since it may come back.
         let removed = self.stores.all().into_iter().filter(|store| store.is_removed());
         let removed: BTreeSet<String> = removed.map(|store| label(&store.name)).collect();
         let is_shown = |line: &&str| store_of(line).is_none_or(|store| !removed.contains(store));
@@ -71,13 +72,14 @@ impl Site {
             by_store("store_fetched_timestamp_seconds", "When the version that serves reached the node");
         let pushed =
             by_store("store_pushed_timestamp_seconds", "When the version that serves was first swapped to");
+        let on_channel = by_store("channel_version", "The version on a channel");
         let pending = by_store("fetch_pending_bytes", "Bytes that the node has yet to fetch");
         let disk =
             by_store("store_disk_bytes", "The size of the node's files of all of the store's versions");
         for follower in self.stores.followers() {
             let (store, plan) = (&follower.instruction().store, &follower.instruction().plan);
             let labels = vec![("store", label(store))];
-            let digests = follower.readable().map(|kept| &*kept.version.digest);
+            let digests = follower.readable_tables().map(|placed| &*placed.table.digest);
             disk.get_or_create(&labels).set(self.shelf.bytes_of(digests) as i64);
             for (_, progress) in self.status.report(store).shares {
                 let gauge = pending.get_or_create_owned(&labels);
@@ -85,15 +87,23 @@ impl Site {
                     gauge.inc_by(total_bytes.saturating_sub(done_bytes) as i64);
                 }
             }
-            let Some(serving) = plan.serving.as_ref().map(|kept| &kept.version) else { continue };
+            for (channel, kept) in &plan.channels {
+                let labels = [labels.clone(), vec![("channel", label(channel))]].concat();
+                on_channel.get_or_create(&labels).set(kept.version.number);
+            }
+            let Some(Kept { version: serving, tables }) = &plan.serving else { continue };
             version.get_or_create(&labels).set(serving.number);
             epoch.get_or_create(&labels).set(plan.epoch as i64);
             records.get_or_create(&labels).set(serving.records as i64);
+            let arrived = tables
+                .iter()
+                .filter_map(|placed| Some(self.shelf.version(&placed.table.digest)?.arrived))
+                .max();
             let arrived =
-                self.shelf.version(&serving.digest).map(|local| local.arrived.duration_since(UNIX_EPOCH));
-            let arrived = arrived.and_then(Result::ok).map(|since| since.as_secs());
+                arrived.and_then(|time| time.duration_since(UNIX_EPOCH).ok()).map(|since| since.as_secs());
             // By its number, since a new version may have the data, and so the files, of the one before.
-            let first = follower.instruction().history.iter().rfind(|entry| entry.version == serving.number);
+            let mut swaps = follower.instruction().history.iter().filter(|entry| entry.channel.is_none());
+            let first = swaps.rfind(|entry| entry.version == serving.number);
             for (gauge, seconds) in
                 [(&fetched, arrived), (&pushed, first.map(|it| it.at_ms / 1000).or(arrived))]
             {
@@ -128,39 +138,6 @@ impl Site {
             }
             if limit > 0 {
                 limits.get_or_create(&labels).set(limit as i64);
-            }
-        }
-        registry
-    }
-
-    fn by_version(&self) -> Registry {
-        let mut registry = Registry::with_prefix("lockstep_version");
-        let keys =
-            add(&mut registry, "keys", "Keys that clients read of a version", By::<Counter>::default());
-        let mut ratio = |name, help| add(&mut registry, name, help, By::<Gauge<f64, AtomicU64>>::default());
-        let records = ratio("records_growth_ratio", "Growth in records from the version before");
-        let bytes = ratio("bytes_growth_ratio", "Growth in bytes from the version before");
-        let lost = ratio("lost_keys_ratio", "The share of sampled keys of the version before that it lacks");
-        let nulls = ratio("null_rise_ratio", "The largest rise in a field's share of nulls");
-        for store in self.stores.all() {
-            let labels = |version: i64| vec![("store", label(&store.name)), ("version", version.to_string())];
-            for (&version, counts) in store.metrics.by_version.load().iter() {
-                for (result, count) in ["hit", "miss"].into_iter().zip(counts) {
-                    keys.get_or_create(&[labels(version), vec![("result", result.into())]].concat())
-                        .inc_by(count.get());
-                }
-            }
-            for kept in store.follower.load().instruction().plan.kept() {
-                let Some(found) = &kept.comparison else { continue };
-                let sampled = found
-                    .sampled
-                    .iter()
-                    .flat_map(|it| [(&lost, it.lost_keys.share), (&nulls, it.null_rise.points)]);
-                for (gauge, percent) in
-                    sampled.chain([(&records, found.records_growth), (&bytes, found.bytes_growth)])
-                {
-                    gauge.get_or_create(&labels(kept.version.number)).set(percent.as_f64() / 100.0);
-                }
             }
         }
         registry
