@@ -11,7 +11,7 @@ pub struct Error {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ErrorKind {
-    /// The cluster serves no such store.
+    /// The cluster serves no such store, or its version has no such table.
     UnknownStore,
     /// The pinned version is not kept, or no longer.
     UnknownVersion,

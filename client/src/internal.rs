@@ -1,4 +1,4 @@
-//! What the crate `lockstep-embedded` needs of a client. None of it is promised to anyone else.
+//! What the crate `lockstep-embedded` and the Python package need of a client. None of it is promised to anyone else.
 
 use std::time::Duration;
 
@@ -11,6 +11,7 @@ use tonic::Response;
 use crate::connection::Trust;
 pub use crate::floor::Seen;
 use crate::gather::ask_in_turn;
+pub use crate::many::check_reads;
 use crate::{Answer, Batch, Error, Origin, Page, Store, Values};
 
 /// A node may queue a piece, fetch it from a peer, and pace it.

@@ -61,11 +61,7 @@ impl Client {
     }
 
     async fn read_all(&self, reads: &[Asked<'_>], form: Form) -> Result<Vec<Found>, Error> {
-        if reads.len() > MAX_READS {
-            let why =
-                format!("a call has at most {MAX_READS} reads, not {}; make several calls", reads.len());
-            return Err(Error::new(ErrorKind::Invalid, why));
-        }
+        check_reads(reads.len())?;
         let Some(limit) = reads.iter().map(|(store, _)| store.timeout).min() else { return Ok(Vec::new()) };
         // Only an answer tells the version and the columns.
         let any_key = &Keys::from_iter([""]);
@@ -111,6 +107,11 @@ impl Client {
         // Side by side, since a table's first read waits for its placement.
         gather_all(join_all(reads).await, &self.shared.hedging).await
     }
+}
+
+pub fn check_reads(count: usize) -> Result<(), Error> {
+    let why = || format!("a call has at most {MAX_READS} reads, not {count}; make several calls");
+    if count <= MAX_READS { Ok(()) } else { Err(Error::new(ErrorKind::Invalid, why())) }
 }
 
 fn collect<'a>(

@@ -1,4 +1,5 @@
 mod stand_in;
+mod tables;
 
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::SeqCst;
@@ -48,7 +49,9 @@ async fn the_client_reads_straight_from_replicas_and_follows_a_new_placement() {
     let store = Client::connect(cluster.hosts[0].port(0)).await.unwrap().store(STORE);
     expect_direct_reads(&cluster, &store).await;
     cluster
-        .drive(&built.with(|wish| wish.replicas = Some(1)), |outcome| outcome.record.plan.epoch == 2)
+        .drive(&built.with(|wish| wish.tables[0].replicas = Some(1)), |outcome| {
+            outcome.record.plan.epoch == 2
+        })
         .await;
     expect_direct_reads(&cluster, &store).await;
     let many: Vec<_> = (0..95_000).map(|number| key(number % KEYS)).collect();
@@ -206,7 +209,7 @@ async fn stores_share_one_connection_to_each_node_which_ends_with_the_client() {
     let (mut cluster, built) = Cluster::serving().await;
     let client = Client::connect(cluster.hosts[0].port(0)).await.unwrap();
     for name in ["a", "b", "c"] {
-        cluster.serve_store(name, &built.with(|wish| wish.replicas = Some(1))).await;
+        cluster.serve_store(name, &built.with(|wish| wish.tables[0].replicas = Some(1))).await;
         expect_direct_reads(&cluster, &client.store(name)).await;
     }
     expect_connections(&cluster, &[1, 1, 1]).await;
@@ -217,7 +220,7 @@ async fn stores_share_one_connection_to_each_node_which_ends_with_the_client() {
 #[tokio::test]
 async fn a_node_gets_no_connection_until_a_read_needs_it() {
     let mut cluster = Cluster::start(3).await;
-    cluster.serve(&cluster.bucket.build(1).with(|wish| wish.replicas = Some(1))).await;
+    cluster.serve(&cluster.bucket.build(1).with(|wish| wish.tables[0].replicas = Some(1))).await;
     let placement = cluster.placement();
     let holder = |key: &String| placement.rows().nth(partition_of(key.as_bytes(), 6) as usize).unwrap()[0];
     let of_node_2: Vec<_> = keys().into_iter().filter(|key| holder(key) == 2).collect();
@@ -233,7 +236,7 @@ async fn a_node_gets_no_connection_until_a_read_needs_it() {
 #[tokio::test]
 async fn a_node_that_leaves_the_placement_loses_its_connection() {
     let mut cluster = Cluster::start(3).await;
-    let wish = cluster.bucket.build(1).with(|wish| wish.replicas = Some(1));
+    let wish = cluster.bucket.build(1).with(|wish| wish.tables[0].replicas = Some(1));
     cluster.serve(&wish).await;
     let store = Client::connect(cluster.hosts[0].port(0)).await.unwrap().store(STORE);
     expect_direct_reads(&cluster, &store).await;

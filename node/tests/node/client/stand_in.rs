@@ -1,10 +1,11 @@
 //! A server in a node's place, for what real nodes cannot count or be made to do on cue.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Mutex};
 
 use futures::stream::{self, BoxStream, StreamExt};
+use lockstep_format::split_name;
 use lockstep_proto::Values;
 use lockstep_proto::v1::pin::To;
 use lockstep_proto::v1::read_service_server::{ReadService, ReadServiceServer};
@@ -15,12 +16,16 @@ use tonic::{Request, Response, Status};
 
 /// As on a node.
 const STREAMS_PER_CONNECTION: u32 = 1024;
+/// The only store that takes a pin on a version.
+pub const PINNABLE: &str = "pinnable";
 
-/// Has every store, without keys. Each answer names a new version, which it refuses to be pinned to.
+/// Has every store and table. Each answer names a new version, and so does its first value.
 pub struct StandIn {
     pub address: String,
     pub watches: AtomicUsize,
     pub refusals: AtomicUsize,
+    /// That batches have asked for.
+    pub min_epochs: Mutex<Vec<u64>>,
     epoch: AtomicUsize,
 }
 
@@ -28,7 +33,13 @@ impl StandIn {
     pub fn start() -> Arc<Self> {
         let incoming = TcpIncoming::bind(([127, 0, 0, 1], 0).into()).unwrap().with_nodelay(Some(true));
         let address = incoming.local_addr().unwrap().to_string();
-        let this = Arc::new(Self { address, watches: 0.into(), refusals: 0.into(), epoch: 1.into() });
+        let this = Arc::new(Self {
+            address,
+            watches: 0.into(),
+            refusals: 0.into(),
+            min_epochs: Mutex::default(),
+            epoch: 1.into(),
+        });
         let server = Server::builder().max_concurrent_streams(STREAMS_PER_CONNECTION);
         tokio::spawn(server.serve_with_incoming(ReadServiceServer::from_arc(this.clone()), incoming));
         this
@@ -52,12 +63,18 @@ impl ReadService for StandIn {
     }
 
     async fn batch_get(&self, request: Request<BatchGetRequest>) -> Answer<BatchGetResponse> {
-        let BatchGetRequest { keys, pin, .. } = request.into_inner();
-        if matches!(pin.and_then(|pin| pin.to), Some(To::Digest(_))) {
-            return Err(self.refuse());
-        }
-        let (epoch, mut values) = (self.epoch.fetch_add(1, SeqCst) as u64, Values::default());
+        let BatchGetRequest { store, keys, pin, .. } = request.into_inner();
+        let ((store, table), mut values) = (split_name(&store), Values::default());
+        let epoch = match pin.and_then(|pin| pin.to) {
+            Some(To::Digest(digest)) if store == PINNABLE => digest.parse().unwrap(),
+            Some(To::MinEpoch(epoch)) => {
+                self.min_epochs.lock().unwrap().push(epoch);
+                self.epoch.fetch_add(1, SeqCst) as u64
+            }
+            _ => return Err(self.refuse()),
+        };
         values.reset(keys.len());
+        values.set(0, format!("{table} in {epoch}").as_bytes());
         let origin = Some(Origin { digest: epoch.to_string(), epoch, ..Origin::default() });
         Ok(Response::new(BatchGetResponse { origin, values, gaps: Vec::new() }))
     }
