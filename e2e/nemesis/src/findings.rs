@@ -16,7 +16,9 @@ pub enum Kind {
     OldEpochAfterNew,
     /// G4: a version served that was refused, barred, corrupt or held.
     RefusedVersionServed,
-    /// G4: an answer names an epoch that the record does not have, or has with another version.
+    /// G4: a version that was only on a channel reached a reader who did not ask for that channel.
+    ChannelLeaked,
+    /// G4: an answer names an epoch that the record does not have, or has with another version for that reader.
     NotCommitted,
     /// G5: a read kept failing on a ready node, although each partition had a live replica.
     Outage,

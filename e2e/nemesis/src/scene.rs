@@ -5,11 +5,12 @@ use std::time::{Duration, Instant};
 
 use lockstep_control::Control;
 use lockstep_format::Manifest;
-use lockstep_rollout::{NodeId, Record};
+use lockstep_rollout::{NodeId, Record, joint_digest};
 use parking_lot::Mutex;
 
-use crate::data::Store;
+use crate::data::{Store, Table};
 use crate::findings::{Finding, Findings};
+use crate::rules::coverage::Answered;
 use crate::rules::order::{Excuse, History};
 use crate::schedule::NODES;
 
@@ -18,7 +19,8 @@ pub struct Scene {
     /// Of every node that may come to run.
     pub ports: Vec<u16>,
     pub control: Control,
-    pub manifests: BTreeMap<(Store, i64), Manifest>,
+    /// By the version that a table was built as.
+    pub manifests: BTreeMap<(Table, i64), Manifest>,
     pub journal: Mutex<Journal>,
 }
 
@@ -37,7 +39,7 @@ pub struct Journal {
     pub epochs: BTreeMap<Store, u64>,
     pub histories: BTreeMap<Store, History>,
     pub excuses: Vec<Excuse>,
-    pub answered: usize,
+    pub answered: Answered,
     /// By the code of the refusal, or else as `Broken`.
     pub failed: BTreeMap<String, usize>,
     /// How much happened, in sentences for the summary.
@@ -66,14 +68,24 @@ impl Scene {
         Vec::from_iter((0..*NODES.start()).map(|node| format!("127.0.0.1:{}", self.port(node)))).join(",")
     }
 
+    pub fn manifest(&self, table: Table, version: i64) -> &Manifest {
+        &self.manifests[&(table, table.built_as(version))]
+    }
+
+    pub fn digest(&self, store: Store, version: i64) -> String {
+        joint_digest(
+            store.tables_in(version).map(|table| (table.name, self.manifest(table, version).digest())),
+        )
+    }
+
     /// The paths on a volume, and the sizes, of the files of these partitions.
     pub fn files(
         &self,
-        store: Store,
+        table: Table,
         version: i64,
         partitions: impl Iterator<Item = u32>,
     ) -> impl Iterator<Item = (String, u64)> {
-        let all = self.manifests[&(store, version)].partitions();
+        let all = self.manifest(table, version).partitions();
         let files =
             partitions.flat_map(move |number| [all[number as usize].data, all[number as usize].index]);
         files.map(|file| (format!("files/{}-{}", file.md5, file.size), file.size))
@@ -85,6 +97,11 @@ impl Scene {
 
     pub fn was_removed(&self, store: Store) -> bool {
         self.journal.lock().histories.get(&store).is_some_and(|history| history.was_removed)
+    }
+
+    /// Whether a read may be told that there is no such table.
+    pub fn may_lack(&self, table: Table) -> bool {
+        table.is_optional() || self.was_removed(table.store)
     }
 
     pub fn remark(&self, words: String) {

@@ -6,20 +6,41 @@ use super::request::{Command, Request};
 use super::rows;
 use crate::data::Shape;
 use crate::rules::answers::Seen;
-use crate::wire::{Failure, Origin, text};
+use crate::wire::{Answer, Failure, Origin, text};
 
 fn origin(origin: &lockstep_client::Origin) -> Origin {
     Origin { version: origin.version, epoch: origin.epoch, is_unconfirmed: origin.unconfirmed }
 }
 
-pub async fn read(client: &Client, request: &Request) -> Result<Seen, Failure> {
-    let store = client.store(&request.store.to_string());
-    let store = match request.version() {
+pub async fn read(client: &Client, request: &Request) -> Result<Vec<Seen>, Failure> {
+    if !matches!(request.command, Command::Many | Command::ManyRows) {
+        return Ok(vec![remote::ask(handle(client, request), request).await?]);
+    }
+    let parts = request.parts();
+    let handles = Vec::from_iter(parts.iter().map(|part| remote::shaped(handle(client, part), part.shape)));
+    let reads = handles.iter().zip(parts.iter().map(|part| &part.keys));
+    match request.command {
+        Command::ManyRows => request.answers(client.read_many_rows(reads).await?, |_, rows| {
+            Ok(Answer { origin: origin(&rows.origin), values: rows::values_of(&rows.batch) })
+        }),
+        _ => request.answers(client.read_many(reads).await?, |_, batch| {
+            let values = batch.values.iter().map(|value| value.map(text)).collect();
+            Ok(Answer { origin: origin(&batch.origin), values })
+        }),
+    }
+}
+
+fn handle(client: &Client, request: &Request) -> Store {
+    let store = on_channel(client.store(&request.table.to_string()), request.channel);
+    match request.version() {
         Some(version) => store.version(version),
         None if request.min_epoch() > 0 => store.min_epoch(request.min_epoch()),
         None => store,
-    };
-    remote::ask(store, request).await
+    }
+}
+
+pub fn on_channel(store: Store, channel: &str) -> Store {
+    if channel.is_empty() { store } else { store.channel(channel) }
 }
 
 /// The two kinds of handle have the same methods, and no trait.
@@ -28,13 +49,18 @@ macro_rules! reads {
         pub mod $module {
             use super::*;
 
-            pub async fn ask(store: $handle, request: &Request) -> Result<Seen, Failure> {
-                let store = match request.shape {
+            pub fn shaped(store: $handle, shape: Shape) -> $handle {
+                match shape {
                     Shape::Whole => store,
                     Shape::Field => store.transform(Transform::new().fields(["at"])),
                     Shape::Items => store.transform(Transform::new().fields(["ids"]).items(0, Some(2))),
                     Shape::Bytes => store.transform(Transform::new().bytes(7, Some(12))),
-                };
+                }
+            }
+
+            /// `store` is the handle of the request's table.
+            pub async fn ask(store: $handle, request: &Request) -> Result<Seen, Failure> {
+                let store = shaped(store, request.shape);
                 match request.command {
                     Command::Get => {
                         let answer = store.get(&request.keys[0]).await?;
@@ -53,11 +79,14 @@ macro_rules! reads {
                     Command::Snapshot => {
                         let snapshot = store.snapshot().await?;
                         let mut seen = batch(&snapshot, request).await?;
-                        seen.items.extend(scan(&snapshot, request).await?.items);
+                        seen.extend(scan(&snapshot, request).await?);
+                        for other in &request.others {
+                            seen.extend(batch(&snapshot.table(other.table.name), other).await?);
+                        }
                         // It was chosen before these reads, so its epoch says nothing about their order.
-                        Ok(Seen { origin: None, ..seen })
+                        Ok(Seen { origins: Vec::new(), ..seen })
                     }
-                    command => unreachable!("the client has no {command:?}"),
+                    command => unreachable!("a handle has no {command:?}"),
                 }
             }
 

@@ -8,16 +8,17 @@ use std::time::Duration;
 use fastrand::Rng;
 use lockstep_client::Client;
 use lockstep_embedded::{CopyStatus, Embed};
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tonic::Code;
 
 use super::client::embedded::ask;
+use super::client::on_channel;
 use super::request::{Command, Request};
-use crate::data::{LARGE_KEY, Store};
+use crate::data::{CANARY, Channel, LARGE_KEY, Store};
 use crate::findings::Kind;
-use crate::rules::answers::{Context, judge, judge_failure};
+use crate::rules::answers::{Context, Seen, judge, judge_failure};
 use crate::rules::copies::{State, UNKNOWN_STORE};
 use crate::wire::Failure;
 
@@ -25,8 +26,11 @@ use crate::wire::Failure;
 pub const FOUND: &str = "found: ";
 /// Starts a line with a JSON list: a store's number and the fields of a [`State`].
 pub const STATE: &str = "state: ";
-/// Starts a line with a JSON list: a store's number, the version if it is known, a key and its value.
+/// Starts a line with a JSON list: a store's number, the version if it is known, a key, and its value in each
+/// table that was read with it.
 pub const SAW: &str = "saw: ";
+/// Starts a line with the store of which a snapshot has read several tables, and judged them.
+pub const ACROSS_TABLES: &str = "across tables: ";
 /// Starts a line with a child's exit code, which is negative for a signal.
 pub const CHILD: &str = "child: ";
 
@@ -36,6 +40,20 @@ const MOST_PAUSE_MS: u64 = 500;
 
 pub fn stores() -> impl Iterator<Item = Store> {
     Store::all().take(10)
+}
+
+/// What the copies of a store follow.
+pub fn channel_of(store: Store) -> Channel {
+    if matches!(store.0, 3..=5 | 8) { CANARY } else { "" }
+}
+
+/// For `forking.py`: each store's number, its channel, and the tables that all of its versions have.
+pub fn describe(stores: &[Store]) -> String {
+    let describe = |store: &Store| {
+        let tables = store.tables().filter(|table| !table.is_optional()).map(|table| table.name);
+        json!([store.0, channel_of(*store), Vec::from_iter(tables)])
+    };
+    Value::from_iter(stores.iter().map(describe)).to_string()
 }
 
 /// Never ends.
@@ -49,10 +67,10 @@ pub fn read_embedded(folder: &Path, addresses: &str) {
 }
 
 async fn keep_reading(client: Client, store: Store, folder: PathBuf) {
-    let mut printer = Printer { store, last: None };
+    let (mut printer, channel) = (Printer { store, last: None }, channel_of(store));
     // A folder that is full or unwritable may be refused, but not for good.
     let local = loop {
-        match client.store(&store.to_string()).embed(&folder) {
+        match on_channel(client.store(&store.to_string()), channel).embed(&folder) {
             Ok(local) => break local,
             Err(error) => {
                 printer.print(State { read: Err(error.to_string()), is_local: false, trouble: None })
@@ -60,22 +78,34 @@ async fn keep_reading(client: Client, store: Store, folder: PathBuf) {
         }
         sleep(Duration::from_millis(MOST_PAUSE_MS)).await;
     };
-    let (mut random, commands, mut epoch) = (Rng::new(), Command::all(None), 0);
-    let context = Context { may_be_gone: true, ..Context::default() };
+    let (mut random, mut commands, mut epoch) = (Rng::new(), Command::all(None).to_vec(), 0);
+    commands.retain(|command| !matches!(command, Command::Many | Command::ManyRows));
+    let context = Context { channel, may_be_gone: true, ..Context::default() };
     loop {
         sleep(Duration::from_millis(random.u64(..MOST_PAUSE_MS))).await;
-        let mut request = Request::random(commands[random.usize(..commands.len())], store, &mut random);
+        let table = store.random_table(&mut random);
+        let request = Request::random(commands[random.usize(..commands.len())], table, &mut random);
+        let others = Vec::from_iter(store.tables().filter(|_| random.u8(..3) > 0));
+        let mut request = request.across(others, &mut random);
         // Most of the files' bytes are this key's, and so is most of the damage.
         if random.bool() {
             request.keys[0] = LARGE_KEY.into();
         }
-        let outcome = ask(local.clone(), &request).await;
+        let outcome = ask(local.table(table.name), &request).await;
+        if outcome.as_ref().is_ok_and(Seen::is_across_tables) && local.status().is_local {
+            println!("{ACROSS_TABLES}{store}");
+        }
         let mut findings = Vec::from_iter(match &outcome {
             Ok(seen) => judge(seen, context),
             Err(failure) => judge_failure(failure, context, true),
         });
         let read = match outcome {
-            Ok(seen) => seen.origin.map(|origin| Ok((origin.version, origin.epoch))),
+            Ok(seen) => seen.origin().map(|origin| Ok((origin.version, origin.epoch))),
+            Err(Failure::Refused(Code::NotFound, _))
+                if request.parts().iter().any(|it| it.table.is_optional()) =>
+            {
+                None
+            }
             Err(Failure::Refused(Code::NotFound, _)) => Some(Err(UNKNOWN_STORE.into())),
             Err(failure) => Some(Err(failure.to_string())),
         };
@@ -88,7 +118,7 @@ async fn keep_reading(client: Client, store: Store, folder: PathBuf) {
             printer.print(State { read, is_local, trouble });
         }
         for (kind, words) in findings {
-            println!("{FOUND}{kind:?} in {:?} of {store}: {words:.500}", request.command);
+            println!("{FOUND}{kind:?} in {:?} of {table}: {words:.500}", request.command);
         }
     }
 }

@@ -1,8 +1,8 @@
 """A process that embeds stores and keeps forking children, which read from several threads.
 
-usage: forking.py ADDRESSES FOLDER STORE_NUMBER...
+usage: forking.py ADDRESSES FOLDER STORES
 
-It judges nothing. It prints the lines that embedded.rs describes, and only the parent prints.
+It judges nothing. embedded.rs describes STORES and the lines that it prints. Only the parent prints.
 """
 
 import ctypes
@@ -27,9 +27,10 @@ PR_SET_PDEATHSIG = 1
 PASSING_ERRORS = (lockstep.UnavailableError, lockstep.UnknownStoreError, lockstep.UnknownVersionError)
 FORK = multiprocessing.get_context("fork")
 
-Copies = dict[int, lockstep.EmbeddedStore]
-# A store's number, the version if the read names it, a key and its value.
-Sight = tuple[int, int | None, str, bytes | None]
+# By a store's number: its handle, and the names of its tables.
+Copies = dict[int, tuple[lockstep.EmbeddedStore, list[str]]]
+# A store's number, the version if the read names it, a key, and each table's name and value.
+Sight = tuple[int, int | None, str, tuple[tuple[str, bytes | None], ...]]
 
 
 def say(subject: str, what: object) -> None:
@@ -37,15 +38,33 @@ def say(subject: str, what: object) -> None:
     sys.stdout.write(f"{subject}: {json.dumps(what)}\n")
 
 
-def read_once(number: int, copy: lockstep.EmbeddedStore) -> list[Sight]:
+def text_of(value: bytes | None) -> str | None:
+    return None if value is None else value.decode(errors="replace")
+
+
+def table_of(copy: lockstep.EmbeddedStore, name: str) -> lockstep.EmbeddedStore:
+    return copy.table(name) if name else copy
+
+
+def read_once(copies: Copies) -> list[Sight]:
+    number, (copy, tables) = random.choice(list(copies.items()))
     keys = random.choices(KEYS, k=random.randint(1, 8))
+    if len(tables) > 1 and random.random() < 0.5:
+        snapshot = copy.snapshot()
+        return [
+            (number, None, key, tuple((name, snapshot.table(name).get(key).value) for name in tables))
+            for key in keys
+        ]
+    name = random.choice(tables)
+    table = table_of(copy, name)
     if len(keys) > 4:
-        batch = copy.batch_get(keys)
-        return [(number, batch.origin.version, *pair) for pair in zip(keys, batch.values, strict=True)]
+        batch = table.batch_get(keys)
+        pairs = zip(keys, batch.values, strict=True)
+        return [(number, batch.origin.version, key, ((name, value),)) for key, value in pairs]
     try:
-        return [(number, None, keys[0], copy[keys[0]])]
+        return [(number, None, keys[0], ((name, table[keys[0]]),))]
     except KeyError:
-        return [(number, None, keys[0], None)]
+        return [(number, None, keys[0], ((name, None),))]
 
 
 def read_for_a_while(copies: Copies) -> set[Sight]:
@@ -53,7 +72,7 @@ def read_for_a_while(copies: Copies) -> set[Sight]:
     end = time.monotonic() + READING_SECONDS
     while True:
         try:
-            sights.update(read_once(*random.choice(list(copies.items()))))
+            sights.update(read_once(copies))
         except PASSING_ERRORS:
             pass
         if time.monotonic() > end:
@@ -103,17 +122,17 @@ def fork_readers(copies: Copies, known: set[Sight]) -> None:
             sights = receiver.recv()
         except (EOFError, OSError):
             sights = set()
-        for *place, value in sights - known:
-            say("saw", [*place, None if value is None else value.decode(errors="replace")])
+        for *place, values in sights - known:
+            say("saw", [*place, {name: text_of(value) for name, value in values}])
         known |= sights
         child.join()
         say("child", child.exitcode)
 
 
-def state_of(copy: lockstep.EmbeddedStore) -> list[object]:
+def state_of(copy: lockstep.EmbeddedStore, tables: list[str]) -> list[object]:
     read: dict[str, object]
     try:
-        origin = copy.get("large").origin
+        origin = table_of(copy, tables[0]).get("large").origin
         read = {"Ok": [origin.version, origin.epoch]}
     except lockstep.UnknownStoreError:
         read = {"Err": "unknown store"}
@@ -124,23 +143,26 @@ def state_of(copy: lockstep.EmbeddedStore) -> list[object]:
 
 
 def main() -> None:
-    addresses, folder, *numbers = sys.argv[1:]
+    addresses, folder, stores = sys.argv[1:]
     client = lockstep.Client(addresses, timeout=2)
     copies: Copies = {}
     known: set[Sight] = set()
     idle_child = FORK.Process(target=be_idle_child, daemon=True)
     while True:
-        for number in map(int, numbers):
+        for number, channel, tables in json.loads(stores):
             name = f"s{number:02}"
             try:
                 if number not in copies:
-                    copies[number] = client.store(name).embed(f"{folder}/{name}")
+                    copies[number] = (
+                        client.store(name, channel=channel or None).embed(f"{folder}/{name}"),
+                        tables,
+                    )
             except lockstep.InvalidError as error:
                 # A folder that is full or unwritable may be refused, but not for good.
                 say("state", [number, {"Err": str(error)}, False, None])
             else:
-                say("state", [number, *state_of(copies[number])])
-        if idle_child.pid is None and any(copy.status().is_local for copy in copies.values()):
+                say("state", [number, *state_of(*copies[number])])
+        if idle_child.pid is None and any(copy.status().is_local for copy, _ in copies.values()):
             idle_child.start()
         if copies:
             fork_readers(copies, known)

@@ -5,6 +5,7 @@ pub mod departing;
 pub mod embedded;
 mod grpc;
 mod http;
+mod link;
 pub mod pooled;
 mod redis;
 pub mod request;
@@ -18,18 +19,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
-use lockstep_client::Client;
-use lockstep_rollout::NodeId;
+use lockstep_rollout::{NodeId, Plan};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
+use self::link::Link;
 use self::request::{Command, Pin, Request};
-use crate::data::{STORES, Store, VERSIONS};
+use crate::data::{CHANNELS, STORES, Store, VACANT, VERSIONS};
 use crate::rules::answers::{Context, Seen, judge, judge_failure};
 use crate::rules::order::Read;
 use crate::scene::Scene;
 use crate::schedule::NODES;
-use crate::wire::{Connection, Failure, Protocol};
+use crate::wire::{Failure, Protocol};
 
 const PATIENCE: Duration = Duration::from_secs(5);
 const MOST_PAUSE_MS: u64 = 80;
@@ -51,11 +52,6 @@ pub struct Reader {
     link: Option<Link>,
     /// The epochs that a Redis connection or a client has seen, and must keep from falling by itself.
     floors: BTreeMap<Store, u64>,
-}
-
-enum Link {
-    Raw(Connection),
-    Client(Client),
 }
 
 impl Reader {
@@ -96,25 +92,30 @@ impl Reader {
         };
         let store = choose(random);
         let commands = Command::all(self.route.map(|(_, protocol)| protocol));
-        let mut request = Request::random(commands[random.usize(..commands.len())], store, random);
-        let kept = journal.records.get(&store).into_iter().flat_map(|record| record.plan.kept());
+        let command = commands[random.usize(..commands.len())];
+        let mut request = Request::random(command, store.random_table(random), random);
+        let plan = journal.records.get(&store).map(|record| &record.plan);
+        let kept = plan.into_iter().flat_map(Plan::kept);
         let kept: Vec<i64> = kept.map(|kept| kept.version.number).collect();
         // Seldom one that is not kept: each such pin makes the node greet all its peers.
         let any = VERSIONS[random.usize(..VERSIONS.len())];
         let version = random.choice(kept).filter(|_| random.u8(..20) > 0).unwrap_or(any);
         request.pin = match random.u8(..12) {
             0 => Some(Pin::Version(version)),
-            1 => Some(Pin::Digest(version, self.scene.manifests[&(store, version)].digest().into())),
+            1 => Some(Pin::Digest(version, self.scene.digest(store, version))),
             2..4 => journal.epochs.get(&store).copied().map(Pin::MinEpoch),
             _ => None,
         };
-        // A pin to a version is for one store.
-        if matches!(request.command, Command::Transaction | Command::SplitBatch)
-            && request.version().is_none()
-        {
-            request.others = (0..random.usize(..4)).map(|_| choose(random)).collect();
+        if request.version().is_none() && random.u8(..5) < 2 {
+            let open =
+                CHANNELS.into_iter().filter(|&it| plan.is_some_and(|plan| plan.channels.contains_key(it)));
+            let channels = Vec::from_iter(open.flat_map(|it| [it; 3]).chain(CHANNELS).chain([VACANT]));
+            request.channel = channels[random.usize(..channels.len())];
         }
-        request
+        let mut others = Vec::from_iter(store.tables().filter(|_| random.u8(..3) > 0));
+        others.extend((0..random.usize(..3)).map(|_| choose(random).random_table(random)));
+        random.shuffle(&mut others);
+        request.across(others, random)
     }
 
     /// Sends a request once, and judges what comes back.
@@ -123,22 +124,23 @@ impl Reader {
         let late = |_| Err(Failure::Broken("no answer in time".into()));
         let outcome = timeout(PATIENCE, self.exchange(request)).await.unwrap_or_else(late);
         let (scene, route) = (self.scene.clone(), self.route);
-        let about =
-            || format!("{:?} of {} on {route:?}, pin {:?}", request.command, request.store, request.pin);
-        let context = |store| Context {
-            pinned: request.version(),
-            may_be_gone: scene.was_removed(store),
+        let tables = || request.others.iter().chain([request]).map(|part| part.table);
+        let about = || {
+            let (Request { command, pin, channel, .. }, tables) = (request, Vec::from_iter(tables()));
+            format!("{command:?} of {tables:?} on {route:?}, pin {pin:?}, channel {channel:?}")
+        };
+        let context = Context {
+            may_be_gone: tables().any(|table| scene.may_lack(table)),
             is_redis: matches!(route, Some((_, Protocol::Redis))),
+            ..request.context()
         };
         match &outcome {
             Ok(parts) => {
-                scene.report(about, parts.iter().filter_map(|part| judge(part, context(part.store))));
+                scene.report(about, parts.iter().filter_map(|part| judge(part, context)));
                 parts.iter().for_each(|part| self.note(request, part, started));
-                scene.journal.lock().answered += 1;
+                self.count(request, parts);
             }
             Err(failure) => {
-                let mut context = context(request.store);
-                context.may_be_gone |= request.others.iter().any(|&other| scene.was_removed(other));
                 scene.report(about, judge_failure(failure, context, request.command.holds_a_version()));
                 let cause = match failure {
                     Failure::Refused(code, _) => format!("{code:?}"),
@@ -154,32 +156,34 @@ impl Reader {
         // Taken, so that a connection is not used again once it has failed or timed out halfway.
         let mut link = match self.link.take() {
             Some(link) => link,
-            None => self.connect().await?,
-        };
-        let other_port = self.scene.port(self.random.u16(..*NODES.start()));
-        let outcome = match &mut link {
-            Link::Raw(Connection::Grpc(grpc)) => {
-                grpc::read(grpc, request, other_port).await.map(|one| vec![one])
+            None => {
+                self.floors.clear();
+                Link::open(&self.scene, self.route).await?
             }
-            Link::Raw(Connection::Http(http)) => http::read(http, request).await.map(|one| vec![one]),
-            Link::Raw(Connection::Redis(redis)) => redis::read(redis, request, &mut self.random).await,
-            Link::Client(client) => client::read(client, request).await.map(|one| vec![one]),
         };
+        let outcome = link.read(&self.scene, request, &mut self.random).await;
         self.link = matches!(outcome, Ok(_) | Err(Failure::Refused(..))).then_some(link);
         outcome
     }
 
-    async fn connect(&mut self) -> Result<Link, Failure> {
-        self.floors.clear();
-        if let Some((node, protocol)) = self.route {
-            return Ok(Link::Raw(Connection::open(protocol, self.scene.port(node)).await?));
+    fn count(&self, request: &Request, parts: &[Seen]) {
+        let (way, journal) = (self.route.map(|(_, protocol)| protocol), &mut *self.scene.journal.lock());
+        let is_on_channel = |part: &Seen| {
+            let kept = journal.records.get(&part.store).and_then(|it| it.plan.channels.get(request.channel));
+            kept.zip(part.origin()).is_some_and(|(kept, origin)| kept.version.number == origin.version)
+        };
+        journal.answered.all += 1;
+        if parts.iter().any(Seen::is_across_tables) {
+            journal.answered.across_tables.add(way);
         }
-        Ok(Link::Client(Client::builder(self.scene.addresses()).timeout(PATIENCE / 2).connect_lazily()?))
+        if parts.iter().any(is_on_channel) {
+            journal.answered.on_channels.add(way);
+        }
     }
 
     fn note(&mut self, request: &Request, seen: &Seen, started: Duration) {
-        let Some(origin) = seen.origin.filter(|_| request.version().is_none()) else { return };
-        let mut min_epoch = if seen.store == request.store { request.min_epoch() } else { 0 };
+        let Some(origin) = seen.origin().filter(|_| request.version().is_none()) else { return };
+        let mut min_epoch = if seen.store == request.table.store { request.min_epoch() } else { 0 };
         if matches!(self.route, None | Some((_, Protocol::Redis))) {
             let floor = self.floors.entry(seen.store).or_default();
             min_epoch = min_epoch.max(*floor);
@@ -188,7 +192,7 @@ impl Reader {
         let (node, mut journal) = (self.route.map(|(node, _)| node), self.scene.journal.lock());
         let may_be_unfenced = node.is_none_or(|node| node >= *NODES.start() || journal.wiped.contains(&node));
         let read = Read { node, started, ended: self.scene.now(), min_epoch, origin, may_be_unfenced };
-        journal.histories.entry(seen.store).or_default().reads.push(read);
+        journal.histories.entry(seen.store).or_default().add(request.channel, read);
         let latest = journal.epochs.entry(seen.store).or_default();
         *latest = origin.epoch.max(*latest);
     }

@@ -2,11 +2,11 @@
 
 use fastrand::Rng;
 
-use crate::data::{Question, Shape, Store};
-use crate::rules::answers::Seen;
-use crate::wire::{Failure, Origin, Protocol};
+use crate::data::{Channel, Question, Shape, Table};
+use crate::rules::answers::{Context, Seen};
+use crate::wire::{Answer, Failure, Origin, Protocol};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Command {
     Get,
     /// `MGET` in Redis.
@@ -21,10 +21,14 @@ pub enum Command {
     Strlen,
     Pipeline,
     Transaction,
-    /// `MGET` of several stores' keys.
+    /// `MGET` of several tables' keys.
     SplitBatch,
-    /// Several of the Rust client's calls, in one version.
+    /// Several of the Rust client's calls, in one version and of any of its tables.
     Snapshot,
+    /// Batches of several tables in one request: `ReadMany`, `POST /v1/read` or `read_many`.
+    Many,
+    /// The same, all as rows.
+    ManyRows,
 }
 
 impl Command {
@@ -32,12 +36,16 @@ impl Command {
     pub fn all(protocol: Option<Protocol>) -> &'static [Self] {
         use Command::*;
         match protocol {
-            Some(Protocol::Grpc) => &[Get, Get, Get, Batch, Batch, Rows, Rows, Describe, Scan, ResumedScan],
-            Some(Protocol::Http) => &[Get, Get, Batch, Batch, Describe],
+            Some(Protocol::Grpc) => {
+                &[Get, Get, Get, Batch, Batch, Rows, Rows, Describe, Scan, ResumedScan, Many, Many, ManyRows]
+            }
+            Some(Protocol::Http) => &[Get, Get, Batch, Batch, Describe, Many, Many, ManyRows],
             Some(Protocol::Redis) => {
                 &[Get, Batch, Exists, Strlen, Pipeline, SplitBatch, Transaction, Transaction, Transaction]
             }
-            None => &[Get, Get, Batch, Batch, Rows, Rows, Describe, Scan, Snapshot],
+            None => &[
+                Get, Get, Batch, Batch, Rows, Rows, Describe, Scan, Snapshot, Snapshot, Many, Many, ManyRows,
+            ],
         }
     }
 
@@ -57,30 +65,69 @@ pub enum Pin {
 #[derive(Clone, Debug)]
 pub struct Request {
     pub command: Command,
-    pub store: Store,
-    /// Further stores, for a transaction or a split batch.
-    pub others: Vec<Store>,
+    pub table: Table,
+    /// Batches of further tables, which take their pins and their channel from this one.
+    pub others: Vec<Request>,
     /// Commands for a single key take the first.
     pub keys: Vec<String>,
     pub pin: Option<Pin>,
+    /// Empty beside a pin to a version.
+    pub channel: Channel,
     /// Redis has no transforms, and ignores it.
     pub shape: Shape,
 }
 
 impl Request {
     /// Unpinned, for whole values, and with no keys yet.
-    pub fn new(command: Command, store: Store) -> Self {
-        Self { command, store, others: Vec::new(), keys: Vec::new(), pin: None, shape: Shape::Whole }
+    pub fn new(command: Command, table: Table) -> Self {
+        let (others, keys) = (Vec::new(), Vec::new());
+        Self { command, table, others, keys, pin: None, channel: "", shape: Shape::Whole }
     }
 
-    pub fn random(command: Command, store: Store, random: &mut Rng) -> Self {
+    pub fn random(command: Command, table: Table, random: &mut Rng) -> Self {
         let most = if random.u8(..8) == 0 { 150 } else { 12 };
-        let keys = (0..random.usize(1..=most)).map(|_| store.random_key(random)).collect();
+        let keys = (0..random.usize(1..=most)).map(|_| table.random_key(random)).collect();
         let shape = [Shape::Field, Shape::Items, Shape::Bytes].get(random.usize(..6)).copied();
-        let command =
-            if command == Command::Rows && store.types().is_none() { Command::Batch } else { command };
-        let shape = shape.filter(|&shape| command != Command::Rows || shape == Shape::Field);
-        Self { keys, shape: shape.unwrap_or(Shape::Whole), ..Self::new(command, store) }
+        let command = match (command, table.types()) {
+            (Command::Rows, None) => Command::Batch,
+            (Command::ManyRows, None) => Command::Many,
+            _ => command,
+        };
+        let is_rows = matches!(command, Command::Rows | Command::ManyRows);
+        let shape = shape.filter(|&shape| !is_rows || shape == Shape::Field);
+        Self { keys, shape: shape.unwrap_or(Shape::Whole), ..Self::new(command, table) }
+    }
+
+    /// Also reads those of these tables that the command and the pin allow.
+    pub fn across(mut self, tables: impl IntoIterator<Item = Table>, random: &mut Rng) -> Self {
+        use Command::*;
+        let is_for_one_store = self.command == Snapshot || self.version().is_some();
+        for table in tables.into_iter().filter(|table| !is_for_one_store || table.store == self.table.store) {
+            self.others.push(match self.command {
+                Transaction | SplitBatch => Self::random(Batch, table, random),
+                Snapshot => Self { shape: self.shape, ..Self::random(Batch, table, random) },
+                Many => Self::random(if random.bool() { Batch } else { Rows }, table, random),
+                ManyRows if table.types().is_some() => Self::random(Rows, table, random),
+                _ => continue,
+            });
+        }
+        self
+    }
+
+    /// A `Batch` or `Rows` for each table that it reads, its own first.
+    pub fn parts(&self) -> Vec<Self> {
+        let command = if self.command == Command::ManyRows { Command::Rows } else { Command::Batch };
+        let other = |other: &Self| {
+            let pin = self.pin.clone().filter(|_| other.table.store == self.table.store);
+            Self { pin, channel: self.channel, ..other.clone() }
+        };
+        let own = Self { command, others: Vec::new(), ..self.clone() };
+        [own].into_iter().chain(self.others.iter().map(other)).collect()
+    }
+
+    /// What an answer is judged by, in any protocol.
+    pub fn context(&self) -> Context {
+        Context { pinned: self.version(), channel: self.channel, ..Context::default() }
     }
 
     pub fn version(&self) -> Option<i64> {
@@ -100,13 +147,30 @@ impl Request {
         if values.len() != asked {
             return Err(Failure::Malformed(format!("{} values for {asked} keys", values.len())));
         }
-        let questions = self.keys.iter().map(|key| Question::Value(key.clone(), self.shape));
-        Ok(Seen { store: self.store, origin: Some(origin), items: questions.zip(values).collect() })
+        let item = |(key, value): (&String, _)| (self.table, Question::Value(key.clone(), self.shape), value);
+        let items = self.keys.iter().zip(values).map(item).collect();
+        Ok(Seen { store: self.table.store, origins: vec![origin], items })
+    }
+
+    /// The answers to its [`Self::parts`], joined for each store. `decode` gives one's origin and values.
+    pub fn answers<T>(
+        &self,
+        answers: Vec<T>,
+        decode: impl Fn(&Self, T) -> Result<Answer, Failure>,
+    ) -> Result<Vec<Seen>, Failure> {
+        let parts = self.parts();
+        if answers.len() != parts.len() {
+            return Err(Failure::Malformed(format!("{} answers to {} reads", answers.len(), parts.len())));
+        }
+        let seen = |(part, answer): (&Self, T)| {
+            decode(part, answer).and_then(|it| part.values(it.origin, it.values))
+        };
+        parts.iter().zip(answers).map(seen).collect::<Result<Vec<_>, _>>().map(Seen::by_store)
     }
 
     pub fn count(&self, origin: Origin, records: u64) -> Seen {
-        let items = vec![(Question::Records, Some(records.to_string()))];
-        Seen { store: self.store, origin: Some(origin), items }
+        let items = vec![(self.table, Question::Records, Some(records.to_string()))];
+        Seen { store: self.table.store, origins: vec![origin], items }
     }
 
     /// A whole scan, in which no record may be missing or come twice.
@@ -114,9 +178,12 @@ impl Request {
         let mut seen = self.count(origin, records.len() as u64);
         records.sort();
         records.dedup_by(|one, other| one.0 == other.0);
-        seen.items.push((Question::Records, Some(records.len().to_string())));
-        seen.items
-            .extend(records.into_iter().map(|(key, value)| (Question::Value(key, self.shape), Some(value))));
+        seen.items.push((self.table, Question::Records, Some(records.len().to_string())));
+        seen.items.extend(
+            records
+                .into_iter()
+                .map(|(key, value)| (self.table, Question::Value(key, self.shape), Some(value))),
+        );
         seen
     }
 }

@@ -37,11 +37,11 @@ async fn stall_one(scene: &Scene, stall: Stall) -> Result<(), Failure> {
             None => pending().await,
         }
     };
-    let port = scene.port(node);
+    let (port, table) = (scene.port(node), store.first_table());
     if how == Stalling::PausedScan {
-        let request = Request::new(Command::Scan, store);
+        let request = Request::new(Command::Scan, table);
         let seen = grpc::scan(&mut Grpc::new(narrow_channel(port).await?), &request, None, pause).await?;
-        scene.report(|| format!("a paused scan of {store} on node {node}"), judge(&seen, Context::default()));
+        scene.report(|| format!("a paused scan of {table} on node {node}"), judge(&seen, Context::default()));
         return Ok(());
     }
     tokio::select! {
@@ -52,7 +52,8 @@ async fn stall_one(scene: &Scene, stall: Stall) -> Result<(), Failure> {
 
 /// Returns only if it fails.
 async fn hang(port: u16, Stall { how, store, .. }: Stall) -> Result<(), Failure> {
-    let path = format!("/v1/stores/{store}/batch");
+    let store = store.first_table().to_string();
+    let path = format!("{}/batch", Http::path_of(&store));
     let keys = |megabytes: usize| vec![LARGE_KEY; (megabytes << 20) / LARGE_BYTES];
     match how {
         Stalling::UnreadAnswer { protocol: Protocol::Http, megabytes } => {
@@ -77,7 +78,7 @@ async fn hang(port: u16, Stall { how, store, .. }: Stall) -> Result<(), Failure>
             pending().await
         }
         Stalling::UnreadAnswer { protocol: Protocol::Grpc, megabytes } => {
-            let (store, keys) = (store.to_string(), keys(megabytes).into_iter().collect());
+            let keys = keys(megabytes).into_iter().collect();
             let message = prost::Message::encode_to_vec(&BatchGetRequest {
                 store,
                 keys,

@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde_json::json;
 
 use super::request::Request;
-use crate::data::Store;
+use crate::data::Table;
 use crate::rules::answers::Seen;
 use crate::wire::{Failure, Origin};
 
@@ -33,11 +33,11 @@ pub struct Read {
 type Printed = (f64, f64, Result<(i64, Vec<Option<String>>), String>);
 
 impl WheelClient {
-    /// Returns once the client has read these stores.
-    pub fn start(python: &Path, addresses: &str, deadline: Duration, stores: &[Store]) -> io::Result<Self> {
+    /// Returns once the client has read these tables.
+    pub fn start(python: &Path, addresses: &str, deadline: Duration, tables: &[Table]) -> io::Result<Self> {
         let mut command = Command::new(python);
         command.args(["-I", "-B", "-c", SCRIPT, addresses, &deadline.as_secs_f64().to_string()]);
-        command.args(stores.iter().map(Store::to_string)).stdin(Stdio::piped()).stdout(Stdio::piped());
+        command.args(tables.iter().map(Table::to_string)).stdin(Stdio::piped()).stdout(Stdio::piped());
         let mut process = command.spawn()?;
         let mut output = BufReader::new(process.stdout.take().unwrap());
         output.skip_until(b'\n')?;
@@ -47,7 +47,7 @@ impl WheelClient {
     /// Has each read start after its delay.
     pub fn begin(&mut self, reads: Vec<(Duration, Request)>) {
         let encode = |(delay, request): &(Duration, Request)| {
-            json!([delay.as_secs_f64(), request.store.to_string(), request.keys])
+            json!([delay.as_secs_f64(), request.table.to_string(), request.keys])
         };
         let text = serde_json::Value::from_iter(reads.iter().map(encode)).to_string();
         // If the process has ended, `finish` says how.

@@ -2,6 +2,7 @@
 
 pub mod answers;
 pub mod copies;
+pub mod coverage;
 pub mod departures;
 pub mod order;
 pub mod outage;

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use lockstep_rollout::{NodeId, Placed, Progress, Record, Report, Swap};
+use lockstep_rollout::{NodeId, Progress, Record, Report, Swap};
 
 use crate::findings::{Finding, Kind};
 use crate::harness::Usage;
@@ -50,28 +50,43 @@ pub fn judge_files(present: &BTreeMap<String, u64>, needed: &BTreeMap<String, u6
     Some((Kind::Disk, format!("{count} files are amiss; {path} has {has:?} bytes and should have {needs:?}")))
 }
 
-/// G5's condition: `node` knows the epoch, and each partition is on a node that says it can answer.
-pub fn must_answer(record: &Record, reports: &[Option<Report>], node: NodeId) -> bool {
-    let Some(serving) = &record.plan.serving else { return false };
+/// G5's condition for a read of one table: `node` knows the epoch, and each of the table's partitions is on a
+/// node that says it can answer. The other tables, and the other channels, are no excuse.
+pub fn must_answer(
+    record: &Record,
+    reports: &[Option<Report>],
+    node: NodeId,
+    table: &str,
+    channel: &str,
+) -> bool {
+    let Some(placed) = record.plan.on_channel(channel).and_then(|kept| kept.table(table)) else {
+        return false;
+    };
     let report =
         |node: NodeId| reports.get(usize::from(node))?.as_ref().filter(|one| one.epoch == record.plan.epoch);
-    let is_whole = |placed: &Placed| {
-        let is_live = |&holder: &NodeId| {
-            report(holder).is_some_and(|report| report.progress(&placed.share()) == Some(&Progress::Staged))
-        };
-        placed.placement.rows().all(|holders| holders.iter().any(is_live))
+    let is_live = |&holder: &NodeId| {
+        report(holder).is_some_and(|report| report.progress(&placed.share()) == Some(&Progress::Staged))
     };
-    report(node).is_some() && serving.tables.iter().all(is_whole)
+    report(node).is_some() && placed.placement.rows().all(|holders| holders.iter().any(is_live))
 }
 
-/// `wanted` is `None` for a removed store.
-pub fn judge_record(record: &Record, wanted: Option<i64>, nodes: u16) -> Option<Finding> {
+/// `wanted` is `None` for a removed store. `channels` has the version that each channel should have, if any.
+pub fn judge_record(
+    record: &Record,
+    wanted: Option<i64>,
+    channels: &BTreeMap<&str, i64>,
+    nodes: u16,
+) -> Option<Finding> {
     let plan = &record.plan;
     let serving = plan.serving.as_ref().map(|kept| kept.version.number);
+    let on_channels =
+        BTreeMap::from_iter(plan.channels.iter().map(|(name, kept)| (&**name, kept.version.number)));
     let is_placed =
         plan.tables().all(|placed| placed.moving_to.is_none() && placed.placement.nodes() == nodes);
     let words = if serving != wanted {
         format!("{serving:?} serves instead of {wanted:?}")
+    } else if on_channels != *channels {
+        format!("the channels have {on_channels:?} instead of {channels:?}")
     } else if record.swap() == Some(Swap::Pending) {
         "the swap is pending".into()
     } else if plan.target.is_some() || !plan.held.is_empty() {

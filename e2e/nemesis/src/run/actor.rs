@@ -6,20 +6,21 @@ use std::io::Write;
 use std::sync::Arc;
 use std::time::Duration;
 
-use lockstep_rollout::{Bars, Build, Change, HistoryEntry, NodeId, Record, Served};
-use serde_json::{Value, json};
+use lockstep_rollout::{HistoryEntry, NodeId, Record, Served};
+use serde_json::Value;
 use tokio::runtime::Handle;
 use tokio::task::JoinSet;
 
-use super::flips;
 use super::volumes::{self, Mount};
-use crate::data::{CORRUPT, GOES_NULL, GOOD, LOSES_KEYS, REFUSED, Store};
+use super::{flips, versions};
+use crate::data::{GOOD, Store};
 use crate::findings::Kind;
-use crate::harness::{Cluster, Member, Usage, annotated};
+use crate::harness::{Cluster, Member, Usage};
 use crate::readers::stalls;
+use crate::rules::order::judge_commit;
 use crate::rules::resources::judge_usage;
 use crate::scene::Scene;
-use crate::schedule::{Fault, Flaw, NODES, Step, Wish};
+use crate::schedule::{Fault, NODES, Step, Wish};
 
 const TICK: Duration = Duration::from_millis(20);
 const INSPECTION: Duration = Duration::from_millis(200);
@@ -72,8 +73,11 @@ impl Actor {
         match step {
             Step::Apply(wishes) => {
                 for (store, wish) in wishes {
-                    self.cluster.save(&store.to_string(), &self.manifests(store, wish));
-                    let is_swap = self.wishes.insert(store, wish).is_none_or(|old| old.good != wish.good);
+                    let manifests = versions::manifests(&self.cluster, &self.scene, store, wish);
+                    self.cluster.save(&store.to_string(), &manifests);
+                    let old = self.wishes.insert(store, wish);
+                    let is_swap =
+                        old.is_none_or(|old| (old.good, old.channels) != (wish.good, wish.channels));
                     self.scene.journal.lock().set_busy(store, is_swap);
                 }
             }
@@ -101,41 +105,6 @@ impl Actor {
                 drop(self.tasks.spawn_on(stalls::stall(self.scene.clone(), stall), &self.runtime))
             }
         }
-    }
-
-    fn manifests(&self, store: Store, wish: Wish) -> String {
-        let Wish { replicas, retain, max_unavailable, .. } = wish;
-        let manifest = |version, more: &str| {
-            let common = format!("replicas: {replicas}, retain: {retain}, maxUnavailable: {max_unavailable}");
-            self.cluster.manifest(
-                &store.to_string(),
-                version,
-                &format!("{common}, deletionPolicy: Delete, {more}"),
-            )
-        };
-        let chosen = match wish.flaw {
-            None => manifest(wish.barred.unwrap_or(wish.good), "checks: {probeKeys: [large], minRecords: 1}"),
-            Some(Flaw::ProbeKeys) => manifest(REFUSED, "checks: {probeKeys: [large, absent]}"),
-            // After a removal it could be the store's first version, which is compared with nothing.
-            Some(Flaw::LosesKeys) if !self.scene.was_removed(store) => manifest(LOSES_KEYS, ""),
-            Some(Flaw::GoesNull) if !self.scene.was_removed(store) => manifest(GOES_NULL, ""),
-            Some(Flaw::MinRecords | Flaw::LosesKeys | Flaw::GoesNull) => {
-                manifest(REFUSED, "checks: {minRecords: 1000000}")
-            }
-            Some(Flaw::Corrupt) => manifest(CORRUPT, ""),
-        };
-        let chosen = annotated(&chosen, "lockstep.dev/rollback", &json!(self.bars(store, wish)).to_string());
-        chosen + &wish.held.map(|version| manifest(version, "hold: true")).unwrap_or_default()
-    }
-
-    /// As `lockstep rollback` writes them. Each replaces those before, and so lifts their bar.
-    fn bars(&self, store: Store, wish: Wish) -> Bars {
-        let build = |version| {
-            let digest = self.scene.manifests[&(store, version)].digest();
-            Build { version, url: String::new(), digest: Some(digest.into()) }
-        };
-        let at_ms = self.scene.now().as_micros() as u64;
-        Bars { at_ms, to: wish.good, barred: wish.barred.map(build).into_iter().collect() }
     }
 
     fn begin(&mut self, fault: Fault) {
@@ -235,28 +204,24 @@ impl Actor {
             let barred_since =
                 journal.records.get(&store).filter(|old| old.bars == record.bars).map(|old| old.plan.epoch);
             let is_barred = |entry: &HistoryEntry| {
-                matches!(entry.change, Change::Push | Change::Rollback)
-                    && barred_since.is_some_and(|epoch| entry.epoch > epoch)
+                barred_since.is_some_and(|epoch| entry.epoch > epoch)
                     && record.bar_on(&Served::from(entry).into()).is_some()
             };
             let history = journal.histories.entry(store).or_default();
-            let is_new = |epoch| !history.commits.contains_key(&epoch);
-            let wrong = record
-                .history
-                .iter()
-                .filter(|entry| is_new(entry.epoch) && (!GOOD.contains(&entry.version) || is_barred(entry)));
-            let wrong: Vec<_> = wrong.map(|entry| (entry.epoch, entry.version)).collect();
+            let new = record.history.iter().filter(|entry| !history.commits.contains_key(&entry.epoch));
+            let findings = Vec::from_iter(new.filter_map(|entry| judge_commit(entry, is_barred(entry))));
             history.note(&record);
-            journal.set_busy(
-                store,
-                record.plan.target.as_ref().is_some_and(|kept| GOOD.contains(&kept.version.number)),
-            );
+            let on_channels = self.wishes.get(&store).map(Wish::on_channels).unwrap_or_default();
+            let is_busy = record.plan.target.iter().any(|kept| GOOD.contains(&kept.version.number))
+                || record
+                    .plan
+                    .held
+                    .iter()
+                    .any(|kept| on_channels.values().any(|&it| it == kept.version.number));
+            journal.set_busy(store, is_busy);
             journal.records.insert(store, record);
             drop(journal);
-            let finding = |(epoch, version)| {
-                (Kind::RefusedVersionServed, format!("version {version} was committed as epoch {epoch}"))
-            };
-            self.scene.report(|| store.to_string(), wrong.into_iter().map(finding));
+            self.scene.report(|| store.to_string(), findings);
         }
     }
 

@@ -1,6 +1,6 @@
 //! The trial of damaged folders, and the judgement of all that embedded readers have printed.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::fs;
 use std::time::Duration;
 
@@ -15,9 +15,10 @@ use super::rest::{about, await_records};
 use super::volumes::{self, Mount};
 use crate::data::{GOOD, Question, Shape, Store};
 use crate::findings::{Finding, Kind};
-use crate::readers::embedded::{self, CHILD, FOUND, SAW, STATE};
+use crate::readers::embedded::{self, ACROSS_TABLES, CHILD, FOUND, SAW, STATE, channel_of};
 use crate::rules::answers::{Context, Seen, judge};
 use crate::rules::copies::{State, judge_child, judge_folder, judge_state};
+use crate::rules::coverage::{Embedded, judge_embedded};
 use crate::schedule::{Step, Wish};
 use crate::wire::Origin;
 
@@ -41,7 +42,7 @@ pub fn trial(
     let removed = Store(random.u8(1..=4));
     let push = |store: Store| {
         let old = actor.wishes.get(&store).copied().unwrap_or(Wish::FIRST);
-        (store, Wish { good: GOOD.into_iter().find(|&good| good > old.good).unwrap_or(GOOD[0]), ..old })
+        (store, old.with_good(GOOD.into_iter().find(|&good| good > old.good).unwrap_or(GOOD[0])))
     };
     actor.act(Step::Apply(embedded::stores().filter(|&store| store != removed).map(push).collect()));
     actor.act(Step::Remove(removed));
@@ -79,14 +80,15 @@ fn amiss(group: &Embedders, is_damaged: bool) -> Vec<Finding> {
     let (latest, mut amiss) = (Vec::from_iter(group.running().map(latest)), Vec::new());
     for &store in &group.stores {
         let plan = group.scene.journal.lock().records[&store].plan.clone();
-        let serving = plan.serving.as_ref().map(|kept| (kept.version.number, plan.epoch));
+        let serving = plan.on_channel(channel_of(store)).map(|kept| (kept.version.number, plan.epoch));
         for (number, states) in &latest {
             let finding = judge_state(states.get(&store), serving, is_damaged);
             amiss.extend(finding.map(about(format!("{store} in {} reader {number}", group.name))));
         }
         if !is_damaged {
-            let kept =
-                plan.kept().flat_map(|kept| paths(&group.scene.manifests[&(store, kept.version.number)]));
+            let kept = plan.kept().map(|kept| kept.version.number).flat_map(|version| {
+                store.tables_in(version).flat_map(move |table| paths(group.scene.manifest(table, version)))
+            });
             let folder = group.folder(store);
             let (present, suspects) = (volumes::files(&folder), volumes::entries(&folder.join("suspects")));
             let finding = judge_folder(&present.into_keys().collect(), &kept.collect(), suspects.len());
@@ -107,34 +109,35 @@ fn paths(manifest: &Manifest) -> impl Iterator<Item = String> {
 /// Ends the processes, and judges what all that were ever started have read.
 pub fn conclude(mut group: Embedders) {
     group.watch();
-    let (scene, mut local_epochs, mut children) = (group.scene.clone(), BTreeSet::new(), 0);
+    let (scene, mut local_epochs, mut done) = (group.scene.clone(), BTreeMap::new(), Embedded::default());
+    let mut children = 0;
     for number in 0..group.started {
         let mut findings = Vec::from_iter(
             lines(&group, number, FOUND).into_iter().map(|words| (Kind::EmbeddedAnswer, words)),
         );
-        findings.extend(
-            lines(&group, number, SAW).iter().filter_map(|line| judge(&sight(line)?, Context::default())),
-        );
+        done.snapshots_across_tables += lines(&group, number, ACROSS_TABLES).len();
+        for seen in lines(&group, number, SAW).iter().filter_map(|line| sight(line)) {
+            findings.extend(judge(&seen, Context { channel: channel_of(seen.store), ..Context::default() }));
+            done.snapshots_across_tables += usize::from(seen.is_across_tables());
+        }
         let codes = lines(&group, number, CHILD);
         findings.extend(codes.iter().filter_map(|code| judge_child(code.parse().unwrap())));
         children += codes.len();
         for (store, State { read, is_local, .. }) in states(&group, number) {
             let Ok((version, epoch)) = read else { continue };
-            let history = &scene.journal.lock().histories[&store];
-            if !history.commits.get(&epoch).map_or(history.was_removed, |it| it.version == version) {
-                findings.push((Kind::NotCommitted, format!("version {version} of {store} in epoch {epoch}")));
-            }
-            local_epochs.extend(is_local.then_some((store, epoch)));
+            let (history, channel) = (&scene.journal.lock().histories[&store], channel_of(store));
+            let words = || format!("version {version} of {store} in epoch {epoch}, on channel {channel:?}");
+            findings.extend(history.judge_origin(channel, version, epoch).map(|kind| (kind, words())));
+            let is_on_channel = history.commits.get(&epoch).is_some_and(|commit| commit.version != version);
+            local_epochs.extend(is_local.then_some(((store, epoch), is_on_channel)));
         }
         scene.report(|| format!("{} reader {number}", group.name), findings);
     }
-    let forks = matches!(group.program, Program::Python(_));
-    let mut words = format!("{} readers read {} epochs from their copies", group.name, local_epochs.len());
-    words.extend(forks.then(|| format!(", and had {children} children")));
-    if local_epochs.is_empty() || forks && children == 0 {
-        scene.report(|| "in all".into(), [(Kind::TooLittle, words.clone())]);
-    }
-    scene.remark(words);
+    done.epochs = local_epochs.len();
+    done.epochs_on_channels = local_epochs.into_values().filter(|&is_on_channel| is_on_channel).count();
+    done.children = matches!(group.program, Program::Python(_)).then_some(children);
+    scene.report(|| format!("the {} readers", group.name), judge_embedded(done));
+    scene.remark(format!("{} readers {done}", group.name));
     // A round that finds nothing deletes this with the rest.
     group.mount.iter().for_each(Mount::keep);
 }
@@ -155,10 +158,13 @@ fn states(group: &Embedders, number: usize) -> impl Iterator<Item = (Store, Stat
 
 /// `None` for a line that a kill has cut, which only these are long enough for.
 fn sight(line: &str) -> Option<Seen> {
-    let (store, version, key, value): (u8, Option<i64>, _, _) = match serde_json::from_str(line) {
-        Err(error) if error.is_eof() => return None,
-        fields => fields.expect(line),
-    };
-    let origin = version.map(|version| Origin { version, ..Origin::default() });
-    Some(Seen { store: Store(store), origin, items: vec![(Question::Value(key, Shape::Whole), value)] })
+    let (store, version, key, values): (u8, Option<i64>, String, BTreeMap<String, _>) =
+        match serde_json::from_str(line) {
+            Err(error) if error.is_eof() => return None,
+            fields => fields.expect(line),
+        };
+    let (store, question) = (Store(store), Question::Value(key, Shape::Whole));
+    let origins = Vec::from_iter(version.map(|version| Origin { version, ..Origin::default() }));
+    let items = values.into_iter().map(|(table, value)| (store.table(&table), question.clone(), value));
+    Some(Seen { store, origins, items: items.collect() })
 }

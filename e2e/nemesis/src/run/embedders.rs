@@ -72,10 +72,12 @@ impl Embedders {
         let mut process = match &self.program {
             Program::Rust(nemesis) => Process::start(nemesis, &["--embed", &addresses, folders], &log),
             Program::Python(python) => {
-                let numbers = Vec::from_iter(self.stores.iter().map(|store| store.0.to_string()));
-                let mut arguments = vec!["-I", "-B", "-u", "-c", FORKING_PY, &addresses, folders];
-                arguments.extend(numbers.iter().map(String::as_str));
-                Process::start(python, &arguments, &log)
+                let stores = embedded::describe(&self.stores);
+                Process::start(
+                    python,
+                    &["-I", "-B", "-u", "-c", FORKING_PY, &addresses, folders, &stores],
+                    &log,
+                )
             }
         };
         if matches!(self.lasting, Some(Damage::Unwritable)) {

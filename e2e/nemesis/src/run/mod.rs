@@ -10,11 +10,11 @@ mod embedders;
 mod excuses;
 mod flips;
 mod outage;
+mod outcome;
 mod rest;
 mod versions;
 mod volumes;
 
-use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -27,16 +27,16 @@ use tokio::task::JoinSet;
 
 use self::actor::Actor;
 use self::embedders::{Embedders, Program};
+pub use self::outcome::Outcome;
+use self::outcome::{conclude, default_refusals};
 use self::volumes::Mount;
-use crate::data::{GOES_NULL, LOSES_KEYS, STORES, Store, base_of};
-use crate::findings::{Findings, Kind};
-use crate::harness::{Cluster, Member, Usage};
+use crate::data::Store;
+use crate::findings::Kind;
+use crate::harness::Cluster;
 use crate::readers::{Reader, departing, pooled, routes};
 use crate::rules::resources::IN_FLIGHT_BYTES;
 use crate::scene::Scene;
 use crate::schedule::{Flaw, NODES, Schedule, Step, Wish};
-
-const LEAST_ANSWERS: usize = 100;
 
 #[derive(Clone, Debug)]
 pub struct Options {
@@ -75,29 +75,6 @@ impl Options {
 
     pub fn is_interrupted(&self) -> bool {
         self.interrupt.load(Ordering::Relaxed)
-    }
-}
-
-pub struct Outcome {
-    pub findings: Findings,
-    /// The seed, and how much happened.
-    summary: String,
-    /// Kept only if something was found.
-    folder: PathBuf,
-}
-
-impl fmt::Display for Outcome {
-    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        writeln!(formatter, "{}", self.summary)?;
-        if self.findings.is_empty() {
-            return Ok(());
-        }
-        writeln!(
-            formatter,
-            "{}The logs are in {}; start with nemesis.log.",
-            self.findings,
-            self.folder.display()
-        )
     }
 }
 
@@ -141,7 +118,7 @@ pub fn round(options: &Options) -> Outcome {
     stop(&mut readers, &runtime);
     // So that the nodes have the processors.
     groups.iter_mut().for_each(Embedders::freeze);
-    let (answered, calm) = (scene.journal.lock().answered, scene.now());
+    let (answered, calm) = (scene.journal.lock().answered.clone(), scene.now());
     let mut is_at_rest = rest::settle(&mut actor, &runtime, options);
     stop(&mut actor.tasks, &runtime);
     let settling = scene.now() - calm;
@@ -157,7 +134,7 @@ pub fn round(options: &Options) -> Outcome {
         departures::trial(&mut actor, &runtime, options, &mut random.fork());
     }
     stop(&mut watchers, &runtime);
-    conclude(actor, options, answered, settling)
+    conclude(actor, options, &answered, settling)
 }
 
 /// Passes a task's panic on, or a reader could die unnoticed.
@@ -170,7 +147,7 @@ fn stop(tasks: &mut JoinSet<()>, runtime: &Runtime) {
     }
 }
 
-/// A cluster that serves the first version of every store.
+/// A cluster that serves the first version of every store, and has some on a channel.
 fn start(options: &Options, nodes: u16, runtime: &Runtime) -> Actor {
     let config = Config {
         nodes,
@@ -195,19 +172,22 @@ fn start(options: &Options, nodes: u16, runtime: &Runtime) -> Actor {
     let (ports, control) = (all.map(|node| cluster.port(node)).collect(), cluster.control());
     let scene = Scene { started: Instant::now(), ports, control, manifests, journal: Default::default() };
     let mut actor = Actor::new(cluster, mounts, Arc::new(scene), runtime.handle().clone());
-    actor.act(Step::Apply(Store::all().map(|store| (store, Wish::FIRST)).collect()));
+    actor.act(Step::Apply(Store::all().map(|store| (store, Wish::first(store))).collect()));
     for store in Store::all() {
         actor.cluster.wait_until_serving(&store.to_string(), Wish::FIRST.good);
+        for (channel, version) in Wish::first(store).on_channels() {
+            actor.cluster.wait_until_on_channel(&store.to_string(), channel, Some(version));
+        }
     }
     push_ruins(&mut actor, options);
     actor
 }
 
-/// So that every round meets the default checks, typed and untyped, however few pushes the faults let through.
+/// So that every round meets the default checks, typed, untyped and in one table, however few pushes the faults let through.
 fn push_ruins(actor: &mut Actor, options: &Options) {
-    let flaws = [Flaw::LosesKeys, Flaw::LosesKeys, Flaw::GoesNull, Flaw::GoesNull];
-    let wishes = flaws.map(|flaw| Wish { flaw: Some(flaw), ..Wish::FIRST });
-    actor.act(Step::Apply(Store::all().zip(wishes).collect()));
+    let flaws = [[Flaw::LosesKeys; 3], [Flaw::GoesNull; 3]].concat();
+    let ruin = |(store, &flaw)| (store, Wish { flaw: Some(flaw), ..Wish::first(store) });
+    actor.act(Step::Apply(Store::all().zip(&flaws).map(ruin).collect()));
     let deadline = actor.scene.now() + options.patience;
     loop {
         actor.wait_until(actor.scene.now() + Duration::from_millis(50));
@@ -222,52 +202,4 @@ fn push_ruins(actor: &mut Actor, options: &Options) {
             return actor.scene.report(|| "before the faults".into(), [(Kind::TooLittle, words)]);
         }
     }
-}
-
-fn default_refusals(cluster: &Cluster) -> usize {
-    let is_refusal = |line: &&str| {
-        line.contains("(CheckFailed: ")
-            && [LOSES_KEYS, GOES_NULL].iter().any(|version| line.contains(&format!(" version {version}: ")))
-    };
-    cluster.log(Member::Coordinator).lines().filter(is_refusal).count()
-}
-
-fn conclude(mut actor: Actor, options: &Options, answered: usize, settling: Duration) -> Outcome {
-    let scene = actor.scene.clone();
-    let journal = &mut *scene.journal.lock();
-    for (store, history) in &journal.histories {
-        let findings = history.judge(&journal.excuses).into_iter();
-        journal.findings.extend(findings.map(|(kind, words)| (kind, format!("{store}: {words}"))));
-    }
-    let commits = || journal.histories.values().flat_map(|history| history.commits.values());
-    let swaps = commits().count() - usize::from(STORES);
-    let patched = journal.histories.values().map(|history| {
-        let swaps = history.commits.values().zip(history.commits.values().skip(1));
-        swaps.filter(|(old, new)| base_of(new.version) == Some(old.version)).count()
-    });
-    let Usage { anonymous_bytes, threads, descriptors, .. } = actor.peak;
-    let refusals = default_refusals(&actor.cluster);
-    let summary = format!(
-        "seed {}: {swaps} swaps, {} unconfirmed, {} from a base; {answered} reads answered; {settling:.0?} to settle
-the default checks refused a push {refusals} times
-failed reads: {:?}
-a node used at most {} MiB, {threads} threads and {descriptors} descriptors
-{}",
-        options.seed,
-        commits().filter(|commit| !commit.is_atomic).count(),
-        patched.sum::<usize>(),
-        journal.failed,
-        anonymous_bytes >> 20,
-        journal.remarks.join("\n"),
-    );
-    if swaps == 0 || answered < LEAST_ANSWERS {
-        journal.findings.extend([(Kind::TooLittle, format!("{swaps} swaps and {answered} answers"))]);
-    }
-    let findings = std::mem::take(&mut journal.findings);
-    if !findings.is_empty() && !options.is_interrupted() {
-        actor.say(format_args!("the end\n{summary}\n{findings}"));
-        actor.cluster.keep_folder();
-        actor.mounts.iter().for_each(Mount::keep);
-    }
-    Outcome { findings, summary, folder: actor.cluster.folder().into() }
 }

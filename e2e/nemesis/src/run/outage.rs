@@ -12,7 +12,7 @@ use tokio::time::{sleep, timeout};
 
 use super::Options;
 use super::actor::Actor;
-use crate::data::Store;
+use crate::data::{Store, Table};
 use crate::findings::Kind;
 use crate::harness::Member;
 use crate::readers::pooled::{self, small_request};
@@ -34,7 +34,8 @@ const MOST_PIPELINED: usize = 100;
 struct Readers<'a> {
     scene: &'a Scene,
     client: Client,
-    placements: BTreeMap<Store, Placement>,
+    /// Of one table in each store.
+    placements: BTreeMap<Table, Placement>,
     live: Vec<NodeId>,
 }
 
@@ -50,7 +51,7 @@ pub fn trial(actor: &mut Actor, runtime: &Runtime, options: &Options, random: &m
     actor.act(Step::Apply(vec![(stores[0], Wish { replicas: 1, ..actor.wishes[&stores[0]] })]));
     let Some(placements) = wait_for_placements(actor, &stores, options) else { return };
 
-    let lone = &placements[&stores[0]];
+    let lone = &placements[&stores[0].first_table()];
     let mut dead = vec![lone.holders(random.u32(..lone.partitions()))[0]];
     let other = random.u16(..actor.cluster.size());
     dead.extend((actor.cluster.size() > 3 && other != dead[0] && random.bool()).then_some(other));
@@ -59,7 +60,8 @@ pub fn trial(actor: &mut Actor, runtime: &Runtime, options: &Options, random: &m
     let client = Client::builder(scene.addresses()).timeout(DEADLINE).connect_lazily().unwrap();
     let readers = Readers { scene: &scene, client, placements, live };
     runtime.block_on(readers.connect());
-    let start = |python| WheelClient::start(python, &scene.addresses(), DEADLINE, &stores).unwrap();
+    let tables = Vec::from_iter(readers.placements.keys().copied());
+    let start = |python| WheelClient::start(python, &scene.addresses(), DEADLINE, &tables).unwrap();
     let mut wheel = options.python.as_deref().map(start);
 
     for &node in &dead {
@@ -91,17 +93,17 @@ fn wait_for_placements(
     actor: &mut Actor,
     stores: &[Store],
     options: &Options,
-) -> Option<BTreeMap<Store, Placement>> {
+) -> Option<BTreeMap<Table, Placement>> {
     let deadline = actor.scene.now() + options.patience;
     while !options.is_interrupted() {
         actor.wait_until(actor.scene.now() + BURST_PAUSE);
         let placement = |&store: &Store| {
             let record = actor.scene.journal.lock().records[&store].clone();
-            let is_over = record.swap() != Some(Swap::Pending);
-            let serving =
-                record.plan.serving?.tables.pop().filter(|serving| is_over && serving.moving_to.is_none())?;
-            (serving.placement.replicas() == actor.wishes[&store].replicas)
-                .then_some((store, serving.placement))
+            let is_moving = record.plan.live_tables().any(|placed| placed.moving_to.is_some());
+            let is_over = record.swap() != Some(Swap::Pending) && !is_moving;
+            let table = store.first_table();
+            let placement = record.plan.serving.as_ref()?.table(table.name)?.placement.clone();
+            (is_over && placement.replicas() == actor.wishes[&store].replicas).then_some((table, placement))
         };
         if let Some(placements) = stores.iter().map(placement).collect() {
             return Some(placements);
@@ -118,8 +120,8 @@ fn wait_for_placements(
 impl Readers<'_> {
     /// So that the outage meets a client that knows the placements and trusts every holder.
     async fn connect(&self) {
-        for &store in self.placements.keys() {
-            let request = Request { keys: store.keys(), ..Request::new(Command::Batch, store) };
+        for &table in self.placements.keys() {
+            let request = Request { keys: table.keys(), ..Request::new(Command::Batch, table) };
             _ = pooled::read(self.scene, &self.client, &request).await;
         }
     }
@@ -182,7 +184,7 @@ impl Readers<'_> {
     async fn batch(&self, node: NodeId, protocol: Protocol, request: Request) -> Attempts {
         let read = async {
             let mut connection = Connection::open(protocol, self.scene.port(node)).await?;
-            let answer = connection.batch(&request.store.to_string(), &request.keys, 0).await?;
+            let answer = connection.batch(&request.table.to_string(), &request.keys, 0).await?;
             let seen = request.values(answer.origin, answer.values)?;
             self.scene.report(|| format!("{request:?}"), answers::judge(&seen, Context::default()));
             Ok(vec![Ok(())])
@@ -212,11 +214,11 @@ impl Readers<'_> {
     fn describe(
         &self,
         way: &str,
-        Request { store, keys, .. }: &Request,
+        Request { table, keys, .. }: &Request,
         (started, ended): (Duration, Duration),
         outcome: Result<(), Failure>,
     ) -> (String, Attempt) {
-        let is_healthy = is_healthy(keys, &self.placements[store], &self.live);
-        (format!("{keys:?} of {store} {way}"), Attempt { started, ended, is_healthy, outcome })
+        let is_healthy = is_healthy(keys, &self.placements[table], &self.live);
+        (format!("{keys:?} of {table} {way}"), Attempt { started, ended, is_healthy, outcome })
     }
 }

@@ -1,6 +1,6 @@
 //! Once the faults are over, waits for the cluster to come to rest, and says what is amiss if it does not.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use lockstep_rollout::{NodeId, Record};
@@ -10,7 +10,7 @@ use tonic::Code;
 
 use super::actor::Actor;
 use super::{Options, volumes};
-use crate::data::Store;
+use crate::data::{CANARY, CHANNELS, Store, Table};
 use crate::findings::{Finding, Kind};
 use crate::readers::request::{Command, Pin, Request};
 use crate::readers::{Reader, routes};
@@ -22,13 +22,15 @@ use crate::wire::{Failure, Http, Protocol, Redis};
 const PAUSE: Duration = Duration::from_millis(500);
 const PATIENCE: Duration = Duration::from_secs(5);
 const REMOVAL_PAUSE: Duration = Duration::from_secs(3);
+/// Has tables and, at rest, a version on a channel, which its embedded readers follow.
+const WITH_CANARY: Store = Store(3);
 
 /// Says whether it serves what it should, which is all that a trial needs.
 pub fn settle(actor: &mut Actor, runtime: &Runtime, options: &Options) -> bool {
     actor.end_all_faults();
-    let sound =
-        |(&store, &wish): (&Store, &Wish)| (store, Wish { flaw: None, barred: None, held: None, ..wish });
-    actor.act(Step::Apply(actor.wishes.iter().map(sound).collect()));
+    let mut wishes = BTreeMap::from_iter(actor.wishes.iter().map(|(&store, wish)| (store, wish.sound())));
+    wishes.insert(WITH_CANARY, wishes.get(&WITH_CANARY).unwrap_or(&Wish::FIRST).with_canary());
+    actor.act(Step::Apply(wishes.into_iter().collect()));
     let (mut progressed, mut removed) = (actor.scene.now(), actor.scene.now());
     // How far the checks below have come, and how much they left: the least so far.
     let mut best = (u8::MAX, 0);
@@ -110,8 +112,9 @@ pub fn about(what: impl std::fmt::Display) -> impl Fn(Finding) -> Finding {
 fn records(actor: &Actor) -> Vec<Finding> {
     let journal = actor.scene.journal.lock();
     let judge = |(store, record): (&Store, &Record)| {
-        let wanted = actor.wishes.get(store).map(|wish| wish.good);
-        judge_record(record, wanted, actor.cluster.size()).map(about(store))
+        let wish = actor.wishes.get(store);
+        let channels = wish.map(Wish::on_channels).unwrap_or_default();
+        judge_record(record, wish.map(|wish| wish.good), &channels, actor.cluster.size()).map(about(store))
     };
     journal.records.iter().filter_map(judge).collect()
 }
@@ -131,60 +134,80 @@ fn needed_files(scene: &Scene, node: NodeId) -> BTreeMap<String, u64> {
     let mut needed = BTreeMap::new();
     for (&store, record) in &scene.journal.lock().records {
         for kept in record.plan.kept() {
-            let share = kept.placements().flat_map(|placement| placement.partitions_of(node));
-            needed.extend(scene.files(store, kept.version.number, share));
+            for placed in &kept.tables {
+                let share = placed.placements().flat_map(|placement| placement.partitions_of(node));
+                needed.extend(scene.files(store.table(&placed.table.name), kept.version.number, share));
+            }
         }
     }
     needed
 }
 
-/// Every key from every node. The readers judge the values.
+/// Every key of every live table from every node. The readers judge the values.
 async fn every_key(actor: &Actor) -> Vec<Finding> {
     let (scene, mut amiss) = (&actor.scene, Vec::new());
     for node in 0..actor.cluster.size() {
         let mut reader = Reader::new(scene.clone(), Some((node, Protocol::Grpc)), 0);
-        for store in Store::all() {
-            let request = Request { keys: store.keys(), ..Request::new(Command::Batch, store) };
-            let epoch = scene.journal.lock().records[&store].plan.epoch;
-            let outcome = reader.read(&request).await.map(|parts| parts[0].origin.unwrap_or_default());
-            let finding = match (actor.wishes.contains_key(&store), outcome) {
-                (true, Ok(origin)) if origin.epoch == epoch && !origin.is_unconfirmed => None,
-                (false, Err(Failure::Refused(Code::NotFound, _))) => removed_prefix(actor, node, store).await,
-                (_, outcome) => {
-                    Some((Kind::NotConverged, format!("in epoch {epoch}, it answers {outcome:?}")))
-                }
-            };
-            amiss.extend(finding.map(about(format!("{store} on node {node}"))));
+        for table in Store::all().flat_map(Store::tables) {
+            let plan = scene.journal.lock().records[&table.store].plan.clone();
+            for channel in
+                CHANNELS.into_iter().filter(|&channel| plan.channels.contains_key(channel)).chain([""])
+            {
+                let request = Request { keys: table.keys(), channel, ..Request::new(Command::Batch, table) };
+                let is_there = plan.on_channel(channel).is_some_and(|kept| table.is_in(kept.version.number));
+                let outcome = reader.read(&request).await.map(|parts| parts[0].origin().unwrap_or_default());
+                let finding = match (is_there, outcome) {
+                    (true, Ok(origin)) if origin.epoch == plan.epoch && !origin.is_unconfirmed => None,
+                    (false, Err(Failure::Refused(Code::NotFound, _))) if plan.serving.is_some() => None,
+                    (false, Err(Failure::Refused(Code::NotFound, _))) => {
+                        removed_prefix(actor, node, table).await
+                    }
+                    (_, outcome) => {
+                        Some((Kind::NotConverged, format!("in epoch {}, it answers {outcome:?}", plan.epoch)))
+                    }
+                };
+                amiss.extend(finding.map(about(format!("{table} on channel {channel:?} of node {node}"))));
+            }
         }
     }
     amiss
 }
 
-/// Under faults any read may fail, so this is what shows that each command and pin was understood.
+/// Under faults any read may fail, so this is what shows that each command, pin and channel was understood.
 async fn every_command(actor: &Actor) -> Vec<Finding> {
     let (mut random, mut amiss) = (fastrand::Rng::with_seed(0), Vec::new());
-    let (&store, &Wish { good, .. }) = actor.wishes.last_key_value().expect("the default store stays");
-    let digest = actor.scene.manifests[&(store, good)].digest();
-    let pins =
-        [None, Some(Pin::MinEpoch(1)), Some(Pin::Version(good)), Some(Pin::Digest(good, digest.into()))];
+    let plain = *actor.wishes.keys().rfind(|store| !store.has_tables()).expect("the default store stays");
     for route in routes(1) {
         let mut reader = Reader::new(actor.scene.clone(), route, 0);
-        let commands = Command::all(route.map(|(_, protocol)| protocol)).iter();
-        for (&command, pin) in commands.flat_map(|command| pins.clone().map(|pin| (command, pin))) {
-            let request = Request { pin, ..Request::random(command, store, &mut random) };
-            let failure = reader.read(&request).await.err();
-            amiss.extend(
-                failure
-                    .map(|failure| (Kind::NotConverged, format!("{failure}, on {route:?} for {request:?}"))),
-            );
+        for store in [plain, WITH_CANARY] {
+            let good = actor.wishes[&store].good;
+            let choices = [
+                (None, ""),
+                (None, CANARY),
+                (Some(Pin::MinEpoch(1)), ""),
+                (Some(Pin::MinEpoch(1)), CANARY),
+                (Some(Pin::Version(good)), ""),
+                (Some(Pin::Digest(good, actor.scene.digest(store, good))), ""),
+            ];
+            let commands = BTreeSet::from_iter(Command::all(route.map(|(_, protocol)| protocol)));
+            for (&command, (pin, channel)) in
+                commands.into_iter().flat_map(|it| choices.clone().map(|one| (it, one)))
+            {
+                let request =
+                    Request { pin, channel, ..Request::random(command, store.first_table(), &mut random) };
+                let request = request.across(store.tables_in(good).chain([plain.first_table()]), &mut random);
+                let failure = reader.read(&request).await.err();
+                let words = |failure| format!("{failure}, on {route:?} for {request:?}");
+                amiss.extend(failure.map(|failure| (Kind::NotConverged, words(failure))));
+            }
         }
     }
     amiss
 }
 
 /// The default store has keys of these names, and must not answer for a removed store.
-async fn removed_prefix(actor: &Actor, node: NodeId, store: Store) -> Option<Finding> {
-    let key = format!("{store}:7");
+async fn removed_prefix(actor: &Actor, node: NodeId, table: Table) -> Option<Finding> {
+    let key = format!("{table}:7");
     let get = async { Redis::open(actor.scene.port(node)).await?.call(&format!("GET {key}")).await?.value() };
     let answer = timeout(PATIENCE, get).await;
     (!matches!(&answer, Ok(Err(Failure::Refused(_, words))) if words.contains("serves no store")))

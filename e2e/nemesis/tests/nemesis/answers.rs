@@ -1,16 +1,17 @@
-use lockstep_nemesis::data::{HELD, Question, REFUSED, Shape, Store};
+use lockstep_nemesis::data::{HELD, Question, REFUSED, Shape, Store, Table};
 use lockstep_nemesis::findings::Kind;
 use lockstep_nemesis::rules::answers::{Context, Item, Seen, judge, judge_failure};
 use lockstep_nemesis::wire::{Failure, Origin};
 use tonic::Code;
 
 const STORE: Store = Store(7);
-const PLAIN: Context = Context { pinned: None, may_be_gone: false, is_redis: false };
+const TABLE: Table = Table { store: STORE, name: "" };
+const PLAIN: Context = Context { pinned: None, channel: "", may_be_gone: false, is_redis: false };
 const REDIS: Context = Context { is_redis: true, ..PLAIN };
 
 fn item(version: i64, question: Question) -> Item {
-    let answer = STORE.answer(version, &question);
-    (question, answer)
+    let answer = TABLE.answer(version, &question);
+    (TABLE, question, answer)
 }
 
 fn value(version: i64, key: &str) -> Item {
@@ -18,15 +19,15 @@ fn value(version: i64, key: &str) -> Item {
 }
 
 fn verdict(named: Option<i64>, items: &[Item], context: Context) -> Option<Kind> {
-    let origin = named.map(|version| Origin { version, epoch: 1, is_unconfirmed: false });
-    judge(&Seen { store: STORE, origin, items: items.into() }, context).map(|(kind, _)| kind)
+    let origins = Vec::from_iter(named.map(|version| Origin { version, epoch: 1, is_unconfirmed: false }));
+    judge(&Seen { store: STORE, origins, items: items.into() }, context).map(|(kind, _)| kind)
 }
 
 #[test]
 fn an_answer_from_one_good_version_passes() {
     let items =
         [value(3, "2"), value(3, "3"), item(3, Question::Length("9".into())), item(3, Question::Records)];
-    assert_eq!(items[1].1, None);
+    assert_eq!(items[1].2, None);
     assert_eq!(verdict(Some(3), &items, PLAIN), None);
     assert_eq!(verdict(None, &items, REDIS), None);
 }
@@ -69,16 +70,20 @@ fn a_refused_or_held_version_may_answer_only_a_pin() {
 #[test]
 fn a_damaged_value_a_hidden_key_and_a_short_scan_are_wrong_answers() {
     let question = || Question::Value("2".into(), Shape::Whole);
-    for wrong in [(question(), Some("\0".into())), (question(), None), (Question::Records, Some("9".into()))]
+    for (question, answer) in
+        [(question(), Some("\0".into())), (question(), None), (Question::Records, Some("9".into()))]
     {
-        assert_eq!(verdict(Some(3), &[value(3, "4"), wrong], PLAIN), Some(Kind::WrongAnswer));
+        assert_eq!(
+            verdict(Some(3), &[value(3, "4"), (TABLE, question, answer)], PLAIN),
+            Some(Kind::WrongAnswer)
+        );
     }
 }
 
 #[test]
 fn the_default_store_never_answers_for_another_even_if_that_was_removed() {
-    let borrowed = Store::DEFAULT.value(1, "s07:2", Shape::Whole);
-    let items = [(Question::Value("2".into(), Shape::Whole), borrowed)];
+    let borrowed = Store::DEFAULT.first_table().value(1, "s07:2", Shape::Whole);
+    let items = [(TABLE, Question::Value("2".into(), Shape::Whole), borrowed)];
     assert_eq!(verdict(None, &items, REDIS), Some(Kind::WrongStore));
     assert_eq!(verdict(None, &items, Context { may_be_gone: true, ..REDIS }), Some(Kind::WrongStore));
     assert_eq!(verdict(None, &items, Context { may_be_gone: true, ..PLAIN }), Some(Kind::WrongAnswer));

@@ -1,7 +1,10 @@
 mod answers;
+mod channels;
 mod copies;
+mod coverage;
 mod departures;
 mod order;
 mod outage;
 mod resources;
 mod schedule;
+mod tables;

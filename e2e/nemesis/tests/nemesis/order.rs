@@ -18,9 +18,10 @@ fn read(second: u64, epoch: u64) -> Read {
 
 /// Epoch 3 is first seen at second 12. `atomic` is for epochs 2 and 3.
 fn verdict(atomic: [bool; 2], second: Read, excuses: &[Excuse]) -> Vec<Kind> {
-    let commit = |(epoch, is_atomic)| (epoch, Commit { version: 10 * epoch as i64, is_atomic });
+    let commit =
+        |(epoch, is_atomic)| (epoch, Commit { version: 10 * epoch as i64, is_atomic, ..Commit::default() });
     let commits = (1..).zip([true, atomic[0], atomic[1]]).map(commit).collect();
-    let history = History { reads: vec![read(10, 3), second], commits, was_removed: false };
+    let history = History { reads: vec![read(10, 3), second], commits, ..History::default() };
     history.judge(excuses).into_iter().map(|(kind, _)| kind).collect()
 }
 

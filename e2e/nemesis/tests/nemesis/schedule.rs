@@ -1,6 +1,9 @@
+use std::cmp::Ordering::{Greater, Less};
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use lockstep_nemesis::schedule::{Schedule, Step};
+use lockstep_nemesis::data::{GOOD, Store, may_serve};
+use lockstep_nemesis::schedule::{Schedule, Step, Wish};
 
 const MINUTE: Duration = Duration::from_secs(60);
 
@@ -17,7 +20,7 @@ fn twenty_rounds_have_every_kind_of_step() {
     let text = format!("{:?}", (0..20).map(|seed| Schedule::new(seed, MINUTE)).collect::<Vec<_>>());
     let kinds = "ProbeKeys MinRecords LosesKeys GoesNull Corrupt Remove Resize Killed(Node Killed(Coordinator Frozen(Node \
         Frozen(Coordinator Wiped Full Unwritable SourceGone Cut Flip PausedScan HalfUpload(Grpc HalfUpload(Http \
-        HalfUpload(Redis UnreadAnswer";
+        HalfUpload(Redis UnreadAnswer Sound Flawed";
     for kind in kinds.split(' ') {
         assert!(text.contains(kind), "{kind}");
     }
@@ -35,5 +38,26 @@ fn a_fault_ends_after_it_begins_and_before_it_begins_again() {
                 _ => {}
             }
         }
+    }
+}
+
+#[test]
+fn each_round_puts_versions_on_channels_promotes_them_and_takes_them_off() {
+    for seed in 0..20 {
+        let mut wishes = BTreeMap::from_iter(Store::all().map(|store| (store, Wish::first(store))));
+        let mut changes = BTreeSet::new();
+        for (_, step) in Schedule::new(seed, MINUTE).steps {
+            let Step::Apply(applied) = step else { continue };
+            for (store, wish) in applied {
+                let (old, new) = (wishes.insert(store, wish).unwrap().on_channels(), wish.on_channels());
+                assert!(GOOD.contains(&wish.good));
+                assert!(
+                    new.iter().all(|(channel, &version)| may_serve(version, channel) && version != wish.good)
+                );
+                changes
+                    .insert((new.len().cmp(&old.len()), old.values().any(|&version| version == wish.good)));
+            }
+        }
+        assert!(changes.is_superset(&[(Greater, false), (Less, false), (Less, true)].into()), "seed {seed}");
     }
 }

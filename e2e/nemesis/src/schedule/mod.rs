@@ -1,13 +1,16 @@
 //! What happens when: a pure function of the seed. A longer schedule starts with the shorter one.
 
-use std::collections::BTreeMap;
+mod wishes;
+
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use fastrand::Rng;
 use lockstep_rollout::NodeId;
 
-use crate::data::{GOOD, HELD, STORES, Store};
+use self::wishes::Wishes;
+pub use self::wishes::{Candidate, Flaw, Wish};
+use crate::data::{STORES, Store};
 use crate::harness::Member;
 use crate::wire::Protocol;
 
@@ -48,42 +51,6 @@ const SEASONAL: [(Event, usize); 11] = [
     (Event::Flip, 5),
     (Event::Stall, 12),
 ];
-
-/// All of a store's StoreVersions.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Wish {
-    pub good: i64,
-    /// A version that must be refused, in the good one's place.
-    pub flaw: Option<Flaw>,
-    /// A version that stays applied, while a rollback has barred it in favour of the good one.
-    pub barred: Option<i64>,
-    pub held: Option<i64>,
-    pub replicas: u8,
-    pub retain: u8,
-    pub max_unavailable: u8,
-}
-
-impl Wish {
-    pub const FIRST: Self = Self {
-        good: GOOD[0],
-        flaw: None,
-        barred: None,
-        held: None,
-        replicas: 2,
-        retain: 1,
-        max_unavailable: 0,
-    };
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Flaw {
-    ProbeKeys,
-    MinRecords,
-    /// This and the next are applied with no check.
-    LosesKeys,
-    GoesNull,
-    Corrupt,
-}
 
 /// A state that begins and ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -162,9 +129,15 @@ impl Schedule {
     pub fn new(seed: u64, length: Duration) -> Self {
         let mut random = Rng::with_seed(seed);
         let nodes = random.u16(NODES);
-        let wishes = Store::all().map(|store| (store, (Wish::FIRST, GOOD[1]))).collect();
-        let mut author =
-            Author { random, now: Duration::ZERO, nodes, wishes, faults: Vec::new(), steps: Vec::new() };
+        let mut author = Author {
+            random,
+            for_channels: Rng::with_seed(!seed),
+            now: Duration::ZERO,
+            nodes,
+            wishes: Wishes::new(),
+            faults: Vec::new(),
+            steps: Vec::new(),
+        };
         while author.now < length {
             author.season();
         }
@@ -176,10 +149,11 @@ impl Schedule {
 
 struct Author {
     random: Rng,
+    /// Channels change beside the other events, and take none of their turns.
+    for_channels: Rng,
     now: Duration,
     nodes: u16,
-    /// With the good version before the present one.
-    wishes: BTreeMap<Store, (Wish, i64)>,
+    wishes: Wishes,
     /// Those that go on, with their ends.
     faults: Vec<(Fault, Duration)>,
     steps: Vec<(Duration, Step)>,
@@ -194,6 +168,10 @@ impl Author {
             let event = self.pick(&events);
             let step = self.step(event);
             self.steps.extend(step.map(|step| (self.now, step)));
+            if self.for_channels.bool() {
+                self.steps
+                    .push((self.now, Step::Apply(vec![self.wishes.change_channel(&mut self.for_channels)])));
+            }
             self.now += Duration::from_millis(self.random.u64(..MOST_PAUSE_MS));
         }
     }
@@ -203,10 +181,10 @@ impl Author {
         let member = if self.random.u8(..4) == 0 { Member::Coordinator } else { Member::Node(node) };
         let (store, coin) = (Store(self.random.u8(..STORES)), self.random.bool());
         match event {
-            Event::ChangeOne => Some(self.apply(1)),
+            Event::ChangeOne => Some(Step::Apply(self.wishes.change(1, &mut self.random))),
             Event::ChangeMany => {
                 let stores = self.random.u8(2..=STORES);
-                Some(self.apply(stores))
+                Some(Step::Apply(self.wishes.change(stores, &mut self.random)))
             }
             Event::Remove => (store != Store::DEFAULT).then_some(Step::Remove(store)),
             Event::Resize => {
@@ -233,40 +211,7 @@ impl Author {
     }
 
     fn pick<T: Copy>(&mut self, options: &[T]) -> T {
-        options[self.random.usize(..options.len())]
-    }
-
-    /// The same kind of change for several stores, as one commit to a repository of manifests makes.
-    fn apply(&mut self, count: u8) -> Step {
-        let mut stores: Vec<Store> = Store::all().collect();
-        self.random.shuffle(&mut stores);
-        let flaw =
-            self.pick(&[Flaw::ProbeKeys, Flaw::LosesKeys, Flaw::GoesNull, Flaw::MinRecords, Flaw::Corrupt]);
-        let (change, holds) = (self.random.u8(..10), self.random.u8(..3) > 0);
-        let wish = |store: Store| {
-            let (old, before) = self.wishes[&store];
-            let others: Vec<i64> = GOOD.into_iter().filter(|&version| version != old.good).collect();
-            let (good, flaw) = match change {
-                // A push, which releases a held version if it can.
-                0..3 => (old.held.filter(|held| others.contains(held)).unwrap_or(self.pick(&others)), None),
-                3..7 => (before, None),
-                7..9 => (old.good, Some(flaw)),
-                _ => (old.good, None),
-            };
-            let held = if good == old.good { holds.then(|| self.pick(&[GOOD[3], HELD])) } else { None };
-            let wish = Wish {
-                good,
-                flaw,
-                barred: (5..7).contains(&change).then_some(old.good).filter(|&left| left != good),
-                held: held.filter(|&held| held > good),
-                replicas: if self.random.u8(..20) == 0 { self.random.u8(2..=3) } else { old.replicas },
-                retain: self.pick(&[0, 1, 1, 2]),
-                max_unavailable: self.pick(&[0, 1, 1, 1]),
-            };
-            self.wishes.insert(store, (wish, if good == old.good { before } else { old.good }));
-            (store, wish)
-        };
-        Step::Apply(stores.into_iter().take(count.into()).map(wish).collect())
+        pick(options, &mut self.random)
     }
 
     /// At most two processes and one volume are out at a time, or no swap would ever happen.
@@ -301,6 +246,10 @@ impl Author {
         };
         Stall { how, node, store, connections, length }
     }
+}
+
+fn pick<T: Copy>(options: &[T], random: &mut Rng) -> T {
+    options[random.usize(..options.len())]
 }
 
 impl Fault {

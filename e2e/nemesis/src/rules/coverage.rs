@@ -1,0 +1,80 @@
+//! A round in which too little happened proves nothing, and so fails.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use crate::findings::{Finding, Kind};
+use crate::wire::Protocol;
+
+const LEAST_ANSWERS: usize = 100;
+
+/// Counts of reads by their protocol, or by `None` for the Rust client.
+#[derive(Clone, Debug, Default)]
+pub struct Ways(BTreeMap<Option<Protocol>, usize>);
+
+impl Ways {
+    pub fn add(&mut self, protocol: Option<Protocol>) {
+        *self.0.entry(protocol).or_default() += 1;
+    }
+
+    fn sum(&self) -> usize {
+        self.0.values().sum()
+    }
+}
+
+impl fmt::Display for Ways {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        let count = |way| self.0.get(&way).copied().unwrap_or_default();
+        let protocols = Protocol::ALL.map(|protocol| format!("{protocol:?} {}", count(Some(protocol))));
+        write!(formatter, "{} ({}, client {})", self.sum(), protocols.join(", "), count(None))
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Answered {
+    pub all: usize,
+    /// Those that read several tables of one store.
+    pub across_tables: Ways,
+    /// Those that got a channel's own version.
+    pub on_channels: Ways,
+}
+
+/// Of the time of the faults. A busy machine may starve one protocol; each is tried again at rest.
+pub fn judge(swaps: usize, Answered { all, across_tables, on_channels }: &Answered) -> Option<Finding> {
+    let (across_tables, on_channels) = (across_tables.sum(), on_channels.sum());
+    (*all < LEAST_ANSWERS || [swaps, across_tables, on_channels].contains(&0)).then(|| {
+        let words = format!(
+            "{swaps} swaps and {all} answers, {across_tables} across tables and {on_channels} on channels"
+        );
+        (Kind::TooLittle, words)
+    })
+}
+
+/// What one program's embedded readers did.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Embedded {
+    /// That they read from their copies.
+    pub epochs: usize,
+    /// Those among them in which they read a channel's own version.
+    pub epochs_on_channels: usize,
+    pub snapshots_across_tables: usize,
+    /// `None` for a program that does not fork.
+    pub children: Option<usize>,
+}
+
+impl fmt::Display for Embedded {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        let Self { epochs, epochs_on_channels, snapshots_across_tables, children } = self;
+        write!(
+            formatter,
+            "read {epochs} epochs from their copies, {epochs_on_channels} on channels, \
+             and {snapshots_across_tables} snapshots across tables"
+        )?;
+        children.iter().try_for_each(|children| write!(formatter, ", and had {children} children"))
+    }
+}
+
+pub fn judge_embedded(done: Embedded) -> Option<Finding> {
+    let counts = [done.epochs, done.epochs_on_channels, done.snapshots_across_tables];
+    (counts.contains(&0) || done.children == Some(0)).then(|| (Kind::TooLittle, format!("they {done}")))
+}
