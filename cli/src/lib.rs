@@ -72,6 +72,8 @@ enum Command {
     History(cluster::history::Arguments),
     /// Send a store back to an earlier version, and bar the data that it leaves
     Rollback(cluster::rollback::Arguments),
+    /// Send a channel's readers back to the serving version, by deleting its StoreVersions
+    CloseChannel(cluster::channels::Arguments),
     /// Run the Kubernetes operator
     Operator(kube::operator::Arguments),
     /// Run one node of a cluster
@@ -95,6 +97,7 @@ async fn run(program: Program, command: Command) -> anyhow::Result<ExitCode> {
         Command::Status(arguments) => cluster::status::run(arguments).await,
         Command::History(arguments) => cluster::history::run(arguments).await,
         Command::Rollback(arguments) => cluster::rollback::run(arguments).await,
+        Command::CloseChannel(arguments) => cluster::channels::run(arguments).await,
         Command::Operator(arguments) => kube::operator::run(arguments).await,
         Command::Node(arguments) => node::run(arguments).await,
         Command::Completions(arguments) => completions::run(&arguments, Arguments::command()),

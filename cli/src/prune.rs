@@ -12,7 +12,7 @@ use crate::cluster::{DEV_FOLDER_VARIABLE, in_use};
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// The folder that holds a store's versions, such as s3://datasets/recs
+    /// The folder that holds the versions of a store or of one table, such as s3://datasets/recs
     url: String,
 
     /// How many stay of the newest versions, and of the newest that have served with different data; those that a

@@ -9,6 +9,8 @@ use std::time::Duration;
 use anyhow::{Context, bail};
 use lockstep_client::{Builder, Client, ErrorKind, Store};
 use lockstep_control::config::DEFAULT_PORT;
+use lockstep_format::split_name;
+use lockstep_operator::resources::check_channel_name;
 use tokio::net::TcpStream;
 
 use crate::cluster::{DEV_FOLDER_VARIABLE, Target};
@@ -23,12 +25,12 @@ const DEFAULT_ENDPOINT: &str = "127.0.0.1:7400";
     override_usage = "lockstep get [OPTIONS] <STORE> <KEY>...\n       lockstep get --from <URL> <KEY>..."
 )]
 pub struct Get {
-    /// The store, then the keys; with --from, the keys alone
+    /// The store, or a table as STORE/TABLE, then the keys; with --from, the keys alone
     #[arg(required = true, value_name = "KEY")]
     words: Vec<OsString>,
 
     /// Read a version's folder instead of a cluster
-    #[arg(long, value_name = "URL", conflicts_with_all = ["endpoint", "version", "ca_file", "Scope"])]
+    #[arg(long, value_name = "URL", conflicts_with_all = ["endpoint", "version", "channel", "ca_file", "Scope"])]
     from: Option<String>,
 
     #[command(flatten)]
@@ -37,7 +39,7 @@ pub struct Get {
 
 #[derive(clap::Args)]
 pub struct Dump {
-    /// A version's folder; with --endpoint or --namespace, a store
+    /// A version's folder; with --endpoint or --namespace, a store, or a table as STORE/TABLE
     #[arg(value_name = "URL|STORE")]
     what: String,
 
@@ -55,6 +57,10 @@ struct Cluster {
     /// Read this version, held or retained, instead of the one that serves
     #[arg(long, value_name = "N")]
     version: Option<i64>,
+
+    /// Read what this channel's readers get
+    #[arg(long, value_name = "NAME", conflicts_with = "version", value_parser = channel_name)]
+    channel: Option<String>,
 
     /// The token, if the cluster asks for one
     #[arg(long, env = "LOCKSTEP_TOKEN", hide_env_values = true)]
@@ -92,9 +98,10 @@ impl Cluster {
         session.reach(&session.store(store).await?).await
     }
 
-    async fn open(&self, store: &str) -> anyhow::Result<Store> {
+    async fn open(&self, name: &str) -> anyhow::Result<Store> {
         // A terminal is seldom on the pods' network.
-        let mut builder = self.locate(store).await?.direct(false).timeout(Duration::from_secs(15));
+        let mut builder =
+            self.locate(split_name(name).0).await?.direct(false).timeout(Duration::from_secs(15));
         if let Some(name) = &self.server_name {
             builder = builder.server_name(name);
         }
@@ -114,8 +121,13 @@ impl Cluster {
             }
             connected => connected?,
         };
-        Ok(self.version.into_iter().fold(client.store(store), Store::version))
+        let store = self.channel.iter().fold(client.store(name), |store, channel| store.channel(channel));
+        Ok(self.version.into_iter().fold(store, Store::version))
     }
+}
+
+fn channel_name(text: &str) -> Result<String, String> {
+    check_channel_name(text).map(|()| text.into())
 }
 
 /// A pipeline that is rehearsed must not read the real cluster.
@@ -138,8 +150,8 @@ pub async fn get(Get { words, from, cluster }: Get) -> anyhow::Result<ExitCode> 
 
 pub async fn dump(Dump { what, cluster }: Dump) -> anyhow::Result<()> {
     if cluster.endpoint.is_none() && !cluster.scope.is_named() {
-        if cluster.version.is_some() || cluster.ca_file.is_some() {
-            bail!("--version and --ca-file are for a cluster: give --endpoint or --namespace too");
+        if cluster.version.is_some() || cluster.channel.is_some() || cluster.ca_file.is_some() {
+            bail!("--version, --channel and --ca-file are for a cluster: give --endpoint or --namespace too");
         }
         return data::blocking(move || data::dump::from_version(&what)).await;
     }

@@ -1,42 +1,32 @@
-//! What a push changes in a store's StoreVersion.
+//! What a push changes in its StoreVersion.
 
 use std::collections::BTreeMap;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use kube::{Resource, ResourceExt};
 use lockstep_operator::resources::{StoreVersion, StoreVersionSpec};
-use lockstep_rollout::Build;
-use lockstep_storage::Location;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
 use super::Home;
+use super::pushed::Push;
 use crate::strict::strictly;
 
-/// What the last push's settings replaced. A check that was loosened for one push must not stay loose.
+/// What the last push replaced. A check that was loosened for one push must not stay loose, and a table that was left
+/// out by a slip must not come back without its checks.
 const UNDO_ANNOTATION: &str = "lockstep.dev/pushed-settings";
-/// These describe the store, and not one push.
+/// These describe the store or a table, and not one push.
 const LASTING: [&str; 4] = ["deletionPolicy", "everyNode", "replicas", "retain"];
-const NOT_SETTINGS: [&str; 5] = ["cluster", "clusterNamespace", "store", "version", "source"];
-
-/// One built version, for one store.
-#[derive(Deserialize)]
-pub struct Push {
-    pub store: String,
-    pub url: String,
-    /// Empty until the manifest has been read.
-    pub digest: String,
-    /// When absent, one above the last.
-    pub version: Option<i64>,
-    /// Other fields of the spec.
-    pub settings: Map<String, Value>,
-}
+const NOT_SETTINGS: [&str; 6] = ["channel", "cluster", "clusterNamespace", "store", "version", "source"];
 
 #[derive(Serialize, Deserialize)]
 struct Replaced {
     before: Value,
     after: Value,
 }
+
+/// By the path in the spec, such as `tables.users.checks.minRecords`.
+type Undo = BTreeMap<String, Replaced>;
 
 pub struct Edit {
     /// A merge patch, or the whole object if there was none.
@@ -45,91 +35,110 @@ pub struct Edit {
 }
 
 impl Push {
+    /// The settings come from the `model` if there is one, and else stay those of the object that was `seen`.
     pub fn edit(
         &self,
-        seen: Option<&StoreVersion>,
+        (seen, model): (Option<&StoreVersion>, Option<&StoreVersion>),
         (cluster, namespace): Home<'_>,
-        now_seconds: i64,
+        number: i64,
     ) -> Result<Edit> {
-        if let Some(name) = NOT_SETTINGS.iter().find(|&&name| self.settings.contains_key(name)) {
-            bail!("{name} is no setting of a push; it follows from the cluster, the store and the build");
+        let settings = self.settings_by_path()?;
+        let identity = json!({"cluster": cluster, "clusterNamespace": namespace, "store": self.store, "version": number});
+        let mut spec = model.or(seen).map_or(identity.clone(), standing_spec);
+        if model.is_some() {
+            json_patch::merge(&mut spec, &json!({"store": self.store, "hold": null, "activateAfter": null}));
         }
-        let source = json!({"url": self.url, "digest": self.digest});
-        let mut patch = json!({"version": self.number(seen, now_seconds), "source": source});
-        let mut spec = json!({"cluster": cluster, "clusterNamespace": namespace, "store": self.store});
-        if let Some(seen) = seen {
-            spec = json!(seen.spec);
-            let noted =
-                seen.annotations().get(UNDO_ANNOTATION).and_then(|json| serde_json::from_str(json).ok());
-            let noted: BTreeMap<String, Replaced> = noted.unwrap_or_default();
-            // What someone has changed since is theirs.
-            for (path, replaced) in noted.into_iter().filter(|(path, it)| field(&spec, path) == it.after) {
-                set(&mut patch, &path, replaced.before);
+        (spec["version"], spec["channel"]) = (json!(number), json!(self.channel));
+        let mut undo = self.put_sources(&mut spec);
+
+        let before = json!(understood(&spec)?);
+        settings.iter().for_each(|(path, value)| set(&mut spec, path, (*value).clone()));
+        let spec = understood(&spec)?;
+        let after = json!(spec);
+        for (path, _) in settings {
+            let replaced = Replaced { before: field(&before, &path), after: field(&after, &path) };
+            if replaced.before != replaced.after
+                && !path.split('.').next_back().is_some_and(|it| LASTING.contains(&it))
+            {
+                undo.insert(path, replaced);
             }
         }
-        let before = json!(understood(&spec, &patch)?);
-        let settings: Vec<_> = self.settings.iter().flat_map(|(name, value)| leaves(name, value)).collect();
-        settings.iter().for_each(|(path, value)| set(&mut patch, path, (*value).clone()));
-        let spec_after = understood(&spec, &patch)?;
-        let after = json!(spec_after);
 
-        let replaced = |(path, _): &(String, _)| {
-            (path.clone(), Replaced { before: field(&before, path), after: field(&after, path) })
-        };
-        let undo: BTreeMap<_, _> = settings
-            .iter()
-            .filter(|(path, _)| !LASTING.contains(&&**path))
-            .map(replaced)
-            .filter(|(_, it)| it.before != it.after)
-            .collect();
+        let unchanged = seen.map_or_else(|| understood(&identity), |seen| Ok(seen.spec.clone()))?;
+        let mut patch = json!({"spec": difference(&json!(unchanged), &after)});
         let undo = (!undo.is_empty()).then(|| json!(undo).to_string());
-        let mut patch = json!({"spec": patch});
         if undo.is_some() || seen.is_some_and(|seen| seen.annotations().contains_key(UNDO_ANNOTATION)) {
             patch["metadata"] = json!({"annotations": {UNDO_ANNOTATION: undo}});
         }
         if seen.is_none() {
             let mut whole =
                 json!({"apiVersion": StoreVersion::api_version(&()), "kind": StoreVersion::kind(&())});
-            json_patch::merge(&mut whole, &json!({"metadata": {"name": self.store}, "spec": spec}));
+            json_patch::merge(
+                &mut whole,
+                &json!({"metadata": {"name": self.object_name()}, "spec": identity}),
+            );
             json_patch::merge(&mut whole, &patch);
             patch = whole;
         }
-        Ok(Edit { patch, spec: spec_after })
+        Ok(Edit { patch, spec })
     }
 
-    /// By its number, or without one by the date in its folder's name.
-    pub fn is_before(&self, last: &Build) -> bool {
-        if let Some(number) = self.version {
-            return number < last.version;
+    /// Each check is a setting of its own, so that a push which gives one leaves the others alone.
+    fn settings_by_path(&self) -> Result<Vec<(String, &Value)>> {
+        if let Some(name) = NOT_SETTINGS.iter().find(|&&name| self.settings.contains_key(name)) {
+            bail!("{name} is no setting of a push; it follows from the cluster, the store and the build");
         }
-        let split = |url: &str| Location::parse(url).ok()?.split_last();
-        let Some(((parent, own), (other_parent, other))) = split(&self.url).zip(split(&last.url)) else {
-            return false;
-        };
-        let form = |name: &str| name.replace(|it: char| it.is_ascii_digit(), "0");
-        let starts_with_year = form(&own)
-            .find('0')
-            .is_some_and(|at| form(&own)[at..].starts_with("0000") && own[at..].starts_with("20"));
-        parent == other_parent && form(&own) == form(&other) && starts_with_year && own < other
+        for (table, settings) in self.settings.get("tables").and_then(Value::as_object).into_iter().flatten()
+        {
+            ensure!(
+                !table.is_empty() && self.tables.contains_key(table),
+                "there are settings for the table {table:?}, which is not pushed; check its name"
+            );
+            ensure!(
+                settings.get("source").is_none(),
+                "source is no setting of a table; it follows from the build"
+            );
+        }
+        let given = self.settings.iter().filter(|(_, value)| !value.is_null());
+        Ok(given.flat_map(|(name, value)| leaves(name.clone(), value)).collect())
     }
 
-    fn number(&self, seen: Option<&StoreVersion>, now_seconds: i64) -> i64 {
-        let Some(Build { version: last, url, digest }) = seen.map(super::build_of) else {
-            return self.version.unwrap_or(now_seconds);
+    /// The spec ends with this push's tables and no others. Gives the settings of those that it loses.
+    fn put_sources(&self, spec: &mut Value) -> Undo {
+        let mut known: Map<_, _> = serde_json::from_value(spec["tables"].take()).unwrap_or_default();
+        spec["source"] = json!(self.lone_source());
+        for (name, source) in self.tables.iter().filter(|(name, _)| !name.is_empty()) {
+            spec["tables"][name] = known.remove(name).unwrap_or_default();
+            spec["tables"][name]["source"] = json!(source);
+        }
+        let lost = |(name, mut table): (String, Value)| {
+            json_patch::merge(&mut table, &json!({"source": null}));
+            let before = without_nulls(&table);
+            (before != json!({})).then(|| (format!("tables.{name}"), Replaced { before, after: Value::Null }))
         };
-        let is_repeated = url == self.url && digest.as_ref() == Some(&self.digest);
-        self.version.unwrap_or(if is_repeated { last } else { now_seconds.max(last.saturating_add(1)) })
+        known.into_iter().filter_map(lost).collect()
     }
 }
 
-/// Each check is a setting of its own, so that a push which gives one leaves the others alone.
-fn leaves<'a>(name: &str, value: &'a Value) -> Vec<(String, &'a Value)> {
-    match value {
-        Value::Object(fields) => {
-            fields.iter().map(|(inner, value)| (format!("{name}.{inner}"), value)).collect()
+/// Without what held for the last push alone.
+fn standing_spec(version: &StoreVersion) -> Value {
+    let mut spec = json!(version.spec);
+    let noted = version.annotations().get(UNDO_ANNOTATION).and_then(|json| serde_json::from_str(json).ok());
+    for (path, Replaced { before, after }) in noted.unwrap_or_else(Undo::new) {
+        // What someone has changed since is theirs.
+        if field(&spec, &path) == after {
+            set(&mut spec, &path, before);
         }
-        Value::Null => Vec::new(),
-        value => vec![(name.into(), value)],
+    }
+    spec
+}
+
+fn leaves(path: String, value: &Value) -> Vec<(String, &Value)> {
+    match value.as_object() {
+        Some(fields) => {
+            fields.iter().flat_map(|(name, value)| leaves(format!("{path}.{name}"), value)).collect()
+        }
+        None => vec![(path, value)],
     }
 }
 
@@ -137,8 +146,8 @@ fn field(spec: &Value, path: &str) -> Value {
     path.split('.').fold(spec, |within, name| &within[name]).clone()
 }
 
-fn set(patch: &mut Value, path: &str, value: Value) {
-    let place = path.split('.').fold(patch, |within, name| {
+fn set(spec: &mut Value, path: &str, value: Value) {
+    let place = path.split('.').fold(spec, |within, name| {
         if !within.is_object() {
             *within = json!({});
         }
@@ -147,8 +156,19 @@ fn set(patch: &mut Value, path: &str, value: Value) {
     *place = value;
 }
 
-fn understood(spec: &Value, patch: &Value) -> Result<StoreVersionSpec> {
-    let mut merged = spec.clone();
-    json_patch::merge(&mut merged, patch);
-    strictly("StoreVersion", "spec", &serde_yaml::to_value(merged)?)
+/// The merge patch that leads from one to the other.
+fn difference(from: &Value, to: &Value) -> Value {
+    let (Value::Object(before), Value::Object(after)) = (from, to) else { return without_nulls(to) };
+    let changed = before.keys().chain(after.keys()).filter(|&name| from[name] != to[name]);
+    Value::Object(changed.map(|name| (name.clone(), difference(&from[name], &to[name]))).collect())
+}
+
+pub fn without_nulls(value: &Value) -> Value {
+    let mut rest = Value::Null;
+    json_patch::merge(&mut rest, value);
+    rest
+}
+
+fn understood(spec: &Value) -> Result<StoreVersionSpec> {
+    strictly("StoreVersion", "spec", &serde_yaml::to_value(without_nulls(spec))?)
 }

@@ -6,8 +6,8 @@ use jiff::Timestamp;
 use lockstep_rollout::{Change, HistoryEntry, Record, Served, Swap};
 use serde::Serialize;
 
-use super::Target;
-use super::table::table;
+use super::table::{heading_if, or_dash, table};
+use super::{Folders, Target, folders_in, listed};
 use crate::output::Output;
 
 const SHOWN_DIGITS: usize = 12;
@@ -30,6 +30,8 @@ pub struct Arguments {
 pub(super) struct Epoch<'a> {
     epoch: u64,
     version: i64,
+    /// Present if only this channel changed.
+    channel: Option<&'a str>,
     change: Change,
     swap: Swap,
     time: Timestamp,
@@ -37,7 +39,9 @@ pub(super) struct Epoch<'a> {
     on_nodes: bool,
     /// Whether a rollback has barred its data.
     barred: bool,
-    url: &'a str,
+    /// Absent for a version with tables.
+    url: Option<&'a str>,
+    tables: Folders,
     digest: &'a str,
 }
 
@@ -48,19 +52,21 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
         [
             it.epoch.to_string(),
             it.version.to_string(),
+            or_dash(it.channel),
             format!("{:?}", it.change),
             format!("{:?}", it.swap),
             it.time.to_string(),
             if it.on_nodes { "yes" } else { "no" }.into(),
             if it.barred { "yes" } else { "no" }.into(),
             it.digest.trim_start_matches("sha256:").chars().take(SHOWN_DIGITS).collect(),
-            it.url.into(),
+            it.url.map_or_else(|| listed(&it.tables), String::from),
         ]
     };
+    let channel = heading_if(epochs.iter().any(|it| it.channel.is_some()), "CHANNEL");
     let text = match arguments.output {
         Output::Json => serde_json::to_string(&epochs)? + "\n",
         Output::Text => table(
-            ["EPOCH", "VERSION", "CHANGE", "SWAP", "TIME", "ON NODES", "BARRED", "DIGEST", "URL"],
+            ["EPOCH", "VERSION", channel, "CHANGE", "SWAP", "TIME", "ON NODES", "BARRED", "DIGEST", "URL"],
             epochs.iter().map(row),
         ),
     };
@@ -76,12 +82,14 @@ fn epoch<'a>(entry: &'a HistoryEntry, record: &Record) -> Epoch<'a> {
     Epoch {
         epoch: entry.epoch,
         version: entry.version,
+        channel: entry.channel.as_deref(),
         change: entry.change,
         swap: entry.swap,
         time: Timestamp::from_second((entry.at_ms / 1000) as i64).unwrap_or_default(),
         on_nodes: record.is_on_nodes(&entry.digest),
         barred: record.bar_on(&Served::from(entry).into()).is_some(),
-        url: &entry.url,
+        url: entry.tables.is_empty().then_some(&entry.url),
+        tables: folders_in(entry.tables.clone()),
         digest: &entry.digest,
     }
 }

@@ -8,6 +8,7 @@ use lockstep_operator::resources::{Store, StoreVersion};
 use lockstep_rollout::Wish;
 use lockstep_storage::Location;
 
+use super::wish_of;
 use crate::dev::remote::Remote;
 use crate::kube::{Scope, is_forbidden};
 
@@ -50,7 +51,7 @@ pub fn add_dev(in_use: &mut InUse, folder: &Path) -> Result<()> {
 
 /// Table by table, since a version may use the folder of a much older one.
 fn add(in_use: &mut InUse, versions: Vec<StoreVersion>, stores: Vec<Store>) -> Result<()> {
-    let mut wishes: Vec<Wish> = versions.iter().map(|it| it.spec.wish(&it.metadata, None)).collect();
+    let mut wishes: Vec<Wish> = versions.iter().map(wish_of).collect();
     let mut sources = Vec::new();
     for store in stores {
         let record = store.spec.record()?;

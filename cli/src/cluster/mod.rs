@@ -1,15 +1,22 @@
 //! Pushes to a cluster, rolls it back and shows it, on Kubernetes or under `lockstep dev`.
 
+mod apply;
+pub mod channels;
 mod edit;
 pub mod history;
+mod home;
 pub mod in_use;
+mod numbering;
 mod push;
 pub mod push_command;
+mod pushed;
 pub mod requests;
 pub mod rollback;
+mod rollback_goal;
 pub mod status;
 mod table;
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -17,6 +24,8 @@ use anyhow::{Result, bail, ensure};
 use kube::ResourceExt;
 use lockstep_client::{Builder, Client};
 use lockstep_operator::resources::{BARS_ANNOTATION, Store, StoreCluster, StoreVersion};
+use lockstep_rollout::{Source, Wish};
+use lockstep_storage::redact;
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -69,8 +78,27 @@ fn home_of_version(version: &StoreVersion) -> Home<'_> {
     (&version.spec.cluster, foreign.filter(|&it| Some(it) != version.metadata.namespace.as_deref()))
 }
 
-fn build_of(version: &StoreVersion) -> lockstep_rollout::Build {
-    (&version.spec.wish(&version.metadata, None)).into()
+fn wish_of(version: &StoreVersion) -> Wish {
+    version.spec.wish(&version.metadata, None)
+}
+
+/// The URL of each table of a version. A lone folder has the empty name.
+type Folders = BTreeMap<String, String>;
+
+fn folders_of(version: &StoreVersion) -> Folders {
+    version.spec.sources().map(|(table, source)| (table.into(), source.url.clone())).collect()
+}
+
+fn folders_in(sources: impl IntoIterator<Item = Source>) -> Folders {
+    sources.into_iter().map(|source| (source.table, source.url)).collect()
+}
+
+/// As a push takes them.
+fn listed(folders: &Folders) -> String {
+    let spell = |(table, url): (&String, &String)| {
+        if table.is_empty() { redact(url) } else { format!("{table}={}", redact(url)) }
+    };
+    folders.iter().map(spell).collect::<Vec<_>>().join(" ")
 }
 
 fn spelt((cluster, namespace): Home<'_>) -> String {
@@ -167,6 +195,15 @@ impl Session {
         }
     }
 
+    /// One whose StoreVersions are in this namespace.
+    async fn own_store(&self, name: &str) -> Result<Store> {
+        let store = self.store(name).await?;
+        if let (Some(tenant), None) = (&store.spec.tenant, &store.spec.cluster_namespace) {
+            bail!("store {name} is a tenant's; give --namespace {tenant}");
+        }
+        Ok(store)
+    }
+
     /// Outside a tenant's namespace, this needs no right to list.
     async fn store_at(&self, home: Home<'_>, name: &str) -> Result<Option<Store>> {
         if let (Backend::Kubernetes(kubernetes), (cluster, None)) = (&self.backend, home) {
@@ -186,9 +223,8 @@ impl Session {
     async fn versions_of(&self, store: &Store) -> Result<Vec<StoreVersion>> {
         let mut versions = self.versions().await?;
         versions.retain(|version| {
-            let is_left_out = version.status.as_ref().is_some_and(|status| status.is_left_out());
             let is_at_home = self.is_same(home_of_version(version), home_of_store(store));
-            is_at_home && version.store() == store.spec.store && !is_left_out
+            is_at_home && version.store() == store.spec.store && apply::has_a_say(version)
         });
         Ok(versions)
     }
@@ -213,9 +249,7 @@ impl Session {
         if let Backend::Dev(_) = self.backend {
             self.leave_bars(version, bars, dry_run).await?;
         }
-        // A merge leaves out the fields that are null.
-        let (name, mut whole) = (version.name_any(), Value::Null);
-        json_patch::merge(&mut whole, &serde_json::to_value(version)?);
+        let (name, whole) = (version.name_any(), edit::without_nulls(&serde_json::to_value(version)?));
         ensure!(
             self.write(&name, None, whole, dry_run).await?,
             "cannot create StoreVersion {name}, since it exists"
@@ -233,10 +267,11 @@ impl Session {
         }
     }
 
-    async fn delete(&self, name: &str) -> Result<()> {
+    /// Under `lockstep dev`, objects for different channels may have one name.
+    async fn delete(&self, name: &str, channel: Option<&str>) -> Result<()> {
         match &self.backend {
             Backend::Kubernetes(kubernetes) => kubernetes.delete(name).await,
-            Backend::Dev(remote) => remote.delete(name),
+            Backend::Dev(remote) => remote.delete(name, channel),
         }
     }
 

@@ -4,15 +4,13 @@ use std::time::Duration;
 
 use anyhow::Result;
 use lockstep_rollout::Build;
-use lockstep_storage::Location;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::edit::Push;
-use super::push::Mark;
+use super::apply::Mark;
+use super::pushed::Push;
 use super::status::{Report, Version};
-use super::{Backend, Refusal, Session, Target, history, rollback};
-use crate::data::store_version::number_in;
+use super::{Backend, Refusal, Session, Target, channels, history, rollback, wish_of};
 
 #[derive(Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -23,6 +21,7 @@ enum Request {
         timeout: f64,
     },
     Rollback(rollback::Request),
+    CloseChannel(channels::Request),
     Status(String),
     History(String),
     /// What a run that builds on the serving version needs to know.
@@ -51,18 +50,17 @@ pub async fn answer(target: &str, request: &str, watch: impl FnMut(&str)) -> Str
 async fn carry_out(session: &Session, request: Request, watch: impl FnMut(&str)) -> Result<Value> {
     Ok(match request {
         Request::Push { mut push, mark, timeout } => {
-            if push.digest.is_empty() {
-                push.read_manifest().await?;
-            }
-            push.version = push.version.or(number_in(&Location::parse(&push.url)?));
+            push.check_names()?;
+            push.read_manifests().await?;
             let limit = Duration::try_from_secs_f64(timeout)?;
             json!(Version::of(&session.push(&push, mark.as_ref(), limit, watch).await?))
         }
         Request::Rollback(request) => json!(request.carry_out(session, watch).await?),
+        Request::CloseChannel(request) => json!(request.carry_out(session, watch).await?),
         Request::Status(store) => json!(Report::gather(session, Some(&store)).await?),
         Request::History(store) => json!(history::epochs(&session.store(&store).await?.spec.record()?)),
         Request::Base(store) => base(session, &store).await?,
-        Request::Delete(name) => json!(session.delete(&name).await?),
+        Request::Delete(name) => json!(session.delete(&name, None).await?),
         Request::Port {} => match &session.backend {
             Backend::Dev(remote) => json!(remote.run()?.port),
             Backend::Kubernetes(_) => Value::Null,
@@ -73,9 +71,8 @@ async fn carry_out(session: &Session, request: Request, watch: impl FnMut(&str))
 async fn base(session: &Session, store: &str) -> Result<Value> {
     let seen = session.version(store).await?;
     let (cluster, namespace) = session.home_for(store, seen.as_ref()).await?;
-    let found = session.store_at((&cluster, namespace.as_deref()), store).await?;
-    let mut record = found.map(|found| found.spec.record()).transpose()?.unwrap_or_default();
-    record.note_bars(&Vec::from_iter(seen.iter().map(|it| it.spec.wish(&it.metadata, None))));
+    let mut record = session.record_at((&cluster, namespace.as_deref()), store).await?;
+    record.note_bars(&Vec::from_iter(seen.iter().map(wish_of)));
     let serving = record.served().next().map(Build::from);
     Ok(json!({
         "mark": Mark::of(seen.as_ref()),

@@ -5,15 +5,12 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, bail};
 use jiff::Timestamp;
 use kube::ResourceExt;
-use lockstep_builder::{Error as BuildError, Version};
 use lockstep_operator::resources::{BARS_ANNOTATION, ConditionType, Store, StoreVersion};
-use lockstep_rollout::{Build, Reason, Record, Rollback, Swap, Wish};
-use lockstep_storage::{Access, Error as StorageError, redact};
+use lockstep_rollout::{Build, Reason, Record, Rollback, Served, Swap, Wish};
 use serde::Deserialize;
-use serde_json::json;
 
-use super::{Session, Target, home_of_store, pause};
-use crate::data::blocking;
+use super::rollback_goal::{carrier, look_for};
+use super::{Backend, Session, Target, home_of_store, pause, wish_of};
 use crate::kube::is_passing;
 
 #[derive(clap::Args)]
@@ -35,9 +32,13 @@ pub(super) struct Request {
     #[arg(long, value_name = "VERSION")]
     to: Option<i64>,
 
-    /// Say what would change and whether the version is still there, and change nothing
+    /// Say what would change, and change nothing
     #[arg(long)]
     dry_run: bool,
+
+    /// Do not look for the version in object storage first, as when only the nodes see it there
+    #[arg(long)]
+    force: bool,
 
     /// How long to wait until the version serves; 0 for not at all
     #[arg(long, value_name = "SECONDS", default_value_t = 300)]
@@ -55,17 +56,15 @@ impl Request {
         session: &Session,
         mut tell: impl FnMut(&str),
     ) -> anyhow::Result<i64> {
-        let Self { store, to, dry_run, timeout } = self;
-        let store = session.store(&store).await?;
-        if let (Some(tenant), None) = (&store.spec.tenant, &store.spec.cluster_namespace) {
-            bail!("store {} is a tenant's; roll it back with --namespace {tenant}", store.spec.store);
-        }
+        let Self { store, to, dry_run, force, timeout } = self;
+        let store = session.own_store(&store).await?;
         let (record, versions) = (store.spec.record()?, session.versions_of(&store).await?);
         let wishes: Vec<Wish> = versions.iter().map(wish_with_digest).collect();
         let now_ms = Timestamp::now().as_millisecond().unsigned_abs();
         let rollback = record.roll_back(&wishes, to, now_ms).with_context(|| no_goal(&record, to))?;
-        if dry_run && let Some(finding) = check_source(&record, &rollback.goal).await? {
-            tell(&finding);
+        if rollback.will_serve && !force {
+            let shares_files = matches!(session.backend, Backend::Dev(_));
+            look_for(&rollback.goal, &record, &wishes, shares_files).await?.iter().for_each(|it| tell(it));
         }
         let would = if dry_run { " (dry run)" } else { "" };
         if let Some(name) = request(session, &store, &versions, &rollback, dry_run).await? {
@@ -78,13 +77,21 @@ impl Request {
                 if digest.is_some() { "with any other that has its data" } else { "by its number and URL" };
             tell(&format!("version {version} is barred, {reach}{would}"));
         }
-        for wish in wishes.iter().filter(|it| {
-            it.is_held(now_ms) && !rollback.bars.barred.iter().any(|bar| bar.has_data_of(&(*it).into()))
-        }) {
+        let is_barred = |build: Build| rollback.bars.barred.iter().any(|bar| bar.has_data_of(&build));
+        for wish in
+            wishes.iter().filter(|&it| it.channel.is_none() && it.is_held(now_ms) && !is_barred(it.into()))
+        {
             tell(&format!(
                 "version {} is held, and not barred: it still serves when it is released",
                 wish.number
             ));
+        }
+        for (channel, kept) in &record.plan.channels {
+            let number = kept.version.number;
+            tell(&match is_barred(Served::from(&kept.version).into()) {
+                true => format!("channel {channel} closes, since version {number} has barred data{would}"),
+                false => format!("channel {channel} keeps version {number}; see `lockstep close-channel`"),
+            });
         }
         if !rollback.will_serve {
             tell(&format!(
@@ -109,10 +116,14 @@ impl Request {
 
 /// The operator knows the digest that a spec leaves out.
 fn wish_with_digest(version: &StoreVersion) -> Wish {
-    let mut wish = version.spec.wish(&version.metadata, None);
-    let pinned = version.current_status().and_then(|status| status.digest.clone());
-    if let [only] = &mut wish.tables[..] {
-        only.digest = only.digest.take().or(pinned);
+    let mut wish = wish_of(version);
+    if let Some(status) = version.current_status() {
+        for table in wish.tables.iter_mut().filter(|table| table.digest.is_none()) {
+            table.digest = match &status.tables {
+                Some(tables) => tables.get(&table.name).map(|it| it.digest.clone()),
+                None => status.digest.clone().filter(|_| table.name.is_empty()),
+            };
+        }
     }
     wish
 }
@@ -130,33 +141,8 @@ fn no_goal(record: &Record, to: Option<i64>) -> String {
     )
 }
 
-async fn check_source(
-    record: &Record,
-    Build { version, url, digest }: &Build,
-) -> anyhow::Result<Option<String>> {
-    if digest.as_ref().is_some_and(|digest| record.is_on_nodes(digest)) {
-        return Ok(None);
-    }
-    let (own_url, url) = (url.clone(), redact(url));
-    let read =
-        move || Ok(Version::open(&own_url, &Access::from_env()).map(|it| it.manifest().digest().to_owned()));
-    let gone = format!("version {version} is gone: it has left the nodes, and {url}");
-    match blocking(read).await? {
-        Ok(found) if digest.as_ref().is_none_or(|digest| *digest == found) => {
-            Ok(Some(format!("version {version} has to be fetched again from {url}")))
-        }
-        Ok(_) => bail!("{gone} holds other data now; choose another with --to"),
-        Err(BuildError::Storage(StorageError::NotFound { .. })) => {
-            bail!("{gone} has no manifest; choose another with --to");
-        }
-        Err(error) => {
-            Ok(Some(format!("warning: version {version} has left the nodes, and may be gone: {error}")))
-        }
-    }
-}
-
-/// Any of the store's StoreVersions can carry the bars. Its last one may outlive the others. Gives the name of one
-/// that had to be made.
+/// Any of the store's StoreVersions can carry the bars, but a channel's is soon deleted. The highest of the others may
+/// outlive them all. Gives the name of one that had to be made.
 async fn request(
     session: &Session,
     store: &Store,
@@ -165,33 +151,14 @@ async fn request(
     dry_run: bool,
 ) -> anyhow::Result<Option<String>> {
     let bars = serde_json::to_string(&rollback.bars)?;
-    if let Some(version) = versions.iter().max_by_key(|version| version.spec.version) {
+    let lasting = versions.iter().filter(|version| version.spec.channel.is_none());
+    if let Some(version) = lasting.max_by_key(|version| version.spec.version) {
         return session.leave_bars(version, &bars, dry_run).await.map(|()| None);
     }
-    let mut version = fresh(store, rollback)?;
+    let mut version = carrier(&store.spec, rollback)?;
     version.annotations_mut().insert(BARS_ANNOTATION.into(), bars.clone());
     session.create(&version, &bars, dry_run).await?;
     Ok(Some(version.name_any()))
-}
-
-/// For a store that has outlived its StoreVersions.
-fn fresh(store: &Store, Rollback { goal, will_serve, .. }: &Rollback) -> anyhow::Result<StoreVersion> {
-    let plan = store.spec.record()?.plan;
-    let replicas = plan.serving.and_then(|serving| serving.tables[0].replicas);
-    let is_everywhere = replicas == Some(lockstep_rollout::EVERY_NODE);
-    let spec = json!({
-        "cluster": store.spec.cluster,
-        "clusterNamespace": store.spec.cluster_namespace,
-        "store": store.spec.store,
-        "version": goal.version,
-        "source": {"url": goal.url, "digest": goal.digest},
-        "replicas": replicas.filter(|_| !is_everywhere),
-        "everyNode": is_everywhere.then_some(true),
-        "retain": plan.retained.len().clamp(1, 10),
-        "hold": !will_serve,
-        "deletionPolicy": store.spec.deletion_policy,
-    });
-    Ok(StoreVersion::new(&format!("{}-{}", store.spec.store, goal.version), serde_json::from_value(spec)?))
 }
 
 /// Gives the number under which the goal's data serves.
@@ -241,8 +208,8 @@ async fn look(
 /// What the goal waits for. It is an error if waiting will not help.
 async fn obstacle(session: &Session, store: &Store, record: &Record, goal: &Build) -> anyhow::Result<String> {
     let versions = session.versions_of(store).await?;
-    let chosen =
-        versions.iter().filter(|it| !it.spec.is_held(Timestamp::now())).max_by_key(|it| it.spec.version);
+    let rivals = versions.iter().filter(|it| it.spec.channel.is_none() && !it.spec.is_held(Timestamp::now()));
+    let chosen = rivals.max_by_key(|it| it.spec.version);
     let conditions = match chosen.map(|chosen| (chosen, Build::from(&wish_with_digest(chosen)))) {
         _ if record.stand_in(&[], 0).is_some() => store.current_status().map(|status| &status.conditions),
         Some((chosen, build)) if build.has_data_of(goal) => chosen.current_status().map(|it| &it.conditions),

@@ -14,21 +14,22 @@ use crate::names::{MAX_STORE_CHARS, check_store};
 pub struct Naming {
     /// The store's name [default: from the output, as `recs` in …/recs/42]
     #[arg(long)]
-    store: Option<String>,
+    pub store: Option<String>,
 
     /// The version's number [default: from the output, as 42 in …/recs/42; else the Unix time]
     #[arg(long, value_parser = clap::value_parser!(i64).range(0..))]
-    version: Option<i64>,
+    pub version: Option<i64>,
 
-    /// One of its checks, such as maxLostKeysPercent=5 or probeKeys=alice; repeat it for more
+    /// One of its checks, such as maxLostKeysPercent=5 or probeKeys=alice, or for one table of a push users.minRecords=9;
+    /// repeat it for more
     #[arg(long, value_name = "NAME=VALUE")]
-    check: Vec<String>,
+    pub check: Vec<String>,
 }
 
 pub struct Named {
-    pub store: String,
-    pub version: Option<i64>,
-    pub checks: BTreeMap<String, Value>,
+    store: String,
+    version: Option<i64>,
+    checks: BTreeMap<String, Value>,
 }
 
 /// As 42 in …/recs/42 and in …/recs/v42.
@@ -43,12 +44,17 @@ fn numbered(folder: &str) -> Option<&str> {
 
 impl Naming {
     pub fn resolve(self, output: &Location) -> anyhow::Result<Named> {
+        let (store, checks) = (self.store_of(output)?, parse_checks(&self.check)?);
+        Ok(Named { store, version: self.version.or(number_in(output)), checks })
+    }
+
+    pub fn store_of(&self, output: &Location) -> anyhow::Result<String> {
         let (parent, folder) = output.split_last().unzip();
         let folder = folder.unwrap_or_default();
         let names_a_version = numbered(&folder).is_some();
         let above =
             parent.and_then(|parent| parent.split_last()).map(|(_, name)| name).filter(|_| names_a_version);
-        let store = self.store.unwrap_or_else(|| {
+        let store = self.store.clone().unwrap_or_else(|| {
             let folder = above.as_ref().unwrap_or(&folder);
             let name = to_name(folder);
             if name != *folder {
@@ -57,12 +63,12 @@ impl Naming {
             name
         });
         check_store(&store).context("--store")?;
-        Ok(Named { store, version: self.version.or(number_in(output)), checks: parse_checks(&self.check)? })
+        Ok(store)
     }
 }
 
 /// Holds each to the resource's own schema.
-fn parse_checks(flags: &[String]) -> anyhow::Result<BTreeMap<String, Value>> {
+pub fn parse_checks(flags: &[String]) -> anyhow::Result<BTreeMap<String, Value>> {
     let (schema, mut checks) = (Checks::schema(), BTreeMap::new());
     for flag in flags {
         let (name, text) = flag.split_once('=').unwrap_or((flag, ""));

@@ -11,7 +11,7 @@ use futures::future::join_all;
 use lockstep_control::Control;
 use lockstep_rollout::{Input, Ledger, Nodes, Outcome, Record, Topology, Wish, reconcile, removal};
 
-use super::folder::replace_file;
+use super::folder::{replace_file, stores_in};
 use super::nodes::Cluster;
 
 pub struct Coordinator {
@@ -27,8 +27,7 @@ impl Coordinator {
     pub fn stored(cluster: &Cluster) -> Result<BTreeSet<String>> {
         let folder = cluster.data.join("stores");
         fs::create_dir_all(&folder)?;
-        let names = fs::read_dir(folder)?.flatten().filter_map(|entry| entry.file_name().into_string().ok());
-        Ok(names.filter_map(|name| name.strip_suffix(".json").map(String::from)).collect())
+        Ok(stores_in(&folder)?)
     }
 
     pub fn open(cluster: &Cluster, store: &str) -> Result<Self> {

@@ -1,6 +1,6 @@
 //! The StoreVersions in a folder of manifests, with their StoreClusters' default checks and the bars of rollbacks.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::PermissionsExt;
@@ -45,9 +45,9 @@ impl Folder {
         Ok(Self { path: path.canonicalize()?, files: BTreeMap::new(), bars: BTreeMap::new() })
     }
 
-    /// The wishes for each store. A file that is empty or broken, as it is while a shell writes it, or that
-    /// cannot be read, keeps its last meaning: only deleting it takes its versions away.
-    pub fn read(&mut self) -> Result<BTreeMap<String, Wishes>> {
+    /// A file that is empty or broken, as it is while a shell writes it, or that cannot be read,
+    /// keeps its last meaning: only deleting it takes its versions away.
+    pub fn read(&mut self) -> Result<()> {
         let entries =
             fs::read_dir(&self.path).with_context(|| format!("cannot list {}", self.path.display()))?;
         let mut known = std::mem::take(&mut self.files);
@@ -69,7 +69,11 @@ impl Folder {
             }
             self.files.insert(path, (read.ok(), objects));
         }
+        Ok(())
+    }
 
+    /// As last read, by store.
+    pub fn wishes(&self) -> BTreeMap<String, Wishes> {
         let mut stores: BTreeMap<_, Vec<_>> = BTreeMap::new();
         let objects = || self.files.values().map(|(_, objects)| objects);
         let defaults: BTreeMap<_, _> = objects().flat_map(|objects| &objects.default_checks).collect();
@@ -77,7 +81,7 @@ impl Folder {
             let wish = version.spec.wish(&version.metadata, defaults.get(&version.spec.cluster).copied());
             stores.entry(version.store()).or_default().push((wish, version));
         }
-        Ok(stores)
+        stores
     }
 
     /// A file that mentions this name, and that is not understood.
@@ -131,6 +135,12 @@ pub fn replace_file(path: &Path, bytes: &[u8]) -> io::Result<()> {
     }
     draft.write_all(bytes)?;
     Ok(draft.persist(path).map(drop)?)
+}
+
+/// Those that have a file `STORE.json` there.
+pub fn stores_in(folder: &Path) -> io::Result<BTreeSet<String>> {
+    let names = fs::read_dir(folder)?.flatten().filter_map(|entry| entry.file_name().into_string().ok());
+    Ok(names.filter_map(|name| name.strip_suffix(".json").map(String::from)).collect())
 }
 
 fn is_manifest(path: &Path) -> bool {

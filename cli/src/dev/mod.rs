@@ -13,6 +13,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use jiff::Timestamp;
 use lockstep_control::config::{DEFAULT_PORT, HTTP_PORT_OFFSET, REDIS_PORT_OFFSET};
 use lockstep_control::{Config, Control};
 use lockstep_operator::resources::{DeletionPolicy, StoreVersion};
@@ -124,7 +125,8 @@ async fn follow(mut folder: Folder, cluster: &mut Cluster) -> Result<()> {
     tasks.spawn(keep_introducing(cluster.control.clone()));
     let mut names = Coordinator::stored(cluster)?;
     loop {
-        let mut specs = folder.read()?;
+        folder.read()?;
+        let mut specs = folder.wishes();
         names.extend(specs.keys().cloned());
         for name in &names {
             let specs = specs.remove(name).unwrap_or_default();
@@ -170,7 +172,7 @@ async fn follow_store(
         let (wishes, versions): (Vec<Wish>, Vec<StoreVersion>) =
             specs.borrow_and_update().iter().cloned().unzip();
         policy =
-            versions.iter().max_by_key(|it| it.spec.version).map_or(policy, |it| it.spec.deletion_policy);
+            DeletionPolicy::of_store(versions.iter().map(|it| &it.spec), Timestamp::now()).unwrap_or(policy);
         if wishes.is_empty() && policy == DeletionPolicy::Delete {
             if !coordinator.remove().await? {
                 tokio::time::sleep(REMOVAL_RETRY).await;

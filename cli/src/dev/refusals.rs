@@ -17,7 +17,7 @@ use super::folder::replace_file;
 
 /// It has no message, and only a hash of the checks, since both may name keys.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-struct Refusal {
+struct Refused {
     version: i64,
     digest: String,
     checks: u64,
@@ -26,16 +26,16 @@ struct Refusal {
 /// Those of one store, in a hidden file of the followed folder.
 pub struct Refusals {
     path: PathBuf,
-    all: Vec<Refusal>,
+    all: Vec<Refused>,
     /// Those that this run cannot arrive at by itself.
-    inherited: Vec<Refusal>,
+    inherited: Vec<Refused>,
 }
 
 impl Refusals {
     pub fn open(followed: &Path, store: &str, inherits: bool) -> Self {
         let path = followed.join(format!(".{store}.refused"));
         let read = fs::read(&path).and_then(|bytes| Ok(serde_json::from_slice(&bytes)?));
-        let all: Vec<Refusal> = read.unwrap_or_else(|error| {
+        let all: Vec<Refused> = read.unwrap_or_else(|error| {
             if error.kind() != ErrorKind::NotFound {
                 eprintln!("cannot read the refusals of earlier runs in {}: {error}", path.display());
             }
@@ -54,7 +54,7 @@ impl Refusals {
             }
         }
         let mut outcome = coordinator.pass(&open).await?;
-        self.note(&open, &outcome.verdicts);
+        self.note(&open, &outcome);
         withheld.into_iter().for_each(|place| outcome.verdicts.insert(place, self.verdict()));
         Ok(outcome)
     }
@@ -81,20 +81,20 @@ impl Refusals {
         Verdict { phase: Phase::Failed, state: State::Stalled(cause), ..Verdict::default() }
     }
 
-    fn note(&mut self, wishes: &[Wish], verdicts: &[Verdict]) {
+    fn note(&mut self, wishes: &[Wish], Outcome { verdicts, record, .. }: &Outcome) {
         let before = self.all.clone();
         for (wish, verdict) in wishes.iter().zip(verdicts) {
             let Some(digest) = verdict.version.as_ref().map(|version| version.digest.clone()) else {
                 continue;
             };
-            let refusal = Refusal { version: wish.number, digest, checks: hash_of_checks(wish) };
+            let refusal = Refused { version: wish.number, digest, checks: hash_of_checks(wish) };
             let has_failed =
                 matches!(&verdict.state, State::Stalled(cause) if cause.reason == Reason::CheckFailed);
             if verdict.serving || verdict.is_on_channel {
                 for refusals in [&mut self.all, &mut self.inherited] {
                     refusals.retain(|it| (it.version, &it.digest) != (refusal.version, &refusal.digest));
                 }
-            } else if has_failed && !verdict.comparisons.is_empty() && !self.all.contains(&refusal) {
+            } else if has_failed && record.plan.serving.is_some() && !self.all.contains(&refusal) {
                 self.all.push(refusal);
             }
         }

@@ -1,6 +1,7 @@
 //! A running `lockstep dev`, from another process: objects are read from its folder and reports, and written to its
 //! folder.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -11,7 +12,7 @@ use lockstep_operator::resources::{Store, StoreVersion};
 use serde_json::{Value, json};
 
 use super::folder::{Folder, bars_file, documents, replace_file};
-use super::reports::Run;
+use super::reports::{Report, Run};
 
 pub struct Remote {
     pub path: PathBuf,
@@ -45,34 +46,25 @@ impl Remote {
     }
 
     pub fn versions(&self) -> Result<Vec<StoreVersion>> {
-        let run = self.run()?;
-        self.read()?.versions().map(|(_, version)| with_status(&run, version)).collect()
+        let (folder, reports) = (self.read()?, self.run()?.reports()?);
+        Ok(folder.versions().map(|(_, version)| with_status(&reports, version)).collect())
     }
 
     pub fn version(&self, name: &str) -> Result<Option<StoreVersion>> {
-        let Some((_, version)) = self.find(name)? else {
+        let folder = self.read()?;
+        let Some((_, version)) = find(&folder, name) else {
             // A second object beside it would go without its checks.
-            let broken = self.read()?.broken_file_with(name).map(Path::to_owned);
-            return broken.map_or(Ok(None), |path| {
+            return folder.broken_file_with(name).map_or(Ok(None), |path| {
                 bail!("{} may hold StoreVersion {name}; correct it first", path.display())
             });
         };
-        with_status(&self.run()?, version).map(Some)
-    }
-
-    /// Several files may use one name. The highest version is the one that counts.
-    fn find(&self, name: &str) -> Result<Option<(PathBuf, StoreVersion)>> {
-        let folder = self.read()?;
-        let named = folder.versions().filter(|(_, version)| version.name_any() == name);
-        Ok(named
-            .max_by_key(|(_, version)| version.spec.version)
-            .map(|(path, version)| (path.into(), version)))
+        Ok(Some(with_status(self.run()?.report(&version.store())?.as_slice(), version)))
     }
 
     /// Makes the object, or merges a patch into the one that was `seen`. False if someone else has changed it.
     pub fn write(&self, name: &str, seen: Option<&StoreVersion>, patch: &Value) -> Result<bool> {
         let _turn = self.take_turn()?;
-        let found = self.find(name)?;
+        let found = find(&*self.read()?, name);
         if found.as_ref().map(|(_, it)| (&it.metadata, &it.spec)) != seen.map(|it| (&it.metadata, &it.spec)) {
             return Ok(false);
         }
@@ -87,10 +79,10 @@ impl Remote {
             return save(&path, &[serde_yaml::to_value(patch)?]).map(|()| true);
         };
         let mut documents = documents(&fs::read(&path)?)?;
-        for document in documents
-            .iter_mut()
-            .filter(|it| is_named(it, name) && it["spec"]["version"] == version.spec.version)
-        {
+        for document in documents.iter_mut().filter(|it| {
+            is_named(it, name, version.spec.channel.as_deref())
+                && it["spec"]["version"] == version.spec.version
+        }) {
             let mut merged = serde_json::to_value(&*document)?;
             json_patch::merge(&mut merged, patch);
             *document = serde_yaml::to_value(merged)?;
@@ -103,12 +95,17 @@ impl Remote {
         replace_file(&path, bars.as_bytes()).with_context(|| format!("cannot write {}", path.display()))
     }
 
-    pub fn delete(&self, name: &str) -> Result<()> {
+    pub fn delete(&self, name: &str, channel: Option<&str>) -> Result<()> {
         let _turn = self.take_turn()?;
-        let Some((path, _)) = self.find(name)? else { return Ok(()) };
-        let mut documents = documents(&fs::read(&path)?)?;
-        documents.retain(|document| !is_named(document, name) && !document.is_null());
-        if documents.is_empty() { Ok(fs::remove_file(path)?) } else { save(&path, &documents) }
+        let is_it = |it: &StoreVersion| it.name_any() == name && it.spec.channel.as_deref() == channel;
+        let paths: BTreeSet<PathBuf> =
+            self.read()?.versions().filter(|(_, it)| is_it(it)).map(|(path, _)| path.into()).collect();
+        for path in paths {
+            let mut documents = documents(&fs::read(&path)?)?;
+            documents.retain(|document| !is_named(document, name, channel) && !document.is_null());
+            if documents.is_empty() { fs::remove_file(path)? } else { save(&path, &documents)? }
+        }
+        Ok(())
     }
 
     /// Keeps other commands from writing.
@@ -119,13 +116,21 @@ impl Remote {
     }
 }
 
-fn with_status(run: &Run, version: StoreVersion) -> Result<StoreVersion> {
-    let reported = run.report(&version.store())?.and_then(|report| report.find(&version).cloned());
-    Ok(reported.unwrap_or(version))
+/// Several files may use one name. The highest version that is for all readers is the one that counts.
+fn find(folder: &Folder, name: &str) -> Option<(PathBuf, StoreVersion)> {
+    let named = folder.versions().filter(|(_, version)| version.name_any() == name);
+    let found = named.max_by_key(|(_, version)| (version.spec.channel.is_none(), version.spec.version));
+    found.map(|(path, version)| (path.into(), version))
 }
 
-fn is_named(document: &serde_yaml::Value, name: &str) -> bool {
-    document["kind"] == "StoreVersion" && document["metadata"]["name"] == name
+fn with_status(reports: &[Report], version: StoreVersion) -> StoreVersion {
+    reports.iter().find_map(|report| report.find(&version)).cloned().unwrap_or(version)
+}
+
+fn is_named(document: &serde_yaml::Value, name: &str, channel: Option<&str>) -> bool {
+    document["kind"] == "StoreVersion"
+        && document["metadata"]["name"] == name
+        && document["spec"]["channel"].as_str() == channel
 }
 
 fn save(path: &Path, documents: &[serde_yaml::Value]) -> Result<()> {

@@ -11,7 +11,7 @@ use lockstep_operator::resources::{DeletionPolicy, Store, StoreSpec, StoreVersio
 use lockstep_rollout::Outcome;
 use serde::{Deserialize, Serialize};
 
-use super::folder::{GENERATION, replace_file};
+use super::folder::{GENERATION, replace_file, stores_in};
 use super::nodes::{Cluster, LOCK};
 
 const REPORTS: &str = "reports";
@@ -111,12 +111,7 @@ impl Run {
     }
 
     pub fn reports(&self) -> Result<Vec<Report>> {
-        let names = fs::read_dir(self.data.join(REPORTS))?
-            .flatten()
-            .filter_map(|it| it.file_name().into_string().ok());
-        let mut stores: Vec<String> =
-            names.filter_map(|name| name.strip_suffix(".json").map(String::from)).collect();
-        stores.sort();
+        let stores = stores_in(&self.data.join(REPORTS))?;
         stores.iter().filter_map(|store| self.report(store).transpose()).collect()
     }
 }

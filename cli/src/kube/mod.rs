@@ -177,16 +177,16 @@ pub async fn in_time<T>(request: impl Future<Output = kube::Result<T>>) -> kube:
 /// What the API server said, without the rest of its answer.
 #[derive(Debug, thiserror::Error)]
 #[error("{}", .0.message)]
-struct Refusal(Box<kube::core::Status>);
+struct ApiError(Box<kube::core::Status>);
 
 pub fn is_forbidden(error: &anyhow::Error) -> bool {
-    error.downcast_ref().is_some_and(|Refusal(status)| status.is_forbidden())
+    error.downcast_ref().is_some_and(|ApiError(status)| status.is_forbidden())
 }
 
 /// Whether asking again may help.
 pub fn is_passing(error: &anyhow::Error) -> bool {
     error.is::<kube::Error>()
-        || error.downcast_ref().is_some_and(|Refusal(status)| status.code >= 500 || status.code == 429)
+        || error.downcast_ref().is_some_and(|ApiError(status)| status.code >= 500 || status.code == 429)
 }
 
 /// Why a request for one of Lockstep's kinds failed.
@@ -197,7 +197,7 @@ pub fn explain(error: kube::Error) -> anyhow::Error {
         {
             anyhow!("Lockstep's CRDs are not installed")
         }
-        kube::Error::Api(status) => Refusal(status).into(),
+        kube::Error::Api(status) => ApiError(status).into(),
         error => error.into(),
     }
 }

@@ -2,7 +2,7 @@ use std::fs;
 use std::net::TcpListener;
 use std::process::{Command, Output};
 
-use lockstep_nemesis::harness::{Ports, Process, wait_for};
+use lockstep_nemesis::harness::{Ports, Process, save_manifest, store_version_of_tables, wait_for};
 use lockstep_nemesis::wire::Redis;
 use tempfile::TempDir;
 
@@ -173,4 +173,17 @@ fn the_demo_passes_and_leaves_nothing_behind() {
         "{stdout}"
     );
     assert_eq!(fs::read_dir(temporary.path()).unwrap().count(), 0);
+}
+
+#[test]
+fn dev_takes_relative_tables_names_a_channel_and_ignores_what_kubernetes_would_refuse() {
+    let dev = Dev::new();
+    apply(dev.folder.path(), "both", 2, "tables: {a: {source: {url: '2'}}}");
+    dev.wait_for_log("both.yaml: spec: ");
+    apply(dev.folder.path(), "capital", 2, "channel: B");
+    dev.wait_for_log("capital.yaml: spec.channel: ");
+    let more = "channel: b, checks: {allowSchemaChange: true}";
+    save_manifest(dev.folder.path(), "b", &store_version_of_tables("numbers", 2, &[("a", "2", "")], more));
+    dev.wait_for_log("numbers version 2 for channel b: OnChannel (epoch 2");
+    assert_eq!(dev.get().stdout, b"1:7\n");
 }

@@ -1,12 +1,15 @@
 //! `lockstep push`, `rollback`, `status` and `history`, under `lockstep dev`.
 
+mod channels;
+mod tables;
+
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::process::{Command, Output, Stdio};
 
 use lockstep_nemesis::harness::{Process, build, wait_for};
-use serde_json::Value;
+use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use crate::processes::BINARY;
@@ -58,6 +61,33 @@ impl Dev {
         assert_eq!(self.succeed("get recs a -n shop"), format!("{value}\n"));
     }
 
+    /// Builds `TABLE/NUMBER` for each, with that name as its value.
+    fn build_all(&self, folders: &str) {
+        folders.split(' ').for_each(|folder| self.build(folder, folder));
+    }
+
+    /// What the readers of a store or table get, with any further flags.
+    #[track_caller]
+    fn value(&self, name: &str) -> String {
+        self.succeed(&format!("get {name} a")).trim().into()
+    }
+
+    /// Of a StoreVersion that a push made.
+    #[track_caller]
+    fn spec(&self, name: &str) -> Value {
+        let text = fs::read_to_string(self.path(&format!("{name}.json"))).unwrap();
+        serde_json::from_str::<Value>(&text).unwrap()["spec"].take()
+    }
+
+    /// As `kubectl patch` would.
+    fn patch(&self, name: &str, spec: Value) {
+        let (path, draft) = (self.path(&format!("{name}.json")), self.path("draft"));
+        let mut object = serde_json::from_slice(&fs::read(&path).unwrap()).unwrap();
+        json_patch::merge(&mut object, &json!({"spec": spec}));
+        fs::write(&draft, object.to_string()).unwrap();
+        fs::rename(draft, path).unwrap();
+    }
+
     /// Version 1, in a file of the user's own.
     fn apply(&self, more: &str) -> String {
         let text = format!(
@@ -67,6 +97,12 @@ impl Dev {
         fs::write(self.path("ours.yaml"), &text).unwrap();
         text
     }
+}
+
+/// The command that pushes folders named `TABLE/NUMBER` to the store `recs`.
+fn push_of(folders: &str) -> String {
+    let flag = |folder: &str| format!(" --table {}={folder}", folder.split_once('/').unwrap().0);
+    format!("push --store recs{}", folders.split(' ').map(flag).collect::<String>())
 }
 
 #[track_caller]

@@ -1,0 +1,130 @@
+//! `lockstep close-channel`, and the end of a channel whose version was promoted.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail, ensure};
+use kube::ResourceExt;
+use lockstep_operator::resources::StoreVersion;
+use lockstep_rollout::{Phase, Swap};
+use serde::Deserialize;
+
+use super::pushed::{Push, object_of_channel};
+use super::{Home, Session, Target, home_of_store, home_of_version, pause};
+use crate::kube::{is_forbidden, is_passing};
+
+/// A promotion has succeeded by then, and should not seem to hang.
+const CLOSING_LIMIT: Duration = Duration::from_secs(30);
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    request: Request,
+
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(clap::Args, Deserialize)]
+pub(super) struct Request {
+    /// The store
+    store: String,
+
+    /// The channel
+    channel: String,
+
+    /// How long to wait until its readers get the serving version; 0 for not at all
+    #[arg(long, value_name = "SECONDS", default_value_t = 300)]
+    timeout: u32,
+}
+
+pub async fn run(Arguments { request, target }: Arguments) -> Result<()> {
+    request.carry_out(&target.connect().await?, |line| println!("{line}")).await
+}
+
+impl Request {
+    pub(super) async fn carry_out(self, session: &Session, mut tell: impl FnMut(&str)) -> Result<()> {
+        let Self { store: name, channel, timeout } = self;
+        let store = session.own_store(&name).await?;
+        let (record, versions) = (store.spec.record()?, session.versions_of(&store).await?);
+        let mut open: Vec<&str> = versions.iter().filter_map(|it| it.spec.channel.as_deref()).collect();
+        open.extend(record.plan.channels.keys().map(String::as_str));
+        open.sort_unstable();
+        open.dedup();
+        ensure!(
+            open.contains(&&*channel),
+            "store {name} has no channel {channel}; it has {}",
+            if open.is_empty() { "none".into() } else { open.join(", ") }
+        );
+        for version in versions.iter().filter(|it| it.spec.channel.as_ref() == Some(&channel)) {
+            session.delete(&version.name_any(), Some(&channel)).await?;
+            tell(&format!("storeversion/{} deleted", version.name_any()));
+        }
+        if timeout > 0 {
+            let limit = Duration::from_secs(timeout.into());
+            session.wait_until_closed(home_of_store(&store), &name, &channel, limit).await?;
+            tell(&format!("channel {channel} of {name} is closed, and its readers get the serving version"));
+        }
+        Ok(())
+    }
+}
+
+impl Session {
+    /// Closes the channels that a push made for the data that now serves. Their readers would otherwise miss every
+    /// later push. The push has succeeded whatever comes of this.
+    pub(super) async fn close_promoted(
+        &self,
+        push: &Push,
+        pushed: &StoreVersion,
+        limit: Duration,
+        mut tell: impl FnMut(&str),
+    ) {
+        if pushed.current_status().is_none_or(|status| status.phase != Some(Phase::Serving)) {
+            return;
+        }
+        let (store, home) = (&push.store, home_of_version(pushed));
+        let versions = self.versions().await.inspect_err(|error| {
+            // Most who only push may not list, and have no channel.
+            if !is_forbidden(error) {
+                tell(&format!("warning: cannot look for a channel that this push promotes: {error:#}"));
+            }
+        });
+        for version in versions.unwrap_or_default() {
+            let (Some(channel), name) = (&version.spec.channel, version.name_any()) else { continue };
+            let is_ours = version.store() == *store && self.is_same(home_of_version(&version), home);
+            if !is_ours || name != object_of_channel(store, channel) || !push.has_data_of(&version) {
+                continue;
+            }
+            let closed = async {
+                self.delete(&name, Some(channel)).await?;
+                self.wait_until_closed(home, store, channel, limit.min(CLOSING_LIMIT)).await
+            };
+            tell(&match closed.await {
+                Ok(()) => format!("channel {channel} of {store} is closed, since its version serves"),
+                Err(error) => format!("warning: channel {channel} of {store} may still be open: {error:#}"),
+            });
+        }
+    }
+
+    async fn wait_until_closed(
+        &self,
+        home: Home<'_>,
+        store: &str,
+        channel: &str,
+        limit: Duration,
+    ) -> Result<()> {
+        let started = Instant::now();
+        loop {
+            match self.record_at(home, store).await {
+                Ok(it) if !it.plan.channels.contains_key(channel) && it.swap() != Some(Swap::Pending) => {
+                    return Ok(());
+                }
+                Err(error) if !is_passing(&error) => return Err(error),
+                _ if started.elapsed() >= limit => bail!(
+                    "channel {channel} of {store} is not closed after {limit:.0?}; the operator must run, and nothing \
+                     may apply its StoreVersion again"
+                ),
+                _ => pause(started).await,
+            }
+        }
+    }
+}
