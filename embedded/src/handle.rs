@@ -136,7 +136,8 @@ impl EmbeddedStore {
     }
 
     /// Never reads an epoch before the copy's.
-    pub(crate) fn remote(&self) -> Store {
+    #[doc(hidden)]
+    pub fn remote(&self) -> Store {
         if let Source::Following(follower, _) = &self.source {
             internal::note(&self.store, follower.state.load().latest());
         }

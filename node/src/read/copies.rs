@@ -174,7 +174,7 @@ fn next_for<'a>(plan: &'a Plan, pin: Pin<'_>) -> Option<&'a Kept> {
     let Pin::Serving { channel, .. } = pin else { return None };
     let coming_for = |channel: &str| {
         plan.target.iter().chain(&plan.held).find(|Kept { version, .. }| {
-            let bound_for = "";
+            let bound_for = plan.bound_for.get(&version.number).map_or("", String::as_str);
             bound_for == channel && !plan.refused.contains(&version.number)
         })
     };

@@ -1,11 +1,16 @@
 //! A copy in this process, of a store that real nodes serve.
 
+mod channels;
+mod model;
+mod tables;
+
+use std::convert::identity;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use lockstep_builder::build_records;
-use lockstep_client::{Client, ErrorKind, Transform};
+use lockstep_client::{Client, ErrorKind, Store, Transform};
 use lockstep_embedded::{Embed, EmbeddedStore, Options};
 use lockstep_nemesis::harness::{Cluster, Member, Ports, wait_for};
 use lockstep_proto::v1::{ReadFileRequest, WaitForVersionsRequest};
@@ -68,6 +73,12 @@ pub fn listing(cluster: &Cluster, area: &str) -> Vec<PathBuf> {
 
 fn total(cluster: &Cluster, name: &str) -> u64 {
     (0..cluster.size()).map(|node| metric(cluster, node, name)).sum()
+}
+
+fn with_token<T>(message: T) -> Request<T> {
+    let mut request = Request::new(message);
+    request.metadata_mut().insert("authorization", "Bearer secret".parse().unwrap());
+    request
 }
 
 pub fn kill_nodes(cluster: &mut Cluster) {
@@ -242,11 +253,6 @@ fn a_token_gives_only_its_own_stores_files() {
     let error = try_embed(cluster.port(0), STORE, &folder(&cluster), Options::default()).err().unwrap();
     assert_eq!(error.kind(), ErrorKind::Denied);
 
-    fn with_token<T>(message: T) -> Request<T> {
-        let mut request = Request::new(message);
-        request.metadata_mut().insert("authorization", "Bearer secret".parse().unwrap());
-        request
-    }
     let mut grpc = run(lockstep_nemesis::wire::grpc(cluster.port(0))).unwrap();
     let mut read = |store: &str, digest: &str, name: &str| {
         let request =
@@ -274,14 +280,37 @@ fn while_a_copy_is_held_back_by_the_nodes_rate_the_cluster_answers() {
     run(local.wait_until_local(LONG)).unwrap();
 }
 
-#[test]
-fn a_folder_of_the_first_layout_opens() {
+/// With no cluster to be reached.
+fn open_fixture(name: &str, choose: fn(Store) -> Store, check: fn(EmbeddedStore)) {
     let (scratch, ports) = (tempfile::tempdir().unwrap(), Ports::lease());
     let (folder, fixture) =
-        (scratch.path().join("copy"), concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/embedded-1"));
-    assert!(std::process::Command::new("cp").args(["-r", fixture]).arg(&folder).status().unwrap().success());
+        (scratch.path().join("copy"), format!("{}/tests/fixtures/{name}", env!("CARGO_MANIFEST_DIR")));
+    assert!(std::process::Command::new("cp").args(["-r", &fixture]).arg(&folder).status().unwrap().success());
     let record = fs::read_to_string(folder.join("record.json")).unwrap();
     fs::write(folder.join("record.json"), record.replace(":7400", &format!(":{}", ports.first))).unwrap();
-    let local = try_embed(ports.first, STORE, &folder, Options::default()).unwrap();
-    assert_eq!(run(local.get("Peru")).unwrap().value.unwrap(), "Lima");
+    let client = run(async { Client::builder(format!("127.0.0.1:{}", ports.first)).connect_lazily() });
+    check(model::copy(&choose(client.unwrap().store(STORE)), &folder, &[]).unwrap());
+}
+
+#[test]
+fn a_folder_of_the_first_layout_opens() {
+    open_fixture("embedded-1", identity, |local| {
+        assert_eq!(run(local.get("Peru")).unwrap().value.unwrap(), "Lima");
+    });
+}
+
+#[test]
+fn a_stored_folder_with_tables_opens() {
+    open_fixture("embedded-tables", identity, |local| {
+        let get = |table| run(local.table(table).get("Peru")).unwrap().value.unwrap();
+        assert_eq!([get("capitals"), get("coins")], ["Lima", "sol"]);
+    });
+}
+
+#[test]
+fn a_stored_folder_of_one_table_on_a_channel_opens() {
+    let choose = |store: Store| store.table("coins").channel("past");
+    open_fixture("embedded-channel", choose, |local| {
+        assert_eq!(run(local.get("Peru")).unwrap().value.unwrap(), "inti");
+    });
 }
