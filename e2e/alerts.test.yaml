@@ -135,6 +135,20 @@ tests:
           - exp_labels: {severity: critical, namespace: data, store_cluster: main}
             exp_annotations: {summary: The certificate that data/main shows its readers ends within a week.}
 
+  # A table's hits go with its store's swap.
+  - interval: 1m
+    input_series:
+      - {series: 'lockstep_store_version{namespace="data", store_cluster="main", store="recs"}', values: 1x99 2x60}
+      - {series: 'lockstep_keys_total{namespace="data", store_cluster="main", store="recs/users", result="hit"}', values: 0+900x99 89400+300x60}
+      - {series: 'lockstep_keys_total{namespace="data", store_cluster="main", store="recs/users", result="miss"}', values: 0+100x99 10600+700x60}
+    alert_rule_test:
+      - alertname: LockstepHitRateFell
+        eval_time: 110m
+        exp_alerts:
+          - exp_labels: {severity: critical, namespace: data, store_cluster: main, store: recs/users}
+            exp_annotations:
+              summary: Since its last swap, recs/users of data/main finds a fifth fewer of the keys that are read. Consider a rollback.
+
   # Three stores swap or lose hits at minute 100. Only the one that does both is an alert.
   - interval: 1m
     input_series:

@@ -97,6 +97,31 @@ def test_the_page_follows_pushes_and_shows_a_fetch_as_it_goes(dev, page):
     photograph(page, "narrow")
 
 
+def test_the_page_shows_tables_and_channels_and_looks_up_a_key_in_the_chosen_table(dev, page):
+    def apply(name, version, **more):
+        tables = {}
+        for table in ["items", "users"]:
+            rows, output = dev.folder / "rows.jsonl", dev.folder / table / str(version)
+            rows.write_text(json.dumps({"user": 1, "of": f"{table} {version}"}) + "\n")
+            subprocess.check_output([LOCKSTEP, "build", rows, "--key", "user", "--output", output])
+            tables[table] = {"source": {"url": str(output)}}
+        spec = {"cluster": "main", "store": "recs", "version": version, "tables": tables, **more}
+        head = {"apiVersion": "lockstep.dev/v1alpha1", "kind": "StoreVersion", "metadata": {"name": name}}
+        dev.cluster.apply(name, json.dumps({**head, "spec": spec}))
+
+    apply("recs", 1)
+    expect(page.locator("#title")).to_have_text("recs, epoch 1")
+    apply("candidate", 2, channel="candidate")
+    expect(page.locator("#history")).to_contain_text("(channel candidate)")
+    rows = ["1itemsserving", "1usersserving", "2itemson channel candidate", "2userson channel candidate"]
+    expect(page.locator("#versions tr")).to_contain_text(rows)
+    for table in ["items", "users"]:
+        page.locator("#table").select_option(table)
+        look_up(page, "1")
+        expect(page.locator("#value")).to_contain_text(f"{table} 1")
+    photograph(page, "tables")
+
+
 def test_keys_and_values_stay_text(dev, page):
     dev.push("notes", 1, [{"user": MARKUP, "note": MARKUP}])
     expect(page.locator("#title")).to_have_text("notes, epoch 1")

@@ -49,13 +49,18 @@ groups:
         annotations:
           summary: The certificate that {{ $labels.namespace }}/{{ $labels.store_cluster }} shows its readers ends within a week.
       - alert: LockstepHitRateFell
-        # Against the time before the swap, for stores with more than a key a second.
+        # Against the time before the swap, for tables with more than a key a second. `whole` is a table's store.
         expr: |
-          sum by (namespace, store_cluster, store) (rate(lockstep_keys_total{result="hit"}[5m]))
-              / (sum by (namespace, store_cluster, store) (rate(lockstep_keys_total[5m])) > 1)
-            < 0.8 * sum by (namespace, store_cluster, store) (rate(lockstep_keys_total{result="hit"}[30m] offset 1h))
-              / sum by (namespace, store_cluster, store) (rate(lockstep_keys_total[30m] offset 1h))
-          and max by (namespace, store_cluster, store) (changes(lockstep_store_version[1h])) > 0
+          max without (whole) (
+            label_replace(
+              sum by (namespace, store_cluster, store) (rate(lockstep_keys_total{result="hit"}[5m]))
+                  / (sum by (namespace, store_cluster, store) (rate(lockstep_keys_total[5m])) > 1)
+                < 0.8 * sum by (namespace, store_cluster, store) (rate(lockstep_keys_total{result="hit"}[30m] offset 1h))
+                  / sum by (namespace, store_cluster, store) (rate(lockstep_keys_total[30m] offset 1h)),
+              "whole", "$1", "store", "([^/]*).*")
+            and on (namespace, store_cluster, whole)
+              label_replace(changes(lockstep_store_version[1h]) > 0, "whole", "$1", "store", "(.*)")
+          )
         for: 5m
         labels: {severity: critical}
         annotations:

@@ -31,7 +31,7 @@ impl Latency {
     }
 
     pub fn encode(&self, mut encoder: MetricEncoder<'_>) -> std::fmt::Result {
-        let bound = |at| if at < BOUNDS { 25e-6 * f64::from(1 << at) } else { f64::MAX };
+        let bound = |at| if at < BOUNDS { 25e-6 * f64::from(1 << at) } else { f64::INFINITY };
         let counts = self.buckets.iter().map(|count| count.load(Relaxed));
         let buckets: Vec<_> = (0..).map(bound).zip(counts).collect();
         let count = buckets.iter().map(|(_, count)| count).sum();

@@ -16,14 +16,22 @@ use super::{Query, Reader, View};
 use crate::tokens::{Token, denied};
 
 impl Reader {
-    /// The tables that serve on a channel, or on none with the empty name.
-    pub fn list_stores(&self, token: Option<Token>, channel: &str) -> Result<Vec<String>, Status> {
+    /// The tables that a reader gets on a channel, or on none with the empty name, unless it has `pinned` their store.
+    pub fn list_stores(
+        &self,
+        token: Option<Token>,
+        channel: &str,
+        pinned: impl Fn(&str) -> Option<i64>,
+    ) -> Result<Vec<String>, Status> {
         self.authorize(token, None)?;
         check_channel(channel)?;
         let mut names = Vec::new();
         for follower in self.views.stores.followers() {
             let instruction = follower.instruction();
-            let tables = instruction.plan.on_channel(channel).into_iter().flat_map(|kept| &kept.tables);
+            let number = pinned(&instruction.store);
+            let kept = follower.readable().find(|kept| Some(kept.version.number) == number);
+            let tables =
+                kept.or(instruction.plan.on_channel(channel)).into_iter().flat_map(|kept| &kept.tables);
             names.extend(tables.map(|placed| join_name(&instruction.store, &placed.table.name)));
         }
         names.retain(|name| self.settings.authorize(token, Some(name)).is_ok());

@@ -3,7 +3,9 @@
 mod bucket;
 mod cluster;
 mod host;
+mod model;
 
+mod channels;
 mod client;
 #[cfg(target_os = "linux")]
 mod cuts;
@@ -15,6 +17,7 @@ mod healing;
 mod http;
 mod judging;
 mod large;
+mod many;
 mod readers;
 mod redis;
 mod redis_parser;
@@ -22,6 +25,7 @@ mod rows;
 mod security;
 mod shedding;
 mod swapping;
+mod tables;
 mod trunks;
 mod turns;
 #[cfg(all(target_os = "linux", target_arch = "x86_64"))] // Counts pages of 4 KiB.

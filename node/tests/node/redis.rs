@@ -25,6 +25,18 @@ impl Redis {
         self.expect(replies).await;
     }
 
+    /// The text of every reply to a pipeline, without the lines that give lengths.
+    pub async fn words(&mut self, commands: &str) -> Vec<String> {
+        let commands: String = commands.split("; ").chain(["ECHO end"]).map(encode).collect();
+        self.0.write_all(commands.as_bytes()).await.unwrap();
+        let mut found = Vec::new();
+        while !found.ends_with(b"$3\r\nend\r\n") {
+            assert!(self.0.read_buf(&mut found).await.unwrap() > 0);
+        }
+        let lines = str::from_utf8(&found).unwrap().lines().filter(|line| !line.starts_with(['$', '*']));
+        lines.take_while(|&line| line != "end").map(String::from).collect()
+    }
+
     pub async fn expect(&mut self, replies: &str) {
         let mut found = Vec::new();
         while found.len() < replies.len() && replies.as_bytes().starts_with(&found) {
@@ -166,7 +178,7 @@ async fn an_emptied_node_that_has_heard_of_only_some_stores_calls_no_key_absent_
     Redis::connect(&cluster.hosts[0]).await.check("GET unheard:key-1; SCAN 0", &refusal.repeat(2)).await;
 }
 
-async fn in_resp3(cluster: &Cluster) -> Redis {
+pub async fn in_resp3(cluster: &Cluster) -> Redis {
     let mut redis = Redis::connect(&cluster.hosts[0]).await;
     redis.0.write_all(b"HELLO 3\r\n").await.unwrap();
     let mut hello = Vec::new();

@@ -7,10 +7,12 @@ use std::os::fd::AsRawFd;
 use std::path::Path;
 
 use lockstep_proto::v1::pin::To;
+use lockstep_proto::v1::{BatchGetRequest, Pin};
 use lockstep_shelf::scrub_rate;
 
 use crate::bucket::{Built, key, value};
 use crate::cluster::{Cluster, eventually, read};
+use crate::model::{batch, model, read_many};
 
 const RECORDS: usize = 40_000;
 const HOT: usize = 100;
@@ -87,6 +89,26 @@ async fn hot_keys_are_in_memory_after_a_push_a_restart_and_a_rollback() {
     cluster.serve(&first.wish).await;
     eventually("the warming", async || cached_data_bytes(&cluster, &first) > 4096 * HOT as u64 * 9 / 10)
         .await;
+}
+
+#[tokio::test]
+async fn each_table_is_warmed_by_its_own_hits_and_an_unchanged_one_stays_warm() {
+    let mut cluster = short_of_memory().await;
+    let [users, items, new_items] = [1, 2, 3].map(|folder| build(&cluster, folder));
+    let cold_keys = async |cluster: &Cluster| {
+        let read = |(name, first)| BatchGetRequest {
+            keys: (first..first + HOT / 2).map(key).collect(),
+            ..batch(name, &[], Pin::default())
+        };
+        let (host, reads) = (&cluster.hosts[0], [("recs/users", 0), ("recs/items", HOT)].map(read));
+        let before = host.metric("cold_keys_total").await;
+        read_many(host, reads.into()).await.unwrap();
+        host.metric("cold_keys_total").await - before
+    };
+    cluster.serve(&model(1, &[("users", &users), ("items", &items)])).await;
+    assert!(cold_keys(&cluster).await > 90);
+    cluster.serve(&model(2, &[("users", &users), ("items", &new_items)])).await;
+    assert_eq!(cold_keys(&cluster).await, 0);
 }
 
 #[tokio::test]

@@ -173,7 +173,10 @@ impl Call {
 
     async fn list_stores(mut self, request: Request) -> Result<Response, Status> {
         let ListStoresRequest {} = self.receive(request).await?;
-        Ok(respond(ListStoresResponse { stores: self.reader.list_stores(self.token, "")? }, self.hold))
+        Ok(respond(
+            ListStoresResponse { stores: self.reader.list_stores(self.token, "", |_| None)? },
+            self.hold,
+        ))
     }
 
     async fn describe_store(mut self, request: Request) -> Result<Response, Status> {

@@ -114,7 +114,7 @@ async fn route(site: &Site, request: Request, hold: &mut Hold) -> Result<Reply, 
             "/v1/read" => Ok(wrong_method("POST")),
             "/v1/stores" | "/v1/stores/" if is_get => {
                 let channel = parameters.pin.as_ref().map_or("", |pin| &pin.channel);
-                Ok(json(format!("{}\n", json!({"stores": reader.list_stores(token, channel)?}))))
+                Ok(json(format!("{}\n", json!({"stores": reader.list_stores(token, channel, |_| None)?}))))
             }
             "/v1/stores" | "/v1/stores/" => Ok(wrong_method("GET, HEAD")),
             "/page/stores" if is_get => Ok(json(site.page_of_stores(token)?.to_string())),

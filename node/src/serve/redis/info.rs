@@ -18,7 +18,9 @@ impl Session<'_> {
         for name in self.stores().unwrap_or_default() {
             let (store, table) = split_name(&name);
             let Some(state) = self.reader.views.stores.state_of(store) else { continue };
-            let kept = state.follower.instruction().plan.on_channel(&self.versions.channel);
+            let pinned = self.versions.reading_of(store).version;
+            let kept = state.follower.readable().find(|kept| Some(kept.version.number) == pinned);
+            let kept = kept.or(state.follower.instruction().plan.on_channel(&self.versions.channel));
             records += kept.and_then(|kept| kept.table(table)).map_or(0, |placed| placed.table.records);
             if let Some(reads) = state.tables.get(table).map(|table| &table.metrics.reads) {
                 (hits, misses) = (hits + reads.hits.get(), misses + reads.misses.get());

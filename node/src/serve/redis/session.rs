@@ -254,9 +254,10 @@ impl<'a> Session<'a> {
         status
     }
 
-    /// The tables that serve, that the token may read, and that Redis keys can name.
+    /// The tables of the versions that it reads, that the token may read, and that Redis keys can name.
     pub fn stores(&self) -> Result<Vec<String>, Status> {
-        let mut stores = self.reader.list_stores(self.token, &self.versions.channel)?;
+        let pinned = |store: &str| self.versions.reading_of(store).version;
+        let mut stores = self.reader.list_stores(self.token, &self.versions.channel, pinned)?;
         stores.retain(|store| self.naming.reaches(store));
         Ok(stores)
     }

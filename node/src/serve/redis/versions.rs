@@ -30,7 +30,7 @@ pub struct Versions {
 
 impl Versions {
     #[inline]
-    fn reading_of(&self, store: &str) -> Reading {
+    pub fn reading_of(&self, store: &str) -> Reading {
         self.readings.get(store).copied().unwrap_or_default()
     }
 

@@ -45,6 +45,8 @@ pub fn registry(stores: &Stores, stray_errors: &Errors) -> Registry {
                     vec![("store", label(&table.name)), ("version", version.kept.version.number.to_string())];
                 // A histogram is many series, and most versions that are kept are never read.
                 by_version.add(&labels, reads, !reads.latency.is_empty());
+                // From 0, so that a version without failures can be compared with one that has some.
+                by_version.errors.get_or_create(&with(&labels, "code", "Unavailable".into())).inc_by(0);
                 placed.comparison.iter().for_each(|found| ratios.set(&labels, found));
             }
         }
