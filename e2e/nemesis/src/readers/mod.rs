@@ -1,5 +1,6 @@
 //! Readers that use every command, judge each answer, and write down its epoch.
 
+mod choosing;
 mod client;
 pub mod departing;
 pub mod embedded;
@@ -19,13 +20,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
-use lockstep_rollout::{NodeId, Plan};
+use lockstep_rollout::NodeId;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use self::link::Link;
-use self::request::{Command, Pin, Request};
-use crate::data::{CHANNELS, STORES, Store, VACANT, VERSIONS};
+use self::request::{Command, Request};
+use crate::data::Store;
 use crate::rules::answers::{Context, Seen, judge, judge_failure};
 use crate::rules::order::Read;
 use crate::scene::Scene;
@@ -85,37 +86,9 @@ impl Reader {
     }
 
     fn next_request(&mut self) -> Request {
-        let (random, journal) = (&mut self.random, self.scene.journal.lock());
-        let choose = |random: &mut Rng| {
-            let busy = &journal.busy[..journal.busy.len().min(random.usize(..6))];
-            random.choice(busy).copied().unwrap_or(Store(random.u8(..STORES)))
-        };
-        let store = choose(random);
         let commands = Command::all(self.route.map(|(_, protocol)| protocol));
-        let command = commands[random.usize(..commands.len())];
-        let mut request = Request::random(command, store.random_table(random), random);
-        let plan = journal.records.get(&store).map(|record| &record.plan);
-        let kept = plan.into_iter().flat_map(Plan::kept);
-        let kept: Vec<i64> = kept.map(|kept| kept.version.number).collect();
-        // Seldom one that is not kept: each such pin makes the node greet all its peers.
-        let any = VERSIONS[random.usize(..VERSIONS.len())];
-        let version = random.choice(kept).filter(|_| random.u8(..20) > 0).unwrap_or(any);
-        request.pin = match random.u8(..12) {
-            0 => Some(Pin::Version(version)),
-            1 => Some(Pin::Digest(version, self.scene.digest(store, version))),
-            2..4 => journal.epochs.get(&store).copied().map(Pin::MinEpoch),
-            _ => None,
-        };
-        if request.version().is_none() && random.u8(..5) < 2 {
-            let open =
-                CHANNELS.into_iter().filter(|&it| plan.is_some_and(|plan| plan.channels.contains_key(it)));
-            let channels = Vec::from_iter(open.flat_map(|it| [it; 3]).chain(CHANNELS).chain([VACANT]));
-            request.channel = channels[random.usize(..channels.len())];
-        }
-        let mut others = Vec::from_iter(store.tables().filter(|_| random.u8(..3) > 0));
-        others.extend((0..random.usize(..3)).map(|_| choose(random).random_table(random)));
-        random.shuffle(&mut others);
-        request.across(others, random)
+        let command = commands[self.random.usize(..commands.len())];
+        choosing::request(&self.scene, command, &mut self.random)
     }
 
     /// Sends a request once, and judges what comes back.

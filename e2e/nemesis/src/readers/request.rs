@@ -49,6 +49,10 @@ impl Command {
         }
     }
 
+    pub fn reads_several_tables(self) -> bool {
+        matches!(self, Self::Transaction | Self::SplitBatch | Self::Snapshot | Self::Many | Self::ManyRows)
+    }
+
     pub fn holds_a_version(self) -> bool {
         matches!(self, Self::Scan | Self::ResumedScan | Self::Snapshot)
     }

@@ -56,7 +56,9 @@ impl Wish {
 
     /// Some channels have a version from the start, since the faults may let no push through.
     pub fn first(store: Store) -> Self {
-        if store.has_tables() || store.0 % 6 == 5 { Self::FIRST.with_canary() } else { Self::FIRST }
+        let to_promote = matches!(store.0 % 6, 2 | 4).then_some(Candidate::Sound(GOOD[2]));
+        let wish = Self { channels: [None, to_promote], ..Self::FIRST };
+        if matches!(store.0 % 6, 2 | 3 | 5) { wish.with_canary() } else { wish }
     }
 
     pub fn with_canary(mut self) -> Self {
