@@ -19,7 +19,7 @@ struct Followers(Vec<Mutex<Follower>>);
 
 impl Nodes for Followers {
     async fn report(&self, node: NodeId, _: &str) -> Option<Report> {
-        Some(self.0[usize::from(node)].lock().ok()?.report(0, |_, _| Progress::Staged, |_| true))
+        Some(self.0[usize::from(node)].lock().ok()?.report(0, |_, _| Progress::Staged, |_, _| true))
     }
 
     async fn instruction(&self, node: NodeId, _: &str) -> Option<Instruction> {
@@ -86,8 +86,8 @@ fn main() {
         let nodes = Followers((0..MOST_NODES).map(|node| Follower::new(node, &store).into()).collect());
         let mut record = Record::default();
         for (&(_, version, size), time) in steps.iter().zip(&mut times) {
-            let wishes =
-                [Wish { replicas: Some(3), ..Wish::new(version, format!("s3://datasets/{version}")) }];
+            let mut wishes = [Wish::new(version, format!("s3://datasets/{version}"))];
+            wishes[0].tables[0].replicas = Some(3);
             let zones = (0..size).map(|node| Some(format!("europe-west1-{}", node % 3))).collect();
             let topology = Topology { zones, running: record.nodes_needed().max(size) };
             let started = Instant::now();

@@ -5,19 +5,18 @@ use std::collections::BTreeMap;
 use crate::checks::inquiry::Inquiry;
 use crate::checks::refusals::{Clearance, TablesStay};
 use crate::coordinator::candidate::{Candidate, Role, Standing};
+use crate::coordinator::gate::wait_for_cluster;
+use crate::coordinator::room::refuse_oversize;
 use crate::coordinator::staging::{Reports, assess};
 use crate::coordinator::tables::for_each_table;
-use crate::model::placement::MOST_ENTRIES;
 use crate::{
-    Breach, Build, Cause, Comparison, EVERY_NODE, Inspection, Nodes, Placement, Plan, Reason, Record, Served,
-    Table, TableWish, Version, Wish,
+    Breach, Build, Cause, Comparison, Inspection, Nodes, Plan, Reason, Record, Served, Table, TableWish,
+    Version, Wish,
 };
-
-/// Of all the tables of one version, so that their placements fit in a `Store`.
-const MOST_PARTITION_REPLICAS: usize = 2 * MOST_ENTRIES;
 
 pub(crate) struct Admission<'a, N> {
     pub inquiry: &'a Inquiry<'a, N>,
+    pub store: &'a str,
     pub record: &'a Record,
     pub reports: &'a Reports,
 }
@@ -40,9 +39,8 @@ impl<N: Nodes> Admission<'_, N> {
         let standing_in = stand_in.and_then(|wish| plan.find(wish.number));
         let goes_first = standing_in
             .is_some_and(|kept| assess(plan, &kept.shares(), self.reports, u16::MAX).obstacle.is_none());
-        let mut retained = plan.retained.iter().map(|kept| Served::from(&kept.version));
-        let is_reverted =
-            retained.any(|it| Some(it.number) == highest(&None) && self.record.bar_on(&it.into()).is_none());
+        let mut plain = wishes.iter().filter(|wish| wish.channel.is_none() && !wish.is_held(now_ms));
+        let is_reverted = plain.any(|wish| Some(wish.number) == highest(&None) && self.is_revert(wish));
         let mut candidates = Vec::new();
         for wish in wishes {
             let gives_way = goes_first && stand_in.is_some_and(|stand_in| stand_in.number != wish.number);
@@ -70,24 +68,25 @@ impl<N: Nodes> Admission<'_, N> {
         candidates
     }
 
+    /// Whether it names a retained version that may serve. One that is refused must not keep others waiting.
+    fn is_revert(&self, wish: &Wish) -> bool {
+        let plan = &self.record.plan;
+        plan.retained.iter().filter(|kept| kept.version.number == wish.number).any(|kept| {
+            version_of(wish, &known(plan, wish))
+                .is_some_and(|version| kept.is(&version) && self.refuse_barred(wish, Some(&version)).is_ok())
+        })
+    }
+
     /// One that `waits` for a rollback is not examined: reading a manifest can take as long as object storage's timeout.
     async fn consider<'w>(&self, wish: &'w Wish, role: Role, waits: bool) -> Candidate<'w> {
         let (record, mut tables) = (self.record, known(&self.record.plan, wish));
-        let version_of =
-            |tables: &[Table]| (tables.len() == wish.tables.len()).then(|| Version::of(wish.number, tables));
         let standing = match (role, self.refuse_foreign(wish)) {
             (Role::Superseded, _) => Ok(Standing::Unexamined),
             (_, Err(cause)) => Ok(Standing::Breaching(Breach::Source, cause)),
-            _ if waits => {
-                let version = version_of(&tables);
-                self.refuse_barred(wish, version.as_ref()).and_then(|()| {
-                    let passed = version.and_then(|known| self.earlier_clearance(wish, &known));
-                    passed.map(Standing::Cleared).ok_or_else(after_the_rollback)
-                })
-            }
+            _ if waits => self.recall(wish, version_of(wish, &tables)),
             _ => self.examine(wish, &mut tables).await,
         };
-        let version = version_of(&tables);
+        let version = version_of(wish, &tables);
         tables.retain(|_| version.is_some());
         let goes_back = |version: &Version| {
             record.has_served(version) && record.served().next().is_some_and(|it| it.digest != version.digest)
@@ -143,6 +142,14 @@ impl<N: Nodes> Admission<'_, N> {
         Clearance::of_served(self.record, version).or_else(on_channel)
     }
 
+    /// What the record alone says of it.
+    fn recall(&self, wish: &Wish, version: Option<Version>) -> Result<Standing, Cause> {
+        self.refuse_barred(wish, version.as_ref())?;
+        wait_for_cluster(wish, self.record, self.reports)?;
+        let passed = version.and_then(|known| self.earlier_clearance(wish, &known));
+        passed.map(Standing::Cleared).ok_or_else(after_the_rollback)
+    }
+
     /// `found` starts as the tables that the plan has for the wish, and ends as all that it names.
     async fn examine(&self, wish: &Wish, found: &mut Vec<Table>) -> Result<Standing, Cause> {
         let (served, serving) = (self.record.digest_of(wish.number), self.record.plan.serving.as_ref());
@@ -151,9 +158,8 @@ impl<N: Nodes> Admission<'_, N> {
             _ => Ok(()),
         };
         refuse_conflict(wish.digest().as_deref())?;
-        let planned = (found.len() == wish.tables.len()).then(|| Version::of(wish.number, &*found));
-        self.refuse_barred(wish, planned.as_ref())?;
-        self.wait_for_cluster(wish)?;
+        self.refuse_barred(wish, version_of(wish, found).as_ref())?;
+        wait_for_cluster(wish, self.record, self.reports)?;
         let unknown =
             wish.tables.iter().filter(|wished| !found.iter().any(|table| table.name == wished.name));
         let identify = |wished: &TableWish| {
@@ -188,35 +194,6 @@ impl<N: Nodes> Admission<'_, N> {
         Ok(Standing::Admitted(stay, for_each_table(calls).await?))
     }
 
-    /// A node of an earlier release drops from a plan what it does not know, and passes on the rest.
-    fn wait_for_cluster(&self, wish: &Wish) -> Result<(), Cause> {
-        let needed = wish.plan_format();
-        if needed > self.record.nodes_understand.unwrap_or(1) {
-            let what = if wish.channel.is_some() { "channels" } else { "tables" };
-            let outdated =
-                self.reports.iter().position(|it| it.as_ref().is_some_and(|it| it.understands < needed));
-            let silent = self.reports.iter().position(Option::is_none).unwrap_or(0);
-            return Err(match outdated {
-                Some(node) => Cause::new(
-                    Reason::WaitingForUpgrade,
-                    format!(
-                        "node {node} runs a release without {what}; the version goes on once every node is upgraded"
-                    ),
-                ),
-                None => Cause::new(
-                    Reason::WaitingForNode,
-                    format!("no answer from node {silent}, which has yet to say that its release has {what}"),
-                ),
-            });
-        }
-        if wish.channel.is_some() && self.record.plan.serving.is_none() {
-            let message = "a channel's version is checked against the serving one, and none serves; \
-                           apply one without a channel first";
-            return Err(Cause::new(Reason::NothingServes, message));
-        }
-        Ok(())
-    }
-
     fn refuse_barred(&self, wish: &Wish, version: Option<&Version>) -> Result<(), Cause> {
         let digest = version.map(|version| version.digest.clone()).or_else(|| wish.digest());
         let Some(barred) = self.record.bar_on(&Build { digest, ..wish.into() }) else { return Ok(()) };
@@ -225,8 +202,8 @@ impl<N: Nodes> Admission<'_, N> {
             other => format!("version {other}, which has the same data"),
         };
         let message = format!(
-            "`lockstep rollback` has barred {which}; apply other data, or lift the bar with `lockstep rollback STORE --to {}`",
-            wish.number
+            "`lockstep rollback` has barred {which}; apply other data, or lift the bar with `lockstep rollback {} --to {}`",
+            self.store, wish.number
         );
         Err(Cause::new(Reason::RolledBack, message))
     }
@@ -279,23 +256,9 @@ fn known(plan: &Plan, wish: &Wish) -> Vec<Table> {
     planned.filter_map(wished).collect()
 }
 
-fn refuse_oversize(wish: &Wish, tables: &[Table], nodes: usize) -> Result<(), Cause> {
-    let entries = |table: &Table| {
-        let replicas = match wish.replicas_of(&table.name) {
-            Some(EVERY_NODE) => Placement::most_replicas(nodes, table.partitions),
-            asked => asked.unwrap_or(2),
-        };
-        table.partitions as usize * usize::from(replicas)
-    };
-    let entries: usize = tables.iter().map(entries).sum();
-    if tables.len() == 1 || entries <= MOST_PARTITION_REPLICAS {
-        return Ok(());
-    }
-    let message = format!(
-        "the tables' partitions have {entries} replicas together, and a version may have {MOST_PARTITION_REPLICAS}; \
-         build with fewer --partitions, or lower replicas"
-    );
-    Err(Cause::new(Reason::TooManyFiles, message))
+/// `None` unless these are all of its tables.
+fn version_of(wish: &Wish, tables: &[Table]) -> Option<Version> {
+    (tables.len() == wish.tables.len()).then(|| Version::of(wish.number, tables))
 }
 
 /// Of wishes that give one number different digests, only one whose digest is in the plan stands.

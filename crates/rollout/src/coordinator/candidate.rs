@@ -25,6 +25,8 @@ pub(crate) enum Standing {
     Blocked(Cause),
     /// The same, where a tenant's terms are the cause.
     Breaching(Breach, Cause),
+    /// The same, where the record has no room for it.
+    Crowded(Cause),
     /// Its manifests passed, so it may be staged. The other checks need its files.
     Admitted(TablesStay, Vec<(CountPassed, SchemaPassed)>),
     Cleared(Clearance),
@@ -48,13 +50,20 @@ pub(crate) struct Candidate<'a> {
 impl Candidate<'_> {
     pub fn obstacle(&self) -> Option<&Cause> {
         match &self.standing {
-            Standing::Blocked(cause) | Standing::Breaching(_, cause) => Some(cause),
+            Standing::Blocked(cause) | Standing::Breaching(_, cause) | Standing::Crowded(cause) => {
+                Some(cause)
+            }
             _ => None,
         }
     }
 
     pub fn breach(&self) -> Option<Breach> {
         if let Standing::Breaching(breach, _) = self.standing { Some(breach) } else { None }
+    }
+
+    /// Whether it is refused for what it asks, which may be so of a version that is live.
+    pub fn asks_too_much(&self) -> bool {
+        matches!(self.standing, Standing::Breaching(..) | Standing::Crowded(_))
     }
 
     pub fn is_barred(&self) -> bool {

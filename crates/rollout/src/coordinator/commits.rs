@@ -2,7 +2,7 @@
 
 use crate::coordinator::candidate::{Candidate, Role};
 use crate::coordinator::planner::{Planner, as_wished};
-use crate::coordinator::staging::Reports;
+use crate::coordinator::staging::{Reports, assess};
 use crate::{Change, Kept, Record, Served};
 
 pub(crate) struct Commits<'a> {
@@ -18,23 +18,18 @@ impl Commits<'_> {
         self.target().or_else(|| self.channel()).or_else(|| self.movement())
     }
 
-    /// Sends a channel's readers back to the serving version. That needs no files and no checks.
+    /// Sends a channel's readers back to the serving version. Like a rollback, that waits only for the last replica of
+    /// a partition. With no word from the nodes, the record may be an old one that names files which are gone.
     pub fn closing(&self) -> Option<Record> {
         let plan = &self.record.plan;
-        // Its readers would otherwise go back for the moment until it serves.
-        let is_promoted = |kept: &Kept| {
-            let is_coming = |it: &Candidate<'_>| {
-                it.role == Role::Chosen && it.obstacle().is_none_or(|cause| cause.reason.is_wait())
-            };
-            plan.target.as_ref().is_some_and(|target| {
-                target.version.digest == kept.version.digest
-                    && self.planner.wishing_for(&target.version).any(is_coming)
-            })
-        };
         let is_barred = |kept: &Kept| self.record.bar_on(&Served::from(&kept.version).into()).is_some();
-        let mut channels = plan.channels.iter();
-        let (name, kept) =
-            channels.find(|(name, kept)| is_barred(kept) || !self.is_wished(name) && !is_promoted(kept))?;
+        let is_over = |(name, kept): &(&String, &Kept)| {
+            is_barred(kept) || !self.is_wished(name) && !self.is_promoted(kept)
+        };
+        let (name, kept) = plan.channels.iter().find(is_over)?;
+        if assess(plan, &plan.serving.as_ref()?.shares(), self.reports, u16::MAX).obstacle.is_some() {
+            return None;
+        }
         let mut next = self.record.clone();
         next.plan.channels.remove(name);
         Some(self.open_epoch(next, (kept, Some(name)), Change::Closed))
@@ -47,6 +42,7 @@ impl Commits<'_> {
         let kept = self.ready(chosen, target)?;
         let mut next = self.record.clone();
         next.plan.target = None;
+        next.plan.refused.remove(&kept.version.number);
         let replaced = next.plan.serving.replace(kept.clone());
         let change = if self.record.has_served(&kept.version) { Change::Rollback } else { Change::Push };
         next.plan.retained.retain(|other| other.version.number != kept.version.number);
@@ -71,6 +67,10 @@ impl Commits<'_> {
             let kept = self.ready(candidate, plan.find(version.number).filter(|kept| kept.is(version))?)?;
             let (kept, mut next) = (as_wished(&kept, candidate), self.record.clone());
             next.plan.channels.insert(name.clone(), kept.clone());
+            if next.plan.held.extract_if(.., |held| held.is(version)).count() > 0 {
+                next.plan.refused.remove(&version.number);
+                next.plan.bound_for.remove(&version.number);
+            }
             Some(self.open_epoch(next, (&kept, Some(name)), Change::Push))
         })
     }
@@ -111,6 +111,21 @@ impl Commits<'_> {
             (placed.staged, placed.comparison) = (true, self.planner.comparison(version, &placed.table));
         }
         Some(kept)
+    }
+
+    /// Whether a channel's data is on its way to serving everyone, perhaps after a rollback that goes first. Its
+    /// readers would otherwise go back for the moment.
+    fn is_promoted(&self, kept: &Kept) -> bool {
+        let digest = &kept.version.digest;
+        let is_coming = |it: &Candidate<'_>| {
+            it.wish.channel.is_none()
+                && it.role != Role::Superseded
+                && !it.wish.is_held(self.now_ms)
+                && it.version.as_ref().is_some_and(|version| version.digest == *digest)
+                && it.obstacle().is_none_or(|cause| cause.reason.is_wait())
+        };
+        self.record.plan.serving.as_ref().is_some_and(|serving| serving.version.digest != *digest)
+            && self.planner.candidates.iter().any(is_coming)
     }
 
     /// As with the serving version, a wish that is held or refused leaves a channel's readers where they are.

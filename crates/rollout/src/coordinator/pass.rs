@@ -11,7 +11,7 @@ use crate::coordinator::clearing::Clearing;
 use crate::coordinator::commits::Commits;
 use crate::coordinator::planner::Planner;
 use crate::coordinator::verdict::{Deadlines, Judge};
-use crate::coordinator::{quota, recovery};
+use crate::coordinator::{quota, recovery, room};
 use crate::model::wish::DEFAULT_PROGRESS_DEADLINE_MS;
 use crate::{
     Cause, Instruction, Ledger, NodeId, Nodes, Plan, Reason, Record, Release, Report, State, Swap, Topology,
@@ -74,11 +74,17 @@ pub async fn reconcile<N: Nodes, L: Ledger>(
     noted.note_formats(&pass.reports);
     let (zones, stand_in) = (noted.zones.clone(), noted.stand_in(wishes, now_ms));
     let mut inquiry = Inquiry::new(nodes, pass.live());
-    let admission = Admission { inquiry: &inquiry, record: &noted, reports: &pass.reports };
+    let admission = Admission { inquiry: &inquiry, store, record: &noted, reports: &pass.reports };
     let mut candidates = admission.admit(wishes, stand_in.as_ref(), now_ms).await;
-    quota::enforce((store, &zones, topology.running), &pass.record.plan, &mut candidates);
-    let planner = Planner { store, zones: &zones, running: topology.running, candidates: &candidates };
-    pass.stage(noted, planner.arrange(&pass.record.plan)).await?;
+    let (running, plan) = (topology.running, &pass.record.plan);
+    quota::enforce((store, &zones, running), plan, &mut candidates);
+    let mut arranged = Planner { store, zones: &zones, running, candidates: &candidates }.arrange(plan);
+    if room::is_exceeded_by(&arranged) {
+        room::enforce((store, &zones, running), plan, &mut candidates);
+        arranged = Planner { store, zones: &zones, running, candidates: &candidates }.arrange(plan);
+    }
+    pass.stage(noted, arranged).await?;
+    let planner = Planner { store, zones: &zones, running, candidates: &candidates };
     let settled = planner.settle(&pass.record.plan, &pass.reports);
     pass.stage(pass.record.clone(), settled).await?;
 
@@ -86,9 +92,9 @@ pub async fn reconcile<N: Nodes, L: Ledger>(
     let clearing =
         Clearing { inquiry: &inquiry, store, plan: &pass.record.plan, reports: &pass.reports, now_ms };
     clearing.clear(&mut candidates).await;
-    let planner = Planner { store, zones: &zones, running: topology.running, candidates: &candidates };
-    pass.commit(&planner).await?;
-    pass.close_channels(&planner).await?;
+    let planner = Planner { store, zones: &zones, running, candidates: &candidates };
+    pass.commit(&planner, |commits| commits.next()).await?;
+    while pass.commit(&planner, |commits| commits.closing()).await? {}
     let annotated = planner.annotate(&pass.record.plan);
     if annotated != pass.record.plan {
         pass.stage(pass.record.clone(), annotated).await?;
@@ -155,8 +161,11 @@ impl<N: Nodes, L: Ledger> Pass<'_, N, L> {
             self.save(recovery::adopt(&self.record, found, self.now_ms)).await?;
         }
         let plan = &self.record.plan;
-        if !self.nodes_where(|report| report.epoch == plan.epoch && !report.agrees_on_epoch(plan)).is_empty()
-        {
+        // A node that was taken back to an earlier release would disagree on the next epoch too.
+        let clashes = |report: &Report| {
+            report.epoch == plan.epoch && !report.agrees_on_epoch(plan) && report.understands >= plan.format()
+        };
+        if !self.nodes_where(clashes).is_empty() {
             self.save(recovery::outnumber(&self.record, self.now_ms)).await?;
         }
         Ok(None)
@@ -182,23 +191,20 @@ impl<N: Nodes, L: Ledger> Pass<'_, N, L> {
         Commits { planner, record: &self.record, reports: &self.reports, now_ms: self.now_ms }
     }
 
-    async fn commit(&mut self, planner: &Planner<'_>) -> Result<(), L::Error> {
-        if self.commits(planner).next().is_none() {
-            return Ok(());
+    /// Says whether there was anything to commit.
+    async fn commit(
+        &mut self,
+        planner: &Planner<'_>,
+        decide: fn(Commits<'_>) -> Option<Record>,
+    ) -> Result<bool, L::Error> {
+        if decide(self.commits(planner)).is_none() {
+            return Ok(false);
         }
         // A node may have restarted or lost its volume since it last reported.
         self.observe(self.live()).await;
-        let Some(committed) = self.commits(planner).next() else { return Ok(()) };
+        let Some(committed) = decide(self.commits(planner)) else { return Ok(false) };
         self.save(committed).await?;
-        self.switch(true).await
-    }
-
-    async fn close_channels(&mut self, planner: &Planner<'_>) -> Result<(), L::Error> {
-        while let Some(committed) = self.commits(planner).closing() {
-            self.save(committed).await?;
-            self.switch(true).await?;
-        }
-        Ok(())
+        self.switch(true).await.map(|()| true)
     }
 
     /// Fences, then releases. Only the pass that committed has seen enough to call the swap atomic.

@@ -19,7 +19,7 @@ pub(crate) struct Planner<'a> {
 impl Planner<'_> {
     /// What the nodes should hold. The live versions and their placements change only by a commit.
     pub fn arrange(&self, plan: &Plan) -> Plan {
-        let mut next = Plan { target: None, held: Vec::new(), ..plan.clone() };
+        let mut next = Plan { target: None, held: Vec::new(), bound_for: Default::default(), ..plan.clone() };
         let mut wanted: Vec<_> =
             self.candidates.iter().filter(|candidate| candidate.is_wanted(plan)).collect();
         wanted.sort_by_key(|candidate| (candidate.wish.number, candidate.role));
@@ -28,24 +28,29 @@ impl Planner<'_> {
                 next.channels.insert(name, as_wished(kept, candidate));
             }
         }
+        let is_serving =
+            |wish: &Wish| plan.serving.as_ref().is_some_and(|it| it.version.number == wish.number);
+        wanted
+            .retain(|it| it.wish.channel.is_none() || it.on_channel(plan).is_none() && !is_serving(it.wish));
         // Of two objects for one version, the one that is not held counts.
         wanted.dedup_by_key(|candidate| candidate.wish.number);
         let mut retain = None;
         for candidate @ Candidate { wish, role, .. } in wanted {
-            if let Some(serving) = next.serving.as_mut().filter(|kept| kept.version.number == wish.number) {
-                if wish.channel.is_none() {
-                    *serving = as_wished(serving, candidate);
-                    retain = Some(wish.retain);
-                }
+            if let Some(serving) = next.serving.as_mut().filter(|_| is_serving(wish)) {
+                *serving = as_wished(serving, candidate);
+                retain = Some(wish.retain);
             } else if *role == Role::Chosen {
                 // A retained version stays listed there too, in case the rollback is called off.
                 next.target = self.keep(plan, candidate);
-            } else if candidate.on_channel(plan).is_none()
-                && (*role == Role::OnChannel || plan.find_served(wish.number).is_none())
+            } else if (*role == Role::OnChannel || plan.find_served(wish.number).is_none())
+                && let Some(kept) = self.keep(plan, candidate)
             {
-                next.held.extend(self.keep(plan, candidate));
+                next.held.push(kept);
+                next.bound_for.extend(wish.channel.clone().map(|channel| (wish.number, channel)));
             }
         }
+        let stays = |kept: &Kept| next.target.iter().chain(&next.held).any(|it| it.is(&kept.version));
+        next.refused.retain(|&number| plan.find(number).is_some_and(stays));
 
         if let Some(count) = self.retain_now(plan).or(retain) {
             next.retain(count);
@@ -94,15 +99,19 @@ impl Planner<'_> {
 
     /// Notes the samples and refusals of the versions that wait. The manifests' figures alone are not worth a new plan.
     pub fn annotate(&self, plan: &Plan) -> Plan {
-        let mut next = Plan { refused: Default::default(), ..plan.clone() };
+        let mut next = plan.clone();
         for Kept { version, tables } in next.target.iter_mut().chain(&mut next.held) {
             for placed in tables {
                 let sampled = self.comparison(version, &placed.table).filter(|it| it.sampled.is_some());
                 placed.comparison = sampled.or(placed.comparison.take());
             }
+            // A check that cannot run for the moment does not lift its refusal.
             let mut causes = self.wishing_for(version).filter_map(Candidate::obstacle);
-            next.refused
-                .extend(causes.any(|cause| cause.reason == Reason::CheckFailed).then_some(version.number));
+            if causes.any(|cause| cause.reason == Reason::CheckFailed) {
+                next.refused.insert(version.number);
+            } else if self.wishing_for(version).any(|it| it.clearance().is_some()) {
+                next.refused.remove(&version.number);
+            }
         }
         next
     }
@@ -124,14 +133,14 @@ impl Planner<'_> {
             .map(|candidate| candidate.wish)
     }
 
-    /// A rollback waits only for the last replica of a partition.
+    /// A rollback waits only for the last replica of a partition. Of two objects for one version, the chosen one counts.
     pub fn max_unavailable(&self, version: &Version) -> u16 {
         if self.wishing_for(version).any(|other| other.is_rollback) {
             return u16::MAX;
         }
-        let mut wishes =
-            self.candidates.iter().filter(|other| other.role != Role::Superseded).map(|other| other.wish);
-        let wish = wishes.find(|wish| wish.number == version.number).or(self.ruling_wish());
+        let own = |it: &&Candidate<'_>| it.role != Role::Superseded && it.wish.number == version.number;
+        let wish = self.candidates.iter().filter(own).min_by_key(|it| it.role).map(|it| it.wish);
+        let wish = wish.or(self.ruling_wish());
         wish.map_or(0, |wish| wish.max_unavailable)
     }
 
@@ -196,7 +205,7 @@ impl Planner<'_> {
             let twins =
                 plan.tables().filter(|placed| placed.table.digest == table.digest).map(Placed::destination);
             let model = plan.serving.as_ref().and_then(|serving| model_in(serving, table));
-            let placement = among.place(table, count, model.into_iter().chain(twins), model)?;
+            let placement = among.place(table, count, twins.chain(model), model)?;
             Some(Placed { replicas, ..Placed::new(table.clone(), placement) })
         };
         let place_all =
@@ -240,7 +249,9 @@ impl Planner<'_> {
         let fits =
             |model: &&Placement| model.partitions() == table.partitions && self.has_shape(model, replicas);
         models.into_iter().find(fits).cloned().or_else(|| {
-            let name = join_name(self.store, &table.name);
+            // Tables that are on every node come out alike, so a `Store` holds their placement once.
+            let is_everywhere = usize::from(replicas) == self.zones.len();
+            let name = join_name(self.store, if is_everywhere { "" } else { &table.name });
             Some(Placement::plan(&name, table.partitions, replicas, &self.known_zones().ok()?, previous))
         })
     }

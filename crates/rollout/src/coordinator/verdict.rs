@@ -122,7 +122,7 @@ impl Judge<'_> {
         }
         let (phase, obstacle) = match (role, serving, kept) {
             _ if candidate.is_barred() => (Phase::Failed, obstacle),
-            (_, Some(_), _) if candidate.breach().is_some() => (Phase::Serving, obstacle),
+            (_, Some(_), _) if candidate.asks_too_much() => (Phase::Serving, obstacle),
             (Role::Superseded, Some(_), _) => (Phase::Serving, None),
             (Role::Superseded, None, _) => (Phase::Superseded, None),
             (_, Some(serving), _) => {

@@ -34,6 +34,8 @@ pub struct Plan {
     pub retained: Vec<Kept>,
     /// The numbers of those among `target` and `held` that a check has refused.
     pub refused: BTreeSet<i64>,
+    /// By number: the channel that one among `held` is for.
+    pub bound_for: BTreeMap<i64, String>,
 }
 
 impl Plan {

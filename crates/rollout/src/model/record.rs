@@ -10,8 +10,8 @@ use crate::{
 
 /// Of the serving version's entries, and apart from them of the channels'.
 const HISTORY_LENGTH: usize = 20;
-/// The most tables that either kind lists, so that a `Store` stays small.
-const HISTORY_TABLES: usize = 512;
+/// About the most that either kind takes in a `Store`. One entry may list 64 long URLs.
+const HISTORY_BYTES: usize = 128 << 10;
 
 /// All that the coordinator remembers. A new store starts from the default.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -58,6 +58,14 @@ pub struct HistoryEntry {
     pub swap: Swap,
     /// Unix time of the commit.
     pub at_ms: u64,
+}
+
+impl HistoryEntry {
+    fn stored_bytes(&self) -> usize {
+        // Besides names and URLs: digests, numbers and the names of the fields.
+        let tables = self.tables.iter().map(|source| 112 + source.table.len() + source.url.len());
+        320 + self.url.len() + tables.sum::<usize>()
+    }
 }
 
 /// Why an epoch was committed.
@@ -153,9 +161,9 @@ impl Record {
         self.history.insert(0, entry);
         let mut counts = [(0, 0); 2];
         self.history.retain(|entry| {
-            let (entries, tables) = &mut counts[usize::from(entry.channel.is_some())];
-            (*entries, *tables) = (*entries + 1, *tables + entry.tables.len());
-            *entries <= HISTORY_LENGTH && *tables <= HISTORY_TABLES
+            let (entries, bytes) = &mut counts[usize::from(entry.channel.is_some())];
+            (*entries, *bytes) = (*entries + 1, *bytes + entry.stored_bytes());
+            *entries == 1 || *entries <= HISTORY_LENGTH && *bytes <= HISTORY_BYTES
         });
     }
 

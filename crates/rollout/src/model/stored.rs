@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::{Comparison, Kept, Placed, Placement, Plan, Table};
 
 #[derive(Default, Serialize, Deserialize)]
-#[serde(default)]
+#[serde(default, rename_all = "camelCase")]
 pub(crate) struct StoredPlan {
     epoch: u64,
     revision: u64,
@@ -27,6 +27,8 @@ pub(crate) struct StoredPlan {
     retained: Vec<StoredVersion>,
     #[serde(skip_serializing_if = "BTreeSet::is_empty")]
     refused: BTreeSet<i64>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    bound_for: BTreeMap<i64, String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     placements: Vec<Placement>,
 }
@@ -102,7 +104,7 @@ impl StoredVersion {
 
 impl From<Plan> for StoredPlan {
     fn from(
-        Plan { epoch, revision, nodes, serving, channels, target, held, retained, refused }: Plan,
+        Plan { epoch, revision, nodes, serving, channels, target, held, retained, refused, bound_for }: Plan,
     ) -> Self {
         let mut placements = Vec::new();
         let mut store = |kept| StoredVersion::of(kept, &mut placements);
@@ -110,7 +112,19 @@ impl From<Plan> for StoredPlan {
         let held = held.into_iter().map(&mut store).collect();
         let retained = retained.into_iter().map(&mut store).collect();
         let channels = channels.into_iter().map(|(name, kept)| (name, store(kept))).collect();
-        Self { epoch, revision, nodes, serving, channels, target, held, retained, refused, placements }
+        Self {
+            epoch,
+            revision,
+            nodes,
+            serving,
+            channels,
+            target,
+            held,
+            retained,
+            refused,
+            bound_for,
+            placements,
+        }
     }
 }
 
@@ -130,6 +144,7 @@ impl TryFrom<StoredPlan> for Plan {
             held: stored.held.into_iter().map(load).collect::<Result<_, _>>()?,
             retained: stored.retained.into_iter().map(load).collect::<Result<_, _>>()?,
             refused: stored.refused,
+            bound_for: stored.bound_for,
         })
     }
 }

@@ -34,18 +34,24 @@ pub enum Breach {
 }
 
 impl Plan {
-    /// The size of every replica of every version. Tables with one digest share their files.
+    /// The size of every replica of every version. A table that several versions have unchanged counts once.
     pub fn disk_bytes(&self) -> u64 {
-        let replicas = |placed: &Placed| placed.placements().map(Placement::replicas).max().unwrap_or(0);
-        // After the swap, the versions that have served take on the new one's counts.
-        let coming = |name: &str| self.target.as_ref().and_then(|kept| kept.table(name)).map_or(0, replicas);
-        let served = self.serving.iter().chain(&self.retained).flat_map(|kept| &kept.tables);
-        let served = served.map(|placed| (placed, coming(&placed.table.name)));
         let mut sizes = BTreeMap::new();
-        for (placed, least) in served.chain(self.tables().map(|placed| (placed, 0))) {
-            let size = sizes.entry(&placed.table.digest).or_insert(0);
-            *size = placed.table.bytes.saturating_mul(replicas(placed).max(least).into()).max(*size);
+        for (Placed { table, .. }, replicas) in self.replica_counts() {
+            // Under two names, the same files may lie on different nodes.
+            let size = sizes.entry((&table.name, &table.digest)).or_insert(0);
+            *size = table.bytes.saturating_mul(replicas.into()).max(*size);
         }
         sizes.into_values().fold(0, u64::saturating_add)
+    }
+
+    /// Each table, with the most replicas that it has or is about to get. One may come twice.
+    pub(crate) fn replica_counts(&self) -> impl Iterator<Item = (&Placed, u8)> {
+        let replicas = |placed: &Placed| placed.placements().map(Placement::replicas).max().unwrap_or(0);
+        // After the swap, the versions that have served take on the new one's counts.
+        let coming = move |placed: &Placed| Some(replicas(self.target.as_ref()?.table(&placed.table.name)?));
+        let served = self.serving.iter().chain(&self.retained).flat_map(|kept| &kept.tables);
+        let served = served.filter_map(move |placed| Some((placed, coming(placed)?)));
+        served.chain(self.tables().map(move |placed| (placed, replicas(placed))))
     }
 }

@@ -1,4 +1,5 @@
 mod placement;
 mod record;
+mod room;
 mod scenarios;
 mod simulation;

@@ -2,11 +2,11 @@
 
 use lockstep_rollout::{Checks, Phase, Reason, State, Wish};
 
-use super::{Cluster, unchecked, wish};
+use super::{Cluster, Wishful, unchecked, wish};
 
 /// With no other check that asks the nodes.
 fn probing(key: &str, number: i64) -> Wish {
-    unchecked(Wish { checks: Checks { probe_keys: vec![key.into()], ..Checks::default() }, ..wish(number) })
+    unchecked(wish(number).checks(Checks { probe_keys: vec![key.into()], ..Checks::default() }))
 }
 
 #[test]
@@ -19,14 +19,14 @@ fn each_check_refuses_before_the_swap() {
         (Checks { probe_keys: vec!["present".into(), "absent".into()], ..Checks::default() }, ": \"absent\""),
     ];
     for (checks, words) in refusals {
-        cluster.apply([Wish { checks, ..wish(2) }]);
+        cluster.apply([wish(2).checks(checks)]);
         cluster.assert_stalled(Reason::CheckFailed, words);
         assert_eq!(cluster.serving(), 1);
     }
     let probe_keys = vec!["present".into()];
     let checks =
         Checks { min_records: Some(89), max_shrink_percent: Some(11), probe_keys, ..Checks::default() };
-    cluster.apply([Wish { checks, ..wish(2) }]);
+    cluster.apply([wish(2).checks(checks)]);
     assert_eq!(cluster.serving(), 2);
 }
 
@@ -39,7 +39,7 @@ fn a_removed_or_retyped_field_needs_consent_except_in_a_rollback() {
     cluster.apply([wish(3)]);
     cluster.assert_stalled(Reason::CheckFailed, r#""id" changes from number to string, "name" is removed;"#);
 
-    cluster.apply([Wish { checks: Checks { allow_schema_change: true, ..Checks::default() }, ..wish(3) }]);
+    cluster.apply([wish(3).checks(Checks { allow_schema_change: true, ..Checks::default() })]);
     assert_eq!((cluster.serving(), cluster.retained()), (3, vec![2]));
     cluster.apply([wish(1)]);
     assert_eq!(cluster.serving(), 1);
@@ -62,7 +62,7 @@ fn a_version_whose_files_arrive_in_mid_pass_is_probed_before_it_serves() {
     cluster.world().uploads[2].slow = true;
     cluster.world().stores[0].wishes = vec![probing("absent", 2), Wish { hold: true, ..wish(3) }];
     // Noting that 3 is staged makes the pass ask the nodes again, and by then they have 2.
-    while !cluster.world().stores[0].record.plan.held.iter().any(|kept| kept.staged) {
+    while !cluster.world().stores[0].record.plan.held.iter().any(|kept| kept.is_staged()) {
         cluster.0.run_for(1).unwrap();
     }
     let files = cluster.world().uploads[2].files();
@@ -135,7 +135,7 @@ fn a_node_that_hangs_on_checks_costs_a_pass_one_timeout() {
 #[test]
 fn probes_that_cannot_be_answered_do_not_hold_up_a_push() {
     let mut cluster = Cluster::new();
-    let held = Wish { hold: true, replicas: Some(1), ..probing("present", 3) };
+    let held = Wish { hold: true, ..probing("present", 3).replicas(1) };
     cluster.apply([held.clone(), wish(1)]);
     cluster.world().stop(2);
     // A node waits long for a dead replica before it gives up.

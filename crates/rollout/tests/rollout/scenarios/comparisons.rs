@@ -2,16 +2,16 @@
 
 use lockstep_rollout::{Checks, Comparison, Reason, Wish};
 
-use super::{Cluster, unchecked, wish, with_flaw};
+use super::{Cluster, Wishful, unchecked, wish, with_flaw};
 use crate::simulation::Flaw;
 
 fn losing(percent: u8, number: i64) -> Wish {
-    Wish { checks: Checks { max_lost_keys_percent: percent, ..Checks::default() }, ..wish(number) }
+    wish(number).checks(Checks { max_lost_keys_percent: percent, ..Checks::default() })
 }
 
 impl Cluster {
     fn comparison(&self) -> Comparison {
-        self.verdict(0).comparison.unwrap()
+        self.verdict(0).comparisons[""].clone()
     }
 }
 
@@ -50,8 +50,7 @@ fn a_held_version_is_judged_again_when_it_is_released() {
 
 #[test]
 fn growth_is_refused_before_anything_is_fetched() {
-    let growing =
-        |limit| Wish { checks: Checks { max_growth_percent: Some(limit), ..Checks::default() }, ..wish(2) };
+    let growing = |limit| wish(2).checks(Checks { max_growth_percent: Some(limit), ..Checks::default() });
     let mut cluster = Cluster::new();
     cluster.world().uploads[2].records = 200;
     cluster.apply([growing(99)]);
@@ -71,7 +70,7 @@ fn growth_is_refused_before_anything_is_fetched() {
 #[test]
 fn a_field_that_goes_null_is_named() {
     let mut cluster = with_flaw(Flaw::GoesNull);
-    cluster.apply([Wish { checks: Checks { max_null_rise_percent: 99, ..Checks::default() }, ..wish(2) }]);
+    cluster.apply([wish(2).checks(Checks { max_null_rise_percent: 99, ..Checks::default() })]);
     cluster.assert_stalled(Reason::CheckFailed, r#"nulls in "score" rise by 100 points"#);
 }
 
@@ -131,7 +130,7 @@ fn another_content_type_needs_consent() {
     cluster.apply([wish(2)]);
     cluster.apply([wish(3)]);
     cluster.assert_stalled(Reason::CheckFailed, "content type changes from text/plain to application/json");
-    cluster.apply([Wish { checks: Checks { allow_schema_change: true, ..Checks::default() }, ..wish(3) }]);
+    cluster.apply([wish(3).checks(Checks { allow_schema_change: true, ..Checks::default() })]);
     assert_eq!(cluster.serving(), 3);
 }
 

@@ -6,7 +6,7 @@ use super::{Cluster, unchecked, wish, with_flaw};
 use crate::simulation::Flaw;
 
 fn changing_schema(mut wish: Wish) -> Wish {
-    wish.checks.allow_schema_change = true;
+    wish.tables[0].checks.allow_schema_change = true;
     wish
 }
 
@@ -145,7 +145,7 @@ fn a_node_that_is_down_neither_holds_up_a_sound_push_nor_lets_a_ruined_one_throu
 fn one_upgraded_node_is_enough_to_refuse_nan() {
     for upgraded in 0..3 {
         let mut cluster = with_flaw(Flaw::GoesNan);
-        (0..3).for_each(|node| cluster.world().node(node).counts_no_nan = node != upgraded);
+        (0..3).for_each(|node| cluster.world().node(node).is_old = node != upgraded);
         cluster.apply([wish(2)]);
         cluster.assert_stalled(Reason::CheckFailed, r#"nulls in "score" rise by 100 points"#);
         cluster.apply([wish(3)]);
@@ -156,7 +156,7 @@ fn one_upgraded_node_is_enough_to_refuse_nan() {
 #[test]
 fn nodes_that_are_not_upgraded_yet_judge_as_far_as_they_can() {
     let mut cluster = with_flaw(Flaw::GoesNull);
-    (0..3).for_each(|node| cluster.world().node(node).counts_no_nan = true);
+    (0..3).for_each(|node| cluster.world().node(node).is_old = true);
     cluster.apply([wish(2)]);
     cluster.assert_stalled(Reason::CheckFailed, "nulls");
     cluster.apply([wish(3)]);

@@ -2,7 +2,7 @@
 
 use lockstep_rollout::{Change, Reason, Wish};
 
-use super::{Cluster, unchecked, wish};
+use super::{Cluster, Wishful, unchecked, wish};
 use crate::simulation::Flaw;
 
 const TIMESTAMP: i64 = 1_790_000_000;
@@ -12,7 +12,7 @@ fn numbered(number: i64, upload: i64) -> Wish {
 }
 
 fn demanding(mut wish: Wish) -> Wish {
-    wish.checks.min_records = Some(1_000);
+    wish.tables[0].checks.min_records = Some(1_000);
     wish
 }
 
@@ -36,7 +36,7 @@ fn a_new_build_with_a_lower_number_is_a_push_and_takes_every_check() {
     cluster.apply([numbered(TIMESTAMP, 2)]);
     cluster.world().uploads[3].flaw = Some(Flaw::RenamesKeys);
     let mut shrinking = wish(4);
-    shrinking.checks.max_shrink_percent = Some(5);
+    shrinking.tables[0].checks.max_shrink_percent = Some(5);
     cluster.world().uploads[4].records = 90;
     for (refused, words) in
         [(wish(3), "lacks 100%"), (shrinking, "maxShrinkPercent"), (wish(5), "is removed")]
@@ -62,7 +62,7 @@ fn a_digest_that_has_served_skips_the_checks_after_it_has_left_the_nodes_and_und
 
 #[test]
 fn bytes_that_have_served_are_a_new_build_in_another_folder_under_another_number() {
-    let elsewhere = |number, upload| Wish { url: format!("s3://c/{upload}"), ..wish(number) };
+    let elsewhere = |number, upload| Wish::new(number, format!("s3://c/{upload}"));
     let mut cluster = Cluster::new();
     cluster.apply([wish(2)]);
     cluster.apply([demanding(elsewhere(3, 1))]);
@@ -83,10 +83,10 @@ fn bytes_that_have_served_are_a_new_build_in_another_folder_under_another_number
 fn a_rollback_shows_no_figures_of_its_earlier_push() {
     let mut cluster = Cluster::new();
     (2..4).for_each(|number| cluster.apply([wish(number)]));
-    assert_eq!(cluster.verdict(0).comparison.unwrap().against, 2);
+    assert_eq!(cluster.verdict(0).comparisons[""].against, 2);
     for hold in [true, false] {
         cluster.apply([Wish { hold, ..wish(2) }]);
-        assert_eq!(cluster.verdict(0).comparison, None);
+        assert_eq!(cluster.verdict(0).comparisons, [].into());
     }
     assert_eq!(cluster.last_swap(), (2, Change::Rollback));
 }
@@ -96,8 +96,8 @@ fn a_number_keeps_its_digest_for_as_long_as_the_history_has_it() {
     let mut cluster = Cluster::new();
     (2..4).for_each(|number| cluster.apply([wish(number)]));
     assert_eq!(cluster.retained(), [2]);
-    for digest in [None, Some("sha256:4".into())] {
-        cluster.apply([Wish { digest, ..numbered(1, 4) }]);
+    for rival in [numbered(1, 4), numbered(1, 4).pinned("sha256:4")] {
+        cluster.apply([rival]);
         cluster.assert_stalled(
             Reason::VersionConflict,
             "version 1 already means sha256:1, and this is sha256:4",

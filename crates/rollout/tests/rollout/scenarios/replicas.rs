@@ -1,8 +1,8 @@
 //! Missing replicas: what status says of them, and how a restart treats them.
 
-use lockstep_rollout::{EVERY_NODE, Phase, Reason, State, Wish};
+use lockstep_rollout::{EVERY_NODE, Phase, Reason, State};
 
-use super::{Cluster, wish};
+use super::{Cluster, Wishful, wish};
 
 impl Cluster {
     /// The node restarts with an empty volume.
@@ -39,7 +39,7 @@ fn a_version_with_no_replica_left_is_not_ready_until_its_source_is_back() {
 #[test]
 fn a_node_that_is_down_leaves_a_version_ready_even_with_one_replica() {
     let mut cluster = Cluster::new();
-    cluster.apply([Wish { replicas: Some(1), ..wish(1) }]);
+    cluster.apply([wish(1).replicas(1)]);
     cluster.world().stop(1);
     cluster.wait();
     assert_eq!((cluster.verdict(0).state, cluster.missing_replicas()), (State::Ready, 0));
@@ -74,7 +74,7 @@ fn neither_a_store_with_one_replica_nor_a_lost_one_holds_up_a_restart() {
         let mut cluster = Cluster::new();
         match is_lost {
             true => cluster.world().lose_store(0),
-            false => cluster.apply([Wish { replicas: Some(1), ..wish(1) }]),
+            false => cluster.apply([wish(1).replicas(1)]),
         }
         cluster.wait();
         cluster.world().template += 1;
@@ -86,20 +86,22 @@ fn neither_a_store_with_one_replica_nor_a_lost_one_holds_up_a_restart() {
 #[test]
 fn a_copy_on_every_node_follows_the_cluster_up_and_down() {
     let mut cluster = Cluster::new();
-    cluster.apply([Wish { replicas: Some(EVERY_NODE), ..wish(2) }]);
+    cluster.apply([wish(2).replicas(EVERY_NODE)]);
     for nodes in [3, 5, 1, 4] {
         cluster.world().resize(nodes);
         cluster.wait();
         let plan = cluster.world().stores[0].record.plan.clone();
         assert_eq!((cluster.serving(), cluster.world().running), (2, nodes));
-        assert!(plan.kept().all(|kept| kept.placement.rows().all(|row| row.len() == usize::from(nodes))));
+        assert!(
+            plan.tables().all(|placed| placed.placement.rows().all(|row| row.len() == usize::from(nodes)))
+        );
     }
 }
 
 #[test]
 fn a_replica_count_that_cannot_be_met_holds_up_no_scaling() {
     let mut cluster = Cluster::new();
-    cluster.apply([Wish { replicas: Some(9), ..wish(1) }]);
+    cluster.apply([wish(1).replicas(9)]);
     cluster.world().quota = 3;
     cluster.world().resize(4);
     cluster.wait();

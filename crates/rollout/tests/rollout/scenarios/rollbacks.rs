@@ -2,11 +2,11 @@
 
 use lockstep_rollout::{Change, Phase, Reason, Rollback, State, Swap, Wish};
 
-use super::{Cluster, wish};
+use super::{Cluster, Wishful, wish};
 
 /// The data of an upload, built again under another number and in another folder.
 fn rebuilt(number: i64, upload: i64) -> Wish {
-    Wish { number, url: format!("s3://c/{upload}"), ..wish(upload) }
+    Wish::new(number, format!("s3://c/{upload}"))
 }
 
 impl Cluster {
@@ -19,9 +19,12 @@ impl Cluster {
     /// As the command does, which takes digests from the status.
     fn try_roll_back(&mut self, to: Option<i64>) -> Option<Rollback> {
         let mut wishes = self.world().stores[0].wishes.clone();
-        let known = |(at, wish): (usize, &Wish)| Wish {
-            digest: self.verdict(at).version.map(|version| version.digest),
-            ..wish.clone()
+        let known = |(at, wish): (usize, &Wish)| {
+            let (mut wish, found) = (wish.clone(), self.verdict(at).tables);
+            for table in &mut wish.tables {
+                table.digest = found.iter().find(|it| it.name == table.name).map(|it| it.digest.clone());
+            }
+            wish
         };
         let known: Vec<_> = wishes.iter().enumerate().map(known).collect();
         let (record, now_ms) = {
@@ -35,12 +38,12 @@ impl Cluster {
     }
 
     /// Gives the version that serves afterwards, and those that were barred.
-    fn roll_back(&mut self, to: Option<i64>) -> (i64, Vec<i64>) {
+    pub(super) fn roll_back(&mut self, to: Option<i64>) -> (i64, Vec<i64>) {
         let left = self.try_roll_back(to).unwrap().left;
         (self.serving(), left.iter().map(|build| build.version).collect())
     }
 
-    fn last_change(&self) -> (Change, Swap) {
+    pub(super) fn last_change(&self) -> (Change, Swap) {
         let entry = self.world().stores[0].record.history[0].clone();
         (entry.change, entry.swap)
     }
@@ -106,7 +109,7 @@ fn during_a_push_a_rollback_calls_it_off_even_before_its_manifest_is_there() {
     assert_eq!(cluster.roll_back(None), (2, vec![3]));
     cluster.world().uploads[3].is_missing = false;
     cluster.wait();
-    cluster.assert_stalled(Reason::RolledBack, "--to 3");
+    cluster.assert_stalled(Reason::RolledBack, "`lockstep rollback recs --to 3`");
     assert_eq!(cluster.roll_back(Some(3)), (3, vec![]));
 }
 
@@ -139,7 +142,8 @@ fn a_rollback_to_a_version_that_is_gone_says_so_and_blocks_no_push() {
 #[test]
 fn while_the_good_data_is_refused_under_a_new_number_no_rollback_bars_it() {
     let [mut by_count, mut by_probe] = [rebuilt(5, 1), rebuilt(5, 1)];
-    (by_count.checks.min_records, by_probe.checks.probe_keys) = (Some(1_000), vec!["absent".into()]);
+    (by_count.tables[0].checks.min_records, by_probe.tables[0].checks.probe_keys) =
+        (Some(1_000), vec!["absent".into()]);
     for (refused, to) in [(&by_count, Some(1)), (&by_probe, Some(1)), (&by_probe, None)] {
         let mut cluster = Cluster::after([wish(2), refused.clone()]);
         cluster.assert_stalled(Reason::CheckFailed, "");
@@ -168,10 +172,13 @@ fn a_rollback_that_must_fetch_and_a_push_never_block_each_other() {
 
 #[test]
 fn a_rollback_brings_back_no_earlier_count_of_replicas() {
-    let with = |replicas, number| Wish { replicas: Some(replicas), ..wish(number) };
+    let with = |replicas, number| wish(number).replicas(replicas);
     let mut cluster = Cluster::after([with(1, 1), with(3, 2)]);
     cluster.roll_back(None);
-    assert_eq!(cluster.world().stores[0].record.plan.serving.as_ref().unwrap().placement.replicas(), 3);
+    assert_eq!(
+        cluster.world().stores[0].record.plan.serving.as_ref().unwrap().tables[0].placement.replicas(),
+        3
+    );
 }
 
 #[test]
@@ -198,7 +205,7 @@ fn a_rollback_passes_over_a_node_that_is_away_unless_it_has_a_last_replica() {
         cluster.apply([wish(3)]);
         cluster.assert_waits(Reason::WaitingForNode, "maxUnavailable is 0");
     }
-    let alone = |number| Wish { replicas: Some(1), ..wish(number) };
+    let alone = |number| wish(number).replicas(1);
     let mut cluster = Cluster::after([alone(1), alone(2)]);
     cluster.world().stop(2);
     cluster.apply([alone(1)]);
@@ -213,4 +220,22 @@ fn a_lower_retain_frees_the_disk_before_the_push_that_needs_it() {
     assert_eq!(cluster.retained(), [1]);
     cluster.apply([Wish { retain: 0, ..wish(3) }]);
     assert_eq!((cluster.serving(), cluster.retained()), (2, vec![]));
+}
+
+#[test]
+fn a_rollback_by_hand_keeps_no_held_version_waiting() {
+    let mut cluster = Cluster::after([wish(2)]);
+    cluster.roll_back(None);
+    assert_eq!(cluster.retained(), [2]);
+    cluster.apply([wish(3).held(), wish(4).on("canary"), wish(2)]);
+    assert_eq!((cluster.verdict(0).phase, cluster.verdict(0).state), (Phase::Staged, State::Ready));
+    assert_eq!((cluster.serving(), cluster.on("canary")), (1, 4));
+}
+
+#[test]
+fn other_data_under_a_retained_number_is_no_rollback_and_keeps_no_held_version_waiting() {
+    let mut cluster = Cluster::after([wish(2)]);
+    cluster.apply([rebuilt(1, 5), wish(3).held()]);
+    cluster.assert_stalled(Reason::VersionConflict, "version 1 already means");
+    assert_eq!((cluster.verdict(1).phase, cluster.verdict(1).state), (Phase::Staged, State::Ready));
 }

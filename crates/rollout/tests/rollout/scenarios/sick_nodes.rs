@@ -2,7 +2,7 @@
 
 use lockstep_rollout::{Pin, Reason, State, Swap, Wish};
 
-use super::{Cluster, wish};
+use super::{Cluster, Wishful, wish};
 
 #[test]
 fn a_swap_names_the_dead_node_and_passes_it_only_within_max_unavailable() {
@@ -11,7 +11,7 @@ fn a_swap_names_the_dead_node_and_passes_it_only_within_max_unavailable() {
     cluster.apply([wish(2)]);
     cluster.assert_waits(Reason::WaitingForNode, "node 2");
 
-    cluster.apply([Wish { max_unavailable: 1, replicas: Some(1), ..wish(3) }]);
+    cluster.apply([Wish { max_unavailable: 1, ..wish(3).replicas(1) }]);
     cluster.assert_waits(Reason::WaitingForNode, "has no other replica");
 
     cluster.apply([Wish { max_unavailable: 1, ..wish(2) }]);
@@ -52,7 +52,7 @@ fn a_push_waits_for_a_slow_node_and_passes_a_refilling_one_that_has_replicas() {
     cluster.assert_waits(Reason::Fetching, "of 3 nodes are staged");
 
     cluster.lose(2, &[1]);
-    cluster.apply([Wish { max_unavailable: 1, replicas: Some(1), ..wish(3) }]);
+    cluster.apply([Wish { max_unavailable: 1, ..wish(3).replicas(1) }]);
     cluster.assert_waits(Reason::Fetching, "2 of 3");
     cluster.apply([Wish { max_unavailable: 1, ..wish(2) }]);
     assert_eq!(cluster.serving(), 2);
@@ -67,7 +67,7 @@ fn a_node_that_cannot_save_its_plan_counts_as_unavailable_and_is_named() {
     assert_eq!(cluster.serving(), 1);
 
     cluster.apply([Wish { max_unavailable: 1, ..wish(2) }]);
-    assert_eq!(cluster.world().read(2, 0, Pin::Serving { min_epoch: 0 }), Ok((2, 2)));
+    assert_eq!(cluster.world().read(2, 0, Pin::NONE), Ok((2, 2)));
     assert_eq!(cluster.world().stores[0].record.swap(), Some(Swap::Unconfirmed));
     let state = cluster.store_state();
     assert!(matches!(&state, State::Stalled(cause) if cause.reason == Reason::DiskError), "{state:?}");

@@ -1,8 +1,8 @@
 //! One lasting ailment in a cluster that is otherwise calm. Pushes and rollbacks must go on around it.
 
-use lockstep_rollout::{NodeId, Pin, Route, Wish};
+use lockstep_rollout::{NodeId, Pin, Placed, Route, Wish};
 
-use super::source::{named, upload_id, wish_in};
+use super::source::upload_id;
 use super::tasks::Simulation;
 use super::world::{StoreId, World};
 
@@ -13,7 +13,7 @@ const MOURNING_MS: u64 = 16_000;
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Ailment {
     LostStore,
-    /// The serving version of every store, with its source. A push is the remedy.
+    /// The serving version of every store, with the source of its own table. A push is the remedy.
     LostVersions,
     Dead,
     /// It has lost its volume, and its files take for ever.
@@ -35,7 +35,7 @@ impl World {
             Ailment::LostVersions => {
                 for store in self.sound_stores() {
                     let serving = self.stores[store].record.plan.serving.as_ref().unwrap();
-                    self.uploads[named(&serving.version.digest)].is_missing = true;
+                    self.uploads[upload_id(store, serving.version.number as usize)].is_missing = true;
                     self.lose_files(store);
                 }
             }
@@ -54,16 +54,9 @@ impl World {
         }
     }
 
-    /// A sound version to push. If there is one that has not served, the checks must run.
-    fn successor(&self, store: StoreId, old: i64) -> i64 {
-        let is_sound = |&number: &i64| number != old && self.uploads[upload_id(store, number)].flaw.is_none();
-        let has_served = |&number: &i64| self.stores[store].record.served().any(|it| it.number == number);
-        (1..10).filter(is_sound).min_by_key(has_served).unwrap()
-    }
-
     /// Why a Ready node answers from an epoch that the record has left behind.
     fn staleness(&self, node: NodeId) -> Option<String> {
-        let stale = |store: StoreId| match self.route(node, store, Pin::Serving { min_epoch: 0 })? {
+        let stale = |store: StoreId| match self.route(node, store, Pin::NONE)? {
             Route::Answer { epoch, .. } if epoch < self.stores[store].record.plan.epoch => {
                 Some(format!("node {node} answers from epoch {epoch} of store {store}"))
             }
@@ -90,7 +83,8 @@ impl Simulation {
         for store in world.sound_stores() {
             let kept = world.stores[store].record.plan.serving.as_ref().unwrap();
             // A node that had nothing to lose is merely slow, and is waited for.
-            if ailment != Refilling || kept.placement.partitions_of(sick).next().is_some() {
+            let has_share = |placed: &Placed| placed.placement.partitions_of(sick).next().is_some();
+            if ailment != Refilling || kept.tables.iter().any(has_share) {
                 serving.push((store, kept.version.number));
             }
         }
@@ -99,9 +93,9 @@ impl Simulation {
         drop(world);
         let sick_node = (!matches!(ailment, LostStore | LostVersions)).then_some(sick);
         self.swap(&pushed, sick_node)?;
-        serving
-            .iter()
-            .for_each(|&(store, old)| self.world().uploads[upload_id(store, old)].is_missing = false);
+        serving.iter().for_each(|&(store, old)| {
+            self.world().uploads[upload_id(store, old as usize)].is_missing = false
+        });
         self.swap(&serving, sick_node)?;
         match ailment {
             SavesFail => self.demand_freshness(sick)?,
@@ -115,23 +109,19 @@ impl Simulation {
 
     fn swap(&mut self, versions: &[(StoreId, i64)], sick: Option<NodeId>) -> Result<(), String> {
         for &(store, number) in versions {
-            let mut wish = Wish { max_unavailable: sick.is_some().into(), ..wish_in(store, number) };
-            let store = &mut self.world().stores[store];
-            // With its only copy on the sick node a store cannot be compared, and the wait says to do this.
-            if store
-                .record
-                .plan
-                .serving
-                .as_ref()
-                .unwrap()
-                .placement
-                .rows()
-                .flatten()
-                .all(|&node| Some(node) == sick)
-            {
-                (wish.checks.max_lost_keys_percent, wish.checks.max_null_rise_percent) = (100, 100);
+            let mut world = self.world();
+            let mut wish = Wish { max_unavailable: sick.is_some().into(), ..world.wish(store, number) };
+            let store = &mut world.stores[store];
+            // With its only copy on the sick node a table cannot be compared, and the wait says to do this.
+            for table in &mut wish.tables {
+                let before = store.record.plan.serving.as_ref().unwrap().table(&table.name);
+                if before.is_some_and(|it| it.placement.rows().flatten().all(|&node| Some(node) == sick)) {
+                    (table.checks.max_lost_keys_percent, table.checks.max_null_rise_percent) = (100, 100);
+                }
             }
-            store.wishes = vec![wish];
+            // The channels stay, and may suffer from the ailment.
+            store.wishes.retain(|wish| wish.channel.is_some());
+            store.wishes.push(wish);
         }
         let complaint =
             if sick.is_some() { "a sick node delays a swap" } else { "a sick store delays another" };
@@ -143,7 +133,7 @@ impl Simulation {
                 }
                 (0..world.running)
                     .filter(|&node| Some(node) != sick)
-                    .find_map(|node| world.misread(node, store))
+                    .find_map(|node| world.misread(node, store, ""))
             })
         })
     }

@@ -52,7 +52,7 @@ async fn may_shrink(link: &Link, nodes: NodeId, running: NodeId, generation: u64
 impl World {
     fn run_nodes(&mut self, size: NodeId, generation: u64) {
         for node in self.running..size {
-            self.node(node).template = self.template;
+            self.make_pod(node);
             self.after(10, Event::NodeStart(node));
         }
         if size < self.running && generation == self.generation {

@@ -2,7 +2,7 @@
 
 use lockstep_rollout::Instruction;
 
-use super::source::{Files, Upload, UploadId};
+use super::source::{Files, Upload, UploadId, Uploads};
 use super::world::STORES;
 
 #[derive(Default)]
@@ -10,8 +10,7 @@ pub struct Disk {
     pub plans: [Option<Instruction>; STORES.len()],
     /// Plan files that are there and do not parse.
     pub unreadable: [bool; STORES.len()],
-    /// A bit for each upload.
-    pub manifests: u32,
+    pub manifests: Uploads,
     pub files: [Files; STORES.len()],
     /// Plans cannot be stored.
     pub saves_fail_until_ms: u64,

@@ -4,8 +4,11 @@
 //! event is printed.
 
 mod ailments;
+mod canary;
 mod cluster;
+mod decisions;
 mod disk;
+mod edits;
 mod faults;
 mod goals;
 mod greetings;
@@ -20,13 +23,15 @@ mod samples;
 mod shares;
 mod source;
 mod tasks;
+mod upgrade;
+mod versions;
 mod world;
 
 use std::ops::Range;
 use std::thread;
 
 use sabotage::Sabotage;
-pub use source::{Flaw, wish_in};
+pub use source::{Flaw, Upload, members, url};
 pub use tasks::Simulation;
 pub use world::World;
 
@@ -50,6 +55,7 @@ fn run(seed: u64, sabotage: Option<Sabotage>, trace: bool) -> Result<u64, String
     simulation.endure_an_ailment()?;
     simulation.run_until("no convergence after the ailment", PATIENCE_MS, World::divergence)?;
     simulation.run_until("what nobody needs is not deleted", PATIENCE_MS, World::litter)?;
+    simulation.try_a_canary()?;
 
     // With the operator and the source gone, restart every node at once.
     simulation.stop_operator();

@@ -7,6 +7,7 @@ use lockstep_rollout::{
     Cause, Findings, Hits, Inspection, Instruction, KnownPlans, NodeId, Record, Report, Survey,
 };
 
+use super::reads::{Choice, Part, Unpinned};
 use super::source::UploadId;
 use super::tasks::TaskId;
 use super::world::{Event, StoreId, World};
@@ -23,15 +24,22 @@ pub enum Request {
         url: String,
         digest: Option<String>,
     },
-    AbsentKeys(UploadId, Vec<String>),
+    AbsentKeys(Probed, Vec<String>),
     Hits(UploadId),
     Survey(Survey),
     Stores,
     Greet(KnownPlans),
-    /// Which version serves, in this epoch or a later one.
-    Serving(StoreId, u64),
+    /// Which version a reader gets.
+    Serving(StoreId, Unpinned),
     /// Part of a batch.
-    Read(UploadId, Vec<u32>),
+    Read(Arc<Choice>, Vec<Part>),
+}
+
+#[derive(Clone, Debug)]
+pub struct Probed {
+    /// Such as `recs/users`.
+    pub name: String,
+    pub version_digest: String,
 }
 
 #[derive(Clone, Debug)]
@@ -50,9 +58,9 @@ pub enum Reply {
     Findings(Findings),
     Stores(Vec<String>),
     News(bool, Vec<Instruction>),
-    Serving(UploadId, u64),
-    /// The partitions that the node could read, each with the version that it read them from.
-    Values(Vec<(u32, UploadId)>),
+    Serving(Arc<Choice>),
+    /// The partitions that the node could read, each with the upload that it read them from.
+    Values(Vec<(Part, UploadId)>),
     Saved(u64),
     /// To its caller the same as no answer, but sooner.
     Error,

@@ -4,15 +4,15 @@ use std::sync::Arc;
 
 use futures::future::join_all;
 use lockstep_rollout::{
-    Accepted, Cause, Follower, Gossip, Inspection, Instruction, NodeId, Pin, Reason, Release, Report, Start,
-    Sweeper, Version, unreadiness,
+    Accepted, Cause, Follower, Gossip, Instruction, NodeId, Reason, Release, Report, Start, Sweeper, Table,
+    unreadiness,
 };
 
 use super::disk::Disk;
 use super::network::{Link, Reply, Request};
 use super::sabotage::Sabotage;
 use super::shares::Job;
-use super::source::{Files, Flaw, Upload, digest, named};
+use super::source::Files;
 use super::tasks::Chore;
 use super::world::{Event, MOST_NODES, STORES, StoreId, World, store_named};
 
@@ -26,7 +26,7 @@ pub struct Node {
     pub cut_off_until_ms: u64,
     pub ignores_checks_until_ms: u64,
     /// It runs the release before this one.
-    pub counts_no_nan: bool,
+    pub is_old: bool,
     pub ignores_inspections_until_ms: u64,
     /// Manifests arrive, and files never do.
     pub is_slow: bool,
@@ -90,7 +90,7 @@ impl World {
         let Some(Process { start, followers, .. }) = self.process(id) else {
             return Some("it is down".into());
         };
-        unreadiness(*start, followers, |version, placement| self.progress(id, version, placement))
+        unreadiness(*start, followers, |table, placement| self.progress(id, table, placement))
     }
 
     pub fn start(&mut self, id: NodeId) {
@@ -177,10 +177,8 @@ impl World {
             Request::Survey(_) if self.stormy && self.one_in(6) => return None,
             Request::Hits(upload) => Reply::Hits(self.hits(id, upload)),
             Request::Survey(survey) => self.survey(id, &survey).map_or(Reply::Error, Reply::Findings),
-            Request::AbsentKeys(upload, mut keys) => {
-                let read = self.read(id, self.uploads[upload].store(), Pin::Digest(digest(upload)));
-                keys.retain(|key| key == "absent" || self.uploads[upload].flaw == Some(Flaw::LacksKey));
-                read.map_or(Reply::Error, |_| Reply::AbsentKeys(keys))
+            Request::AbsentKeys(table, keys) => {
+                self.absent_keys(id, &table, keys).map_or(Reply::Error, Reply::AbsentKeys)
             }
             Request::Stores => {
                 let instructions = self.live(id).followers.iter().map(Follower::instruction);
@@ -188,8 +186,8 @@ impl World {
                 Reply::Stores(kept.map(|instruction| instruction.store.clone()).collect())
             }
             Request::Greet(known) => self.answer_greeting(id, from?, &known),
-            Request::Serving(store, min_epoch) => self.answer_relay(id, store, min_epoch)?,
-            Request::Read(upload, partitions) => self.answer_forward(id, upload, &partitions),
+            Request::Serving(store, pin) => self.answer_relay(id, store, pin)?,
+            Request::Read(choice, parts) => self.answer_forward(id, &choice, &parts),
         };
         // Crashing around an answer is the worst timing: the caller believes what is no longer so.
         if self.stormy && self.one_in(200 * self.stores.len() as u32) {
@@ -206,7 +204,8 @@ impl World {
     pub fn accept(&mut self, id: NodeId, instruction: &Instruction) -> Option<()> {
         let (store, now_ms) = (store_named(&instruction.store), self.now_ms);
         let was_instructed = self.live(id).is_instructed();
-        let instruction = self.tamper_with_instruction(id, store, instruction)?;
+        let instruction = self.as_understood_by(id, instruction);
+        let instruction = self.tamper_with_instruction(id, store, &instruction)?;
         let accepted = self.live(id).followers[store].accept(&instruction, now_ms, GRACE_MS);
         if accepted == Accepted::Nothing {
             return Some(());
@@ -241,34 +240,10 @@ impl World {
 
     fn report(&self, id: NodeId, store: StoreId) -> Report {
         let Process { followers, incarnation, .. } = self.process(id).unwrap();
-        let serving = followers[store].instruction().plan.serving.as_ref();
-        let is_intact =
-            |partition| serving.is_some_and(|kept| self.has_partition(id, &kept.version, partition));
-        let progress = |version: &Version, table: &_| self.progress(id, version, table);
+        let progress = |table: &Table, placement: &_| self.progress(id, table, placement);
+        let is_intact = |table: &Table, partition| self.has_partition(id, table, partition);
         let report = followers[store].report(*incarnation, progress, is_intact);
-        self.tamper_with_report(Report { counts_nan: !self.nodes[usize::from(id)].counts_no_nan, ..report })
-    }
-
-    fn inspect(&self, id: NodeId, url: &str, pinned: Option<String>) -> Result<Inspection, Cause> {
-        let upload = named(url);
-        let is_pinned = pinned.as_deref().map(|pinned| pinned == digest(upload));
-        if is_pinned != Some(true) || !self.disk(id).has_manifest(upload) {
-            self.source_manifest(upload)?;
-        }
-        if is_pinned == Some(false) {
-            return Err(Cause::new(Reason::DigestMismatch, "another digest"));
-        }
-        let Upload { partitions, records, ref fields, content_type, .. } = self.uploads[upload];
-        let fields = fields.iter().map(|&(path, kind)| (path.into(), kind.into())).collect();
-        Ok(Inspection {
-            columns: None,
-            digest: digest(upload).into(),
-            partitions,
-            records,
-            bytes: partitions.into(),
-            fields,
-            content_type: content_type.unwrap_or("application/json").into(),
-        })
+        self.tamper_with_report(self.as_reported_by(id, report))
     }
 
     pub fn tick(&mut self, id: NodeId, incarnation: u64) {

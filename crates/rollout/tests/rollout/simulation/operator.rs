@@ -5,11 +5,11 @@ use std::sync::{Arc, Mutex};
 
 use futures::future::join_all;
 use lockstep_rollout::{
-    Cause, Findings, Hits, Input, Inspection, Instruction, Ledger, NodeId, Nodes, Record, Report, Survey,
-    reconcile, removal,
+    Cause, Findings, Hits, Input, Inspection, Instruction, Ledger, NodeId, Nodes, Plan, Record, Report,
+    Survey, Wish, reconcile, removal,
 };
 
-use super::network::{Link, Message, Reply, Request};
+use super::network::{Link, Message, Probed, Reply, Request};
 use super::sabotage::Sabotage;
 use super::source::named;
 use super::world::{STORES, StoreId, store_named};
@@ -41,10 +41,10 @@ async fn pass(link: &Link, store: StoreId) -> Option<u64> {
     });
     let (topology, generation, now_ms, sabotage) =
         link.with(|world| (world.topology(), world.generation, world.now_ms, world.sabotage));
-    let tolerated = wishes.iter().map(|wish| wish.max_unavailable).max().unwrap_or(0);
-    let mut ledger = Writer { link, store, version, epoch: record.plan.epoch, tolerated };
+    let mut ledger = Writer { link, store, version, plan: record.plan.clone(), wishes: &wishes };
+    let given = Sabotage::tamper_with_wishes(sabotage, &record.plan, &wishes);
     let nodes = Caller::new(link, sabotage);
-    let input = Input { store: STORES[store], record, wishes: &wishes, topology: &topology, now_ms };
+    let input = Input { store: STORES[store], record, wishes: &given, topology: &topology, now_ms };
     let outcome = reconcile(&nodes, &mut ledger, input).await.ok()?;
     let again_in_ms = outcome.again_in_ms;
     link.with(|world| {
@@ -130,8 +130,15 @@ impl Nodes for Caller<'_> {
         Some(found)
     }
 
-    async fn absent_keys(&self, node: NodeId, _: &str, digest: &str, keys: &[String]) -> Option<Vec<String>> {
-        match self.link.call(node, Request::AbsentKeys(named(digest), keys.into())).await {
+    async fn absent_keys(
+        &self,
+        node: NodeId,
+        name: &str,
+        digest: &str,
+        keys: &[String],
+    ) -> Option<Vec<String>> {
+        let table = Probed { name: name.into(), version_digest: digest.into() };
+        match self.link.call(node, Request::AbsentKeys(table, keys.into())).await {
             Some(Reply::AbsentKeys(absent)) => Some(absent),
             _ => (self.sabotage == Some(Sabotage::TakeSilenceForPassed)).then(Vec::new),
         }
@@ -156,17 +163,25 @@ struct Writer<'a> {
     link: &'a Link,
     store: StoreId,
     version: u64,
-    epoch: u64,
-    tolerated: u16,
+    /// As read, or as last given to be saved.
+    plan: Plan,
+    wishes: &'a [Wish],
 }
 
 impl Ledger for Writer<'_> {
     type Error = ();
 
     async fn save(&mut self, record: &Record) -> Result<(), ()> {
-        let Self { link, store, version, tolerated, .. } = *self;
-        if std::mem::replace(&mut self.epoch, record.plan.epoch) < record.plan.epoch {
-            link.with(|world| world.witness_decision(store, record, tolerated));
+        let Self { link, store, version, wishes, .. } = *self;
+        if self.plan.number() != record.plan.number() {
+            let before = std::mem::replace(&mut self.plan, record.plan.clone());
+            // A plan that is taken over from the nodes is no decision.
+            let is_next = before.revision + 1 == record.plan.revision;
+            link.with(|world| match before.epoch < record.plan.epoch {
+                true => world.witness_decision(store, wishes, &before, record),
+                false if is_next => world.witness_arrangement(store, &before, &record.plan),
+                false => {}
+            });
         }
         let message = Message::Save { store, record: record.clone().into(), expected_version: version };
         let Some(Reply::Saved(version)) = link.send(message).await else { return Err(()) };

@@ -1,6 +1,6 @@
 //! The operator's replacement of outdated pods, with the production [`restart`], and what it must never do.
 
-use lockstep_rollout::{NodeId, Pod, PodState, Restart, restart};
+use lockstep_rollout::{NodeId, Placed, Pod, PodState, Restart, restart};
 
 use super::network::Link;
 use super::operator::Caller;
@@ -43,12 +43,18 @@ impl World {
         (0..self.running).map(pod).collect()
     }
 
+    pub fn make_pod(&mut self, node: NodeId) {
+        let made = (self.template, self.template < self.upgrade_template);
+        let node = self.node(node);
+        (node.template, node.is_old) = made;
+    }
+
     fn replace(&mut self, node: NodeId, began_ms: u64) {
         self.say(format_args!("the pod of node {node} is replaced"));
         if node < self.running && self.process(node).is_some() {
             self.store_ids().for_each(|store| self.witness_replacement(node, store, began_ms));
         }
-        self.node(node).template = self.template;
+        self.make_pod(node);
         self.crash(node);
     }
 
@@ -56,24 +62,22 @@ impl World {
     /// operator began to ask is not its fault, and nor is a plan that some node has not heard of.
     fn witness_replacement(&mut self, node: NodeId, store: StoreId, began_ms: u64) {
         let plan = &self.stores[store].record.plan;
-        let Some(kept) = plan.serving.as_ref().filter(|kept| kept.placement.replicas() > 1) else { return };
         let is_steady = self.stores[store].observer.saved_at_ms < began_ms
             && self.nodes.iter().all(|other| other.changed_at_ms.max(other.lost_at_ms) < began_ms)
             && (0..self.running).filter_map(|other| self.process(other)).all(|process| {
                 process.followers[store].instruction().plan == *plan && process.planned_at_ms < began_ms
             });
-        let has = |holder: NodeId, partition| {
-            self.process(holder).is_some() && self.has_partition(holder, &kept.version, partition)
+        let last_of = |Placed { table, placement, .. }: &Placed| {
+            let has = |holder: NodeId, partition| {
+                self.process(holder).is_some() && self.has_partition(holder, table, partition)
+            };
+            let is_last = |&partition: &u32| {
+                let mut others = placement.holders(partition).iter().filter(|&&other| other != node);
+                has(node, partition) && !others.any(|&other| has(other, partition))
+            };
+            placement.partitions_of(node).find(is_last).filter(|_| placement.replicas() > 1)
         };
-        let is_last = |&partition: &u32| {
-            has(node, partition)
-                && !kept
-                    .placement
-                    .holders(partition)
-                    .iter()
-                    .any(|&other| other != node && has(other, partition))
-        };
-        let last = kept.placement.partitions_of(node).find(is_last).filter(|_| is_steady);
+        let last = plan.live_tables().find_map(last_of).filter(|_| is_steady);
         self.demand(last.is_none(), || {
             format!("a restart takes the last replica: node {node}, store {store}, partition {last:?}")
         });

@@ -2,11 +2,14 @@
 
 use std::borrow::Cow;
 
-use lockstep_rollout::{Follower, Instruction, Keep, NodeId, Progress, Release, Report};
+use lockstep_rollout::{
+    Follower, Instruction, Keep, NodeId, PLAN_FORMAT, Pin, Plan, Progress, Release, Report, Wish,
+};
 
 use super::disk::Disk;
 use super::run;
 use super::source::named;
+use super::versions::{CHANNELS, upload_of};
 use super::world::{STORES, StoreId, World};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -28,9 +31,36 @@ pub enum Sabotage {
     NeverBackOff,
     ShrinkUnasked,
     RestartByReadiness,
+    ChooseForEachTable,
+    LeakChannel,
+    IgnoreChannelsOfWishes,
+    SkipUpgradeGate,
+    CloseBeforePromoting,
+    RemoveTablesUnasked,
+    FetchEachVersionAnew,
 }
 
 impl Sabotage {
+    pub fn tamper_with_wishes<'a>(
+        sabotage: Option<Self>,
+        plan: &Plan,
+        wishes: &'a [Wish],
+    ) -> Cow<'a, [Wish]> {
+        let is_on_channel = |number| plan.channels.values().any(|kept| kept.version.number == number);
+        let tamper = |mut wish: Wish| {
+            match sabotage {
+                Some(Self::IgnoreChannelsOfWishes) => wish.channel = None,
+                Some(Self::CloseBeforePromoting) => {
+                    wish.hold |= wish.channel.is_none() && is_on_channel(wish.number)
+                }
+                Some(Self::RemoveTablesUnasked) => wish.may_remove_tables = true,
+                _ => {}
+            }
+            wish
+        };
+        if sabotage.is_some() { wishes.iter().cloned().map(tamper).collect() } else { wishes.into() }
+    }
+
     pub fn tamper_with_sweep(sabotage: Option<Self>, keep: Option<Keep>, disk: &Disk) -> Option<Keep> {
         match sabotage {
             Some(Self::SweepTooEarly) => Some(keep.unwrap_or_default()),
@@ -64,12 +94,34 @@ impl World {
             Some(Sabotage::DropUnsavedPlans) if self.now_ms < self.disk(id).saves_fail_until_ms => {
                 return None;
             }
+            Some(Sabotage::FetchEachVersionAnew) if !self.stormy && instruction.plan.number() > own => {
+                let Plan { target, held, .. } = &instruction.plan;
+                for placed in target.iter().chain(held).flat_map(|kept| &kept.tables) {
+                    self.node(id).disk.files[store] &= !self.uploads[upload_of(placed)].file(0);
+                }
+                self.witness_loss(id);
+            }
             _ => {}
         }
         Some(Cow::Borrowed(instruction))
     }
 
+    pub fn tamper_with_pin<'a>(&self, follower: &Follower, pin: Pin<'a>) -> Pin<'a> {
+        match pin {
+            Pin::Serving { min_epoch, channel }
+                if self.is_sabotaged(Sabotage::LeakChannel)
+                    && !follower.instruction().plan.channels.contains_key(channel) =>
+            {
+                Pin::Serving { min_epoch, channel: CHANNELS[1] }
+            }
+            _ => pin,
+        }
+    }
+
     pub fn tamper_with_report(&self, mut report: Report) -> Report {
+        if self.is_sabotaged(Sabotage::SkipUpgradeGate) {
+            report.understands = PLAN_FORMAT;
+        }
         for (_, progress) in report.shares.iter_mut().filter(|_| self.is_sabotaged(Sabotage::HideTroubles)) {
             if let Progress::Fetching { trouble, .. } = progress {
                 *trouble = None;
@@ -172,4 +224,44 @@ fn the_simulation_fails_if_nodes_go_before_their_partitions_have_moved() {
 #[test]
 fn the_simulation_fails_if_a_restart_takes_a_ready_pod_for_one_that_has_its_data() {
     assert_caught(Sabotage::RestartByReadiness, "a restart takes the last replica");
+}
+
+#[test]
+fn the_simulation_fails_if_each_table_of_a_batch_chooses_its_own_version() {
+    assert_caught(Sabotage::ChooseForEachTable, "mixes table");
+}
+
+#[test]
+fn the_simulation_fails_if_a_node_gives_a_channels_version_to_other_readers() {
+    assert_caught(Sabotage::LeakChannel, "who did not ask for them");
+}
+
+#[test]
+fn the_simulation_fails_if_a_channels_version_is_committed_for_everyone() {
+    assert_caught(Sabotage::IgnoreChannelsOfWishes, "who did not ask for it");
+}
+
+#[test]
+fn the_simulation_fails_if_tables_and_channels_do_not_wait_for_the_upgrade() {
+    assert_caught(Sabotage::SkipUpgradeGate, "that it does not understand");
+}
+
+#[test]
+fn the_simulation_fails_if_a_channel_closes_before_its_version_is_promoted() {
+    assert_caught(Sabotage::CloseBeforePromoting, "sends its readers back");
+}
+
+#[test]
+fn the_simulation_fails_if_a_table_is_removed_without_consent() {
+    assert_caught(Sabotage::RemoveTablesUnasked, "removes a table without consent");
+}
+
+#[test]
+fn the_simulation_fails_if_a_node_fetches_an_unchanged_table_again() {
+    assert_caught(Sabotage::FetchEachVersionAnew, "an unchanged table is fetched");
+}
+
+#[test]
+fn the_simulation_fails_if_a_node_fetches_a_promoted_version_again() {
+    assert_caught(Sabotage::FetchEachVersionAnew, "a promotion fetches");
 }

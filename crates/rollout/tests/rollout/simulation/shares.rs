@@ -5,8 +5,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use lockstep_rollout::{
-    Cause, Lane, Listing, NodeId, Placement, Progress, Reason, Stock, Supply, Troubles, Version, Want,
-    fetches, stock, supplies,
+    Cause, Lane, Listing, NodeId, Placement, Progress, Reason, Stock, Supply, Table, Troubles, Want, fetches,
+    stock, supplies,
 };
 
 use super::node::{Node, Process};
@@ -29,29 +29,29 @@ pub struct Job {
     troubles: Troubles,
 }
 
-fn troubles<'a>(jobs: &'a [Job], version: &Version, placement: &Placement) -> Option<&'a Troubles> {
-    let upload = named(&version.digest);
+fn troubles<'a>(jobs: &'a [Job], table: &Table, placement: &Placement) -> Option<&'a Troubles> {
+    let upload = named(&table.digest);
     jobs.iter().find(|job| job.upload == upload && job.placement == *placement).map(|job| &job.troubles)
 }
 
 impl World {
-    pub fn is_whole(&self, id: NodeId, version: &Version, placement: &Placement) -> bool {
-        let upload = &self.uploads[named(&version.digest)];
+    pub fn is_whole(&self, id: NodeId, table: &Table, placement: &Placement) -> bool {
+        let upload = &self.uploads[named(&table.digest)];
         self.disk(id).has(upload, upload.share(placement, id))
     }
 
-    pub fn has_partition(&self, id: NodeId, version: &Version, partition: u32) -> bool {
-        let upload = &self.uploads[named(&version.digest)];
+    pub fn has_partition(&self, id: NodeId, table: &Table, partition: u32) -> bool {
+        let upload = &self.uploads[named(&table.digest)];
         self.disk(id).has(upload, upload.file(partition))
     }
 
-    pub fn progress(&self, id: NodeId, version: &Version, placement: &Placement) -> Progress {
-        if self.is_whole(id, version, placement) {
+    pub fn progress(&self, id: NodeId, table: &Table, placement: &Placement) -> Progress {
+        if self.is_whole(id, table, placement) {
             return Progress::Staged;
         }
-        let upload = &self.uploads[named(&version.digest)];
+        let upload = &self.uploads[named(&table.digest)];
         let share = upload.share(placement, id);
-        let troubles = troubles(&self.process(id).unwrap().jobs, version, placement);
+        let troubles = troubles(&self.process(id).unwrap().jobs, table, placement);
         Progress::Fetching {
             done_bytes: (share & self.disk(id).files[upload.store()]).count_ones().into(),
             total_bytes: share.count_ones().into(),
@@ -65,9 +65,9 @@ impl World {
         let Process { start, followers, .. } = self.process(id).unwrap();
         let mut jobs: Vec<Job> = Vec::new();
         for (lane, want) in followers.iter().filter(|_| start.were_peers_asked()).flat_map(fetches) {
-            let upload = named(&want.version.digest);
+            let upload = named(&want.table.digest);
             let is_it = |job: &Job| job.upload == upload && job.placement == *want.placement;
-            if self.is_whole(id, want.version, want.placement) || jobs.iter().any(is_it) {
+            if self.is_whole(id, want.table, want.placement) || jobs.iter().any(is_it) {
                 continue;
             }
             jobs.push(match before.iter().position(is_it) {
@@ -92,8 +92,8 @@ impl World {
         let Process { start, followers, jobs, sweeper, is_sweep_due, unlisted, .. } =
             process.as_mut().unwrap();
         *is_sweep_due = self.now_ms < disk.writes_fail_until_ms;
-        let listing = |want: &Want<'_>| match troubles(jobs, want.version, want.placement) {
-            _ if disk.has_manifest(named(&want.version.digest)) => Listing::Here,
+        let listing = |want: &Want<'_>| match troubles(jobs, want.table, want.placement) {
+            _ if disk.has_manifest(named(&want.table.digest)) => Listing::Here,
             Some(troubles) if !troubles.is_empty() => Listing::Unobtainable,
             _ => Listing::Coming,
         };
@@ -215,6 +215,7 @@ impl World {
             if self.note(id, job, Some(partition), outcome) {
                 let (store, file) = (self.uploads[upload].store(), self.uploads[upload].file(partition));
                 self.node(id).disk.files[store] |= file;
+                self.fetched |= 1 << upload;
                 *files_left -= 1;
             }
         }
@@ -243,9 +244,9 @@ impl World {
         let has =
             (0..upload.partitions).filter(|&partition| self.disk(id).has(upload, upload.file(partition)));
         let troubles =
-            |want: &Want<'_>| troubles(jobs, want.version, want.placement).cloned().unwrap_or_default();
-        stock(followers, digest(upload.id), has.collect(), troubles, |version, table| {
-            self.progress(id, version, table)
+            |want: &Want<'_>| troubles(jobs, want.table, want.placement).cloned().unwrap_or_default();
+        stock(followers, digest(upload.id), has.collect(), troubles, |table, placement| {
+            self.progress(id, table, placement)
         })
     }
 

@@ -1,17 +1,20 @@
-//! Object storage: versions 1 to 9 of each store.
+//! Object storage: the built folders of each store.
 
 use std::sync::LazyLock;
 
-use lockstep_rollout::{Cause, NodeId, Placement, Reason, Wish};
+use lockstep_rollout::{Cause, NodeId, Placement, Reason};
 
 use super::world::{STORES, StoreId, World};
 
-/// Ten times the store, plus the version's number.
+/// Sixteen for each store. Folders 1 to 9 belong to the version of that number, and versions share the later ones.
 pub type UploadId = usize;
+/// A set of uploads, a bit for each.
+pub type Uploads = u64;
 /// A set of one store's files, a bit for each.
 pub type Files = u128;
 
-pub const UPLOADS: usize = 10 * STORES.len();
+pub const FOLDERS: usize = 16;
+pub const UPLOADS: usize = FOLDERS * STORES.len();
 
 /// Why the checks of every wish for an upload refuse it.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -36,7 +39,7 @@ pub struct Upload {
     pub fields: Vec<(&'static str, &'static str)>,
     pub content_type: Option<&'static str>,
     pub flaw: Option<Flaw>,
-    /// Its odd partitions are the same files as those of the store's other such versions.
+    /// Its odd partitions are the same files as those of the store's other such uploads.
     pub shares_files: bool,
     /// In partition 0.
     pub corrupt: bool,
@@ -51,11 +54,11 @@ impl Upload {
     }
 
     pub fn store(&self) -> StoreId {
-        self.id / 10
+        self.id / FOLDERS
     }
 
     pub fn file(&self, partition: u32) -> Files {
-        let owner = if self.shares_files && partition % 2 == 1 { 0 } else { self.id % 10 };
+        let owner = if self.shares_files && partition % 2 == 1 { 0 } else { self.id % FOLDERS };
         1 << (owner as u32 * 8 + partition)
     }
 
@@ -68,8 +71,8 @@ impl Upload {
     }
 }
 
-pub fn upload_id(store: StoreId, number: i64) -> UploadId {
-    10 * store + number as usize
+pub fn upload_id(store: StoreId, folder: usize) -> UploadId {
+    FOLDERS * store + folder
 }
 
 pub fn digest(upload: UploadId) -> &'static str {
@@ -83,8 +86,13 @@ pub fn named(name: &str) -> UploadId {
     name["sha256:".len()..].bytes().fold(0, |id, digit| 10 * id + usize::from(digit - b'0'))
 }
 
-pub fn wish_in(store: StoreId, number: i64) -> Wish {
-    Wish::new(number, format!("s3://b/{}", upload_id(store, number)))
+pub fn url(upload: UploadId) -> String {
+    format!("s3://b/{upload}")
+}
+
+pub fn members(uploads: Uploads) -> impl Iterator<Item = UploadId> {
+    let rests = std::iter::successors(Some(uploads), |rest| Some(rest & rest.wrapping_sub(1)));
+    rests.take_while(|&rest| rest != 0).map(|rest| rest.trailing_zeros() as usize)
 }
 
 impl World {

@@ -50,8 +50,9 @@ impl Simulation {
         simulation
     }
 
+    /// There is one thread, so waiting for the lock would be for ever.
     pub fn world(&self) -> MutexGuard<'_, World> {
-        self.world.lock().unwrap()
+        self.world.try_lock().unwrap()
     }
 
     pub fn start_operator(&mut self) {

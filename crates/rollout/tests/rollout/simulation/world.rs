@@ -8,8 +8,9 @@ use super::network::{Call, Reply};
 use super::node::Node;
 use super::promises::Observer;
 use super::sabotage::Sabotage;
-use super::source::{UPLOADS, Upload};
+use super::source::{UPLOADS, Upload, Uploads};
 use super::tasks::{Task, TaskId};
+use super::versions::Recipe;
 
 pub const STORES: [&str; 3] = ["recs", "users", "items"];
 pub const MOST_NODES: NodeId = 5;
@@ -35,9 +36,11 @@ pub enum Event {
     Edit,
 }
 
-/// What the API server holds about a store.
+/// What the API server holds about a store, and what its users have built.
 #[derive(Default)]
 pub struct Store {
+    /// By number.
+    pub recipes: [Recipe; 10],
     pub wishes: Vec<Wish>,
     pub record: Record,
     pub record_version: u64,
@@ -68,7 +71,11 @@ pub struct World {
     pub broken: Option<String>,
 
     pub uploads: Vec<Upload>,
+    /// Those of which a file has come to some node.
+    pub fetched: Uploads,
     pub source_is_up: bool,
+    /// Whether users put versions on channels.
+    pub has_channels: bool,
     /// Whether nodes have hits to tell of.
     pub has_hot_keys: bool,
     pub stores: Vec<Store>,
@@ -77,6 +84,8 @@ pub struct World {
     pub generation: u64,
     /// Grows with each change to the pods' template.
     pub template: u64,
+    /// Pods from a template before this one run the earlier release.
+    pub upgrade_template: u64,
     /// What a restart last waited for.
     pub restart_waits: Option<String>,
     pub zones: u16,
@@ -96,6 +105,10 @@ impl World {
     /// A cluster with no faults and no wishes.
     pub fn calm(size: NodeId, stores: usize) -> Self {
         let upload = |id| Upload { id, partitions: 6, records: 100, ..Upload::default() };
+        let store = |store| Store {
+            recipes: std::array::from_fn(|number| Recipe::nameless(store, number)),
+            ..Store::default()
+        };
         Self {
             random: fastrand::Rng::with_seed(0),
             now_ms: 0,
@@ -108,12 +121,15 @@ impl World {
             answers: BTreeMap::new(),
             broken: None,
             uploads: (0..UPLOADS).map(upload).collect(),
+            fetched: 0,
             source_is_up: true,
+            has_channels: false,
             has_hot_keys: false,
-            stores: (0..stores).map(|_| Store::default()).collect(),
+            stores: (0..stores).map(store).collect(),
             size,
             generation: 1,
             template: 0,
+            upgrade_template: 0,
             restart_waits: None,
             zones: 1,
             lull: 1,
