@@ -17,6 +17,9 @@ pub struct Reading {
     pub version: Option<i64>,
 }
 
+/// A store, the version that it is pinned to, and the channel.
+type Asked = (String, Option<i64>, String);
+
 #[derive(Default)]
 pub struct Versions {
     pub readings: BTreeMap<String, Reading>,
@@ -24,8 +27,8 @@ pub struct Versions {
     pub channel: String,
     /// The table and the version of the last read.
     pub origin: Option<(String, Origin)>,
-    /// While a transaction runs: its first view of each store, by the version that was pinned and the channel.
-    pub views: Option<BTreeMap<(String, Option<i64>, String), View>>,
+    /// While a transaction runs: its first view of each.
+    pub views: Option<BTreeMap<Asked, View>>,
 }
 
 impl Versions {
