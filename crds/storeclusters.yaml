@@ -59,9 +59,9 @@ spec:
                     pattern: ^[0-9]+(\.[0-9]+)?([kMGTP]|[KMGTP]i)?$
                     x-kubernetes-int-or-string: true
                   defaultStore:
-                    description: The store that every Redis key belongs to, whole, but for those of `prefixedStores`. When absent, a key is `STORE:KEY`. A change needs no restart.
-                    maxLength: 63
-                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                    description: The store or table that every Redis key belongs to, whole, but for those of `prefixedStores`. When absent, a key is `STORE:KEY`. A change needs no restart.
+                    maxLength: 127
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*(/[A-Za-z0-9][-_A-Za-z0-9]{0,62})?$
                     type: string
                   graceSeconds:
                     description: How long a version that is no longer kept stays readable for those who pinned it. When absent, 60.
@@ -70,10 +70,10 @@ spec:
                     minimum: 0
                     type: integer
                   prefixedStores:
-                    description: The stores whose Redis keys are `STORE:KEY` although there is a `defaultStore`. A change needs no restart.
+                    description: The stores or tables whose Redis keys are `STORE:KEY` although there is a `defaultStore`. A store covers its tables. A change needs no restart.
                     items:
-                      maxLength: 63
-                      pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                      maxLength: 127
+                      pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*(/[A-Za-z0-9][-_A-Za-z0-9]{0,62})?$
                       type: string
                     maxItems: 1024
                     type: array
@@ -119,7 +119,7 @@ spec:
                     - name
                     type: object
                   tokensSecretRef:
-                    description: A Secret that makes reads need a token. Each entry has a token on its first line, then the stores that it may read, one a line, or `*`. New contents need no restart.
+                    description: A Secret that makes reads need a token. Each entry has a token on its first line, then the stores or tables (`recs/users`) that it may read, one a line, or `*`. New contents need no restart.
                     properties:
                       name:
                         description: A name in the same namespace.

@@ -1,6 +1,7 @@
 //! What the end-to-end tests share. `e2e/run` runs them; anything unexpected here is a panic.
 
 mod command;
+mod model;
 mod reader;
 mod s3;
 mod scene;
@@ -13,6 +14,7 @@ use std::time::{Duration, Instant};
 use serde_json::Value;
 
 pub use crate::command::{Finished, Following, Run};
+pub use crate::model::TABLES;
 pub use crate::reader::{KEYS, Reader, batch_get, key, replica_zones, value};
 pub use crate::s3::S3;
 pub use crate::scene::{OPERATOR_NAMESPACE, Scene};

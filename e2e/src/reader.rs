@@ -6,12 +6,16 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use lockstep_proto::v1::read_service_client::ReadServiceClient;
-use lockstep_proto::v1::{BatchGetRequest, BatchGetResponse, WatchPlacementRequest, pin};
+use lockstep_proto::v1::{
+    BatchGetRequest, BatchGetResponse, Pin, ReadManyRequest, TableRead, WatchPlacementRequest, pin,
+    table_answer, table_read,
+};
 use tokio::runtime::{Builder, Runtime};
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Status};
 
-use crate::eventually;
+use crate::model::edition;
+use crate::{TABLES, eventually};
 
 /// How many keys each made-up version has.
 pub const KEYS: usize = 3000;
@@ -51,7 +55,9 @@ pub fn batch_get(
 /// The zones of each partition's replicas, as the nodes tell clients.
 pub fn replica_zones(address: &str, store: &str) -> Vec<Vec<String>> {
     let placement = runtime().block_on(async {
-        let watch = connect(address).watch_placement(WatchPlacementRequest { store: store.into(), channel: String::new() }).await;
+        let watch = connect(address)
+            .watch_placement(WatchPlacementRequest { store: store.into(), channel: String::new() })
+            .await;
         watch.unwrap().into_inner().message().await.unwrap().unwrap()
     });
     let zone =
@@ -76,6 +82,16 @@ pub struct Reader {
     thread: Option<JoinHandle<Tally>>,
 }
 
+/// What a reader asks for.
+#[derive(Clone, Copy)]
+enum Subject {
+    Store,
+    /// Every table of the model in one request.
+    Model {
+        channel: &'static str,
+    },
+}
+
 #[derive(Default)]
 struct Shared {
     stop: AtomicBool,
@@ -96,18 +112,24 @@ struct Tally {
 impl Reader {
     /// Any failed read fails the test.
     pub fn strict(address: &str) -> Self {
-        Self::start(address, 1)
+        Self::start(address, Subject::Store, 1)
+    }
+
+    /// The same across the [`TABLES`], on a channel unless that is empty.
+    pub fn of_model(address: &str, channel: &'static str) -> Self {
+        Self::start(address, Subject::Model { channel }, 1)
     }
 
     /// Tries a failed read again at once on a new connection, a few times.
     pub fn retrying(address: &str) -> Self {
-        Self::start(address, MOST_ATTEMPTS)
+        Self::start(address, Subject::Store, MOST_ATTEMPTS)
     }
 
-    fn start(address: &str, attempts: usize) -> Self {
+    fn start(address: &str, subject: Subject, attempts: usize) -> Self {
         let (shared, address) = (Arc::<Shared>::default(), address.to_owned());
         let theirs = shared.clone();
-        let thread = std::thread::spawn(move || runtime().block_on(read(&address, attempts, &theirs)));
+        let thread =
+            std::thread::spawn(move || runtime().block_on(read(&address, subject, attempts, &theirs)));
         let reader = Self { shared, thread: Some(thread) };
         reader.reads_on();
         reader
@@ -152,7 +174,7 @@ impl Drop for Reader {
     }
 }
 
-async fn read(address: &str, attempts: usize, shared: &Shared) -> Tally {
+async fn read(address: &str, subject: Subject, attempts: usize, shared: &Shared) -> Tally {
     let (mut tally, mut client) = (Tally::default(), connect(address));
     while !shared.stop.load(Ordering::Relaxed) {
         if tally.batches % BATCHES_PER_CONNECTION == 0 {
@@ -167,9 +189,9 @@ async fn read(address: &str, attempts: usize, shared: &Shared) -> Tally {
             partial: None,
         };
         let mut failures = Vec::new();
-        let answer = loop {
-            match client.batch_get(request.clone()).await {
-                Ok(answer) => break answer.into_inner(),
+        let answers = loop {
+            match subject.ask(&mut client, request.clone()).await {
+                Ok(answers) => break answers,
                 Err(status) => {
                     assert_ne!(status.code(), Code::NotFound, "{status}");
                     failures.push(status.to_string());
@@ -180,7 +202,7 @@ async fn read(address: &str, attempts: usize, shared: &Shared) -> Tally {
             client = connect(address);
         };
         tally.retried.extend(failures);
-        tally.check(&indexes, &answer);
+        tally.check(subject, &indexes, &answers);
         shared.version.store(tally.versions[tally.versions.len() - 1], Ordering::Relaxed);
         shared.batches.fetch_add(1, Ordering::Relaxed);
         tokio::time::sleep(PAUSE).await;
@@ -188,14 +210,48 @@ async fn read(address: &str, attempts: usize, shared: &Shared) -> Tally {
     tally
 }
 
+impl Subject {
+    /// One answer for each table.
+    async fn ask(
+        self,
+        client: &mut ReadServiceClient<Channel>,
+        batch: BatchGetRequest,
+    ) -> Result<Vec<BatchGetResponse>, Status> {
+        let Self::Model { channel } = self else {
+            return Ok(vec![client.batch_get(batch).await?.into_inner()]);
+        };
+        let pin = batch.pin.clone().map(|pin| Pin { channel: channel.into(), ..pin });
+        let read = |table| {
+            let batch = BatchGetRequest { store: format!("recs/{table}"), pin: pin.clone(), ..batch.clone() };
+            TableRead { read: Some(table_read::Read::Values(batch)) }
+        };
+        let answers =
+            client.read_many(ReadManyRequest { reads: TABLES.map(read).into() }).await?.into_inner().answers;
+        assert_eq!(answers.len(), TABLES.len());
+        let values = answers.into_iter().map(|it| match it.answer {
+            Some(table_answer::Answer::Values(values)) => values,
+            other => panic!("{other:?} is no answer to a read of values"),
+        });
+        Ok(values.collect())
+    }
+}
+
 impl Tally {
-    fn check(&mut self, indexes: &[usize], answer: &BatchGetResponse) {
-        let origin = answer.origin.as_ref().expect("an answer names its version");
+    fn check(&mut self, subject: Subject, indexes: &[usize], answers: &[BatchGetResponse]) {
+        let origin = answers[0].origin.as_ref().expect("an answer names its version");
         assert!(origin.epoch >= self.epoch, "epoch {} came after {}", origin.epoch, self.epoch);
-        let expected = indexes.iter().map(|&index| Some(value(origin.version, index))).chain([None]);
-        let found =
-            answer.values.iter().map(|value| value.map(|bytes| String::from_utf8_lossy(bytes).into_owned()));
-        assert_eq!(found.collect::<Vec<_>>(), expected.collect::<Vec<_>>());
+        for (place, answer) in answers.iter().enumerate() {
+            let number = match subject {
+                Subject::Store => origin.version,
+                Subject::Model { .. } => edition(place, origin.version),
+            };
+            let expected = indexes.iter().map(|&index| Some(value(number, index))).chain([None]);
+            let found = answer
+                .values
+                .iter()
+                .map(|value| value.map(|bytes| String::from_utf8_lossy(bytes).into_owned()));
+            assert_eq!(found.collect::<Vec<_>>(), expected.collect::<Vec<_>>());
+        }
         if self.versions.last() != Some(&origin.version) {
             self.versions.push(origin.version);
         }

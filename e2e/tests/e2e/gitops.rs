@@ -4,7 +4,7 @@ use lockstep_e2e::*;
 use serde_json::{Value, json};
 
 /// What the script in `deploy/argocd` makes of an object, in the Lua version that Argo CD embeds.
-fn health(scene: &Scene, object: &str) -> String {
+pub fn health(scene: &Scene, object: &str) -> String {
     let (object, patch) =
         (scene.get(object), std::fs::read_to_string(path("deploy/argocd/health.yaml")).unwrap());
     let patch: Value = serde_yaml::from_str(&patch).unwrap();

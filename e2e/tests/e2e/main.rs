@@ -18,5 +18,6 @@ mod rows;
 mod scaling;
 mod security;
 mod swaps;
+mod tables;
 mod tenants;
 mod upkeep;

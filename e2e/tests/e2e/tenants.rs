@@ -133,6 +133,11 @@ fn reach_for_anothers_store(scene: &Scene, tenant: &Team, stranger: &Team, shop:
         let message = scene.stalled(&tenant.object("ads-loot"), "TenantSourceNotAllowed");
         assert_says(&message, &["build into s3://datasets/ads"]);
     }
+    let tables =
+        json!({"bids": {"source": {"url": "s3://datasets/ads/bids/1"}}, "loot": {"source": {"url": url}}});
+    let one_foreign = json!({"spec": {"source": null, "tables": tables}});
+    tenant.apply(&merged(tenant.version("ads-loot", 1, ""), one_foreign)).succeed();
+    assert_says(&scene.stalled(&tenant.object("ads-loot"), "TenantSourceNotAllowed"), &["table loot"]);
     // The nodes have this digest's files, and would need no source for it.
     let named = json!({"spec": {"source": {"digest": digest}}});
     tenant.apply(&merged(tenant.version("ads-loot", 1, "s3://datasets/ads/bids/1"), named)).succeed();

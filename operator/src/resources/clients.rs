@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::fields::OBJECT_NAME;
+use super::fields::STORE_OR_TABLE;
 use super::{Bytes, LocalReference};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -14,16 +14,17 @@ pub struct Clients {
     /// With TLS, lets readers without it in too, on the same ports, while they move. A change needs no restart.
     pub allow_plaintext: Option<bool>,
     /// A Secret that makes reads need a token. Each entry has a token on its first line, then the stores
-    /// that it may read, one a line, or `*`. New contents need no restart.
+    /// or tables (`recs/users`) that it may read, one a line, or `*`. New contents need no restart.
     pub tokens_secret_ref: Option<LocalReference>,
     /// Lets a `LoadBalancer` or `NodePort` Service have no tokens, so that whoever reaches it reads every store.
     pub allow_anonymous: Option<bool>,
-    /// The store that every Redis key belongs to, whole, but for those of `prefixedStores`. When absent, a key is
+    /// The store or table that every Redis key belongs to, whole, but for those of `prefixedStores`. When absent, a key is
     /// `STORE:KEY`. A change needs no restart.
-    #[schemars(length(max = 63), regex(pattern = OBJECT_NAME))]
+    #[schemars(length(max = 127), regex(pattern = STORE_OR_TABLE))]
     pub default_store: Option<String>,
-    /// The stores whose Redis keys are `STORE:KEY` although there is a `defaultStore`. A change needs no restart.
-    #[schemars(length(max = 1024), inner(length(max = 63), regex(pattern = OBJECT_NAME)))]
+    /// The stores or tables whose Redis keys are `STORE:KEY` although there is a `defaultStore`. A store covers its
+    /// tables. A change needs no restart.
+    #[schemars(length(max = 1024), inner(length(max = 127), regex(pattern = STORE_OR_TABLE)))]
     pub prefixed_stores: Option<Vec<String>>,
     /// The origins whose web pages may read over HTTP, such as `https://app.example.com`, or `*` for all. A change
     /// needs no restart.

@@ -8,6 +8,9 @@ use serde_json::{Map, Value};
 pub(super) const CLUSTER_NAME: &str = "^[a-z]([-a-z0-9]*[a-z0-9])?$";
 pub(super) const DNS_LABEL: &str = "^[a-z0-9]([-a-z0-9]*[a-z0-9])?$";
 pub(super) const OBJECT_NAME: &str = r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$";
+/// `recs` or `recs/users`.
+pub(super) const STORE_OR_TABLE: &str =
+    r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*(/[A-Za-z0-9][-_A-Za-z0-9]{0,62})?$";
 pub(super) const SOURCE_PREFIX: &str = r"^([a-z][a-z0-9]*://|/)[^?#]*$";
 
 const DECIMAL_UNITS: [&str; 5] = ["k", "M", "G", "T", "P"];

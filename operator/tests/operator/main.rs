@@ -2,6 +2,7 @@ mod documents;
 mod generated;
 mod reference;
 mod resources;
+mod tables;
 mod tenancy;
 
 use std::path::{Path, PathBuf};

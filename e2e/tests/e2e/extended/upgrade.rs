@@ -70,6 +70,16 @@ fn a_release_is_upgraded_with_no_failed_read_and_no_fetch_and_swaps_while_mixed(
         &serde_yaml::from_str(&typed.arg(scene.file("typed.csv", "id,age\n1,2\n")).succeed()).unwrap(),
     );
     scene.ready("storeversion/typed");
+    // The old node would drop what it does not know from the plan, so tables and channels wait for it.
+    let named = |name: &str, spec: Value| json!({"metadata": {"name": name}, "spec": spec});
+    scene.apply(&merged(scene.build_model(1), named("model", json!({"store": "model"}))));
+    scene.apply(&merged(scene.build(9), named("recs-beta", json!({"store": "recs", "channel": "beta"}))));
+    for (version, store) in
+        [("storeversion/model", "store/main.model"), ("storeversion/recs-beta", "store/main.recs")]
+    {
+        assert_says(&scene.unready(version, "Reconciling", "WaitingForUpgrade"), &["node 0"]);
+        assert_eq!(scene.get(store)["spec"]["format"], 1);
+    }
     scene.builder = old_command.clone();
     assert_eq!(tags(), ["released", tag, tag]);
 
@@ -87,6 +97,9 @@ fn a_release_is_upgraded_with_no_failed_read_and_no_fetch_and_swaps_while_mixed(
         .succeed();
     scene.s3.start();
     scene.push(&scene.build(4));
+    scene.wait_for("storeversion/model", "condition=Serving");
+    assert_eq!(batch_get(&address, "model/users", &[key(1)], None).unwrap().values.hits(), 1);
+    scene.wait_for("storeversion/recs-beta", "jsonpath={.status.phase}=OnChannel");
 }
 
 fn image_tags(namespace: &str) -> Vec<String> {
