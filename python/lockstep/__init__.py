@@ -1,6 +1,6 @@
 """Build and read Lockstep stores."""
 
-from lockstep._answers import Answer, Batch, CopyStatus, Description, Origin, Rows
+from lockstep._answers import Answer, Batch, CopyStatus, Description, KeptVersion, Origin, Rows
 from lockstep._build import Version, build
 from lockstep._client import AsyncClient, Client
 from lockstep._cluster import Cluster, ClusterError, Epoch, PushError, Serving, Status, VersionStatus
@@ -36,6 +36,7 @@ __all__ = [
     "EmbeddedStore",
     "Epoch",
     "InvalidError",
+    "KeptVersion",
     "Origin",
     "PushError",
     "ReadError",

@@ -1,6 +1,7 @@
 """What reads give."""
 
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 from lockstep import _native
@@ -41,7 +42,19 @@ class Batch:
 
 
 @dataclass(frozen=True)
+class KeptVersion:
+    """A version that a read may pin."""
+
+    version: int
+    state: str
+    """`serving`, `channel`, `refused`, `coming` (it is being pushed), `held` or `retained`: the first that applies."""
+    channels: list[str]
+
+
+@dataclass(frozen=True)
 class Description:
+    """Of a store that is named without one of its tables, `records` and `bytes` are the tables' sums."""
+
     origin: Origin
     records: int
     bytes: int
@@ -52,6 +65,10 @@ class Description:
     versions: list[int]
     columns: list[str] = field(default_factory=list)
     """`NAME: TYPE` for each column of a typed version."""
+    tables: list[str] = field(default_factory=list)
+    """The names of the version's tables, if it has any."""
+    kept: list[KeptVersion] = field(default_factory=list)
+    """What each of `versions` is kept for."""
 
 
 @dataclass(frozen=True)
@@ -121,3 +138,29 @@ class Rows:
         from lockstep._pandas import frame_of
 
         return frame_of([self])
+
+
+# From the tuples that the native module gives.
+
+origin_of = lru_cache(maxsize=64)(Origin)
+
+
+def status_of(answer: Any) -> CopyStatus:
+    origin, *rest = answer
+    return CopyStatus(origin and Origin(*origin), *rest)
+
+
+def batch_of(answer: Any) -> Batch:
+    values, origin = answer
+    return Batch(values, origin_of(*origin))
+
+
+def rows_of(answer: Any) -> Rows:
+    native, origin = answer
+    return Rows(native, origin_of(*origin))
+
+
+def description_of(answer: Any) -> Description:
+    origin, sizes, *rest, kept = answer
+    arguments: tuple[Any, ...] = (*sizes, *rest, [KeptVersion(*it) for it in kept])
+    return Description(origin_of(*origin), *arguments)

@@ -1,16 +1,20 @@
 """Reads from a cluster, through the Rust client."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Generic, TypeVar
 
-from lockstep._answers import Answer, Batch
+from lockstep import _native
+from lockstep._answers import Answer, Batch, Rows, batch_of, rows_of
 from lockstep._handles import Seen
-from lockstep._keys import Key, Keys
+from lockstep._keys import Key, Keys, encode
 from lockstep._loop import finish
-from lockstep._recipes import Connection, InCluster, Reading, names, offset_and_limit, shared_client
+from lockstep._recipes import Connection, InCluster, Reading, part_of, shared_client
 from lockstep._stores import AsyncStore, Store
 
 Handle = TypeVar("Handle", Store, AsyncStore)
+Reads = Iterable[tuple[Store | AsyncStore | str, Keys]]
+"""Each has a handle, or the name of a store or a table, and its keys."""
 
 
 class _Connected(Generic[Handle]):
@@ -56,21 +60,37 @@ class _Connected(Generic[Handle]):
         self,
         name: str,
         *,
+        channel: str | None = None,
         version: int | None = None,
         min_epoch: int | None = None,
-        fields: Sequence[str] = (),
+        fields: Sequence[str] | None = None,
         items: slice | None = None,
         byte_range: slice | None = None,
         timeout: float | None = None,
     ) -> Handle:
-        """A handle that pins a `version`, or has the nodes return part of each value."""
+        """A handle on a store, or on a table as in `recs/users`.
+
+        It may pin a `version`, or have the nodes return part of each value. With a `channel` it reads the version
+        on that channel, or the one that serves while the channel has none.
+        """
         if version is not None and min_epoch is not None:
             raise ValueError("give version or min_epoch, not both")
-        part = names(fields), offset_and_limit(items), offset_and_limit(byte_range)
-        reading = Reading(*part, version, min_epoch, timeout)
+        reading = Reading(*part_of(fields, items, byte_range), version, min_epoch, timeout, channel)
         native = self._native.store(name, reading)
         self._names.add(name)
         return self._handle(native, InCluster(self._connection, name, reading))
+
+    def _encode(self, reads: Reads) -> list[tuple[_native.Store, _native.Keys]]:
+        encoded = []
+        for read in reads:
+            match read:
+                case (Store() | AsyncStore() as store, keys):
+                    encoded.append((store._made(), encode(keys)))
+                case (str() as name, keys):
+                    encoded.append((self.store(name)._native, encode(keys)))
+                case _:
+                    raise TypeError("each read is a pair of a store and its keys, as in [(users, [7, 8])]")
+        return encoded
 
 
 class Client(_Connected[Store]):
@@ -87,6 +107,18 @@ class Client(_Connected[Store]):
     def batch_get(self, store: str, keys: Keys) -> Batch:
         return self.store(store).batch_get(keys)
 
+    def read_many(self, reads: Reads) -> list[Batch]:
+        """Reads keys from up to 256 tables and stores in one round trip, and gives a batch for each, in order.
+
+        Handles on one store get one version, unless their channels or pinned versions differ. Embedded stores and
+        opened folders may be among them. It fails as a whole, and the shortest timeout counts.
+        """
+        return list(map(batch_of, self._native.read_many(self._encode(reads), None).wait()))
+
+    def read_many_rows(self, reads: Reads) -> list[Rows]:
+        """`read_many` for typed versions. Each handle's rows are cut to its fields."""
+        return list(map(rows_of, self._native.read_many_rows(self._encode(reads), None).wait()))
+
     def stores(self) -> list[str]:
         return list(self._native.stores(None).wait())
 
@@ -101,6 +133,12 @@ class AsyncClient(_Connected[AsyncStore]):
 
     async def batch_get(self, store: str, keys: Keys) -> Batch:
         return await self.store(store).batch_get(keys)
+
+    async def read_many(self, reads: Reads) -> list[Batch]:
+        return list(map(batch_of, await finish(partial(self._native.read_many, self._encode(reads)))))
+
+    async def read_many_rows(self, reads: Reads) -> list[Rows]:
+        return list(map(rows_of, await finish(partial(self._native.read_many_rows, self._encode(reads)))))
 
     async def stores(self) -> list[str]:
         return list(await finish(self._native.stores))

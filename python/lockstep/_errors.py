@@ -6,7 +6,7 @@ class ReadError(Exception):
 
 
 class UnknownStoreError(ReadError):
-    """The cluster serves no such store, or the folder has no finished version."""
+    """The cluster serves no such store or table, or the folder has no finished version."""
 
 
 class UnknownVersionError(ReadError):

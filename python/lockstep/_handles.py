@@ -1,14 +1,18 @@
-"""What all handles on a store share: how they are shown, copied and pickled."""
+"""What all handles on a store share: their tables, and how they are shown, copied and pickled."""
 
 import os
-from typing import Any, cast
+from collections.abc import Sequence
+from typing import Any, TypeVar, cast
+
+from typing_extensions import Self
 
 from lockstep import _native
-from lockstep._recipes import Copy, InCluster, Recipe
+from lockstep._recipes import Copy, InCluster, Recipe, names, part_of
 
 Folder = str | os.PathLike[str]
 Seen = tuple[int, int] | None
 """A cluster, and the latest epoch that was read from it."""
+Same = TypeVar("Same", bound="Handle")
 
 
 class Handle:
@@ -32,13 +36,36 @@ class Handle:
         self._recipe = state[0]
         self._native = cast(_native.Store, _Received(*state))
 
+    def table(
+        self,
+        name: str,
+        *,
+        fields: Sequence[str] | None = None,
+        items: slice | None = None,
+        byte_range: slice | None = None,
+    ) -> Self:
+        """A table of the same store, with this handle's version, channel, snapshot or copy.
+
+        `fields`, `items` and `byte_range` give part of each value. Without any of them, this handle's count.
+        """
+        if not isinstance(self._recipe, InCluster):
+            raise TypeError("a built folder is one table; open each table's folder")
+        recipe = self._recipe.table(name, part_of(fields, items, byte_range))
+        return type(self)(self._native.table(name, recipe.reading), recipe)
+
+    def _made(self) -> _native.Store:
+        """For passing to the native module, which takes no stand-in."""
+        native: _native.Store | _Received = self._native
+        return native.made() if isinstance(native, _Received) else native
+
     def _embedded(
-        self, folder: Folder, max_staleness: float | None, max_bytes: int | None
+        self, folder: Folder, max_staleness: float | None, max_bytes: int | None, tables: Sequence[str] | None
     ) -> tuple[_native.Store, Recipe]:
         if not isinstance(self._recipe, InCluster):
             raise TypeError("a built folder has no cluster to follow; embed a client's store")
-        copy = Copy(os.path.realpath(os.path.expanduser(folder)), max_staleness, max_bytes)
-        return self._native.embed(*copy), self._recipe._replace(copy=copy)
+        path, chosen = os.path.realpath(os.path.expanduser(folder)), None if tables is None else names(tables)
+        copy = Copy(path, max_staleness, max_bytes, chosen, self._recipe.name)
+        return copy.of(self._native), self._recipe.copied(copy)
 
 
 class _Received:
@@ -51,13 +78,16 @@ class _Received:
     def seen(self) -> Seen:
         return self._seen if self._made is None else self._made.seen()
 
-    def __getattr__(self, name: str) -> Any:
+    def made(self) -> _native.Store:
         if self._made is None:
             made = self._recipe.make()
             if self._seen:
                 made.note(*self._seen)
             self._made = made
-        method = getattr(self._made, name)
+        return self._made
+
+    def __getattr__(self, name: str) -> Any:
+        method = getattr(self.made(), name)
         # So that later calls cost nothing more.
         setattr(self, name, method)
         return method

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from lockstep import _native
 from lockstep._build import Url, Version
-from lockstep._recipes import InFolder, Reading, names, offset_and_limit
+from lockstep._recipes import InFolder, Reading, part_of
 from lockstep._stores import AsyncStore, Store
 
 
@@ -49,6 +49,6 @@ def _recipe(
     storage_options: Mapping[str, str] | None,
 ) -> InFolder:
     url, digest = (source.url, source.digest) if isinstance(source, Version) else (source, None)
-    reading = Reading(names(fields), offset_and_limit(items), offset_and_limit(byte_range))
+    reading = Reading(*part_of(fields, items, byte_range))
     options = tuple((storage_options or {}).items())
     return InFolder(_native.absolute_url(os.path.expanduser(url)), options, reading, digest)

@@ -1,10 +1,21 @@
 """Handles on a store, in the cluster, embedded, or in a built folder."""
 
-from collections.abc import AsyncIterator, Iterator
-from functools import lru_cache, partial
-from typing import Any
+from collections.abc import AsyncIterator, Iterator, Sequence
+from functools import partial
 
-from lockstep._answers import Answer, Batch, CopyStatus, Description, Origin, Rows
+from lockstep._answers import (
+    Answer,
+    Batch,
+    CopyStatus,
+    Description,
+    Origin,
+    Rows,
+    batch_of,
+    description_of,
+    origin_of,
+    rows_of,
+    status_of,
+)
 from lockstep._handles import Folder, Handle
 from lockstep._keys import Key, Keys, encode
 from lockstep._loop import finish
@@ -12,7 +23,7 @@ from lockstep._scans import KeyType, RowScan
 
 
 class Store(Handle):
-    """One store, and how to read it. Made by `Client.store` or `open`."""
+    """One store or table, and how to read it. Made by `Client.store`, `table` or `open`."""
 
     def __getitem__(self, key: Key) -> bytes:
         value = self._native.value(key)
@@ -42,11 +53,11 @@ class Store(Handle):
         return Answer(batch.values[0], batch.origin)
 
     def batch_get(self, keys: Keys) -> Batch:
-        return _batch(self._native.batch_get(encode(keys), None).wait())
+        return batch_of(self._native.batch_get(encode(keys), None).wait())
 
     def rows(self, keys: Keys) -> Rows:
         """The rows of a typed version, cut to the handle's fields."""
-        return _rows(self._native.rows(encode(keys), None).wait())
+        return rows_of(self._native.rows(encode(keys), None).wait())
 
     def scan(self) -> Iterator[tuple[bytes, bytes]]:
         """Every key and value of one version, in no useful order."""
@@ -63,33 +74,39 @@ class Store(Handle):
         return RowScan(snapshot, snapshot.rows([]), key, key_type)
 
     def describe(self) -> Description:
-        return _description(self._native.describe(None).wait())
+        return description_of(self._native.describe(None).wait())
 
     def snapshot(self) -> "Store":
-        """A handle that stays on the version that a read gets now, for as long as the nodes keep it."""
+        """A handle whose tables all stay on the version that a read gets now, while the nodes keep it."""
         native, origin = self._native.snapshot(None).wait()
-        return Store(native, self._recipe.pinned(_origin(*origin)))
+        return Store(native, self._recipe.pinned(origin_of(*origin)))
 
     def embed(
-        self, folder: Folder, *, max_staleness: float | None = None, max_bytes: int | None = None
+        self,
+        folder: Folder,
+        *,
+        tables: Sequence[str] | None = None,
+        max_staleness: float | None = None,
+        max_bytes: int | None = None,
     ) -> "EmbeddedStore":
         """Keeps a copy in a folder, which other processes may share.
 
         It returns at once, and reads go to the cluster until the copy is whole. So do they once the copy has not
         been seen to be current for `max_staleness` seconds. `max_bytes` is what the folder may take.
+        It has all of a store's tables unless `tables` names some, and follows this handle's channel or version.
         """
-        return EmbeddedStore(*self._embedded(folder, max_staleness, max_bytes))
+        return EmbeddedStore(*self._embedded(folder, max_staleness, max_bytes, tables))
 
 
 class EmbeddedStore(Store):
     """A store's copy, which follows every swap for as long as this object lives. Made by `Store.embed`."""
 
     def wait_until_local(self, timeout: float) -> None:
-        """Waits until the version that serves is here. If the cluster is gone, the copy that is here will do."""
+        """Waits until the version that it follows is here. If the cluster is gone, the copy here will do."""
         self._native.wait_until_local(timeout, None).wait()
 
     def status(self) -> CopyStatus:
-        return _status(self._native.status())
+        return status_of(self._native.status())
 
 
 class AsyncStore(Handle):
@@ -100,10 +117,10 @@ class AsyncStore(Handle):
         return Answer(batch.values[0], batch.origin)
 
     async def batch_get(self, keys: Keys) -> Batch:
-        return _batch(await finish(partial(self._native.batch_get, encode(keys))))
+        return batch_of(await finish(partial(self._native.batch_get, encode(keys))))
 
     async def rows(self, keys: Keys) -> Rows:
-        return _rows(await finish(partial(self._native.rows, encode(keys))))
+        return rows_of(await finish(partial(self._native.rows, encode(keys))))
 
     async def scan(self) -> AsyncIterator[tuple[bytes, bytes]]:
         scan = self._native.scan()
@@ -120,16 +137,21 @@ class AsyncStore(Handle):
             yield Rows(rows, no_rows.origin)
 
     async def describe(self) -> Description:
-        return _description(await finish(self._native.describe))
+        return description_of(await finish(self._native.describe))
 
     async def snapshot(self) -> "AsyncStore":
         native, origin = await finish(self._native.snapshot)
-        return AsyncStore(native, self._recipe.pinned(_origin(*origin)))
+        return AsyncStore(native, self._recipe.pinned(origin_of(*origin)))
 
     def embed(
-        self, folder: Folder, *, max_staleness: float | None = None, max_bytes: int | None = None
+        self,
+        folder: Folder,
+        *,
+        tables: Sequence[str] | None = None,
+        max_staleness: float | None = None,
+        max_bytes: int | None = None,
     ) -> "AsyncEmbeddedStore":
-        return AsyncEmbeddedStore(*self._embedded(folder, max_staleness, max_bytes))
+        return AsyncEmbeddedStore(*self._embedded(folder, max_staleness, max_bytes, tables))
 
 
 class AsyncEmbeddedStore(AsyncStore):
@@ -139,27 +161,4 @@ class AsyncEmbeddedStore(AsyncStore):
         await finish(partial(self._native.wait_until_local, timeout))
 
     def status(self) -> CopyStatus:
-        return _status(self._native.status())
-
-
-_origin = lru_cache(maxsize=64)(Origin)
-
-
-def _status(answer: Any) -> CopyStatus:
-    origin, *rest = answer
-    return CopyStatus(origin and Origin(*origin), *rest)
-
-
-def _batch(answer: Any) -> Batch:
-    values, origin = answer
-    return Batch(values, _origin(*origin))
-
-
-def _rows(answer: Any) -> Rows:
-    native, origin = answer
-    return Rows(native, _origin(*origin))
-
-
-def _description(answer: Any) -> Description:
-    origin, sizes, *rest = answer
-    return Description(_origin(*origin), *sizes, *rest)
+        return status_of(self._native.status())

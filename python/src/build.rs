@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::time::Duration;
 
 use arrow_schema::{DataType, Fields};
 use lockstep_builder::{
@@ -15,8 +14,7 @@ use pyo3::prelude::*;
 
 use crate::BuildError;
 use crate::arrow::batches_of;
-
-const SIGNAL_CHECK: Duration = Duration::from_millis(100);
+use crate::call::SIGNAL_CHECK;
 
 /// `lockstep._build.Settings`.
 #[derive(FromPyObject)]

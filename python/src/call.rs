@@ -19,7 +19,8 @@ use tokio::task::AbortHandle;
 
 use crate::fork::{Local, Owned};
 
-const SIGNAL_CHECK: Duration = Duration::from_millis(100);
+/// How often a thread that waits lets Python handle a signal such as Ctrl-C.
+pub const SIGNAL_CHECK: Duration = Duration::from_millis(100);
 
 /// Turns an answer into Python objects, on the thread that asks for it.
 type Outcome = Box<dyn FnOnce(Python<'_>) -> PyResult<Py<PyAny>> + Send>;

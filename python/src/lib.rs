@@ -1,5 +1,6 @@
 //! The module `lockstep._native`. The Python files beside it are the public interface.
 
+mod answers;
 mod arrow;
 mod build;
 mod call;
@@ -10,6 +11,7 @@ mod fork;
 mod handle;
 mod key_column;
 mod keys;
+mod many;
 mod opened;
 mod reading;
 mod rows;

@@ -1,6 +1,6 @@
 //! How a handle reads.
 
-use lockstep_client::{Store, Transform};
+use lockstep_client::{Store, Transform, internal};
 use lockstep_proto::v1;
 use pyo3::prelude::*;
 
@@ -18,6 +18,8 @@ pub struct Reading {
     items: Range,
     byte_range: Range,
     timeout: Option<f64>,
+    channel: Option<String>,
+    digest: Option<String>,
 }
 
 impl Reading {
@@ -26,18 +28,23 @@ impl Reading {
     }
 
     pub fn apply(self, store: Store) -> PyResult<Store> {
-        let mut store = self.min_epoch.into_iter().fold(store, Store::min_epoch);
+        let mut store = self.channel.as_deref().into_iter().fold(store, Store::channel);
+        store = self.min_epoch.into_iter().fold(store, Store::min_epoch);
         store = self.version.into_iter().fold(store, Store::version);
+        store = self.digest.iter().fold(store, |store, digest| internal::pinned(&store, digest));
         store = self.timeout.map(duration).transpose()?.into_iter().fold(store, Store::timeout);
+        Ok(self.into_part().into_iter().fold(store, Store::transform))
+    }
+
+    /// `None` for whole values.
+    pub fn into_part(self) -> Option<Transform> {
         if self.is_whole() {
-            return Ok(store);
+            return None;
         }
         let transform = Transform::new().fields(self.fields);
         let transform =
             self.items.into_iter().fold(transform, |all, (offset, limit)| all.items(offset, limit));
-        Ok(store.transform(
-            self.byte_range.into_iter().fold(transform, |all, (offset, limit)| all.bytes(offset, limit)),
-        ))
+        Some(self.byte_range.into_iter().fold(transform, |all, (offset, limit)| all.bytes(offset, limit)))
     }
 
     pub fn into_transform(self) -> Option<v1::Transform> {

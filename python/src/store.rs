@@ -5,15 +5,16 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use lockstep_client::internal::{self, Seen};
-use lockstep_client::{Error, ErrorKind, Origin};
+use lockstep_client::{Error, ErrorKind, Origin, Transform};
 use lockstep_embedded::{Embed, EmbeddedStore, Options};
 use lockstep_proto::v1;
 use lockstep_storage::{Access, Location};
 use pyo3::IntoPyObjectExt;
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
-use pyo3::types::{PyBytes, PyList};
+use pyo3::types::PyBytes;
 
+use crate::answers::{self, origin};
 use crate::call::{Call, Wake, duration, raise, runtime};
 use crate::connected::Connected;
 use crate::fork::Local;
@@ -26,38 +27,61 @@ use crate::reading::Reading;
 use crate::rows::Rows;
 use crate::scan::{Batches, RowScan, Scan};
 
-fn origin(origin: &Origin) -> (i64, &str, u64, bool) {
-    (origin.version, &origin.digest, origin.epoch, origin.unconfirmed)
-}
-
 /// So that it means the same after a change of folder, and in another process.
 #[pyfunction]
 pub fn absolute_url(python: Python<'_>, url: &str) -> PyResult<String> {
     Location::parse(url).map(|it| it.to_string()).map_err(|error| raise(python, &as_read_error(error)))
 }
 
-/// A built folder has no client.
 #[pyclass(frozen)]
-pub struct Store(Option<Arc<Connected>>, Local<Arc<Handle>>);
+pub struct Store {
+    /// A built folder has no client.
+    connected: Option<Arc<Connected>>,
+    local: Local<Arc<Handle>>,
+    /// A forked child makes a table's handle again from this, so that a store's tables go on sharing one copy.
+    table_of: Option<TableOf>,
+}
+
+struct TableOf {
+    store: Py<Store>,
+    name: String,
+    part: Option<Transform>,
+}
+
+impl TableOf {
+    fn make(&self, python: Python<'_>) -> PyResult<Arc<Handle>> {
+        let table = self.store.get().handle(python)?.table(&self.name, self.part.clone());
+        table
+            .map(Arc::new)
+            .ok_or_else(|| PyTypeError::new_err("a built folder is one table; open each table's folder"))
+    }
+}
 
 impl Store {
-    pub fn remote(connected: Arc<Connected>, store: lockstep_client::Store) -> Self {
-        Self(Some(connected), Local::new(Remote(store).into()))
+    pub fn new(connected: Option<Arc<Connected>>, handle: Handle) -> Self {
+        Self { connected, local: Local::new(handle.into()), table_of: None }
     }
 
     fn with(&self, handle: Handle) -> Self {
-        Self(self.0.clone(), Local::new(handle.into()))
+        Self::new(self.connected.clone(), handle)
     }
 
     #[inline]
-    fn handle(&self, python: Python<'_>) -> PyResult<Arc<Handle>> {
-        if let Some(own) = self.1.own(python) {
-            return Ok(own);
+    pub fn handle(&self, python: Python<'_>) -> PyResult<Arc<Handle>> {
+        self.local.own(python).map_or_else(|| self.handle_after_fork(python), Ok)
+    }
+
+    #[cold]
+    fn handle_after_fork(&self, python: Python<'_>) -> PyResult<Arc<Handle>> {
+        if let Some(table_of) = &self.table_of {
+            let table = table_of.make(python)?;
+            return self.local.get(python, |_| Ok(table));
         }
-        let (client, runtime) = (self.0.as_ref().map(|it| it.get(python)).transpose()?, runtime(python)?);
+        let (client, runtime) =
+            (self.connected.as_ref().map(|it| it.get(python)).transpose()?, runtime(python)?);
         let client = || client.as_ref().expect("a cluster's store has a client");
         let _entered = runtime.enter();
-        self.1.get(python, |parents| {
+        self.local.get(python, |parents| {
             Ok(Arc::new(match &**parents.expect("a handle starts with a store") {
                 Remote(store) => Remote(store.through(client())),
                 Embedded(store) => Embedded(store.through(client())),
@@ -67,10 +91,10 @@ impl Store {
     }
 
     fn embedded(&self, python: Python<'_>) -> PyResult<EmbeddedStore> {
-        match &*self.handle(python)? {
-            Embedded(store) => Ok(store.clone()),
-            _ => Err(PyTypeError::new_err("this handle is not embedded")),
-        }
+        self.handle(python)?
+            .embedded()
+            .cloned()
+            .ok_or_else(|| PyTypeError::new_err("this handle is not embedded"))
     }
 
     fn in_cluster(&self, python: Python<'_>) -> PyResult<lockstep_client::Store> {
@@ -109,7 +133,7 @@ impl Store {
         let invalid = |message| raise(python, &Error::new(ErrorKind::Invalid, message));
         let access = Access::from_env().with_options(&storage_options).map_err(invalid)?;
         let opened = opened::Opened::new(url, access, digest, reading.into_transform());
-        Ok(Self(None, Local::new(Opened(opened).into())))
+        Ok(Self::new(None, Opened(opened)))
     }
 
     /// A snapshot that another process took, of the copy in `folder` if there is one.
@@ -127,22 +151,19 @@ impl Store {
 
     /// The cluster and the latest epoch that was read from it; `None` for a handle that stays on one version.
     fn seen(&self, python: Python<'_>) -> PyResult<Option<(u64, u64)>> {
-        let seen = match &*self.handle(python)? {
-            Remote(store) => internal::lowest_epochs(store).map(|(_, seen)| seen),
-            Embedded(store) => store.seen(),
-            Opened(_) => None,
-        };
-        Ok(seen.map(|Seen { cluster, epoch }| (cluster, epoch)))
+        Ok(self.handle(python)?.seen().map(|Seen { cluster, epoch }| (cluster, epoch)))
     }
 
     /// Goes on from what another process has seen.
     fn note(&self, python: Python<'_>, cluster: u64, epoch: u64) -> PyResult<()> {
-        match &*self.handle(python)? {
-            Remote(store) => internal::note(store, Seen { cluster, epoch }),
-            Embedded(store) => store.note_seen(Seen { cluster, epoch }),
-            Opened(_) => {}
-        }
-        Ok(())
+        self.handle(python).map(|handle| handle.note(Seen { cluster, epoch }))
+    }
+
+    /// Of `reading`, only the part of each value counts.
+    fn table(this: Py<Self>, python: Python<'_>, name: String, reading: Reading) -> PyResult<Self> {
+        let connected = this.get().connected.clone();
+        let table_of = TableOf { store: this, name, part: reading.into_part() };
+        Ok(Self { connected, local: Local::new(table_of.make(python)?), table_of: Some(table_of) })
     }
 
     /// Waits. An embedded read keeps the interpreter, since letting go of it costs more than the lookup.
@@ -168,42 +189,26 @@ impl Store {
     fn batch_get(&self, python: Python<'_>, keys: &mut KeyList, wake: Wake<'_>) -> PyResult<Call> {
         let keys = std::mem::take(&mut keys.0);
         let work = |handle: Arc<Handle>| async move { anywhere!(&*handle, it => it.batch_of(&keys).await) };
-        self.read(python, wake, work, |python, batch| {
-            (PyList::new(python, batch.values.iter())?, origin(&batch.origin)).into_py_any(python)
-        })
+        self.read(python, wake, work, answers::batch)
     }
 
     fn rows(&self, python: Python<'_>, keys: &mut KeyList, wake: Wake<'_>) -> PyResult<Call> {
         let keys = std::mem::take(&mut keys.0);
         let work =
             |handle: Arc<Handle>| async move { anywhere!(&*handle, it => it.packed_rows(&keys).await) };
-        self.read(python, wake, work, |python, rows| {
-            let from = rows.origin.clone();
-            (Rows(rows, None), origin(&from)).into_py_any(python)
-        })
+        self.read(python, wake, work, answers::rows)
     }
 
     fn describe(&self, python: Python<'_>, wake: Wake<'_>) -> PyResult<Call> {
         let work = |handle: Arc<Handle>| async move { anywhere!(&*handle, it => it.describe().await) };
-        self.read(python, wake, work, |python, found| {
-            let sizes = (found.records, found.bytes, found.partitions, found.replicas);
-            (
-                origin(&found.origin),
-                sizes,
-                &found.content_type,
-                &found.schema,
-                &found.versions,
-                &found.columns,
-            )
-                .into_py_any(python)
-        })
+        self.read(python, wake, work, answers::description)
     }
 
     fn snapshot(&self, python: Python<'_>, wake: Wake<'_>) -> PyResult<Call> {
-        let connected = self.0.clone();
+        let connected = self.connected.clone();
         let work = |handle: Arc<Handle>| async move { handle.snapshot().await };
         self.read(python, wake, work, |python, (pinned, from)| {
-            (Self(connected, Local::new(pinned.into())), origin(&from)).into_py_any(python)
+            (Self::new(connected, pinned), origin(&from)).into_py_any(python)
         })
     }
 
@@ -223,6 +228,7 @@ impl Store {
         folder: PathBuf,
         max_staleness: Option<f64>,
         max_bytes: Option<u64>,
+        tables: Option<Vec<String>>,
     ) -> PyResult<Self> {
         let store = self.in_cluster(python)?;
         let options = max_bytes.into_iter().fold(Options::default(), Options::max_bytes);
@@ -230,8 +236,11 @@ impl Store {
             max_staleness.map(duration).transpose()?.into_iter().fold(options, Options::max_staleness);
         let runtime = runtime(python)?;
         let _entered = runtime.enter();
-        let embedded = store.embed_with(folder, options).map_err(|error| raise(python, &error))?;
-        Ok(self.with(Embedded(embedded)))
+        let embedded = match tables {
+            Some(tables) => store.embed_tables(folder, tables, options),
+            None => store.embed_with(folder, options),
+        };
+        Ok(self.with(Embedded(embedded.map_err(|error| raise(python, &error))?)))
     }
 
     fn wait_until_local(&self, python: Python<'_>, seconds: f64, wake: Wake<'_>) -> PyResult<Call> {

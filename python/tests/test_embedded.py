@@ -87,8 +87,6 @@ def test_a_remote_and_an_embedded_handle_read_alike(dev, push, tmp_path):
             store[KEYS]
         with pytest.raises(TypeError):
             list(store)
-    with pytest.raises(lockstep.InvalidError, match="not pinned"):
-        remote.snapshot().embed(tmp_path / "other")
 
 
 def test_asyncio_embeds(dev, push, tmp_path):
