@@ -195,8 +195,8 @@ impl<N: Nodes> Admission<'_, N> {
     }
 
     fn refuse_barred(&self, wish: &Wish, version: Option<&Version>) -> Result<(), Cause> {
-        let digest = version.map(|version| version.digest.clone()).or_else(|| wish.digest());
-        let Some(barred) = self.record.bar_on(&Build { digest, ..wish.into() }) else { return Ok(()) };
+        let build = version.map_or_else(|| Build::from(wish), |version| Served::from(version).into());
+        let Some(barred) = self.record.bar_on(&build) else { return Ok(()) };
         let which = match barred.version {
             own if own == wish.number => format!("version {own}"),
             other => format!("version {other}, which has the same data"),

@@ -67,7 +67,7 @@ impl Planner<'_> {
             self.follow(placed, placed.replicas, model(placed));
         }
         for placed in next.retained.iter_mut().flat_map(|kept| &mut kept.tables) {
-            self.follow(placed, retained_replicas(serving, placed), model(placed));
+            self.follow(placed, self.retained_replicas(serving, placed), model(placed));
         }
         next
     }
@@ -160,6 +160,15 @@ impl Planner<'_> {
             join_name(self.store, table)
         );
         Err(Cause::new(Reason::TooFewNodes, message))
+    }
+
+    /// A retained table has the count of the serving one of its name. Without one, no wish could lower its count, so
+    /// that gives way to the cluster's size.
+    pub fn retained_replicas(&self, serving: Option<&Kept>, placed: &Placed) -> Option<u8> {
+        let possible = |count: u8| if usize::from(count) > self.zones.len() { EVERY_NODE } else { count };
+        serving
+            .and_then(|kept| kept.table(&placed.table.name))
+            .map_or(placed.replicas.map(possible), |it| it.replicas)
     }
 
     /// Every node's zone, or the wait for a node whose zone has never been seen.
@@ -265,11 +274,6 @@ pub(crate) fn as_wished(kept: &Kept, Candidate { wish, tables, .. }: &Candidate<
         ..placed.clone()
     };
     Kept::new(wish.number, kept.tables.iter().zip(tables).map(wished).collect())
-}
-
-/// A retained table has the count of the serving one of its name.
-pub(crate) fn retained_replicas(serving: Option<&Kept>, placed: &Placed) -> Option<u8> {
-    serving.and_then(|serving| serving.table(&placed.table.name)).unwrap_or(placed).replicas
 }
 
 fn model_in<'a>(serving: &'a Kept, table: &Table) -> Option<&'a Placement> {

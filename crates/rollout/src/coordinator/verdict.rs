@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::coordinator::candidate::{Candidate, Role};
 use crate::coordinator::coverage::Coverage;
-use crate::coordinator::planner::{Planner, retained_replicas};
+use crate::coordinator::planner::Planner;
 use crate::coordinator::staging::{Reports, Staging, assess, unsaved, worst};
 use crate::model::kept::Share;
 use crate::model::record::Wait;
@@ -177,7 +177,8 @@ impl Judge<'_> {
             obstacles.extend(self.staging(kept, &kept.shares()).shortfall);
         }
         for kept in &self.plan.retained {
-            obstacles.extend(self.movements(kept, |placed| retained_replicas(Some(serving), placed)));
+            obstacles
+                .extend(self.movements(kept, |placed| self.planner.retained_replicas(Some(serving), placed)));
         }
         obstacles.extend(self.plan.held.iter().flat_map(|kept| self.movements(kept, as_asked)));
         let destinations: Vec<_> = serving.tables.iter().map(|it| (&it.table, it.destination())).collect();

@@ -47,6 +47,7 @@ pub fn fetches(follower: &Follower) -> Vec<(Lane, Want<'_>)> {
             Purpose::Serving => Some(Lane::Urgent),
             Purpose::Target if is_rollback => Some(Lane::Urgent),
             Purpose::Target => Some(Lane::Push),
+            Purpose::Standby if plan.bound_for.contains_key(&want.number) => Some(Lane::Push),
             Purpose::Rebalance | Purpose::Standby => Some(Lane::Background),
             Purpose::Grace => None,
         }
@@ -56,8 +57,8 @@ pub fn fetches(follower: &Follower) -> Vec<(Lane, Want<'_>)> {
 
 /// What a node that `has` these partitions tells its peers; `None` if it has not heard of the version.
 ///
-/// A node that is refilling promises nothing but the serving share: a swap may pass over it, which is of no
-/// use if its peers wait for it instead.
+/// A node that is refilling promises nothing but a live share, and that only if the table is not being placed
+/// elsewhere too: a swap may pass over it, which is of no use if its peers wait for it instead.
 pub fn stock<'a>(
     followers: impl IntoIterator<Item = &'a Follower>,
     digest: &str,
@@ -71,10 +72,15 @@ pub fn stock<'a>(
     for follower in followers.into_iter().filter(keeps_it) {
         let is_staged = |placed: &Placed| progress(&placed.table, &placed.placement) == Progress::Staged;
         let is_refilling = follower.instruction().plan.is_refilling(follower.node(), digest, is_staged);
-        for want in follower.wants().into_iter().filter(|want| want.table.digest == digest) {
-            let (coming, troubles) = (coming.get_or_insert_default(), troubles(&want));
-            let is_promised =
-                want.purpose == Purpose::Serving || want.purpose != Purpose::Grace && !is_refilling;
+        let mut wants = follower.wants();
+        wants.retain(|want| want.table.digest == digest);
+        let is_live =
+            |placement| wants.iter().any(|it| it.purpose == Purpose::Serving && it.placement == placement);
+        let is_awaited = wants.iter().any(|want| want.purpose != Purpose::Grace && !is_live(want.placement));
+        for want in &wants {
+            let (coming, troubles) = (coming.get_or_insert_default(), troubles(want));
+            let is_promised = want.purpose != Purpose::Grace && !is_refilling
+                || want.purpose == Purpose::Serving && !is_awaited;
             if is_promised && !troubles.contains_key(&None) {
                 let is_coming =
                     |number: &u32| !has.contains(number) && !troubles.contains_key(&Some(*number));

@@ -1,6 +1,6 @@
 //! A version on a channel serves those who ask for it, and nobody else.
 
-use lockstep_rollout::{Change, Checks, Phase, Pin, Reason, Record, State, Swap, Wish};
+use lockstep_rollout::{Change, Checks, Lane, Phase, Pin, Reason, Record, State, Swap, Wish, fetches};
 
 use super::wishes::model;
 use super::{Cluster, Wishful, wish, with_flaw};
@@ -244,4 +244,14 @@ fn a_push_passes_over_a_node_as_its_own_wish_allows_also_if_a_channel_has_the_ve
     cluster.world().stop(2);
     cluster.apply([canary(5), Wish { max_unavailable: 1, ..wish(5) }]);
     assert_eq!(cluster.readers(), (5, 5));
+}
+
+#[test]
+fn a_channels_version_is_fetched_as_a_push_is_and_not_behind_what_is_held() {
+    let mut cluster = Cluster::new();
+    (2..4).for_each(|upload| cluster.world().uploads[upload].slow = true);
+    cluster.apply([canary(2), wish(3).held()]);
+    let follower = cluster.world().process(0).unwrap().followers[0].clone();
+    let lanes: Vec<_> = fetches(&follower).iter().map(|(lane, want)| (want.number, *lane)).collect();
+    assert_eq!(lanes, [(1, Lane::Urgent), (2, Lane::Push), (3, Lane::Background)]);
 }

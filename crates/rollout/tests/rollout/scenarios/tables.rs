@@ -215,3 +215,21 @@ fn a_swap_passes_over_no_node_that_has_the_last_replica_of_any_table() {
     cluster.apply([Wish { max_unavailable: 1, ..model(2).replicas(1) }]);
     cluster.assert_waits(Reason::WaitingForNode, "of table users has no other replica");
 }
+
+#[test]
+fn the_replicas_of_a_table_that_is_only_retained_hold_up_no_scaling() {
+    let mut cluster = Cluster::serving_from(model(1).changing(|wish| wish.tables[1].replicas = Some(3)));
+    cluster.apply_removing(tables(2, &[("users", 2)]));
+    cluster.world().resize(2);
+    cluster.wait();
+    assert_eq!((cluster.retained(), cluster.store_state()), (vec![1], State::Ready));
+    assert_eq!(cluster.world().running, 2);
+}
+
+#[test]
+fn peers_that_need_an_unchanged_table_do_not_wait_for_a_node_that_is_refilling_it() {
+    let mut cluster = Cluster::serving_from(model(1).changing(|wish| wish.tables[1].replicas = Some(1)));
+    cluster.lose(2, &[1, 10]);
+    cluster.apply([Wish { max_unavailable: 1, ..model(2) }]);
+    assert_eq!(cluster.record().plan.serving.unwrap().version.number, 2);
+}

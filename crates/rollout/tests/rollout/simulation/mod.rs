@@ -43,7 +43,7 @@ const MOST_FAILURES: usize = 10;
 
 fn run(seed: u64, sabotage: Option<Sabotage>, trace: bool) -> Result<u64, String> {
     let mut world = World::stormy(seed);
-    world.sabotage = sabotage;
+    sabotage.into_iter().for_each(|sabotage| world.plant(sabotage));
     world.trace = trace;
     let storm_ms = STORM_MS * world.lull.min(2);
     let mut simulation = Simulation::new(world);

@@ -191,7 +191,8 @@ impl World {
         if expected_version != self.stores[store].record_version {
             return None;
         }
-        self.say(format_args!("store {store} saved {:?} {:?}", record.swap(), record.plan));
+        let latest = record.history.first().map(|entry| (entry.change, &entry.channel));
+        self.say(format_args!("store {store} saved {:?} after {latest:?}: {:?}", record.swap(), record.plan));
         self.witness_save(store, &record);
         if record.plan.epoch > self.stores[store].record.plan.epoch {
             self.read_across_swap(store);

@@ -8,7 +8,7 @@ use lockstep_rollout::{
 
 use super::disk::Disk;
 use super::run;
-use super::source::named;
+use super::source::{FOLDERS, Flaw, named};
 use super::versions::{CHANNELS, upload_of};
 use super::world::{STORES, StoreId, World};
 
@@ -73,6 +73,19 @@ impl Sabotage {
 }
 
 impl World {
+    /// A check that is skipped shows only on a version that would fail it, so there are more of those.
+    pub fn plant(&mut self, sabotage: Sabotage) {
+        self.sabotage = Some(sabotage);
+        let flaw = match sabotage {
+            Sabotage::TakeSilenceForPassed => Flaw::LacksKey,
+            Sabotage::TakeSilenceForNothingLost => Flaw::RenamesKeys,
+            _ => return,
+        };
+        for upload in self.uploads.iter_mut().filter(|upload| (3..10).contains(&(upload.id % FOLDERS))) {
+            (upload.flaw, upload.records) = (Some(flaw), 100);
+        }
+    }
+
     pub fn is_sabotaged(&self, sabotage: Sabotage) -> bool {
         self.sabotage == Some(sabotage)
     }
