@@ -285,3 +285,16 @@ async fn pages_that_cannot_be_read_go_to_a_replica_instead_of_ending_the_process
     read_all(host).await.unwrap();
     eventually("the repair", async || is_intact(host, file)).await;
 }
+
+#[tokio::test]
+async fn what_a_repair_left_beside_a_sound_file_is_deleted() {
+    let mut cluster = Cluster::start(1).await;
+    let built = cluster.bucket.build(1);
+    cluster.serve(&built.wish).await;
+    let sound = cluster.hosts[0].file(built.manifest.partitions()[0].data);
+    let draft = cluster.hosts[0].options.data.join("partial").join(sound.file_name().unwrap());
+    std::fs::write(&draft, "the start").unwrap();
+    cluster.serve(&cluster.bucket.build(2).wish).await;
+    eventually("the draft to go", async || !draft.exists()).await;
+    assert!(sound.exists());
+}

@@ -51,11 +51,17 @@ pub fn sweep(shelf: &Shelf, decide: impl FnOnce() -> Option<Wanted>) -> io::Resu
     drop(writing);
     for area in [Area::Files, Area::Partial] {
         for path in volume.list(area)? {
-            let Some(file) = volume::file_at(&path).filter(|file| !keep.contains(file)) else { continue };
+            // A repair was begun for a suspect file that then proved sound.
+            let is_needless = |file| {
+                matches!(area, Area::Partial) && shelf.file(file).is_some_and(|mapped| !mapped.is_suspect())
+            };
+            let file = volume::file_at(&path).filter(|&file| !keep.contains(&file) || is_needless(file));
+            let Some(file) = file else { continue };
             let Ok(_lock) = shelf.mutex(file).try_lock_owned() else { continue };
             // One that has arrived since the decision is wanted by a later plan.
             if matches!(area, Area::Partial) || shelf.file(file).is_none() {
                 remove(&path);
+                shelf.arrived.lock().remove(&file);
             }
         }
     }
