@@ -39,15 +39,18 @@ pub struct Answered {
     pub on_channels: Ways,
 }
 
-/// Of the time of the faults. A busy machine may starve one protocol; each is tried again at rest.
-pub fn judge(swaps: usize, Answered { all, across_tables, on_channels }: &Answered) -> Option<Finding> {
-    let (across_tables, on_channels) = (across_tables.sum(), on_channels.sum());
-    (*all < LEAST_ANSWERS || [swaps, across_tables, on_channels].contains(&0)).then(|| {
-        let words = format!(
-            "{swaps} swaps and {all} answers, {across_tables} across tables and {on_channels} on channels"
-        );
-        (Kind::TooLittle, words)
-    })
+impl Answered {
+    /// A busy machine may starve one protocol; each is tried again at rest.
+    pub fn is_enough(&self) -> bool {
+        self.all >= LEAST_ANSWERS && self.across_tables.sum() > 0 && self.on_channels.sum() > 0
+    }
+}
+
+pub fn judge(swaps: usize, answered: &Answered) -> Option<Finding> {
+    let Answered { all, across_tables, on_channels } = answered;
+    let words =
+        format!("{swaps} swaps and {all} answers: {across_tables} across tables, {on_channels} on channels");
+    (swaps == 0 || !answered.is_enough()).then_some((Kind::TooLittle, words))
 }
 
 /// What one program's embedded readers did.

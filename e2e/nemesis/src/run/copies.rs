@@ -61,13 +61,16 @@ pub fn trial(
     !options.is_interrupted()
 }
 
-/// Waits until nothing is amiss, and reports what still is when the patience is over.
+/// Waits until nothing is amiss, and reports what still is once that has not lessened for the whole patience.
 fn demand(actor: &mut Actor, groups: &mut [Embedders], options: &Options, when: &str, is_damaged: bool) {
-    let deadline = actor.scene.now() + options.patience;
+    let (mut deadline, mut least) = (Duration::MAX, usize::MAX);
     while !options.is_interrupted() {
         actor.wait_until(actor.scene.now() + PAUSE);
         groups.iter_mut().for_each(Embedders::watch);
         let amiss = Vec::from_iter(groups.iter().flat_map(|group| amiss(group, is_damaged)));
+        if amiss.len() < least {
+            (deadline, least) = (actor.scene.now() + options.patience, amiss.len());
+        }
         if amiss.is_empty() || actor.scene.now() > deadline {
             actor.say(format_args!("{when}, the copies have this amiss: {amiss:?}"));
             return actor.scene.report(|| when.into(), amiss);

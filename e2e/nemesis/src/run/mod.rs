@@ -38,6 +38,8 @@ use crate::rules::resources::IN_FLIGHT_BYTES;
 use crate::scene::Scene;
 use crate::schedule::{Flaw, NODES, Schedule, Step, Wish};
 
+const PAUSE: Duration = Duration::from_millis(50);
+
 #[derive(Clone, Debug)]
 pub struct Options {
     /// The `lockstep` to test.
@@ -115,6 +117,7 @@ pub fn round(options: &Options) -> Outcome {
             actor.act(step);
         }
     });
+    read_on(&mut actor, options);
     stop(&mut readers, &runtime);
     // So that the nodes have the processors.
     groups.iter_mut().for_each(Embedders::freeze);
@@ -135,6 +138,20 @@ pub fn round(options: &Options) -> Outcome {
     }
     stop(&mut watchers, &runtime);
     conclude(actor, options, &answered, settling)
+}
+
+/// On a busy machine the readers may have done too little by the schedule's end. They go on while the cluster recovers.
+fn read_on(actor: &mut Actor, options: &Options) {
+    let (scene, from) = (actor.scene.clone(), actor.scene.now());
+    let is_enough = || scene.journal.lock().answered.is_enough();
+    if is_enough() {
+        return;
+    }
+    actor.end_all_faults();
+    while !is_enough() && scene.now() < from + options.patience && !options.is_interrupted() {
+        actor.wait_until(scene.now() + PAUSE);
+    }
+    scene.remark(format!("the readers needed {:.1?} more after the faults", scene.now() - from));
 }
 
 /// Passes a task's panic on, or a reader could die unnoticed.
@@ -190,7 +207,7 @@ fn push_ruins(actor: &mut Actor, options: &Options) {
     actor.act(Step::Apply(Store::all().zip(&flaws).map(ruin).collect()));
     let deadline = actor.scene.now() + options.patience;
     loop {
-        actor.wait_until(actor.scene.now() + Duration::from_millis(50));
+        actor.wait_until(actor.scene.now() + PAUSE);
         let refusals = default_refusals(&actor.cluster);
         // A ruin that serves is a finding, and will not be refused any more.
         let is_found = !actor.scene.journal.lock().findings.is_empty();

@@ -44,7 +44,7 @@ pub fn default_refusals(cluster: &Cluster) -> usize {
     cluster.log(Member::Coordinator).lines().filter(is_refusal).count()
 }
 
-/// `answered` is of the time of the faults.
+/// `answered` leaves out the reads at rest.
 pub fn conclude(mut actor: Actor, options: &Options, answered: &Answered, settling: Duration) -> Outcome {
     let scene = actor.scene.clone();
     let journal = &mut *scene.journal.lock();
