@@ -123,8 +123,9 @@ impl Push {
 /// Without what held for the last push alone.
 fn standing_spec(version: &StoreVersion) -> Value {
     let mut spec = json!(version.spec);
-    let noted = version.annotations().get(UNDO_ANNOTATION).and_then(|json| serde_json::from_str(json).ok());
-    for (path, Replaced { before, after }) in noted.unwrap_or_else(Undo::new) {
+    let noted: Option<Undo> =
+        version.annotations().get(UNDO_ANNOTATION).and_then(|json| serde_json::from_str(json).ok());
+    for (path, Replaced { before, after }) in noted.unwrap_or_default() {
         // What someone has changed since is theirs.
         if field(&spec, &path) == after {
             set(&mut spec, &path, before);

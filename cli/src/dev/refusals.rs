@@ -91,8 +91,13 @@ impl Refusals {
             let has_failed =
                 matches!(&verdict.state, State::Stalled(cause) if cause.reason == Reason::CheckFailed);
             if verdict.serving || verdict.is_on_channel {
+                // A channel may have looser checks than those that refuse its promotion.
+                let is_lifted = |it: &Refused| {
+                    (it.version, &it.digest) == (refusal.version, &refusal.digest)
+                        && (verdict.serving || it.checks == refusal.checks)
+                };
                 for refusals in [&mut self.all, &mut self.inherited] {
-                    refusals.retain(|it| (it.version, &it.digest) != (refusal.version, &refusal.digest));
+                    refusals.retain(|it| !is_lifted(it));
                 }
             } else if has_failed && record.plan.serving.is_some() && !self.all.contains(&refusal) {
                 self.all.push(refusal);

@@ -81,6 +81,16 @@ fn a_refusal_outlasts_restarts_until_the_user_accepts_the_version() {
 }
 
 #[test]
+fn a_refused_promotion_is_remembered_although_its_version_is_on_a_channel() {
+    let mut dev = Dev::new();
+    dev.apply("trial.yaml", 2, "channel: b, checks: {maxNullRisePercent: 100}");
+    dev.wait_for_log("OnChannel");
+    dev.refuse("recs.yaml");
+    dev.restart();
+    dev.wait_for_log(REMEMBERED);
+}
+
+#[test]
 fn an_earlier_version_serves_beside_a_refused_one_until_that_is_built_again() {
     let mut dev = Dev::new();
     dev.refuse("later.yaml");
