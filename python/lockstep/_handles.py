@@ -2,17 +2,17 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any, TypeVar, cast
-
-from typing_extensions import Self
+from typing import TYPE_CHECKING, Any, cast
 
 from lockstep import _native
 from lockstep._recipes import Copy, InCluster, Recipe, names, part_of
 
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
 Folder = str | os.PathLike[str]
 Seen = tuple[int, int] | None
 """A cluster, and the latest epoch that was read from it."""
-Same = TypeVar("Same", bound="Handle")
 
 
 class Handle:
@@ -43,7 +43,7 @@ class Handle:
         fields: Sequence[str] | None = None,
         items: slice | None = None,
         byte_range: slice | None = None,
-    ) -> Self:
+    ) -> "Self":
         """A table of the same store, with this handle's version, channel, snapshot or copy.
 
         `fields`, `items` and `byte_range` give part of each value. Without any of them, this handle's count.

@@ -142,3 +142,9 @@ asyncio.run(main())
     for _ in range(60):
         done = subprocess.run([sys.executable, "-c", program], capture_output=True, check=False)
         assert (done.returncode, done.stderr) == (0, b"")
+
+
+def test_the_package_imports_nothing_that_would_have_to_be_installed():
+    code = "import sys; before = set(sys.modules); import lockstep; print(*set(sys.modules) - before)"
+    imported = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout
+    assert {name.partition(".")[0] for name in imported.split()} - sys.stdlib_module_names == {"lockstep"}
