@@ -7,12 +7,14 @@ import os
 import re
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 
 from lockstep import _native, _progress, _spec
 from lockstep._build import Url, Version
+
+Built = Version | Url
 
 
 class ClusterError(Exception):
@@ -40,11 +42,15 @@ class VersionStatus:
     stalled: bool
     reason: str
     message: str
+    channel: str | None = None
+    tables: dict[str, str] = field(default_factory=dict, hash=False)
+    """The URL of each table."""
 
     @classmethod
     def _of(cls, entry: Mapping[str, Any]) -> "VersionStatus":
         status = entry["status"]
-        return cls(entry["name"], entry["version"], status["digest"], status["phase"], *_standing(status))
+        identity = entry["name"], entry["version"], status["digest"], status["phase"]
+        return cls(*identity, *_standing(status), entry["channel"], entry["tables"])
 
 
 @dataclass(frozen=True)
@@ -55,6 +61,8 @@ class Serving:
     digest: str
     epoch: int
     records: int
+    tables: dict[str, str] = field(default_factory=dict, hash=False)
+    """The URL of each table, as `push` takes them."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +76,8 @@ class Status:
     stalled: bool
     reason: str
     message: str
+    channels: dict[str, Serving] = field(default_factory=dict)
+    """What the readers of each channel get."""
 
 
 @dataclass(frozen=True)
@@ -81,8 +91,13 @@ class Epoch:
     time: datetime
     on_nodes: bool
     barred: bool
-    url: str
+    url: str | None
+    """`None` for a version with tables."""
     digest: str
+    channel: str | None = None
+    """Set if only this channel changed."""
+    tables: dict[str, str] = field(default_factory=dict, hash=False)
+    """The URL of each table."""
 
 
 def _standing(status: Mapping[str, Any]) -> tuple[bool, bool, str, str]:
@@ -118,39 +133,57 @@ class Cluster:
     def push(
         self,
         store: str,
-        built: Version | Url,
+        built: Built | Mapping[str, Built],
         /,
         *,
+        channel: str | None = None,
         timeout: float = 3600,
         progress: bool | None = None,
         **fields: Any,
     ) -> VersionStatus:
         """Returns once this build serves, and raises `PushError` if it will not.
 
-        `fields` are those of a StoreVersion, such as `version=42`, `checks={...}` or `every_node=True`.
+        A mapping gives each table of the version by its name, also those that have not changed.
+        With `channel`, it serves only that channel's readers. The same push without it promotes the version.
+
+        `fields` are those of a StoreVersion, such as `version=42`, `checks={...}` or `every_node=True`,
+        and for one table `tables={"items": {"every_node": True}}`.
         With `hold` or `activate_after`, it returns once the version is staged.
         """
-        return self._push(store, built, fields, timeout, progress=progress)
+        return self._push(store, built, fields, timeout, channel=channel, progress=progress)
 
     def rollback(
-        self, store: str, *, to: int | None = None, dry_run: bool = False, timeout: float = 300
+        self,
+        store: str,
+        *,
+        to: int | None = None,
+        dry_run: bool = False,
+        force: bool = False,
+        timeout: float = 300,
     ) -> int:
-        """Bars the data that serves, waits until the version before or `to` does, and gives its number."""
+        """Bars the data that serves, waits until the version before or `to` does, and gives its number.
+
+        It first looks for that version in object storage if it has left the nodes, unless `force` is set.
+        """
         to = None if to is None else _spec.whole_number("to", to)
-        request = {"store": store, "to": to, "dry_run": dry_run, "timeout": math.ceil(_seconds(timeout))}
-        number: int = self._ask({"rollback": request})
+        request = {"store": store, "to": to, "dry_run": dry_run, "force": force}
+        number: int = self._ask({"rollback": {**request, "timeout": math.ceil(_seconds(timeout))}})
         return number
+
+    def close_channel(self, store: str, channel: str, *, timeout: float = 300) -> None:
+        """Deletes the channel's StoreVersions, and waits until its readers get the serving version."""
+        request = {"store": store, "channel": channel, "timeout": math.ceil(_seconds(timeout))}
+        self._ask({"close_channel": request})
 
     def status(self, store: str) -> Status:
         report = self._ask({"status": store})
         if len(clusters := sorted({it["cluster"] for it in report["stores"]})) > 1:
             raise ClusterError(f"clusters {' and '.join(clusters)} each have a store {store}; name one")
-        it = report["stores"][0]["status"] if report["stores"] else {}
-        serving = (
-            Serving(it["version"], it["digest"], it["epoch"], it["records"]) if it.get("digest") else None
-        )
-        versions = [VersionStatus._of(entry) for entry in report["versions"]]
-        return Status(serving, it.get("retained") or [], versions, *_standing(it))
+        entry = report["stores"][0] if report["stores"] else {"status": {}, "serving": None, "channels": {}}
+        it, serving = entry["status"], Serving(**entry["serving"]) if entry["serving"] else None
+        versions = [VersionStatus._of(version) for version in report["versions"]]
+        channels = {name: Serving(**live) for name, live in entry["channels"].items()}
+        return Status(serving, it.get("retained") or [], versions, *_standing(it), channels)
 
     def history(self, store: str) -> list[Epoch]:
         """The latest first."""
@@ -163,23 +196,20 @@ class Cluster:
     def _push(
         self,
         store: str,
-        built: Version | Url,
+        built: Built | Mapping[str, Built],
         fields: Mapping[str, Any],
         timeout: float,
         *,
+        channel: str | None = None,
         progress: bool | None = None,
         mark: Any = None,
     ) -> VersionStatus:
-        settings = {_camel_case(name): _plain(value) for name, value in fields.items()}
-        if settings.get("checks"):
-            settings["checks"] = _spec.checks(
-                {_camel_case(name): it for name, it in settings["checks"].items()}
-            )
+        settings = _settings(fields)
         number = settings.pop("version", None)
         push = {
             "store": _spec.store(store),
-            "url": built.url if isinstance(built, Version) else os.fspath(built),
-            "digest": built.digest if isinstance(built, Version) else "",
+            "tables": _sources(built),
+            "channel": channel,
             "version": None if number is None else _spec.whole_number("version", number),
             "settings": settings,
         }
@@ -202,6 +232,31 @@ class Cluster:
         return reply["answer"]
 
 
+def _sources(built: Built | Mapping[str, Built]) -> dict[str, dict[str, str]]:
+    """A lone folder has the empty name."""
+    tables = (
+        {_spec.table(name): it for name, it in built.items()} if isinstance(built, Mapping) else {"": built}
+    )
+    return {
+        name: {"url": it.url, "digest": it.digest} if isinstance(it, Version) else {"url": os.fspath(it)}
+        for name, it in tables.items()
+    }
+
+
+def _settings(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a version or of a table, as the resource spells them."""
+    settings = {_camel_case(name): _plain(value) for name, value in fields.items() if value is not None}
+    if checks := settings.get("checks"):
+        settings["checks"] = _spec.checks({_camel_case(name): it for name, it in checks.items()})
+    if (tables := settings.get("tables")) is not None:
+        if not (isinstance(tables, Mapping) and all(isinstance(it, Mapping) for it in tables.values())):
+            raise ValueError(
+                'tables has settings, such as {"items": {"every_node": True}}; give the builds as the second argument'
+            )
+        settings["tables"] = {_spec.table(name): _settings(it) for name, it in tables.items()}
+    return settings
+
+
 def _seconds(timeout: float) -> float:
     if not timeout >= 0:
         raise ValueError(f"timeout is a number of seconds, 0 or more, not {timeout!r}")
@@ -222,8 +277,10 @@ def _plain(value: Any) -> Any:
 
 
 _KEYWORDS = {
+    "--channel": "channel=",
     "--cluster-namespace": "cluster_namespace=",
     "--cluster": "name=",
+    "--force": "force=True",
     "--namespace": "namespace=",
     "--to": "to=",
     "--version": "version=",

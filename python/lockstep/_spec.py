@@ -37,6 +37,14 @@ def cluster(name: str) -> str:
     return name
 
 
+def table(name: str) -> str:
+    if not (isinstance(name, str) and re.fullmatch("[A-Za-z0-9][-_A-Za-z0-9]{0,62}", name)):
+        raise ValueError(
+            f"{name!r} is no name for a table: use up to 63 letters, digits, - and _, with a letter or digit first"
+        )
+    return name
+
+
 def whole_number(what: str, value: Any, most: int = _MOST_INT64) -> int:
     number = int(value) if isinstance(value, float) and value.is_integer() else value
     if isinstance(number, bool) or not hasattr(number, "__index__") or not 0 <= number <= most:

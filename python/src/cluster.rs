@@ -3,11 +3,10 @@
 use std::ffi::OsString;
 use std::pin::pin;
 use std::sync::mpsc;
-use std::time::Duration;
 
 use pyo3::prelude::*;
 
-const SIGNAL_CHECK: Duration = Duration::from_millis(100);
+use crate::call::SIGNAL_CHECK;
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(command, module)?)?;

@@ -84,6 +84,72 @@ def test_status_and_history_tell_what_the_nodes_serve(cluster):
         cluster.history("tolt")
 
 
+def test_tables_are_tried_on_a_channel_promoted_and_shown(cluster):
+    client, items = lockstep.Client(cluster.address), built("model/items/1", "item")
+    first = {"user_ids": built("model/users/1", "one"), "items": Path("model/items/1")}
+    cluster.push(
+        "model", first, version=1, tables={"items": {"every_node": True, "checks": {"min_records": 1}}}
+    )
+    serving = cluster.status("model").serving
+    assert serving.tables == {"user_ids": first["user_ids"].url, "items": items.url}
+
+    second = {**serving.tables, "user_ids": built("model/users/2", "two")}
+    tried = cluster.push("model", second, channel="candidate")
+    assert (tried.name, tried.phase, tried.channel) == ("model-candidate", "OnChannel", "candidate")
+    assert client.store("model/user_ids", channel="candidate")["a"] == b"two"
+    assert client.store("model/user_ids")["a"] == b"one"
+    status = cluster.status("model")
+    assert (status.serving.version, status.channels["candidate"].tables) == (1, tried.tables)
+    # A check holds for its push alone.
+    for name, checks in {"model": {"minRecords": 1}, "model-candidate": {}}.items():
+        table = json.loads((cluster.folder / f"{name}.json").read_text())["spec"]["tables"]["items"]
+        assert (table["everyNode"], table["checks"]) == (True, checks)
+
+    assert cluster.push("model", second).version == tried.version
+    assert client.store("model/user_ids")["a"] == b"two"
+    assert cluster.status("model").channels == {}
+    history = cluster.history("model")
+    assert [(it.change, it.channel) for it in history] == [
+        ("Closed", "candidate"),
+        ("Push", None),
+        ("Push", "candidate"),
+        ("Push", None),
+    ]
+    assert (history[-1].url, history[-1].tables) == (None, serving.tables)
+
+
+def test_a_channel_is_closed_and_a_push_for_it_needs_a_store_that_serves(cluster):
+    first, second = built("closed/1", "one"), built("closed/2", "two")
+    with pytest.raises(lockstep.PushError, match="serves nothing .* without channel= first"):
+        cluster.push("closed", second, channel="b")
+    cluster.push("closed", first)
+    cluster.push("closed", second, channel="b")
+    store = lockstep.Client(cluster.address).store("closed", channel="b")
+    assert store["a"] == b"two"
+    cluster.close_channel("closed", "b")
+    assert store["a"] == b"one"
+    with pytest.raises(lockstep.ClusterError, match="no channel b; it has none"):
+        cluster.close_channel("closed", "b")
+
+
+@pytest.mark.parametrize(
+    ("names", "fields", "error", "words"),
+    [
+        ([], {}, lockstep.PushError, "1 to 64 tables, not 0"),
+        ([""], {}, ValueError, "no name for a table"),
+        (["a"], {"channel": "Blue"}, lockstep.PushError, "lower-case"),
+        (["a"], {"tables": {"b": {"replicas": 1}}}, lockstep.PushError, 'table "b", which is not pushed'),
+        (["a"], {"tables": {"a": {"retain": 1}}}, lockstep.PushError, "no field spec.tables.a.retain"),
+        (["a"], {"tables": {"a": {"source": {"url": "x"}}}}, lockstep.PushError, "source is no setting"),
+        (["a"], {"tables": {"a": "folder"}}, ValueError, "as the second argument"),
+    ],
+)
+def test_a_slip_in_a_table_applies_nothing(cluster, names, fields, error, words):
+    with pytest.raises(error, match=words):
+        cluster.push("slip", dict.fromkeys(names, built("slip", "one")), **fields)
+    assert not list(cluster.folder.glob("slip*"))
+
+
 def test_a_held_push_ends_when_it_is_staged_and_the_next_lets_it_serve(cluster):
     store = lockstep.Client(cluster.address).store("held")
     cluster.push("held", built("held/1", "one"))
