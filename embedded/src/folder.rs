@@ -31,8 +31,8 @@ const RECORD: &str = "record.json";
 const BULLETIN: &str = "bulletin.json";
 const SUSPECTS: &str = "suspects";
 const MANIFEST_SUSPECT: &str = "manifest";
-/// Added to a mark that is a store's name alone, before the record names a table. The release before would take the
-/// tables' files for leftovers, and leaves a folder alone whose mark is not its store's name.
+/// Added to a mark that is a store's name alone, before the record names a table. The release before starts only on
+/// a folder whose mark is its store's name.
 const WITH_TABLES: &str = " tables=*";
 
 /// With its mark.
@@ -117,8 +117,7 @@ impl Folder {
         self.mark().is_ok_and(|found| found == self.1)
     }
 
-    /// Turns the release before away for good. If one of its processes is the keeper, it gives that up.
-    pub fn admit_tables(&self) -> io::Result<()> {
+    fn admit_tables(&self) -> io::Result<()> {
         let is_bare = |found: String| found == self.1 && !found.contains(' ');
         if !fs::read_to_string(self.0.join(STORE)).is_ok_and(is_bare) {
             return Ok(());

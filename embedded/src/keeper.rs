@@ -40,15 +40,7 @@ pub async fn take_turns(follower: Arc<Follower>) {
     loop {
         follower.until(|_| follower.goal().is_some()).await;
         let folder = follower.folder.clone();
-        let has_tables = matches!(follower.goal(), Some(Goal::Copy(news)) if news.lineup.tables.is_some());
-        let try_keep = move || {
-            if has_tables {
-                // If the disk is too full for this, keeping makes room, and the record does not go without it.
-                let _ = folder.admit_tables();
-            }
-            folder.try_keep()
-        };
-        let volume = PROMPT.run(try_keep).await;
+        let volume = PROMPT.run(move || folder.try_keep()).await;
         follower.note_keeping(&volume);
         if let Ok(Some(volume)) = volume {
             keep(&follower, volume).await;

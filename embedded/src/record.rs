@@ -8,12 +8,40 @@ use serde::{Deserialize, Serialize};
 
 /// A version, as far as a folder copies it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(from = "StoredLineup", into = "StoredLineup")]
 pub struct Lineup {
     /// The whole version's.
     pub digest: String,
     /// The digest of each table's manifest. `None` if the version is its one nameless table.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tables: Option<BTreeMap<String, String>>,
+}
+
+/// The release before takes a record's `digest` for a manifest's, and passes over a record without one.
+#[derive(Serialize, Deserialize)]
+#[serde(untagged, rename_all_fields = "camelCase")]
+enum StoredLineup {
+    Nameless { digest: String },
+    Named { joint_digest: String, tables: BTreeMap<String, String> },
+}
+
+impl From<StoredLineup> for Lineup {
+    fn from(stored: StoredLineup) -> Self {
+        match stored {
+            StoredLineup::Nameless { digest } => Self { digest, tables: None },
+            StoredLineup::Named { joint_digest, tables } => {
+                Self { digest: joint_digest, tables: Some(tables) }
+            }
+        }
+    }
+}
+
+impl From<Lineup> for StoredLineup {
+    fn from(Lineup { digest, tables }: Lineup) -> Self {
+        match tables {
+            None => Self::Nameless { digest },
+            Some(tables) => Self::Named { joint_digest: digest, tables },
+        }
+    }
 }
 
 impl Lineup {

@@ -57,7 +57,12 @@ impl Copies {
         };
         loop {
             let (changed, waited) = (self.reader.views.next_change(store), started.elapsed());
-            let choice = self.reader.admit_version(&query).await?;
+            let choice = match pin {
+                Some(_) => self.reader.admit_version(&query).await?,
+                // A reader of the release before sends no pin, and knows no tables. Refused a version that has
+                // some, it deletes none of their files, and leaves its folder to a process that can keep it.
+                None => self.reader.admit(&query).await?.choice,
+            };
             let coming = next_for(&choice.follower().instruction().plan, query.pin);
             let next = coming.map(|kept| kept.version.digest.clone()).unwrap_or_default();
             let origin = &choice.origin;

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use lockstep_client::ErrorKind;
 use lockstep_embedded::{Embed, EmbeddedStore, Options};
 use lockstep_nemesis::harness::{Cluster, wait_for};
-use lockstep_proto::v1::ReadFileRequest;
+use lockstep_proto::v1::{ReadFileRequest, WaitForVersionsRequest};
 use tonic::Code;
 
 use super::model::{RESHAPED, comes_to_hold, copy, push_tables, reaches, read, remote, tables_in};
@@ -222,16 +222,22 @@ fn a_token_for_one_table_copies_that_and_no_other() {
 }
 
 #[test]
-fn a_store_that_gains_tables_changes_its_folders_mark_and_may_lose_them_again() {
+fn a_store_that_gains_tables_keeps_the_release_before_out_and_may_lose_them_again() {
     let (cluster, local) = serving_one(1);
     let mark = || fs::read_to_string(folder(&cluster).join("store")).unwrap();
-    // The release before uses a folder only while this is the store's name.
+    // The release before starts on a folder only while this is the store's name.
     assert_eq!(mark(), "recs");
     assert!(run(local.table("users").get("a")).unwrap_err().to_string().contains("it has no tables"));
     push_tables(&cluster, 2, &[("users", 2)], RESHAPED);
     let other = copy(&remote(&cluster, None), &folder(&cluster), &[]).unwrap();
     reaches(&local, 2);
     assert_eq!((read(&local, "users"), mark()), ((2, 2), "recs tables=*".into()));
+    // One that runs already must find no manifest's digest in the record, and get no news to act on.
+    assert!(!fs::read_to_string(folder(&cluster).join("record.json")).unwrap().contains("\"digest\""));
+    let mut grpc = run(lockstep_nemesis::wire::grpc(cluster.port(0))).unwrap();
+    let request = WaitForVersionsRequest { store: STORE.into(), ..Default::default() };
+    assert_eq!(run(grpc.wait_for_versions(request)).unwrap_err().code(), Code::NotFound);
+
     push(&cluster, STORE, 3, RESHAPED);
     for local in [local, other] {
         reaches(&local, 3);
