@@ -28,6 +28,7 @@ fn main() -> Result<()> {
         ["serving"] => suites::serving::run(),
         ["cluster"] => suites::cluster::run(),
         ["features"] => undisturbed(suites::features::run),
+        ["models"] => undisturbed(suites::models::run),
         ["build"] => suites::build::run(),
         ["convert"] => suites::convert::run(),
         ["large-build"] => suites::large_build::run(),

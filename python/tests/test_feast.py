@@ -116,6 +116,7 @@ def expect_same(repos, features, entities):
 
 def test_nothing_is_found_before_the_first_materialization(repos):
     assert set(expect_same(repos, VISITS, VISITORS)["count"]) == {None}
+    assert set(expect_same(repos, ["visits:note", "Latest_visit:count"], VISITORS)["count"]) == {None}
 
 
 def test_materialize_returns_when_the_answers_are_those_of_sqlite(repos):
@@ -134,6 +135,21 @@ def test_materialize_returns_when_the_answers_are_those_of_sqlite(repos):
     service = store.get_feature_service("driver_activity_v2")
     expected = FeatureStore(repos.sqlite).get_online_features(service, drivers[:1]).to_dict()
     assert asyncio.run(store.get_online_features_async(service, drivers[:1])).to_dict() == expected
+
+
+def test_views_of_different_entities_are_read_in_one_call(repos, monkeypatch):
+    calls, read = [], lockstep.Client.read_many_rows
+    monkeypatch.setattr(
+        lockstep.Client, "read_many_rows", lambda own, it: calls.append(len(it)) or read(own, it)
+    )
+    features = ["visits:spent", "Latest_visit:count", "driver_hourly_stats:conv_rate", "visits:note"]
+    entities = [{**visitor, "driver_id": 1000 + at % 7} for at, visitor in enumerate(VISITORS)]
+    found = expect_same(repos, features, entities)
+    assert all(len(set(found[name])) > 3 for name in ["spent", "conv_rate", "note"])
+    assert (
+        asyncio.run(FeatureStore(repos.ours).get_online_features_async(features, entities)).to_dict() == found
+    )
+    assert calls == [3, 3]
 
 
 def test_an_incremental_run_keeps_the_entities_that_did_not_change(repos):

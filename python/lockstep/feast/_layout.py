@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import pandas
@@ -101,9 +101,8 @@ def stored_column(view: FeatureView, rows: pa.Table, field: Any) -> pa.ChunkedAr
         raise BuildError(f"{view.name}:{field.name} cannot be stored as {field.dtype}: {error}") from error
 
 
-def key_of(entity: Any) -> bytes | None:
+def key_of(by_name: Mapping[str, Any]) -> bytes | None:
     """As a build joins its key columns. `None` if a part is null, which no row's is."""
-    by_name = dict(zip(entity.join_keys, entity.entity_values, strict=True))
     parts = []
     for name in sorted(by_name):
         if (kind := by_name[name].WhichOneof("val")) in (None, "null_val"):

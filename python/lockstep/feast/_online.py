@@ -2,10 +2,11 @@
 
 import asyncio
 from collections.abc import Sequence
-from datetime import datetime
-from typing import Any, Literal
+from datetime import datetime, timedelta, timezone
+from typing import Any, Literal, NamedTuple
 
 import pyarrow as pa
+from feast import utils
 from feast.infra.online_stores.online_store import OnlineStore
 from feast.repo_config import FeastConfigBaseModel
 
@@ -15,6 +16,17 @@ from lockstep.feast._values import Column
 
 Row = tuple[datetime | None, dict[str, Any] | None]
 _ABSENT: Row = (None, None)
+_EPOCH = datetime.fromtimestamp(0, timezone.utc)
+
+
+class _Read(NamedTuple):
+    view: Any
+    features: list[Any]
+    keys: list[bytes | None]
+
+    @classmethod
+    def of(cls, view: Any, names: Sequence[str] | None, keys: list[bytes | None]) -> "_Read":
+        return cls(view, [it for it in view.features if names is None or it.name in names], keys)
 
 
 class LockstepOnlineStoreConfig(FeastConfigBaseModel):  # type: ignore[misc]
@@ -43,18 +55,8 @@ class LockstepOnlineStore(OnlineStore):  # type: ignore[misc]
         entity_keys: Sequence[Any],
         requested_features: Sequence[str] | None = None,
     ) -> list[Row]:
-        keys = [_layout.key_of(entity) for entity in entity_keys]
-        wanted = [it for it in table.features if requested_features is None or it.name in requested_features]
-        try:
-            rows = self._read(
-                config, table.name, [key for key in keys if key is not None], [it.name for it in wanted]
-            )
-        except lockstep.UnknownStoreError:
-            if table.materialization_intervals:
-                raise
-            return [_ABSENT] * len(keys)
-        found = iter(_to_feast(rows, wanted))
-        return [_ABSENT if key is None else next(found) for key in keys]
+        rows = (dict(zip(it.join_keys, it.entity_values, strict=True)) for it in entity_keys)
+        return self._read(config, [_Read.of(table, requested_features, list(map(_layout.key_of, rows)))])[0]
 
     async def online_read_async(
         self,
@@ -65,16 +67,67 @@ class LockstepOnlineStore(OnlineStore):  # type: ignore[misc]
     ) -> list[Row]:
         return await asyncio.to_thread(self.online_read, config, table, entity_keys, requested_features)
 
-    def _read(self, config: Any, view: str, keys: list[bytes], features: list[str]) -> pa.Table:
-        if self._client is None:
-            self._client = config.online_store.connect()
-        store = _layout.store_name(config.project, view)
+    def _read_features_per_fv(
+        self,
+        config: Any,
+        grouped_refs: Sequence[tuple[Any, list[str]]],
+        join_key_values: Any,
+        entity_name_to_join_key_map: Any,
+        online_features_response: Any,
+        full_feature_names: bool,
+        include_feature_view_version_metadata: bool,
+    ) -> None:
+        """Feast's hook for a store that reads all the views of `get_online_features` at once."""
+        reads, places = [], []
+        known: dict[object, tuple[list[bytes | None], Any, int]] = {}
+        for view, names in grouped_refs:
+            # Views of the same entities have the same keys, which take longer to find than to read.
+            joins = (tuple(view.entities), tuple(view.projection.join_key_map.items()))
+            if joins not in known:
+                rows, indexes, length = utils._get_unique_entities(
+                    view, join_key_values, entity_name_to_join_key_map
+                )
+                known[joins] = (list(map(_layout.key_of, rows)), indexes, length)
+            reads.append(_Read.of(view, names, known[joins][0]))
+            places.append(known[joins][1:])
+        answers = self._read(config, reads)
+        for (view, names), rows, (indexes, length) in zip(grouped_refs, answers, places, strict=True):
+            utils._populate_response_from_feature_data(
+                names,
+                rows,
+                indexes,
+                online_features_response,
+                full_feature_names,
+                view,
+                length,
+                include_feature_view_version_metadata,
+            )
+
+    async def _read_features_per_fv_async(self, *arguments: Any, **named: Any) -> None:
+        await asyncio.to_thread(self._read_features_per_fv, *arguments, **named)
+
+    def _read(self, config: Any, reads: list[_Read], every_column: bool = False) -> list[list[Row]]:
+        client = self._client = self._client or config.online_store.connect()
+
+        def request(read: _Read) -> tuple[lockstep.Store, list[bytes]]:
+            fields = [_layout.EVENT_TIME, _layout.UNWRITTEN, *(it.name for it in read.features)]
+            name = _layout.store_name(config.project, read.view.name)
+            store = client.store(name, fields=None if every_column else fields)
+            return store, [key for key in read.keys if key is not None]
+
         try:
-            fields = [_layout.EVENT_TIME, _layout.UNWRITTEN, *features]
-            return pa.table(self._client.store(store, fields=fields).rows(keys))
-        except lockstep.InvalidError:
-            # A feature that is new to the view is absent until the next materialization.
-            return pa.table(self._client.store(store).rows(keys))
+            answers = client.read_many_rows(list(map(request, reads)))
+        except (lockstep.UnknownStoreError, lockstep.InvalidError) as error:
+            # One view fails them all, or together they are more than a batch.
+            if len(reads) > 1:
+                return [self._read(config, [read])[0] for read in reads]
+            if isinstance(error, lockstep.InvalidError) and not every_column:
+                # A feature that is new to the view is absent until the next materialization.
+                return self._read(config, reads, every_column=True)
+            if isinstance(error, lockstep.InvalidError) or reads[0].view.materialization_intervals:
+                raise
+            return [[_ABSENT] * len(reads[0].keys)]
+        return [_to_feast(pa.table(rows), read) for read, rows in zip(reads, answers, strict=True)]
 
     def online_write_batch(self, config: Any, table: Any, data: Any, progress: Any) -> None:
         raise NotImplementedError(
@@ -92,18 +145,23 @@ class LockstepOnlineStore(OnlineStore):  # type: ignore[misc]
         """The engine removes stores."""
 
 
-def _to_feast(rows: pa.Table, features: Sequence[Any]) -> list[Row]:
-    present = rows.filter(rows["_found"])
+def _to_feast(rows: pa.Table, read: _Read) -> list[Row]:
+    is_found, names = rows["_found"].to_pylist(), rows.schema.names
+    present = rows if all(is_found) else rows.filter(rows["_found"])
     columns = {
         it.name: Column(it.dtype).to_feast(present[it.name])
-        for it in features
-        if it.name in present.column_names and present.num_rows
+        for it in read.features
+        if it.name in names and present.num_rows
     }
-    times = enumerate(present[_layout.EVENT_TIME].to_pylist())
-    found = [(time, {name: values[row] for name, values in columns.items()}) for row, time in times]
-    if _layout.UNWRITTEN in present.column_names:
-        for (_, values), cell in zip(found, present[_layout.UNWRITTEN].to_pylist(), strict=True):
+    cells = zip(*columns.values(), strict=True) if columns else [()] * present.num_rows
+    values = [dict(zip(columns, row, strict=True)) for row in cells]
+    if _layout.UNWRITTEN in names:
+        for row, cell in zip(values, present[_layout.UNWRITTEN].to_pylist(), strict=True):
             for name in _layout.unwritten_names(cell):
-                values.pop(name, None)
-    in_order = iter(found)
-    return [next(in_order) if is_found else _ABSENT for is_found in rows["_found"].to_pylist()]
+                row.pop(name, None)
+    # Arrow takes ten times as long to make a datetime that has a zone.
+    times = (
+        _EPOCH + timedelta(microseconds=it) for it in present[_layout.EVENT_TIME].cast(pa.int64()).to_pylist()
+    )
+    found, answers = zip(times, values, strict=True), iter(is_found)
+    return [next(found) if key is not None and next(answers) else _ABSENT for key in read.keys]
