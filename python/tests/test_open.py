@@ -114,7 +114,7 @@ def test_an_opened_folder_answers_and_fails_as_a_cluster_does(built, client, nam
         lambda store: pa.table(store.rows([])),
         lambda store: list(store.scan()),
         lambda store: pa.table(store.scan_rows()),
-        lambda store: dataclasses.replace(store.describe(), origin=None, replicas=0, versions=[]),
+        lambda store: dataclasses.replace(store.describe(), origin=None, replicas=0, versions=[], kept=[]),
     ]
     if not part:
         reads.append(lambda store: store.get("k" * 70_000))
