@@ -1,6 +1,7 @@
 //! The names that the CRDs accept, checked where no API server has a say yet.
 
-use anyhow::{Result, ensure};
+use anyhow::{Error, Result, ensure};
+use lockstep_operator::resources::check_table_name;
 
 pub const MAX_STORE_CHARS: usize = 63;
 const MAX_CLUSTER_CHARS: usize = 52;
@@ -12,6 +13,13 @@ pub fn check_store(name: &str) -> Result<()> {
          use at most {MAX_STORE_CHARS} lower-case letters and digits, with hyphens or dots between them"
     );
     Ok(())
+}
+
+/// `recs` or `recs/users`.
+pub fn check_store_or_table(name: &str) -> Result<()> {
+    let Some((store, table)) = name.split_once('/') else { return check_store(name) };
+    check_store(store)?;
+    check_table_name(table).map_err(Error::msg)
 }
 
 pub fn check_cluster(name: &str) -> Result<()> {

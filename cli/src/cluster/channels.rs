@@ -1,11 +1,12 @@
 //! `lockstep close-channel`, and the end of a channel whose version was promoted.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
 use kube::ResourceExt;
 use lockstep_operator::resources::StoreVersion;
-use lockstep_rollout::{Phase, Swap};
+use lockstep_rollout::Swap;
 use serde::Deserialize;
 
 use super::pushed::{Push, object_of_channel};
@@ -78,31 +79,65 @@ impl Session {
         limit: Duration,
         mut tell: impl FnMut(&str),
     ) {
-        if pushed.current_status().is_none_or(|status| status.phase != Some(Phase::Serving)) {
-            return;
-        }
         let (store, home) = (&push.store, home_of_version(pushed));
-        let versions = self.versions().await.inspect_err(|error| {
-            // Most who only push may not list, and have no channel.
+        let channels = self.channels_with_data_of(push, home).await.inspect_err(|error| {
+            // Most who only push may read nothing else, and have no channel.
             if !is_forbidden(error) {
                 tell(&format!("warning: cannot look for a channel that this push promotes: {error:#}"));
             }
         });
-        for version in versions.unwrap_or_default() {
-            let (Some(channel), name) = (&version.spec.channel, version.name_any()) else { continue };
-            let is_ours = version.store() == *store && self.is_same(home_of_version(&version), home);
-            if !is_ours || name != object_of_channel(store, channel) || !push.has_data_of(&version) {
-                continue;
-            }
+        for channel in channels.unwrap_or_default() {
             let closed = async {
-                self.delete(&name, Some(channel)).await?;
-                self.wait_until_closed(home, store, channel, limit.min(CLOSING_LIMIT)).await
+                let name = object_of_channel(store, &channel);
+                let found = self.version(&name).await?;
+                if found.is_none_or(|it| self.channel_of(&it, push, home) != Some(&channel)) {
+                    return Ok(format!(
+                        "channel {channel} of {store} stays open; see `lockstep close-channel`"
+                    ));
+                }
+                self.delete(&name, Some(&channel)).await?;
+                self.wait_until_closed(home, store, &channel, limit.min(CLOSING_LIMIT)).await?;
+                anyhow::Ok(format!("channel {channel} of {store} is closed, since its version serves"))
             };
-            tell(&match closed.await {
-                Ok(()) => format!("channel {channel} of {store} is closed, since its version serves"),
-                Err(error) => format!("warning: channel {channel} of {store} may still be open: {error:#}"),
-            });
+            let warning =
+                |error| format!("warning: channel {channel} of {store} may still be open: {error:#}");
+            tell(&closed.await.unwrap_or_else(warning));
         }
+    }
+
+    /// A promotion that can see no channel cannot warn of one, so the push to the channel does.
+    pub(super) async fn warn_if_unclosable(
+        &self,
+        push: &Push,
+        pushed: &StoreVersion,
+        mut tell: impl FnMut(&str),
+    ) {
+        if self.channels_with_data_of(push, home_of_version(pushed)).await.is_err_and(|it| is_forbidden(&it))
+        {
+            tell(&format!(
+                "warning: without the right to read Stores, a promotion leaves this channel on this version; delete \
+                 StoreVersion {} after it",
+                push.object_name()
+            ));
+        }
+    }
+
+    /// Without the right to list StoreVersions, only those whose readers have the data already.
+    async fn channels_with_data_of(&self, push: &Push, home: Home<'_>) -> Result<BTreeSet<String>> {
+        match self.versions().await {
+            Err(error) if is_forbidden(&error) => {
+                let mut channels = self.record_at(home, &push.store).await?.plan.channels;
+                channels.retain(|_, kept| Some(&kept.version.digest) == push.digest().as_ref());
+                Ok(channels.into_keys().collect())
+            }
+            listed => Ok(listed?.iter().filter_map(|it| self.channel_of(it, push, home)).cloned().collect()),
+        }
+    }
+
+    /// `None` unless the object is of the push's store, and has its data.
+    fn channel_of<'a>(&self, version: &'a StoreVersion, push: &Push, home: Home<'_>) -> Option<&'a String> {
+        let is_ours = version.store() == push.store && self.is_same(home_of_version(version), home);
+        version.spec.channel.as_ref().filter(|_| is_ours && push.has_data_of(version))
     }
 
     async fn wait_until_closed(

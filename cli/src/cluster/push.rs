@@ -33,37 +33,41 @@ impl Session {
         let (started, mut shown, audience) = (Instant::now(), String::new(), push.audience());
         loop {
             let Applied { number, has_free_number, is_repeated } = applied;
-            let progress = match self
-                .version(&push.object_name())
-                .await
-                .map(|found| judge(push, number, found))
-            {
-                // A rollback makes no new generation, so the status may be from before it. If that stands, the bar
-                // was lifted on another object.
-                Ok(Standing::Done(version)) if bars(&version, push) && started.elapsed() < SECOND_CHANCE => {
-                    "a rollback has barred it, and has not been looked at yet".into()
-                }
-                Ok(Standing::Done(version)) => {
-                    self.close_promoted(push, &version, limit.saturating_sub(started.elapsed()), watch).await;
-                    return Ok(*version);
-                }
-                Ok(Standing::Waiting(progress)) => progress,
-                Ok(Standing::Stalled(stall))
-                    if is_repeated && started.elapsed() < SECOND_CHANCE.min(limit / 2) =>
-                {
-                    format!("stalled before with {}, and being tried again", stall.reason)
-                }
-                Ok(Standing::Refused(Refusal { reason, .. }, unchanged))
-                    if reason == CONFLICT && has_free_number && conflicts.len() < MOST_CONFLICTS =>
-                {
-                    conflicts.push(number);
-                    applied = self.apply(push, Some(&unchanged), &conflicts, false).await?;
-                    "its number means other data, so it takes another".into()
-                }
-                Ok(Standing::Stalled(refusal) | Standing::Refused(refusal, _)) => bail!(refusal),
-                Err(error) if is_passing(&error) => format!("{error:#}"),
-                Err(error) => return Err(error),
-            };
+            let progress =
+                match self.version(&push.object_name()).await.map(|found| judge(push, number, found)) {
+                    // A rollback makes no new generation, so the status may be from before it. If that stands, the bar
+                    // was lifted on another object.
+                    Ok(Standing::Done(version))
+                        if bars(&version, push) && started.elapsed() < SECOND_CHANCE =>
+                    {
+                        "a rollback has barred it, and has not been looked at yet".into()
+                    }
+                    Ok(Standing::Done(version)) => {
+                        let left = limit.saturating_sub(started.elapsed());
+                        match version.current_status().and_then(|status| status.phase) {
+                            Some(Phase::Serving) => self.close_promoted(push, &version, left, watch).await,
+                            Some(Phase::OnChannel) => self.warn_if_unclosable(push, &version, watch).await,
+                            _ => {}
+                        }
+                        return Ok(*version);
+                    }
+                    Ok(Standing::Waiting(progress)) => progress,
+                    Ok(Standing::Stalled(stall))
+                        if is_repeated && started.elapsed() < SECOND_CHANCE.min(limit / 2) =>
+                    {
+                        format!("stalled before with {}, and being tried again", stall.reason)
+                    }
+                    Ok(Standing::Refused(Refusal { reason, .. }, unchanged))
+                        if reason == CONFLICT && has_free_number && conflicts.len() < MOST_CONFLICTS =>
+                    {
+                        conflicts.push(number);
+                        applied = self.apply(push, Some(&unchanged), &conflicts, false).await?;
+                        "its number means other data, so it takes another".into()
+                    }
+                    Ok(Standing::Stalled(refusal) | Standing::Refused(refusal, _)) => bail!(refusal),
+                    Err(error) if is_passing(&error) => format!("{error:#}"),
+                    Err(error) => return Err(error),
+                };
             if started.elapsed() >= limit {
                 let message = format!(
                     "version {number} of {audience} does not serve after {limit:?}, and may yet: {progress}"
@@ -128,6 +132,14 @@ fn judge(push: &Push, number: i64, found: Option<StoreVersion>) -> Standing {
     }
     let is_given = |name| push.settings.get(name).is_some_and(|value| !value.is_null() && value != false);
     match status.phase {
+        Some(Phase::Serving) if version.spec.channel.is_some() => refused(
+            &ready.reason,
+            format!(
+                "serves every reader, since the operator knows of no channels; delete StoreVersion {}, and upgrade \
+                 the operator",
+                push.object_name()
+            ),
+        ),
         Some(Phase::Serving) => Standing::Done(version.into()),
         Some(Phase::OnChannel) if version.spec.channel == push.channel => Standing::Done(version.into()),
         Some(Phase::Staged) if is_given("hold") || is_given("activateAfter") => {

@@ -130,6 +130,9 @@ fn wish_with_digest(version: &StoreVersion) -> Wish {
 
 fn no_goal(record: &Record, to: Option<i64>) -> String {
     let wanted = match (to, record.served().next()) {
+        (Some(to), _) if record.history.iter().any(|entry| entry.version == to) => {
+            return format!("version {to} has served only a channel; to give it to all readers, push it without --channel");
+        }
         (Some(to), _) => format!("version {to}"),
         (None, Some(serving)) => {
             format!("a version before {} with other data, that is not barred", serving.number)

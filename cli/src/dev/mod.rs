@@ -26,7 +26,7 @@ use self::folder::{Folder, Wishes};
 use self::nodes::{Cluster, Program};
 use self::refusals::Refusals;
 use self::reports::{Reporter, Signpost};
-use crate::names::check_store;
+use crate::names::check_store_or_table;
 use crate::signals::until_stopped;
 
 const FOLDER_POLL: Duration = Duration::from_millis(25);
@@ -49,11 +49,11 @@ pub struct Arguments {
     #[arg(long, value_name = "FOLDER")]
     data: Option<PathBuf>,
 
-    /// The store that every Redis key belongs to, whole [default: none, and a key is STORE:KEY]
+    /// The store or STORE/TABLE that every Redis key belongs to, whole [default: none, and a key is STORE:KEY]
     #[arg(long, value_name = "STORE")]
     default_store: Option<String>,
 
-    /// A store whose Redis keys are STORE:KEY although there is a default store; repeat it for more
+    /// A store or table whose Redis keys are STORE:KEY although there is a default store; repeat it for more
     #[arg(long, value_name = "STORE", requires = "default_store")]
     prefixed_store: Vec<String>,
 
@@ -82,8 +82,12 @@ fn host_name(text: &str) -> Result<String> {
 }
 
 pub async fn run(program: Program, arguments: Arguments) -> Result<()> {
-    arguments.default_store.as_deref().map_or(Ok(()), check_store).context("--default-store")?;
-    arguments.prefixed_store.iter().try_for_each(|store| check_store(store)).context("--prefixed-store")?;
+    arguments.default_store.as_deref().map_or(Ok(()), check_store_or_table).context("--default-store")?;
+    arguments
+        .prefixed_store
+        .iter()
+        .try_for_each(|name| check_store_or_table(name))
+        .context("--prefixed-store")?;
     let folder = Folder::open(&arguments.folder)?;
     let scratch;
     let data = match &arguments.data {

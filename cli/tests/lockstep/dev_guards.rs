@@ -113,6 +113,21 @@ fn a_store_is_prefixed_beside_the_default_store_when_a_flag_names_it() {
 }
 
 #[test]
+fn a_table_may_be_the_default_store_or_prefixed() {
+    let dev = Dev::start(&["--default-store=model/users", "--prefixed-store=model/items"]);
+    build(&dev.folder.path().join("items"), 1, [("7", "tea")]);
+    let tables = "{users: {source: {url: '1'}}, items: {source: {url: items}}}";
+    let model = format!(
+        "{{apiVersion: lockstep.dev/v1alpha1, kind: StoreVersion, metadata: {{name: model}}, \
+         spec: {{cluster: main, version: 1, tables: {tables}}}}}"
+    );
+    fs::write(dev.folder.path().join("model.yaml"), model).unwrap();
+    dev.wait_for_log("model version 1: Serving");
+    assert_eq!(dev.redis("GET 7"), format!("$15\r\n{VALUE}\r\n"));
+    assert_eq!(dev.redis("GET model/items:7"), "$3\r\ntea\r\n");
+}
+
+#[test]
 fn no_manifest_is_passed_over_in_silence() {
     let dev = Dev::start(&[]);
     let save = |name: &str, text: String| fs::write(dev.folder.path().join(name), text).unwrap();

@@ -144,6 +144,57 @@ fn the_commands_push_a_model_to_a_channel_close_it_promote_and_roll_back() {
 
 #[test]
 #[ignore = "needs Kubernetes: e2e/run"]
+fn one_who_may_not_list_closes_a_promoted_channel_or_is_warned() {
+    let scene = Scene::serving("model-rights", json!({"nodes": 1}));
+    let (team, namespace) = (Team::new(&scene, "pusher"), &scene.namespace);
+    Run::new(&format!("kubectl create serviceaccount pusher -n {}", team.namespace)).succeed();
+    team.sign_in("pusher");
+    let allow = |verbs: &str, kind: &str| {
+        let name = format!("{}-{kind}", verbs.replace(',', "-"));
+        scene.kubectl(&format!("create role {name} --verb {verbs} --resource {kind}.lockstep.dev"));
+        let account = format!("--serviceaccount {}:pusher", team.namespace);
+        scene.kubectl(&format!("create rolebinding {name} --role {name} {account}"));
+        for verb in verbs.split(',') {
+            let ask = format!("kubectl auth can-i {verb} {kind}.lockstep.dev -n {namespace}");
+            eventually("the right holds", || team.run(&ask).attempt().is_some());
+        }
+    };
+    let url = text(&scene.build(2)["spec"]["source"]["url"]);
+    let push = |more: &str| {
+        let line = format!("lockstep push {url} --store recs --version 2 -n {namespace} {more} 2>&1");
+        team.script(&line).succeed()
+    };
+    allow("get,create,patch", "storeversions");
+    assert_says(&push("--channel candidate"), &["warning: without the right to read Stores"]);
+    allow("get", "stores");
+    assert_says(&push(""), &["warning: channel candidate of recs may still be open", "cannot delete"]);
+    allow("delete", "storeversions");
+    assert_says(&push(""), &["channel candidate of recs is closed"]);
+    assert_eq!(scene.list("storeversions").len(), 1);
+}
+
+#[test]
+#[ignore = "needs Kubernetes: e2e/run"]
+fn the_disruption_budget_follows_the_live_table_with_the_fewest_replicas() {
+    let scene = Scene::new("model-budget");
+    scene.start_cluster(json!({}));
+    let budget = |pods: u8| scene.wait_for("pdb/main", &format!("jsonpath={{.spec.maxUnavailable}}={pods}"));
+    let model = |version, users: u8| {
+        let spec = json!({"replicas": 3, "tables": {"users": {"replicas": users}}});
+        merged(scene.build_model(version), json!({"spec": spec}))
+    };
+    scene.push(&model(1, 3));
+    budget(2);
+    scene.push(&on_channel(model(2, 2)));
+    budget(1);
+    scene.kubectl(&format!("delete {CANDIDATE}"));
+    budget(2);
+    scene.push(&model(2, 2));
+    budget(1);
+}
+
+#[test]
+#[ignore = "needs Kubernetes: e2e/run"]
 fn the_api_server_takes_one_form_and_only_names_that_readers_can_use() {
     let scene = Scene::bare("forms");
     let source = json!({"url": "s3://datasets/1"});

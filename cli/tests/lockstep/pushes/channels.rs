@@ -3,7 +3,7 @@ use std::fs;
 use lockstep_nemesis::harness::{store_version, wait_for};
 use serde_json::{Value, json};
 
-use super::{Dev, push_of};
+use super::{Dev, expect_failure, push_of};
 
 #[test]
 fn a_channel_takes_over_the_stores_settings_and_is_promoted_with_no_fetch() {
@@ -114,6 +114,7 @@ fn a_rollback_passes_over_a_channel_and_leaves_its_bars_on_an_object_that_lasts(
     for flags in ["users/1 --version 1", "users/2 --version 2", "users/3 --version 3 --channel b"] {
         dev.succeed(&format!("push --store recs --table users={flags}"));
     }
+    dev.fail("rollback recs --to 3", "version 3 has served only a channel");
     fs::remove_file(dev.path("recs.json")).unwrap();
     let said = dev.succeed("rollback recs");
     for words in ["storeversion/recs-1 created", "version 2 is barred", "channel b keeps version 3"] {
@@ -123,4 +124,34 @@ fn a_rollback_passes_over_a_channel_and_leaves_its_bars_on_an_object_that_lasts(
     dev.succeed("close-channel recs b");
     dev.fail("push --store recs --table users=users/2 --channel b", "RolledBack");
     assert_eq!(dev.value("recs/users --channel b"), "users/1");
+}
+
+#[test]
+fn a_promotion_tells_of_a_channel_that_no_push_made_and_leaves_it() {
+    let dev = Dev::new();
+    dev.build_all("recs/1 recs/2");
+    dev.succeed("push recs/1");
+    dev.succeed("push recs/2 --channel b");
+    let renamed = fs::read_to_string(dev.path("recs-b.json")).unwrap().replace("recs-b", "recs-trial");
+    fs::write(dev.path("draft"), renamed).unwrap();
+    fs::rename(dev.path("draft"), dev.path("recs-b.json")).unwrap();
+    let output = dev.command("push recs/2").output().unwrap();
+    let is_told = String::from_utf8_lossy(&output.stderr).contains("channel b of recs stays open");
+    assert!(output.status.success() && is_told, "{output:?}");
+    assert_eq!(dev.spec("recs-b")["channel"], "b");
+}
+
+#[test]
+fn a_push_to_a_channel_fails_if_an_earlier_operator_serves_it_to_everyone() {
+    let mut dev = Dev::new();
+    dev.build_all("recs/1 recs/2");
+    dev.succeed("push recs/1");
+    dev.succeed("push recs/2 --channel b");
+    dev.process.as_mut().unwrap().signal("STOP");
+    // The phase that such an operator reports.
+    let report = dev.path("data/reports/recs.json");
+    fs::write(&report, fs::read_to_string(&report).unwrap().replace("OnChannel", "Serving")).unwrap();
+    let output = dev.command("push recs/2 --channel b").output().unwrap();
+    dev.process.as_mut().unwrap().signal("CONT");
+    expect_failure(output, "serves every reader, since the operator knows of no channels");
 }
