@@ -36,10 +36,6 @@ pub async fn is_dropped(store: &Store, lineup: &Lineup, news: &News) -> bool {
     false
 }
 
-fn of_table(name: &str, cause: Cause) -> Cause {
-    if name.is_empty() { cause } else { Cause::new(cause.reason, format!("table {name}: {}", cause.message)) }
-}
-
 impl Copier<'_> {
     /// The digests of the tables that are not whole.
     pub fn lacking(self, lineup: &Lineup) -> Vec<&str> {
@@ -52,7 +48,7 @@ impl Copier<'_> {
         let (mut tables, mut files, mut version_bytes) = (Vec::new(), Vec::new(), 0);
         for (name, digest) in lineup.tables() {
             let table = self.store.table(name);
-            let local = self.manifest(&table, digest).await.map_err(|cause| of_table(name, cause))?;
+            let local = self.manifest(&table, digest).await.map_err(|cause| cause.in_table(name))?;
             files.extend(lacking(&local).into_iter().flat_map(|number| local.files(number)));
             version_bytes += local.manifest.bytes();
             tables.push((name, table, local));
@@ -72,7 +68,7 @@ impl Copier<'_> {
             for partition in lacking(&local) {
                 let fetched =
                     Self::fetch(&table, Fetch { shelf: self.shelf, local: &local, partition }).await;
-                outcome = outcome.and(fetched.map_err(|cause| of_table(name, cause)));
+                outcome = outcome.and(fetched.map_err(|cause| cause.in_table(name)));
             }
         }
         outcome

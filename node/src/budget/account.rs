@@ -56,7 +56,8 @@ impl Account {
     }
 
     pub fn hold(self: &Arc<Self>) -> Hold {
-        Hold { waits: Waits::default(), account: self.clone(), bytes: 0, wait: Wait::Node, key: None }
+        let (waits, account) = (Waits::default(), self.clone());
+        Hold { waits, account, bytes: 0, wait: Wait::Node, key: None, joint_bytes: None }
     }
 
     /// The peer has sent or taken bytes.
@@ -92,6 +93,8 @@ pub struct Hold {
     wait: Wait,
     /// Its entry in the account, while it counts for anything.
     key: Option<usize>,
+    /// What its whole request holds, if that has [branches](Self::branch). It changes under the account's lock.
+    joint_bytes: Option<Arc<AtomicUsize>>,
 }
 
 impl Hold {
@@ -102,6 +105,25 @@ impl Hold {
 
     pub fn account(&self) -> &Arc<Account> {
         &self.account
+    }
+
+    /// An empty hold, whose [siblings](Self::sibling) the pool takes for one request with this one. Judged apart, they
+    /// would take the room of small requests, and wait for each other where all together are larger than the pool.
+    pub fn branch(&self) -> Self {
+        self.with_joint_bytes(Some(Arc::new(self.bytes.into())))
+    }
+
+    /// An empty hold, for work that runs beside this one's.
+    #[inline]
+    pub fn sibling(&self) -> Self {
+        self.with_joint_bytes(self.joint_bytes.clone())
+    }
+
+    #[inline]
+    fn with_joint_bytes(&self, joint_bytes: Option<Arc<AtomicUsize>>) -> Self {
+        let mut hold = self.account.hold();
+        hold.joint_bytes = joint_bytes;
+        hold
     }
 
     /// Shrinks, or counts what is already allocated.
@@ -208,13 +230,15 @@ impl Hold {
 
     fn book(&mut self, before: usize, after: usize, must_fit: bool) -> bool {
         let (pool, mut state) = (&self.account.pool, self.account.state.lock());
-        let total = state.bytes - before + after;
+        let (total, joint) = (state.bytes - before + after, self.joint_bytes.as_deref());
+        let request_bytes = joint.map_or(after, |joint| joint.load(Relaxed) - before + after);
         if !must_fit || charged(total) <= charged(state.bytes) {
             pool.note(charged(state.bytes), charged(total));
-        } else if !pool.take(charged(total) - charged(state.bytes), after) {
+        } else if !pool.take(charged(total) - charged(state.bytes), request_bytes) {
             return false;
         }
         state.bytes = total;
+        joint.inspect(|joint| joint.store(request_bytes, Relaxed));
         self.key.take().map(|key| state.holds.remove(key));
         self.key = (after > 0).then(|| state.holds.insert((after, self.wait)));
         true

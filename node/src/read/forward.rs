@@ -232,7 +232,7 @@ impl Replicas for Holders<'_> {
             return Err(peers.pass_over(peer));
         }
         let control = peers.knock(peer)?;
-        let (answer_bytes, mut hold) = (self.answer_bytes(count, turn), self.hold.lock().account().hold());
+        let (answer_bytes, mut hold) = (self.answer_bytes(count, turn), self.hold.lock().sibling());
         // Each stands twice for a moment: decoded, and on the wire.
         let grown = hold.grow_to(2 * (keys.total_bytes() + answer_bytes)).await;
         self.hold.lock().waits.add(Awaited::Memory, hold.waits.of(Awaited::Memory));

@@ -110,7 +110,7 @@ impl Reader {
         unheard: Option<&Unheard>,
         visit: &mut Visit<'_>,
     ) -> Result<Vec<(Values, Vec<Gap>)>, Failure> {
-        let (share, work_bytes) = (visit.share, [0, 0].map(AtomicUsize::new));
+        let (share, work_bytes, branch) = (visit.share, [0, 0].map(AtomicUsize::new), visit.hold.branch());
         let batch = |at: usize, round: usize, room_bytes| Batch {
             partial: parts[at].partial,
             share,
@@ -120,7 +120,7 @@ impl Reader {
         };
         let begin = |(at, room_bytes)| {
             let (batch, mut hold, mut values) =
-                (batch(at, 0, room_bytes), visit.hold.account().hold(), Values::default());
+                (batch(at, 0, room_bytes), branch.sibling(), Values::default());
             async move {
                 if let Some(share) = share {
                     take_turn(share, &mut hold).await;

@@ -13,7 +13,7 @@ pub const CONTENT_TYPE: &str = "application/vnd.apache.arrow.stream";
 /// Absent keys and nulls take their full width in a column.
 const MAX_ARROW_BYTES: usize = 72 << 20;
 /// More is encoded on another thread, so that other requests need not wait.
-const QUICK_BYTES: usize = 2 << 20;
+pub const QUICK_BYTES: usize = 2 << 20;
 
 /// The hold counts the rows twice already, and grows by their columns and their stream.
 pub async fn encode(shape: Arc<Shape>, rows: Values, hold: &mut Hold) -> Result<Vec<u8>, Status> {

@@ -91,6 +91,17 @@ async fn a_node_that_is_no_member_asks_one_for_the_channels_version_even_if_its_
 }
 
 #[tokio::test]
+async fn a_redis_transaction_cannot_name_channels_without_end() {
+    let mut cluster = Cluster::start(1).await;
+    cluster.serve(&cluster.recommender(1)).await;
+    let read = |number| format!("LOCKSTEP CHANNEL c{number}; GET recs/users:a");
+    let reads = Vec::from_iter((0..=1024).chain([0]).map(read)).join("; ");
+    let replies = Redis::connect(&cluster.hosts[0]).await.words(&format!("MULTI; {reads}; EXEC")).await;
+    let refusal = "-ERR a transaction reads at most 1024 pairs of a store and a channel; split it";
+    assert_eq!(replies[replies.len() - 5..], ["u1", "+OK", refusal, "+OK", "u1"]);
+}
+
+#[tokio::test]
 async fn metrics_tell_the_versions_hits_misses_errors_and_latency_apart() {
     let (cluster, _) = with_candidate().await;
     let host = &cluster.hosts[0];

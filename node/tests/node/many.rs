@@ -17,6 +17,7 @@ use tonic::Code;
 use crate::cluster::Cluster;
 use crate::host::web;
 use crate::model::{LETTERS, batch, model, read_many};
+use crate::redis::Redis;
 
 fn unpinned(store: &str, keys: &[&str]) -> BatchGetRequest {
     batch(store, keys, Pin::default())
@@ -134,6 +135,7 @@ async fn a_request_fails_as_a_whole_and_says_why() {
             json!({"reads": [{"store": "recs/users", "keys": [], "version": 1, "min_epoch": 1}]}),
             "only one of",
         ),
+        ("?version=1&channel=A", json!({"reads": [&read]}), "a channel's name"),
         ("?fields=a", json!({"reads": [read]}), "in each read"),
     ] {
         let answer = web().post(host.url(&format!("/v1/read{query}"))).json(&body).send().await.unwrap();
@@ -173,5 +175,21 @@ async fn all_reads_share_the_bytes_of_one_answer_however_unevenly_they_need_them
                 .all(|it| it.values.hits() > 0 && it.values.hits() + it.gaps.len() == it.values.len())
         );
         assert!(answers.iter().map(|it| it.values.total_bytes()).sum::<usize>() <= 64 << 20);
+    }
+}
+
+#[tokio::test]
+async fn reads_that_are_larger_than_the_budget_only_together_do_not_wait_for_each_other() {
+    let mut cluster = Cluster::start_with(&["", ""], |config| config.max_in_flight_bytes = 1 << 20).await;
+    let (value, tables) = ("v".repeat(128 << 10), ["a", "b", "c", "d", "e", "f"]);
+    let built = cluster.bucket.build_from(1, [("k", &value)], |options| options.partitions = Some(1));
+    cluster.serve(&model(1, &tables.map(|name| (name, &built)))).await;
+    let names = tables.map(|name| format!("recs/{name}"));
+    for host in &cluster.hosts {
+        let answers =
+            read_many(host, names.iter().map(|name| unpinned(name, &["k"])).collect()).await.unwrap();
+        assert!(answers.iter().map(|it| it.values.get(0)).eq([Some(value.as_bytes()); 6]));
+        let replies = Redis::connect(host).await.words(&format!("MGET {}:k", names.join(":k "))).await;
+        assert!(replies.iter().eq([&value; 6]), "{:.80}", replies[0]);
     }
 }

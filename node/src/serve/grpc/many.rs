@@ -47,6 +47,10 @@ impl Call {
             if let Head::Rows(_) = answer.head {
                 arrow_bytes += answer.tail_bytes();
                 arrow::check_size(arrow_bytes)?;
+                // Each may be small enough for this thread, and all together not.
+                if arrow_bytes > arrow::QUICK_BYTES {
+                    tokio::task::yield_now().await;
+                }
             }
             answers.push(answer);
         }

@@ -12,7 +12,7 @@ use tonic::Status;
 use super::batch::{self, KeyList};
 use super::parameters::Parameters;
 use crate::budget::Hold;
-use crate::read::{Filled, Form, Part, Query, Reader, Wanted, check_read_count};
+use crate::read::{Filled, Form, Part, Query, Reader, Wanted, check_channel, check_read_count};
 use crate::serve::arrow;
 use crate::tokens::Token;
 
@@ -55,6 +55,8 @@ pub fn parse(body: &[u8], common: &Parameters) -> Result<Vec<Read>, Status> {
             "give fields, items and bytes in each read, and not in the URL",
         ));
     }
+    // Before each read gets a copy of it.
+    check_channel(common.pin.as_ref().map_or("", |pin| &pin.channel))?;
     let Body { reads } = serde_json::from_slice(batch::without_mark(body)).map_err(invalid)?;
     let mut entries = Vec::new();
     // One too many is enough for the refusal.
@@ -122,6 +124,10 @@ pub async fn answer(
         total_bytes += answer.len();
         batch::check_size(total_bytes)?;
         answers.push(answer);
+        // Each may be small enough for this thread, and all together not.
+        if total_bytes > batch::QUICK_BYTES {
+            tokio::task::yield_now().await;
+        }
     }
     hold.grow_to(2 * total_bytes).await?;
     hold.offload_if(total_bytes > batch::QUICK_BYTES, move || join(&answers, total_bytes)).await

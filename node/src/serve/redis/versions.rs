@@ -9,6 +9,9 @@ use tonic::Status;
 
 use crate::read::View;
 
+/// Stores and their versions are few, but a transaction can name channels without end.
+const MOST_VIEWS: usize = 1024;
+
 /// How a connection reads one store.
 #[derive(Clone, Copy, Default)]
 pub struct Reading {
@@ -46,6 +49,12 @@ impl Versions {
             self.views.as_ref().and_then(|views| views.get(&(store.into(), version, self.channel.clone())));
         if version.is_none() && view.is_some_and(|view| view.choice.origin.epoch < epoch) {
             return Err(Status::unavailable("the transaction began before the epoch that it asks for"));
+        }
+        let is_full = self.views.as_ref().is_some_and(|views| views.len() >= MOST_VIEWS);
+        if is_full && view.is_none() && !self.channel.is_empty() {
+            let why =
+                format!("a transaction reads at most {MOST_VIEWS} pairs of a store and a channel; split it");
+            return Err(Status::invalid_argument(why));
         }
         let pin = version.map_or(Pin::Serving { min_epoch: epoch, channel: &self.channel }, Pin::Version);
         Ok((pin, view.cloned()))
