@@ -4,10 +4,9 @@ use std::sync::Arc;
 
 use futures::future::{try_join, try_join_all};
 use lockstep_client::{Batch, Client, Error, ErrorKind, Origin, PackedRows};
-use lockstep_embedded::EmbeddedStore;
 use lockstep_proto::Keys;
 
-use crate::handle::Place::{Embedded, Remote};
+use crate::handle::Place::Remote;
 use crate::handle::{Handle, anywhere};
 
 /// Each but the first needs another swap to fail.
@@ -81,12 +80,11 @@ pub async fn read_many<T: Answer>(client: Client, reads: Vec<Read>) -> Result<Ve
 }
 
 async fn read_once<T: Answer>(client: &Client, reads: &[Read]) -> Result<Vec<T>, Error> {
-    let snapshots = snapshots(reads).await?;
     let (mut remote, mut local) = (Vec::new(), Vec::new());
     for (handle, keys) in reads {
         match &**handle {
             Remote(store) => remote.push((store, keys)),
-            handle => local.push(read_within(handle, &snapshots, keys)),
+            handle => local.push(T::read(handle, keys)),
         }
     }
     let (remote, local) = try_join(T::read_together(client, &remote), try_join_all(local)).await?;
@@ -95,37 +93,11 @@ async fn read_once<T: Answer>(client: &Client, reads: &[Read]) -> Result<Vec<T>,
     Ok(reads.iter().filter_map(next).collect())
 }
 
-/// A copy, and a snapshot of it.
-type Snapshot<'a> = (&'a EmbeddedStore, EmbeddedStore);
-
-/// One for each copy that has several reads, since it may switch between two of them.
-async fn snapshots(reads: &[Read]) -> Result<Vec<Snapshot<'_>>, Error> {
-    let copies = Vec::from_iter(reads.iter().filter_map(|(handle, _)| handle.embedded()));
-    let mut taken = Vec::<Snapshot<'_>>::new();
-    for (at, &copy) in copies.iter().enumerate() {
-        let is_taken = taken.iter().any(|(other, _)| other.is_same_copy(copy));
-        if !is_taken && copies[at + 1..].iter().any(|other| other.is_same_copy(copy)) {
-            taken.push((copy, copy.snapshot().await?));
-        }
-    }
-    Ok(taken)
-}
-
-async fn read_within<T: Answer>(
-    handle: &Handle,
-    snapshots: &[Snapshot<'_>],
-    keys: &Keys,
-) -> Result<T, Error> {
-    let within = handle.embedded().and_then(|own| {
-        let (_, snapshot) = snapshots.iter().find(|(copy, _)| copy.is_same_copy(own))?;
-        Some(Embedded(own.within(snapshot)))
-    });
-    T::read(within.as_ref().unwrap_or(handle), keys).await
-}
-
-/// The handles that got different versions of one store, as a copy may while it lags behind the cluster or another copy.
+/// The handles that got different versions of one store. A copy may switch between two reads, or lag behind the
+/// cluster or another copy.
 fn splits<'a>(reads: &'a [Read], origins: &[&Origin]) -> Vec<(&'a Handle, &'a Handle)> {
-    if reads.iter().all(|(handle, _)| handle.embedded().is_none()) {
+    let is_one_version = origins.windows(2).all(|pair| pair[0].digest == pair[1].digest);
+    if is_one_version || reads.iter().all(|(handle, _)| handle.embedded().is_none()) {
         return Vec::new();
     }
     let mut firsts = Vec::<(lockstep_client::Store, &Handle, &Origin)>::new();
