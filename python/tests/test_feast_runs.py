@@ -66,6 +66,17 @@ def test_a_transformation_sees_the_rows_of_each_run_apart(twins):
     assert present(pair.increment(0)) == [8, 4]
 
 
+def test_a_row_that_a_transformation_left_without_a_time_is_read(twins):
+    def forget(rows):
+        return rows.assign(at=rows["at"].where(rows["user"] > 0))
+
+    pair = twins()
+    pair.write([0, 1], [5, 5], n=[1, 2])
+    pair.apply({"n": Int64}, BatchFeatureView, udf=forget, udf_string="forget", mode="pandas", online=True)
+    pair.ours.materialize(ago(6), ago(4))
+    assert present(pair.answers(pair.ours)[0]) == [1, 2]
+
+
 def test_a_registry_that_forgets_runs_loses_no_entity(twins):
     retention = {
         "materialization_intervals_retention_mode": "max_count",

@@ -160,8 +160,7 @@ def _to_feast(rows: pa.Table, read: _Read) -> list[Row]:
             for name in _layout.unwritten_names(cell):
                 row.pop(name, None)
     # Arrow takes ten times as long to make a datetime that has a zone.
-    times = (
-        _EPOCH + timedelta(microseconds=it) for it in present[_layout.EVENT_TIME].cast(pa.int64()).to_pylist()
-    )
+    counts = present[_layout.EVENT_TIME].cast(pa.int64()).to_pylist()
+    times = (None if it is None else _EPOCH + timedelta(microseconds=it) for it in counts)
     found, answers = zip(times, values, strict=True), iter(is_found)
     return [next(found) if key is not None and next(answers) else _ABSENT for key in read.keys]
