@@ -58,6 +58,7 @@ def test_the_manuals_example_runs(dev, tmp_path, monkeypatch):
     table = pyarrow.table({"id": ["alice", "bob"], "value": ["1", "2"]})
     version = lockstep.build(table, key="id", value="value", output=tmp_path / "1")
     dev.apply("recs", json.dumps(version.store_version("recs", 1)))
+    wait_until(lambda: serves(dev.port, "recs"), "the swap")
     code = manual.blocks("embedded.md", "python")[0]
     names = manual.run(code.replace("main:7400", dev.address).replace("/var/cache/", ""), {})
     assert (names["value"], names["values"]) == (b"1", [b"1", b"2"])
@@ -112,8 +113,7 @@ def test_a_forked_child_follows_swaps_and_so_does_its_parent(dev, push, tmp_path
     def child():
         assert local[1] == b'{"v":1,"n":1}' and local.status().is_local
         dev.apply("forked", json.dumps(version.store_version("forked", 2)))
-        wait_until(lambda: local[1] == b'{"v":2,"n":1}', "the swap")
-        assert local.status().is_local
+        wait_until(lambda: local[1] == b'{"v":2,"n":1}' and local.status().is_local, "the child's copy")
 
     assert in_fork(child)
     wait_until(lambda: local.status().origin.version == 2, "the parent")
@@ -185,6 +185,7 @@ def test_a_removed_store_is_unknown_to_its_copy(tmp_path):
         manifest = version.store_version("recs", 1)
         manifest["spec"]["deletionPolicy"] = "Delete"
         dev.apply("recs", json.dumps(manifest))
+        wait_until(lambda: serves(dev.port, "recs"), "the swap")
         remote = lockstep.Client(dev.address).store("recs")
         local = remote.embed(tmp_path / "copy")
         local.wait_until_local(60)

@@ -18,7 +18,7 @@ KEYS = 500
 STORES = ["a", "b", "c", "d"]
 # The manual's pattern: embed, wait, and only then fork.
 START = """
-import faulthandler, glob, mmap, os, signal, sys, threading, time
+import ctypes, faulthandler, glob, mmap, os, signal, sys, threading, time
 import lockstep
 
 # Enough for the C library to free the stacks that it took over from the parent's threads.
@@ -28,6 +28,15 @@ def embed(store, **options):
     local = client.store(store).embed(os.path.join("copies", store), **options)
     local.wait_until_local(120)
     return local
+
+# Waits until the handler of SIGBUS lies in our library again.
+def until_ours():
+    ctypes.pythonapi.PyOS_getsig.restype = ctypes.c_size_t
+    library = os.path.realpath(lockstep._native.__file__)
+    with open("/proc/self/maps") as maps:
+        spans = [[int(it, 16) for it in line.split()[0].split("-")] for line in maps if library in line]
+    while not any(low <= ctypes.pythonapi.PyOS_getsig(int(signal.SIGBUS)) < high for low, high in spans):
+        time.sleep(0.05)
 
 def read_in_threads(copies):
     found, together = [], threading.Barrier(THREADS)
@@ -205,9 +214,9 @@ print(all(local[key][:2] == b"1 " for key in range(50)))
     "steps",
     [
         "local = embed('a'); faulthandler.enable()",
-        "local = embed('a'); faulthandler.enable(); time.sleep(2)",
-        "faulthandler.enable(); local = embed('a'); faulthandler.disable(); time.sleep(2)",
-        "local = embed('a'); signal.signal(signal.SIGBUS, print); time.sleep(2)",
+        "local = embed('a'); faulthandler.enable(); until_ours()",
+        "faulthandler.enable(); local = embed('a'); faulthandler.disable(); until_ours()",
+        "local = embed('a'); signal.signal(signal.SIGBUS, print); until_ours()",
     ],
 )
 def test_a_cut_file_is_survived_beside_another_handler(start, steps):
@@ -223,7 +232,7 @@ def test_a_foreign_sigbus_reaches_its_handler_and_leaves_ours(start):
     assert outcome(start(textwrap.dedent(steps) + CUT_AND_READ)) == ("theirs\nTrue", 0)
 
 
-@pytest.mark.parametrize("other", ["pass", "faulthandler.enable(sys.stdout); time.sleep(1)"])
+@pytest.mark.parametrize("other", ["pass", "faulthandler.enable(sys.stdout); until_ours()"])
 @pytest.mark.parametrize("fault", ["theirs[0]", "signal.raise_signal(signal.SIGBUS)"])
 def test_a_foreign_sigbus_that_nobody_handles_ends_the_process(start, other, fault):
     program = start(f"""

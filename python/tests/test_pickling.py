@@ -61,6 +61,13 @@ def once_local(store):
     return store.status().is_local, store[7]
 
 
+def answers_in_time(store):
+    try:
+        return store.get(7)
+    except lockstep.UnavailableError:
+        return None
+
+
 def same(anything):
     return anything
 
@@ -138,7 +145,8 @@ def test_a_receiver_never_reads_an_epoch_before_one_that_the_sender_saw(dev, pus
     store = client.store("ordered")
     local = lockstep.Client(dev.address, timeout=1.5).store("ordered").embed(tmp_path / "copy")
     local.wait_until_local(60)
-    epoch = store.get(7).origin.epoch
+    wait_until(lambda: answers_in_time(store), "an answer")
+    epoch = local.origin.epoch
     assert pickle.loads(pickle.dumps(client)).store("ordered")._native.seen()[1] == epoch
     # No node of a sound cluster is behind, so the sender is put ahead.
     for sender in (store, local):

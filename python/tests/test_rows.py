@@ -162,7 +162,8 @@ def test_asyncio_reads_rows_and_starts_no_threads(dev):
         assert threads() <= before
         return numpy.vstack([rows.to_numpy() for rows in answers])
 
-    assert numpy.array_equal(asyncio.run(main()), VECTORS[:, :1])
+    # A child has none of the threads that the copies of other tests start and end.
+    assert in_fork(lambda: numpy.testing.assert_array_equal(asyncio.run(main()), VECTORS[:, :1]))
 
 
 def test_a_read_lets_other_threads_run(dev):
