@@ -93,7 +93,8 @@ class Store(Handle):
 
         It returns at once, and reads go to the cluster until the copy is whole. So do they once the copy has not
         been seen to be current for `max_staleness` seconds. `max_bytes` is what the folder may take.
-        It has all of a store's tables unless `tables` names some, and follows this handle's channel or version.
+        It has the table that this handle names and those in `tables`, or else all. It follows the handle's channel
+        or version.
         """
         return EmbeddedStore(*self._embedded(folder, max_staleness, max_bytes, tables))
 

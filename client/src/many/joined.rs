@@ -138,7 +138,7 @@ impl<'a> Joined<'a> {
         answers.into_iter().zip(asked).map(unpack).collect()
     }
 
-    /// For a node of release 0.2, which has no `ReadMany`.
+    /// For a node of release 0.1, which has no `ReadMany`.
     async fn ask_apart(&self, node: usize, keys: &Keys, turn: Turn) -> Result<Vec<BatchGetResponse>, Status> {
         let mut asks = Vec::new();
         for (member, keys) in self.split(keys) {

@@ -87,7 +87,7 @@ impl ReadService for StandIn {
         Err(self.refuse())
     }
 
-    /// As a node of release 0.2.
+    /// As a node of release 0.1.
     async fn read_many(&self, _: Request<ReadManyRequest>) -> Answer<ReadManyResponse> {
         Err(Status::unimplemented(""))
     }
