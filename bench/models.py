@@ -43,7 +43,7 @@ def floats(seed: int, records: int = RECORDS) -> numpy.typing.NDArray[numpy.floa
 
 def build(folder: Path, seed: int, records: int = RECORDS) -> dict[str, str]:
     vectors = pa.FixedSizeListArray.from_arrays(floats(seed, records).ravel(), WIDTH)
-    rows = pa.table({"id": range(records), "vector": vectors})
+    rows = pa.table({"id": [f"{seed}:{key}" for key in range(records)], "vector": vectors})
     version = lockstep.build(rows, key="id", output=folder / f"built-{records}-{seed}", typed=True)
     return {"url": version.url, "digest": version.digest}
 
@@ -66,22 +66,22 @@ def reads(client: lockstep.Client, folder: Path, peer: redis.Redis) -> Figures:
     serve(client, folder, "model", 1, [build(folder, seed) for seed in range(TABLES)])
     tables = [client.store(f"model/t{at}") for at in range(TABLES)]
     for at in range(TABLES):
-        peer.mset({f"t{at}:{key}": row.tobytes() for key, row in enumerate(floats(at))})
+        peer.mset({f"{at}:{key}": row.tobytes() for key, row in enumerate(floats(at))})
 
-    def at_once(keys: list[list[int]]) -> list[Any]:
+    def at_once(keys: list[list[str]]) -> list[Any]:
         return [rows.to_numpy() for rows in client.read_many_rows(list(zip(tables, keys, strict=True)))]
 
-    def in_turn(keys: list[list[int]]) -> list[Any]:
+    def in_turn(keys: list[list[str]]) -> list[Any]:
         return [table.rows(own).to_numpy() for table, own in zip(tables, keys, strict=True)]
 
-    def from_redis(keys: list[list[int]]) -> list[Any]:
+    def from_redis(keys: list[list[str]]) -> list[Any]:
         pipeline = peer.pipeline(transaction=False)
-        for at, own in enumerate(keys):
-            pipeline.mget([f"t{at}:{key}" for key in own])
+        for own in keys:
+            pipeline.mget(own)
         return [numpy.frombuffer(b"".join(it), numpy.float32).reshape(-1, WIDTH) for it in pipeline.execute()]
 
-    def draw() -> list[list[int]]:
-        return [random.choices(range(RECORDS), k=BATCH) for _ in tables]
+    def draw() -> list[list[str]]:
+        return [[f"{at}:{random.randrange(RECORDS)}" for _ in range(BATCH)] for at in range(TABLES)]
 
     contenders: dict[str, Callable[[Any], Any]] = {
         "at_once": at_once,
@@ -89,8 +89,9 @@ def reads(client: lockstep.Client, folder: Path, peer: redis.Redis) -> Figures:
         "redis": from_redis,
     }
     keys = draw()
+    expected = [floats(at)[[int(key.split(":")[1]) for key in own]] for at, own in enumerate(keys)]
     for read in contenders.values():
-        assert numpy.array_equal(read(keys), [floats(at)[own] for at, own in enumerate(keys)])
+        assert numpy.array_equal(read(keys), expected)
     return contest(contenders, draw, 100)
 
 

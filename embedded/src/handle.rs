@@ -9,7 +9,6 @@ use futures::future::join;
 use lockstep_client::internal::Seen;
 use lockstep_client::{Client, Error, Origin, Store, Transform, internal};
 use lockstep_format::split_name;
-use lockstep_proto::v1::pin::To;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::edition::{Edition, unix_ms};
@@ -95,21 +94,6 @@ impl EmbeddedStore {
     /// The handle of one of the store's tables, in the same copy or snapshot.
     pub fn table(&self, name: &str) -> Self {
         Self::new(self.store.table(name), self.source.clone())
-    }
-
-    /// Whether both follow the cluster as one.
-    #[doc(hidden)]
-    pub fn is_same_copy(&self, other: &Self) -> bool {
-        let sources = (&self.source, &other.source);
-        matches!(sources, (Source::Following(one, _), Source::Following(other, _)) if Arc::ptr_eq(one, other))
-    }
-
-    /// This handle's table and transform, in a snapshot of the same copy.
-    #[doc(hidden)]
-    pub fn within(&self, snapshot: &Self) -> Self {
-        let Some(To::Digest(digest)) = internal::pin(&snapshot.store).to else { return self.clone() };
-        let store = internal::pinned(&self.store, &digest);
-        Self { store, table: self.table.clone(), source: snapshot.source.clone() }
     }
 
     /// Another handle on the same copy.

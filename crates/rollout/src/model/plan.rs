@@ -77,7 +77,8 @@ impl Plan {
 
     /// The earliest form that can hold this plan.
     pub fn format(&self) -> u16 {
-        if self.channels.is_empty() && !self.kept().any(Kept::has_named_tables) { 1 } else { PLAN_FORMAT }
+        let has_channels = !self.channels.is_empty() || !self.bound_for.is_empty();
+        if has_channels || self.kept().any(Kept::has_named_tables) { PLAN_FORMAT } else { 1 }
     }
 
     /// What the epoch names, which never changes: the serving number and first share, and [`Self::rest`].

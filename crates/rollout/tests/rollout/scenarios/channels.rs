@@ -255,3 +255,13 @@ fn a_channels_version_is_fetched_as_a_push_is_and_not_behind_what_is_held() {
     let lanes: Vec<_> = fetches(&follower).iter().map(|(lane, want)| (want.number, *lane)).collect();
     assert_eq!(lanes, [(1, Lane::Urgent), (2, Lane::Push), (3, Lane::Background)]);
 }
+
+#[test]
+fn a_record_has_the_later_format_while_a_version_only_waits_for_its_channel() {
+    let mut cluster = Cluster::new();
+    cluster.apply([
+        canary(2).checks(Checks { probe_keys: vec!["absent".into()], ..Checks::default() }),
+        wish(1),
+    ]);
+    assert_eq!((cluster.readers(), cluster.record().format()), ((1, 1), 2));
+}
