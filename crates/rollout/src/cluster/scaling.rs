@@ -40,7 +40,10 @@ impl Shrink {
         // Only the nodes can tell that a record was restored from a backup.
         self.check_answers(reports)?;
         let is_latest = reports.iter().flatten().all(|report| report.number() <= record.plan.number());
-        if !is_current || !is_latest || record.nodes_needed() > self.nodes {
+        // A node that is added again would take an earlier epoch from these, and think that swaps still fence it.
+        let mut staying = reports.iter().take(self.nodes.into()).flatten();
+        let has_arrived = staying.all(|report| report.epoch == record.plan.epoch);
+        if !is_current || !is_latest || !has_arrived || record.nodes_needed() > self.nodes {
             return Err(format!("store {name} still needs them"));
         }
         Ok(())

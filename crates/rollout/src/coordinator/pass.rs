@@ -163,7 +163,9 @@ impl<N: Nodes, L: Ledger> Pass<'_, N, L> {
         let plan = &self.record.plan;
         // A node that was taken back to an earlier release would disagree on the next epoch too.
         let clashes = |report: &Report| {
-            report.epoch == plan.epoch && !report.agrees_on_epoch(plan) && report.understands >= plan.format()
+            report.epoch == plan.epoch
+                && !report.agrees_on_epoch(plan)
+                && report.understands >= plan.format_for_nodes()
         };
         if !self.nodes_where(clashes).is_empty() {
             self.save(recovery::outnumber(&self.record, self.now_ms)).await?;

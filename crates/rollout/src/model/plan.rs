@@ -77,8 +77,12 @@ impl Plan {
 
     /// The earliest form that can hold this plan.
     pub fn format(&self) -> u16 {
-        let has_channels = !self.channels.is_empty() || !self.bound_for.is_empty();
-        if has_channels || self.kept().any(Kept::has_named_tables) { PLAN_FORMAT } else { 1 }
+        if self.bound_for.is_empty() { self.format_for_nodes() } else { PLAN_FORMAT }
+    }
+
+    /// The same, of what a node must not drop. A version may be bound for a channel before the nodes are upgraded.
+    pub(crate) fn format_for_nodes(&self) -> u16 {
+        if self.channels.is_empty() && !self.kept().any(Kept::has_named_tables) { 1 } else { PLAN_FORMAT }
     }
 
     /// What the epoch names, which never changes: the serving number and first share, and [`Self::rest`].

@@ -167,10 +167,10 @@ impl Record {
         });
     }
 
-    /// A silent node counts as it did when it last answered.
+    /// A silent node counts as it did when all last answered.
     pub(crate) fn note_formats(&mut self, reports: &[Option<Report>]) {
         let Some(lowest) = reports.iter().flatten().map(|report| report.understands).min() else { return };
-        let known = self.nodes_understand.unwrap_or(1).max(self.format());
+        let known = self.nodes_understand.unwrap_or(1).max(self.plan.format_for_nodes());
         let understood = if reports.contains(&None) { lowest.min(known) } else { lowest };
         self.nodes_understand = Some(understood).filter(|&format| format > 1);
     }

@@ -1,6 +1,6 @@
 //! Missing replicas: what status says of them, and how a restart treats them.
 
-use lockstep_rollout::{EVERY_NODE, Phase, Reason, State};
+use lockstep_rollout::{EVERY_NODE, Phase, Progress, Reason, Shrink, State};
 
 use super::{Cluster, Wishful, wish};
 
@@ -127,4 +127,20 @@ fn a_scale_up_whose_pod_never_comes_holds_up_no_push() {
     cluster.world().quota = 4;
     cluster.wait();
     assert!(cluster.world().stores[0].record.fits(4));
+}
+
+#[test]
+fn no_node_goes_until_those_that_stay_have_heard_of_the_move() {
+    let mut cluster = Cluster::new();
+    let report = |cluster: &Cluster| {
+        Some(cluster.world().process(0).unwrap().followers[0].report(0, |_, _| Progress::Staged, |_, _| true))
+    };
+    let before = report(&cluster);
+    cluster.world().resize(2);
+    cluster.wait();
+    let (after, record) = (report(&cluster), cluster.record());
+    let may_shrink =
+        |reports: &[_]| Shrink { nodes: 2 }.check_store("recs", Some((&record, true)), reports).is_ok();
+    assert!(!may_shrink(&[after.clone(), before.clone(), after.clone()]));
+    assert!(may_shrink(&[after.clone(), after, before]));
 }

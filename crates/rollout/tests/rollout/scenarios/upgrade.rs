@@ -51,7 +51,7 @@ fn a_version_that_has_served_does_not_slip_onto_a_channel_during_a_rollback() {
 }
 
 #[test]
-fn a_silent_node_counts_as_it_did_when_it_last_answered() {
+fn a_silent_node_counts_as_it_did_when_all_last_answered() {
     let canary = Wish { max_unavailable: 1, ..wish(2).on("canary") };
     let mut upgraded = Cluster::new();
     upgraded.world().stop(2);
@@ -76,4 +76,16 @@ fn old_nodes_that_drop_a_refusal_from_the_plan_change_nothing() {
     cluster.wait();
     assert_eq!(refused.plan.refused, [2].into());
     assert_eq!(cluster.record(), refused);
+}
+
+#[test]
+fn a_staged_version_that_waits_for_its_channel_says_nothing_of_a_silent_node() {
+    let canary = Wish { max_unavailable: 1, ..wish(2).on("canary") };
+    let mut cluster = Cluster::of_earlier_release();
+    cluster.apply([wish(2).held(), wish(1)]);
+    cluster.apply([canary, wish(1)]);
+    cluster.world().stop(2);
+    (0..2).for_each(|node| cluster.world().node(node).is_old = false);
+    cluster.wait();
+    cluster.assert_waits(Reason::WaitingForNode, "node 2, which has yet to say");
 }

@@ -8,6 +8,7 @@ use super::world::{StoreId, World};
 
 /// A swap takes about a second. One that begins as a node dies may first sit out several timeouts.
 const SWAP_MS: u64 = 15_000;
+const PASS_MS: u64 = 1_500;
 const MOURNING_MS: u64 = 16_000;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -70,6 +71,8 @@ impl Simulation {
     /// Begins on a cluster that has converged. A sick node is cured at the end.
     pub fn endure_an_ailment(&mut self) -> Result<(), String> {
         use Ailment::*;
+        // Tables wait for a silent node until one pass over their store has heard from all.
+        self.run_for(PASS_MS)?;
         let mut world = self.world();
         let mut ailments = if world.size > 1 { vec![Dead, Refilling, SavesFail, WritesFail] } else { vec![] };
         ailments.extend((world.sound_stores().len() > 1).then_some(LostStore));
