@@ -87,6 +87,10 @@ impl ReadService for Peer {
         Err(unused())
     }
 
+    async fn read_many(&self, _: Request<ReadManyRequest>) -> Reply<ReadManyResponse> {
+        Err(unused())
+    }
+
     async fn scan(&self, _: Request<ScanRequest>) -> Reply<Self::ScanStream> {
         Err(unused())
     }

@@ -24,7 +24,7 @@ pub use coordinator::recovery::removal;
 pub use coordinator::verdict::{Phase, State, Verdict};
 pub use coordinator::world::{Answer, Ledger, Nodes};
 pub use lockstep_format::cause::{Cause, Progress, Reason, Troubles};
-pub use model::bars::{Bars, Build};
+pub use model::bars::{Bars, Build, Undone};
 pub use model::kept::{Kept, Placed, ShareId};
 pub use model::placement::{MAX_NODES, Placement};
 pub use model::plan::{Instruction, PLAN_FORMAT, Plan, Release};

@@ -38,7 +38,7 @@ pub(crate) struct ProbesPassed(String);
 pub(crate) struct SamplesPassed(String);
 /// All four.
 pub(crate) struct TablePassed(String);
-/// This one has the version's digest: it lacks no table that serves.
+/// This one has the version's digest: it lacks no table that serves, and swaps no two.
 #[derive(Clone, Debug)]
 pub(crate) struct TablesStay(String);
 
@@ -72,14 +72,18 @@ impl Clearance {
 }
 
 impl TablesStay {
-    pub fn check(wish: &Wish, version: &Version, serving: Option<&Kept>) -> Result<Self, Cause> {
+    pub fn check(
+        wish: &Wish,
+        (version, tables): (&Version, &[Table]),
+        serving: Option<&Kept>,
+    ) -> Result<Self, Cause> {
         let names = serving.iter().flat_map(|kept| &kept.tables).map(|placed| &placed.table.name);
         let gone: Vec<String> = names.filter(|name| wish.table(name).is_none()).cloned().collect();
         let change = match gone.first() {
-            Some(_) if wish.may_remove_tables => None,
+            _ if wish.may_remove_tables => None,
             Some(name) if name.is_empty() => Some("it has tables, and the serving one has none".into()),
             Some(_) => Some(format!("it lacks the serving version's table {}", some_of(&gone))),
-            None => None,
+            None => serving.and_then(|serving| swapped(tables, serving)),
         };
         change.map_or(Ok(Self(version.digest.clone())), |change: String| {
             refuse(format!(
@@ -87,6 +91,18 @@ impl TablesStay {
             ))
         })
     }
+}
+
+/// Two tables that each have the data which the other serves. Their types and keys may well pass every other check.
+fn swapped(tables: &[Table], serving: &Kept) -> Option<String> {
+    let has_data_of = |one: &Table, other: &Table| {
+        serving.table(&other.name).is_some_and(|it| it.table.digest == one.digest)
+    };
+    let mut pairs = tables.iter().flat_map(|one| tables.iter().map(move |other| (one, other)));
+    let (one, other) = pairs.find(|(one, other)| {
+        one.digest != other.digest && has_data_of(one, other) && has_data_of(other, one)
+    })?;
+    Some(format!("the tables {} and {} have each other's data", one.name, other.name))
 }
 
 impl Checks {

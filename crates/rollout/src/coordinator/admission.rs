@@ -9,6 +9,7 @@ use crate::coordinator::gate::wait_for_cluster;
 use crate::coordinator::room::refuse_oversize;
 use crate::coordinator::staging::{Reports, assess};
 use crate::coordinator::tables::for_each_table;
+use crate::wording::some_of;
 use crate::{
     Breach, Build, Cause, Comparison, Inspection, Nodes, Plan, Reason, Record, Served, Table, TableWish,
     Version, Wish,
@@ -180,8 +181,9 @@ impl<N: Nodes> Admission<'_, N> {
         if let Some(clearance) = self.earlier_clearance(wish, &version) {
             return Ok(Standing::Cleared(clearance));
         }
+        self.refuse_undone(wish, found)?;
         refuse_oversize(wish, found, self.reports.len())?;
-        let stay = TablesStay::check(wish, &version, serving)?;
+        let stay = TablesStay::check(wish, (&version, found), serving)?;
         let mut calls = Vec::new();
         for (table, wished) in found.iter().filter_map(|table| Some((table, wish.table(&table.name)?))) {
             let before = serving.and_then(|kept| kept.table(&table.name)).map(|placed| &placed.table);
@@ -201,11 +203,23 @@ impl<N: Nodes> Admission<'_, N> {
             own if own == wish.number => format!("version {own}"),
             other => format!("version {other}, which has the same data"),
         };
+        Err(self.barred(wish, &which))
+    }
+
+    fn refuse_undone(&self, wish: &Wish, tables: &[Table]) -> Result<(), Cause> {
+        let digests = tables.iter().map(|table| (table.name.clone(), table.digest.clone())).collect();
+        let Some(undone) = self.record.undone_in(&digests) else { return Ok(()) };
+        let which =
+            format!("version {}, whose table {} this one has too", undone.version, some_of(&undone.tables));
+        Err(self.barred(wish, &which))
+    }
+
+    fn barred(&self, wish: &Wish, which: &str) -> Cause {
         let message = format!(
             "`lockstep rollback` has barred {which}; apply other data, or lift the bar with `lockstep rollback {} --to {}`",
             self.store, wish.number
         );
-        Err(Cause::new(Reason::RolledBack, message))
+        Cause::new(Reason::RolledBack, message)
     }
 
     /// What has served may stay and come back, also once the tenant has lost that source.

@@ -1,9 +1,11 @@
 //! A rollback by hand: where it goes, and what it bars.
 
-use crate::{Bars, Build, Record, Source, TableWish, Wish};
+use crate::model::bars::Digests;
+use crate::{Bars, Build, Record, Source, TableWish, Undone, Wish};
 
 /// Past so many, the oldest bar is lifted.
 const MOST_BARRED: usize = 100;
+const MOST_UNDONE: usize = 10;
 
 impl From<&Wish> for Build {
     fn from(wish: &Wish) -> Self {
@@ -54,9 +56,10 @@ impl Record {
         record.note_bars(wishes);
         let (serving, chosen) =
             (record.served().next().map(Build::from), chosen(wishes, now_ms).map(Build::from));
+        let is_coming = |build: &&Build| record.undone_in(&record.digests_of(build, wishes)).is_none();
         let goal = match to {
             Some(number) => record.named(number, wishes)?,
-            None => record.step_back(serving.clone()?, chosen.as_ref())?,
+            None => record.step_back(serving.clone()?, chosen.as_ref().filter(is_coming))?,
         };
         let has_served = record.served().any(|served| Build::from(served) == goal);
         let is_chosen = chosen.as_ref().is_some_and(|chosen| chosen.has_data_of(&goal));
@@ -72,16 +75,40 @@ impl Record {
         let mut left: Vec<Build> = [serving, chosen].into_iter().flatten().collect();
         left.retain(|build| !only_lifts && !build.has_data_of(&goal) && record.bar_on(build).is_none());
         left.dedup_by(|chosen, serving| chosen.has_data_of(serving));
-        let Bars { at_ms, barred, .. } = record.bars.unwrap_or_default();
+        let Bars { at_ms, barred, mut undone, .. } = record.bars.clone().unwrap_or_default();
+        let tables = record.digests_of(&goal, wishes);
+        undone.retain(|it| !it.is_in(&tables));
+        let undo = |build: &Build| Undone::between(build.version, &record.digests_of(build, wishes), &tables);
+        let undone = left.iter().filter_map(undo).chain(undone).take(MOST_UNDONE).collect();
         let staying = barred.into_iter().filter(|barred| !barred.has_data_of(&goal));
         let barred = left.iter().cloned().chain(staying).take(MOST_BARRED).collect();
-        let bars = Bars { at_ms: now_ms.max(at_ms + 1), to: goal.version, barred };
+        let bars = Bars { at_ms: now_ms.max(at_ms + 1), to: goal.version, barred, undone };
         Some(Rollback { bars, goal, left, will_serve: has_served || is_chosen })
+    }
+
+    /// The bar on some tables of a new version.
+    pub(crate) fn undone_in(&self, version: &Digests) -> Option<&Undone> {
+        self.bars.iter().flat_map(|bars| &bars.undone).find(|undone| undone.is_in(version))
+    }
+
+    /// Empty unless all are known.
+    fn digests_of(&self, build: &Build, wishes: &[Wish]) -> Digests {
+        if let Some(served) = self.served().find(|&served| Build::from(served) == *build) {
+            return self.sources_of(served).into_iter().map(|source| (source.table, source.digest)).collect();
+        }
+        let tables =
+            wishes.iter().filter(|&wish| Build::from(wish) == *build).take(1).flat_map(|wish| &wish.tables);
+        tables
+            .map(|table| Some((table.name.clone(), table.digest.clone()?)))
+            .collect::<Option<_>>()
+            .unwrap_or_default()
     }
 
     /// A version that has served, or that is barred.
     fn named(&self, number: i64, wishes: &[Wish]) -> Option<Build> {
-        let wished = wishes.iter().map(Build::from).filter(|build| self.bar_on(build).is_some());
+        let wished = wishes.iter().map(Build::from).filter(|build| {
+            self.bar_on(build).is_some() || self.undone_in(&self.digests_of(build, wishes)).is_some()
+        });
         let barred = self.bars.iter().flat_map(|bars| bars.barred.clone());
         self.served().map(Build::from).chain(wished).chain(barred).find(|build| build.version == number)
     }

@@ -130,7 +130,7 @@ fn a_version_whose_partitions_have_too_many_replicas_is_refused() {
 #[test]
 fn the_largest_version_fits_beside_any_other_with_a_full_history_and_all_bars_while_both_move() {
     let build = |version| Build { version, url: "u".repeat(LONGEST_URL), digest: Some("d".repeat(71)) };
-    let bars = Some(Bars { at_ms: 1, to: 0, barred: (100..200).map(build).collect() });
+    let bars = Some(Bars { at_ms: 1, to: 0, barred: (100..200).map(build).collect(), ..Bars::default() });
     let mut cluster = Cluster::new();
     for number in 1..4 {
         let wish = Wish { retain: 0, bars: bars.clone(), ..largest(number, 289 - number as u32) };

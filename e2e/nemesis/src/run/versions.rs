@@ -118,5 +118,6 @@ fn bars(scene: &Scene, store: Store, wish: Wish) -> Bars {
         at_ms: scene.now().as_micros() as u64,
         to: wish.good,
         barred: wish.barred.map(build).into_iter().collect(),
+        ..Bars::default()
     }
 }

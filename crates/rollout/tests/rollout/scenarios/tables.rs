@@ -127,7 +127,7 @@ fn an_unchanged_table_is_neither_fetched_nor_stored_again_also_under_another_nam
     cluster.apply([model(2)]);
     assert_eq!((cluster.serving(), cluster.fetched(), files(&cluster)), (2, vec![2], 3 * 12));
 
-    cluster.apply([tables(3, &[("users", 10), ("items", 2)])]);
+    cluster.apply_removing(tables(3, &[("users", 10), ("items", 2)]));
     assert_eq!((cluster.serving(), cluster.fetched()), (3, vec![]));
 }
 
@@ -232,4 +232,45 @@ fn peers_that_need_an_unchanged_table_do_not_wait_for_a_node_that_is_refilling_i
     cluster.lose(2, &[1, 10]);
     cluster.apply([Wish { max_unavailable: 1, ..model(2) }]);
     assert_eq!(cluster.record().plan.serving.unwrap().version.number, 2);
+}
+
+#[test]
+fn a_table_that_was_rolled_back_does_not_return_beside_another_that_changes() {
+    let nightly = |number, users, items| tables(number, &[("users", users), ("items", items)]);
+    let mut cluster = Cluster::serving_from(nightly(1, 1, 11));
+    cluster.apply([nightly(2, 2, 11)]);
+    assert_eq!(cluster.roll_back(None), (1, vec![2]));
+
+    cluster.apply([nightly(3, 2, 13)]);
+    let State::Stalled(cause) = cluster.verdict(0).state else { panic!("{:?}", cluster.verdict(0)) };
+    assert_eq!((cause.reason, cluster.serving()), (Reason::RolledBack, 1));
+    assert!(cause.message.contains("version 2, whose table users this one has too"), "{}", cause.message);
+
+    cluster.apply([nightly(4, 4, 13)]);
+    assert_eq!(cluster.serving(), 4);
+    cluster.apply([nightly(5, 2, 15)]);
+    assert_eq!(cluster.serving(), 4);
+    assert_eq!(cluster.roll_back(Some(5)), (5, vec![]));
+}
+
+#[test]
+fn a_rollback_of_two_tables_bars_neither_alone() {
+    let nightly = |number, users, items| tables(number, &[("users", users), ("items", items), ("lists", 10)]);
+    let mut cluster = Cluster::serving_from(nightly(1, 1, 11));
+    cluster.apply([nightly(2, 2, 12)]);
+    cluster.roll_back(None);
+    cluster.apply([nightly(3, 3, 12)]);
+    assert_eq!(cluster.serving(), 3);
+}
+
+#[test]
+fn two_tables_that_have_each_others_data_need_consent() {
+    let mut cluster = Cluster::serving_from(fresh(1));
+    let swapped = tables(2, &[("users", 11), ("items", 1)]);
+    cluster.apply([swapped.clone()]);
+    let State::Stalled(cause) = cluster.verdict(0).state else { panic!("{:?}", cluster.verdict(0)) };
+    assert!(cause.message.contains("the tables items and users have each other's data"), "{}", cause.message);
+    assert_eq!(cluster.serving(), 1);
+    cluster.apply_removing(swapped);
+    assert_eq!(cluster.serving(), 2);
 }

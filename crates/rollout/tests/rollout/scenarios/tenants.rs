@@ -109,7 +109,7 @@ fn no_terms_stop_a_rollback_even_if_it_must_fetch() {
 
     // By hand, beside a push that is refused.
     let two = wish(2).pinned("sha256:2");
-    let bars = Some(Bars { at_ms: 1, to: 1, barred: vec![(&two).into()] });
+    let bars = Some(Bars { at_ms: 1, to: 1, barred: vec![(&two).into()], ..Bars::default() });
     cluster.apply([within(0, Wish { bars, ..bare(3) })]);
     assert_eq!((cluster.serving(), cluster.breaches()), (1, vec![OVER]));
 }
@@ -132,7 +132,8 @@ fn a_foreign_url_fails_like_any_bad_version_and_never_enters_the_plan() {
 fn a_rollbacks_annotation_cannot_bring_in_a_url() {
     let mut cluster = Cluster::new();
     let one = wish(1).pinned("sha256:1");
-    let bars = Some(Bars { at_ms: 1, to: 2, barred: vec![(&one).into(), (&wish(2)).into()] });
+    let bars =
+        Some(Bars { at_ms: 1, to: 2, barred: vec![(&one).into(), (&wish(2)).into()], ..Bars::default() });
     cluster.apply([within(100, Wish { bars, ..wish(1) })]);
     assert_eq!((cluster.serving(), cluster.disk_bytes()), (1, 12));
 }
