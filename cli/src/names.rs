@@ -1,6 +1,6 @@
 //! The names that the CRDs accept, checked where no API server has a say yet.
 
-use anyhow::{Error, Result, ensure};
+use anyhow::{Error, Result, bail, ensure};
 use lockstep_operator::resources::check_table_name;
 
 pub const MAX_STORE_CHARS: usize = 63;
@@ -13,6 +13,12 @@ pub fn check_store(name: &str) -> Result<()> {
          use at most {MAX_STORE_CHARS} lower-case letters and digits, with hyphens or dots between them"
     );
     Ok(())
+}
+
+/// For the commands that work on all of a store's tables at once.
+pub fn refuse_table(name: &str) -> Result<()> {
+    let Some((store, _)) = name.split_once('/') else { return Ok(()) };
+    bail!("{name} names a table, and this takes the whole store; give {store}")
 }
 
 /// `recs` or `recs/users`.

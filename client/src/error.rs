@@ -45,6 +45,12 @@ impl Error {
         }
     }
 
+    /// Says which read of several is not valid, as a node does in its answer to `ReadMany`.
+    #[doc(hidden)]
+    pub fn of_read(self, name: &str) -> Self {
+        if self.kind == ErrorKind::Invalid { Self::new(self.kind, format!("{name}: {self}")) } else { self }
+    }
+
     pub fn kind(&self) -> ErrorKind {
         self.kind
     }

@@ -6,6 +6,7 @@ import math
 import os
 import re
 import sys
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -215,18 +216,30 @@ class Cluster:
         }
         request = {"push": {"push": push, "mark": mark, "timeout": _seconds(timeout)}}
         shows = _progress.is_watched() if progress is None else progress
-        return VersionStatus._of(self._ask(request, PushError, shows=shows))
+        return VersionStatus._of(self._ask(request, PushError, shows=shows, stacklevel=4))
 
     def _ask(
-        self, request: Mapping[str, Any], error: type[ClusterError] = ClusterError, *, shows: bool = False
+        self,
+        request: Mapping[str, Any],
+        error: type[ClusterError] = ClusterError,
+        *,
+        shows: bool = False,
+        stacklevel: int = 3,
     ) -> Any:
+        notes: list[str] = []
+
         def watch(line: str) -> None:
-            if shows:
+            if line.startswith("warning: "):
+                notes.append(line.removeprefix("warning: "))
+            elif shows:
                 print(line, file=sys.stderr)
             else:
                 logging.getLogger("lockstep").info(line)
 
         reply = json.loads(_native.ask_cluster(json.dumps(self._target), json.dumps(request), watch))
+        # Only now, since a filter may turn one into an exception, which must not cut the work short.
+        for note in notes:
+            warnings.warn(_with_keywords(note), stacklevel=stacklevel)
         if "error" in reply:
             raise error(_with_keywords(reply["error"]), reply["reason"])
         return reply["answer"]
@@ -237,10 +250,20 @@ def _sources(built: Built | Mapping[str, Built]) -> dict[str, dict[str, str]]:
     tables = (
         {_spec.table(name): it for name, it in built.items()} if isinstance(built, Mapping) else {"": built}
     )
-    return {
-        name: {"url": it.url, "digest": it.digest} if isinstance(it, Version) else {"url": os.fspath(it)}
-        for name, it in tables.items()
-    }
+    return {name: _source(name, it) for name, it in tables.items()}
+
+
+def _source(table: str, built: object) -> dict[str, str]:
+    if isinstance(built, Version):
+        return {"url": built.url, "digest": built.digest}
+    if isinstance(built, str | os.PathLike):
+        return {"url": os.fspath(built)}
+    what = f"table {table}" if table else "what is pushed"
+    given = "None" if built is None else f"of type {type(built).__name__}"
+    several = "" if table else '; give several tables by name, as in {"users": users, "items": items}'
+    raise TypeError(
+        f"{what} is {given}; build it first with lockstep.build, and give the result or its folder{several}"
+    )
 
 
 def _settings(fields: Mapping[str, Any]) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use futures::TryFutureExt;
 use futures::future::{try_join, try_join_all};
 use lockstep_client::{Batch, Client, Error, ErrorKind, Origin, PackedRows};
 use lockstep_proto::Keys;
@@ -84,13 +85,18 @@ async fn read_once<T: Answer>(client: &Client, reads: &[Read]) -> Result<Vec<T>,
     for (handle, keys) in reads {
         match &**handle {
             Remote(store) => remote.push((store, keys)),
-            handle => local.push(T::read(handle, keys)),
+            handle => local.push(T::read(handle, keys).map_err(|error| error.of_read(&name_of(handle)))),
         }
     }
     let (remote, local) = try_join(T::read_together(client, &remote), try_join_all(local)).await?;
     let (mut remote, mut local) = (remote.into_iter(), local.into_iter());
     let next = |(handle, _): &Read| if matches!(**handle, Remote(_)) { remote.next() } else { local.next() };
     Ok(reads.iter().filter_map(next).collect())
+}
+
+fn name_of(handle: &Handle) -> String {
+    let name = |store| lockstep_client::internal::name(&store).into();
+    handle.in_cluster().map_or("a built folder".into(), name)
 }
 
 /// The handles that got different versions of one store. A copy may switch between two reads, or lag behind the

@@ -150,6 +150,38 @@ def test_a_call_that_is_not_valid_says_why(client, models, push):
         folder.table("users")
 
 
+def test_a_read_that_is_not_valid_is_named_once(client, push, tmp_path):
+    push("blamed", 1)
+    store = client.store("blamed")
+    for holder in (store, local_copy(store, tmp_path)):
+        for call, cut, words in [
+            (client.read_many_rows, {"fields": ["z"]}, 'there is no column "z"'),
+            (client.read_many, {"items": slice(0, 1)}, "(?!blamed)"),
+        ]:
+            wrong = (holder.table("items", **cut), [7])
+            for reads in ([wrong], [("blamed/users", [7]), wrong]):
+                with pytest.raises(lockstep.InvalidError, match=f"^blamed/items: {words}"):
+                    call(reads)
+
+
+def test_a_push_that_takes_a_table_back_warns_at_its_callers_line(cluster, models, push):
+    push("back", 1)
+    push("back", 2)
+    with pytest.warns(UserWarning, match="table items of back back from .*items-2 to .*items-1") as caught:
+        cluster.push("back", {**models[2], "items": models[1]["items"]})
+    assert [it.filename for it in caught] == [__file__]
+
+
+def test_a_push_of_what_is_not_built_says_to_build_first(cluster, models):
+    for given, words in [
+        ({"users": pa.table({"id": [1]})}, "table users is of type Table; build it first"),
+        ({**models[1], "items": None}, "table items is None; build it first"),
+        (list(models[1].values()), "of type list; .* give several tables by name"),
+    ]:
+        with pytest.raises(TypeError, match=words):
+            cluster.push("unbuilt", given)
+
+
 def test_a_call_gets_one_version_from_the_cluster_and_a_copy_that_cannot_follow(
     client, models, push, tmp_path
 ):
@@ -165,6 +197,7 @@ def test_a_call_gets_one_version_from_the_cluster_and_a_copy_that_cannot_follow(
     assert (cells(local), cells(held)) == (expected(2), expected(1))
 
 
+@pytest.mark.filterwarnings("ignore:this push takes table")
 def test_calls_never_mix_versions_while_the_cluster_and_two_copies_swap(client, push, tmp_path):
     push("swaps", 1)
     store = client.store("swaps")

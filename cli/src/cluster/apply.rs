@@ -4,7 +4,8 @@ use anyhow::{Result, bail, ensure};
 use jiff::Timestamp;
 use kube::ResourceExt;
 use lockstep_operator::resources::{BARS_ANNOTATION, ConditionType, StoreVersion};
-use lockstep_rollout::{Phase, Record, Served};
+use lockstep_rollout::{Phase, Record, Served, Source};
+use lockstep_storage::redact;
 use serde::{Deserialize, Serialize};
 
 use super::numbering::Surroundings;
@@ -34,6 +35,7 @@ pub(super) struct Applied {
     pub has_free_number: bool,
     /// The spec was the same already.
     pub is_repeated: bool,
+    pub warnings: Vec<String>,
 }
 
 impl Session {
@@ -76,6 +78,7 @@ impl Session {
                     number,
                     has_free_number: push.stated_number(&around).is_none(),
                     is_repeated: seen.is_some_and(|it| it.spec == edit.spec),
+                    warnings: around.record.iter().flat_map(|record| steps_back(push, record)).collect(),
                 });
             }
         }
@@ -126,6 +129,27 @@ fn refuse_other_audience(push: &Push, seen: &StoreVersion) -> Result<()> {
              higher version without --channel first"
         ),
     }
+}
+
+/// A push names every table, so the promotion of a channel undoes what other tables were given since it was opened.
+fn steps_back(push: &Push, record: &Record) -> Vec<String> {
+    let mut versions = record.served().map(|served| record.sources_of(served));
+    let Some(serving) = versions.next().filter(|_| push.channel.is_none()) else { return Vec::new() };
+    let earlier: Vec<_> = versions.flatten().collect();
+    let warning = |now: &Source| {
+        let (table, pushed) = push.tables.get_key_value(&now.table).filter(|_| !now.table.is_empty())?;
+        let digest = pushed.digest.as_ref().filter(|&digest| *digest != now.digest)?;
+        earlier.iter().any(|it| it.table == *table && it.digest == *digest).then(|| {
+            format!(
+                "warning: this push takes table {table} of {} back from {} to {}, whose data served before; if that is \
+                 not meant, push again with the folder that it replaces",
+                push.store,
+                redact(&now.url),
+                redact(&pushed.url)
+            )
+        })
+    };
+    serving.iter().filter_map(warning).collect()
 }
 
 /// A run that is late must not put older data back. A version that has failed bars no number, but what serves does.

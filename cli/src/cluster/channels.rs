@@ -1,6 +1,6 @@
 //! `lockstep close-channel`, and the end of a channel whose version was promoted.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
@@ -9,6 +9,7 @@ use lockstep_operator::resources::StoreVersion;
 use lockstep_rollout::Swap;
 use serde::Deserialize;
 
+use super::push::is_refused;
 use super::pushed::{Push, object_of_channel};
 use super::{Home, Session, Target, home_of_store, home_of_version, pause};
 use crate::kube::{is_forbidden, is_passing};
@@ -90,9 +91,14 @@ impl Session {
             let closed = async {
                 let name = object_of_channel(store, &channel);
                 let found = self.version(&name).await?;
-                if found.is_none_or(|it| self.channel_of(&it, push, home) != Some(&channel)) {
+                let own = found.filter(|it| self.channel_of(it, push, home) == Some(&channel));
+                let stays = format!("warning: channel {channel} of {store} stays open");
+                let Some(own) = own else { return Ok(format!("{stays}; see `lockstep close-channel`")) };
+                if !push.has_data_of(&own) && !is_refused(&own) {
                     return Ok(format!(
-                        "channel {channel} of {store} stays open; see `lockstep close-channel`"
+                        "{stays}, since version {} is on its way there; until that arrives its readers get no later \
+                         push, unless you run `lockstep close-channel {store} {channel}`",
+                        own.spec.version
                     ));
                 }
                 self.delete(&name, Some(&channel)).await?;
@@ -122,22 +128,25 @@ impl Session {
         }
     }
 
-    /// Without the right to list StoreVersions, only those whose readers have the data already.
+    /// Those whose readers have the data, or whose object names it. Either right, to read the Store or to list
+    /// StoreVersions, shows some.
     async fn channels_with_data_of(&self, push: &Push, home: Home<'_>) -> Result<BTreeSet<String>> {
-        match self.versions().await {
-            Err(error) if is_forbidden(&error) => {
-                let mut channels = self.record_at(home, &push.store).await?.plan.channels;
-                channels.retain(|_, kept| Some(&kept.version.digest) == push.digest().as_ref());
-                Ok(channels.into_keys().collect())
-            }
-            listed => Ok(listed?.iter().filter_map(|it| self.channel_of(it, push, home)).cloned().collect()),
-        }
+        let (record, versions) = tokio::join!(self.record_at(home, &push.store), self.versions());
+        let (mut live, versions) = match (record, versions) {
+            (Ok(record), Err(error)) if is_forbidden(&error) => (record.plan.channels, Vec::new()),
+            (Err(error), Ok(versions)) if is_forbidden(&error) => (BTreeMap::new(), versions),
+            (record, versions) => (record?.plan.channels, versions?),
+        };
+        let digest = push.digest();
+        live.retain(|_, kept| Some(&kept.version.digest) == digest.as_ref());
+        let wished = versions.iter().filter(|it| push.has_data_of(it));
+        Ok(wished.filter_map(|it| self.channel_of(it, push, home)).cloned().chain(live.into_keys()).collect())
     }
 
-    /// `None` unless the object is of the push's store, and has its data.
+    /// `None` unless the object is of the push's store.
     fn channel_of<'a>(&self, version: &'a StoreVersion, push: &Push, home: Home<'_>) -> Option<&'a String> {
         let is_ours = version.store() == push.store && self.is_same(home_of_version(version), home);
-        version.spec.channel.as_ref().filter(|_| is_ours && push.has_data_of(version))
+        version.spec.channel.as_ref().filter(|_| is_ours)
     }
 
     async fn wait_until_closed(

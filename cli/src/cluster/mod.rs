@@ -31,6 +31,7 @@ use serde_json::Value;
 
 use crate::dev::remote::Remote;
 use crate::kube::{Kubernetes, Scope, explain, in_time};
+use crate::names::refuse_table;
 
 pub const DEV_FOLDER_VARIABLE: &str = "LOCKSTEP_DEV_FOLDER";
 
@@ -174,6 +175,7 @@ impl Session {
     }
 
     pub async fn store(&self, name: &str) -> Result<Store> {
+        refuse_table(name)?;
         let (mut named, others): (Vec<Store>, Vec<Store>) =
             self.stores().await?.into_iter().partition(|store| store.spec.store == name);
         let place = self.place();

@@ -30,9 +30,10 @@ impl Session {
     ) -> Result<StoreVersion> {
         let mut conflicts = Vec::new();
         let mut applied = self.apply(push, mark, &conflicts, false).await?;
+        applied.warnings.iter().for_each(|warning| watch(warning));
         let (started, mut shown, audience) = (Instant::now(), String::new(), push.audience());
         loop {
-            let Applied { number, has_free_number, is_repeated } = applied;
+            let Applied { number, has_free_number, is_repeated, .. } = applied;
             let progress =
                 match self.version(&push.object_name()).await.map(|found| judge(push, number, found)) {
                     // A rollback makes no new generation, so the status may be from before it. If that stands, the bar
@@ -91,6 +92,12 @@ enum Standing {
     Refused(Refusal, Mark),
 }
 
+pub(super) fn is_refused(version: &StoreVersion) -> bool {
+    version
+        .current_status()
+        .is_some_and(|it| VERDICTS.iter().any(|reason| it.conditions.is_stalled_for(reason)))
+}
+
 fn bars(version: &StoreVersion, push: &Push) -> bool {
     let digest = push.digest();
     wish_of(version).bars.unwrap_or_default().barred.iter().any(|barred| barred.digest == digest)
@@ -116,7 +123,7 @@ fn judge(push: &Push, number: i64, found: Option<StoreVersion>) -> Standing {
         return Standing::Waiting("applied, and not looked at yet".into());
     };
     let cause = format!("{}: {}", ready.reason, ready.message);
-    if VERDICTS.iter().any(|reason| status.conditions.is_stalled_for(reason)) {
+    if is_refused(&version) {
         return refused(&ready.reason, format!("is refused: {cause}"));
     }
     if status.conditions.holding(ConditionType::Stalled).is_some() {

@@ -19,6 +19,7 @@ use crate::strict::strictly;
 
 /// Of every object. A status is matched with its spec by comparing the specs.
 pub const GENERATION: Option<i64> = Some(1);
+const NO_TOKENS: &str = "`lockstep dev` ignores tokensSecretRef, and its own nodes ask no reader for a token";
 const BARS_ENDING: &str = ".rollback";
 
 pub struct Folder {
@@ -34,6 +35,7 @@ struct Objects {
     versions: Vec<StoreVersion>,
     /// By the cluster's name.
     default_checks: BTreeMap<String, Limits>,
+    asks_for_tokens: bool,
 }
 
 pub type Wishes = Vec<(Wish, StoreVersion)>;
@@ -63,7 +65,12 @@ impl Folder {
                 Err(error) => eprintln!("{}: cannot read it: {error}", path.display()),
                 Ok(bytes) if bytes.is_empty() => {}
                 Ok(bytes) => match parse(bytes, &self.path) {
-                    Ok(new) => objects = new,
+                    Ok(new) => {
+                        if new.asks_for_tokens && !objects.asks_for_tokens {
+                            eprintln!("warning: {}: {NO_TOKENS}", path.display());
+                        }
+                        objects = new;
+                    }
                     Err(error) => eprintln!("{}: {error:#}; its change is ignored", path.display()),
                 },
             }
@@ -170,6 +177,8 @@ fn parse(bytes: &[u8], folder: &Path) -> Result<Objects> {
             let limits = strictly("StoreCluster", "spec.defaultChecks", &document["spec"]["defaultChecks"])?;
             objects.default_checks.insert(name.into(), limits);
         }
+        objects.asks_for_tokens |=
+            document["kind"] == "StoreCluster" && !document["spec"]["clients"]["tokensSecretRef"].is_null();
         if document["kind"] != "StoreVersion" {
             let is_ours = document["apiVersion"].as_str().is_some_and(|text| text.contains("lockstep"));
             let kind = document["kind"].as_str().unwrap_or_default();

@@ -141,3 +141,11 @@ fn no_manifest_is_passed_over_in_silence() {
         .for_each(|store| dev.wait_for_log(&format!("{store} version 1: Serving")));
     assert_eq!(dev.log().matches("link.yaml: cannot read it").count(), 1);
 }
+
+#[test]
+fn a_clusters_tokens_are_not_ignored_in_silence() {
+    let dev = Dev::start(&[]);
+    let cluster = "{kind: StoreCluster, spec: {clients: {tokensSecretRef: {name: tokens}}}}";
+    fs::write(dev.folder.path().join("main.yaml"), cluster).unwrap();
+    dev.wait_for_log("main.yaml: `lockstep dev` ignores tokensSecretRef");
+}

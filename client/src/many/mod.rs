@@ -71,7 +71,9 @@ impl Client {
             .collect();
         let mut all = match asked[..] {
             // It may share its request with other calls.
-            [(store, keys)] => vec![store.read(keys, form).await?],
+            [(store, keys)] => {
+                vec![store.read(keys, form).await.map_err(|it| it.of_read(&store.router.name))?]
+            }
             _ => retry(limit, |_| self.read_all_once(&asked, form)).await?,
         };
         for (found, _) in all.iter_mut().zip(reads).filter(|(_, (_, keys))| keys.is_empty()) {

@@ -8,9 +8,9 @@ use std::sync::atomic::AtomicUsize;
 use futures::future::try_join_all;
 use lockstep_format::split_name;
 use lockstep_proto::v1::{Gap, Partial};
-use lockstep_proto::{Keys, MAX_ANSWER_BYTES, Values};
+use lockstep_proto::{Keys, MAX_ANSWER_BYTES, Values, too_much};
 use lockstep_rollout::Pin;
-use tonic::Status;
+use tonic::{Code, Status};
 
 use super::limits::{check_answer, check_key_count, check_keys};
 use super::visit::{Visit, take_turn};
@@ -20,6 +20,8 @@ use crate::tokens::Token;
 
 /// So that a table of tiny records gets a portion too.
 const LEAST_RECORD_BYTES: usize = 64;
+/// Of `STORE/TABLE`. A reader may have made up a longer one.
+const MAX_NAME_CHARS: usize = 127;
 const AS_MUCH_AS_FITS: Partial = Partial { max_bytes: MAX_ANSWER_BYTES as u64, prompt: false };
 
 pub struct Part<'a> {
@@ -28,6 +30,18 @@ pub struct Part<'a> {
     pub partial: Option<Partial>,
     /// As in [`Manner`](super::Manner).
     pub view: Option<View>,
+}
+
+impl Part<'_> {
+    /// Says which read of several is not valid. Other failures name their store already, or are of all together.
+    #[cold]
+    pub fn blame(&self, status: Status) -> Status {
+        let is_of_size = status.message().ends_with(too_much("").message());
+        if status.code() != Code::InvalidArgument || is_of_size {
+            return status;
+        }
+        Status::invalid_argument(format!("{:.MAX_NAME_CHARS$}: {}", self.query.store, status.message()))
+    }
 }
 
 pub struct Filled {
@@ -63,13 +77,20 @@ impl Reader {
             visit.charge().map_err(|status| (None, status))?;
             self.fill_all(parts, &views, unheard, &mut visit).await
         };
-        let answers = match read.await {
+        let mut answers = match read.await {
             Ok(answers) => answers,
             Err((Some(at), status)) => {
-                return Err(self.fail(visit, parts[at].query.store, views.get(at), status));
+                return Err(self.fail(visit, parts[at].query.store, views.get(at), parts[at].blame(status)));
             }
             Err((None, status)) => return Err(self.fail(visit, first, None, status)),
         };
+        for (part, (_, gaps)) in parts.iter().zip(&mut answers) {
+            for gap in gaps {
+                if let Some(status) = gap.failure() {
+                    gap.message = part.blame(status).message().into();
+                }
+            }
+        }
         let gaps = || answers.iter().map(|(_, gaps)| &gaps[..]);
         let time = visit
             .answered(keys.saturating_sub(gaps().map(<[Gap]>::len).sum()), gaps().find_map(first_failure));

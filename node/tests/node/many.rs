@@ -86,6 +86,20 @@ async fn each_read_gets_what_its_own_call_would_with_its_own_fields() {
             (&answers[2]["epoch"], &answers[2]["arrow_base64"]),
             (&json!(1), &json!(BASE64_STANDARD.encode(arrow)))
         );
+
+        let words = "recs/users: there is no column";
+        for keys in [&[][..], &["1"], &["2"], &["3"], &["4"]] {
+            let wrong = BatchGetRequest { keys: keys.iter().collect(), ..of_field("z") };
+            let reads = [Read::Values(unpinned("plain", &["a"])), Read::Rows(wrong)];
+            let reads = reads.map(|read| TableRead { read: Some(read) }).into();
+            let refusal = grpc.read_many(ReadManyRequest { reads }).await.unwrap_err();
+            assert!(refusal.message().starts_with(words), "{refusal}");
+            let body =
+                json!({"reads": [{"store": "recs/users", "keys": keys, "fields": ["z"], "rows": true}]});
+            let sent = web().post(host.url("/v1/read")).json(&body).send().await.unwrap();
+            let text = sent.text().await.unwrap();
+            assert!(text.contains(words) && text.matches("recs/users").count() == 1, "{text}");
+        }
     }
 }
 

@@ -15,6 +15,7 @@ use lockstep_rollout::{Kept, Source};
 use serde::Serialize;
 
 use super::{Folders, Home, Session, Target, folders_in, folders_of, home_of_store, home_of_version, spelt};
+use crate::names::refuse_table;
 use crate::output::Output;
 
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
@@ -158,6 +159,7 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
 
 impl Report {
     pub(super) async fn gather(session: &Session, only: Option<&str>) -> anyhow::Result<Self> {
+        only.map_or(Ok(()), refuse_table)?;
         let (clusters, stores, versions) =
             tokio::try_join!(session.clusters(None), session.stores(), session.versions())?;
         let clusters = clusters.into_iter().flatten().map(|cluster| Cluster {

@@ -155,3 +155,38 @@ fn a_push_to_a_channel_fails_if_an_earlier_operator_serves_it_to_everyone() {
     dev.process.as_mut().unwrap().signal("CONT");
     expect_failure(output, "serves every reader, since the operator knows of no channels");
 }
+
+#[test]
+fn a_promotion_closes_a_channel_whose_next_version_was_refused_and_warns_if_that_may_yet_come() {
+    let dev = Dev::new();
+    dev.build_all("users/1 users/2 users/3 users/4");
+    dev.succeed(&push_of("users/1"));
+    for channel in ["refused", "waiting"] {
+        dev.succeed(&format!("{} --channel {channel}", push_of("users/2")));
+    }
+    dev.fail(&(push_of("users/3") + " --channel refused --check minRecords=5"), "minRecords is 5");
+    let unbuilt = json!({"users": {"source": {"url": "users/5", "digest": null}}});
+    dev.patch("recs-waiting", json!({"version": 7, "tables": unbuilt}));
+
+    let warnings = dev.warnings(&push_of("users/2"));
+    let words = "channel waiting of recs stays open, since version 7 is on its way";
+    assert!(matches!(&warnings[..], [only] if only.starts_with(words)), "{warnings:?}");
+    dev.succeed(&push_of("users/4"));
+    let values = ["refused", "waiting"].map(|it| dev.value(&format!("recs/users --channel {it}")));
+    assert_eq!(values, ["users/4", "users/2"]);
+}
+
+#[test]
+fn a_push_warns_of_each_table_that_it_takes_back() {
+    let dev = Dev::new();
+    dev.build_all("users/1 users/2 items/1 items/2 items/3");
+    let [first, tried, second, third] =
+        ["users/1 items/1", "users/2 items/1", "users/1 items/2", "users/1 items/3"].map(push_of);
+    for push in [&first, &format!("{tried} --channel b"), &second, &third, &third] {
+        assert_eq!(dev.warnings(push), [""; 0]);
+    }
+    let [from, to] = ["items/3", "items/1"].map(|it| dev.path(it).canonicalize().unwrap());
+    let warnings = dev.warnings(&tried);
+    let words = format!("table items of recs back from {} to {},", from.display(), to.display());
+    assert!(matches!(&warnings[..], [only] if only.replace("file://", "").contains(&words)), "{warnings:?}");
+}

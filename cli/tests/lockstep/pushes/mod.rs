@@ -47,6 +47,15 @@ impl Dev {
         String::from_utf8(output.stdout).unwrap()
     }
 
+    /// The warnings of a command that succeeds.
+    #[track_caller]
+    fn warnings(&self, line: &str) -> Vec<String> {
+        let output = self.command(line).output().unwrap();
+        assert!(output.status.success(), "{line}: {output:?}");
+        let said = String::from_utf8(output.stderr).unwrap();
+        said.lines().filter_map(|it| it.strip_prefix("warning: ")).map(String::from).collect()
+    }
+
     #[track_caller]
     fn fail(&self, line: &str, words: &str) {
         expect_failure(self.command(line).output().unwrap(), words);

@@ -17,6 +17,9 @@ fn tables_are_pushed_read_shown_and_rolled_back_as_one() {
     assert_eq!([dev.value("recs/users"), dev.value("recs/items")], ["users/2", "items/2"]);
     assert_eq!(dev.succeed("dump recs/items -n shop"), "{\"key\":\"a\",\"value\":\"items/2\"}\n");
     dev.fail("get recs a", "users");
+    for command in ["status", "history", "rollback"] {
+        dev.fail(&format!("{command} recs/users"), "takes the whole store; give recs\n");
+    }
     dev.fail(&push_of("users/1 items/2"), "each folder that this push changes comes before that");
 
     let (status, history) = (dev.succeed("status"), dev.succeed("history recs"));

@@ -91,7 +91,8 @@ impl Answer {
             let head = Head::Values(BatchGetResponse { origin: Some(view.choice.origin), values, gaps });
             return Ok(Self { head, pieces: Vec::new() });
         }
-        let (shape, origin) = (view.shape(part.query.wanted.transform)?, Some(view.choice.origin));
+        let shape = view.shape(part.query.wanted.transform).map_err(|status| part.blame(status))?;
+        let origin = Some(view.choice.origin);
         if let Some(Read::Rows(_)) = read.read {
             let pieces = vec![arrow::encode(shape, values, hold).await?.into()];
             return Ok(Self {

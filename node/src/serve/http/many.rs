@@ -109,13 +109,17 @@ pub async fn answer(
         parts.push(Part { query: Query { token, store, pin, wanted }, keys, partial: None, view: None });
     }
     let filled = reader.read_many(token, &parts, None, hold).await?;
+    let shape_of = |(part, Filled { view, .. }): (&Part<'_>, &Filled)| {
+        let Wanted { form, transform } = part.query.wanted;
+        (form == Form::Rows).then(|| view.shape(transform).map_err(|status| part.blame(status))).transpose()
+    };
+    let shapes = parts.iter().zip(&filled).map(shape_of).collect::<Result<Vec<_>, _>>()?;
     let (mut answers, mut total_bytes) = (Vec::new(), 0);
-    for (read, Filled { view, values, .. }) in reads.into_iter().zip(filled) {
-        let answer = match read.form {
-            Form::Values => batch::encode(&view.choice.origin, read.keys, values, hold).await?,
-            Form::Rows => {
-                let stream =
-                    arrow::encode(view.shape(read.parameters.transform.as_ref())?, values, hold).await?;
+    for ((read, shape), Filled { view, values, .. }) in reads.into_iter().zip(shapes).zip(filled) {
+        let answer = match shape {
+            None => batch::encode(&view.choice.origin, read.keys, values, hold).await?,
+            Some(shape) => {
+                let stream = arrow::encode(shape, values, hold).await?;
                 hold.grow_to(hold.bytes() + stream.len()).await?;
                 let (is_heavy, origin) = (stream.len() > batch::QUICK_BYTES, view.choice.origin);
                 hold.offload_if(is_heavy, move || rows_json(&origin, &stream)).await?
