@@ -1,6 +1,7 @@
 //! Several reads in one request.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use arrow_array::{ArrayRef, Int32Array, RecordBatch};
 use base64::Engine;
@@ -11,10 +12,11 @@ use lockstep_proto::v1::pin::To;
 use lockstep_proto::v1::table_answer::Answer;
 use lockstep_proto::v1::table_read::Read;
 use lockstep_proto::v1::{BatchGetRequest, Partial, Pin, ReadManyRequest, TableRead, Transform};
+use lockstep_rollout::{Instruction, Nodes, Phase, Plan, Release, Wish};
 use serde_json::{Value, json};
 use tonic::Code;
 
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, STORE};
 use crate::host::web;
 use crate::model::{LETTERS, batch, model, read_many};
 use crate::redis::Redis;
@@ -206,4 +208,28 @@ async fn reads_that_are_larger_than_the_budget_only_together_do_not_wait_for_eac
         let replies = Redis::connect(host).await.words(&format!("MGET {}:k", names.join(":k "))).await;
         assert!(replies.iter().eq([&value; 6]), "{:.80}", replies[0]);
     }
+}
+
+#[tokio::test]
+async fn tables_keep_their_version_when_it_is_replaced_while_the_request_waits_for_another_store() {
+    let mut cluster = Cluster::start(1).await;
+    cluster.serve(&cluster.recommender(1)).await;
+    let plain = cluster.bucket.build_from(9, [("a", "b")], |_| {}).wish;
+    let plain = cluster.serve_store("plain", &plain).await.record.plan;
+    let held = Wish { hold: true, ..cluster.recommender(2) };
+    let mut plan =
+        cluster.drive(&held, |outcome| outcome.verdicts[0].phase == Phase::Staged).await.record.plan;
+    plan.retained.extend(plan.serving.replace(plan.held.remove(0)));
+    let next =
+        |store, plan: Plan, release| Instruction::new(store, Plan { epoch: plan.epoch + 1, ..plan }, release);
+
+    cluster.control.instruct(0, &next("plain", plain, Release::Fence)).await.unwrap();
+    let reads = ["recs/users", "plain", "recs/items"].map(|store| unpinned(store, &["a"]));
+    let swap = async {
+        tokio::time::sleep(Duration::from_millis(200)).await;
+        cluster.control.instruct(0, &next(STORE, plan, Release::Confirmed)).await.unwrap();
+    };
+    let (answers, ()) = tokio::join!(read_many(&cluster.hosts[0], reads.into()), swap);
+    let answers = answers.unwrap();
+    assert_eq!(answers[0].origin, answers[2].origin);
 }
