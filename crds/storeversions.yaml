@@ -25,9 +25,6 @@ spec:
     - jsonPath: .status.phase
       name: Phase
       type: string
-    - jsonPath: .spec.channel
-      name: Channel
-      type: string
     - jsonPath: .status.staged
       name: Staged
       type: string
@@ -40,6 +37,9 @@ spec:
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
+    - jsonPath: .spec.channel
+      name: Channel
+      type: string
     - jsonPath: .spec.cluster
       name: Cluster
       priority: 1

@@ -28,11 +28,11 @@ const ONE_FORM: &str =
 #[kube(printcolumn(name = "Store", type_ = "string", json_path = ".status.store"))]
 #[kube(printcolumn(name = "Version", type_ = "integer", json_path = ".spec.version"))]
 #[kube(printcolumn(name = "Phase", type_ = "string", json_path = ".status.phase"))]
-#[kube(printcolumn(name = "Channel", type_ = "string", json_path = ".spec.channel"))]
 #[kube(printcolumn(name = "Staged", type_ = "string", json_path = ".status.staged"))]
 #[kube(printcolumn(name = "Records", type_ = "integer", json_path = ".status.records"))]
 #[kube(printcolumn(name = "Size", type_ = "string", json_path = ".status.size"))]
 #[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
+#[kube(printcolumn(name = "Channel", type_ = "string", json_path = ".spec.channel"))]
 #[kube(printcolumn(name = "Cluster", type_ = "string", json_path = ".spec.cluster", priority = "1"))]
 #[kube(printcolumn(
     name = "Message",
