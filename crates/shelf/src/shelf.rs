@@ -58,6 +58,8 @@ pub struct Shelf {
     versions: ArcSwap<BTreeMap<Arc<str>, Arc<LocalVersion>>>,
     file_locks: Mutex<HashMap<FileInfo, Weak<tokio::sync::Mutex<()>>>>,
     pub(crate) manifest_lock: Mutex<()>,
+    /// By digest.
+    outlines: Mutex<HashMap<String, Weak<LocalVersion>>>,
     /// Files that were here at the start, and that no manifest has listed since.
     pub(crate) unlisted: Mutex<HashSet<FileInfo>>,
 }
@@ -112,6 +114,7 @@ impl Shelf {
             versions: ArcSwap::from_pointee(versions),
             file_locks: Mutex::default(),
             manifest_lock: Mutex::default(),
+            outlines: Mutex::default(),
             unlisted: Mutex::new(unlisted),
         })
     }
@@ -119,6 +122,22 @@ impl Shelf {
     #[inline]
     pub fn version(&self, digest: &str) -> Option<Arc<LocalVersion>> {
         self.versions.load().get(digest).cloned()
+    }
+
+    /// For reads, which need the manifest to say what other nodes give them.
+    #[inline]
+    pub fn version_or_outline(&self, digest: &str) -> Option<Arc<LocalVersion>> {
+        self.version(digest).or_else(|| self.outlines.lock().get(digest)?.upgrade())
+    }
+
+    /// A version without files, for a manifest that the volume does not take. It lasts while the result is held.
+    pub fn outline(&self, manifest: Manifest) -> io::Result<Arc<LocalVersion>> {
+        let outline = Arc::new(LocalVersion::new(manifest, SystemTime::now())?);
+        let mut outlines = self.outlines.lock();
+        outlines.retain(|_, other| other.strong_count() > 0);
+        let known =
+            outlines.entry(outline.manifest.digest().into()).or_insert_with(|| Arc::downgrade(&outline));
+        Ok(known.upgrade().unwrap_or(outline))
     }
 
     pub(crate) fn versions(&self) -> Vec<Arc<LocalVersion>> {

@@ -51,7 +51,7 @@ impl Choice {
     pub(super) fn into_view(self, position: usize, shelf: &Shelf) -> View {
         let table = &self.kept().tables[position].table;
         let (local, record_bytes) =
-            (shelf.version(&table.digest), (table.bytes / table.records.max(1)) as usize);
+            (shelf.version_or_outline(&table.digest), (table.bytes / table.records.max(1)) as usize);
         View { choice: self, local, position, record_bytes }
     }
 }

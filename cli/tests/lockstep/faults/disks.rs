@@ -5,11 +5,11 @@ use std::path::PathBuf;
 
 use lockstep_format::{FileKind, Manifest};
 use lockstep_nemesis::harness::{Cluster, Member, wait_for};
-use lockstep_nemesis::wire::Protocol;
+use lockstep_nemesis::wire::{Http, Protocol};
 use lockstep_rollout::Instruction;
 
 use crate::faults::scene::{
-    STORE, build, eventually, keys, listing, metric, push, read, start, verdict, version_on,
+    STORE, build, eventually, keys, listing, metric, push, read, run, start, verdict, version_on,
 };
 
 const MOST_PARTITIONS: u32 = 4096;
@@ -56,6 +56,24 @@ fn a_push_that_needs_every_node_names_the_one_that_cannot_write_its_plan() {
     fs::remove_file(plans(&cluster)).unwrap();
     fs::rename(cluster.folder().join("plans"), plans(&cluster)).unwrap();
     cluster.wait_until_serving(STORE, 2);
+    assert_eq!(version_on(&cluster, 2, STORE), 2);
+}
+
+#[test]
+fn a_node_that_cannot_write_a_manifest_still_knows_what_its_values_are() {
+    let cluster = start(3, &[]);
+    push(&cluster, STORE, 1, "");
+    let manifests = cluster.volume(2).join("manifests");
+    fs::rename(&manifests, cluster.folder().join("moved")).unwrap();
+    fs::write(&manifests, "").unwrap();
+    push(&cluster, STORE, 2, "maxUnavailable: 1");
+    let describe = |node| {
+        let mut http = run(Http::open(cluster.port(node))).unwrap();
+        run(http.get(&Http::path_of(STORE))).unwrap().json().ok()
+    };
+    let expected = describe(0).unwrap();
+    assert_eq!(expected["version"], 2);
+    eventually("node 2 to describe it", || describe(2).as_ref() == Some(&expected));
     assert_eq!(version_on(&cluster, 2, STORE), 2);
 }
 

@@ -43,6 +43,8 @@ pub struct Job {
     placement: Placement,
     started: Instant,
     claim: OnceLock<Claim>,
+    /// So that a node whose volume fails still forwards every kind of read.
+    outline: OnceLock<Arc<LocalVersion>>,
     /// Shortcuts that failed for a partition: a copy from that peer, or with `None` the patch.
     failed: Mutex<BTreeSet<(u32, Option<NodeId>)>>,
 }
@@ -62,6 +64,7 @@ impl Job {
             placement: want.placement.clone(),
             started: Instant::now(),
             claim: OnceLock::new(),
+            outline: OnceLock::new(),
             failed: Mutex::default(),
         }
     }
@@ -157,9 +160,13 @@ impl Job {
                 let message = "the placement is for another partition count";
                 return Err(Cause::new(Reason::InvalidManifest, message));
             }
-            let shelf = self.fetcher.shelf.clone();
-            let added = BACKGROUND.run(move || shelf.add_manifest(manifest)).await;
-            added.map_err(|error| disk_cause("manifest.json", &error))?;
+            let (shelf, copy) = (self.fetcher.shelf.clone(), manifest.clone());
+            if let Err(error) = BACKGROUND.run(move || shelf.add_manifest(copy)).await {
+                if let Ok(outline) = self.fetcher.shelf.outline(manifest) {
+                    self.outline.get_or_init(|| outline);
+                }
+                return Err(disk_cause("manifest.json", &error));
+            }
         }
     }
 
