@@ -43,7 +43,7 @@ def floats(seed: int, records: int = RECORDS) -> numpy.typing.NDArray[numpy.floa
 
 def build(folder: Path, seed: int, records: int = RECORDS) -> dict[str, str]:
     vectors = pa.FixedSizeListArray.from_arrays(floats(seed, records).ravel(), WIDTH)
-    rows = pa.table({"id": [f"{seed}:{key}" for key in range(records)], "vector": vectors})
+    rows = pa.table({"id": [f"{seed % TABLES}:{key}" for key in range(records)], "vector": vectors})
     version = lockstep.build(rows, key="id", output=folder / f"built-{records}-{seed}", typed=True)
     return {"url": version.url, "digest": version.digest}
 
@@ -58,7 +58,9 @@ def serve(
     (folder / ".draft").write_text(json.dumps({**kind, "metadata": {"name": store}, "spec": spec}))
     (folder / ".draft").rename(folder / f"{store}.json")
     name = f"{store}/t0" if len(tables) > 1 else store
+    deadline = time.monotonic() + 60
     while name not in client.stores() or client.store(name).get(0).origin.version != number:
+        assert time.monotonic() < deadline, f"version {number} of {store} does not serve"
         time.sleep(0.002)
 
 
@@ -100,7 +102,7 @@ def swaps(client: lockstep.Client, folder: Path) -> Figures:
     figures: Figures = {f"{change}_{size}": [] for change in ("push", "revert") for size in ("one", "many")}
     first = {}
     for number, (size, count) in itertools.product(range(ROUNDS + 1), [("one", 1), ("many", TABLES)]):
-        sources = [build(folder, 100 * number + at, RECORDS // count) for at in range(count)]
+        sources = [build(folder, TABLES * (number + 1) + at, RECORDS // count) for at in range(count)]
         if not number:
             first[size] = sources
             serve(client, folder, size, 0, sources)
