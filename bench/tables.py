@@ -9,6 +9,7 @@ import pyarrow.parquet
 
 FEATURE_ROWS, FEATURES = 2_000_000, 100
 VECTORS, DIMENSIONS = 200_000, 384
+MERGED_ROWS, MERGED_FEATURES, CHANGED_EVERY = 10_000_000, 20, 100
 
 
 def table_of(kind: str, *csv: str) -> pa.Table:
@@ -22,6 +23,11 @@ def table_of(kind: str, *csv: str) -> pa.Table:
         items = numpy.random.default_rng(0).standard_normal(VECTORS * DIMENSIONS)
         ends = numpy.arange(VECTORS + 1, dtype=numpy.int32) * DIMENSIONS
         return pa.table({"k": numpy.arange(VECTORS), "v": pa.ListArray.from_arrays(ends, items)})
+    if kind in ("before", "changes", "after"):
+        data = numpy.random.default_rng(0).standard_normal((MERGED_FEATURES, MERGED_ROWS), numpy.float32)
+        data[:, ::CHANGED_EVERY] += kind != "before"
+        rows = pa.table({"k": numpy.arange(MERGED_ROWS), **{f"f{at}": it for at, it in enumerate(data)}})
+        return rows.take(numpy.arange(0, MERGED_ROWS, CHANGED_EVERY)) if kind == "changes" else rows
     shared = pa.DictionaryArray.from_arrays(numpy.zeros(1_000, numpy.int32), ["x" * (1 << 20)])
     return pa.table({"k": numpy.arange(1_000), "v": shared})
 

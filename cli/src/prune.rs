@@ -71,7 +71,7 @@ fn prune(arguments: &Arguments, in_use: &InUse) -> anyhow::Result<()> {
     let now = jiff::Timestamp::now().as_millisecond();
     let idle_since = if arguments.unfinished { i64::MAX } else { now - ABANDONED_MILLIS };
     let Pruning { folders: versions, unlisted_uploads } =
-        plan_prune(&arguments.url, &Access::from_env(), arguments.keep, in_use, idle_since)?;
+        plan_prune((&arguments.url, ""), &Access::from_env(), arguments.keep, in_use, idle_since)?;
     ensure!(!versions.is_empty(), "no folder directly below {} holds a version", redact(&arguments.url));
     let width = versions.iter().map(|version| version.name.chars().count()).max().unwrap_or(0);
     for version in &versions {

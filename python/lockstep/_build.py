@@ -8,7 +8,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, Protocol
 
-from lockstep import _frames, _native, _progress, _spec
+from lockstep import _frames, _keys, _native, _progress, _spec
+from lockstep._keys import Keys
 
 Columns = str | int | Sequence[str | int]
 """By name, or by position from 1."""
@@ -32,6 +33,10 @@ class Version:
     partitions: int
     bad_rows: int = 0
     duplicates_dropped: int = 0
+    added: int = 0
+    """This and the next two count the keys of a merge."""
+    replaced: int = 0
+    removed: int = 0
 
     def store_version(
         self, store: str, version: int, cluster: str = "main", *, checks: Mapping[str, Any] | None = None
@@ -73,6 +78,8 @@ class Settings:
     nulls: str | None
     allow_empty: bool
     duplicates: str = "fail"
+    latest_by: str | None = None
+    merge: bool = False
     max_bad_rows: int = 0
     temp_dir: Url | None = None
     memory: str | None = None
@@ -82,14 +89,15 @@ class Settings:
     def of(cls, arguments: Mapping[str, Any]) -> "Settings":
         """From the arguments of either `build`, by their names."""
         given = {it.name: arguments[it.name] for it in fields(cls) if it.name in arguments}
-        base, memory = given["base"], given.get("memory")
+        base, memory, latest_by = given["base"], given.get("memory"), given.get("latest_by")
         given.update(
             output=os.fspath(given["output"]),
             key=as_list(given["key"]),
             value=as_list(given["value"]),
-            base=None if base is None else os.fspath(base),
+            base=None if base is None else base.url if isinstance(base, Version) else os.fspath(base),
             storage_options=dict(given["storage_options"] or {}),
             types=as_types(arguments["typed"], given["types"]),
+            latest_by=None if latest_by is None else str(latest_by),
             memory=None if memory is None else str(memory),
         )
         return cls(**given)
@@ -123,18 +131,34 @@ def as_build_errors(data: object = None) -> Iterator[None]:
         raise _native.BuildError(cause) from error
 
 
+def _as_deletes(deletes: Any, key: list[str]) -> Any:
+    """A table as it is, and else keys."""
+    if any(hasattr(type(deletes), it) for it in ("columns", "schema")):
+        _frames.refuse_mixed_objects(deletes, key, key)
+        return deletes
+    try:
+        return _keys.encode(deletes)
+    except TypeError as error:
+        raise TypeError(
+            f"deletes is a list of keys as readers give them, or a table with the key's columns: {error}"
+        ) from None
+
+
 def build(
-    data: ArrowData,
+    data: ArrowData | None,
     *,
     key: Columns,
     output: Url,
     value: Columns = (),
     partitions: int | None = None,
     compress: Literal["zstd"] | None = None,
-    base: Url | None = None,
+    base: Url | Version | None = None,
+    merge: bool = False,
+    deletes: ArrowData | Keys | None = None,
     content_type: str | None = None,
     storage_options: Mapping[str, str] | None = None,
     duplicates: Literal["fail", "first", "last"] = "fail",
+    latest_by: str | int | None = None,
     max_bad_rows: int = 0,
     temp_dir: Url | None = None,
     literal_keys: bool = False,
@@ -157,6 +181,10 @@ def build(
     Data with no rows needs `allow_empty`.
     Every failure raises `BuildError`. It warns of the rows that `max_bad_rows` let it skip.
 
+    `latest_by` keeps, of the rows of one key, that with the greatest number or time in this column.
+    With `merge`, `data` has only new and changed rows, or is `None`, and `base` has the rest. `deletes` then has keys to
+    remove: a list or a column of them, or a table with the key's columns.
+
     `typed` stores typed rows. So does `types`, which converts columns: `{"v": "list<float32, 384>"}`.
     `memory` is what the sort may take, in bytes or as a size such as "4GiB".
     `progress` draws a bar on stderr, by default in a terminal or a notebook.
@@ -164,13 +192,18 @@ def build(
     with as_build_errors():
         if threads is not None and threads < 1:
             raise ValueError("threads is at least 1")
+        if data is None and deletes is None:
+            raise ValueError("data is None; only a merge with deletes needs no rows")
+        if not isinstance(merge, bool):
+            raise TypeError("merge is True or False; the changed rows are the first argument")
         settings = Settings.of(locals())
+        deletes = None if deletes is None else _as_deletes(deletes, settings.key)
         _frames.refuse_mixed_objects(data, settings.key, settings.value)
     bar = _progress.Bar(data) if (_progress.is_watched() if progress is None else progress) else None
     advice = None
     try:
         with as_build_errors(data):
-            summary, bad_rows, duplicates_dropped, notes, advice = _native.build(data, settings, bar)
+            summary, counts, notes, advice = _native.build(data, deletes, settings, bar)
     finally:
         if bar:
             bar.close(advice)
@@ -178,4 +211,4 @@ def build(
         logging.getLogger("lockstep").info(advice)
     for note in notes:
         warnings.warn(note, stacklevel=2)
-    return Version(*summary, bad_rows, duplicates_dropped)
+    return Version(*summary, *counts)

@@ -12,8 +12,11 @@ MAX_SAMPLE_BYTES: int
 class BuildError(Exception): ...
 
 def build(
-    data: ArrowData, settings: Settings, watch: Callable[[bool, int, int], None] | None
-) -> tuple[_Summary, int, int, list[str], str | None]: ...
+    data: ArrowData | None,
+    deletes: object,
+    settings: Settings,
+    watch: Callable[[bool, int, int], None] | None,
+) -> tuple[_Summary, list[int], list[str], str | None]: ...
 def encode(
     batch: ArrowData, settings: Settings
 ) -> tuple[bytes, list[bytes], list[bytes], list[int], str, str]: ...

@@ -6,7 +6,8 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 
 use arrow_schema::{DataType, Fields};
 use lockstep_builder::{
-    Columns, Duplicates, Nulls, Options, Reading, Stage, Types, advice_on_types, build_batches, parse_memory,
+    Columns, Deletes, Duplicates, Nulls, Options, Reading, Rows, Stage, Tally, Types, advice_on_types,
+    parse_memory,
 };
 use lockstep_format::Manifest;
 use pyo3::exceptions::PyValueError;
@@ -15,6 +16,7 @@ use pyo3::prelude::*;
 use crate::BuildError;
 use crate::arrow::batches_of;
 use crate::call::SIGNAL_CHECK;
+use crate::keys::KeyList;
 
 /// `lockstep._build.Settings`.
 #[derive(FromPyObject)]
@@ -33,6 +35,8 @@ pub struct Settings {
     nulls: Option<String>,
     allow_empty: bool,
     duplicates: String,
+    latest_by: Option<String>,
+    merge: bool,
     max_bad_rows: u64,
     memory: Option<String>,
     threads: Option<usize>,
@@ -59,14 +63,23 @@ impl Settings {
                 Some(_) => return Err(PyValueError::new_err("nulls must be 'skip', 'keep' or None")),
             },
             types,
+            latest_by: self.latest_by.clone(),
+            are_deletes: false,
         })
     }
 
+    fn rows_of(&self, table: &Bound<'_, PyAny>, value: &[String]) -> PyResult<Rows> {
+        let batches = batches_of(table)?;
+        if table.get_type().module()?.to_str()?.split('.').next() == Some("polars") {
+            self.refuse_polars_objects(table.py(), batches.schema().fields(), value)?;
+        }
+        Ok(Rows::Batches(batches))
+    }
+
     /// Polars hands over an `Object` as its address, and has no other binary type of a fixed size.
-    fn refuse_polars_objects(&self, python: Python<'_>, fields: &Fields) -> PyResult<()> {
+    fn refuse_polars_objects(&self, python: Python<'_>, fields: &Fields, value: &[String]) -> PyResult<()> {
         let names: Vec<_> = fields.iter().map(|field| field.name()).collect();
-        let used =
-            python.import("lockstep._frames")?.call_method1("used", (names, &self.key, &self.value))?;
+        let used = python.import("lockstep._frames")?.call_method1("used", (names, &self.key, value))?;
         let mut used = used.extract::<Vec<usize>>()?.into_iter().map(|column| &fields[column]);
         match used.find(|field| matches!(field.data_type(), DataType::FixedSizeBinary(_))) {
             Some(field) => Err(BuildError::new_err(format!(
@@ -97,6 +110,7 @@ impl Settings {
             },
             allow_empty: self.allow_empty,
             base: self.base.clone(),
+            merge: self.merge,
             content_type: self.content_type.clone(),
             access: defaults.access.with_options(&self.storage_options).map_err(PyValueError::new_err)?,
             memory_bytes: memory.unwrap_or(defaults.memory_bytes),
@@ -111,12 +125,16 @@ impl Settings {
 pub fn reword(message: impl ToString) -> String {
     let arguments = [
         ("--allow-empty", "allow_empty=True"),
+        ("--base", "base"),
+        ("--deletes", "deletes"),
         ("--duplicates first or last", "duplicates='first' or 'last'"),
         ("--ignore-table-log", "ignore_table_log=True"),
         ("--integer-keys", "integer_keys=True"),
+        ("--latest-by", "latest_by"),
         ("--literal-keys", "literal_keys=True"),
         ("--max-bad-rows", "max_bad_rows"),
         ("--memory", "memory"),
+        ("--merge", "merge=True"),
         ("--nulls skip", "nulls='skip'"),
         ("--nulls keep", "nulls='keep'"),
         ("--nulls", "nulls"),
@@ -141,21 +159,25 @@ pub fn summarize(url: String, manifest: &Manifest) -> Summary {
     (url, manifest.digest().into(), manifest.records(), manifest.bytes(), manifest.partition_count())
 }
 
-/// The version, the numbers of bad rows and of dropped duplicates, warnings, and advice.
-type Built = (Summary, u64, u64, Vec<String>, Option<String>);
+/// The version, the other fields of `lockstep.Version`, warnings, and advice.
+type Built = (Summary, [u64; 5], Vec<String>, Option<String>);
 
 /// Now and then `watch` is told whether the build is writing yet, and how much it has done of how much.
 #[pyfunction]
 pub fn build(
     py: Python<'_>,
-    data: &Bound<'_, PyAny>,
+    data: Option<&Bound<'_, PyAny>>,
+    deletes: Option<&Bound<'_, PyAny>>,
     settings: Settings,
     watch: Option<Py<PyAny>>,
 ) -> PyResult<Built> {
-    let (options, batches) = (settings.options()?, batches_of(data)?);
-    if data.get_type().module()?.to_str()?.split('.').next() == Some("polars") {
-        settings.refuse_polars_objects(py, batches.schema().fields())?;
-    }
+    let options = settings.options()?;
+    let rows = data.map_or(Ok(Rows::Files(Vec::new())), |data| settings.rows_of(data, &settings.value))?;
+    let deletes = deletes.map(|deletes| match deletes.cast::<KeyList>() {
+        Ok(keys) => Ok(Deletes::Keys(keys.borrow().0.iter().map(Vec::from).collect())),
+        Err(_) => settings.rows_of(deletes, &settings.key).map(Deletes::Rows),
+    });
+    let deletes = deletes.transpose()?;
     let reading =
         Reading { columns: settings.columns()?, max_bad_rows: settings.max_bad_rows, ..Reading::default() };
     // The build gets a thread of its own, because only Python's main thread hears Ctrl-C.
@@ -163,7 +185,9 @@ pub fn build(
         std::thread::scope(|scope| {
             let ((sender, receiver), progress) = (mpsc::channel(), options.progress.clone());
             scope.spawn(move || {
-                sender.send(build_batches(&settings.output, batches, &reading, &options)).is_ok()
+                sender
+                    .send(lockstep_builder::build(&settings.output, rows, deletes, &reading, &options))
+                    .is_ok()
             });
             loop {
                 match receiver.recv_timeout(SIGNAL_CHECK) {
@@ -184,5 +208,7 @@ pub fn build(
     })?;
     let advice = advice_on_types(&report.manifest).map(reword);
     let notes = report.notes.iter().map(reword).collect();
-    Ok((summarize(report.url, &report.manifest), report.bad_rows, report.duplicates_dropped, notes, advice))
+    let Tally { added, replaced, removed, .. } = report.tally.unwrap_or_default();
+    let counts = [report.bad_rows, report.duplicates_dropped, added, replaced, removed];
+    Ok((summarize(report.url, &report.manifest), counts, notes, advice))
 }

@@ -181,3 +181,18 @@ def test_rows_are_not_kept_under_another_join_key(pair):
     pair.apply({"n": Int64})
     with pytest.raises(lockstep.BuildError, match="^a join key .* has changed"):
         pair.ours.materialize(ago(4), ago(0))
+
+
+def test_a_run_merges_and_so_has_patches_unless_the_columns_have_changed(pair):
+    def base():
+        url = json.loads(pair.manifest.read_text())["spec"]["source"]["url"]
+        return json.loads(Path(url.removeprefix("file://"), "manifest.json").read_text()).get("base")
+
+    first = json.loads(pair.manifest.read_text())["spec"]["source"]["digest"]
+    pair.write([0], [3], n=[10], m=[1])
+    assert pair.increment(2)["n"][:6] == [10, 1, 2, 3, 4, 5]
+    assert base() == first
+    pair.write([1], [1], n=[11], m=[1])
+    pair.apply({"n": Int64, "m": Int64})
+    assert pair.increment(0)["n"][:6] == [10, 11, 2, 3, 4, 5]
+    assert base() is None

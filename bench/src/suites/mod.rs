@@ -12,6 +12,7 @@ pub mod features;
 pub mod fetch;
 pub mod kubernetes;
 pub mod large_build;
+pub mod merge;
 pub mod models;
 pub mod profile;
 pub mod readers;

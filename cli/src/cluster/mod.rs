@@ -6,6 +6,7 @@ mod edit;
 pub mod history;
 mod home;
 pub mod in_use;
+mod merge_base;
 mod numbering;
 mod push;
 pub mod push_command;

@@ -48,7 +48,7 @@ pub struct Arguments {
 fn only_with_output(argument: Arg) -> Arg {
     let recipe = Recipe::augment_args(Command::new("build"));
     match argument.get_id().as_str() {
-        "inputs" => argument.required(false).required_unless_present("table"),
+        "inputs" => argument.required_unless_present("table"),
         "output" => argument.required(false),
         id if recipe.get_arguments().any(|it| it.get_id() == id) => {
             argument.requires("output").conflicts_with("table")
@@ -57,7 +57,7 @@ fn only_with_output(argument: Arg) -> Arg {
     }
 }
 
-pub async fn run(Arguments { table, channel, timeout, recipe, naming, target }: Arguments) -> Result<()> {
+pub async fn run(Arguments { table, channel, timeout, mut recipe, naming, target }: Arguments) -> Result<()> {
     let folders = match (&recipe.output, &*recipe.inputs) {
         (None, []) => parse_tables(&table)?,
         (Some(url), _) | (None, [url]) => BTreeMap::from([("", &**url)]),
@@ -81,7 +81,12 @@ pub async fn run(Arguments { table, channel, timeout, recipe, naming, target }: 
         push.read_manifests().await.map_err(|error| anyhow!("{error:#}; {advice}"))?;
     }
     let session = target.connect().await?;
+    let mut mark = None;
     if let Some(url) = recipe.output.clone() {
+        if let Some(base) = recipe.merge_base() {
+            let (chosen, found) = session.merge_base(&push, base.take(), &url).await?;
+            (*base, mark) = (Some(chosen), Some(found));
+        }
         // A missing right or a wrong name should not cost a whole build.
         let no_digest = format!("sha256:{}", "0".repeat(64));
         push.tables.insert(String::new(), VersionSource { url: url.clone(), digest: Some(no_digest) });
@@ -90,8 +95,9 @@ pub async fn run(Arguments { table, channel, timeout, recipe, naming, target }: 
         let digest = Some(report.manifest.digest().into());
         push.tables.insert(String::new(), VersionSource { url: report.url, digest });
     }
-    let served =
-        session.push(&push, None, Duration::from_secs(timeout.into()), |line| eprintln!("{line}")).await?;
+    let served = session
+        .push(&push, mark.as_ref(), Duration::from_secs(timeout.into()), |line| eprintln!("{line}"))
+        .await?;
     let channel = push.channel.map(|name| format!("channel {name} of ")).unwrap_or_default();
     println!("{channel}store {} serves version {} in {}", push.store, served.spec.version, session.place());
     Ok(())

@@ -8,9 +8,10 @@ use anyhow::Context;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use indicatif::{HumanBytes, HumanCount};
 use lockstep_builder::{
-    Columns, Duplicates, Format, Nulls, Options, Quotes, Reading, Report, Types, advice_on_types,
-    build_files, parse_memory,
+    Columns, Deletes, Duplicates, Format, Nulls, Options, Quotes, Reading, Report, Rows, Tally, Types,
+    Version, advice_on_types, build, parse_memory,
 };
+use lockstep_format::default_partition_count;
 use lockstep_storage::Location;
 
 use super::progress;
@@ -54,7 +55,7 @@ pub struct Arguments {
 #[derive(clap::Args)]
 pub struct Recipe {
     /// Files, folders or patterns, local or in object storage; - is standard input
-    #[arg(required = true, value_name = "INPUT")]
+    #[arg(required_unless_present = "deletes", value_name = "INPUT")]
     pub inputs: Vec<String>,
 
     /// The key's column, by name or by position from 1; several are joined with ':'
@@ -93,11 +94,18 @@ pub struct Recipe {
     #[arg(long, default_value = "fail", value_parser = one_of(&DUPLICATES))]
     duplicates: Duplicates,
 
+    /// Of several rows with one key, keep that with the greatest number or time in this column
+    #[arg(long, value_name = "COLUMN")]
+    latest_by: Option<String>,
+
     #[command(flatten)]
     input: Input,
 
     #[command(flatten)]
     writing: Writing,
+
+    #[arg(skip)]
+    pub wants_fingerprint: bool,
 }
 
 #[derive(clap::Args)]
@@ -179,6 +187,14 @@ struct Writing {
     #[arg(long, value_name = "URL")]
     base: Option<String>,
 
+    /// The inputs have only new and changed rows; take all others from --base, or in a push from the version that serves
+    #[arg(long)]
+    merge: bool,
+
+    /// In a merge, remove the keys of these rows, which need only the --key columns; repeat the flag for each input
+    #[arg(long, value_name = "INPUT", requires = "merge")]
+    deletes: Vec<String>,
+
     /// 1 to 4096 [default: from the data's size, at least 16]
     #[arg(long, value_name = "N")]
     partitions: Option<u32>,
@@ -236,17 +252,37 @@ pub fn run(Arguments { recipe, naming, cluster, cluster_namespace }: Arguments) 
 }
 
 impl Recipe {
+    /// `None` unless it is a merge.
+    pub fn merge_base(&mut self) -> Option<&mut Option<String>> {
+        self.writing.merge.then_some(&mut self.writing.base)
+    }
+
+    /// Takes it unless its partition count or its compression, which would carry over, is not what is wanted now.
+    pub fn offer_base(&mut self, base: &Version) {
+        let (manifest, writing) = (base.manifest(), &mut self.writing);
+        let (count, usual) =
+            (manifest.partition_count(), default_partition_count(manifest.records(), manifest.bytes()));
+        let has_count = writing.partitions.map_or(count * 2 >= usual, |wanted| wanted == count);
+        if has_count && manifest.compression().is_some() == writing.compress.is_some() {
+            writing.base = Some(base.url());
+        }
+    }
+
     pub fn build(self, output: &str) -> anyhow::Result<Report> {
         lockstep_node::return_large_buffers();
-        let Self { key, value, literal_keys, integer_keys, nulls, typed, types, .. } = self;
+        let Self { key, value, literal_keys, integer_keys, nulls, typed, types, latest_by, .. } = self;
         let stated =
             Types::new(types.iter().map(|(name, kind)| (&**name, &**kind))).map_err(anyhow::Error::msg)?;
         let types = (typed || !types.is_empty()).then_some(stated);
-        let columns = Columns { key, value, literal_keys, integer_keys, nulls, types };
+        let columns =
+            Columns { key, value, literal_keys, integer_keys, nulls, types, latest_by, are_deletes: false };
         let reading = self.input.into_reading(columns);
-        let options = self.writing.into_options(self.duplicates);
+        let deletes = Some(self.writing.deletes.clone()).filter(|inputs| !inputs.is_empty());
+        let deletes = deletes.map(|inputs| Deletes::Rows(Rows::Files(inputs)));
+        let options =
+            Options { fingerprint: self.wants_fingerprint, ..self.writing.into_options(self.duplicates) };
         let started = Instant::now();
-        let build = || build_files(output, &self.inputs, &reading, &options);
+        let build = || build(output, Rows::Files(self.inputs), deletes, &reading, &options);
         let report = progress::show_during(&options.progress, build)?;
         summarize(&report, started.elapsed());
         Ok(report)
@@ -281,6 +317,7 @@ impl Writing {
             partitions: self.partitions,
             compress: self.compress.is_some(),
             base: self.base,
+            merge: self.merge,
             duplicates,
             allow_empty: self.allow_empty,
             content_type: self.content_type,
@@ -298,9 +335,18 @@ fn summarize(report: &Report, elapsed: Duration) {
     notes.for_each(|note| eprintln!("note: {note}"));
     let (records, bytes) = (super::count_records(manifest.records()), HumanBytes(manifest.bytes()));
     eprintln!("built {}: {records}, {bytes}, in {elapsed:.1?}", report.url);
-    for (count, what) in
-        [(report.bad_rows, "bad rows skipped"), (report.duplicates_dropped, "duplicates dropped")]
-    {
+    let Tally { added, replaced, removed, absent, outdated, outdated_deletes, .. } =
+        report.tally.unwrap_or_default();
+    if report.tally.is_some() {
+        let [added, replaced, removed] = [added, replaced, removed].map(HumanCount);
+        eprintln!("merged: {added} added, {replaced} replaced, {removed} removed");
+    }
+    for (count, what) in [
+        (report.bad_rows, "bad rows skipped"),
+        (report.duplicates_dropped, "duplicates dropped"),
+        (outdated + outdated_deletes, "changes older than the base's row, and left out"),
+        (absent, "keys to delete that the base does not have"),
+    ] {
         if count > 0 {
             eprintln!("{what}: {}", HumanCount(count));
         }

@@ -14,7 +14,7 @@ use tokio::task::JoinHandle;
 
 use crate::Error;
 
-const RANGE_BYTES: u64 = 4 << 20;
+pub(crate) const RANGE_BYTES: u64 = 4 << 20;
 
 /// The builder's own, so that it never waits on a runtime whose thread it blocks.
 fn runtime() -> &'static Runtime {

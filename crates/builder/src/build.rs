@@ -2,15 +2,30 @@
 
 use std::collections::BTreeMap;
 
-use lockstep_format::Manifest;
+use lockstep_format::{Manifest, default_partition_count};
 
+use crate::input::Found;
 use crate::input::arrow::BatchReader;
-use crate::input::discover::discover;
 use crate::input::voldemort::Import;
-use crate::output::write_partitions;
-use crate::record::collect::{Collected, Collector, ContentType, Shared};
-use crate::sort::{Merge, Origin, Runs, Sorter};
-use crate::{Columns, Description, Error, Format, Options, Reading, Samples, Stage, Target, input};
+use crate::output::overlay::Base;
+use crate::output::write;
+use crate::record::collect::{Collected, Shared};
+use crate::record::content::ContentType;
+use crate::record::fit;
+use crate::record::layout::position;
+use crate::sort::{Action, Entry, Origin, PlaceOf, Runs, Sorter};
+use crate::{Columns, Description, Error, Fingerprint, Format, Options, Reading, Rows, Tally, Target};
+
+/// Partitions of so many times the usual size are worth a word.
+const OUTGROWN: u32 = 4;
+
+/// The keys that a merge removes.
+pub enum Deletes {
+    /// With the key's columns.
+    Rows(Rows),
+    /// As readers ask for them.
+    Keys(Vec<Vec<u8>>),
+}
 
 /// What a build did.
 #[derive(Debug)]
@@ -19,6 +34,10 @@ pub struct Report {
     /// The version's absolute URL.
     pub url: String,
     pub manifest: Manifest,
+    /// Of a merge.
+    pub tally: Option<Tally>,
+    /// If the options ask for it.
+    pub fingerprint: Option<Fingerprint>,
     pub duplicates_dropped: u64,
     pub bad_rows: u64,
     /// What the user should know about how the input was read, such as the first bad rows.
@@ -31,52 +50,125 @@ pub fn build_records(
     records: impl IntoIterator<Item = (impl AsRef<[u8]>, impl AsRef<[u8]>)>,
     options: &Options,
 ) -> Result<Manifest, Error> {
-    let target = Target::open(url, options)?;
-    let mut sorter = Sorter::new(options.sort_bytes(), options)?;
-    for (row, (key, value)) in (1..).zip(records) {
-        sorter.push(key.as_ref(), value.as_ref(), Origin::new(0, row))?;
+    if options.merge {
+        return Err(Error::Options("a merge takes rows, and not finished records".into()));
     }
-    sorter.seal();
+    let (target, place_of) =
+        (Target::open(url, options)?, |origin: Origin| format!("record {}", origin.row()));
+    let runs = sort(Action::Put, records, options.sort_bytes(), options, &place_of)?;
     let description =
         Description { content_type: ContentType::Bytes.to_string(), schema: BTreeMap::new(), row: None };
-    let place_of = |origin: Origin| format!("record {}", origin.row());
-    write(&target, &Runs::of(vec![sorter], options, &place_of), description)
+    Ok(write(&target, &runs, None, description)?.0)
 }
 
-/// Builds a version from files, folders and patterns, local or in object storage; `-` is standard input.
+fn sort<'a>(
+    action: Action,
+    records: impl IntoIterator<Item = (impl AsRef<[u8]>, impl AsRef<[u8]>)>,
+    limit_bytes: usize,
+    options: &'a Options,
+    place_of: PlaceOf<'a>,
+) -> Result<Runs<'a>, Error> {
+    let mut sorter = Sorter::new(limit_bytes, options)?;
+    for (row, (key, value)) in (1..).zip(records) {
+        sorter.push(&Entry::plain(action, key.as_ref(), value.as_ref(), Origin::new(0, row)))?;
+    }
+    sorter.seal();
+    Ok(Runs::of(vec![sorter], options, place_of))
+}
+
 pub fn build_files(
     url: &str,
     inputs: &[String],
     reading: &Reading,
     options: &Options,
 ) -> Result<Report, Error> {
-    let target = Target::open(url, options)?;
-    if reading.format == Some(Format::Voldemort) {
-        return import(&target, inputs, reading, options);
-    }
-    expect_key(reading)?;
-    let files = discover(inputs, reading, &options.access)?;
-    options.progress.begin(Stage::Reading, files.iter().map(|file| file.size).sum());
-    let place_of = |origin: Origin| {
-        let file = &files[origin.file()];
-        format!("{} {} {}", file.shown, file.unit.get().unwrap_or(&"row"), origin.row())
-    };
-    let shared = Shared::new(reading, options, &place_of);
-    report(&target, input::read_files(&files, &shared)?, &shared)
+    build(url, Rows::Files(inputs.into()), None, reading, options)
 }
 
-/// Builds a version from Arrow batches. Of `reading`, only the columns and the limit on bad rows apply.
 pub fn build_batches(
     url: &str,
     batches: BatchReader,
     reading: &Reading,
     options: &Options,
 ) -> Result<Report, Error> {
+    build(url, Rows::Batches(batches), None, reading, options)
+}
+
+/// Builds a version at `url`. A merge that only deletes has no files as its `rows`.
+pub fn build(
+    url: &str,
+    rows: Rows,
+    deletes: Option<Deletes>,
+    reading: &Reading,
+    options: &Options,
+) -> Result<Report, Error> {
+    if deletes.is_some() && !options.merge {
+        return Err(Error::Options("--deletes removes keys from a base: give --base and --merge".into()));
+    }
     let target = Target::open(url, options)?;
+    if let (Rows::Files(inputs), Some(Format::Voldemort)) = (&rows, reading.format) {
+        return import(&target, inputs, reading, options);
+    }
     expect_key(reading)?;
-    let place_of = |origin: Origin| format!("row {}", origin.row());
-    let shared = Shared::new(reading, options, &place_of);
-    report(&target, input::read_batches(batches, &shared)?, &shared)
+    let (base, has_rows) = (target.merge_base(), !matches!(&rows, Rows::Files(inputs) if inputs.is_empty()));
+    if let Some(base) = base.filter(|_| has_rows) {
+        fit::expect_same_typing(base.manifest(), reading.columns.types.is_some()).map_err(Error::Options)?;
+    }
+    let found = Found::of(rows, reading, options)?;
+
+    let is_elsewhere = |(place, name): (usize, &String)| position(name).is_some_and(|at| at != place + 1);
+    if matches!(deletes, Some(Deletes::Rows(_))) && reading.columns.key.iter().enumerate().any(is_elsewhere) {
+        let remedy = "give --key by name, or put the key's columns first in both";
+        return Err(Error::Options(format!(
+            "a position may mean another column in --deletes than in the rows; {remedy}"
+        )));
+    }
+    let deleting = Reading { columns: reading.columns.of_deletes(), ..reading.clone() };
+    let (deleted_rows, deleted_keys) = match deletes {
+        Some(Deletes::Rows(rows)) => (Some(Found::of(rows, &deleting, options)?), None),
+        Some(Deletes::Keys(keys)) => (None, Some(keys)),
+        None => (None, None),
+    };
+    let place_of_delete = |origin: Origin| match &deleted_rows {
+        Some(found) => found.place_of(origin),
+        None => format!("key {} of the deletes", origin.row()),
+    };
+    // Keys take little, and the rows get whatever they leave.
+    let deletes_bytes = options.sort_bytes() / 4;
+    let shared = Shared::new(&deleting, options, &place_of_delete).within(deletes_bytes);
+    let deleted =
+        deleted_rows.as_ref().map(|found| Collected::of(found.read(&shared)?, &shared)).transpose()?;
+    let are_deletes_stamped = deleted.as_ref().is_some_and(|deleted| deleted.has_stamps);
+    let latest_by_name = shared.latest_by().map(|(name, _)| name.clone());
+    let keys = deleted_keys.iter().flatten().map(|key| (key, []));
+    let (deleted, notes, bad_rows) = match deleted {
+        Some(Collected { runs, notes, bad_rows, .. }) => (Some(runs), notes, bad_rows),
+        None if deleted_keys.is_some() => {
+            (Some(sort(Action::Delete, keys, deletes_bytes, options, &place_of_delete)?), Vec::new(), 0)
+        }
+        None => Default::default(),
+    };
+
+    let place_of = |origin| found.place_of(origin);
+    let left_bytes = options.sort_bytes() - deleted.as_ref().map_or(0, Runs::held_bytes);
+    let mut shared = Shared::new(reading, options, &place_of).within(left_bytes).after(bad_rows);
+    if let Some(base) = base {
+        shared = shared.onto(base.manifest(), base.row_type());
+    }
+    let mut collected = Collected::of(found.read(&shared)?, &shared)?;
+    collected.notes.extend(notes);
+    deleted.into_iter().for_each(|runs| collected.runs.add_deletes(runs));
+    if reading.columns.latest_by.is_some() && !has_rows && !are_deletes_stamped {
+        collected
+            .notes
+            .push("the deletes have nothing in the column of --latest-by, so all of them apply".into());
+    }
+    let by_names = || reading.columns.stamp_place(latest_by_name.as_ref());
+    let stamp_place = shared.latest_by().map_or_else(by_names, |(_, place)| place.clone());
+    if base.is_some() && reading.columns.latest_by.is_some() && stamp_place.is_none() {
+        collected.notes.push("the value does not have the column of --latest-by, so even an older change replaces the base's row".into());
+    }
+    report(&target, collected, base.map(|version| Base { version, stamp_place }))
 }
 
 fn expect_key(reading: &Reading) -> Result<(), Error> {
@@ -90,42 +182,49 @@ fn expect_key(reading: &Reading) -> Result<(), Error> {
 }
 
 fn import(target: &Target, inputs: &[String], reading: &Reading, options: &Options) -> Result<Report, Error> {
-    let Columns { key, value, types, .. } = &reading.columns;
-    let ([folder], true) = (inputs, key.is_empty() && value.is_empty() && types.is_none()) else {
+    let Columns { key, value, types, latest_by, .. } = &reading.columns;
+    let is_plain = key.is_empty() && value.is_empty() && types.is_none() && latest_by.is_none();
+    let ([folder], true) = (inputs, is_plain && !options.merge) else {
         return Err(Error::Options(
-            "a Voldemort import takes one folder, and no --key, --value or --typed".into(),
+            "a Voldemort import takes one folder, and no --key, --value, --typed, --latest-by or --merge"
+                .into(),
         ));
     };
     let import = Import::open(folder, reading, options)?;
     let place_of = |origin| import.place_of(origin);
     let shared = Shared::new(reading, options, &place_of);
-    let mut report = report(target, import.read(&shared)?, &shared)?;
+    let mut report = report(target, Collected::of(import.read(&shared)?, &shared)?, None)?;
     if !import.has_checksums() {
         report.notes.push("the store has no checksums: keys were checked against its index, and values only against their replicas".into());
     }
     Ok(report)
 }
 
-fn report(target: &Target, collectors: Vec<Collector<'_>>, shared: &Shared<'_>) -> Result<Report, Error> {
-    let Collected { runs, description, mut notes, bad_rows } = Collected::of(collectors, shared)?;
-    let manifest = write(target, &runs, description)?;
-    notes.extend(
-        target.is_finished().then(|| "the folder already holds this version, so nothing was written".into()),
-    );
-    let duplicates_dropped = runs.totals.records - manifest.records();
-    Ok(Report { url: target.url(), manifest, duplicates_dropped, bad_rows, notes })
-}
-
-fn write(target: &Target, runs: &Runs<'_>, description: Description) -> Result<Manifest, Error> {
-    target.expect_rows(runs.totals.records)?;
-    let count = target.partition_count(runs.totals.records, runs.totals.bytes);
-    runs.options.progress.begin(Stage::Writing, count.into());
-    let mut dictionary = target.inherited_dictionary();
-    if runs.options.compress || dictionary.is_some() {
-        let (mut samples, mut merge) = (Samples::default(), Merge::new(runs, 0, 1)?);
-        while merge.next()?.is_some_and(|item| samples.offer(item.value())) {}
-        dictionary = Some(samples.dictionary(dictionary.as_deref()));
+fn report(target: &Target, collected: Collected<'_>, base: Option<Base<'_>>) -> Result<Report, Error> {
+    let Collected { runs, description, mut notes, bad_rows, .. } = collected;
+    let (manifest, tally) = write(target, &runs, base.as_ref(), description)?;
+    if target.is_finished() {
+        notes.push("the folder already holds this version, so nothing was written".into());
     }
-    let partitions = write_partitions(target, runs, count, dictionary.as_deref())?;
-    target.finish(description, dictionary, partitions)
+    if tally.absent > 0 && tally.removed + tally.outdated_deletes == 0 {
+        notes.push(
+            "the base has none of the keys to delete; check that they are spelled as its keys are".into(),
+        );
+    }
+    let usual_count = default_partition_count(manifest.records(), manifest.bytes());
+    if base.is_some()
+        && usual_count >= OUTGROWN * manifest.partition_count().max(default_partition_count(0, 0))
+    {
+        notes.push("the data has outgrown the base's partitions; build once in full, without --base".into());
+    }
+    let duplicates_dropped = runs.totals.records - tally.added - tally.replaced - tally.outdated;
+    Ok(Report {
+        url: target.url(),
+        manifest,
+        tally: base.map(|_| tally),
+        fingerprint: runs.options.fingerprint.then_some(tally.fingerprint),
+        duplicates_dropped,
+        bad_rows,
+        notes,
+    })
 }

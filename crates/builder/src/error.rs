@@ -20,8 +20,12 @@ pub enum Error {
     Refused { url: String, cause: String },
     #[error("{place}: {cause} (--max-bad-rows, now {allowed}, lets a build skip bad rows)")]
     BadRow { place: String, cause: String, allowed: u64 },
-    #[error("duplicate key {key}, at {first} and {second}; keep one with --duplicates first or last")]
+    #[error(
+        "duplicate key {key}, at {first} and {second}; keep one with --duplicates first or last, or the newest with --latest-by"
+    )]
     Duplicate { key: String, first: String, second: String },
+    #[error("key {key}, at {first} and {second}: {cause}")]
+    Undecided { key: String, first: String, second: String, cause: String },
     #[error("cannot use temporary files in {}: {cause}; --temp-dir names another folder", folder.display())]
     Scratch { folder: PathBuf, cause: std::io::Error },
     #[error("the build was cancelled")]

@@ -23,9 +23,13 @@ pub struct Options {
     pub compress: bool,
     /// The URL of an earlier version to write patches against.
     pub base: Option<String>,
+    /// The input has only new and changed rows, and the base has the rest.
+    pub merge: bool,
     pub duplicates: Duplicates,
     /// Without it, a build of no rows fails.
     pub allow_empty: bool,
+    /// Report a [`crate::Fingerprint`] of the records.
+    pub fingerprint: bool,
     /// By default it follows from the values.
     pub content_type: Option<String>,
     pub access: Access,
@@ -42,8 +46,10 @@ impl Default for Options {
             partitions: None,
             compress: false,
             base: None,
+            merge: false,
             duplicates: Duplicates::Fail,
             allow_empty: false,
+            fingerprint: false,
             content_type: None,
             access: Access::from_env(),
             memory_bytes: 512 << 20,

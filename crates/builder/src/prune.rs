@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use lockstep_format::{FileKind, MANIFEST_FILE, Manifest};
+use lockstep_format::{FileKind, MANIFEST_FILE, Manifest, PartitionInfo};
 use lockstep_storage::{Access, Folder, Listed, Location, Upload, redact};
 
 use crate::{Error, blocking};
@@ -79,17 +79,36 @@ impl Traces {
 
     /// No build can add to a finished version, so whatever its manifest does not list is of no use.
     fn beside(mut self, manifest: &Manifest) -> Self {
-        let mut own = BTreeSet::from([MANIFEST_FILE.to_owned()]);
-        for (number, info) in (0..).zip(manifest.partitions()) {
-            let kinds = [FileKind::Data, FileKind::Index, FileKind::Patch].into_iter();
-            own.extend(kinds.filter_map(|kind| Some(info.file(kind)?.name(number, kind))));
-        }
+        let own: BTreeSet<_> = files_of(manifest).collect();
         // A tool that copies the version here may have sent the manifest first.
         let is_awaited = |name: &str| own.contains(name) && self.files.iter().all(|file| file.name != name);
         self.uploads.retain(|upload| !upload.name.split_once('/').is_some_and(|(_, name)| is_awaited(name)));
         self.files.retain(|file| !own.contains(&file.name));
         self
     }
+}
+
+/// The manifest first, so that what an interrupted deletion leaves is not taken for a version.
+fn files_of(manifest: &Manifest) -> impl Iterator<Item = String> {
+    let of_partition = |(number, info): (u32, &PartitionInfo)| {
+        [FileKind::Data, FileKind::Index, FileKind::Patch]
+            .map(|kind| Some(info.file(kind)?.name(number, kind)))
+    };
+    std::iter::once(MANIFEST_FILE.to_owned())
+        .chain((0..).zip(manifest.partitions()).flat_map(of_partition).flatten())
+}
+
+/// For a build that nobody has heard of, and that is not needed after all.
+pub fn delete_version(url: &str, manifest: &Manifest, access: &Access) -> Result<(), Error> {
+    let folder = Folder::open(url, access)?;
+    files_of(manifest).try_for_each(|name| blocking::wait(folder.delete(&name)))?;
+    remove_if_empty(&folder);
+    Ok(())
+}
+
+/// It stays if it holds files that are not a build's.
+fn remove_if_empty(folder: &Folder) {
+    folder.location().local_path().map(std::fs::remove_dir);
 }
 
 fn is_final_name(name: &str) -> bool {
@@ -135,11 +154,11 @@ fn find_traces(root: &Folder, uploads: Vec<Upload>) -> Result<BTreeMap<String, T
     Ok(folders)
 }
 
-/// Decides on the folders below `url`. A build that has written nothing since `idle_since_unix_millis` has ended.
+/// Decides on the folders below `url` whose names end in `suffix`. A build that has written nothing since `idle_since_unix_millis` has ended.
 ///
 /// With a `keep` of 0, `in_use` must have the URL of a version here: otherwise the wrong cluster was asked.
 pub fn plan_prune(
-    url: &str,
+    (url, suffix): (&str, &str),
     access: &Access,
     keep: usize,
     in_use: &InUse,
@@ -151,7 +170,9 @@ pub fn plan_prune(
         Err(error) => (Vec::new(), Some(error.into())),
     };
     let mut folders: Vec<_> = find_traces(&root, uploads)?.into_iter().collect();
-    let number = |name: &str| name.strip_prefix('v').unwrap_or(name).parse::<i64>().ok();
+    folders.retain(|(name, _)| name.ends_with(suffix));
+    let number =
+        |name: &str| name.strip_prefix('v').unwrap_or(name).strip_suffix(suffix)?.parse::<i64>().ok();
     let mut versions = folders.iter().filter(|(_, traces)| traces.has_manifest());
     let is_numbered = versions.all(|(name, _)| number(name).is_some());
     folders
@@ -217,9 +238,8 @@ impl Stored {
     pub fn prune(&self) -> Result<(), Error> {
         self.doomed.files.iter().try_for_each(|file| blocking::wait(self.folder.delete(&file.name)))?;
         self.doomed.uploads.iter().try_for_each(|upload| blocking::wait(upload.abort()))?;
-        if let Some(path) = self.folder.location().local_path().filter(|_| self.fate.is_deleted()) {
-            // It stays if it holds files that are not a build's.
-            let _ = std::fs::remove_dir(path);
+        if self.fate.is_deleted() {
+            remove_if_empty(&self.folder);
         }
         Ok(())
     }

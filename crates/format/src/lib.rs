@@ -32,6 +32,7 @@ mod patch;
 mod probe;
 mod reader;
 mod record;
+mod stream;
 pub mod varint;
 mod writer;
 
@@ -51,4 +52,5 @@ pub use patch::{PatchWriter, apply_patch};
 pub use probe::{Probe, get_by_ranges};
 pub use reader::{Candidate, Partition, Scan};
 pub use record::{MAX_KEY_BYTES, MAX_VALUE_BYTES, Record, Value, check_sizes};
+pub use stream::RecordStream;
 pub use writer::{PartitionWriter, Written, writer_memory_bytes};

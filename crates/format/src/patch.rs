@@ -8,8 +8,8 @@ use std::io::{self, BufReader, Read, Write};
 
 use crate::record::MAX_RECORD_BYTES;
 use crate::{
-    Damage, Error, FileInfo, FileKind, KeyHash, Md5Hasher, Partition, PartitionWriter, Record, Scan, Value,
-    Written, varint,
+    Damage, Error, FileInfo, FileKind, KeyHash, Md5Hasher, Partition, PartitionWriter, Record, RecordStream,
+    Value, Written, varint,
 };
 
 const MAGIC: &[u8; 8] = b"LSTPPAT1";
@@ -22,9 +22,8 @@ const INSERT: u64 = 2;
 const END: u64 = 3;
 
 /// Compares the records of a new partition, as they come, with the base's data file.
-pub struct PatchWriter<'a, W> {
-    base: Scan<'a>,
-    next_base: Option<(KeyHash, Record<'a>)>,
+pub struct PatchWriter<R, W> {
+    base: RecordStream<R>,
     /// The kind and length of the run of `KEEP` or `SKIP` that is not written yet.
     run: (u64, u64),
     record: Vec<u8>,
@@ -33,24 +32,32 @@ pub struct PatchWriter<'a, W> {
     out: W,
 }
 
-impl<'a, W: Write> PatchWriter<'a, W> {
-    pub fn new(base_data: &'a [u8], out: W) -> Result<Self, Error> {
-        let mut writer = Self {
-            base: Scan::new(base_data, 0),
-            next_base: None,
-            run: (KEEP, 0),
-            record: Vec::new(),
-            buffer: MAGIC.to_vec(),
-            hasher: Md5Hasher::default(),
-            out,
-        };
-        writer.advance()?;
-        Ok(writer)
+impl<R: Read, W: Write> PatchWriter<R, W> {
+    pub fn new(base: RecordStream<R>, out: W) -> Self {
+        let (record, buffer, hasher) = (Vec::new(), MAGIC.to_vec(), Md5Hasher::default());
+        Self { base, run: (KEEP, 0), record, buffer, hasher, out }
+    }
+
+    /// The first of the base's records that is neither kept nor passed over yet.
+    #[inline]
+    pub fn next_base(&self) -> Option<(KeyHash, Record<'_>)> {
+        self.base.current()
+    }
+
+    /// The same as pushing that record.
+    #[inline]
+    pub fn keep(&mut self) -> Result<(), Error> {
+        self.pass(KEEP)
+    }
+
+    /// Passes over that record, as pushing a later one would.
+    pub fn skip(&mut self) -> Result<(), Error> {
+        self.pass(SKIP)
     }
 
     /// Takes the same calls as [`PartitionWriter::push`].
     pub fn push(&mut self, hash: KeyHash, key: &[u8], value: Value<'_>) -> Result<(), Error> {
-        while let Some((base_hash, base)) = self.next_base {
+        while let Some((base_hash, base)) = self.base.current() {
             match (base_hash, base.key).cmp(&(hash, key)) {
                 Ordering::Greater => break,
                 Ordering::Equal if base.value == value => return self.pass(KEEP),
@@ -69,24 +76,23 @@ impl<'a, W: Write> PatchWriter<'a, W> {
     }
 
     pub fn finish(mut self) -> Result<FileInfo, Error> {
-        self.end_run();
+        // The end passes over the rest.
+        if self.run.0 == KEEP {
+            self.end_run();
+        }
         varint::write(&mut self.buffer, END);
         self.flush()?;
         self.out.flush()?;
         Ok(self.hasher.finish())
     }
 
+    #[inline]
     fn pass(&mut self, kind: u64) -> Result<(), Error> {
         if self.run.0 != kind {
             self.end_run();
         }
         self.run = (kind, self.run.1 + 1);
-        self.advance()
-    }
-
-    fn advance(&mut self) -> Result<(), Error> {
-        self.next_base = self.base.next().transpose()?.map(|record| (KeyHash::of(record.key), record));
-        Ok(())
+        self.base.advance()
     }
 
     fn end_run(&mut self) {

@@ -45,12 +45,31 @@ impl<W: Write> PartitionWriter<W> {
     /// Adds a record. Records come in order of hash, then key.
     #[inline]
     pub fn push(&mut self, hash: KeyHash, key: &[u8], value: Value<'_>) -> Result<(), Error> {
+        self.append(hash, key, |buffer| Record::encode(buffer, key, value))
+    }
+
+    /// The same for a record of another file, which needs no new checksum.
+    #[inline]
+    pub fn copy(&mut self, hash: KeyHash, record: Record<'_>) -> Result<(), Error> {
+        self.append(hash, record.key, |buffer| {
+            buffer.extend_from_slice(record.encoded);
+            Ok(())
+        })
+    }
+
+    #[inline]
+    fn append(
+        &mut self,
+        hash: KeyHash,
+        key: &[u8],
+        encode: impl FnOnce(&mut Vec<u8>) -> Result<(), Error>,
+    ) -> Result<(), Error> {
         let last = self.entries.last().map(|entry| (entry.hash, self.last_key.as_slice()));
         if hash.partition(self.count) != self.number || last >= Some((hash, key)) {
             return Err(Error::OutOfOrder);
         }
         let start = self.buffer.len();
-        Record::encode(&mut self.buffer, key, value)?;
+        encode(&mut self.buffer)?;
         self.entries.push(Entry { hash, length: (self.buffer.len() - start) as u32 });
         self.last_key.clear();
         self.last_key.extend_from_slice(key);
@@ -90,6 +109,7 @@ impl<W: Write> PartitionWriter<W> {
         self.hasher.update(&self.buffer);
         self.data.write_all(&self.buffer)?;
         self.buffer.clear();
+        self.buffer.shrink_to(4 * PIECE_BYTES);
         Ok(())
     }
 

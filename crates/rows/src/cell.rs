@@ -14,7 +14,7 @@ use crate::Unit;
 pub const MAX_DEPTH: usize = 128;
 pub const TOO_DEEP: &str = "it is nested more than 128 levels deep";
 pub const TOO_LARGE: &str = "its value is past the limit of 64 MiB";
-pub(crate) const SECONDS_PER_DAY: i64 = 86_400;
+pub const SECONDS_PER_DAY: i64 = 86_400;
 const DAYS_IN_400_YEARS: i64 = 146_097;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

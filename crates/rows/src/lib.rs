@@ -20,7 +20,7 @@ mod unpack;
 mod value;
 
 pub use columns::{ColumnsError, FOUND};
-pub use convert::significant_digits;
+pub use convert::{parse_timestamp, significant_digits};
 pub use matrix::Matrix;
 pub use number::{Number, Scalar};
 pub use pack::Packed;

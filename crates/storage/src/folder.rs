@@ -115,7 +115,17 @@ impl Folder {
     }
 
     pub async fn size(&self, name: &str) -> Result<u64, Error> {
-        Ok(self.explained(name, self.store().head(&self.path(name)?).await).await?.size)
+        Ok(self.describe(name).await?.size)
+    }
+
+    /// One file, as a listing would give it.
+    pub async fn describe(&self, name: &str) -> Result<Listed, Error> {
+        let file = self.explained(name, self.store().head(&self.path(name)?).await).await?;
+        Ok(Listed {
+            name: name.into(),
+            size: file.size,
+            modified_unix_millis: file.last_modified.timestamp_millis(),
+        })
     }
 
     /// The bytes of `range`; fewer if the file ends within it.

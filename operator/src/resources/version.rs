@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::fields::{CLUSTER_NAME, DNS_LABEL, OBJECT_NAME};
 use super::table::{check_channel_name, check_table_names, table_rules};
-use super::{Checks, Comparison, Conditions, Limits, TableSpec, TableStatus, VersionSource};
+use super::{Checks, Comparison, ConditionType, Conditions, Limits, TableSpec, TableStatus, VersionSource};
 
 /// Where `lockstep rollback` leaves its bars, as JSON. The operator copies them into the `Store`.
 pub const BARS_ANNOTATION: &str = "lockstep.dev/rollback";
@@ -155,6 +155,12 @@ pub struct StoreVersionStatus {
 impl StoreVersion {
     pub fn store(&self) -> String {
         self.spec.store.clone().unwrap_or_else(|| self.name_any())
+    }
+
+    /// It has not come to rest yet, and is not stalled.
+    pub fn is_under_way(&self) -> bool {
+        self.current_status()
+            .is_none_or(|status| status.conditions.holding(ConditionType::Reconciling).is_some())
     }
 
     /// What an earlier spec came to says nothing about this one.

@@ -3,7 +3,7 @@
 import os
 import re
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -17,8 +17,8 @@ from feast.repo_config import FeastConfigBaseModel
 import lockstep
 from lockstep import _spec
 from lockstep.feast import _layout
-from lockstep.feast._overlay import overlay, rows_of
-from lockstep.feast._push import AFRESH, Base, afresh, find_base, push
+from lockstep.feast._overlay import can_merge, refuse_backfill, rewritten, unreadable
+from lockstep.feast._push import AFRESH, Base, Source, afresh, find_base, push
 
 
 class LockstepEngineConfig(FeastConfigBaseModel):  # type: ignore[misc]
@@ -77,8 +77,9 @@ class LockstepEngine(LocalComputeEngine):  # type: ignore[misc]
             )
         number = time.time_ns() // 1_000_000
         if run is not None:
-            rows = overlay(view, rows_of(base.serving) if base.serving else (), run, task.end_time)
-            version = self._build(view, rows, run.schema, f"{self._output}/{store}/{number}")
+            if base.serving:
+                refuse_backfill(view, base.serving, run, task.end_time)
+            version = self._build(view, base.serving, run, f"{self._output}/{store}/{number}")
             push(self._cluster, store, version, base, self._settings.checks, self._settings.timeout)
         return LocalMaterializationJob(f"{store}/{number}", MaterializationJobStatus.SUCCEEDED)
 
@@ -100,7 +101,9 @@ class LockstepEngine(LocalComputeEngine):  # type: ignore[misc]
             return afresh(self._cluster, store)
         return find_base(self._cluster, store, self._settings.timeout, has_served=has_served)
 
-    def _build(self, view: Any, parts: Iterator[pa.Table], schema: pa.Schema, url: str) -> lockstep.Version:
+    def _build(self, view: Any, served: Source | None, run: pa.Table, url: str) -> lockstep.Version:
+        base = served.url if served and can_merge(served, run) else None
+        parts: Iterable[pa.Table] = rewritten(view, served, run) if served and not base else [run]
         failures: list[Exception] = []
 
         def batches() -> Iterator[pa.RecordBatch]:
@@ -114,7 +117,9 @@ class LockstepEngine(LocalComputeEngine):  # type: ignore[misc]
 
         try:
             return lockstep.build(
-                pa.RecordBatchReader.from_batches(schema, batches()),
+                pa.RecordBatchReader.from_batches(run.schema, batches()),
+                base=base,
+                merge=base is not None,
                 duplicates="last",
                 key=_layout.KEY,
                 literal_keys=True,
@@ -125,6 +130,8 @@ class LockstepEngine(LocalComputeEngine):  # type: ignore[misc]
         except lockstep.BuildError as error:
             # The engine has no such setting.
             cause = re.sub(r" \(max_bad_rows, [^)]*\)", "", str(error))
+        if base and base in cause:
+            raise unreadable(cause)
         raise failures[0] if failures else lockstep.BuildError(f"{view.name}: {cause}")
 
 

@@ -1,6 +1,10 @@
-"""The rows of the version that serves, with a run's rows over them, as an upsert would leave them."""
+"""The rows of the version that serves, with a run's rows over them, as an upsert would leave them.
 
-from collections.abc import Iterable, Iterator
+The build merges the two. Only where the view's columns have changed do the earlier rows pass through here.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from datetime import datetime, timezone
 from typing import Any
 
@@ -14,43 +18,70 @@ from lockstep.feast._layout import EVENT_TIME, KEY, UNWRITTEN, spell_unwritten, 
 from lockstep.feast._push import AFRESH_ADVICE, Source
 from lockstep.feast._values import TIME
 
+# Twice what a build aims for. A merge keeps the number of partitions, however the data grows.
+_MOST_PARTITION_RECORDS, _MOST_PARTITION_BYTES = 2 << 20, 512 << 20
 
-def rows_of(source: Source) -> Iterator[pa.Table]:
+
+def unreadable(cause: object) -> BuildError:
+    return BuildError(
+        f"cannot read the version that serves, whose rows the new one must keep: {cause}; "
+        f"restore its folder, or {AFRESH_ADVICE}"
+    )
+
+
+@contextmanager
+def _opened(source: Source, fields: Sequence[str] = ()) -> Iterator[lockstep.Store]:
     try:
-        scan = lockstep.open(source.url).scan_rows(key=KEY)
-        if source.digest not in (None, scan.origin.digest):
+        store = lockstep.open(source.url, fields=fields)
+        if source.digest not in (None, store.origin.digest):
             raise ReadError(f"{source.url} now holds another version")
-        yield from (pa.table(batch) for batch in scan if len(batch))
+        yield store
     except ReadError as error:
-        raise BuildError(
-            f"cannot read the version that serves, whose rows the new one must keep: {error}; "
-            f"restore its folder, or {AFRESH_ADVICE}"
-        ) from error
+        raise unreadable(error) from error
 
 
-def overlay(view: Any, served: Iterable[pa.Table], run: pa.Table, end: datetime) -> Iterator[pa.Table]:
-    """`run` is sorted by time, and its window ends at `end`. Only it is held in memory."""
-    places = {key: place for place, key in enumerate(run[KEY].to_pylist())}
-    run_times, undone = run[EVENT_TIME].combine_chunks(), []
-    for rows in served:
-        successors = pa.array(map(places.get, rows[KEY].to_pylist()), pa.int64())
-        undone += _latest_undone(rows[EVENT_TIME], run_times.take(successors), end)
-        if kept := rows.filter(successors.is_null()):
-            yield _in_todays_columns(view, kept, run.schema)
+def _rows_of(source: Source, fields: Sequence[str] = ()) -> Iterator[pa.Table]:
+    with _opened(source, fields) as store:
+        yield from (pa.table(batch) for batch in store.scan_rows(key=KEY) if len(batch))
+
+
+def can_merge(served: Source, run: pa.Table) -> bool:
+    with _opened(served) as store:
+        found, columns = store.describe(), pa.table(store.rows([])).schema
+    has_room = (
+        found.records + len(run) <= found.partitions * _MOST_PARTITION_RECORDS
+        and found.bytes <= found.partitions * _MOST_PARTITION_BYTES
+    )
+    then = [(it.name, it.type) for it in columns if it.name != "_found"]
+    return has_room and then == [(it.name, it.type) for it in run.schema if it.name != KEY]
+
+
+def refuse_backfill(view: Any, served: Source, run: pa.Table, end: datetime) -> None:
+    """It would put old rows in the place of newer ones. A row from the future holds no run back."""
+    start, now = pa.scalar(end, TIME), pa.scalar(datetime.now(timezone.utc), TIME)
+    times: dict[bytes, datetime] = {}
+    undone = []
+    for rows in _rows_of(served, [EVENT_TIME]):
+        is_later = pc.and_(pc.greater_equal(rows[EVENT_TIME], start), pc.less_equal(rows[EVENT_TIME], now))
+        if later := rows.filter(is_later):
+            times = times or dict(zip(run[KEY].to_pylist(), run[EVENT_TIME].to_pylist(), strict=True))
+            successors = pa.array(map(times.get, later[KEY].to_pylist()), TIME)
+            if lost := later.filter(pc.greater(later[EVENT_TIME], successors)):
+                undone.append(pc.max(lost[EVENT_TIME]).as_py())
     if undone:
         raise ValueError(
             f"a run that ends at {end} would replace rows of {view.name} with older ones; "
             f"end it after {max(undone)}"
         )
+
+
+def rewritten(view: Any, served: Source, run: pa.Table) -> Iterator[pa.Table]:
+    """All rows in the run's columns. Only the run is held in memory."""
+    replaced = set(run[KEY].to_pylist())
+    for rows in _rows_of(served):
+        if kept := rows.filter(pa.array([key not in replaced for key in rows[KEY].to_pylist()])):
+            yield _in_todays_columns(view, kept, run.schema)
     yield run
-
-
-def _latest_undone(before: pa.ChunkedArray, after: pa.Array, end: datetime) -> list[datetime]:
-    """A backfill would put old rows in the place of newer ones. A row from the future holds no run back."""
-    lost = before.filter(pc.greater(before, after))
-    start, now = pa.scalar(end, TIME), pa.scalar(datetime.now(timezone.utc), TIME)
-    lost = lost.filter(pc.and_(pc.greater_equal(lost, start), pc.less_equal(lost, now)))
-    return [pc.max(lost).as_py()] if len(lost) else []
 
 
 def _in_todays_columns(view: Any, rows: pa.Table, schema: pa.Schema) -> pa.Table:

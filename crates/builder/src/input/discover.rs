@@ -1,5 +1,6 @@
 //! From what the user named to a list of files.
 
+use std::collections::HashSet;
 use std::sync::OnceLock;
 
 use glob::{MatchOptions, Pattern, PatternError};
@@ -59,19 +60,31 @@ pub(crate) fn discover(
     Ok(files)
 }
 
-fn expand(input: &str, search: &mut Search<'_>) -> Result<Vec<InputFile>, Error> {
+/// What an input's text stands for.
+enum Named<'a> {
+    File {
+        folder: Folder,
+        name: String,
+        size: u64,
+    },
+    /// The pattern is empty for a whole folder.
+    Parts {
+        root: &'a str,
+        pattern: &'a str,
+    },
+}
+
+fn resolve<'a>(input: &'a str, access: &Access) -> Result<Named<'a>, Error> {
     let is_literal = input.starts_with("http://")
         || input.starts_with("https://")
         || std::fs::exists(input).unwrap_or(false);
     if let Some(wildcard) = input.find(['*', '?']).filter(|_| !is_literal) {
         let (root, pattern) = input.split_at(input[..wildcard].rfind('/').map_or(0, |slash| slash + 1));
-        return parts(root, pattern, search);
+        return Ok(Named::Parts { root, pattern });
     }
-    let location = Location::parse(input)?;
-    let Some((parent, name)) = location.split_last() else {
-        return parts(input, "", search);
-    };
-    let folder = Folder::at(parent, search.access)?;
+    let (location, whole) = (Location::parse(input)?, Named::Parts { root: input, pattern: "" });
+    let Some((parent, name)) = location.split_last() else { return Ok(whole) };
+    let folder = Folder::at(parent, access)?;
     let size = match location.local_path().map(std::fs::metadata) {
         Some(Ok(metadata)) => (!metadata.is_dir()).then_some(metadata.len()),
         Some(Err(error)) => return Err(Error::file(input, error)),
@@ -82,7 +95,14 @@ fn expand(input: &str, search: &mut Search<'_>) -> Result<Vec<InputFile>, Error>
             size => Some(size?),
         },
     };
-    let Some(size) = size else { return parts(input, "", search) };
+    Ok(size.map_or(whole, |size| Named::File { folder, name, size }))
+}
+
+fn expand(input: &str, search: &mut Search<'_>) -> Result<Vec<InputFile>, Error> {
+    let (folder, name, size) = match resolve(input, search.access)? {
+        Named::File { folder, name, size } => (folder, name, size),
+        Named::Parts { root, pattern } => return parts(root, pattern, search),
+    };
     if !search.reading.ignore_table_log {
         search.logs.refuse(input, &folder, &name)?;
         search.commits.refuse(input, &folder, &name)?;
@@ -90,12 +110,92 @@ fn expand(input: &str, search: &mut Search<'_>) -> Result<Vec<InputFile>, Error>
     Ok(vec![InputFile { stored: Some((folder, name)), shown: input.into(), size, ..InputFile::default() }])
 }
 
-/// The files below `root` that `pattern` matches, or that lie in a folder that it matches.
-fn parts(root: &str, pattern: &str, search: &mut Search<'_>) -> Result<Vec<InputFile>, Error> {
-    let Search { reading, access, logs, commits } = search;
+/// What a file is to a build of its folder.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Rows,
+    /// A `_SUCCESS`, by which a writer says that its folder is finished.
+    Success,
+    /// It shows that a writer is at work.
+    Unfinished,
+    Other,
+}
+
+/// An input's files as they are now, for one who watches it change.
+pub struct Listing {
+    pub is_one_file: bool,
+    /// By their names below the input's folder.
+    pub files: Vec<(Listed, Role)>,
+}
+
+pub fn list_input(input: &str, access: &Access) -> Result<Listing, Error> {
+    let (root, pattern) = match resolve(input, access)? {
+        Named::File { folder, name, .. } => {
+            return Ok(Listing {
+                is_one_file: true,
+                files: vec![(blocking::wait(folder.describe(&name))?, Role::Rows)],
+            });
+        }
+        Named::Parts { root, pattern } => (root, pattern),
+    };
+    let (_, wanted, listed) = list(root, pattern, access)?;
+    let role_of = |name: &str| match name {
+        _ if !covers(&wanted, name) => Role::Other,
+        _ if is_temporary(name) => Role::Unfinished,
+        _ if is_marker(name) => Role::Other,
+        _ if has_unfinished_name(name, pattern) => Role::Unfinished,
+        _ => Role::Rows,
+    };
+    let mut files: Vec<_> =
+        listed.into_iter().map(|file| (role_of(&file.name), file)).map(|(role, file)| (file, role)).collect();
+    // A writer's signs count where they lie above the input's files, whatever the pattern.
+    let rows = files.iter().filter(|(_, role)| *role == Role::Rows);
+    let above: HashSet<String> =
+        rows.flat_map(|(file, _)| folders_above(&file.name)).map(Into::into).collect();
+    for (file, role) in &mut files {
+        for rest in
+            folders_above(&file.name).filter(|it| above.contains(*it)).map(|it| &file.name[it.len()..])
+        {
+            if rest == "_SUCCESS" {
+                *role = Role::Success;
+            } else if rest.starts_with("_temporary/") {
+                *role = Role::Unfinished;
+            }
+        }
+    }
+    Ok(Listing { is_one_file: false, files })
+}
+
+/// From the empty name on, and each other with its slash.
+pub fn folders_above(name: &str) -> impl Iterator<Item = &str> {
+    std::iter::once("").chain(name.match_indices('/').map(|(at, _)| &name[..=at]))
+}
+
+fn list(root: &str, pattern: &str, access: &Access) -> Result<(Folder, Pattern, Vec<Listed>), Error> {
     let folder = Folder::open(if root.is_empty() { "." } else { root }, access)?;
     let wanted = compile(pattern).map_err(|error| Error::file(pattern, error))?;
     let listed = blocking::wait(folder.list())?;
+    Ok((folder, wanted, listed))
+}
+
+fn is_temporary(name: &str) -> bool {
+    name.split('/').any(|segment| segment == "_temporary")
+}
+
+fn is_marker(name: &str) -> bool {
+    let is_hidden =
+        |segment: &str| segment.starts_with('.') || (segment.starts_with('_') && !segment.contains('='));
+    name.split('/').any(is_hidden) || name.ends_with(".crc") || name.ends_with("_$folder$")
+}
+
+fn has_unfinished_name(name: &str, pattern: &str) -> bool {
+    UNFINISHED.iter().any(|ending| name.ends_with(ending) && !pattern.ends_with(ending))
+}
+
+/// The files below `root` that `pattern` matches, or that lie in a folder that it matches.
+fn parts(root: &str, pattern: &str, search: &mut Search<'_>) -> Result<Vec<InputFile>, Error> {
+    let Search { reading, access, logs, commits } = search;
+    let (folder, wanted, listed) = list(root, pattern, access)?;
     logs.note(&folder, listed.iter().map(|file| &*file.name));
     commits.note(&folder, listed.iter().map(|file| &*file.name));
     let found_in = if root.is_empty() { String::new() } else { format!("{}/", root.trim_end_matches('/')) };
@@ -107,14 +207,10 @@ fn parts(root: &str, pattern: &str, search: &mut Search<'_>) -> Result<Vec<Input
             continue;
         }
         let shown = format!("{found_in}{name}");
-        if segments.contains(&"_temporary") {
+        if is_temporary(&name) {
             return Err(Error::file(shown, "the job that writes this folder has not finished"));
         }
-        let is_hidden =
-            |segment: &&str| segment.starts_with('.') || (segment.starts_with('_') && !segment.contains('='));
-        let is_marker =
-            segments.iter().any(is_hidden) || name.ends_with(".crc") || name.ends_with("_$folder$");
-        let is_in_log = logs.hold(&folder, &name);
+        let (is_marker, is_in_log) = (is_marker(&name), logs.hold(&folder, &name));
         if !reading.ignore_table_log && (is_in_log || !is_marker) {
             logs.refuse(&input, &folder, &name)?;
         }
@@ -127,7 +223,7 @@ fn parts(root: &str, pattern: &str, search: &mut Search<'_>) -> Result<Vec<Input
             why_none = format!("; {name} does not count, since {why}");
             continue;
         }
-        if UNFINISHED.iter().any(|ending| name.ends_with(ending) && !pattern.ends_with(ending)) {
+        if has_unfinished_name(&name, pattern) {
             return Err(Error::file(
                 shown,
                 "its name says that it is unfinished; delete it, or name the files with a pattern",

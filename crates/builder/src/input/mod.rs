@@ -20,8 +20,9 @@ use std::sync::{Arc, Mutex};
 
 use crate::record::collect::{Collector, Shared};
 use crate::record::layout::{Constant, Layout};
+use crate::sort::Origin;
 use crate::workers::lock;
-use crate::{Columns, Error, workers};
+use crate::{Columns, Error, Options, Stage, workers};
 use discover::InputFile;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -85,6 +86,10 @@ pub struct Reading {
 /// What messages call a table that is no file.
 const IN_MEMORY: &str = "the data";
 
+fn in_memory(columns: &Columns) -> &'static str {
+    if columns.are_deletes { "the deletes" } else { IN_MEMORY }
+}
+
 type Stream = Box<dyn Read + Send>;
 
 /// An open file. Threads take turns to read a block of it, and parse their blocks at the same time.
@@ -106,7 +111,7 @@ pub(crate) struct Context {
 
 impl Context {
     pub fn in_memory(columns: &Columns) -> Self {
-        Self { number: 0, url: IN_MEMORY.into(), columns: columns.clone(), constants: Vec::new() }
+        Self { number: 0, url: in_memory(columns).into(), columns: columns.clone(), constants: Vec::new() }
     }
 
     pub fn error(&self, cause: impl ToString) -> Error {
@@ -114,27 +119,57 @@ impl Context {
     }
 }
 
-pub(crate) fn read_files<'a>(
-    files: &[InputFile],
-    shared: &'a Shared<'a>,
-) -> Result<Vec<Collector<'a>>, Error> {
-    let collectors = read(files, shared, |number, collector| open::open(&files[number], number, collector))?;
-    shared.unseen.check()?;
-    Ok(collectors)
+/// Rows to read.
+pub enum Rows {
+    /// Files, folders and patterns, local or in object storage; `-` is standard input.
+    Files(Vec<String>),
+    /// Of a [`Reading`], only the columns and the limit on bad rows apply.
+    Batches(arrow::BatchReader),
 }
 
-pub(crate) fn read_batches<'a>(
-    batches: arrow::BatchReader,
-    shared: &'a Shared<'a>,
-) -> Result<Vec<Collector<'a>>, Error> {
-    let batches = Mutex::new(Some(batches));
-    read(&[InputFile { shown: IN_MEMORY.into(), ..InputFile::default() }], shared, |_, collector| {
-        let Some(batches) = lock(&batches).take() else { return Ok(None) };
-        let context = Context::in_memory(&shared.reading.columns);
-        let mut source = arrow::Batches::new(batches, context, &mut collector.schema)?;
-        source.progress = Some(shared.options.progress.clone());
-        Ok(Some(Box::new(source)))
-    })
+/// [`Rows`] that are known to be there.
+pub(crate) struct Found {
+    files: Vec<InputFile>,
+    /// Until they are read.
+    batches: Mutex<Option<arrow::BatchReader>>,
+    is_in_memory: bool,
+}
+
+impl Found {
+    pub fn of(rows: Rows, reading: &Reading, options: &Options) -> Result<Self, Error> {
+        let (files, batches) = match rows {
+            Rows::Files(inputs) => (discover::discover(&inputs, reading, &options.access)?, None),
+            Rows::Batches(batches) => (
+                vec![InputFile { shown: in_memory(&reading.columns).into(), ..InputFile::default() }],
+                Some(batches),
+            ),
+        };
+        Ok(Self { files, is_in_memory: batches.is_some(), batches: Mutex::new(batches) })
+    }
+
+    pub fn place_of(&self, origin: Origin) -> String {
+        let (file, row) = (&self.files[origin.file()], origin.row());
+        match (self.is_in_memory, &*file.shown) {
+            (true, IN_MEMORY) => format!("row {row}"),
+            (_, shown) => format!("{shown} {} {row}", file.unit.get().unwrap_or(&"row")),
+        }
+    }
+
+    pub fn read<'a>(&self, shared: &'a Shared<'a>) -> Result<Vec<Collector<'a>>, Error> {
+        let progress = &shared.options.progress;
+        progress.begin(Stage::Reading, self.files.iter().map(|file| file.size).sum());
+        let collectors = read(&self.files, shared, |number, collector| {
+            let Some(batches) = lock(&self.batches).take() else {
+                return open::open(&self.files[number], number, collector);
+            };
+            let context = Context::in_memory(&shared.reading.columns);
+            let mut source = arrow::Batches::new(batches, context, &mut collector.schema)?;
+            source.progress = Some(progress.clone());
+            Ok(Some(Box::new(source)))
+        })?;
+        shared.unseen.check()?;
+        Ok(collectors)
+    }
 }
 
 #[derive(Clone)]

@@ -10,7 +10,7 @@ const LARGE_RECORD_BYTES: usize = 1 << 20;
 const THREAD_BYTES: usize = 24 << 20;
 /// The files that wait for their upload take this much of the temporary folder, or a quarter of the version.
 const STAGED_BYTES: u64 = 2 << 30;
-/// Each has two files, and a process is often allowed only 1,024.
+/// Each has two files, or four with a base, and a process is often allowed only 1,024.
 const MOST_OPEN_PARTITIONS: usize = 256;
 
 #[derive(Clone, Copy)]
@@ -21,9 +21,10 @@ pub(super) struct Workload {
     pub largest_bytes: usize,
     /// By the runs in memory.
     pub held_bytes: usize,
-    /// What one merge holds of the spilled runs.
+    /// What one partition holds of the spilled runs and of the base.
     pub reading_bytes: usize,
     pub is_local: bool,
+    pub compresses_all: bool,
 }
 
 pub(super) struct Parallelism {
@@ -43,12 +44,9 @@ pub(super) fn choose(work: Workload, options: &Options) -> Parallelism {
     let by_memory = (free_bytes / threads).saturating_sub(THREAD_BYTES) / lane_bytes;
     let staged = STAGED_BYTES.max(bytes / 4) / (bytes / count as u64).max(1);
     let by_disk = if is_local { MD5_LANES } else { staged as usize / threads };
-    // Compressing and patching take far longer than MD5, and more memory.
-    let most = if options.compress || options.base.is_some() {
-        1
-    } else {
-        by_memory.min(by_disk).min(MOST_OPEN_PARTITIONS / threads).clamp(1, MD5_LANES)
-    };
+    let by_files = MOST_OPEN_PARTITIONS / threads / if options.base.is_some() { 2 } else { 1 };
+    // Compressing takes far longer than MD5, and more memory.
+    let most = if work.compresses_all { 1 } else { by_memory.min(by_disk).min(by_files).clamp(1, MD5_LANES) };
     // In even rounds, so that no thread is left to do the last one alone.
     let share = count.div_ceil(threads);
     Parallelism { threads, lanes: share.div_ceil(share.div_ceil(most)) }

@@ -1,26 +1,17 @@
 //! The folder that a version is written to. Partitions may be written by any thread or machine.
 
-use std::collections::BTreeMap;
 use std::io::Write;
 use std::ops::Range;
 
 use lockstep_format::{
-    Compression, Contents, FileKind, MAX_PARTITIONS, Manifest, PartitionInfo, RowInfo, Written,
-    carry_dictionary, default_partition_count, train_dictionary,
+    Compression, Contents, FileKind, MAX_PARTITIONS, Manifest, PartitionInfo, Written, carry_dictionary,
+    default_partition_count, train_dictionary,
 };
 use lockstep_storage::Error::{Finished, Hidden, NotFound};
 use lockstep_storage::{Folder, Scratch};
 
 use super::partition::{Files, PartitionOutput};
-use crate::{Error, Options, blocking};
-
-/// What a manifest says about the values.
-#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-pub struct Description {
-    pub content_type: String,
-    pub schema: BTreeMap<String, String>,
-    pub row: Option<RowInfo>,
-}
+use crate::{Description, Error, Options, Version, blocking};
 
 /// Values to train a dictionary on. Given in stored order, they do not depend on the input's order.
 #[derive(Default)]
@@ -55,7 +46,7 @@ impl Samples {
 
 pub struct Target {
     folder: Folder,
-    base: Option<(Folder, Manifest)>,
+    base: Option<Version>,
     /// What the folder already holds. A build then writes nothing, and succeeds only if it comes to the same.
     finished: Option<Manifest>,
     options: Options,
@@ -71,16 +62,16 @@ impl Target {
         if folder.location().to_string().starts_with("http") {
             return Err(Error::file(folder.location(), "HTTP is for reading; build to a folder or a bucket"));
         }
-        let mut base = None;
-        if let Some(url) = &options.base {
-            let folder = Folder::open(url, &options.access)?;
-            let manifest = blocking::wait(folder.read_manifest())?;
-            let count = manifest.partition_count();
-            if options.partitions.is_some_and(|wanted| wanted != count) {
+        let base = options.base.as_ref().map(|url| Version::open(url, &options.access)).transpose()?;
+        match base.as_ref().map(|base| base.manifest().partition_count()) {
+            Some(count) if options.partitions.is_some_and(|wanted| wanted != count) => {
                 let remedy = "leave out either the partition count or the base";
                 return Err(Error::Options(format!("patches need the base's {count} partitions: {remedy}")));
             }
-            base = Some((folder, manifest));
+            None if options.merge => {
+                return Err(Error::Options("--merge needs the version to merge into: give --base".into()));
+            }
+            _ => {}
         }
         let finished = match blocking::wait(folder.read_manifest()) {
             Err(NotFound { .. } | Hidden { .. }) => None,
@@ -96,7 +87,16 @@ impl Target {
     }
 
     pub fn base_url(&self) -> Option<String> {
-        self.base.as_ref().map(|(folder, _)| folder.location().to_string())
+        self.base.as_ref().map(Version::url)
+    }
+
+    pub(crate) fn base(&self) -> Option<&Version> {
+        self.base.as_ref()
+    }
+
+    /// The base, if its records are kept.
+    pub(crate) fn merge_base(&self) -> Option<&Version> {
+        self.base().filter(|_| self.options.merge)
     }
 
     pub(crate) fn is_local(&self) -> bool {
@@ -111,21 +111,26 @@ impl Target {
     pub fn expect_rows(&self, records: u64) -> Result<(), Error> {
         if records == 0 && !self.options.allow_empty {
             let remedy = "check the input, or add --allow-empty if the version is meant to be empty";
-            return Err(Error::Options(format!("there are no rows to build from: {remedy}")));
+            let cause = if self.options.merge {
+                "the merge leaves no key"
+            } else {
+                "there are no rows to build from"
+            };
+            return Err(Error::Options(format!("{cause}: {remedy}")));
         }
         Ok(())
     }
 
     /// The count for `records` whose keys and values take `bytes`.
     pub fn partition_count(&self, records: u64, bytes: u64) -> u32 {
-        let inherited = self.base.as_ref().map(|(_, manifest)| manifest.partition_count());
+        let inherited = self.base.as_ref().map(|base| base.manifest().partition_count());
         inherited.or(self.options.partitions).unwrap_or_else(|| default_partition_count(records, bytes))
     }
 
     /// The base's dictionary, without which unchanged values would compress to other bytes. It may hold what was
     /// deleted since, so it is only for [`Samples::dictionary`].
     pub fn inherited_dictionary(&self) -> Option<Vec<u8>> {
-        let Compression::Zstd { dictionary } = self.base.as_ref()?.1.compression()?;
+        let Compression::Zstd { dictionary } = self.base.as_ref()?.manifest().compression()?;
         Some(dictionary.clone())
     }
 
@@ -147,22 +152,25 @@ impl Target {
         dictionary: Option<&[u8]>,
         fill: impl FnOnce(&mut [PartitionOutput<'_>]) -> Result<(), E>,
     ) -> Result<Vec<PartitionInfo>, E> {
-        let files: Vec<_> = numbers.clone().map(|number| self.files_for(number)).collect::<Result<_, _>>()?;
-        let (failed, is_final) = (|error| self.failed(error), self.is_local() && !self.is_finished());
-        let output =
-            |(number, files)| PartitionOutput::new((number, count), files, is_final, dictionary, &failed);
+        let files: Vec<_> = numbers.clone().map(|_| self.files()).collect::<Result<_, _>>()?;
+        let (failed, is_final) =
+            (|number, error| self.failed(number, error), self.is_local() && !self.is_finished());
+        let output = |(number, files)| {
+            let base = self.base().map(|base| base.stream(number)).transpose()?;
+            PartitionOutput::new((number, count), (files, base), is_final, dictionary, &failed)
+        };
         let mut outputs: Vec<_> = numbers.clone().zip(&files).map(output).collect::<Result<_, _>>()?;
         fill(&mut outputs)?;
 
         let finish = |output: PartitionOutput<'_>| {
             let (Written { index, info }, file) = (output.finish()?, self.scratch_file()?);
-            file.as_file().write_all(&index).map_err(|error| failed(error.into()))?;
+            file.as_file().write_all(&index).map_err(|error| self.unwritable(error))?;
             Ok((info, file))
         };
         let finished: Vec<_> = outputs.into_iter().map(finish).collect::<Result<_, Error>>()?;
         let mut infos = Vec::new();
         for ((number, Files { data, patch }), (info, index)) in numbers.zip(files).zip(finished) {
-            let patch = patch.map(|(_, file)| (FileKind::Patch, file));
+            let patch = patch.map(|file| (FileKind::Patch, file));
             let files = [(FileKind::Data, data), (FileKind::Index, index)].into_iter().chain(patch);
             self.put(number, info, files)?;
             infos.push(info);
@@ -170,12 +178,8 @@ impl Target {
         Ok(infos)
     }
 
-    fn files_for(&self, number: u32) -> Result<Files, Error> {
-        let patch = self.base.as_ref().map(|(folder, manifest)| {
-            let base = blocking::map(folder, manifest, (number, FileKind::Data), &self.options.temp_dir)?;
-            self.scratch_file().map(|file| (base, file))
-        });
-        Ok(Files { patch: patch.transpose()?, data: self.scratch_file()? })
+    fn files(&self) -> Result<Files, Error> {
+        Ok(Files { patch: self.base().map(|_| self.scratch_file()).transpose()?, data: self.scratch_file()? })
     }
 
     fn put(
@@ -222,7 +226,7 @@ impl Target {
             schema: description.schema,
             row: description.row,
             compression: dictionary.map(|dictionary| Compression::Zstd { dictionary }),
-            base: self.base.as_ref().map(|(_, manifest)| manifest.digest().to_owned()),
+            base: self.base.as_ref().map(|base| base.manifest().digest().to_owned()),
             partitions,
         })?;
         if let Some(finished) = &self.finished {
@@ -241,13 +245,19 @@ impl Target {
     }
 
     #[cold]
-    fn failed(&self, error: lockstep_format::Error) -> Error {
+    fn failed(&self, number: u32, error: lockstep_format::Error) -> Error {
         use lockstep_format::Error::{Damage, Io};
         match (error, &self.base) {
-            (Damage(damage), Some((base, _))) => Error::file(base.location(), damage),
-            (Io(error), _) if self.is_local() && !self.is_finished() => Error::file(self.url(), error),
-            (Io(error), _) => Error::scratch(&self.options.temp_dir)(error),
+            (Damage(damage), Some(base)) => base.failed(number)(damage),
+            (Io(error), _) => error.downcast::<Error>().unwrap_or_else(|error| self.unwritable(error)),
             (other, _) => other.into(),
+        }
+    }
+
+    fn unwritable(&self, error: std::io::Error) -> Error {
+        match self.is_local() && !self.is_finished() {
+            true => Error::file(self.url(), error),
+            false => Error::scratch(&self.options.temp_dir)(error),
         }
     }
 }

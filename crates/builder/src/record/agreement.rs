@@ -10,6 +10,11 @@ pub(crate) struct Agreement {
 }
 
 impl Agreement {
+    /// In a merge, the type is settled before any file is read.
+    pub fn with_base(row: &RowType) -> Self {
+        Self { row: Some((row.clone(), "the base".into())), is_in_use: true }
+    }
+
     /// The type to read a file's rows as. `None` if the file is to wait until all others have told theirs.
     pub fn join(&mut self, own: &RowType, file: &str, may_wait: bool) -> Result<Option<RowType>, String> {
         let (row, other_file) = self.row.get_or_insert_with(|| (own.clone(), file.into()));
@@ -64,6 +69,14 @@ fn join_shapes(left: &Shape, right: &Shape) -> Option<Shape> {
 
 /// Why two files cannot go into one version.
 fn difference(own: &RowType, other: &RowType, other_file: &str) -> String {
+    if own.shape() == other.shape() {
+        let form = |row: &RowType| if row.is_lone() { "a lone value" } else { "an object of one column" };
+        return format!(
+            "it has {} where {other_file} has {}; one --value gives a lone value",
+            form(own),
+            form(other)
+        );
+    }
     let (own, other) = (own.shape().fields(), other.shape().fields());
     let pairs = || own.iter().zip(other);
     let clash = pairs().position(|(own, other)| join_fields(own, other).is_none());

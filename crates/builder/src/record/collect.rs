@@ -5,42 +5,24 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, OnceLock};
 
+use lockstep_format::Manifest;
+use lockstep_rows::RowType;
+
 use super::agreement::Agreement;
-use super::doubts::{Doubts, Oddities};
+use super::content::{ContentType, Description};
+use super::doubts::{Doubts, FLOAT_KEYS, Oddities, Sign};
+use super::fit::{self, Changes};
 use super::key::Key;
-use super::layout::{Layout, is_alike};
+use super::layout::{Layout, StampPlace, is_alike};
 use super::schema::Schema;
 use crate::cell::{Cell, Kind};
 use crate::record::budget::{Budget, Claim, OWN_BYTES};
 use crate::record::unseen::UnseenColumns;
-use crate::sort::{Origin, PlaceOf, Runs, Sorter};
+use crate::sort::{Action, Entry, Origin, PlaceOf, Runs, Sorter};
 use crate::workers::lock;
-use crate::{Description, Error, Options, Reading, show_key};
+use crate::{Error, Options, Reading, show_key};
 
 const LISTED_NOTES: usize = 10;
-
-/// Each also covers the values of those before it, so a version has the last that one of its values needs.
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, strum::Display)]
-pub(crate) enum ContentType {
-    #[default]
-    #[strum(to_string = "application/json")]
-    Json,
-    #[strum(to_string = "text/plain; charset=utf-8")]
-    Text,
-    #[strum(to_string = "application/octet-stream")]
-    Bytes,
-}
-
-impl ContentType {
-    #[inline]
-    pub fn of(kind: Kind) -> Self {
-        match kind {
-            Kind::Null | Kind::Json | Kind::Float(_) => Self::Json,
-            Kind::Text | Kind::Blank | Kind::NotFinite => Self::Text,
-            Kind::Bytes => Self::Bytes,
-        }
-    }
-}
 
 /// What all reading threads share.
 pub(crate) struct Shared<'a> {
@@ -48,18 +30,59 @@ pub(crate) struct Shared<'a> {
     pub options: &'a Options,
     pub unseen: UnseenColumns,
     place_of: PlaceOf<'a>,
+    /// For all threads together.
+    sort_bytes: usize,
+    /// In a merge.
+    base: Option<&'a Manifest>,
     budget: Arc<Budget>,
     bad_rows: AtomicU64,
     agreement: Mutex<Agreement>,
     /// With the first file that had it.
     header: OnceLock<(Vec<String>, String)>,
+    latest_by: OnceLock<(String, Option<StampPlace>)>,
 }
 
 impl<'a> Shared<'a> {
     pub fn new(reading: &'a Reading, options: &'a Options, place_of: PlaceOf<'a>) -> Self {
         let (unseen, budget) = (UnseenColumns::new(&reading.columns), Budget::new(options.large_row_bytes()));
-        let (bad_rows, agreement, header) = Default::default();
-        Self { reading, options, unseen, place_of, budget, bad_rows, agreement, header }
+        let (sort_bytes, (base, bad_rows, agreement, header, latest_by)) =
+            (options.sort_bytes(), Default::default());
+        Self {
+            reading,
+            options,
+            unseen,
+            place_of,
+            sort_bytes,
+            base,
+            budget,
+            bad_rows,
+            agreement,
+            header,
+            latest_by,
+        }
+    }
+
+    pub fn within(self, sort_bytes: usize) -> Self {
+        Self { sort_bytes, ..self }
+    }
+
+    /// For an input that shares its limit on bad rows with an earlier one.
+    pub fn after(self, bad_rows: u64) -> Self {
+        Self { bad_rows: bad_rows.into(), ..self }
+    }
+
+    /// For the changes of a merge, which must be of the base's type.
+    pub fn onto(self, base: &'a Manifest, row: Option<&RowType>) -> Self {
+        Self {
+            base: Some(base),
+            agreement: Mutex::new(row.map(Agreement::with_base).unwrap_or_default()),
+            ..self
+        }
+    }
+
+    /// As [`Layout::latest_by`], once the input is read. JSON has no one layout to say it.
+    pub fn latest_by(&self) -> Option<&(String, Option<StampPlace>)> {
+        self.latest_by.get()
     }
 }
 
@@ -68,6 +91,9 @@ pub(crate) struct Collector<'a> {
     sorter: Sorter<'a>,
     pub schema: Schema,
     content: ContentType,
+    /// Whether some row told its own fields, and so may have left out those that are null.
+    has_observed: bool,
+    has_stamps: bool,
     pub doubts: Doubts,
     /// The first ones in the input's order.
     notes: BTreeMap<Origin, String>,
@@ -77,9 +103,20 @@ pub(crate) struct Collector<'a> {
 
 impl<'a> Collector<'a> {
     pub fn new(shared: &'a Shared<'a>) -> Result<Self, Error> {
-        let sorter = Sorter::new(shared.options.sort_bytes() / shared.options.readers(), shared.options)?;
+        let sorter = Sorter::new(shared.sort_bytes / shared.options.readers(), shared.options)?;
         let (schema, content, doubts, notes, key, value) = Default::default();
-        Ok(Self { shared, sorter, schema, content, doubts, notes, key, value })
+        Ok(Self {
+            shared,
+            sorter,
+            schema,
+            content,
+            has_observed: false,
+            has_stamps: false,
+            doubts,
+            notes,
+            key,
+            value,
+        })
     }
 
     /// For the input that this thread is about to take in.
@@ -89,6 +126,9 @@ impl<'a> Collector<'a> {
 
     /// Gives a file's rows the type of all others. `false` if it is to be opened again, once that is known.
     pub fn agree_on_type(&self, layout: &mut Layout, file: &str, may_wait: bool) -> Result<bool, Error> {
+        if let Some(found) = layout.latest_by() {
+            self.shared.latest_by.get_or_init(|| found);
+        }
         let Some(own) = layout.row_type() else { return Ok(true) };
         let agreed = lock(&self.shared.agreement).join(own, file, may_wait);
         Ok(agreed.map_err(|cause| Error::file(file, cause))?.map(|row| layout.adopt(row)).is_some())
@@ -114,27 +154,35 @@ impl<'a> Collector<'a> {
         fill: impl FnOnce(&mut Key, &mut Vec<u8>) -> Cell,
     ) -> Result<(), Error> {
         self.key.bytes.clear();
+        self.key.stamp.clear();
         self.key.oddities = Oddities::default();
         self.value.clear();
         let kind = match fill(&mut self.key, &mut self.value) {
             Ok(kind) => kind,
             Err(cause) => return self.bad_row(origin, cause),
         };
-        if !self.key.oddities.admit(kind, self.shared.reading.columns.nulls) {
-            return Ok(());
-        }
+        let Shared { reading: Reading { columns, .. }, base, .. } = self.shared;
+        let action = match self.key.oddities.admit(kind, columns.nulls) {
+            _ if columns.are_deletes => Action::Delete,
+            true => Action::Put,
+            false if base.is_some() || columns.latest_by.is_some() => Action::Clear,
+            false => return Ok(()),
+        };
         if let Err(cause) = lockstep_format::check_sizes(&self.key.bytes, &self.value) {
             return self.bad_row(origin, cause.to_string());
         }
         if observe && kind == Kind::Json {
             self.schema.observe(&self.value);
         }
-        if self.key.bytes.is_empty() {
+        self.has_observed |= observe;
+        self.has_stamps |= !self.key.stamp.is_empty();
+        if self.key.bytes.is_empty() && action == Action::Put {
             self.note(origin, "stored under the empty key".into());
         }
         self.content = self.content.max(ContentType::of(kind));
         self.doubts.add_row(origin, self.key.oddities);
-        self.sorter.push(&self.key.bytes, &self.value, origin)?;
+        let (Key { bytes: key, stamp, .. }, value) = (&self.key, &self.value);
+        self.sorter.push(&Entry { key, stamp, value, action, origin })?;
         if self.value.capacity() > OWN_BYTES {
             (self.key, self.value) = Default::default();
         }
@@ -176,12 +224,15 @@ pub(crate) struct Collected<'a> {
     pub description: Description,
     pub notes: Vec<String>,
     pub bad_rows: u64,
+    pub has_stamps: bool,
 }
 
 impl<'a> Collected<'a> {
     pub fn of(collectors: Vec<Collector<'_>>, shared: &Shared<'a>) -> Result<Self, Error> {
         let (mut schema, mut content, mut notes) = (Schema::default(), ContentType::Json, BTreeMap::new());
         let (mut doubts, mut sorters) = (Doubts::default(), Vec::new());
+        let has_stamps = collectors.iter().any(|collector| collector.has_stamps);
+        let may_lack_fields = collectors.iter().any(|collector| collector.has_observed);
         for collector in collectors {
             schema.absorb(&collector.schema);
             content = content.max(collector.content);
@@ -190,14 +241,29 @@ impl<'a> Collected<'a> {
             sorters.push(collector.sorter);
         }
         let runs = Runs::of(sorters, shared.options, shared.place_of);
+        let has_text = doubts.oddities.has(Sign::TextValue);
+        if shared.base.is_some_and(fit::has_text) {
+            doubts.oddities.show(Sign::TextValue);
+        }
         if let Some((origin, cause)) = doubts.refusal() {
-            return Err(Error::file((shared.place_of)(origin), cause));
+            let advice = if shared.options.merge && cause == FLOAT_KEYS {
+                "; if the base was built with neither, it has them as they are"
+            } else {
+                ""
+            };
+            return Err(Error::file((shared.place_of)(origin), format!("{cause}{advice}")));
         }
         let placed = |(origin, note)| format!("{}: {note}", (shared.place_of)(origin));
         let mut notes: Vec<_> = notes.into_iter().take(LISTED_NOTES).map(placed).collect();
         notes.extend(doubts.oddities.note(runs.totals.records));
         let row = lock(&shared.agreement).row().map(|row| row.info());
-        let description = Description { content_type: content.to_string(), schema: schema.fields(), row };
-        Ok(Self { runs, description, notes, bad_rows: shared.bad_rows.load(Relaxed) })
+        let mut description = Description { content_type: content.to_string(), schema: schema.fields(), row };
+        if let Some(base) = shared.base {
+            let is_type_stated = shared.options.content_type.is_some();
+            let changes =
+                Changes { description, rows: runs.totals.records, has_text, may_lack_fields, is_type_stated };
+            description = fit::merged(base, changes).map_err(Error::Options)?;
+        }
+        Ok(Self { runs, description, notes, bad_rows: shared.bad_rows.load(Relaxed), has_stamps })
     }
 }

@@ -10,7 +10,7 @@ pub(crate) const ESCAPES: &str = "a backslash here may be a database's escape; i
      the file, --escapes decodes them and takes \\N for null; otherwise --no-escapes keeps them as they are";
 const NULL_AMONG_TEXT: &str = "a value is null, which a reader could not tell from the text null; \
      --nulls skip leaves such keys out, and --nulls keep stores the four letters";
-const FLOAT_KEYS: &str = "keys are written as floats, such as 5.0, so a reader that asks for 5 would find nothing; \
+pub(super) const FLOAT_KEYS: &str = "keys are written as floats, such as 5.0, so a reader that asks for 5 would find nothing; \
      --integer-keys stores them as integers, and --literal-keys as they are";
 
 /// Later parts of a key share the last one's signs.
@@ -60,6 +60,10 @@ impl Oddities {
         self.signs |= sign.bit();
     }
 
+    pub(crate) fn has(self, sign: Sign) -> bool {
+        self.signs & sign.bit() != 0
+    }
+
     /// Notes a row's value, and tells whether the row is kept.
     #[inline]
     pub(crate) fn admit(&mut self, value: Kind, nulls: Option<Nulls>) -> bool {
@@ -78,7 +82,7 @@ impl Oddities {
     }
 
     fn doubt(self) -> Option<(Sign, &'static str)> {
-        let has = |sign: Sign| self.signs & sign.bit() != 0;
+        let has = |sign| self.has(sign);
         let floats = (0..KEY_PARTS).find(|&part| has(Sign::FloatKey(part)) && !has(Sign::WordKey(part)));
         let nulls =
             (has(Sign::NullValue) && has(Sign::TextValue)).then_some((Sign::NullValue, NULL_AMONG_TEXT));

@@ -18,6 +18,8 @@ pub(crate) const PANDAS_ADVICE: &str =
 pub(crate) struct Key {
     pub bytes: Vec<u8>,
     pub oddities: Oddities,
+    /// See [`super::stamp`].
+    pub stamp: Vec<u8>,
     /// For the cells of a typed row.
     pub scratch: Vec<u8>,
 }

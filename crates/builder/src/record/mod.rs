@@ -3,9 +3,12 @@
 mod agreement;
 pub(crate) mod budget;
 pub(crate) mod collect;
+pub(crate) mod content;
 pub(crate) mod doubts;
+pub(crate) mod fit;
 pub(crate) mod key;
 pub(crate) mod layout;
 pub(crate) mod schema;
+pub(crate) mod stamp;
 pub(crate) mod typing;
 pub(crate) mod unseen;

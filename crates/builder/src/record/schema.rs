@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use lockstep_rows::json::string_length;
 
 /// Objects that are used as maps have fields without end. Past this size the deepest level is dropped.
-const MAX_BYTES: usize = 128 << 10;
-const BYTES_PER_FIELD: usize = 24;
+pub(super) const MAX_BYTES: usize = 128 << 10;
+pub(super) const BYTES_PER_FIELD: usize = 24;
 
 /// No UTF-8 holds these bytes, so a name cannot be taken for a step. Each is as long as its spelling.
 const FIELD_STEP: u8 = 0xff;

@@ -18,7 +18,8 @@ pub(crate) struct UnseenColumns {
 
 impl UnseenColumns {
     pub fn new(columns: &Columns) -> Self {
-        Self { state: Mutex::new((columns.value.clone(), BTreeSet::new())) }
+        let wanted = columns.value.iter().chain(columns.latest_by.iter().filter(|_| !columns.are_deletes));
+        Self { state: Mutex::new((wanted.cloned().collect(), BTreeSet::new())) }
     }
 
     pub fn saw(&self, names: &[String]) {

@@ -6,7 +6,7 @@ use std::ops::Range;
 use lockstep_format::{KeyHash, prefetch};
 use memmap2::{MmapMut, MmapOptions, UncheckedAdvice};
 
-use super::item::{HEADER_BYTES, Item, Origin};
+use super::item::{Entry, HEADER_BYTES, Item};
 use crate::Duplicates;
 
 const PREFETCH_DISTANCE: usize = 16;
@@ -40,15 +40,19 @@ impl Buffer {
 
     /// `false` if it does not fit.
     #[inline]
-    pub fn push(&mut self, key: &[u8], value: &[u8], origin: Origin) -> bool {
-        let size = HEADER_BYTES + key.len() + value.len();
+    pub fn push(&mut self, entry: &Entry<'_>) -> bool {
+        let Entry { key, stamp, value, .. } = *entry;
+        let size = HEADER_BYTES + key.len() + stamp.len() + value.len();
         if self.bytes() + size > self.items.len() {
             return false;
         }
         let (hash, item) = (KeyHash::of(key), &mut self.items[self.length..][..size]);
-        item[..HEADER_BYTES].copy_from_slice(Item::header(hash, origin, key, value).as_flattened());
+        item[..HEADER_BYTES].copy_from_slice(entry.header(hash).as_flattened());
         item[HEADER_BYTES..][..key.len()].copy_from_slice(key);
-        item[HEADER_BYTES + key.len()..].copy_from_slice(value);
+        if !stamp.is_empty() {
+            item[HEADER_BYTES + key.len()..][..stamp.len()].copy_from_slice(stamp);
+        }
+        item[size - value.len()..].copy_from_slice(value);
         self.order.push((hash, self.length));
         self.length += size;
         true

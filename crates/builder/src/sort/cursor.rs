@@ -83,7 +83,7 @@ impl Cursor<'_> {
             }
             Self::Disk(window) => {
                 window.hold(HEADER_BYTES)?;
-                window.hold(window.item().key_end())?;
+                window.hold(window.item().value_start())?;
                 // Its next turn is some way off, and the kernel's copy may have left the cache.
                 lockstep_format::prefetch(&window.bytes[window.at..window.bytes.len().min(window.at + 256)]);
             }

@@ -1,10 +1,16 @@
 //! A record while it is sorted.
 
+use std::cmp::Reverse;
+
 use lockstep_format::KeyHash;
 
 use crate::Duplicates;
 
 pub(crate) const HEADER_BYTES: usize = 24;
+// In the header's last word, above the value's length.
+const KEY_SHIFT: u32 = 32;
+const ACTION_SHIFT: u32 = 54;
+const STAMP_SHIFT: u32 = 56;
 
 /// Where a record came from: a file's number, and a line or row in it. Ordered as the input is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -29,20 +35,51 @@ impl Origin {
 /// Names a record's place for a message, such as `users.csv line 7`.
 pub(crate) type PlaceOf<'a> = &'a (dyn Fn(Origin) -> String + Sync);
 
-/// Hash, origin, two lengths, key, value. The slice may go on past its end.
+/// What a row does to its key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Action {
+    Put,
+    /// Its value is a null that is to be skipped, so no earlier value may serve in its place.
+    Clear,
+    /// It is one of the deletes.
+    Delete,
+}
+
+/// A record on its way into the sort.
+#[derive(Clone, Copy)]
+pub(crate) struct Entry<'a> {
+    pub key: &'a [u8],
+    /// See [`crate::record::stamp`].
+    pub stamp: &'a [u8],
+    pub value: &'a [u8],
+    pub action: Action,
+    pub origin: Origin,
+}
+
+impl<'a> Entry<'a> {
+    pub fn plain(action: Action, key: &'a [u8], value: &'a [u8], origin: Origin) -> Self {
+        Self { key, stamp: &[], value, action, origin }
+    }
+
+    /// The key, the stamp and the value follow it.
+    #[inline]
+    pub fn header(&self, hash: KeyHash) -> [[u8; 8]; 3] {
+        let [key, stamp, value] = [self.key, self.stamp, self.value].map(|part| part.len() as u64);
+        let sizes = stamp << STAMP_SHIFT | (self.action as u64) << ACTION_SHIFT | key << KEY_SHIFT | value;
+        [hash.0, self.origin.0, sizes].map(u64::to_ne_bytes)
+    }
+}
+
+/// An [`Entry`] in bytes. The slice may go on past its end.
 #[derive(Clone, Copy)]
 pub(crate) struct Item<'a>(pub &'a [u8]);
 
 impl<'a> Item<'a> {
-    /// The key and the value follow it.
-    #[inline]
-    pub fn header(hash: KeyHash, origin: Origin, key: &[u8], value: &[u8]) -> [[u8; 8]; 3] {
-        [hash.0, origin.0, (key.len() as u64) << 32 | value.len() as u64].map(u64::to_ne_bytes)
-    }
-
     /// The order among items of one hash. Of those with one key, the one that counts comes first.
-    pub fn rank(self, duplicates: Duplicates) -> (&'a [u8], u64) {
-        (self.key(), if duplicates == Duplicates::Last { !self.origin().0 } else { self.origin().0 })
+    pub fn rank(self, duplicates: Duplicates) -> impl Ord + use<'a> {
+        let place = if duplicates == Duplicates::Last { !self.origin().0 } else { self.origin().0 };
+        let applies_whenever = self.action() == Action::Delete && self.stamp().is_empty();
+        (self.key(), !applies_whenever, Reverse(self.stamp()), self.action() as u8, place)
     }
 
     #[inline]
@@ -61,13 +98,28 @@ impl<'a> Item<'a> {
     }
 
     #[inline]
-    pub fn key_end(self) -> usize {
-        HEADER_BYTES + (self.word(2) >> 32) as usize
+    pub fn action(self) -> Action {
+        match self.word(2) >> ACTION_SHIFT & 3 {
+            0 => Action::Put,
+            1 => Action::Clear,
+            _ => Action::Delete,
+        }
+    }
+
+    #[inline]
+    fn key_end(self) -> usize {
+        HEADER_BYTES + ((self.word(2) & ((1 << ACTION_SHIFT) - 1)) >> KEY_SHIFT) as usize
+    }
+
+    /// What comes before this is all that the order needs.
+    #[inline]
+    pub fn value_start(self) -> usize {
+        self.key_end() + (self.word(2) >> STAMP_SHIFT) as usize
     }
 
     #[inline]
     pub fn size(self) -> usize {
-        self.key_end() + self.word(2) as u32 as usize
+        self.value_start() + self.word(2) as u32 as usize
     }
 
     #[inline]
@@ -76,7 +128,12 @@ impl<'a> Item<'a> {
     }
 
     #[inline]
+    pub fn stamp(self) -> &'a [u8] {
+        &self.0[self.key_end()..self.value_start()]
+    }
+
+    #[inline]
     pub fn value(self) -> &'a [u8] {
-        &self.0[self.key_end()..self.size()]
+        &self.0[self.value_start()..self.size()]
     }
 }

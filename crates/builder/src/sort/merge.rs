@@ -6,11 +6,11 @@ use std::ops::Range;
 
 use lockstep_format::KeyHash;
 
+use super::contest::Winner;
 use super::cursor::{Cursor, Window};
-use super::item::{Item, Origin};
+use super::item::Item;
 use super::sorter::Runs;
-use crate::error::show_key;
-use crate::{Duplicates, Error};
+use crate::Error;
 
 /// Shared by the runs of one merge.
 const READ_BUFFERS_BYTES: usize = 4 << 20;
@@ -33,9 +33,7 @@ pub(crate) struct Merge<'a> {
     count: u32,
     /// The run of the item that was last looked at, which stands there still.
     taken: Option<usize>,
-    /// Of the item that was last given.
-    last: Option<(KeyHash, Origin)>,
-    last_key: Vec<u8>,
+    last: Option<Winner>,
     runs: &'a Runs<'a>,
 }
 
@@ -50,8 +48,8 @@ impl<'a> Merge<'a> {
             let unread = spill.range(partition, count).map_err(&failed)?;
             cursors.push(Cursor::Disk(Window::new(&spill.file, unread, read_bytes(runs))));
         }
-        let (heads, last_key) = (vec![ENDED; 2 * cursors.len().max(1)], Vec::new());
-        let mut merge = Self { cursors, heads, partition, count, taken: None, last: None, last_key, runs };
+        let heads = vec![ENDED; 2 * cursors.len().max(1)];
+        let mut merge = Self { cursors, heads, partition, count, taken: None, last: None, runs };
         for run in 0..merge.cursors.len() {
             let hash = merge.cursors[run].load().map_err(&failed)?;
             merge.enter(run, hash);
@@ -59,33 +57,39 @@ impl<'a> Merge<'a> {
         Ok(merge)
     }
 
+    /// Goes to the row that counts for the next key, and gives its hash.
     #[inline]
-    pub fn next(&mut self) -> Result<Option<Item<'_>>, Error> {
-        let Runs { options, place_of, .. } = self.runs;
-        let failed = |error: io::Error| Error::scratch(&options.temp_dir)(error);
+    pub fn advance(&mut self) -> Result<Option<KeyHash>, Error> {
+        let runs = self.runs;
+        let failed = |error: io::Error| Error::scratch(&runs.options.temp_dir)(error);
         loop {
             if let Some(run) = self.taken.take() {
                 let hash = self.cursors[run].advance().map_err(failed)?;
                 self.enter(run, hash);
             }
             let (hash, run) = self.heads[1];
-            let Some(item) = self.cursors.get(run).map(Cursor::item) else { return Ok(None) };
+            let Some(cursor) = self.cursors.get_mut(run) else { return Ok(None) };
             self.taken = Some(run);
-            match self.last {
-                Some((last, origin)) if last == hash && self.last_key == item.key() => {
-                    if options.duplicates == Duplicates::Fail {
-                        let (first, second) = (place_of(origin), place_of(item.origin()));
-                        return Err(Error::Duplicate { key: show_key(item.key()), first, second });
-                    }
-                }
-                _ if hash.partition(self.count) != self.partition => {}
-                _ => {
-                    self.last = Some((hash, item.origin()));
-                    item.key().clone_into(&mut self.last_key);
-                    return self.cursors[run].whole_item().map(Some).map_err(failed);
-                }
+            if hash.partition(self.count) != self.partition {
+                continue;
             }
+            let item = cursor.whole_item().map_err(failed)?;
+            match &mut self.last {
+                Some(last) if last.has_key_of(item) => {
+                    last.beat(item, runs.options.duplicates, |action, origin| runs.place(action, origin))?;
+                    continue;
+                }
+                Some(last) => last.set(item),
+                None => self.last = Some(Winner::of(item)),
+            }
+            return Ok(Some(hash));
         }
+    }
+
+    /// After [`Self::advance`] has given a hash.
+    #[inline]
+    pub fn item(&self) -> Item<'_> {
+        self.cursors[self.heads[1].1].item()
     }
 
     #[inline]

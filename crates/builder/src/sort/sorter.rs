@@ -5,7 +5,7 @@ use std::io;
 use lockstep_format::{KeyHash, check_sizes};
 
 use super::buffer::Buffer;
-use super::item::{Item, Origin, PlaceOf};
+use super::item::{Action, Entry, Origin, PlaceOf};
 use super::spill::{Spill, SpillWriter};
 use crate::{Error, Options};
 
@@ -25,14 +25,14 @@ impl<'a> Sorter<'a> {
     }
 
     #[inline]
-    pub fn push(&mut self, key: &[u8], value: &[u8], origin: Origin) -> Result<(), Error> {
-        check_sizes(key, value)?;
-        let bytes = key.len() + value.len();
-        self.totals.add(Totals { records: 1, bytes: bytes as u64, largest_bytes: bytes });
-        if self.buffer.push(key, value, origin) {
+    pub fn push(&mut self, entry: &Entry<'_>) -> Result<(), Error> {
+        check_sizes(entry.key, entry.value)?;
+        let (records, bytes) = (u64::from(entry.action == Action::Put), entry.key.len() + entry.value.len());
+        self.totals.add(Totals { records, bytes: records * bytes as u64, largest_bytes: bytes });
+        if self.buffer.push(entry) {
             return Ok(());
         }
-        self.spill_and_push(key, value, origin).map_err(Error::scratch(&self.options.temp_dir))
+        self.spill_and_push(entry).map_err(Error::scratch(&self.options.temp_dir))
     }
 
     /// Sorts what is still in memory. Call it on the thread that pushed, so that all sort at once.
@@ -42,7 +42,7 @@ impl<'a> Sorter<'a> {
     }
 
     #[cold]
-    fn spill_and_push(&mut self, key: &[u8], value: &[u8], origin: Origin) -> io::Result<()> {
+    fn spill_and_push(&mut self, entry: &Entry<'_>) -> io::Result<()> {
         let (buffer, spills, temp_dir) = (&mut self.buffer, &mut self.spills, &self.options.temp_dir);
         if buffer.len() > 0 {
             buffer.sort(self.options.duplicates);
@@ -55,10 +55,10 @@ impl<'a> Sorter<'a> {
             spills.push(run.finish()?);
             buffer.clear();
         }
-        if !buffer.push(key, value, origin) {
+        if !buffer.push(entry) {
             // Larger than the whole buffer, it is a run by itself.
-            let (hash, mut run) = (KeyHash::of(key), SpillWriter::after(spills.last(), temp_dir)?);
-            for part in [Item::header(hash, origin, key, value).as_flattened(), key, value] {
+            let (hash, mut run) = (KeyHash::of(entry.key), SpillWriter::after(spills.last(), temp_dir)?);
+            for part in [entry.header(hash).as_flattened(), entry.key, entry.stamp, entry.value] {
                 run.push(hash, part)?;
             }
             spills.push(run.finish()?);
@@ -69,6 +69,7 @@ impl<'a> Sorter<'a> {
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Totals {
+    /// That put a value.
     pub records: u64,
     /// Of keys and values.
     pub bytes: u64,
@@ -91,20 +92,33 @@ pub(crate) struct Runs<'a> {
     pub spills: Vec<Spill>,
     pub totals: Totals,
     pub options: &'a Options,
-    pub place_of: PlaceOf<'a>,
+    place_of: PlaceOf<'a>,
+    place_of_delete: PlaceOf<'a>,
 }
 
 impl<'a> Runs<'a> {
     /// Takes sealed sorters.
     pub fn of(sorters: Vec<Sorter<'_>>, options: &'a Options, place_of: PlaceOf<'a>) -> Self {
         let (buffers, spills, totals) = Default::default();
-        let mut runs = Self { buffers, spills, totals, options, place_of };
+        let mut runs = Self { buffers, spills, totals, options, place_of, place_of_delete: place_of };
         for sorter in sorters {
             runs.buffers.push(sorter.buffer);
             runs.spills.extend(sorter.spills);
             runs.totals.add(sorter.totals);
         }
         runs
+    }
+
+    pub fn add_deletes(&mut self, deletes: Self) {
+        self.buffers.extend(deletes.buffers);
+        self.spills.extend(deletes.spills);
+        self.totals.add(deletes.totals);
+        self.place_of_delete = deletes.place_of;
+    }
+
+    /// For a message.
+    pub fn place(&self, action: Action, origin: Origin) -> String {
+        (if action == Action::Delete { self.place_of_delete } else { self.place_of })(origin)
     }
 
     pub fn held_bytes(&self) -> usize {

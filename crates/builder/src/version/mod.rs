@@ -2,9 +2,10 @@
 
 mod lookup;
 mod records;
+pub(crate) mod stream;
 mod window;
 
-use lockstep_format::{Decompressor, FileKind, KeyHash, Manifest, Partition};
+use lockstep_format::{Decompressor, FileKind, KeyHash, Manifest, Partition, Value};
 use lockstep_read::{Checked, Decoder, Fault, Wanted};
 use lockstep_rows::RowType;
 use lockstep_storage::{Access, Folder};
@@ -63,7 +64,7 @@ impl Version {
     }
 
     /// Names the file that an error is about.
-    fn failed<E: Into<lockstep_format::Error>>(&self, number: u32) -> impl Fn(E) -> Error {
+    pub(crate) fn failed<E: Into<lockstep_format::Error>>(&self, number: u32) -> impl Fn(E) -> Error {
         move |error| match error.into() {
             lockstep_format::Error::Damage(damage) => {
                 Error::file(self.folder.url_of(&self.file_name(number, damage.file)), damage)
@@ -88,6 +89,11 @@ impl Version {
     fn decoder<'a>(&'a self, wanted: Wanted<'a>) -> Result<Decoder<'a>, Error> {
         let decoder = wanted.check().and_then(|()| Decoder::new(&self.decompressor, self.row_type(), wanted));
         decoder.map_err(|status| self.refused(status.message()))
+    }
+
+    /// What the user wrote, or for typed rows their bytes.
+    pub(crate) fn plain<'a>(&self, value: Value<'a>, buffer: &'a mut Vec<u8>) -> Result<&'a [u8], Error> {
+        self.decompressor.plain(value, buffer).map_err(|error| Error::file(self.url(), error))
     }
 
     fn refused(&self, cause: &str) -> Error {

@@ -102,3 +102,20 @@ fn a_part_without_the_header_and_an_unfinished_file_are_refused() {
     );
     assert_eq!(scratch.build("job/*.csv", &by(&["id"], &[])).unwrap().manifest.records(), 1);
 }
+
+#[test]
+fn a_writers_signs_count_only_above_the_files_of_the_input() {
+    use lockstep_builder::Role::{Other, Rows, Success, Unfinished};
+    let scratch = Scratch::new();
+    let expected = [
+        ("_SUCCESS", Success),
+        ("_temporary/0/b.csv", Unfinished),
+        ("a.csv", Rows),
+        ("a.txt", Other),
+        ("other/_SUCCESS", Other),
+        ("other/_temporary/0/c.csv", Other),
+    ];
+    expected.iter().for_each(|(name, _)| drop(scratch.write(&format!("in/{name}"), "x")));
+    let listing = lockstep_builder::list_input(&scratch.path("in/*.csv"), &Access::default()).unwrap();
+    assert_eq!(Vec::from_iter(listing.files.iter().map(|(file, role)| (&*file.name, *role))), expected);
+}

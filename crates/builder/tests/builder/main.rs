@@ -7,6 +7,8 @@ mod doubts;
 mod folders;
 mod json;
 mod keys;
+mod latest;
+mod merges;
 mod parallelism;
 mod parquet_files;
 mod pruning;

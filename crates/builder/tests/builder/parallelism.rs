@@ -13,6 +13,7 @@ const SMALL: Workload = Workload {
     held_bytes: 0,
     reading_bytes: 0,
     is_local: true,
+    compresses_all: false,
 };
 
 fn threads_and_lanes(work: Workload, threads: usize, options: Options) -> (usize, usize) {
@@ -44,13 +45,14 @@ fn files_that_wait_for_their_upload_take_a_quarter_of_a_large_version() {
 }
 
 #[test]
-fn no_more_than_256_partitions_are_open() {
+fn no_more_than_512_files_are_open() {
     let options = Options { memory_bytes: 64 << 30, ..options() };
-    assert_eq!(threads_and_lanes(Workload { partitions: 4096, ..SMALL }, 64, options), (64, 4));
+    let many = Workload { partitions: 4096, ..SMALL };
+    assert_eq!(threads_and_lanes(many, 64, options.clone()), (64, 4));
+    assert_eq!(threads_and_lanes(many, 64, Options { base: Some("old".into()), ..options }), (64, 2));
 }
 
 #[test]
-fn a_thread_compresses_or_patches_one_partition_at_a_time() {
-    assert_eq!(threads_and_lanes(SMALL, 4, Options { compress: true, ..options() }), (4, 1));
-    assert_eq!(threads_and_lanes(SMALL, 4, Options { base: Some("old".into()), ..options() }), (4, 1));
+fn a_thread_compresses_one_partition_at_a_time() {
+    assert_eq!(threads_and_lanes(Workload { compresses_all: true, ..SMALL }, 4, options()), (4, 1));
 }

@@ -10,7 +10,7 @@ const DAY_MILLIS: i64 = 24 * 3600 * 1000;
 fn plan(scratch: &Scratch, in_use: &InUse, days_later: i64) -> Vec<Stored> {
     let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_millis() as i64;
     let idle_since = now + days_later * DAY_MILLIS - ABANDONED_MILLIS;
-    plan_prune(&scratch.path("recs"), &Access::default(), 1, in_use, idle_since).unwrap().folders
+    plan_prune((&scratch.path("recs"), ""), &Access::default(), 1, in_use, idle_since).unwrap().folders
 }
 
 #[test]
@@ -55,7 +55,7 @@ fn neither_refused_builds_nor_copies_take_the_place_of_data_that_has_served() {
     let digests: Vec<_> = data.into_iter().enumerate().map(build).collect();
     let of = |numbers: &[usize]| numbers.iter().map(|&number| digests[number].clone()).collect();
     let in_use = InUse { digests: of(&[4]), proven: of(&[0, 1, 3]), ..InUse::default() };
-    let planned = plan_prune(&scratch.path("recs"), &Access::default(), 2, &in_use, 0).unwrap().folders;
+    let planned = plan_prune((&scratch.path("recs"), ""), &Access::default(), 2, &in_use, 0).unwrap().folders;
     let deleted: Vec<_> = planned.iter().filter(|it| it.fate.is_deleted()).map(|it| &*it.name).collect();
     assert_eq!(deleted, ["2", "0"]);
 }
@@ -69,7 +69,7 @@ fn keeping_none_leaves_what_is_in_use_and_is_refused_unless_a_cluster_names_a_ve
     let [first, ..] = ["41", "1790000000", "43", "44"].map(build);
     fs::remove_file(scratch.path("recs/44/manifest.json")).unwrap();
     let at = |name| InUse { urls: vec![Location::parse(&scratch.path(name)).unwrap()], ..InUse::default() };
-    let plan = |in_use| plan_prune(&scratch.path("recs"), &Access::default(), 0, &in_use, i64::MAX);
+    let plan = |in_use| plan_prune((&scratch.path("recs"), ""), &Access::default(), 0, &in_use, i64::MAX);
 
     let a_copy = InUse { digests: [first.digest().to_owned()].into(), ..at("staging/41") };
     for in_use in [InUse::default(), at("other/43"), at("recs/44"), at("recs/45"), a_copy] {

@@ -10,6 +10,7 @@ mod times;
 use std::fmt::Display;
 
 pub use self::numbers::significant_digits;
+pub use self::time_text::timestamp as parse_timestamp;
 use crate::cell;
 use crate::{Number, Packed, Type, Value};
 

@@ -27,7 +27,7 @@ fn nanos_of_day(text: &str) -> Option<i64> {
 }
 
 /// A date, perhaps with a time, and that perhaps with a zone.
-pub(super) fn timestamp(text: &str) -> Option<Value<'static>> {
+pub fn timestamp(text: &str) -> Option<Value<'static>> {
     let (day, rest) = text.split_once(['T', ' ']).unwrap_or((text, "0:0"));
     let (clock, zone) = rest.split_at(rest.find(['Z', 'U', '+', '-']).unwrap_or(rest.len()));
     // Four digits, so that a day or a month in front is not taken for the year.

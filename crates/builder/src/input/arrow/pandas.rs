@@ -30,7 +30,8 @@ impl Metadata {
         let name = index["name"].as_str()?;
         let is_asked = |wanted: &String| is_alike(wanted, name) && find(names, wanted).is_err();
         let is_among_all_others = columns.value.is_empty() && !names.iter().any(|other| other == name);
-        (is_among_all_others || columns.key.iter().chain(&columns.value).any(is_asked)).then_some(())?;
+        let mut named = columns.key.iter().chain(&columns.value).chain(&columns.latest_by);
+        (is_among_all_others || named.any(is_asked)).then_some(())?;
         let (start, stop, step) =
             (index["start"].as_i64()?, index["stop"].as_i64()?, index["step"].as_i64()?);
         let span = if (stop > start) == (step > 0) { stop.abs_diff(start) } else { 0 };

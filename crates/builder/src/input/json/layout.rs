@@ -10,9 +10,11 @@ use crate::{Columns, Types};
 
 pub(super) fn of_row(context: &Context, names: &[String], unseen: &UnseenColumns) -> Result<Layout, String> {
     let columns = &context.columns;
+    if !columns.value.is_empty() || columns.latest_by.is_some() {
+        unseen.saw(&with_constants(context, names));
+    }
     match &columns.types {
-        _ if !columns.value.is_empty() => unseen.saw(&with_constants(context, names)),
-        Some(types) => {
+        Some(types) if columns.value.is_empty() => {
             let known = [stated_columns(context, types), columns.key.clone()].concat();
             if let Some(name) = names.iter().find(|name| !known.contains(name)) {
                 return Err(format!(
@@ -21,7 +23,7 @@ pub(super) fn of_row(context: &Context, names: &[String], unseen: &UnseenColumns
                 ));
             }
         }
-        None => {}
+        _ => {}
     }
     arrange(context, names)
 }
@@ -55,16 +57,17 @@ fn with_constants(context: &Context, names: &[String]) -> Vec<String> {
 
 /// A column that the row lacks is added after its fields, and is null.
 fn arrange(context: &Context, names: &[String]) -> Result<Layout, String> {
-    let Context { columns, constants, .. } = context;
+    let (all, constants) = (with_constants(context, names), &context.constants);
+    let latest_by = context.columns.latest_by.clone().filter(|wanted| find(&all, wanted).is_ok());
+    let columns = &Columns { latest_by, ..context.columns.clone() };
     let (chosen, style) = match &columns.types {
         _ if !columns.value.is_empty() => (columns, Style::Usual),
         Some(types) => {
             let value = stated_columns(context, types);
-            (&Columns { key: columns.key.clone(), value, types: None, ..*columns }, Style::AlwaysObject)
+            (&Columns { value, types: None, ..columns.clone() }, Style::AlwaysObject)
         }
         None => return Layout::new(columns, names, constants, Style::Usual),
     };
-    let all = with_constants(context, names);
     let lacking = chosen.value.iter().filter(|wanted| find(&all, wanted).is_err());
     let names: Vec<_> = names.iter().chain(lacking).cloned().collect();
     Layout::new(chosen, &names, constants, style)?.with_types(columns, typing::unstated)

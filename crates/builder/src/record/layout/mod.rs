@@ -1,6 +1,7 @@
 //! Which columns of a row make its key and its value, and how they are put together.
 
 mod names;
+mod stamp_place;
 mod typed;
 
 use std::collections::{BTreeSet, HashSet};
@@ -9,10 +10,12 @@ use lockstep_rows::Packed;
 
 use self::names::{Names, show};
 pub(crate) use self::names::{find, is_alike, position};
+pub(crate) use self::stamp_place::StampPlace;
 use self::typed::Typed;
 use crate::cell::{self, Cell, Kind};
 use crate::record::key::{self, Key, Spelling};
 use crate::record::schema::{FieldPath, Schema, Type};
+use crate::record::stamp;
 use crate::record::typing::{self, Types};
 
 pub(crate) const MAX_COLUMNS: usize = 1 << 16;
@@ -32,6 +35,26 @@ pub struct Columns {
     pub nulls: Option<Nulls>,
     /// Makes the values typed rows.
     pub types: Option<Types>,
+    /// Of the rows of one key, the one with the greatest number or time in this column counts.
+    pub latest_by: Option<String>,
+    /// Set by a build for its deletes, which have no value and may lack `latest_by`.
+    pub are_deletes: bool,
+}
+
+impl Columns {
+    /// For rows that have no one layout. `name` is the column's own, if the deletes told it.
+    pub(crate) fn stamp_place(&self, name: Option<&String>) -> Option<StampPlace> {
+        let wanted = self.latest_by.as_ref()?;
+        let name = name.unwrap_or(wanted);
+        match &*self.value {
+            [lone] => (is_alike(lone, wanted) || is_alike(lone, name)).then_some(StampPlace::Whole),
+            _ => Some(StampPlace::Field(name.clone())),
+        }
+    }
+
+    pub(crate) fn of_deletes(&self) -> Self {
+        Self { value: Vec::new(), nulls: None, types: None, are_deletes: true, ..self.clone() }
+    }
 }
 
 /// What becomes of a row whose lone value is null.
@@ -58,6 +81,7 @@ struct Member {
 pub(crate) struct Layout {
     key: Vec<usize>,
     key_spelling: Spelling,
+    latest_by: Option<usize>,
     members: Vec<Member>,
     /// The value is the only member's cell, and not an object.
     is_lone: bool,
@@ -94,13 +118,15 @@ impl Layout {
         let find_all =
             |wanted: &[String]| wanted.iter().map(|it| index.find(it)).collect::<Result<Vec<_>, _>>();
         let (key, mut value) = (find_all(&columns.key)?, find_all(&columns.value)?);
+        let latest_by = columns.latest_by.as_ref().map(|wanted| index.find(wanted));
+        let latest_by = latest_by.filter(|found| found.is_ok() || !columns.are_deletes).transpose()?;
         let key_spelling = match columns {
             Columns { literal_keys: true, .. } => Spelling::Literal,
             Columns { integer_keys: true, .. } => Spelling::Integers,
             _ => Spelling::Usual,
         };
         let is_lone = value.len() == 1 && style != Style::AlwaysObject;
-        if value.is_empty() {
+        if value.is_empty() && !columns.are_deletes {
             value = (0..names.len()).filter(|column| !key.contains(column)).collect();
         }
         let (mut members, mut seen) = (Vec::new(), HashSet::new());
@@ -117,7 +143,7 @@ impl Layout {
             label.push(b':');
             members.push(Member { column, name, label, omit_if_empty });
         }
-        Ok(Self { key, key_spelling, members, is_lone, names, width, constants, typed: None })
+        Ok(Self { key, key_spelling, latest_by, members, is_lone, names, width, constants, typed: None })
     }
 
     /// Takes columns out of a value that is an object.
@@ -126,10 +152,21 @@ impl Layout {
         self
     }
 
-    /// The file's columns that go into the key or the value, in order.
+    /// The file's columns that a build reads, in order.
     pub fn used(&self) -> Vec<usize> {
         let all = self.members.iter().map(|member| member.column).chain(self.key.iter().copied());
+        let all = all.chain(self.latest_by);
         Vec::from_iter(BTreeSet::from_iter(all.filter(|&column| column < self.width)))
+    }
+
+    /// That column's name, and where the value has it.
+    pub fn latest_by(&self) -> Option<(String, Option<StampPlace>)> {
+        let column = self.latest_by?;
+        let name = Some(self.names[column].clone()).filter(|name| !name.is_empty());
+        let member = self.members.iter().find(|member| member.column == column);
+        let place = member
+            .map(|it| if self.is_lone { StampPlace::Whole } else { StampPlace::Field(it.name.clone()) });
+        Some((name.unwrap_or_else(|| (column + 1).to_string()), place))
     }
 
     /// A column, for a message.
@@ -162,7 +199,7 @@ impl Layout {
     #[inline]
     pub fn assemble(
         &self,
-        Key { bytes: key, oddities, scratch }: &mut Key,
+        Key { bytes: key, oddities, stamp, scratch }: &mut Key,
         value: &mut Vec<u8>,
         read: impl Fn(usize, &mut Vec<u8>) -> Cell,
         pack: impl Fn(usize, &lockstep_rows::Type, &mut Vec<u8>) -> Option<Packed>,
@@ -193,6 +230,12 @@ impl Layout {
             }
         }
         value.clear();
+        if let Some(column) = self.latest_by {
+            let kind = read(column, value)?;
+            stamp::of_cell(value, kind, stamp)
+                .map_err(|cause| format!("column {}: {cause}", self.show(column)))?;
+            value.clear();
+        }
         if let Some(typed) = &self.typed {
             return self.pack(typed, (value, scratch), read, pack);
         }
