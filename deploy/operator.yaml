@@ -27,13 +27,20 @@ metadata:
     app.kubernetes.io/instance: "lockstep"
 rules:
   - apiGroups: [lockstep.dev]
-    resources: [storeclusters, storeversions]
+    resources: [storeclusters, storefeeds]
     verbs: [get, list, watch]
+  # It writes only those that a StoreFeed owns. Some clusters ask for `delete` before one may get a new owner.
+  - apiGroups: [lockstep.dev]
+    resources: [storeversions]
+    verbs: [get, list, watch, create, update, delete]
+  - apiGroups: [batch]
+    resources: [jobs]
+    verbs: [get, list, watch, create, delete]
   - apiGroups: [lockstep.dev]
     resources: [stores]
     verbs: [get, list, watch, create, update, delete]
   - apiGroups: [lockstep.dev]
-    resources: [storeclusters/status, storeversions/status, stores/status]
+    resources: [storeclusters/status, storefeeds/status, storeversions/status, stores/status]
     verbs: [update]
   # What a StoreCluster owns. Some clusters ask for `delete` before an object may get a new owner.
   - apiGroups: [""]
@@ -86,7 +93,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-view: "true"
 rules:
   - apiGroups: [lockstep.dev]
-    resources: [storeclusters, storeversions, stores]
+    resources: [storeclusters, storefeeds, storeversions, stores]
     verbs: [get, list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -97,7 +104,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
 rules:
   - apiGroups: [lockstep.dev]
-    resources: [storeclusters, storeclusters/scale, storeversions]
+    resources: [storeclusters, storeclusters/scale, storefeeds, storeversions]
     verbs: [get, create, update, patch, delete, deletecollection]
   - apiGroups: [lockstep.dev]
     resources: [stores]
@@ -110,7 +117,7 @@ metadata:
   name: lockstep-operator:lockstep-system:push
 rules:
   - apiGroups: [lockstep.dev]
-    resources: [storeversions]
+    resources: [storefeeds, storeversions]
     verbs: [get, list, watch, create, update, patch, delete, deletecollection]
   - apiGroups: [lockstep.dev]
     resources: [storeclusters, stores]
@@ -255,3 +262,30 @@ spec:
               app.kubernetes.io/name: lockstep
               app.kubernetes.io/component: operator
               app.kubernetes.io/instance: "lockstep"
+---
+# A feed's Job can use any Secret or service account of its namespace, so its author must be able to already.
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  name: feeds.lockstep-operator.lockstep-system
+spec:
+  matchConstraints:
+    resourceRules:
+      - {apiGroups: [lockstep.dev], apiVersions: ["*"], resources: [storefeeds], operations: [CREATE, UPDATE]}
+  matchConditions:
+    - {name: spec-changes, expression: "oldObject == null || object.spec != oldObject.spec"}
+  validations:
+    - expression: authorizer.group('batch').resource('jobs').namespace(request.namespace).check('create').allowed()
+      message: a StoreFeed runs Jobs, so you need the right to create jobs in its namespace
+      reason: Forbidden
+    - expression: authorizer.group('lockstep.dev').resource('storeversions').namespace(request.namespace).check('create').allowed()
+      message: a StoreFeed pushes versions, so you need the right to create storeversions in its namespace
+      reason: Forbidden
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  name: feeds.lockstep-operator.lockstep-system
+spec:
+  policyName: feeds.lockstep-operator.lockstep-system
+  validationActions: [Deny]

@@ -8,6 +8,10 @@ tests:
         values: 1x120
       - series: lockstep_operator_stalled{kind="StoreVersion", object_namespace="data", name="fine"}
         values: 0x120
+      - series: lockstep_operator_stale{kind="StoreFeed", object_namespace="data", name="recs"}
+        values: 1x120
+      - series: lockstep_operator_stale{kind="StoreFeed", object_namespace="data", name="fine"}
+        values: 0x120
       - series: lockstep_settings_faults{namespace="data", store_cluster="main", pod="main-0"}
         values: 1x120
       - series: lockstep_settings_faults{namespace="data", store_cluster="fine", pod="fine-0"}
@@ -41,6 +45,11 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, kind: StoreVersion, object_namespace: data, name: recs, reason: FileMissing}
             exp_annotations: {summary: "StoreVersion data/recs is stalled: FileMissing"}
+      - alertname: LockstepFeedStale
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: warning, object_namespace: data, name: recs}
+            exp_annotations: {summary: The data of StoreFeed data/recs is older than its maxAge.}
       - {alertname: LockstepOperatorDown, eval_time: 20m}
       - alertname: LockstepOperatorDown
         eval_time: 32m

@@ -21,7 +21,8 @@ crds:
 rbac:
   # Let the operator read Nodes, to spread replicas over zones.
   readNodes: true
-  # Let those with the built-in view, edit and admin roles use Lockstep's resources.
+  # Let those with the built-in view, edit and admin roles use Lockstep's resources. It also adds the admission
+  # policy that keeps StoreFeeds to those who may create Jobs.
   aggregate: true
 
 # How long each cluster's certificate authority is valid. It is renewed half way.

@@ -7,6 +7,7 @@ mod completions;
 mod data;
 mod demo;
 mod dev;
+mod feed;
 mod kube;
 mod logging;
 mod names;
@@ -78,6 +79,8 @@ enum Command {
     Operator(kube::operator::Arguments),
     /// Run one node of a cluster
     Node(node::Arguments),
+    #[command(hide = true)]
+    FeedRun(feed::Arguments),
     /// Print a shell's completion script
     Completions(completions::Arguments),
 }
@@ -100,6 +103,7 @@ async fn run(program: Program, command: Command) -> anyhow::Result<ExitCode> {
         Command::CloseChannel(arguments) => cluster::channels::run(arguments).await,
         Command::Operator(arguments) => kube::operator::run(arguments).await,
         Command::Node(arguments) => node::run(arguments).await,
+        Command::FeedRun(arguments) => feed::run(arguments).await,
         Command::Completions(arguments) => completions::run(&arguments, Arguments::command()),
     }
     .map(|()| ExitCode::SUCCESS)

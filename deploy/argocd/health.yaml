@@ -14,3 +14,4 @@ data:
     return {status = "Progressing", message = "no condition is true"}
   resource.customizations.health.lockstep.dev_StoreCluster: *health
   resource.customizations.health.lockstep.dev_Store: *health
+  resource.customizations.health.lockstep.dev_StoreFeed: *health

@@ -86,6 +86,8 @@ pub struct Reader {
 #[derive(Clone, Copy)]
 enum Subject {
     Store,
+    /// The same, where the values name an edition of the data and not their version.
+    Editions,
     /// Every table of the model in one request.
     Model {
         channel: &'static str,
@@ -113,6 +115,11 @@ impl Reader {
     /// Any failed read fails the test.
     pub fn strict(address: &str) -> Self {
         Self::start(address, Subject::Store, 1)
+    }
+
+    /// The same for versions whose numbers the test did not choose. It reports the editions that their values name.
+    pub fn of_editions(address: &str) -> Self {
+        Self::start(address, Subject::Editions, 1)
     }
 
     /// The same across the [`TABLES`], on a channel unless that is empty.
@@ -240,9 +247,14 @@ impl Tally {
     fn check(&mut self, subject: Subject, indexes: &[usize], answers: &[BatchGetResponse]) {
         let origin = answers[0].origin.as_ref().expect("an answer names its version");
         assert!(origin.epoch >= self.epoch, "epoch {} came after {}", origin.epoch, self.epoch);
+        let named = || str::from_utf8(answers[0].values.get(0)?).ok()?.split(' ').nth(1)?.parse().ok();
+        let version = match subject {
+            Subject::Editions => named().expect("a value names its edition"),
+            _ => origin.version,
+        };
         for (place, answer) in answers.iter().enumerate() {
             let number = match subject {
-                Subject::Store => origin.version,
+                Subject::Store | Subject::Editions => version,
                 Subject::Model { .. } => edition(place, origin.version),
             };
             let expected = indexes.iter().map(|&index| Some(value(number, index))).chain([None]);
@@ -252,8 +264,8 @@ impl Tally {
                 .map(|value| value.map(|bytes| String::from_utf8_lossy(bytes).into_owned()));
             assert_eq!(found.collect::<Vec<_>>(), expected.collect::<Vec<_>>());
         }
-        if self.versions.last() != Some(&origin.version) {
-            self.versions.push(origin.version);
+        if self.versions.last() != Some(&version) {
+            self.versions.push(version);
         }
         self.epoch = origin.epoch;
         self.batches += 1;

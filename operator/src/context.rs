@@ -5,8 +5,9 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use futures::future::join_all;
+use k8s_openapi::api::batch::v1::Job;
 use k8s_openapi::api::core::v1::{Node, Pod};
-use kube::api::{ApiResource, DynamicObject};
+use kube::api::{ApiResource, DynamicObject, ObjectMeta};
 use kube::{Api, Client, ResourceExt};
 use lockstep_control::{Address, Control};
 use parking_lot::Mutex;
@@ -18,8 +19,10 @@ use crate::cache::Cache;
 use crate::member::Member;
 use crate::owned::{Existing, Kind};
 use crate::queue::Queue;
-use crate::resources::{CLUSTER_LABEL, Store, StoreCluster, StoreVersion};
-use crate::seen::{ClusterKey, Seen, SeenCluster, SeenStore, SeenVersion, StoreKey};
+use crate::resources::{CLUSTER_LABEL, FEED_LABEL, Store, StoreCluster, StoreFeed, StoreVersion};
+use crate::seen::{
+    ClusterKey, FeedKey, Seen, SeenCluster, SeenFeed, SeenJob, SeenStore, SeenVersion, StoreKey,
+};
 use crate::tenure::Tenure;
 
 const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
@@ -34,11 +37,14 @@ pub(crate) struct Context {
     pub clusters: Cache<SeenCluster>,
     pub versions: Cache<SeenVersion>,
     pub stores: Cache<SeenStore>,
+    pub feeds: Cache<SeenFeed>,
+    pub jobs: Cache<SeenJob>,
     pods: Cache<Option<Member>>,
     owned: HashMap<Kind, Cache<Existing>>,
     pub cluster_queue: Arc<Queue<ClusterKey>>,
     pub store_queue: Arc<Queue<StoreKey>>,
     pub namespace_queue: Arc<Queue<String>>,
+    pub feed_queue: Arc<Queue<FeedKey>>,
     /// By cluster and tenant.
     growth: Mutex<HashMap<(ClusterKey, String), GrowthLock>>,
     /// The way to each cluster's nodes, once its credentials are known.
@@ -59,11 +65,14 @@ impl Context {
             clusters: Cache::new(ApiResource::erase::<StoreCluster>(&()), None, Seen::read),
             versions: Cache::new(ApiResource::erase::<StoreVersion>(&()), None, Seen::read_valid),
             stores: Cache::new(ApiResource::erase::<Store>(&()), None, Seen::read),
+            feeds: Cache::new(ApiResource::erase::<StoreFeed>(&()), None, Seen::read),
+            jobs: Cache::new(ApiResource::erase::<Job>(&()), Some(FEED_LABEL), SeenJob::read),
             pods: Cache::new(ApiResource::erase::<Pod>(&()), Some(CLUSTER_LABEL), Member::read),
             owned: Kind::iter().map(|kind| (kind, owned(kind))).collect(),
             cluster_queue: Queue::new(),
             store_queue: Queue::new(),
             namespace_queue: Queue::new(),
+            feed_queue: Queue::new(),
             growth: Default::default(),
             controls: Mutex::default(),
             sources_changed: Mutex::default(),
@@ -75,7 +84,7 @@ impl Context {
         }
     }
 
-    /// Waits until every cache holds a full listing.
+    /// Waits until every cache that stores depend on holds a full listing.
     pub async fn filled(&self, scopes: &[Option<String>]) {
         tokio::join!(
             self.clusters.filled(scopes),
@@ -98,7 +107,22 @@ impl Context {
             }
             self.cluster_queue.wake(key);
         };
+        let wake_feed = |namespace: &str, name: &str| {
+            self.feed_queue.wake(FeedKey { namespace: namespace.into(), name: name.into() });
+        };
+        let wake_owner = |namespace: &str, owned: Option<&ObjectMeta>| {
+            owned
+                .and_then(|meta| meta.labels.as_ref()?.get(FEED_LABEL))
+                .inspect(|name| wake_feed(namespace, name));
+        };
+        let feed = |namespace: &str, _: Option<&SeenFeed>, new: Option<&SeenFeed>| {
+            new.inspect(|feed| wake_feed(namespace, feed.name()));
+        };
+        let job = |namespace: &str, old: Option<&SeenJob>, new: Option<&SeenJob>| {
+            wake_owner(namespace, new.or(old).map(|job| &job.meta));
+        };
         let version = |namespace: &str, old: Option<&SeenVersion>, new: Option<&SeenVersion>| {
+            wake_owner(namespace, new.or(old).map(|version| &version.meta));
             self.namespace_queue.wake(namespace.into());
             for version in old.into_iter().chain(new) {
                 // A stranger must not even start a pass, which takes a store that has no objects off the nodes.
@@ -132,6 +156,8 @@ impl Context {
             self.clusters.follow(&self.client, scopes, &cluster),
             self.versions.follow(&self.client, scopes, &version),
             self.stores.follow(&self.client, scopes, &store),
+            self.feeds.follow(&self.client, scopes, &feed),
+            self.jobs.follow(&self.client, scopes, &job),
             self.pods.follow(&self.client, scopes, &pod),
             join_all(self.owned.values().map(|cache| cache.follow(&self.client, scopes, &owned))),
         );

@@ -4,38 +4,47 @@ use kube::CustomResourceExt;
 use serde_json::{Value, json};
 
 use crate::owned::drop_fields;
-use crate::resources::{Store, StoreCluster, StoreVersion};
+use crate::resources::{LONGEST_FEED_NAME, Store, StoreCluster, StoreFeed, StoreVersion};
 
-/// The definitions of StoreCluster, StoreVersion and Store.
-pub fn definitions() -> [Value; 3] {
+/// The definitions of StoreCluster, StoreVersion, StoreFeed and Store.
+pub fn definitions() -> [Value; 4] {
     // A pod's revision label holds the cluster's name and 11 more characters, of 63.
     let cluster_name = json!([{
         "rule": "self.metadata.name.matches('^[a-z]([-a-z0-9]{0,50}[a-z0-9])?$')",
         "message": "the name must start with a letter and have at most 52 lower-case letters, digits and dashes",
     }]);
-    let version_name = json!([{
+    let version_name = json!({
         "rule": "has(self.spec.store) || size(self.metadata.name) <= 63",
         "message": "a store's name has at most 63 characters; set spec.store",
-    }, {
-        // With `deletionPolicy: Delete`, either change would remove the store that the object leaves.
-        "rule": "self.spec.cluster == oldSelf.spec.cluster",
-        "message": "spec.cluster cannot change; for another cluster, use another name or namespace, or delete this StoreVersion first",
-    }, {
-        "rule": "(has(self.spec.clusterNamespace) ? self.spec.clusterNamespace : '') == (has(oldSelf.spec.clusterNamespace) ? oldSelf.spec.clusterNamespace : '')",
-        "message": "spec.clusterNamespace cannot change; for another cluster, use another name, or delete this StoreVersion first",
-    }, {
-        "rule": "(has(self.spec.store) ? self.spec.store : self.metadata.name) == (has(oldSelf.spec.store) ? oldSelf.spec.store : oldSelf.metadata.name)",
-        "message": "the store's name cannot change; for another store, use a StoreVersion of another name",
-    }]);
+    });
+    let feed_name = json!({
+        "rule": format!("size(self.metadata.name) <= {LONGEST_FEED_NAME}"),
+        "message": format!("a feed's name has at most {LONGEST_FEED_NAME} characters; give the store a longer one with spec.store"),
+    });
     let store_name = json!([{
         "rule": "has(self.spec.clusterNamespace) ? !self.metadata.name.contains('.') : self.metadata.name == self.spec.cluster + '.' + self.spec.store",
         "message": "a Store is named <cluster>.<store>, and only the operator makes one; apply a StoreVersion",
     }]);
     [
         finish(json!(StoreCluster::crd()), cluster_name),
-        finish(json!(StoreVersion::crd()), version_name),
+        finish(json!(StoreVersion::crd()), of_one_store("StoreVersion", version_name)),
+        finish(json!(StoreFeed::crd()), of_one_store("StoreFeed", feed_name)),
         finish(json!(Store::crd()), store_name),
     ]
+}
+
+/// With `deletionPolicy: Delete`, a move to another store would remove the one that the object leaves.
+fn of_one_store(kind: &str, name_rule: Value) -> Value {
+    json!([name_rule, {
+        "rule": "self.spec.cluster == oldSelf.spec.cluster",
+        "message": format!("spec.cluster cannot change; for another cluster, use another name or namespace, or delete this {kind} first"),
+    }, {
+        "rule": "(has(self.spec.clusterNamespace) ? self.spec.clusterNamespace : '') == (has(oldSelf.spec.clusterNamespace) ? oldSelf.spec.clusterNamespace : '')",
+        "message": format!("spec.clusterNamespace cannot change; for another cluster, use another name, or delete this {kind} first"),
+    }, {
+        "rule": "(has(self.spec.store) ? self.spec.store : self.metadata.name) == (has(oldSelf.spec.store) ? oldSelf.spec.store : oldSelf.metadata.name)",
+        "message": format!("the store's name cannot change; for another store, use a {kind} of another name"),
+    }])
 }
 
 fn finish(mut definition: Value, rules: Value) -> Value {

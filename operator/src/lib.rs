@@ -1,16 +1,19 @@
 //! The Kubernetes resources and their controllers.
 //!
 //! `cluster` turns a StoreCluster into pods. `store` gives one store's StoreVersions to the rollout code,
-//! and keeps its record in a `Store`. Both stand on `context` and `owned`, which know neither. `tenure` says
+//! and keeps its record in a `Store`. `feed` runs a StoreFeed's Jobs and writes its StoreVersion. All stand on
+//! `context` and `owned`, which know none of them. `tenure` says
 //! whose StoreVersions count, and `status` is the one place that writes conditions and Events.
 
 mod cache;
 mod cluster;
 mod context;
 mod definitions;
+mod feed;
 mod lease;
 mod member;
 mod monitor;
+mod needed;
 mod owned;
 mod queue;
 pub mod resources;
@@ -28,8 +31,12 @@ use kube::Client;
 
 use crate::context::Context;
 pub use crate::definitions::definitions;
+pub use crate::feed::step::{Action, Step, step};
+pub use crate::feed::task::{Finding, Pruning, RunReport, Task, Unwanted};
+pub use crate::feed::world::{Run, RunState, World};
 use crate::lease::Election;
 use crate::monitor::Monitor;
+pub use crate::needed::Needed;
 pub use crate::owned::pod_template::pod_template;
 pub use crate::store::verdicts::fill_statuses;
 pub use crate::tenancy::{Exclusion, Tenancy};

@@ -62,7 +62,7 @@ async fn readiness(State(monitor): State<Arc<Monitor>>) -> impl IntoResponse {
 }
 
 async fn metrics(State(monitor): State<Arc<Monitor>>) -> impl IntoResponse {
-    let (leader, stalled, expiry, lost): (Gauge, Gauges, Gauges, Gauges) = Default::default();
+    let (leader, stalled, expiry, lost, stale): (Gauge, Gauges, Gauges, Gauges, Gauges) = Default::default();
     let term = monitor.term.lock().upgrade();
     if let Some(context) = term {
         leader.set(1);
@@ -70,6 +70,11 @@ async fn metrics(State(monitor): State<Arc<Monitor>>) -> impl IntoResponse {
         note_stalled(&stalled, "StoreVersion", &context.versions.all());
         let originals: Vec<_> = context.stores.all().into_iter().filter(|store| !store.is_copy()).collect();
         note_stalled(&stalled, "Store", &originals);
+        note_stalled(&stalled, "StoreFeed", &context.feeds.all());
+        for feed in context.feeds.all() {
+            let is_stale = feed.status.conditions.holding(ConditionType::Stale).is_some();
+            stale.get_or_create(&labels("StoreFeed", &feed)).set(is_stale.into());
+        }
         for cluster in context.clusters.all() {
             let wanted = cluster.spec.as_ref().map_or(0, |spec| if spec.parked { 0 } else { spec.nodes });
             let members = context.members(&cluster.key());
@@ -86,6 +91,7 @@ async fn metrics(State(monitor): State<Arc<Monitor>>) -> impl IntoResponse {
     registry.register("stalled", "1 for each object that is Stalled, and 0 for the others", stalled);
     registry.register("authority_expiry_timestamp_seconds", "When a cluster's authority ends", expiry);
     registry.register("lost_nodes", "How many of a cluster's pods have no address, and so no metrics", lost);
+    registry.register("stale", "1 for each feed whose data is older than its maxAge", stale);
     let mut text = String::new();
     encode(&mut text, &registry).expect("a String takes any text");
     ([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text)

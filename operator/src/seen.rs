@@ -9,12 +9,13 @@ use serde_json::Value;
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::resources::{
-    StoreClusterSpec, StoreClusterStatus, StoreSpec, StoreStatus, StoreVersionSpec, StoreVersionStatus,
-    Tenant,
+    StoreClusterSpec, StoreClusterStatus, StoreFeedSpec, StoreFeedStatus, StoreSpec, StoreStatus,
+    StoreVersionSpec, StoreVersionStatus, Tenant,
 };
 
 pub(crate) type SeenCluster = Seen<StoreClusterSpec, StoreClusterStatus>;
 pub(crate) type SeenVersion = Seen<StoreVersionSpec, StoreVersionStatus>;
+pub(crate) type SeenFeed = Seen<StoreFeedSpec, StoreFeedStatus>;
 pub(crate) type SeenStore = Seen<StoreSpec, StoreStatus>;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -138,6 +139,22 @@ impl SeenStore {
     }
 }
 
+/// Of a feed.
+#[derive(Debug, PartialEq)]
+pub(crate) struct SeenJob {
+    pub meta: ObjectMeta,
+    pub status: Value,
+}
+
+impl SeenJob {
+    pub fn read(object: DynamicObject) -> Self {
+        Self {
+            status: object.data["status"].clone(),
+            meta: ObjectMeta { managed_fields: None, ..object.metadata },
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct ClusterKey {
     pub namespace: String,
@@ -148,6 +165,12 @@ pub(crate) struct ClusterKey {
 pub(crate) struct StoreKey {
     pub cluster: ClusterKey,
     pub store: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct FeedKey {
+    pub namespace: String,
+    pub name: String,
 }
 
 impl ClusterKey {
@@ -182,5 +205,11 @@ impl fmt::Display for ClusterKey {
 impl fmt::Display for StoreKey {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(out, "{}.{}", self.cluster, self.store)
+    }
+}
+
+impl fmt::Display for FeedKey {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "feed {}/{}", self.namespace, self.name)
     }
 }

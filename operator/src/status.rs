@@ -10,11 +10,12 @@ use lockstep_rollout::Cause;
 use serde::Serialize;
 use serde_json::json;
 
+use crate::Error;
 use crate::context::Context;
 use crate::queue::Next;
 use crate::resources::{
     Condition, ConditionStatus, ConditionType, Conditions, Store, StoreCluster, StoreClusterStatus,
-    StoreStatus, StoreVersion, StoreVersionStatus,
+    StoreFeed, StoreFeedStatus, StoreStatus, StoreVersion, StoreVersionStatus,
 };
 use crate::seen::Seen;
 
@@ -26,9 +27,14 @@ const LONGEST_MESSAGE: usize = 1024;
 /// The operator's own reasons, beside the rollout's. `docs/operating.md` gives the remedy for each.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::AsRefStr)]
 pub(crate) enum Obstacle {
+    BuildFailed,
+    Building,
     ClusterUnavailable,
+    FeedSuperseded,
+    InputUnfinished,
     InvalidSecret,
     InvalidSpec,
+    JobBlocked,
     NameTaken,
     OperatorForbidden,
     Parked,
@@ -90,8 +96,22 @@ impl Standing {
     }
 }
 
-/// The `Serving` condition.
-pub(crate) struct Serving {
+/// A write that the API server refuses stalls the cluster. Any other failure is tried again.
+pub(crate) fn refusal(error: kube::Error, obstacle: Obstacle, what: &str) -> Error {
+    match error {
+        // An apply with an unknown or mistyped field is answered with 500.
+        kube::Error::Api(status)
+            if matches!(status.code, 400 | 403 | 422) || status.message.contains("typed patch") =>
+        {
+            Error::Stalled(Standing::stalled(obstacle, format!("{what} is refused: {}", status.message)))
+        }
+        error => error.into(),
+    }
+}
+
+/// A condition beside those of kstatus.
+pub(crate) struct Aside {
+    pub kind: ConditionType,
     pub is_true: bool,
     pub reason: &'static str,
     pub message: String,
@@ -102,7 +122,7 @@ pub(crate) struct Serving {
 pub(crate) fn conditions<T>(
     of: &Seen<T, impl Status>,
     standing: &Standing,
-    serving: Option<Serving>,
+    aside: Option<Aside>,
 ) -> Conditions {
     let now = Timestamp::from_second(Timestamp::now().as_second()).unwrap_or_default();
     let condition = |kind, is_true, reason: &str, message: &str| {
@@ -125,7 +145,7 @@ pub(crate) fn conditions<T>(
     };
     let mut list = vec![condition(ConditionType::Ready, abnormal.is_none(), reason, message)];
     list.extend(abnormal.map(|kind| condition(kind, true, reason, message)));
-    list.extend(serving.map(|it| condition(ConditionType::Serving, it.is_true, it.reason, &it.message)));
+    list.extend(aside.map(|it| condition(it.kind, it.is_true, it.reason, &it.message)));
     Conditions(list)
 }
 
@@ -159,6 +179,18 @@ impl Status for StoreVersionStatus {
 
     fn is_urgent_after(&self, before: &Self) -> bool {
         self.phase != before.phase
+    }
+}
+
+impl Status for StoreFeedStatus {
+    type Object = StoreFeed;
+
+    fn conditions(&self) -> &Conditions {
+        &self.conditions
+    }
+
+    fn is_urgent_after(&self, before: &Self) -> bool {
+        (&self.last_run, &self.builds, self.version) != (&before.last_run, &before.builds, before.version)
     }
 }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use futures::FutureExt;
 
 use crate::context::Context;
-use crate::{cluster, store};
+use crate::{cluster, feed, store};
 
 pub(crate) async fn run(context: &Arc<Context>) {
     let scopes = match context.options.watch.iter().cloned().map(Some).collect::<HashSet<_>>() {
@@ -21,7 +21,17 @@ pub(crate) async fn run(context: &Arc<Context>) {
         let store_pass = move |key| store::reconcile(for_stores.clone(), key).boxed();
         let for_namespaces = context.clone();
         let namespace_pass = move |name| store::strays::reconcile(for_namespaces.clone(), name).boxed();
+        // Apart, so that stores swap even while the CRD of feeds, or a right for them, is missing.
+        let feeds = async {
+            tokio::join!(context.feeds.filled(&scopes), context.jobs.filled(&scopes));
+            let for_feeds = context.clone();
+            context
+                .feed_queue
+                .run(Arc::new(move |key| feed::reconcile(for_feeds.clone(), key).boxed()))
+                .await;
+        };
         tokio::join!(
+            feeds,
             context.cluster_queue.run(Arc::new(cluster_pass)),
             context.store_queue.run(Arc::new(store_pass)),
             context.namespace_queue.run(Arc::new(namespace_pass)),

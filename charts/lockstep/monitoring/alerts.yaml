@@ -8,6 +8,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.kind }} {{ $labels.object_namespace }}/{{ $labels.name }} is stalled: {{ $labels.reason }}"
+      - alert: LockstepFeedStale
+        expr: max by (object_namespace, name) (lockstep_operator_stale) == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: The data of StoreFeed {{ $labels.object_namespace }}/{{ $labels.name }} is older than its maxAge.
       - alert: LockstepOperatorDown
         expr: absent(lockstep_operator_leader == 1)
         for: 10m

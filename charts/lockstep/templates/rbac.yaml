@@ -1,13 +1,20 @@
 {{- define "lockstep.rules" -}}
 rules:
   - apiGroups: [lockstep.dev]
-    resources: [storeclusters, storeversions]
+    resources: [storeclusters, storefeeds]
     verbs: [get, list, watch]
+  # It writes only those that a StoreFeed owns. Some clusters ask for `delete` before one may get a new owner.
+  - apiGroups: [lockstep.dev]
+    resources: [storeversions]
+    verbs: [get, list, watch, create, update, delete]
+  - apiGroups: [batch]
+    resources: [jobs]
+    verbs: [get, list, watch, create, delete]
   - apiGroups: [lockstep.dev]
     resources: [stores]
     verbs: [get, list, watch, create, update, delete]
   - apiGroups: [lockstep.dev]
-    resources: [storeclusters/status, storeversions/status, stores/status]
+    resources: [storeclusters/status, storefeeds/status, storeversions/status, stores/status]
     verbs: [update]
   # What a StoreCluster owns. Some clusters ask for `delete` before an object may get a new owner.
   - apiGroups: [""]

@@ -4,11 +4,10 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 use lockstep_builder::InUse;
+use lockstep_operator::Needed;
 use lockstep_operator::resources::{Store, StoreVersion};
-use lockstep_rollout::Wish;
 use lockstep_storage::Location;
 
-use super::wish_of;
 use crate::dev::remote::Remote;
 use crate::kube::{Scope, is_forbidden};
 
@@ -49,19 +48,9 @@ pub fn add_dev(in_use: &mut InUse, folder: &Path) -> Result<()> {
     add(in_use, remote.versions()?, remote.stores()?)
 }
 
-/// Table by table, since a version may use the folder of a much older one.
 fn add(in_use: &mut InUse, versions: Vec<StoreVersion>, stores: Vec<Store>) -> Result<()> {
-    let mut wishes: Vec<Wish> = versions.iter().map(wish_of).collect();
-    let mut sources = Vec::new();
-    for store in stores {
-        let record = store.spec.record()?;
-        let proven = record.served().filter(|&served| record.bar_on(&served.into()).is_none());
-        in_use.proven.extend(proven.flat_map(|served| record.sources_of(served)).map(|it| it.digest));
-        // A rollback that waits for its fetch has no place in the plan yet.
-        wishes.extend(record.stand_in(&[], 0));
-        sources.extend(record.plan.tables().map(|it| (it.table.url.clone(), Some(it.table.digest.clone()))));
-    }
-    sources.extend(wishes.into_iter().flat_map(|wish| wish.tables).map(|it| (it.url, it.digest)));
+    let Needed { sources, proven } = Needed::by(&versions, &stores)?;
+    in_use.proven.extend(proven);
     for (url, digest) in sources {
         in_use.urls.extend(Location::parse_absolute(&url));
         in_use.digests.extend(digest);

@@ -1,15 +1,15 @@
-//! The StoreVersions in a folder of manifests, with their StoreClusters' default checks and the bars of rollbacks.
+//! The StoreVersions and StoreFeeds in a folder of manifests, with their StoreClusters' default checks and the bars of rollbacks.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use kube::ResourceExt;
 use lockstep_control::decode_text;
-use lockstep_operator::resources::{BARS_ANNOTATION, Limits, StoreVersion};
+use lockstep_operator::resources::{BARS_ANNOTATION, Limits, StoreFeed, StoreFeedSpec, StoreVersion};
 use lockstep_rollout::Wish;
 use serde::Deserialize;
 use serde_yaml::Value;
@@ -33,12 +33,15 @@ pub struct Folder {
 #[derive(Default)]
 struct Objects {
     versions: Vec<StoreVersion>,
+    feeds: Vec<StoreFeed>,
     /// By the cluster's name.
     default_checks: BTreeMap<String, Limits>,
     asks_for_tokens: bool,
 }
 
 pub type Wishes = Vec<(Wish, StoreVersion)>;
+/// By name.
+pub type Feeds = BTreeMap<String, StoreFeed>;
 
 impl Folder {
     pub fn open(path: &Path) -> Result<Self> {
@@ -89,6 +92,15 @@ impl Folder {
             stores.entry(version.store()).or_default().push((wish, version));
         }
         stores
+    }
+
+    /// As last read.
+    pub fn feeds(&self) -> Feeds {
+        self.files
+            .values()
+            .flat_map(|(_, objects)| &objects.feeds)
+            .map(|feed| (feed.name_any(), feed.clone()))
+            .collect()
     }
 
     /// A file that mentions this name, and that is not understood.
@@ -179,11 +191,14 @@ fn parse(bytes: &[u8], folder: &Path) -> Result<Objects> {
         }
         objects.asks_for_tokens |=
             document["kind"] == "StoreCluster" && !document["spec"]["clients"]["tokensSecretRef"].is_null();
-        if document["kind"] != "StoreVersion" {
+        if document["kind"] == "StoreFeed" {
+            objects.feeds.push(parse_feed(&document, folder)?);
+            continue;
+        } else if document["kind"] != "StoreVersion" {
             let is_ours = document["apiVersion"].as_str().is_some_and(|text| text.contains("lockstep"));
             let kind = document["kind"].as_str().unwrap_or_default();
             let is_known = ["StoreCluster", "Store"].contains(&kind);
-            ensure!(!is_ours || is_known, "there is no kind {kind:?}; write StoreVersion");
+            ensure!(!is_ours || is_known, "there is no kind {kind:?}; write StoreVersion or StoreFeed");
             continue;
         }
         let mut version: StoreVersion = serde_yaml::from_value(document.clone())?;
@@ -191,12 +206,32 @@ fn parse(bytes: &[u8], folder: &Path) -> Result<Objects> {
         (version.metadata.generation, version.status) = (GENERATION, None);
         check_store(&version.store())?;
         version.spec.validate().map_err(anyhow::Error::msg)?;
-        for (_, source) in version.spec.sources_mut() {
-            if !source.url.contains("://") {
-                source.url = folder.join(&source.url).display().to_string();
-            }
-        }
+        version.spec.sources_mut().for_each(|(_, source)| anchor(&mut source.url, folder));
         objects.versions.push(version);
     }
     Ok(objects)
+}
+
+fn parse_feed(document: &Value, folder: &Path) -> Result<StoreFeed> {
+    let mut spec: StoreFeedSpec = strictly("StoreFeed", "spec", &document["spec"])?;
+    anchor(&mut spec.input.url, folder);
+    anchor(&mut spec.output, folder);
+    spec.validate().map_err(anyhow::Error::msg)?;
+    let mut feed =
+        StoreFeed { metadata: serde_yaml::from_value(document["metadata"].clone())?, spec, status: None };
+    feed.metadata.generation = GENERATION;
+    check_store(&feed.name_any())?;
+    check_store(&feed.store())?;
+    Ok(feed)
+}
+
+/// A path counts from the followed folder.
+fn anchor(url: &mut String, folder: &Path) {
+    if !url.contains("://") {
+        let mut path = PathBuf::new();
+        for part in folder.join(&url).components() {
+            if part == Component::ParentDir { _ = path.pop() } else { path.push(part) }
+        }
+        *url = path.display().to_string();
+    }
 }

@@ -1,6 +1,7 @@
 //! `lockstep dev`: real nodes and the real rollout code on one machine, following a folder of files.
 
 pub mod coordinator;
+mod feeds;
 mod folder;
 mod lines;
 pub mod nodes;
@@ -34,7 +35,7 @@ const REMOVAL_RETRY: Duration = Duration::from_millis(500);
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// The folder whose StoreVersion files (.yaml, .yml, .json) are followed, whatever their cluster
+    /// The folder whose StoreVersion and StoreFeed files (.yaml, .yml, .json) are followed, whatever their cluster
     folder: PathBuf,
 
     /// How many nodes to run
@@ -127,9 +128,12 @@ async fn follow(mut folder: Folder, cluster: &mut Cluster) -> Result<()> {
     let mut stores: BTreeMap<String, watch::Sender<Wishes>> = BTreeMap::new();
     let mut tasks = JoinSet::new();
     tasks.spawn(keep_introducing(cluster.control.clone()));
+    let (feeds, wanted) = watch::channel(Default::default());
+    tasks.spawn(feeds::follow(cluster.program.clone(), folder.path.clone(), cluster.port, wanted));
     let mut names = Coordinator::stored(cluster)?;
     loop {
         folder.read()?;
+        feeds.send_if_modified(|known| std::mem::replace(known, folder.feeds()) != *known);
         let mut specs = folder.wishes();
         names.extend(specs.keys().cloned());
         for name in &names {

@@ -24,15 +24,25 @@ const SHORTEST_LIFE: Duration = Duration::from_secs(1);
 const CREDENTIALS_LIFETIME: Duration = Duration::from_secs(10 * 365 * 86_400);
 
 /// The words that start this command again. With none, it is this process's executable.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Program(pub Vec<OsString>);
+
+impl Program {
+    /// With `--exit-with-stdin`, the pipe ends the child if this process is killed. Ctrl-C must reach this process alone.
+    pub(super) fn command(&self) -> Result<Command> {
+        let mut command =
+            Command::new(self.0.first().map_or_else(std::env::current_exe, |it| Ok(it.into()))?);
+        command.args(self.0.iter().skip(1)).stdin(Stdio::piped()).process_group(0).kill_on_drop(true);
+        Ok(command)
+    }
+}
 
 pub struct Cluster {
     pub data: PathBuf,
     pub size: u16,
     pub control: Control,
     pub port: u16,
-    program: Program,
+    pub program: Program,
     processes: Vec<(Child, Instant)>,
     /// Keeps a second coordinator out.
     _lock: File,
@@ -101,9 +111,7 @@ impl Cluster {
     }
 
     fn spawn(&self, node: NodeId) -> Result<(Child, Instant)> {
-        let Program(words) = &self.program;
-        let mut command = Command::new(words.first().map_or_else(std::env::current_exe, |it| Ok(it.into()))?);
-        command.args(words.iter().skip(1));
+        let mut command = self.program.command()?;
         command.args(["node", "--listen", "127.0.0.1", "--any-source", "--exit-with-stdin"]);
         command.args(["--ordinal", &node.to_string(), "--port", &self.port_of(node).to_string()]);
         command.arg("--data").arg(self.data.join(format!("node-{node}")));
@@ -111,9 +119,7 @@ impl Cluster {
         command.arg("--config").arg(self.data.join("config.json"));
         // What matters of the nodes' doings shows in the coordinator's lines.
         command.env("RUST_LOG", std::env::var("RUST_LOG").unwrap_or_else(|_| "error".into()));
-        // The pipe ends the node if this process is killed. Ctrl-C must reach this process alone.
-        let child = command.stdin(Stdio::piped()).process_group(0).kill_on_drop(true).spawn();
-        Ok((child.context("cannot start a node")?, Instant::now()))
+        Ok((command.spawn().context("cannot start a node")?, Instant::now()))
     }
 
     /// Does what a kubelet would, so that killing a node is a thing to try.

@@ -97,7 +97,7 @@ fn the_packaged_chart_serves_the_vendor_registry_then_idles_and_uninstalls_with_
 
 /// The API server's own count of requests that write any kind that the operator may, Leases aside.
 fn writes() -> u64 {
-    let kinds = "storeclusters storeversions stores statefulsets services configmaps secrets serviceaccounts \
+    let kinds = "storeclusters storefeeds storeversions stores jobs statefulsets services configmaps secrets serviceaccounts \
                  poddisruptionbudgets networkpolicies pods persistentvolumeclaims events";
     let has = |line: &str, label: &str, words: &str| {
         words.split_whitespace().any(|it| line.contains(&format!(",{label}=\"{it}\"")))

@@ -4,6 +4,7 @@
 mod checks;
 mod commands;
 mod extended;
+mod feeds;
 mod fields;
 mod gitops;
 mod install;

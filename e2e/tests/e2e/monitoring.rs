@@ -45,6 +45,11 @@ fn every_metric_of_the_dashboard_and_the_alerts_exists() {
     scene.patch("storeversion/recs", json!({"replicas": 2}));
     scene.stalled("storeversion/recs", "TooFewNodes");
 
+    let feed =
+        serde_yaml::from_str(&std::fs::read_to_string(path("deploy/examples/feed.yaml")).unwrap()).unwrap();
+    scene.apply(&merged(feed, json!({"spec": {"suspend": true}})));
+    scene.ready("storefeed/recs");
+
     let scrape = |pod: &str| scene.metrics(pod).unwrap();
     let operator = format!("pod/{} -n {OPERATOR_NAMESPACE}", scene.leader());
     let stall = format!(

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use kube::api::{DeleteParams, Patch, PatchParams};
 use serde_json::{Value, json};
 
-use super::{Pass, refusal};
+use super::Pass;
 use crate::Error;
 use crate::owned::{Desired, Existing, Kind, owner, without_nulls};
-use crate::status::{Obstacle, Standing};
+use crate::status::{Obstacle, Standing, refusal};
 
 const FIELD_MANAGER: &str = "lockstep-operator";
 

@@ -19,13 +19,13 @@ use kube::{Api, ResourceExt};
 use lockstep_control::{Address, Control, Credentials};
 use serde::{Deserialize, Serialize};
 
-use super::{Pass, refusal};
+use super::Pass;
 use crate::Error;
 use crate::context::Context;
 use crate::owned::{labels, nodes_name, owner};
 use crate::resources::RENEW_ANNOTATION;
 use crate::seen::SeenCluster;
-use crate::status::Obstacle;
+use crate::status::{Obstacle, refusal};
 
 /// On the operator's own Secrets: the namespace and the name of the StoreCluster.
 const NAMESPACE_LABEL: &str = "lockstep.dev/authority-namespace";

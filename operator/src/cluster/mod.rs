@@ -50,19 +50,6 @@ pub(crate) struct Memory {
     published: Option<(String, Instant)>,
 }
 
-/// A write that the API server refuses stalls the cluster. Any other failure is tried again.
-fn refusal(error: kube::Error, obstacle: Obstacle, what: &str) -> Error {
-    match error {
-        // An apply with an unknown or mistyped field is answered with 500.
-        kube::Error::Api(status)
-            if matches!(status.code, 400 | 403 | 422) || status.message.contains("typed patch") =>
-        {
-            Error::Stalled(Standing::stalled(obstacle, format!("{what} is refused: {}", status.message)))
-        }
-        error => error.into(),
-    }
-}
-
 pub(crate) async fn reconcile(context: Arc<Context>, memories: Arc<Memories>, key: ClusterKey) -> Next {
     let context = &*context;
     let memory = memories.lock().remove(&key).unwrap_or_default();

@@ -7,12 +7,12 @@ use lockstep_rollout::NodeId;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{Pass, refusal};
+use super::Pass;
 use crate::Error;
 use crate::owned::Existing;
 use crate::owned::pod_template::DATA_VOLUME;
 use crate::resources::Bytes;
-use crate::status::Obstacle;
+use crate::status::{Obstacle, refusal};
 
 impl Pass<'_> {
     pub async fn grow_volumes(&self, size: &Bytes, set: &Existing) -> Result<(), Error> {

@@ -69,11 +69,7 @@ pub fn pod_template(
         "livenessProbe": probe("/healthz", 10, 6),
         "volumeMounts": followed_by(mounts, pod.volume_mounts),
         "terminationMessagePolicy": "FallbackToLogsOnError",
-        "securityContext": {
-            "allowPrivilegeEscalation": false,
-            "capabilities": {"drop": ["ALL"]},
-            "readOnlyRootFilesystem": true,
-        },
+        "securityContext": confined(),
     });
     let account = spec.service_account.as_ref().and_then(|account| account.name.clone());
     without_nulls(json!({
@@ -158,7 +154,7 @@ fn volumes(cluster: &str, spec: &StoreClusterSpec) -> Vec<(Option<Value>, Value)
     volumes
 }
 
-fn followed_by(mut ours: Vec<Value>, theirs: Option<Vec<Raw>>) -> Vec<Value> {
+pub(crate) fn followed_by(mut ours: Vec<Value>, theirs: Option<Vec<Raw>>) -> Vec<Value> {
     ours.extend(theirs.into_iter().flatten().map(|Raw(entry)| Value::Object(entry)));
     ours
 }
@@ -172,7 +168,12 @@ fn spread(cluster: &str) -> Value {
     })))
 }
 
-fn restricted(assigns_user_ids: bool) -> Value {
+/// Of a container.
+pub(crate) fn confined() -> Value {
+    json!({"allowPrivilegeEscalation": false, "capabilities": {"drop": ["ALL"]}, "readOnlyRootFilesystem": true})
+}
+
+pub(crate) fn restricted(assigns_user_ids: bool) -> Value {
     let user = (!assigns_user_ids).then_some(USER);
     json!({
         "runAsNonRoot": true,

@@ -23,6 +23,7 @@ pub enum ConditionType {
     Reconciling,
     Stalled,
     Serving,
+    Stale,
     /// Written by a later release.
     #[serde(other)]
     Unknown,

@@ -1,4 +1,4 @@
-//! The three kinds of `lockstep.dev/v1alpha1`. Their doc comments become the CRDs and the reference.
+//! The kinds of `lockstep.dev/v1alpha1`. Their doc comments become the CRDs and the reference.
 
 #![allow(clippy::duplicated_attributes, reason = "printer columns share their types")]
 
@@ -6,10 +6,12 @@ mod checks;
 mod clients;
 mod cluster;
 mod condition;
+mod feed;
 mod fields;
 mod store;
 mod table;
 mod tenant;
+mod times;
 mod version;
 
 use lockstep_control::config::{CONTROL_PORT_OFFSET, DEFAULT_PORT, HTTP_PORT_OFFSET, REDIS_PORT_OFFSET};
@@ -22,11 +24,13 @@ pub use cluster::{
     VolumeFate,
 };
 pub use condition::{Condition, ConditionStatus, ConditionType, Conditions};
+pub use feed::*;
 pub use fields::{Bytes, Raw};
 pub use lockstep_rollout::human_bytes;
 pub use store::{RECORD_FORMAT, Store, StoreSpec, StoreStatus, UnreadableRecord};
 pub use table::{TableSpec, TableStatus, VersionSource, check_channel_name, check_table_name};
 pub use tenant::Tenant;
+pub use times::{Period, Schedule};
 pub use version::{BARS_ANNOTATION, DeletionPolicy, StoreVersion, StoreVersionSpec, StoreVersionStatus};
 
 /// On everything that belongs to a StoreCluster; its value is the StoreCluster's name.

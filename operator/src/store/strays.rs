@@ -10,9 +10,10 @@ use super::{BLOCKED_POLL, copy, report};
 use crate::context::Context;
 use crate::queue::Next;
 use crate::resources::StoreVersionStatus;
-use crate::seen::{SeenStore, SeenVersion, StoreKey};
+use crate::seen::{SeenStore, StoreKey};
 use crate::status::{Obstacle, Standing};
 use crate::tenancy::Exclusion;
+use crate::tenure::Tenure;
 
 pub(crate) async fn reconcile(context: Arc<Context>, namespace: String) -> Next {
     let versions = context.versions.filter(&namespace, |version| !version.is_leaving());
@@ -22,7 +23,7 @@ pub(crate) async fn reconcile(context: Arc<Context>, namespace: String) -> Next 
     }
     let mut results = Vec::new();
     for version in versions {
-        let Some(standing) = refusal(&context, &version) else { continue };
+        let Some(standing) = refusal(&context.cached_tenure(&version.key()), &namespace) else { continue };
         if version.status.is_left_out() {
             report::taken(&context, &[version]).await;
             continue;
@@ -38,24 +39,23 @@ pub(crate) async fn reconcile(context: Arc<Context>, namespace: String) -> Next 
     report::soonest(results, BLOCKED_POLL)
 }
 
-/// Why a StoreVersion has no say in its store, if it has none.
-fn refusal(context: &Context, version: &SeenVersion) -> Option<Standing> {
-    let (tenure, namespace) = (context.cached_tenure(&version.key()), version.namespace());
+/// Why the objects of a namespace have no say in the store, if they have none.
+pub(crate) fn refusal(tenure: &Tenure, namespace: &str) -> Option<Standing> {
     let StoreKey { cluster, store } = &tenure.key;
     let (obstacle, message) = match tenure.exclusion(namespace)? {
         Exclusion::NoTenant => (
             Obstacle::TenantNotAllowed,
             format!(
                 "there is no StoreCluster {cluster} that has namespace {namespace} as a tenant; ask the cluster's \
-                 owner to add it to spec.tenants, or delete this object and apply it with another spec.cluster or \
-                 spec.clusterNamespace"
+             owner to add it to spec.tenants, or delete this object and apply it with another spec.cluster or \
+             spec.clusterNamespace"
             ),
         ),
         Exclusion::OtherName(tenant) => (
             Obstacle::TenantStoreNotAllowed,
             format!(
                 "namespace {namespace} may not have a store {store}; ask the cluster's owner for that name, or \
-                 delete this object and apply it with a spec.store among {}",
+             delete this object and apply it with a spec.store among {}",
                 tenant.stores.join(", ")
             ),
         ),
@@ -63,7 +63,7 @@ fn refusal(context: &Context, version: &SeenVersion) -> Option<Standing> {
             Obstacle::StoreOwnedElsewhere,
             format!(
                 "store {store} belongs to another namespace; ask the cluster's owner to hand it over, or delete this \
-                 object and apply it with another spec.store"
+             object and apply it with another spec.store"
             ),
         ),
     };

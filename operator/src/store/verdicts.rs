@@ -4,10 +4,11 @@ use lockstep_rollout::{Breach, HistoryEntry, Outcome, Phase, Record, Swap, Table
 
 use super::Counted;
 use crate::resources::{
-    Store, StoreStatus, StoreVersion, StoreVersionSpec, StoreVersionStatus, TableStatus, human_bytes,
+    ConditionType, Store, StoreStatus, StoreVersion, StoreVersionSpec, StoreVersionStatus, TableStatus,
+    human_bytes,
 };
 use crate::seen::{Seen, SeenStore, SeenVersion};
-use crate::status::{Obstacle, Serving, Standing, conditions};
+use crate::status::{Aside, Obstacle, Standing, conditions};
 
 /// Gives objects that no API server holds, as in `lockstep dev`, the status that the operator would. The versions
 /// are those of the outcome's verdicts.
@@ -57,7 +58,12 @@ pub(super) fn version_status(
         None => standing,
     };
     let serving = match verdict.is_on_channel {
-        true => Serving { is_true: false, reason: "OnChannel", message: serves(record) },
+        true => Aside {
+            kind: ConditionType::Serving,
+            is_true: false,
+            reason: "OnChannel",
+            message: serves(record),
+        },
         false => serving_condition(verdict.serving, record),
     };
     let serving = unless_incomplete(verdict, serving);
@@ -99,7 +105,7 @@ pub(super) fn bare_status(
     version: &SeenVersion,
     phase: Phase,
     standing: &Standing,
-    serving: Option<Serving>,
+    serving: Option<Aside>,
 ) -> StoreVersionStatus {
     StoreVersionStatus {
         observed_generation: version.generation(),
@@ -140,20 +146,23 @@ fn superseded(spec: &StoreVersionSpec) -> Standing {
     )
 }
 
-fn serving_condition(is_true: bool, record: &Record) -> Serving {
+fn serving_condition(is_true: bool, record: &Record) -> Aside {
     let reason = match record.swaps().next().map(|entry| entry.swap) {
         _ if !is_true => "NotServing",
         Some(Swap::Unconfirmed) => "SwapUnconfirmed",
         _ => "Serving",
     };
-    Serving { is_true, reason, message: serves(record) }
+    Aside { kind: ConditionType::Serving, is_true, reason, message: serves(record) }
 }
 
-fn unless_incomplete(verdict: &Verdict, serving: Serving) -> Serving {
+fn unless_incomplete(verdict: &Verdict, serving: Aside) -> Aside {
     match verdict.is_incomplete {
-        true => {
-            Serving { is_true: false, reason: "PartitionsLost", message: "some keys cannot be read".into() }
-        }
+        true => Aside {
+            kind: ConditionType::Serving,
+            is_true: false,
+            reason: "PartitionsLost",
+            message: "some keys cannot be read".into(),
+        },
         false => serving,
     }
 }

@@ -1,4 +1,5 @@
 mod documents;
+mod feeds;
 mod generated;
 mod reference;
 mod resources;

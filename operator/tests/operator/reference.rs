@@ -8,7 +8,7 @@ const OPENING: &str = "\
 
 # Resource reference
 
-All three kinds are `lockstep.dev/v1alpha1` and namespaced; `kubectl get lockstep` lists them together.
+All kinds are `lockstep.dev/v1alpha1` and namespaced; `kubectl get lockstep` lists them together.
 [deploy/examples](../deploy/examples) has whole manifests, and [Operating](operating.md#reasons) explains each
 condition's reason. The chart's settings are in its [values.yaml](../charts/lockstep/values.yaml).
 ";
@@ -44,8 +44,11 @@ fn rows(page: &mut String, prefix: &str, object: &Value) {
             default => format!(", default `{}`", text(default)),
         };
         *page += &format!("| `{prefix}{name}` | {}{note} | {meaning} |\n", kind(field));
-        // A table's checks and comparison have the fields of the version's.
-        if name != "conditions" && (prefix != "tables.NAME." || name == "source") {
+        // A table's checks and comparison have the fields of the version's, and so have a feed's checks.
+        let is_listed_elsewhere = prefix == "tables.NAME." && name != "source"
+            || prefix == "template."
+            || meaning.contains("fields of a StoreCluster's");
+        if name != "conditions" && !is_listed_elsewhere {
             rows(page, &format!("{prefix}{name}."), field);
             rows(page, &format!("{prefix}{name}[]."), &field["items"]);
             rows(page, &format!("{prefix}{name}.NAME."), &field["additionalProperties"]);

@@ -1,6 +1,7 @@
 //! `lockstep push`, `rollback`, `status` and `history`, under `lockstep dev`.
 
 mod channels;
+mod feeds;
 mod tables;
 
 use std::fs::{self, Permissions};
@@ -279,4 +280,25 @@ fn two_rollbacks_at_once_both_end_well_beside_a_second_dev() {
     dev.process.as_mut().unwrap().signal("CONT");
     assert!(waiting.wait_with_output().unwrap().status.success());
     dev.serves("1");
+}
+
+#[test]
+fn a_push_merges_into_the_version_that_serves_and_into_no_other() {
+    let dev = Dev::new();
+    let push = |number: u8, key: &str, more: &str| {
+        fs::write(dev.path("in.csv"), format!("k,v\n{key},{number}\n")).unwrap();
+        format!("push in.csv -k k --value v --partitions 1 -o recs/{number}{more}")
+    };
+    dev.fail(&push(1, "a", " --merge"), "serves nothing to merge into");
+    dev.succeed(&push(1, "a", ""));
+    for _ in 0..2 {
+        dev.succeed(&push(2, "b", " --merge --base recs/1"));
+    }
+    dev.fail(&push(3, "c", " --merge --base recs/1"), "serves version 2");
+    dev.succeed(&push(3, "c", " --merge"));
+    dev.succeed("rollback recs");
+    dev.fail(&push(4, "d", " --merge --base recs/3"), "serves version 2");
+    dev.succeed(&push(4, "d", " --merge"));
+    assert_eq!(dev.succeed("get recs a b d"), "1\n2\n4\n");
+    assert_eq!(dev.command("get recs c").output().unwrap().status.code(), Some(1));
 }
