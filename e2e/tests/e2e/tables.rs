@@ -94,7 +94,8 @@ fn assert_on_channel(scene: &Scene) {
     let serving = condition(&scene.get(CANDIDATE), "Serving").clone();
     assert_eq!((&serving["status"], &serving["reason"]), (&json!("False"), &json!("OnChannel")));
     let row = scene.kubectl(&format!("get {CANDIDATE} --no-headers"));
-    assert_eq!(row.split_whitespace().collect::<Vec<_>>()[1..5], ["recs", "3", "OnChannel", "candidate"]);
+    let cells: Vec<_> = row.split_whitespace().collect();
+    assert_eq!((&cells[1..4], cells.last()), (&["recs", "3", "OnChannel"][..], Some(&"candidate")));
     let store = scene.get(STORE);
     assert_eq!(
         (&store["status"]["version"], &store["status"]["channels"]),
