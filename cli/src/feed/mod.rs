@@ -116,7 +116,7 @@ fn follow(mut task: Task, memory_limit: Option<usize>) -> Result<Finding> {
         }
     };
     let built = recipe(&task, &snapshot, memory_limit)?.build(&task.folder);
-    let discard = |manifest| delete_version(&task.folder, manifest, &access);
+    let discard = |manifest: &Manifest| delete_version(&task.folder, manifest, &access);
     // Files of two states may have been read, or some of one.
     if !is_intact(&task, &list_input(&task.input.url, &access)?, &snapshot) {
         built.iter().try_for_each(|report| discard(&report.manifest))?;
@@ -134,7 +134,7 @@ fn follow(mut task: Task, memory_limit: Option<usize>) -> Result<Finding> {
     let data = data_of(&manifest, fingerprint.context("the build gave no fingerprint")?);
     for unwanted in &task.unwanted {
         if has_data(unwanted, (&manifest, &data), &access)? {
-            delete_version(&task.folder, &manifest, &access)?;
+            discard(&manifest)?;
             return Ok(Finding::Repeated { snapshot, version: unwanted.version });
         }
     }

@@ -10,8 +10,8 @@ use serde_json::{Value, json};
 use super::task::Task;
 use super::world::{Run, RunState};
 use crate::Options;
-use crate::owned::pod_template::{confined, followed_by, restricted};
-use crate::owned::without_nulls;
+use crate::owned::pod_template::{confined, followed_by, pod_spec};
+use crate::owned::{labels_of, without_nulls};
 use crate::resources::{FEED_LABEL, Period, StoreFeed};
 use crate::seen::SeenJob;
 
@@ -48,20 +48,20 @@ pub(super) fn job(
         "image": options.node_image,
         "imagePullPolicy": options.node_image_pull_policy,
         "args": ["feed-run", "--report=/dev/termination-log", task],
-        "env": followed_by(env, pod.env),
-        "envFrom": followed_by(secret, pod.env_from),
+        "env": followed_by(env, pod.env.clone()),
+        "envFrom": followed_by(secret, pod.env_from.clone()),
         "resources": spec.resources,
-        "volumeMounts": followed_by(vec![json!({"name": SCRATCH_VOLUME, "mountPath": SCRATCH_FOLDER})], pod.volume_mounts),
+        "volumeMounts": followed_by(vec![json!({"name": SCRATCH_VOLUME, "mountPath": SCRATCH_FOLDER})], pod.volume_mounts.clone()),
         "terminationMessagePolicy": "FallbackToLogsOnError",
         "securityContext": confined(),
     });
-    let labels = BTreeMap::from([
-        ("app.kubernetes.io/name".to_owned(), "lockstep".to_owned()),
-        ("app.kubernetes.io/component".into(), "feed".into()),
-        ("app.kubernetes.io/managed-by".into(), "lockstep-operator".into()),
-        (FEED_LABEL.into(), feed.name_any()),
-    ]);
-    let pod_labels = BTreeMap::from_iter(pod.labels.into_iter().flatten().chain(labels.clone()));
+    let labels = labels_of("feed", (FEED_LABEL, &feed.name_any()));
+    let pod_labels = BTreeMap::from_iter(pod.labels.clone().into_iter().flatten().chain(labels.clone()));
+    let pod_metadata = json!({"labels": pod_labels, "annotations": pod.annotations});
+    let mut pod_spec = pod_spec(container, vec![scratch], pod, assigns_user_ids);
+    pod_spec["restartPolicy"] = json!("Never");
+    pod_spec["serviceAccountName"] = json!(spec.service_account_name);
+    pod_spec["imagePullSecrets"] = json!(spec.image_pull_secrets);
     without_nulls(json!({
         "apiVersion": "batch/v1",
         "kind": "Job",
@@ -75,24 +75,7 @@ pub(super) fn job(
             // The feed tries again itself, with what it knows by then.
             "backoffLimit": 0,
             "activeDeadlineSeconds": spec.timeout.as_ref().map_or(USUAL_TIMEOUT, Period::length).as_secs(),
-            "template": {
-                "metadata": {"labels": pod_labels, "annotations": pod.annotations},
-                "spec": {
-                    "restartPolicy": "Never",
-                    "containers": [container],
-                    "volumes": followed_by(vec![scratch], pod.volumes),
-                    "serviceAccountName": spec.service_account_name,
-                    "automountServiceAccountToken": false,
-                    "enableServiceLinks": false,
-                    "imagePullSecrets": spec.image_pull_secrets,
-                    "nodeSelector": pod.node_selector,
-                    "tolerations": pod.tolerations,
-                    "affinity": pod.affinity,
-                    "topologySpreadConstraints": pod.topology_spread_constraints,
-                    "priorityClassName": pod.priority_class_name,
-                    "securityContext": pod.security_context.map_or_else(|| restricted(assigns_user_ids), |own| json!(own)),
-                },
-            },
+            "template": {"metadata": pod_metadata, "spec": pod_spec},
         },
     }))
 }

@@ -110,11 +110,16 @@ pub(crate) fn selector_text(cluster: &str) -> String {
 /// The StoreCluster's own labels are never copied: a GitOps tool would prune what carries its mark. That
 /// is also why there is no `app.kubernetes.io/instance`, which Argo CD may track by.
 pub(crate) fn labels(cluster: &str) -> BTreeMap<String, String> {
+    labels_of("node", (CLUSTER_LABEL, cluster))
+}
+
+/// `owner` is the label that names the object's owner.
+pub(crate) fn labels_of(component: &str, owner: (&str, &str)) -> BTreeMap<String, String> {
     let labels = [
         ("app.kubernetes.io/name", "lockstep"),
-        ("app.kubernetes.io/component", "node"),
+        ("app.kubernetes.io/component", component),
         ("app.kubernetes.io/managed-by", "lockstep-operator"),
-        (CLUSTER_LABEL, cluster),
+        owner,
     ];
     labels.map(|(key, value)| (key.into(), value.into())).into()
 }

@@ -7,7 +7,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::config_map::{AUTHORITIES_KEY, TLS_FOLDER, TOKENS_FOLDER, settings_key, source_folder};
 use super::{labels_with, nodes_name, selector, without_nulls};
-use crate::resources::{CONTROL_PORT, GRPC_PORT, HTTP_PORT, REDIS_PORT, Raw, StoreClusterSpec};
+use crate::resources::{CONTROL_PORT, GRPC_PORT, HTTP_PORT, PodOptions, REDIS_PORT, Raw, StoreClusterSpec};
 
 pub(super) const CLIENT_PORTS: [(&str, u16); 3] =
     [("grpc", GRPC_PORT), ("http", HTTP_PORT), ("redis", REDIS_PORT)];
@@ -59,7 +59,7 @@ pub fn pod_template(
             format!("--config={NODE_FOLDER}/config.json"),
             format!("--peers={cluster}-{{}}.{}.$(POD_NAMESPACE).svc:{CONTROL_PORT}", nodes_name(cluster)),
         ],
-        "env": followed_by(env, pod.env),
+        "env": followed_by(env, pod.env.clone()),
         "envFrom": pod.env_from,
         "ports": ports.map(|(name, port)| json!({"name": name, "containerPort": port})).collect::<Vec<_>>(),
         "resources": resources(spec),
@@ -67,28 +67,43 @@ pub fn pod_template(
         // Mapping a large volume takes a while, and a restart would only begin it again.
         "startupProbe": probe("/healthz", 1, 900),
         "livenessProbe": probe("/healthz", 10, 6),
-        "volumeMounts": followed_by(mounts, pod.volume_mounts),
+        "volumeMounts": followed_by(mounts, pod.volume_mounts.clone()),
         "terminationMessagePolicy": "FallbackToLogsOnError",
         "securityContext": confined(),
     });
     let account = spec.service_account.as_ref().and_then(|account| account.name.clone());
-    without_nulls(json!({
-        "metadata": {"labels": labels_with(cluster, pod.labels), "annotations": annotations(spec, pod.annotations)},
-        "spec": {
-            "containers": [container],
-            "volumes": followed_by(volumes.into_iter().flatten().collect(), pod.volumes),
-            "serviceAccountName": account.unwrap_or_else(|| nodes_name(cluster)),
-            "automountServiceAccountToken": false,
-            "enableServiceLinks": false,
-            "imagePullSecrets": spec.image_pull_secrets,
-            "nodeSelector": pod.node_selector,
-            "tolerations": pod.tolerations,
-            "affinity": pod.affinity,
-            "topologySpreadConstraints": pod.topology_spread_constraints.map_or_else(|| spread(cluster), |own| json!(own)),
-            "priorityClassName": pod.priority_class_name,
-            "securityContext": pod.security_context.map_or_else(|| restricted(assigns_user_ids), |own| json!(own)),
-        },
-    }))
+    let metadata = json!({
+        "labels": labels_with(cluster, pod.labels.clone()),
+        "annotations": annotations(spec, pod.annotations.clone()),
+    });
+    let mut pod_spec = pod_spec(container, volumes.into_iter().flatten().collect(), pod, assigns_user_ids);
+    pod_spec["serviceAccountName"] = json!(account.unwrap_or_else(|| nodes_name(cluster)));
+    pod_spec["imagePullSecrets"] = json!(spec.image_pull_secrets);
+    if pod_spec["topologySpreadConstraints"].is_null() {
+        pod_spec["topologySpreadConstraints"] = spread(cluster);
+    }
+    without_nulls(json!({"metadata": metadata, "spec": pod_spec}))
+}
+
+/// What a node's pod and a feed's have in common, with the user's additions.
+pub(crate) fn pod_spec(
+    container: Value,
+    volumes: Vec<Value>,
+    pod: PodOptions,
+    assigns_user_ids: bool,
+) -> Value {
+    json!({
+        "containers": [container],
+        "volumes": followed_by(volumes, pod.volumes),
+        "automountServiceAccountToken": false,
+        "enableServiceLinks": false,
+        "nodeSelector": pod.node_selector,
+        "tolerations": pod.tolerations,
+        "affinity": pod.affinity,
+        "topologySpreadConstraints": pod.topology_spread_constraints,
+        "priorityClassName": pod.priority_class_name,
+        "securityContext": pod.security_context.map_or_else(|| restricted(assigns_user_ids), |own| json!(own)),
+    })
 }
 
 /// A cloud gives a pod its identity when the pod is created, so a new one has to change the template.
@@ -173,7 +188,7 @@ pub(crate) fn confined() -> Value {
     json!({"allowPrivilegeEscalation": false, "capabilities": {"drop": ["ALL"]}, "readOnlyRootFilesystem": true})
 }
 
-pub(crate) fn restricted(assigns_user_ids: bool) -> Value {
+fn restricted(assigns_user_ids: bool) -> Value {
     let user = (!assigns_user_ids).then_some(USER);
     json!({
         "runAsNonRoot": true,
