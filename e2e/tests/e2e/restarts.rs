@@ -22,13 +22,16 @@ fn a_rolling_restart_and_a_reverted_bad_image_lose_no_read() {
     assert!(restarted.iter().all(|pod| !before.contains(pod)));
 
     scene.patch("storecluster/main", json!({"image": "localhost/absent:1", "imagePullPolicy": "Never"}));
-    eventually("status names the pod and its trouble", || {
+    // The data decides which pod goes first, and the last to restart may not have said yet what it holds.
+    let first = until("status names the pod and its trouble", || {
         let message = condition(&scene.get("storecluster/main"), "Ready")["message"].to_string();
-        message.contains("main-2") && message.contains("ErrImageNeverPull")
+        (0..3).find(|node| message.contains(&format!("main-{node}")) && message.contains("ErrImageNeverPull"))
     });
     scene.patch("storecluster/main", json!({"image": null, "imagePullPolicy": null}));
     scene.ready("storecluster/main");
-    assert_eq!(scene.pods()[..2], restarted[..2], "the bad image went no further than one pod");
+    let after = scene.pods();
+    let replaced = Vec::from_iter((0..3).filter(|&node| after[node] != restarted[node]));
+    assert_eq!(replaced, [first], "the bad image went no further than one pod");
     assert_eq!(reader.finish(), [1]);
 }
 
