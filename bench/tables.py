@@ -1,7 +1,8 @@
-"""Writes one input of the build suites: `tables.py KIND PATH [CSV]`."""
+"""Writes one input of the build suites: `tables.py KIND PATH [CSV]`. A kind that starts with `delta` is a commit."""
 
 import sys
 
+import deltalake
 import numpy
 import pyarrow as pa
 import pyarrow.csv
@@ -32,6 +33,20 @@ def table_of(kind: str, *csv: str) -> pa.Table:
     return pa.table({"k": numpy.arange(1_000), "v": shared})
 
 
-if __name__ == "__main__":
+def commit(kind: str, folder: str) -> None:
+    if kind == "delta":
+        deltalake.write_deltalake(folder, table_of("before"))
+    elif kind == "delta-more":
+        keys = numpy.arange(MERGED_ROWS // CHANGED_EVERY) + MERGED_ROWS
+        deltalake.write_deltalake(folder, table_of("changes").set_column(0, "k", [keys]), mode="append")
+    elif kind == "delta-million":
+        deltalake.write_deltalake(folder, table_of("before").slice(0, 1_000_000))
+    else:
+        deltalake.DeltaTable(folder).update({"f0": "f0 + 1"}, predicate=f"k % {CHANGED_EVERY} = 0")
+
+
+if __name__ == "__main__" and sys.argv[1].startswith("delta"):
+    commit(*sys.argv[1:])
+elif __name__ == "__main__":
     # Without Arrow's schema, a reader sees plain strings, as in a file that Spark wrote.
     pyarrow.parquet.write_table(table_of(sys.argv[1], *sys.argv[3:]), sys.argv[2], store_schema=False)

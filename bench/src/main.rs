@@ -31,6 +31,7 @@ fn main() -> Result<()> {
         ["models"] => undisturbed(suites::models::run),
         ["build"] => suites::build::run(),
         ["convert"] => suites::convert::run(),
+        ["lake"] => suites::lake::run(),
         ["merge"] => suites::merge::run(),
         ["large-build"] => suites::large_build::run(),
         ["fetch"] => suites::fetch::run(),

@@ -81,7 +81,7 @@ impl Nodes {
         self.save("stores.yaml", &versions.map(document).collect::<String>())
     }
 
-    fn save(&self, name: &str, text: &str) -> Result<()> {
+    pub fn save(&self, name: &str, text: &str) -> Result<()> {
         fs::write(self.folder.0.join(".draft"), text)?;
         Ok(fs::rename(self.folder.0.join(".draft"), self.folder.0.join(name))?)
     }

@@ -37,6 +37,13 @@ class Version:
     """This and the next two count the keys of a merge."""
     replaced: int = 0
     removed: int = 0
+    snapshot: str | None = None
+    """Of the Delta or Iceberg table that it was built from."""
+
+    def _source(self) -> dict[str, str]:
+        """As a StoreVersion has it."""
+        snapshot = {} if self.snapshot is None else {"snapshot": self.snapshot}
+        return {"url": self.url, "digest": self.digest, **snapshot}
 
     def store_version(
         self, store: str, version: int, cluster: str = "main", *, checks: Mapping[str, Any] | None = None
@@ -45,12 +52,11 @@ class Version:
 
         Raises `ValueError` for a name, a number or a check that a StoreVersion cannot have.
         """
-        source = {"url": self.url, "digest": self.digest}
         spec = {
             "cluster": _spec.cluster(cluster),
             "store": _spec.store(store),
             "version": _spec.whole_number("version", version),
-            "source": source,
+            "source": self._source(),
         }
         return {
             "apiVersion": "lockstep.dev/v1alpha1",
@@ -81,6 +87,10 @@ class Settings:
     latest_by: str | None = None
     merge: bool = False
     max_bad_rows: int = 0
+    snapshot: str | None = None
+    catalog: str | None = None
+    warehouse: str | None = None
+    ignore_table_log: bool = False
     temp_dir: Url | None = None
     memory: str | None = None
     threads: int | None = None
@@ -89,7 +99,10 @@ class Settings:
     def of(cls, arguments: Mapping[str, Any]) -> "Settings":
         """From the arguments of either `build`, by their names."""
         given = {it.name: arguments[it.name] for it in fields(cls) if it.name in arguments}
-        base, memory, latest_by = given["base"], given.get("memory"), given.get("latest_by")
+        base = given["base"]
+        given.update(
+            {it: str(given[it]) for it in ("latest_by", "memory", "snapshot") if given.get(it) is not None}
+        )
         given.update(
             output=os.fspath(given["output"]),
             key=as_list(given["key"]),
@@ -97,8 +110,6 @@ class Settings:
             base=None if base is None else base.url if isinstance(base, Version) else os.fspath(base),
             storage_options=dict(given["storage_options"] or {}),
             types=as_types(arguments["typed"], given["types"]),
-            latest_by=None if latest_by is None else str(latest_by),
-            memory=None if memory is None else str(memory),
         )
         return cls(**given)
 
@@ -145,7 +156,7 @@ def _as_deletes(deletes: Any, key: list[str]) -> Any:
 
 
 def build(
-    data: ArrowData | None,
+    data: ArrowData | Url | None,
     *,
     key: Columns,
     output: Url,
@@ -160,6 +171,10 @@ def build(
     duplicates: Literal["fail", "first", "last"] = "fail",
     latest_by: str | int | None = None,
     max_bad_rows: int = 0,
+    snapshot: int | str | None = None,
+    catalog: str | None = None,
+    warehouse: str | None = None,
+    ignore_table_log: bool = False,
     temp_dir: Url | None = None,
     literal_keys: bool = False,
     integer_keys: bool = False,
@@ -171,8 +186,10 @@ def build(
     threads: int | None = None,
     progress: bool | None = None,
 ) -> Version:
-    """Build a version in the new folder `output`, as `lockstep build` does from files.
+    """Build a version in the new folder `output`, as `lockstep build` does.
 
+    `data` speaks Arrow, or is the path or URL of a Delta or Iceberg table, a folder or a file. With `catalog`, the URL of
+    an Iceberg REST catalog, it is a table's name. `snapshot` is Delta's version, or Iceberg's snapshot id, branch or tag.
     One `value` column is stored as it is; several, or none for all but the key's, make a JSON object.
     `storage_options` holds variables such as `AWS_ACCESS_KEY_ID`, which override the environment's.
     A key that is a whole number is integer text, 5 for 5.0, unless `literal_keys` is set.
@@ -194,6 +211,10 @@ def build(
             raise ValueError("threads is at least 1")
         if data is None and deletes is None:
             raise ValueError("data is None; only a merge with deletes needs no rows")
+        if (snapshot, catalog) != (None, None) and not isinstance(data, str | os.PathLike):
+            raise ValueError("snapshot and catalog go with a table's path or name, and not with its rows")
+        if warehouse is not None and catalog is None:
+            raise ValueError("a warehouse is a catalog's; give catalog too")
         if not isinstance(merge, bool):
             raise TypeError("merge is True or False; the changed rows are the first argument")
         settings = Settings.of(locals())
@@ -203,12 +224,12 @@ def build(
     advice = None
     try:
         with as_build_errors(data):
-            summary, counts, notes, advice = _native.build(data, deletes, settings, bar)
+            summary, counts, snapshot, notes, advice, extent = _native.build(data, deletes, settings, bar)
     finally:
         if bar:
             bar.close(advice)
-    if advice:
-        logging.getLogger("lockstep").info(advice)
+    for remark in filter(None, (extent, advice)):
+        logging.getLogger("lockstep").info(remark)
     for note in notes:
         warnings.warn(note, stacklevel=2)
-    return Version(*summary, *counts)
+    return Version(*summary, *counts, snapshot)

@@ -255,7 +255,7 @@ def _sources(built: Built | Mapping[str, Built]) -> dict[str, dict[str, str]]:
 
 def _source(table: str, built: object) -> dict[str, str]:
     if isinstance(built, Version):
-        return {"url": built.url, "digest": built.digest}
+        return built._source()
     if isinstance(built, str | os.PathLike):
         return {"url": os.fspath(built)}
     what = f"table {table}" if table else "what is pushed"

@@ -1,7 +1,7 @@
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from lockstep._build import ArrowData, Settings
+from lockstep._build import ArrowData, Settings, Url
 from lockstep._recipes import Reading
 
 _Summary: TypeAlias = tuple[str, str, int, int, int]
@@ -12,11 +12,11 @@ MAX_SAMPLE_BYTES: int
 class BuildError(Exception): ...
 
 def build(
-    data: ArrowData | None,
+    data: ArrowData | Url | None,
     deletes: object,
     settings: Settings,
     watch: Callable[[bool, int, int], None] | None,
-) -> tuple[_Summary, list[int], list[str], str | None]: ...
+) -> tuple[_Summary, list[int], str | None, list[str], str | None, str | None]: ...
 def encode(
     batch: ArrowData, settings: Settings
 ) -> tuple[bytes, list[bytes], list[bytes], list[int], str, str]: ...

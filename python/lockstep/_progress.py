@@ -18,9 +18,8 @@ class Bar:
         self._shown = ""
 
     def __call__(self, is_writing: bool, done: int, total: int) -> None:
-        verb, unit, total = (
-            ("writing", "partitions", total) if is_writing else ("reading", "rows", self._rows)
-        )
+        verb, unit = ("writing", "partitions") if is_writing else ("reading", "bytes" if total else "rows")
+        total = total or self._rows
         bar = "#" * (_BAR_WIDTH * done // max(total, 1))
         self._show(
             f"{verb} [{bar:{_BAR_WIDTH}}] {done:,} of {total:,} {unit}"

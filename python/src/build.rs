@@ -6,8 +6,8 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 
 use arrow_schema::{DataType, Fields};
 use lockstep_builder::{
-    Columns, Deletes, Duplicates, Nulls, Options, Reading, Rows, Stage, Tally, Types, advice_on_types,
-    parse_memory,
+    Catalog, Columns, Deletes, Duplicates, Nulls, Options, Reading, Rows, Stage, Tally, Types,
+    advice_on_types, parse_memory,
 };
 use lockstep_format::Manifest;
 use pyo3::exceptions::PyValueError;
@@ -38,6 +38,10 @@ pub struct Settings {
     latest_by: Option<String>,
     merge: bool,
     max_bad_rows: u64,
+    snapshot: Option<String>,
+    catalog: Option<String>,
+    warehouse: Option<String>,
+    ignore_table_log: bool,
     memory: Option<String>,
     threads: Option<usize>,
     temp_dir: Option<PathBuf>,
@@ -68,7 +72,21 @@ impl Settings {
         })
     }
 
+    fn reading(&self) -> PyResult<Reading> {
+        Ok(Reading {
+            columns: self.columns()?,
+            max_bad_rows: self.max_bad_rows,
+            snapshot: self.snapshot.clone(),
+            catalog: self.catalog.clone().map(|url| Catalog { url, warehouse: self.warehouse.clone() }),
+            ignore_table_log: self.ignore_table_log,
+            ..Reading::default()
+        })
+    }
+
     fn rows_of(&self, table: &Bound<'_, PyAny>, value: &[String]) -> PyResult<Rows> {
+        if let Ok(input) = table.extract::<PathBuf>() {
+            return Ok(Rows::Files(vec![input.to_string_lossy().into()]));
+        }
         let batches = batches_of(table)?;
         if table.get_type().module()?.to_str()?.split('.').next() == Some("polars") {
             self.refuse_polars_objects(table.py(), batches.schema().fields(), value)?;
@@ -126,8 +144,10 @@ pub fn reword(message: impl ToString) -> String {
     let arguments = [
         ("--allow-empty", "allow_empty=True"),
         ("--base", "base"),
+        ("--catalog", "catalog"),
         ("--deletes", "deletes"),
         ("--duplicates first or last", "duplicates='first' or 'last'"),
+        ("--duplicates", "duplicates"),
         ("--ignore-table-log", "ignore_table_log=True"),
         ("--integer-keys", "integer_keys=True"),
         ("--latest-by", "latest_by"),
@@ -138,11 +158,13 @@ pub fn reword(message: impl ToString) -> String {
         ("--nulls skip", "nulls='skip'"),
         ("--nulls keep", "nulls='keep'"),
         ("--nulls", "nulls"),
+        ("--snapshot", "snapshot"),
         ("--temp-dir", "temp_dir"),
         ("--type NAME=TYPE", "types={NAME: TYPE}"),
         ("--typed", "typed=True"),
         ("--type", "types"),
         ("--value", "value"),
+        ("--warehouse", "warehouse"),
         ("--key", "key"),
     ];
     arguments.iter().fold(message.to_string(), |text, (flag, argument)| text.replace(flag, argument))
@@ -159,8 +181,8 @@ pub fn summarize(url: String, manifest: &Manifest) -> Summary {
     (url, manifest.digest().into(), manifest.records(), manifest.bytes(), manifest.partition_count())
 }
 
-/// The version, the other fields of `lockstep.Version`, warnings, and advice.
-type Built = (Summary, [u64; 5], Vec<String>, Option<String>);
+/// The version, the other fields of `lockstep.Version`, warnings, advice, and how much of a table was read.
+type Built = (Summary, [u64; 5], Option<String>, Vec<String>, Option<String>, Option<String>);
 
 /// Now and then `watch` is told whether the build is writing yet, and how much it has done of how much.
 #[pyfunction]
@@ -178,8 +200,7 @@ pub fn build(
         Err(_) => settings.rows_of(deletes, &settings.key).map(Deletes::Rows),
     });
     let deletes = deletes.transpose()?;
-    let reading =
-        Reading { columns: settings.columns()?, max_bad_rows: settings.max_bad_rows, ..Reading::default() };
+    let reading = settings.reading()?;
     // The build gets a thread of its own, because only Python's main thread hears Ctrl-C.
     let report = py.detach(|| {
         std::thread::scope(|scope| {
@@ -210,5 +231,12 @@ pub fn build(
     let notes = report.notes.iter().map(reword).collect();
     let Tally { added, replaced, removed, .. } = report.tally.unwrap_or_default();
     let counts = [report.bad_rows, report.duplicates_dropped, added, replaced, removed];
-    Ok((summarize(report.url, &report.manifest), counts, notes, advice))
+    Ok((
+        summarize(report.url, &report.manifest),
+        counts,
+        report.snapshot.map(|it| it.name),
+        notes,
+        advice,
+        report.extent.map(reword),
+    ))
 }

@@ -1,23 +1,13 @@
 """Tables and types as their own libraries write them."""
 
-import base64
 import json
-import re
-import string
-import struct
 import subprocess
 
-import deltalake
 import duckdb
 import lockstep
 import pandas
-import pyarrow as pa
-import pyiceberg.catalog
 import pytest
 from harness import LOCKSTEP
-
-OLD = pa.table({"id": [1, 2, 3], "v": ["old"] * 3})
-NEW = pa.table({"id": [4], "v": ["new"]})
 
 
 def refusal(source, output):
@@ -25,83 +15,6 @@ def refusal(source, output):
     ended = subprocess.run(command, capture_output=True, check=False)
     assert ended.returncode == 2
     return ended.stderr.decode()
-
-
-def follow(message, **names):
-    """The reader that a refusal's recipe makes."""
-    return eval(re.search(r"lockstep[.a-z]*\.build\((.*), …\)", message)[1], {**globals(), **names})
-
-
-def test_the_recipe_for_a_delta_table_gives_its_present_rows(tmp_path, command):
-    deltalake.write_deltalake(tmp_path / "t", OLD)
-    deltalake.write_deltalake(tmp_path / "t", NEW, mode="overwrite")
-    rows = follow(refusal(tmp_path / "t/*.parquet", tmp_path / "out"))
-    assert command.dump(lockstep.build(rows, key="id", value="v", output=tmp_path / "out").url) == {
-        "4": "new"
-    }
-
-
-def delta_actions(table):
-    lines = (table / "_delta_log" / f"{0:020}.json").read_text().splitlines()
-    return {kind: action for line in lines for kind, action in json.loads(line).items()}
-
-
-def delta_commit(table, **actions):
-    """deltalake reads deletion vectors and renamed columns, but writes neither."""
-    lines = [json.dumps({kind: action}) for kind, action in actions.items()]
-    (table / "_delta_log" / f"{1:020}.json").write_text("\n".join(lines))
-
-
-def inline_deletion_vector(row):
-    """Delta's magic number, then a portable 64-bit Roaring bitmap of one row, in Z85."""
-    bitmap = struct.pack("<IQIIIHHIH", 1681511377, 1, 0, 12346, 1, 0, 0, 16, row)
-    digits, lower, upper = string.digits, string.ascii_lowercase, string.ascii_uppercase
-    to_z85 = str.maketrans(
-        digits + upper + lower + "!#$%&()*+-;<=>?@^_`{|}~", digits + lower + upper + ".-:+=^!/*?&<>()[]{}@%$#"
-    )
-    text = base64.b85encode(bitmap, pad=True).decode().translate(to_z85)
-    return {"storageType": "i", "pathOrInlineDv": text, "sizeInBytes": len(bitmap), "cardinality": 1}
-
-
-def test_the_recipe_for_a_delta_table_leaves_out_the_rows_of_a_deletion_vector(tmp_path, command):
-    table = tmp_path / "t"
-    deltalake.write_deltalake(table, OLD, configuration={"delta.enableDeletionVectors": "true"})
-    file = delta_actions(table)["add"]
-    delta_commit(
-        table,
-        remove={"path": file["path"], "dataChange": True, "deletionTimestamp": file["modificationTime"]},
-        add={**file, "deletionVector": inline_deletion_vector(1)},
-    )
-    version = lockstep.build(
-        follow(refusal(table, tmp_path / "out")), key="id", value="v", output=tmp_path / "out"
-    )
-    assert command.dump(version.url) == {"1": "old", "3": "old"}
-
-
-def test_the_recipe_for_a_delta_table_reads_a_renamed_column(tmp_path, command):
-    table = tmp_path / "t"
-    deltalake.write_deltalake(table, OLD, configuration={"delta.columnMapping.mode": "name"})
-    metadata = delta_actions(table)["metaData"]
-    schema = json.loads(metadata["schemaString"])
-    schema["fields"][1]["name"] = "renamed"
-    delta_commit(table, metaData={**metadata, "schemaString": json.dumps(schema)})
-    version = lockstep.build(follow(refusal(table, tmp_path / "out")), key="id", output=tmp_path / "out")
-    assert command.dump(version.url) == dict.fromkeys("123", '{"renamed":"old"}')
-
-
-@pytest.mark.filterwarnings("ignore::ResourceWarning")
-def test_the_recipe_for_an_iceberg_table_gives_its_present_rows(tmp_path, command, monkeypatch):
-    settings = {"lake": {"uri": f"sqlite:///{tmp_path}/c.db", "warehouse": tmp_path.as_uri()}}
-    monkeypatch.setattr(pyiceberg.catalog._ENV_CONFIG, "config", {"catalog": settings})
-    catalog = pyiceberg.catalog.load_catalog("lake")
-    catalog.create_namespace("db")
-    table = catalog.create_table("db.t", OLD.schema)
-    table.append(OLD)
-    table.overwrite(NEW)
-    rows = follow(refusal(tmp_path / "db/t/data", tmp_path / "out"), CATALOG="lake", TABLE="db.t")
-    assert command.dump(lockstep.build(rows, key="id", value="v", output=tmp_path / "out").url) == {
-        "4": "new"
-    }
 
 
 def test_ids_that_became_floats_are_integers_again_unless_asked(tmp_path, command):

@@ -74,9 +74,9 @@ def test_a_column_is_chosen_by_its_position_too(tmp_path, command):
     assert command.dump(version.url) == {"x:5": "y"}
 
 
-def test_a_delta_table_is_refused_with_the_call_that_gives_its_rows(tmp_path):
+def test_a_delta_table_is_refused_with_what_to_pass(tmp_path):
     deltalake.write_deltalake(tmp_path / "t", pa.table({"id": [1]}))
-    with pytest.raises(lockstep.BuildError, match=r"DeltaTable .* \.scan\(\)"):
+    with pytest.raises(lockstep.BuildError, match="DeltaTable .* its path"):
         lockstep.build(deltalake.DeltaTable(tmp_path / "t"), key="id", output=tmp_path / "out")
 
 

@@ -11,6 +11,7 @@ pub mod embedded;
 pub mod features;
 pub mod fetch;
 pub mod kubernetes;
+pub mod lake;
 pub mod large_build;
 pub mod merge;
 pub mod models;

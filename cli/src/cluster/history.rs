@@ -42,6 +42,8 @@ pub(super) struct Epoch<'a> {
     /// Absent for a version with tables.
     url: Option<&'a str>,
     tables: Folders,
+    /// Of what it was built from, if its StoreVersion said so.
+    snapshot: Option<&'a str>,
     digest: &'a str,
 }
 
@@ -58,15 +60,20 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
             it.time.to_string(),
             if it.on_nodes { "yes" } else { "no" }.into(),
             if it.barred { "yes" } else { "no" }.into(),
+            or_dash(it.snapshot),
             it.digest.trim_start_matches("sha256:").chars().take(SHOWN_DIGITS).collect(),
             it.url.map_or_else(|| listed(&it.tables), String::from),
         ]
     };
     let channel = heading_if(epochs.iter().any(|it| it.channel.is_some()), "CHANNEL");
+    let snapshot = heading_if(epochs.iter().any(|it| it.snapshot.is_some()), "SNAPSHOT");
     let text = match arguments.output {
         Output::Json => serde_json::to_string(&epochs)? + "\n",
         Output::Text => table(
-            ["EPOCH", "VERSION", channel, "CHANGE", "SWAP", "TIME", "ON NODES", "BARRED", "DIGEST", "URL"],
+            [
+                "EPOCH", "VERSION", channel, "CHANGE", "SWAP", "TIME", "ON NODES", "BARRED", snapshot,
+                "DIGEST", "URL",
+            ],
             epochs.iter().map(row),
         ),
     };
@@ -90,6 +97,7 @@ fn epoch<'a>(entry: &'a HistoryEntry, record: &Record) -> Epoch<'a> {
         barred: record.bar_on(&Served::from(entry).into()).is_some(),
         url: entry.tables.is_empty().then_some(&entry.url),
         tables: folders_in(entry.tables.clone()),
+        snapshot: entry.snapshot.as_deref(),
         digest: &entry.digest,
     }
 }

@@ -12,7 +12,7 @@ use serde_json::{Map, Value, json};
 use super::Target;
 use super::pushed::Push;
 use crate::data::blocking;
-use crate::data::build::Recipe;
+use crate::data::build::{Recipe, source_of};
 use crate::data::store_version::{Naming, parse_checks};
 
 #[derive(Args)]
@@ -67,7 +67,9 @@ pub async fn run(Arguments { table, channel, timeout, mut recipe, naming, target
         Some(url) => naming.store_of(&Location::parse(url)?)?,
         None => naming.store.clone().context("give --store")?,
     };
-    let source = |(table, url): (&str, &str)| (table.into(), VersionSource { url: url.into(), digest: None });
+    let source = |(table, url): (&str, &str)| {
+        (table.into(), VersionSource { url: url.into(), ..VersionSource::default() })
+    };
     let (tables, settings) = (folders.into_iter().map(source).collect(), settings(&naming.check)?);
     let mut push = Push { store, tables, channel, version: naming.version, settings };
     push.check_names()?;
@@ -89,11 +91,12 @@ pub async fn run(Arguments { table, channel, timeout, mut recipe, naming, target
         }
         // A missing right or a wrong name should not cost a whole build.
         let no_digest = format!("sha256:{}", "0".repeat(64));
-        push.tables.insert(String::new(), VersionSource { url: url.clone(), digest: Some(no_digest) });
+        push.tables.insert(
+            String::new(),
+            VersionSource { url: url.clone(), digest: Some(no_digest), snapshot: None },
+        );
         session.apply(&push, None, &[], true).await?;
-        let report = blocking(move || recipe.build(&url)).await?;
-        let digest = Some(report.manifest.digest().into());
-        push.tables.insert(String::new(), VersionSource { url: report.url, digest });
+        push.tables.insert(String::new(), source_of(blocking(move || recipe.build(&url)).await?));
     }
     let served = session
         .push(&push, mark.as_ref(), Duration::from_secs(timeout.into()), |line| eprintln!("{line}"))

@@ -89,7 +89,11 @@ async fn read_manifest(table: &str, source: &mut VersionSource) -> Result<()> {
     let url = source.url.clone();
     let read = move || {
         let version = Version::open(&url, &Access::from_env())?;
-        Ok(VersionSource { url: version.url(), digest: Some(version.manifest().digest().into()) })
+        Ok(VersionSource {
+            url: version.url(),
+            digest: Some(version.manifest().digest().into()),
+            snapshot: version.snapshot(),
+        })
     };
     let what = if table.is_empty() { "a built version".into() } else { format!("the built table {table}") };
     *source =

@@ -8,11 +8,12 @@ use anyhow::Context;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use indicatif::{HumanBytes, HumanCount};
 use lockstep_builder::{
-    Columns, Deletes, Duplicates, Format, Nulls, Options, Quotes, Reading, Report, Rows, Tally, Types,
-    Version, advice_on_types, build, parse_memory,
+    Catalog, Columns, Deletes, Duplicates, Format, Nulls, Options, Quotes, Reading, Report, Rows, Snapshot,
+    Tally, Types, Version, advice_on_types, build, parse_memory, snapshot_of,
 };
 use lockstep_format::default_partition_count;
-use lockstep_storage::Location;
+use lockstep_operator::resources::VersionSource;
+use lockstep_storage::{Access, Location};
 
 use super::progress;
 use super::store_version::Naming;
@@ -54,7 +55,7 @@ pub struct Arguments {
 /// What to build, and where.
 #[derive(clap::Args)]
 pub struct Recipe {
-    /// Files, folders or patterns, local or in object storage; - is standard input
+    /// Files, folders, patterns, or Delta or Iceberg tables, local or in object storage; - is standard input
     #[arg(required_unless_present = "deletes", value_name = "INPUT")]
     pub inputs: Vec<String>,
 
@@ -108,7 +109,7 @@ pub struct Recipe {
     pub wants_fingerprint: bool,
 }
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Clone)]
 #[command(next_help_heading = "Reading")]
 struct Input {
     /// [default: detected]
@@ -155,6 +156,18 @@ struct Input {
     #[arg(long, value_name = "N", default_value_t = 0)]
     max_bad_rows: u64,
 
+    /// Of a table: Delta's version, or Iceberg's snapshot id, branch or tag [default: the latest]
+    #[arg(long, value_name = "NAME", allow_negative_numbers = true)]
+    snapshot: Option<String>,
+
+    /// An Iceberg REST catalog; the input is then a table's name, such as sales.features
+    #[arg(long, value_name = "URL", conflicts_with = "ignore_table_log")]
+    catalog: Option<String>,
+
+    /// For a catalog that has several
+    #[arg(long, value_name = "NAME", requires = "catalog")]
+    warehouse: Option<String>,
+
     /// Read every file of a Delta, Iceberg or Hudi table or a Spark stream, deleted rows included
     #[arg(long)]
     ignore_table_log: bool,
@@ -183,7 +196,8 @@ struct Writing {
     #[arg(long, value_name = "CODEC", value_parser = ["zstd"])]
     compress: Option<String>,
 
-    /// Also write patches against this earlier version, whose partition count and compression carry over
+    /// Also write patches against this earlier version, whose partition count and compression carry over; of a Delta
+    /// table, read only what changed since
     #[arg(long, value_name = "URL")]
     base: Option<String>,
 
@@ -246,9 +260,12 @@ pub fn run(Arguments { recipe, naming, cluster, cluster_namespace }: Arguments) 
     // Before the build, so that Kubernetes does not refuse the result after it.
     let named = naming.resolve(&Location::parse(&output)?)?;
     check_cluster(&cluster).context("--cluster")?;
-    let report = recipe.build(&output)?;
-    let yaml = named.to_yaml(&cluster, cluster_namespace.as_deref(), &report.url, report.manifest.digest());
+    let yaml = named.to_yaml(&cluster, cluster_namespace.as_deref(), &source_of(recipe.build(&output)?));
     Ok(io::stdout().write_all(yaml.as_bytes())?)
+}
+
+pub fn source_of(Report { url, manifest, snapshot, .. }: Report) -> VersionSource {
+    VersionSource { url, digest: Some(manifest.digest().into()), snapshot: snapshot.map(|it| it.name) }
 }
 
 impl Recipe {
@@ -266,6 +283,12 @@ impl Recipe {
         if has_count && manifest.compression().is_some() == writing.compress.is_some() {
             writing.base = Some(base.url());
         }
+    }
+
+    /// The snapshot that it would read now, if its one input is a table.
+    pub fn snapshot(&self, access: &Access) -> anyhow::Result<Option<Snapshot>> {
+        let [input] = &*self.inputs else { return Ok(None) };
+        Ok(snapshot_of(input, &self.input.clone().into_reading(Columns::default()), access)?)
     }
 
     pub fn build(self, output: &str) -> anyhow::Result<Report> {
@@ -302,6 +325,8 @@ impl Input {
             header: (self.header || self.no_header).then_some(self.header),
             skip_lines: self.skip_lines,
             max_bad_rows: self.max_bad_rows,
+            snapshot: self.snapshot,
+            catalog: self.catalog.map(|url| Catalog { url, warehouse: self.warehouse }),
             ignore_table_log: self.ignore_table_log,
             stores_xml: self.stores_xml,
             voldemort_store: self.voldemort_store,
@@ -334,7 +359,9 @@ fn summarize(report: &Report, elapsed: Duration) {
     let notes = report.notes.iter().map(String::as_str).chain(advice_on_types(manifest));
     notes.for_each(|note| eprintln!("note: {note}"));
     let (records, bytes) = (super::count_records(manifest.records()), HumanBytes(manifest.bytes()));
-    eprintln!("built {}: {records}, {bytes}, in {elapsed:.1?}", report.url);
+    let origin = report.snapshot.as_ref().map(|it| format!(" from snapshot {}", it.name)).unwrap_or_default();
+    report.extent.iter().for_each(|extent| eprintln!("{extent}"));
+    eprintln!("built {}{origin}: {records}, {bytes}, in {elapsed:.1?}", report.url);
     let Tally { added, replaced, removed, absent, outdated, outdated_deletes, .. } =
         report.tally.unwrap_or_default();
     if report.tally.is_some() {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Context, bail, ensure};
-use lockstep_operator::resources::Checks;
+use lockstep_operator::resources::{Checks, VersionSource};
 use lockstep_storage::Location;
 use serde_json::{Value, json};
 
@@ -106,8 +106,12 @@ fn to_name(folder: &str) -> String {
 }
 
 impl Named {
-    pub fn to_yaml(&self, cluster: &str, namespace: Option<&str>, url: &str, digest: &str) -> String {
-        let (store, cluster, url) = (scalar(&self.store), scalar(cluster), scalar(url));
+    pub fn to_yaml(&self, cluster: &str, namespace: Option<&str>, source: &VersionSource) -> String {
+        let (store, cluster, url) = (scalar(&self.store), scalar(cluster), scalar(&source.url));
+        let line = |name, value: &Option<String>| {
+            String::from_iter(value.iter().map(|it| format!("    {name}: {}\n", scalar(it))))
+        };
+        let (digest, snapshot) = (line("digest", &source.digest), line("snapshot", &source.snapshot));
         let version = self.version.unwrap_or(jiff::Timestamp::now().as_second());
         let namespace =
             namespace.map(|it| format!("  clusterNamespace: {}\n", scalar(it))).unwrap_or_default();
@@ -116,8 +120,8 @@ impl Named {
         let heading = if checks.is_empty() { "" } else { "  checks:\n" };
         format!(
             "apiVersion: lockstep.dev/v1alpha1\nkind: StoreVersion\nmetadata:\n  name: {store}\nspec:\n  \
-             cluster: {cluster}\n{namespace}  store: {store}\n  version: {version}\n  source:\n    url: {url}\n    \
-             digest: {digest}\n{heading}{checks}"
+             cluster: {cluster}\n{namespace}  store: {store}\n  version: {version}\n  source:\n    url: {url}\n\
+             {digest}{snapshot}{heading}{checks}"
         )
     }
 }

@@ -150,7 +150,13 @@ impl Export<'_> {
             return State::Resting(Sighting { fingerprint, until });
         }
         let time = Timestamp::from_second(written.as_second()).unwrap_or(written);
-        State::Finished(Snapshot { subfolder: self.subfolder.map(Into::into), fingerprint, time, marked })
+        State::Finished(Snapshot {
+            subfolder: self.subfolder.map(Into::into),
+            name: None,
+            fingerprint,
+            time,
+            marked,
+        })
     }
 }
 

@@ -92,8 +92,33 @@ fn prune(Pruning { output, suffix, keep, in_use, proven }: &Pruning) -> Result<(
 
 fn follow(mut task: Task, memory_limit: Option<usize>) -> Result<Finding> {
     let access = Access::from_env();
-    let snapshot = match look(&mut task, &access)? {
-        State::Finished(snapshot) if is_last(&task, &snapshot.fingerprint) => return Ok(Finding::Unchanged),
+    if task.input.newest {
+        return follow_files(&mut task, memory_limit, &access);
+    }
+    let recipe = recipe(&task, None, memory_limit)?;
+    match recipe.snapshot(&access)? {
+        Some(present) if is_last(&task, &present.fingerprint) => Ok(Finding::Unchanged),
+        Some(_) => {
+            let report = build(recipe, &task, &access)?;
+            let snapshot = of_table(report.snapshot.clone().context("the input is no table any more")?)?;
+            compare(&task, report, snapshot, &access)
+        }
+        // What is left of a table that is being deleted has the rows that were deleted from it.
+        None if task.last.as_ref().is_some_and(|last| last.name.is_some()) => {
+            bail!("{} was a table, and has lost its log", redact(&task.input.url))
+        }
+        None => follow_files(&mut task, memory_limit, &access),
+    }
+}
+
+fn of_table(snapshot: lockstep_builder::Snapshot) -> Result<Snapshot> {
+    let (name, time) = (Some(snapshot.name), Timestamp::from_millisecond(snapshot.unix_millis)?);
+    Ok(Snapshot { name, fingerprint: snapshot.fingerprint, time, subfolder: None, marked: None })
+}
+
+fn follow_files(task: &mut Task, memory_limit: Option<usize>, access: &Access) -> Result<Finding> {
+    let snapshot = match look(task, access)? {
+        State::Finished(snapshot) if is_last(task, &snapshot.fingerprint) => return Ok(Finding::Unchanged),
         State::Finished(snapshot) => snapshot,
         State::Resting(sighting) => {
             let why = format!(
@@ -115,11 +140,10 @@ fn follow(mut task: Task, memory_limit: Option<usize>) -> Result<Finding> {
             return Ok(Finding::Unfinished(briefly(&why), None));
         }
     };
-    let built = recipe(&task, &snapshot, memory_limit)?.build(&task.folder);
-    let discard = |manifest: &Manifest| delete_version(&task.folder, manifest, &access);
+    let built = build(recipe(task, snapshot.subfolder.as_deref(), memory_limit)?, task, access);
     // Files of two states may have been read, or some of one.
-    if !is_intact(&task, &list_input(&task.input.url, &access)?, &snapshot) {
-        built.iter().try_for_each(|report| discard(&report.manifest))?;
+    if !is_intact(task, &list_input(&task.input.url, access)?, &snapshot) {
+        built.iter().try_for_each(|report| delete_version(&task.folder, &report.manifest, access))?;
         return Ok(Finding::Unfinished("the input changed while it was read".into(), None));
     }
     let built = built.map_err(|error| match error.downcast_ref() {
@@ -130,11 +154,28 @@ fn follow(mut task: Task, memory_limit: Option<usize>) -> Result<Finding> {
         }
         _ => error,
     });
-    let Report { manifest, fingerprint, .. } = built?;
+    compare(task, built?, snapshot, access)
+}
+
+fn build(mut recipe: Recipe, task: &Task, access: &Access) -> Result<Report> {
+    // A base only saves work, so one that is gone stops nothing.
+    if let Some(base) = task.base.as_ref().and_then(|url| Version::open(url, access).ok()) {
+        recipe.offer_base(&base);
+    }
+    recipe.build(&task.folder)
+}
+
+/// Deletes the new version if it has the rows of an unwanted one.
+fn compare(
+    task: &Task,
+    Report { manifest, fingerprint, .. }: Report,
+    snapshot: Snapshot,
+    access: &Access,
+) -> Result<Finding> {
     let data = data_of(&manifest, fingerprint.context("the build gave no fingerprint")?);
     for unwanted in &task.unwanted {
-        if has_data(unwanted, (&manifest, &data), &access)? {
-            discard(&manifest)?;
+        if has_data(unwanted, (&manifest, &data), access)? {
+            delete_version(&task.folder, &manifest, access)?;
             return Ok(Finding::Repeated { snapshot, version: unwanted.version });
         }
     }
@@ -172,10 +213,10 @@ fn has_data(unwanted: &Unwanted, (manifest, data): (&Manifest, &str), access: &A
     }
 }
 
-fn recipe(task: &Task, snapshot: &Snapshot, memory_limit: Option<usize>) -> Result<Recipe> {
-    let input = match &snapshot.subfolder {
+fn recipe(task: &Task, subfolder: Option<&str>, memory_limit: Option<usize>) -> Result<Recipe> {
+    let input = match subfolder {
         Some(name) => Location::parse(&task.input.url)?.join(name)?.to_string(),
-        None => task.input.url.clone(),
+        None => task.input.table.as_ref().unwrap_or(&task.input.url).clone(),
     };
     let memory = memory_limit.map(|bytes| format!("--memory={}", bytes / 2));
     let own = [format!("--output={}", task.folder), input];
@@ -193,10 +234,6 @@ fn recipe(task: &Task, snapshot: &Snapshot, memory_limit: Option<usize>) -> Resu
         bail!("the feed's flags: {stray:?} is no flag; write each as --NAME=VALUE");
     }
     recipe.wants_fingerprint = true;
-    // Patches only save the nodes some fetching, so a base that is gone stops nothing.
-    if let Some(base) = task.base.as_ref().and_then(|url| Version::open(url, &Access::from_env()).ok()) {
-        recipe.offer_base(&base);
-    }
     Ok(recipe)
 }
 

@@ -54,6 +54,7 @@ impl Scope {
             context => Config::from_kubeconfig(&KubeConfigOptions { context, ..Default::default() }).await?,
         };
         let namespace = self.namespace.clone().unwrap_or_else(|| config.default_namespace.clone());
+        lockstep_storage::choose_tls_provider();
         let client = proxy::as_kubectl(config).try_into()?;
         Ok(Kubernetes { client, namespace })
     }

@@ -21,6 +21,7 @@ pub struct Arguments {
 
 pub async fn run(Arguments { options, listen }: Arguments) -> anyhow::Result<()> {
     let listen = listen.unwrap_or_else(|| SocketAddr::new(everywhere(None), 8080));
+    lockstep_storage::choose_tls_provider();
     let mut config = proxy::as_kubectl(kube::Config::infer().await.context("cannot find the API server")?);
     config.connect_timeout = Some(Duration::from_secs(5));
     lockstep_operator::run(config.try_into()?, options, listen, stop_requested(false)?).await?;

@@ -10,6 +10,7 @@ mod input;
 mod options;
 mod output;
 mod progress;
+mod provenance;
 mod prune;
 mod record;
 mod sort;
@@ -22,7 +23,8 @@ pub use build::{Deletes, Report, build, build_batches, build_files, build_record
 pub use error::{Error, show_key};
 pub use fingerprint::Fingerprint;
 pub use input::arrow::{BatchReader, encode_batch};
-pub use input::discover::{Listing, Role, folders_above, list_input};
+pub use input::discover::{Listing, Role, folders_above, list_input, snapshot_of};
+pub use input::lake::{Catalog, Snapshot};
 pub use input::tables::refuse_table_files;
 pub use input::{Format, Quotes, Reading, Rows};
 pub use lockstep_read::Wanted;

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use lockstep_format::{FileKind, MANIFEST_FILE, Manifest, PartitionInfo};
 use lockstep_storage::{Access, Folder, Listed, Location, Upload, redact};
 
+use crate::provenance::PROVENANCE_FILE;
 use crate::{Error, blocking};
 
 /// A build that has written nothing for this long is not running any more.
@@ -94,7 +95,9 @@ fn files_of(manifest: &Manifest) -> impl Iterator<Item = String> {
         [FileKind::Data, FileKind::Index, FileKind::Patch]
             .map(|kind| Some(info.file(kind)?.name(number, kind)))
     };
-    std::iter::once(MANIFEST_FILE.to_owned())
+    [MANIFEST_FILE, PROVENANCE_FILE]
+        .map(String::from)
+        .into_iter()
         .chain((0..).zip(manifest.partitions()).flat_map(of_partition).flatten())
 }
 
@@ -112,7 +115,9 @@ fn remove_if_empty(folder: &Folder) {
 }
 
 fn is_final_name(name: &str) -> bool {
-    let Some((stem, "data" | "index" | "patch")) = name.split_once('.') else { return name == MANIFEST_FILE };
+    let Some((stem, "data" | "index" | "patch")) = name.split_once('.') else {
+        return [MANIFEST_FILE, PROVENANCE_FILE].contains(&name);
+    };
     let is_hex =
         |text: &str, length| text.len() == length && text.bytes().all(|byte| byte.is_ascii_hexdigit());
     stem.split_once('-').is_some_and(|(number, md5)| is_hex(number, 4) && is_hex(md5, 16))

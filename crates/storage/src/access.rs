@@ -12,9 +12,11 @@ use crate::Location;
 use crate::secret::below_secret;
 use crate::variables::{Variables, is_our_own, overlay};
 
-const PREFIXES: [&str; 5] = ["AWS_", "GOOGLE_", "AZURE_", "IDENTITY_ENDPOINT", "LOCKSTEP_STORAGE_"];
+const PREFIXES: [&str; 6] =
+    ["AWS_", "GOOGLE_", "AZURE_", "IDENTITY_ENDPOINT", "LOCKSTEP_CATALOG_", "LOCKSTEP_STORAGE_"];
 const OWN_SETTINGS: [&str; 5] = ["AUTHORIZATION", "CA_BUNDLE", "IDENTITY", "RETRIES", "TIMEOUT_SECONDS"];
-const SECRET_WORDS: [&str; 4] = ["KEY", "SECRET", "TOKEN", "AUTHORIZATION"];
+const CATALOG_SETTINGS: [&str; 4] = ["CREDENTIAL", "OAUTH2_SERVER_URI", "SCOPE", "TOKEN"];
+const SECRET_WORDS: [&str; 5] = ["KEY", "SECRET", "TOKEN", "AUTHORIZATION", "CATALOG_CREDENTIAL"];
 /// Shorter values would match ordinary words of a message.
 const MIN_SECRET_BYTES: usize = 6;
 const MAX_MESSAGE_CHARS: usize = 600;
@@ -90,7 +92,7 @@ impl Access {
         self
     }
 
-    pub(crate) fn get(&self, name: &str) -> Option<&str> {
+    pub fn get(&self, name: &str) -> Option<&str> {
         self.variables.get(name).map(String::as_str)
     }
 
@@ -101,7 +103,7 @@ impl Access {
     }
 
     /// An error with its causes on one line that is safe to show: servers echo keys and signed URLs.
-    pub(crate) fn describe(&self, error: &dyn std::error::Error) -> String {
+    pub fn describe(&self, error: &dyn std::error::Error) -> String {
         let mut message = error.to_string();
         for cause in std::iter::successors(error.source(), |cause| cause.source()).map(ToString::to_string) {
             if !message.contains(&cause) {
@@ -147,6 +149,9 @@ fn is_known(name: &str) -> bool {
         Some("AWS") => key.parse::<AmazonS3ConfigKey>().is_ok(),
         Some("GOOGLE") => key.parse::<GoogleConfigKey>().is_ok(),
         Some("AZURE") => key.parse::<AzureConfigKey>().is_ok(),
+        _ if let Some(setting) = name.strip_prefix("LOCKSTEP_CATALOG_") => {
+            CATALOG_SETTINGS.contains(&setting)
+        }
         _ => name.strip_prefix("LOCKSTEP_STORAGE_").is_some_and(|it| OWN_SETTINGS.contains(&it)),
     };
     is_setting || is_our_own(name)

@@ -82,6 +82,11 @@ impl Folder {
         &*self.clients.plain
     }
 
+    /// The client of the whole bucket, for a library that takes one. Its errors may hold secrets.
+    pub fn bucket(&self) -> Arc<dyn ObjectStore> {
+        self.clients.plain.clone()
+    }
+
     /// Another folder of the same bucket or host.
     pub fn beside(&self, location: Location) -> Self {
         Self { location, ..self.clone() }

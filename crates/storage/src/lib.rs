@@ -23,3 +23,4 @@ pub use error::Error;
 pub use folder::{Folder, Listed};
 pub use location::{Location, is_within, redact};
 pub use scratch::Scratch;
+pub use transport::choose_tls_provider;

@@ -102,6 +102,15 @@ impl Location {
         Some((parent, name))
     }
 
+    /// The top of its bucket, host or file system.
+    pub fn root(&self) -> Self {
+        Self { service: self.service, authority: self.authority.clone(), segments: Vec::new() }
+    }
+
+    pub fn segments(&self) -> &[String] {
+        &self.segments
+    }
+
     /// The path, if this is on the local file system.
     pub fn local_path(&self) -> Option<PathBuf> {
         (self.service == Service::File).then(|| format!("/{}", self.segments.join("/")).into())

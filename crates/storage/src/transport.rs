@@ -58,12 +58,7 @@ impl Transport {
         if let Some(client) = slot.get() {
             return Ok(client);
         }
-        // An error means that the process has chosen a provider already.
-        #[allow(
-            deprecated,
-            reason = "ring lacks post-quantum key exchange, but builds with a C compiler alone"
-        )]
-        let _ = rustls::crypto::ring::default_provider().install_default();
+        choose_tls_provider();
         let builder = reqwest::Client::builder()
             .user_agent(concat!("lockstep/", env!("CARGO_PKG_VERSION")))
             .redirect(reqwest::redirect::Policy::none())
@@ -75,6 +70,13 @@ impl Transport {
                 .build()?;
         Ok(slot.get_or_init(|| client))
     }
+}
+
+/// Call it before a library makes a TLS client. With the table readers rustls has two providers, and picks neither.
+pub fn choose_tls_provider() {
+    // An error means that the process has chosen already.
+    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but is in every build")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
 }
 
 impl HttpConnector for Transport {

@@ -1,7 +1,7 @@
 //! StoreFeeds, with real Jobs.
 
 use std::fs;
-use std::io::Write;
+use std::ops::Range;
 
 use lockstep_e2e::*;
 use serde_json::{Value, json};
@@ -21,28 +21,26 @@ fn let_write(scene: &Scene, namespace: &str) {
     Run::new(&format!("kubectl apply -n {namespace} -f -")).input(&secret.to_string()).succeed();
 }
 
-/// Overwrites the folder as Spark does. The values name an edition, since the feed chooses the versions' numbers.
-fn export(scene: &Scene, edition: i64, keys: usize, parts: usize) {
-    let folder = scene.s3.path("exports/recs");
-    fs::remove_dir_all(&folder).ok();
-    fs::create_dir_all(folder.join("_temporary")).unwrap();
-    fs::write(folder.join("_temporary/attempt"), "x").unwrap();
-    for part in 0..parts {
-        let mut file = fs::File::create(folder.join(format!("part-{part}.csv"))).unwrap();
-        let rows =
-            (part..keys).step_by(parts).map(|index| format!("{},{}\n", key(index), value(edition, index)));
-        write!(file, "key,value\n{}", rows.collect::<String>()).unwrap();
-    }
-    fs::write(folder.join("_SUCCESS"), "").unwrap();
-    fs::remove_dir_all(folder.join("_temporary")).unwrap();
+/// The values name an edition, since the feed chooses the versions' numbers.
+fn rows(edition: i64, keys: Range<usize>) -> String {
+    keys.fold("key,value\n".into(), |text, index| {
+        text + &format!("{},{}\n", key(index), value(edition, index))
+    })
+}
+
+fn commit(scene: &Scene, how: &str, edition: i64, keys: Range<usize>) {
+    let script = Run::new(&setting("DELTA_PYTHON")).arg(path("e2e/delta_table.py"));
+    script.arg(scene.s3.path("exports/recs")).arg(how).input(&rows(edition, keys)).succeed();
 }
 
 #[test]
 #[ignore = "needs Kubernetes: e2e/run"]
-fn a_feed_follows_its_folder_under_reads_through_a_refusal_a_killed_job_and_a_restart() {
+fn a_feed_follows_its_table_under_reads_through_a_refusal_a_killed_job_and_a_restart() {
     let scene = Scene::new("feeds");
     scene.start_cluster(json!({"nodes": 2, "storage": {"ephemeral": true}}));
-    export(&scene, 1, KEYS, 2);
+    // Readers ask for the first of these files' keys.
+    commit(&scene, "append", 1, 0..KEYS);
+    commit(&scene, "append", 1, KEYS..3 * KEYS);
     scene.apply(&example(json!({"keep": 1, "resources": {"limits": {"memory": "512Mi"}}})));
     assert_says(&scene.stalled(FEED, "JobBlocked"), &["datasets-writer"]);
     let_write(&scene, &scene.namespace);
@@ -50,14 +48,19 @@ fn a_feed_follows_its_folder_under_reads_through_a_refusal_a_killed_job_and_a_re
     let (reader, status) = (Reader::of_editions(&scene.address()), || scene.get(FEED)["status"].take());
     let first = status();
 
-    // The same rows in other files.
-    export(&scene, 1, KEYS, 1);
-    eventually("the new files are seen", || status()["snapshot"] != first["snapshot"]);
-    assert_eq!(status()["version"], first["version"]);
-    export(&scene, 2, KEYS, 3);
-    reader.sees(2);
+    assert_eq!(first["snapshot"], "1");
 
-    export(&scene, 3, KEYS / 10, 1);
+    commit(&scene, "merge", 2, 0..KEYS);
+    reader.sees(2);
+    commit(&scene, "delete", 0, KEYS..KEYS + 7);
+    eventually("the delete serves", || status()["snapshot"] == "3");
+    let (records, deleted) = (scene.get("storeversion/recs-feed")["status"]["records"].take(), status());
+    assert_eq!(records, 3 * KEYS - 7);
+    commit(&scene, "compact", 0, 0..0);
+    eventually("the compaction is seen", || status()["snapshot"] == "4");
+    assert_eq!(status()["version"], deleted["version"]);
+
+    commit(&scene, "overwrite", 3, 0..KEYS / 10);
     assert_says(&scene.stalled(FEED, "CheckFailed"), &["template.checks."]);
     let listing = scene.kubectl("get storefeeds");
     assert_says(&listing, &["SNAPSHOT", "WRITTEN", &text(&status()["snapshot"]), "CheckFailed: version"]);
@@ -73,7 +76,7 @@ fn a_feed_follows_its_folder_under_reads_through_a_refusal_a_killed_job_and_a_re
     eventually("the feed has noted it", || status()["lastRun"]["setback"]["lost"].is_string());
 
     // The run ends while no operator is there. Its pod cannot start until that has stopped.
-    export(&scene, 4, KEYS, 2);
+    commit(&scene, "overwrite", 4, 0..3 * KEYS);
     let gate = json!({"env": null, "envFrom": [{"configMapRef": {"name": "gate"}}]});
     scene.patch(FEED, json!({"pod": gate, "maxAge": "1s"}));
     assert_says(&scene.stalled(FEED, "JobBlocked"), &["gate"]);
@@ -132,7 +135,9 @@ fn a_tenants_feed_needs_the_right_to_run_jobs_and_keeps_to_its_limits() {
     until("the right is in force", || ads.apply(&feed("s3://datasets/recs")).attempt());
     scene.stalled(&object, "TenantSourceNotAllowed");
     assert_eq!(as_owner("get jobs -o name"), "");
-    export(&scene, 1, KEYS, 1);
+    fs::create_dir_all(scene.s3.path("exports/recs")).unwrap();
+    fs::write(scene.s3.path("exports/recs/part-0.csv"), rows(1, 0..KEYS)).unwrap();
+    fs::write(scene.s3.path("exports/recs/_SUCCESS"), "").unwrap();
     let_write(&scene, &ads.namespace);
     ads.apply(&feed("s3://datasets/ads/recs")).succeed();
     scene.ready(&object);

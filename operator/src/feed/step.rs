@@ -14,8 +14,7 @@ use super::task::{Finding, RunReport, is_barred, recipe, revision};
 use super::world::{Run, RunState, World};
 use crate::owned::without_nulls;
 use crate::resources::{
-    FEED_LABEL, Failure, FeedBuild, LastRun, Period, SNAPSHOT_ANNOTATION, Setback, StoreFeed,
-    StoreFeedStatus, StoreVersion,
+    FEED_LABEL, Failure, FeedBuild, LastRun, Period, Setback, StoreFeed, StoreFeedStatus, StoreVersion,
 };
 
 const USUAL_INTERVAL: SignedDuration = SignedDuration::from_mins(5);
@@ -165,19 +164,16 @@ fn version_of(feed: &StoreFeed, build: &FeedBuild) -> StoreVersion {
     spec["clusterNamespace"] = json!(feed.spec.cluster_namespace);
     spec["store"] = json!(feed.store());
     spec["version"] = json!(build.version);
-    spec["source"] = json!({"url": build.url, "digest": build.digest});
+    spec["source"] =
+        json!({"url": build.url, "digest": build.digest, "snapshot": build.snapshot.to_string()});
     let spec =
         serde_json::from_value(without_nulls(spec)).expect("a template has only fields of a StoreVersion");
     let mut version = StoreVersion::new(&feed.owned_name(), spec);
     version.metadata.labels = Some(BTreeMap::from([(FEED_LABEL.into(), feed.name_any())]));
-    version.metadata.annotations =
-        Some(BTreeMap::from([(SNAPSHOT_ANNOTATION.into(), build.snapshot.to_string())]));
     version.metadata.owner_references = feed.controller_owner_ref(&()).map(|owner| vec![owner]);
     version
 }
 
 fn is_as_wanted(seen: &StoreVersion, wanted: &StoreVersion) -> bool {
-    let snapshot = |version: &StoreVersion| version.annotations().get(SNAPSHOT_ANNOTATION).cloned();
-    (&seen.spec, snapshot(seen), seen.owner_references())
-        == (&wanted.spec, snapshot(wanted), wanted.owner_references())
+    (&seen.spec, seen.owner_references()) == (&wanted.spec, wanted.owner_references())
 }

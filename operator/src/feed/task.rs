@@ -141,7 +141,7 @@ pub(super) fn is_barred(build: &FeedBuild, record: &Record) -> bool {
 
 pub(super) fn recipe(feed: &StoreFeed) -> String {
     let spec = &feed.spec;
-    fingerprint(json!([spec.input.url, spec.input.newest, spec.output, spec.build_flags()]))
+    fingerprint(json!([spec.input.url, spec.input.table, spec.input.newest, spec.output, spec.build_flags()]))
 }
 
 /// A run of another revision is of no use.

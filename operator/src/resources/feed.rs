@@ -15,14 +15,12 @@ use super::{Checks, Conditions, DeletionPolicy, LocalReference, Period, PodOptio
 pub const RUN_ANNOTATION: &str = "lockstep.dev/run";
 /// On what a StoreFeed owns; its value is the StoreFeed's name.
 pub const FEED_LABEL: &str = "lockstep.dev/feed";
-/// On a feed's StoreVersion.
-pub const SNAPSHOT_ANNOTATION: &str = "lockstep.dev/snapshot";
 /// A Job's name is a label's value, and ends in `-feed`.
 pub(crate) const LONGEST_FEED_NAME: usize = 58;
 
 const ONE_TIMING: &str = "set every or schedule, not both";
 /// The feed sets these itself.
-const RESERVED_FLAGS: [&str; 5] = ["--base", "--deletes", "--merge", "--output", "-o"];
+const RESERVED_FLAGS: [&str; 6] = ["--base", "--catalog", "--deletes", "--merge", "--output", "-o"];
 
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[kube(group = "lockstep.dev", version = "v1alpha1", kind = "StoreFeed", namespaced)]
@@ -114,9 +112,15 @@ fn three() -> u16 {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct FeedInput {
-    /// A file, a folder or a pattern.
+    /// A Delta or Iceberg table, a folder, a file or a pattern. With `table`, an Iceberg REST catalog.
     #[schemars(length(min = 1, max = 1024))]
     pub url: String,
+    /// The table's name in that catalog, such as `sales.features`.
+    #[schemars(length(min = 1, max = 1024))]
+    pub table: Option<String>,
+    /// For a catalog that has several.
+    #[schemars(length(min = 1, max = 1024))]
+    pub warehouse: Option<String>,
     /// Each subfolder is a whole export, such as `day=2030-01-31`. Take the finished one whose name is last.
     #[serde(default)]
     pub newest: bool,
@@ -193,6 +197,8 @@ pub struct Failure {
 pub struct Snapshot {
     /// With `newest`.
     pub subfolder: Option<String>,
+    /// A table's own name for it.
+    pub name: Option<String>,
     pub fingerprint: String,
     pub time: Timestamp,
     /// Of its latest `_SUCCESS`. Later states must then have one too.
@@ -247,8 +253,8 @@ pub struct FeedBuild {
 
 impl std::fmt::Display for Snapshot {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        self.subfolder.iter().try_for_each(|name| write!(out, "{name}@"))?;
-        out.write_str(&self.fingerprint)
+        self.subfolder.iter().try_for_each(|name| write!(out, "{name:.100}@"))?;
+        out.write_str(self.name.as_ref().unwrap_or(&self.fingerprint))
     }
 }
 
@@ -283,9 +289,13 @@ impl StoreFeedSpec {
         let is_reserved =
             |flag: &&String| RESERVED_FLAGS.contains(&flag.split('=').next().unwrap_or_default());
         if let Some(flag) = self.flags.iter().flatten().find(is_reserved) {
-            Err(format!("spec.flags: a feed chooses its own output and base; leave out {flag}"))
+            Err(format!("spec.flags: a feed chooses its own input, output and base; leave out {flag}"))
         } else if self.every.is_some() && self.schedule.is_some() {
             Err(format!("spec: {ONE_TIMING}"))
+        } else if self.input.warehouse.is_some() && self.input.table.is_none() {
+            Err("spec.input: a warehouse is a catalog's; give the catalog as url, and the table's name as table".into())
+        } else if self.input.newest && self.input.table.is_some() {
+            Err("spec.input: a table has no subfolders to choose from; leave out newest".into())
         } else if self.input.newest && self.input.url.contains(['*', '?']) {
             Err("spec.input: with newest, url is the folder above the exports, and no pattern".into())
         } else if is_within(&self.output, &self.input.url) || may_match {
@@ -303,6 +313,8 @@ impl StoreFeedSpec {
         let types = self.types.iter().flatten().map(|(name, kind)| format!("--type={name}={kind}"));
         let mut flags: Vec<_> = self.key.iter().map(|column| format!("--key={column}")).collect();
         flags.extend(self.value.iter().flatten().map(|column| format!("--value={column}")).chain(types));
+        flags.extend(self.input.table.iter().map(|_| format!("--catalog={}", self.input.url)));
+        flags.extend(self.input.warehouse.iter().map(|name| format!("--warehouse={name}")));
         flags.extend(self.typed.then(|| "--typed".into()));
         flags.extend(self.compress.iter().map(|codec| format!("--compress={codec}")));
         flags.extend(self.latest_by.iter().map(|column| format!("--latest-by={column}")));

@@ -11,7 +11,7 @@ const LONGEST_NAME: usize = 63;
 const TABLE_NAME_RULE: &str =
     "a table's name has 1 to 63 letters, digits, dashes and underscores, and starts with a letter or digit";
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct VersionSource {
     /// The folder that holds `manifest.json`, under one of the cluster's `sources`.
     #[schemars(length(min = 1, max = 1024))]
@@ -19,6 +19,9 @@ pub struct VersionSource {
     /// The manifest's SHA-256. When absent, it is pinned on first sight.
     #[schemars(regex(pattern = "^sha256:[0-9a-f]{64}$"))]
     pub digest: Option<String>,
+    /// The snapshot of the table or folder that it was built from. It is only shown, as by `lockstep history`.
+    #[schemars(length(max = 128))]
+    pub snapshot: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

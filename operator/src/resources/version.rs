@@ -211,6 +211,7 @@ impl StoreVersionSpec {
             replicas: table.replicas_or(self.replicas, self.every_node),
             url: table.source.url,
             digest: table.source.digest,
+            snapshot: table.source.snapshot,
             checks: table.checks.unwrap_or_default().or(checks.clone()).into(),
         };
         let nameless = self.source.clone().map(|source| (String::new(), source.into()));

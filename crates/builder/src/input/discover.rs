@@ -8,6 +8,7 @@ use lockstep_storage::{Access, Folder, Listed, Location};
 use percent_encoding::percent_decode_str;
 
 use super::Reading;
+use super::lake::{Address, Part, Snapshot, Table};
 use super::tables::Logs;
 use super::tables::commits::Commits;
 use crate::record::layout::Constant;
@@ -18,8 +19,9 @@ const HIVE_NULL: &str = "__HIVE_DEFAULT_PARTITION__";
 
 #[derive(Default)]
 pub(crate) struct InputFile {
-    /// The folder and the file's name below it; `None` for standard input.
+    /// The folder and the file's name below it; `None` for standard input, and for a table's part.
     pub stored: Option<(Folder, String)>,
+    pub part: Option<Part>,
     /// As the user would write it.
     pub shown: String,
     pub size: u64,
@@ -38,26 +40,67 @@ struct Search<'a> {
     commits: Commits,
 }
 
-pub(crate) fn discover(
-    inputs: &[String],
-    reading: &Reading,
-    access: &Access,
-) -> Result<Vec<InputFile>, Error> {
+/// An input's files, or the table that will say which they are.
+pub(crate) enum Input {
+    Files(Vec<InputFile>),
+    Table(Table),
+}
+
+pub(crate) fn discover(inputs: &[String], reading: &Reading, access: &Access) -> Result<Vec<Input>, Error> {
     let mut search = Search { reading, access, logs: Logs::default(), commits: Commits::default() };
-    let (mut files, shared) = (Vec::new(), shared_segments(inputs));
+    let (mut all, shared) = (Vec::new(), shared_segments(inputs));
     for input in inputs {
-        if input == "-" {
-            files.push(InputFile { shown: "standard input".into(), ..InputFile::default() });
-            continue;
-        }
-        let mut found = expand(input, &mut search)?;
+        let mut found = match identify(input, reading, access)? {
+            Identity::Stream => vec![InputFile { shown: "standard input".into(), ..InputFile::default() }],
+            Identity::Files(named) => expand(input, named, &mut search)?,
+            Identity::Table(table) => {
+                all.push(Input::Table(table));
+                continue;
+            }
+        };
         let is_file = found.iter().all(|file| file.found_in.is_none());
         let outer = constants_between(input, shared, is_file);
         found.iter_mut().for_each(|file| _ = file.constants.splice(..0, outer.iter().cloned()));
-        files.extend(found);
+        all.push(Input::Files(found));
+    }
+    if reading.snapshot.is_some() && all.iter().filter(|input| matches!(input, Input::Table(_))).count() != 1
+    {
+        return Err(Error::Options("--snapshot needs one Delta or Iceberg table among the inputs".into()));
     }
     search.commits.refuse_partial_jobs()?;
-    Ok(files)
+    Ok(all)
+}
+
+/// The snapshot that a build would read now, if the input is a table.
+pub fn snapshot_of(input: &str, reading: &Reading, access: &Access) -> Result<Option<Snapshot>, Error> {
+    Ok(match identify(input, reading, access)? {
+        Identity::Table(table) => Some(table.snapshot().clone()),
+        _ => None,
+    })
+}
+
+enum Identity<'a> {
+    Stream,
+    Files(Named<'a>),
+    Table(Table),
+}
+
+fn identify<'a>(input: &'a str, reading: &Reading, access: &Access) -> Result<Identity<'a>, Error> {
+    let table =
+        |address| Table::open(input, address, reading.snapshot.as_deref(), access).map(Identity::Table);
+    if let Some(catalog) = &reading.catalog {
+        return table(Address::Catalog(catalog.clone(), input.into()));
+    } else if input == "-" {
+        return Ok(Identity::Stream);
+    }
+    let named = resolve(input, access)?;
+    let address = match &named {
+        _ if reading.ignore_table_log => None,
+        Named::File { folder, name, .. } => Address::of_file(folder, name)?,
+        Named::Parts { root, pattern: "" } => Address::of_folder(input, &Folder::open(root, access)?)?,
+        Named::Parts { .. } => None,
+    };
+    address.map_or(Ok(Identity::Files(named)), table)
 }
 
 /// What an input's text stands for.
@@ -98,8 +141,8 @@ fn resolve<'a>(input: &'a str, access: &Access) -> Result<Named<'a>, Error> {
     Ok(size.map_or(whole, |size| Named::File { folder, name, size }))
 }
 
-fn expand(input: &str, search: &mut Search<'_>) -> Result<Vec<InputFile>, Error> {
-    let (folder, name, size) = match resolve(input, search.access)? {
+fn expand(input: &str, named: Named<'_>, search: &mut Search<'_>) -> Result<Vec<InputFile>, Error> {
+    let (folder, name, size) = match named {
         Named::File { folder, name, size } => (folder, name, size),
         Named::Parts { root, pattern } => return parts(root, pattern, search),
     };
@@ -232,7 +275,7 @@ fn parts(root: &str, pattern: &str, search: &mut Search<'_>) -> Result<Vec<Input
         let constants =
             segments[..segments.len() - 1].iter().filter_map(|segment| constant(segment)).collect();
         let (stored, found_in) = (Some((folder.clone(), name)), Some(found_in.clone()));
-        files.push(InputFile { stored, shown, size, found_in, constants, unit: OnceLock::new() });
+        files.push(InputFile { stored, shown, size, found_in, constants, ..InputFile::default() });
     }
     if files.is_empty() {
         return Err(Error::file(input, format!("there are no input files{why_none}")));

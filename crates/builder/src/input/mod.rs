@@ -7,6 +7,7 @@ mod compression;
 mod csv;
 pub(crate) mod discover;
 mod json;
+pub(crate) mod lake;
 mod old_calendar;
 mod open;
 mod signatures;
@@ -23,7 +24,8 @@ use crate::record::layout::{Constant, Layout};
 use crate::sort::Origin;
 use crate::workers::lock;
 use crate::{Columns, Error, Options, Stage, workers};
-use discover::InputFile;
+use discover::{Input, InputFile};
+use lake::{Catalog, Snapshot, Table};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
@@ -74,6 +76,10 @@ pub struct Reading {
     /// Lines to pass over at the top of each delimited file.
     pub skip_lines: u64,
     pub max_bad_rows: u64,
+    /// Of a table: Delta's version, or Iceberg's snapshot id, branch or tag. By default the latest.
+    pub snapshot: Option<String>,
+    /// The inputs are then the names of its tables.
+    pub catalog: Option<Catalog>,
     /// Read the files of a Delta, Iceberg or Hudi table, or of a Spark stream, whatever its log says of them.
     pub ignore_table_log: bool,
     /// Voldemort's `stores.xml`, and the store in it if it has several.
@@ -121,7 +127,7 @@ impl Context {
 
 /// Rows to read.
 pub enum Rows {
-    /// Files, folders and patterns, local or in object storage; `-` is standard input.
+    /// Files, folders, patterns and tables, local or in object storage; `-` is standard input.
     Files(Vec<String>),
     /// Of a [`Reading`], only the columns and the limit on bad rows apply.
     Batches(arrow::BatchReader),
@@ -133,18 +139,48 @@ pub(crate) struct Found {
     /// Until they are read.
     batches: Mutex<Option<arrow::BatchReader>>,
     is_in_memory: bool,
+    /// If it is the only input.
+    pub table: Option<Table>,
 }
 
 impl Found {
     pub fn of(rows: Rows, reading: &Reading, options: &Options) -> Result<Self, Error> {
-        let (files, batches) = match rows {
-            Rows::Files(inputs) => (discover::discover(&inputs, reading, &options.access)?, None),
-            Rows::Batches(batches) => (
-                vec![InputFile { shown: in_memory(&reading.columns).into(), ..InputFile::default() }],
-                Some(batches),
-            ),
+        let inputs = match rows {
+            Rows::Files(inputs) => discover::discover(&inputs, reading, &options.access)?,
+            Rows::Batches(batches) => {
+                let file = InputFile { shown: in_memory(&reading.columns).into(), ..InputFile::default() };
+                return Ok(Self {
+                    is_in_memory: true,
+                    batches: Mutex::new(Some(batches)),
+                    ..Self::of_files(vec![file])
+                });
+            }
         };
-        Ok(Self { files, is_in_memory: batches.is_some(), batches: Mutex::new(batches) })
+        let (is_lone, mut found) = (inputs.len() == 1, Self::of_files(Vec::new()));
+        for input in inputs {
+            match input {
+                Input::Files(files) => found.files.extend(files),
+                Input::Table(table) => {
+                    found.files.extend(table.files(&reading.columns, options)?);
+                    found.table = is_lone.then_some(table);
+                }
+            }
+        }
+        Ok(found)
+    }
+
+    /// The rows that came after `earlier`, and those that went; or else why they are not known.
+    pub fn changes(table: &Table, earlier: &Snapshot, columns: &Columns) -> Result<[Self; 2], String> {
+        Ok(table.changes(earlier, columns)?.map(Self::of_files))
+    }
+
+    fn of_files(files: Vec<InputFile>) -> Self {
+        Self { files, batches: Mutex::default(), is_in_memory: false, table: None }
+    }
+
+    /// As in a merge that only deletes.
+    pub fn is_nothing(&self) -> bool {
+        self.files.is_empty()
     }
 
     pub fn place_of(&self, origin: Origin) -> String {

@@ -31,6 +31,12 @@ impl OldCalendar {
         }
     }
 
+    /// Such times cannot be told from others any more.
+    #[cfg(feature = "lake")]
+    pub fn with_int96_as_micros(self) -> Self {
+        Self { dates: self.dates || self.int96, ..self }
+    }
+
     /// Refuses a value that its writer would read as another.
     #[inline]
     pub fn check(self, value: Value<'_>) -> Result<Value<'_>, &'static str> {

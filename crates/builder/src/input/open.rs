@@ -24,6 +24,11 @@ pub(super) fn open(
     let (reading, options) = (collector.shared.reading, collector.shared.options);
     let (columns, constants) = (reading.columns.clone(), file.constants.clone());
     let context = Context { number, url: file.shown.clone(), columns, constants };
+    if let Some(part) = &file.part {
+        let source = arrow::Batches::part(part, &options.temp_dir, context, &mut collector.schema)?;
+        options.progress.advance(file.size);
+        return Ok(Some(Box::new(source)));
+    }
     let failed = |error| Error::file(&file.shown, error);
     let stream = match &file.stored {
         Some((folder, name)) => blocking::open(folder, name)?,

@@ -38,6 +38,11 @@ pub(crate) fn write(
     }
     let Written { partitions, tally, content } =
         write_partitions(target, runs, base, count, dictionary.as_deref())?;
+    if base.is_some_and(|base| base.is_earlier_snapshot)
+        && tally.replaced + tally.removed != runs.totals.removals
+    {
+        return Err(Error::Options("a new row has the key of one that stays".into()));
+    }
     if let Ok(own) = description.content_type.parse::<ContentType>() {
         description.content_type = own.max(content).to_string();
     }
@@ -86,7 +91,7 @@ fn write_partitions(
     count: u32,
     dictionary: Option<&[u8]>,
 ) -> Result<Written, Error> {
-    let (Totals { records, bytes, largest_bytes }, options) = (runs.totals, runs.options);
+    let (Totals { records, bytes, largest_bytes, .. }, options) = (runs.totals, runs.options);
     let kept = base.map(|base| base.version);
     let recoded = kept.filter(|_| target.inherited_dictionary().as_deref() != dictionary);
     let work = Workload {

@@ -44,6 +44,8 @@ pub(crate) struct Base<'a> {
     pub version: &'a Version,
     /// Where its values say how new they are.
     pub stamp_place: Option<StampPlace>,
+    /// The changes are a table's own, which removes a row before it puts another in its place.
+    pub is_earlier_snapshot: bool,
 }
 
 pub(super) enum Step<'a> {

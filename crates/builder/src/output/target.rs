@@ -90,6 +90,14 @@ impl Target {
         self.base.as_ref().map(Version::url)
     }
 
+    pub(crate) fn folder(&self) -> &Folder {
+        &self.folder
+    }
+
+    pub(crate) fn options(&self) -> &Options {
+        &self.options
+    }
+
     pub(crate) fn base(&self) -> Option<&Version> {
         self.base.as_ref()
     }

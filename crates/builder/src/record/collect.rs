@@ -34,6 +34,8 @@ pub(crate) struct Shared<'a> {
     sort_bytes: usize,
     /// In a merge.
     base: Option<&'a Manifest>,
+    /// What the rows of deletes do.
+    removal: Action,
     budget: Arc<Budget>,
     bad_rows: AtomicU64,
     agreement: Mutex<Agreement>,
@@ -54,6 +56,7 @@ impl<'a> Shared<'a> {
             place_of,
             sort_bytes,
             base,
+            removal: Action::Delete,
             budget,
             bad_rows,
             agreement,
@@ -64,6 +67,10 @@ impl<'a> Shared<'a> {
 
     pub fn within(self, sort_bytes: usize) -> Self {
         Self { sort_bytes, ..self }
+    }
+
+    pub fn removing_by(self, removal: Action) -> Self {
+        Self { removal, ..self }
     }
 
     /// For an input that shares its limit on bad rows with an earlier one.
@@ -163,7 +170,7 @@ impl<'a> Collector<'a> {
         };
         let Shared { reading: Reading { columns, .. }, base, .. } = self.shared;
         let action = match self.key.oddities.admit(kind, columns.nulls) {
-            _ if columns.are_deletes => Action::Delete,
+            _ if columns.are_deletes => self.shared.removal,
             true => Action::Put,
             false if base.is_some() || columns.latest_by.is_some() => Action::Clear,
             false => return Ok(()),

@@ -39,7 +39,7 @@ pub(crate) type PlaceOf<'a> = &'a (dyn Fn(Origin) -> String + Sync);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Action {
     Put,
-    /// Its value is a null that is to be skipped, so no earlier value may serve in its place.
+    /// Its value is a null that is to be skipped, or it has left its table. No earlier value may serve in its place.
     Clear,
     /// It is one of the deletes.
     Delete,

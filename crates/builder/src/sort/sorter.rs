@@ -28,7 +28,12 @@ impl<'a> Sorter<'a> {
     pub fn push(&mut self, entry: &Entry<'_>) -> Result<(), Error> {
         check_sizes(entry.key, entry.value)?;
         let (records, bytes) = (u64::from(entry.action == Action::Put), entry.key.len() + entry.value.len());
-        self.totals.add(Totals { records, bytes: records * bytes as u64, largest_bytes: bytes });
+        self.totals.add(Totals {
+            records,
+            removals: 1 - records,
+            bytes: records * bytes as u64,
+            largest_bytes: bytes,
+        });
         if self.buffer.push(entry) {
             return Ok(());
         }
@@ -71,6 +76,8 @@ impl<'a> Sorter<'a> {
 pub(crate) struct Totals {
     /// That put a value.
     pub records: u64,
+    /// That do not.
+    pub removals: u64,
     /// Of keys and values.
     pub bytes: u64,
     /// Of one key and its value.
@@ -81,6 +88,7 @@ impl Totals {
     #[inline]
     fn add(&mut self, more: Self) {
         self.records += more.records;
+        self.removals += more.removals;
         self.bytes += more.bytes;
         self.largest_bytes = self.largest_bytes.max(more.largest_bytes);
     }

@@ -12,6 +12,7 @@ use lockstep_storage::{Access, Folder};
 use memmap2::Mmap;
 pub use records::Records;
 
+use crate::provenance::Provenance;
 use crate::{Error, Progress, Stage, blocking, workers};
 
 pub struct Version {
@@ -40,6 +41,15 @@ impl Version {
 
     pub fn manifest(&self) -> &Manifest {
         &self.manifest
+    }
+
+    pub(crate) fn folder(&self) -> &Folder {
+        &self.folder
+    }
+
+    /// The name of the table's snapshot that it was built from.
+    pub fn snapshot(&self) -> Option<String> {
+        Some(Provenance::of(self)?.snapshot.name)
     }
 
     /// `None` unless the version is typed.

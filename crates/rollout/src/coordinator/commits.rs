@@ -144,7 +144,8 @@ impl Commits<'_> {
         record.plan.nodes = members.fold(self.planner.running, u16::max);
         record.plan.epoch += 1;
         record.plan.revision += 1;
-        record.note_commit_of(kept, channel.map(String::as_str), change, self.now_ms);
+        let snapshot = self.planner.wishing_for(&kept.version).find_map(|it| it.wish.snapshot());
+        record.note_commit_of((kept, channel.map(String::as_str)), snapshot, change, self.now_ms);
         record
     }
 }

@@ -54,6 +54,9 @@ pub struct HistoryEntry {
     /// Present if the epoch changed only this channel.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub channel: Option<String>,
+    /// As [`crate::Wish`] gave it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub snapshot: Option<String>,
     pub change: Change,
     pub swap: Swap,
     /// Unix time of the commit.
@@ -64,7 +67,7 @@ impl HistoryEntry {
     fn stored_bytes(&self) -> usize {
         // Besides names and URLs: digests, numbers and the names of the fields.
         let tables = self.tables.iter().map(|source| 112 + source.table.len() + source.url.len());
-        320 + self.url.len() + tables.sum::<usize>()
+        320 + self.url.len() + self.snapshot.as_ref().map_or(0, String::len) + tables.sum::<usize>()
     }
 }
 
@@ -141,11 +144,21 @@ impl Record {
     /// Notes that the plan's epoch is committed, and has yet to be fenced and released.
     pub(crate) fn note_commit(&mut self, change: Change, now_ms: u64) {
         if let Some(serving) = self.plan.serving.clone() {
-            self.note_commit_of(&serving, None, change, now_ms);
+            self.note_commit_of((&serving, None), None, change, now_ms);
         }
     }
 
-    pub(crate) fn note_commit_of(&mut self, kept: &Kept, channel: Option<&str>, change: Change, now_ms: u64) {
+    pub(crate) fn note_commit_of(
+        &mut self,
+        (kept, channel): (&Kept, Option<&str>),
+        snapshot: Option<String>,
+        change: Change,
+        now_ms: u64,
+    ) {
+        let earlier = self
+            .history
+            .iter()
+            .find(|it| it.version == kept.version.number && it.digest == kept.version.digest);
         let named = kept.tables.iter().filter(|_| kept.has_named_tables());
         let entry = HistoryEntry {
             epoch: self.plan.epoch,
@@ -154,6 +167,7 @@ impl Record {
             digest: kept.version.digest.clone(),
             tables: named.map(|placed| Source::from(&placed.table)).collect(),
             channel: channel.map(Into::into),
+            snapshot: snapshot.or_else(|| earlier?.snapshot.clone()),
             change,
             swap: Swap::Pending,
             at_ms: now_ms,

@@ -39,6 +39,8 @@ pub struct TableWish {
     pub name: String,
     pub url: String,
     pub digest: Option<String>,
+    /// Of the table that it was built from. Only the history takes note of it.
+    pub snapshot: Option<String>,
     /// When absent: 2, or 1 on a one-node cluster.
     pub replicas: Option<u8>,
     pub checks: Checks,
@@ -56,6 +58,15 @@ impl Wish {
 
     pub fn table(&self, name: &str) -> Option<&TableWish> {
         self.tables.iter().find(|table| table.name == name)
+    }
+
+    /// With named tables, as in `items=7,users=42`.
+    pub(crate) fn snapshot(&self) -> Option<String> {
+        let of_table = |TableWish { name, snapshot, .. }: &TableWish| match (&**name, snapshot.as_ref()?) {
+            ("", snapshot) => Some(snapshot.clone()),
+            (name, snapshot) => Some(format!("{name}={snapshot}")),
+        };
+        Some(Vec::from_iter(self.tables.iter().filter_map(of_table)).join(",")).filter(|all| !all.is_empty())
     }
 
     /// As [`crate::Version::url`].

@@ -12,7 +12,18 @@ use crate::resources::placed;
 fn entry(epoch: u64, version: i64, channel: Channel, change: Change) -> HistoryEntry {
     let (url, digest, tables) = Default::default();
     let channel = Some(channel.into()).filter(|_| !channel.is_empty());
-    HistoryEntry { epoch, version, url, digest, tables, channel, change, swap: Swap::Atomic, at_ms: 0 }
+    HistoryEntry {
+        epoch,
+        version,
+        url,
+        digest,
+        tables,
+        channel,
+        snapshot: None,
+        change,
+        swap: Swap::Atomic,
+        at_ms: 0,
+    }
 }
 
 /// Version 1 serves, and 3 goes on a channel and is taken off. Then 5 goes on it and is promoted, and 7 is pushed.

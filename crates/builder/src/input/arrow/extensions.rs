@@ -3,7 +3,7 @@
 use arrow_schema::{DataType, Field};
 
 const BOOL8: &str = "arrow.bool8";
-pub(super) const UUID: &str = "arrow.uuid";
+pub(in crate::input) const UUID: &str = "arrow.uuid";
 /// Our own names for Parquet's types. Intervals are unsigned in Parquet, but not as Arrow writes them.
 pub(super) const INT96: &str = "lockstep.int96";
 pub(super) const INTERVAL: &str = "lockstep.interval";

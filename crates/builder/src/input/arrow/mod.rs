@@ -1,16 +1,17 @@
-//! Parquet, Arrow IPC, and batches that a caller has in memory.
+//! Parquet, Arrow IPC, the parts of a table, and batches that a caller has in memory.
 
 mod entry;
-mod extensions;
+pub(super) mod extensions;
 mod ipc;
 mod pandas;
-mod parquet;
+pub(super) mod parquet;
 mod plain;
 mod typed;
-mod variant;
+pub(super) mod variant;
 
 use std::fs::File;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::Path;
 use std::sync::{Arc, Mutex};
 
 use ::parquet::arrow::ProjectionMask;
@@ -21,6 +22,7 @@ use lockstep_rows::{Number, Value};
 
 use self::entry::Entry;
 use self::pandas::RangeIndex;
+use super::lake::Part;
 use super::old_calendar::OldCalendar;
 use super::{Context, Source, Stream, lock};
 use crate::cell::Cell;
@@ -33,16 +35,16 @@ use crate::record::schema::{Schema, Type};
 use crate::sort::Origin;
 use crate::{Columns, Description, Error, Oddities, Progress};
 
-const BATCH_BYTES: usize = 1 << 20;
 /// Arrays have spare capacity, and share pages with the batches beside theirs.
 const ARRAY_SLACK: usize = 3;
 const BATCH_ROWS: usize = 4096;
 
 pub type BatchReader = Box<dyn RecordBatchReader + Send>;
+pub(super) type BatchIterator = Box<dyn Iterator<Item = Result<RecordBatch, ArrowError>> + Send>;
 
 struct Position {
     /// `None` after the end or an error.
-    reader: Option<BatchReader>,
+    reader: Option<BatchIterator>,
     /// What is left of a batch that is too large for one thread's turn.
     rest: Option<RecordBatch>,
     row: u64,
@@ -99,6 +101,13 @@ impl Table {
         self.layout.used().into_iter().filter(|&column| column < self.places.len()).collect()
     }
 
+    /// For batches that have only the columns that are used, which it gives.
+    fn narrow(&mut self) -> Vec<usize> {
+        let used = self.used();
+        used.iter().enumerate().for_each(|(place, &column)| self.places[column] = place);
+        used
+    }
+
     /// `first_row` is the batch's place in the table, from 1.
     #[inline]
     fn assemble(
@@ -148,6 +157,7 @@ fn words_of(error: ArrowError) -> String {
     match error {
         ArrowError::IoError(cause, _) => cause,
         ArrowError::ParquetError(cause) => parquet::unreadable(cause),
+        ArrowError::ExternalError(cause) => cause.to_string(),
         other => other.to_string(),
     }
 }
@@ -158,7 +168,7 @@ impl Batches {
         Ok(Self::start(reader, context, table))
     }
 
-    fn start(reader: BatchReader, context: Context, table: Table) -> Self {
+    fn start(reader: BatchIterator, context: Context, table: Table) -> Self {
         let position = Mutex::new(Position { reader: Some(reader), rest: None, row: 1 });
         Self { position, context, table, progress: None }
     }
@@ -174,16 +184,25 @@ impl Batches {
     pub(super) fn parquet(file: File, context: Context, schema: &mut Schema) -> Result<Self, Error> {
         let metadata = guarded(&context, || parquet::metadata(&file))?;
         let mut table = Table::new(metadata.schema(), &context, schema)?;
-        let used = table.used();
-        used.iter().enumerate().for_each(|(place, &column)| table.places[column] = place);
-
-        let batch_rows = (BATCH_BYTES / parquet::row_bytes(metadata.metadata())).clamp(1, BATCH_ROWS);
-        let mask = ProjectionMask::roots(metadata.parquet_schema(), used);
+        let batch_rows = parquet::batch_rows(metadata.metadata());
+        let mask = ProjectionMask::roots(metadata.parquet_schema(), table.narrow());
         let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(file, metadata);
         let reader = guarded(&context, || {
             builder.with_projection(mask).with_batch_size(batch_rows).build().map_err(parquet::unreadable)
         })?;
         Ok(Self::start(Box::new(reader), context, table))
+    }
+
+    pub(super) fn part(
+        part: &Part,
+        temp_dir: &Path,
+        context: Context,
+        schema: &mut Schema,
+    ) -> Result<Self, Error> {
+        let mut table = Table::new(&part.schema, &context, schema)?;
+        table.narrow();
+        let (reader, calendar) = guarded(&context, || part.open(temp_dir))?;
+        Ok(Self::start(reader, context, Table { calendar, ..table }))
     }
 
     fn next(&self, claim: &mut Claim) -> Result<Option<(RecordBatch, u64)>, Error> {

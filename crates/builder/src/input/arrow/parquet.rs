@@ -4,7 +4,7 @@ use std::fs::File;
 use std::sync::Arc;
 
 use arrow_schema::extension::EXTENSION_TYPE_NAME_KEY;
-use arrow_schema::{DataType, FieldRef, Fields, Schema};
+use arrow_schema::{DataType, Field, FieldRef, Fields, Schema};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use parquet::basic::{ConvertedType, LogicalType, Type as PhysicalType};
@@ -16,10 +16,12 @@ use parquet::file::metadata::{
 use parquet::schema::types::{ColumnDescriptor, SchemaDescPtr, SchemaDescriptor, Type, TypePtr};
 
 use super::extensions::{INT96, INTERVAL, SIGNED_INTERVAL, UUID};
-use super::ipc;
+use super::{BATCH_ROWS, ipc};
+
+const BATCH_BYTES: usize = 1 << 20;
 
 /// Words for an error of the `parquet` crate, which does not read every file that other libraries do.
-pub(super) fn unreadable(cause: impl ToString) -> String {
+pub(in crate::input) fn unreadable(cause: impl ToString) -> String {
     format!(
         "{}; it is damaged, or has a form that Rust's parquet library cannot read: if PyArrow reads it, \
          write it again with that, or give its table to lockstep.build",
@@ -48,7 +50,8 @@ fn with_meanings(file: &File, mut footer: ParquetMetaData, is_arrows: bool) -> R
 
     let mut meanings = leaves.columns().iter().map(|leaf| meaning(leaf, is_arrows));
     let found = metadata.schema();
-    let fields: Fields = found.fields().iter().map(|field| with_meaning(field, &mut meanings)).collect();
+    let mut change = |leaf| with_meaning(leaf, meanings.next().flatten());
+    let fields: Fields = found.fields().iter().map(|field| with_leaves(field, &mut change)).collect();
     if fields == *found.fields() {
         return Ok(metadata);
     }
@@ -59,8 +62,12 @@ fn with_meanings(file: &File, mut footer: ParquetMetaData, is_arrows: bool) -> R
     )
 }
 
+pub(in crate::input) fn batch_rows(footer: &ParquetMetaData) -> usize {
+    (BATCH_BYTES / row_bytes(footer)).clamp(1, BATCH_ROWS)
+}
+
 /// What a row takes once it is decoded, on average in the group with the largest rows. At least 1.
-pub(super) fn row_bytes(footer: &ParquetMetaData) -> usize {
+fn row_bytes(footer: &ParquetMetaData) -> usize {
     let chunk_bytes = |chunk: &ColumnChunkMetaData| {
         let width = i64::from(chunk.column_descr().type_length()).max(4);
         let decoded = chunk
@@ -75,7 +82,7 @@ pub(super) fn row_bytes(footer: &ParquetMetaData) -> usize {
     footer.row_groups().iter().map(of_group).fold(1, i64::max) as usize
 }
 
-fn read_footer(file: &File, schema: Option<SchemaDescPtr>) -> Result<ParquetMetaData> {
+pub(in crate::input) fn read_footer(file: &File, schema: Option<SchemaDescPtr>) -> Result<ParquetMetaData> {
     let mut options =
         ParquetMetaDataOptions::new().with_column_stats_policy(ParquetStatisticsPolicy::SkipAll);
     schema.into_iter().for_each(|schema| options.set_schema(schema));
@@ -83,7 +90,7 @@ fn read_footer(file: &File, schema: Option<SchemaDescPtr>) -> Result<ParquetMeta
 }
 
 /// Some writers leave the footer's row count at 0, or give 0 as the place of a dictionary that they lack.
-fn mended(footer: ParquetMetaData) -> Result<ParquetMetaData> {
+pub(in crate::input) fn mended(footer: ParquetMetaData) -> Result<ParquetMetaData> {
     let (old, rows) =
         (footer.file_metadata(), footer.row_groups().iter().map(RowGroupMetaData::num_rows).sum());
     let (writer, pairs) = (old.created_by().map(String::from), old.key_value_metadata().cloned());
@@ -129,9 +136,21 @@ fn meaning(leaf: &ColumnDescriptor, is_arrows: bool) -> Option<&'static str> {
     }
 }
 
-fn with_meaning(field: &FieldRef, meanings: &mut impl Iterator<Item = Option<&'static str>>) -> FieldRef {
-    let mut changed = field.as_ref().clone();
-    let mut inner = |field| with_meaning(field, meanings);
+fn with_meaning(mut leaf: Field, meaning: Option<&str>) -> Field {
+    if let Some(name) = meaning {
+        leaf.metadata_mut().insert(EXTENSION_TYPE_NAME_KEY.to_owned(), name.to_owned());
+    }
+    // Rows that share a dictionary's value then share its bytes.
+    match leaf.data_type() {
+        DataType::Utf8 | DataType::LargeUtf8 => leaf.with_data_type(DataType::Utf8View),
+        DataType::Binary | DataType::LargeBinary => leaf.with_data_type(DataType::BinaryView),
+        _ => leaf,
+    }
+}
+
+/// Changes its leaves, in the order of the file's columns.
+pub(in crate::input) fn with_leaves(field: &FieldRef, change: &mut impl FnMut(Field) -> Field) -> FieldRef {
+    let mut inner = |field| with_leaves(field, change);
     let data_type = match field.data_type() {
         DataType::Struct(fields) => DataType::Struct(fields.iter().map(inner).collect()),
         DataType::List(item) => DataType::List(inner(item)),
@@ -140,17 +159,7 @@ fn with_meaning(field: &FieldRef, meanings: &mut impl Iterator<Item = Option<&'s
         DataType::LargeListView(item) => DataType::LargeListView(inner(item)),
         DataType::FixedSizeList(item, size) => DataType::FixedSizeList(inner(item), *size),
         DataType::Map(entries, sorted) => DataType::Map(inner(entries), *sorted),
-        other => {
-            if let Some(name) = meanings.next().flatten() {
-                changed.metadata_mut().insert(EXTENSION_TYPE_NAME_KEY.to_owned(), name.to_owned());
-            }
-            // Rows that share a dictionary's value then share its bytes.
-            match other {
-                DataType::Utf8 | DataType::LargeUtf8 => DataType::Utf8View,
-                DataType::Binary | DataType::LargeBinary => DataType::BinaryView,
-                other => other.clone(),
-            }
-        }
+        _ => return Arc::new(change(field.as_ref().clone())),
     };
-    Arc::new(changed.with_data_type(data_type))
+    Arc::new(field.as_ref().clone().with_data_type(data_type))
 }

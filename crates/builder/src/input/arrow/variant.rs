@@ -5,7 +5,7 @@
 
 use arrow_schema::Fields;
 
-pub(super) const REFUSAL: &str = "it is a VARIANT, whose encoding is of no use to a reader; cast it to a struct \
+pub(in crate::input) const REFUSAL: &str = "it is a VARIANT, whose encoding is of no use to a reader; cast it to a struct \
                                   or to JSON text (Spark's to_json, DuckDB's ::JSON), or leave it out";
 
 /// Where a struct with a variant's fields has the one that [`is_dictionary`] decides on.

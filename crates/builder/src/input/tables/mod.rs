@@ -1,7 +1,7 @@
 //! Tables whose log says which of their files count. Read as plain files, they give back deleted rows.
 
 pub(super) mod commits;
-mod nearby;
+pub(super) mod nearby;
 
 use std::collections::HashSet;
 
@@ -16,6 +16,16 @@ use crate::Error;
 /// How many names of a folder `metadata` are looked at, since Iceberg keeps other files there too.
 const LISTED_NAMES: usize = 1000;
 const UUID_CHARS: usize = 36;
+pub(super) const DELTA_LOG: &str = "_delta_log";
+pub(super) const ICEBERG_LOG: &str = "metadata";
+
+fn is_numbered(text: &str) -> bool {
+    text.starts_with(|first: char| first.is_ascii_digit())
+}
+
+pub(super) fn is_iceberg_metadata(name: &str) -> bool {
+    is_numbered(name.trim_start_matches('v')) && plain_name(name).ends_with(".metadata.json")
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Table {
@@ -30,8 +40,8 @@ impl Table {
 
     fn log_folder(self) -> &'static str {
         match self {
-            Self::Delta => "_delta_log",
-            Self::Iceberg => "metadata",
+            Self::Delta => DELTA_LOG,
+            Self::Iceberg => ICEBERG_LOG,
             Self::Hudi => ".hoodie",
             Self::SparkStream => "_spark_metadata",
         }
@@ -40,15 +50,14 @@ impl Table {
     /// Whether a file in a folder of that name shows it to be a log. Iceberg's manifests count too, since
     /// thousands of them may be listed before the first `.metadata.json`.
     fn is_shown_by(self, name: &str) -> bool {
-        let is_numbered = |text: &str| text.starts_with(|first: char| first.is_ascii_digit());
-        let is_metadata =
-            || is_numbered(name.trim_start_matches('v')) && plain_name(name).ends_with(".metadata.json");
         let is_manifest = |stem: &str| {
             let ending = stem.rsplit_once("-m").filter(|(id, _)| id.len() == UUID_CHARS);
             stem.strip_prefix("snap-").is_some_and(is_numbered)
                 || ending.is_some_and(|(_, number)| number.parse::<u32>().is_ok())
         };
-        self != Self::Iceberg || is_metadata() || name.strip_suffix(".avro").is_some_and(is_manifest)
+        self != Self::Iceberg
+            || is_iceberg_metadata(name)
+            || name.strip_suffix(".avro").is_some_and(is_manifest)
     }
 
     /// The others keep no rows in text, so an export that lies in their folder is none of theirs.
@@ -59,25 +68,23 @@ impl Table {
 
     fn refusal(self, input: &str, root: &Location) -> Error {
         let root = root.local_path().map_or(root.to_string(), |path| path.display().to_string());
-        let (what, reader) = match self {
-            Self::Delta => (
-                "the Delta table",
-                format!("lockstep.build(deltalake.DeltaTable({root:?}).scan(), …)"),
-            ),
+        let on_spark = |format| {
+            format!(
+                "Build from Python, with lockstep.spark.build(spark.read.format({format}).load({root:?}), …)"
+            )
+        };
+        let (what, remedy) = match self {
+            Self::Delta => ("the Delta table", "Name the table's folder itself".into()),
             Self::Iceberg => (
                 "the Iceberg table",
-                "lockstep.build(pyiceberg.catalog.load_catalog(CATALOG).load_table(TABLE).scan().to_arrow_batch_reader(), …)"
-                    .into(),
+                "Name the present .metadata.json file there, or give the table's name with --catalog".into(),
             ),
-            Self::Hudi => ("the Hudi table", format!("lockstep.spark.build(spark.read.format(\"hudi\").load({root:?}), …)")),
-            Self::SparkStream => (
-                "the Spark stream",
-                format!("lockstep.spark.build(spark.read.format(FORMAT).load({root:?}), …)"),
-            ),
+            Self::Hudi => ("the Hudi table", on_spark("\"hudi\"")),
+            Self::SparkStream => ("the Spark stream", on_spark("FORMAT")),
         };
         let cause = format!(
             "it is part of {what} {root}, whose files also hold deleted or uncommitted rows; only its folder {} says \
-             which count. Build from Python, with {reader}. --ignore-table-log reads the files as they are",
+             which count. {remedy}. --ignore-table-log reads the files as they are",
             self.log_folder()
         );
         Error::file(input, cause)

@@ -10,7 +10,7 @@ use crate::{Error, blocking};
 const UNLISTABLE: [ErrorKind; 4] = [NotFound, NotADirectory, InvalidFilename, PermissionDenied];
 
 #[derive(Clone, Copy)]
-pub(super) enum Depth {
+pub(in crate::input) enum Depth {
     /// Up to this many names. In a bucket, which has no folders, they may lie at any depth.
     First(usize),
     /// Every name in the folder itself.
@@ -21,7 +21,7 @@ pub(super) enum Depth {
 
 /// None where the folder is not found or may not be listed: the right to read a file must be enough to build.
 /// Any other failure is an error about `input`.
-pub(super) fn names(input: &str, folder: &Folder, depth: Depth) -> Result<Vec<String>, Error> {
+pub(in crate::input) fn names(input: &str, folder: &Folder, depth: Depth) -> Result<Vec<String>, Error> {
     let most = if let Depth::First(most) = depth { most } else { usize::MAX };
     let names = match (folder.location().local_path(), depth) {
         (Some(path), Depth::First(_) | Depth::Own) => {

@@ -1,31 +1,31 @@
 //! A build from start to end: sort, choose the layout, write the partitions, write the manifest.
 
+mod changes;
+mod removals;
+
 use std::collections::BTreeMap;
 
 use lockstep_format::{Manifest, default_partition_count};
 
+pub use self::removals::Deletes;
+use self::removals::{Removals, Removed};
 use crate::input::Found;
 use crate::input::arrow::BatchReader;
 use crate::input::voldemort::Import;
 use crate::output::overlay::Base;
 use crate::output::write;
+use crate::provenance::Provenance;
 use crate::record::collect::{Collected, Shared};
 use crate::record::content::ContentType;
 use crate::record::fit;
-use crate::record::layout::position;
 use crate::sort::{Action, Entry, Origin, PlaceOf, Runs, Sorter};
-use crate::{Columns, Description, Error, Fingerprint, Format, Options, Reading, Rows, Tally, Target};
+use crate::{
+    Columns, Description, Error, Fingerprint, Format, Options, Reading, Rows, Snapshot, Tally, Target,
+    Version,
+};
 
 /// Partitions of so many times the usual size are worth a word.
 const OUTGROWN: u32 = 4;
-
-/// The keys that a merge removes.
-pub enum Deletes {
-    /// With the key's columns.
-    Rows(Rows),
-    /// As readers ask for them.
-    Keys(Vec<Vec<u8>>),
-}
 
 /// What a build did.
 #[derive(Debug)]
@@ -36,6 +36,10 @@ pub struct Report {
     pub manifest: Manifest,
     /// Of a merge.
     pub tally: Option<Tally>,
+    /// Of the table, if the version has its rows and no others.
+    pub snapshot: Option<Snapshot>,
+    /// How much of that table was read, if there was a base.
+    pub extent: Option<String>,
     /// If the options ask for it.
     pub fingerprint: Option<Fingerprint>,
     pub duplicates_dropped: u64,
@@ -115,50 +119,50 @@ pub fn build(
         fit::expect_same_typing(base.manifest(), reading.columns.types.is_some()).map_err(Error::Options)?;
     }
     let found = Found::of(rows, reading, options)?;
+    let removals = deletes.map(|deletes| Removals::of(deletes, reading, options)).transpose()?;
+    let Some(table) = found.table.as_ref().filter(|_| !options.merge) else {
+        return sort_and_write(&target, &found, removals.as_ref(), base, reading);
+    };
 
-    let is_elsewhere = |(place, name): (usize, &String)| position(name).is_some_and(|at| at != place + 1);
-    if matches!(deletes, Some(Deletes::Rows(_))) && reading.columns.key.iter().enumerate().any(is_elsewhere) {
-        let remedy = "give --key by name, or put the key's columns first in both";
-        return Err(Error::Options(format!(
-            "a position may mean another column in --deletes than in the rows; {remedy}"
-        )));
-    }
-    let deleting = Reading { columns: reading.columns.of_deletes(), ..reading.clone() };
-    let (deleted_rows, deleted_keys) = match deletes {
-        Some(Deletes::Rows(rows)) => (Some(Found::of(rows, &deleting, options)?), None),
-        Some(Deletes::Keys(keys)) => (None, Some(keys)),
-        None => (None, None),
-    };
-    let place_of_delete = |origin: Origin| match &deleted_rows {
-        Some(found) => found.place_of(origin),
-        None => format!("key {} of the deletes", origin.row()),
-    };
-    // Keys take little, and the rows get whatever they leave.
-    let deletes_bytes = options.sort_bytes() / 4;
-    let shared = Shared::new(&deleting, options, &place_of_delete).within(deletes_bytes);
-    let deleted =
-        deleted_rows.as_ref().map(|found| Collected::of(found.read(&shared)?, &shared)).transpose()?;
-    let are_deletes_stamped = deleted.as_ref().is_some_and(|deleted| deleted.has_stamps);
-    let latest_by_name = shared.latest_by().map(|(name, _)| name.clone());
-    let keys = deleted_keys.iter().flatten().map(|key| (key, []));
-    let (deleted, notes, bad_rows) = match deleted {
-        Some(Collected { runs, notes, bad_rows, .. }) => (Some(runs), notes, bad_rows),
-        None if deleted_keys.is_some() => {
-            (Some(sort(Action::Delete, keys, deletes_bytes, options, &place_of_delete)?), Vec::new(), 0)
+    let provenance = Provenance::new(table.snapshot(), reading, options);
+    let (mut report, extent) = match target
+        .base()
+        .map(|base| changes::build(&target, table, base, &provenance, reading))
+    {
+        Some(Ok((report, since))) => (report, Some(format!("read only what changed since snapshot {since}"))),
+        other => {
+            let extent = other.and_then(Result::err).map(|why| format!("read all of the table, since {why}"));
+            (sort_and_write(&target, &found, None, None, reading)?, extent)
         }
-        None => Default::default(),
     };
+    provenance.write(&target, &report.manifest)?;
+    (report.snapshot, report.extent) = (Some(table.snapshot().clone()), extent);
+    Ok(report)
+}
+
+/// Keeps the records of `base` that neither the rows nor the removals touch.
+fn sort_and_write(
+    target: &Target,
+    found: &Found,
+    removals: Option<&Removals>,
+    base: Option<&Version>,
+    reading: &Reading,
+) -> Result<Report, Error> {
+    let options = target.options();
+    let place_of_removal = |origin| removals.map(|it| it.place_of(origin)).unwrap_or_default();
+    let removed = removals.map(|it| it.sort(options, &place_of_removal)).transpose()?;
+    let Removed { runs: removed, notes, bad_rows, has_stamps, latest_by_name } = removed.unwrap_or_default();
 
     let place_of = |origin| found.place_of(origin);
-    let left_bytes = options.sort_bytes() - deleted.as_ref().map_or(0, Runs::held_bytes);
+    let left_bytes = options.sort_bytes() - removed.as_ref().map_or(0, Runs::held_bytes);
     let mut shared = Shared::new(reading, options, &place_of).within(left_bytes).after(bad_rows);
     if let Some(base) = base {
         shared = shared.onto(base.manifest(), base.row_type());
     }
     let mut collected = Collected::of(found.read(&shared)?, &shared)?;
     collected.notes.extend(notes);
-    deleted.into_iter().for_each(|runs| collected.runs.add_deletes(runs));
-    if reading.columns.latest_by.is_some() && !has_rows && !are_deletes_stamped {
+    removed.into_iter().for_each(|runs| collected.runs.add_deletes(runs));
+    if reading.columns.latest_by.is_some() && found.is_nothing() && !has_stamps {
         collected
             .notes
             .push("the deletes have nothing in the column of --latest-by, so all of them apply".into());
@@ -168,7 +172,8 @@ pub fn build(
     if base.is_some() && reading.columns.latest_by.is_some() && stamp_place.is_none() {
         collected.notes.push("the value does not have the column of --latest-by, so even an older change replaces the base's row".into());
     }
-    report(&target, collected, base.map(|version| Base { version, stamp_place }))
+    let is_earlier_snapshot = !options.merge;
+    report(target, collected, base.map(|version| Base { version, stamp_place, is_earlier_snapshot }))
 }
 
 fn expect_key(reading: &Reading) -> Result<(), Error> {
@@ -221,7 +226,9 @@ fn report(target: &Target, collected: Collected<'_>, base: Option<Base<'_>>) -> 
     Ok(Report {
         url: target.url(),
         manifest,
-        tally: base.map(|_| tally),
+        tally: runs.options.merge.then_some(tally),
+        snapshot: None,
+        extent: None,
         fingerprint: runs.options.fingerprint.then_some(tally.fingerprint),
         duplicates_dropped,
         bad_rows,
