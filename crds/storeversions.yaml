@@ -165,6 +165,10 @@ spec:
                     description: The manifest's SHA-256. When absent, it is pinned on first sight.
                     pattern: ^sha256:[0-9a-f]{64}$
                     type: string
+                  snapshot:
+                    description: The snapshot of the table or folder that it was built from. It is only shown, as by `lockstep history`.
+                    maxLength: 128
+                    type: string
                   url:
                     description: The folder that holds `manifest.json`, under one of the cluster's `sources`.
                     maxLength: 1024
@@ -239,6 +243,10 @@ spec:
                         digest:
                           description: The manifest's SHA-256. When absent, it is pinned on first sight.
                           pattern: ^sha256:[0-9a-f]{64}$
+                          type: string
+                        snapshot:
+                          description: The snapshot of the table or folder that it was built from. It is only shown, as by `lockstep history`.
+                          maxLength: 128
                           type: string
                         url:
                           description: The folder that holds `manifest.json`, under one of the cluster's `sources`.

@@ -1,4 +1,4 @@
-# Keeps the store `recs` following a folder. The Secret holds the cloud's usual variables.
+# Keeps the store `recs` following a table or a folder. The Secret holds the cloud's usual variables.
 apiVersion: lockstep.dev/v1alpha1
 kind: StoreFeed
 metadata:

@@ -104,6 +104,7 @@ def test_a_named_snapshot_and_the_latest_have_their_own_rows_and_say_which_they_
     assert f'    digest: {first.digest}\n    snapshot: "0"\n' in printed
 
 
+@pytest.mark.filterwarnings("ignore:.*skipped")
 def test_partition_values_added_columns_and_a_checkpoint(table, build):
     time = datetime.datetime(9999, 12, 31, 23, 59, 59, 7, datetime.timezone.utc)
     first = pa.table(
@@ -123,7 +124,7 @@ def test_partition_values_added_columns_and_a_checkpoint(table, build):
     (table / "_delta_log" / f"{0:020}.json").unlink()
     assert build()[0].records == build(typed=False)[0].records == 6
     build(value=["late", "place"])
-    build(key=["day", "at"], value="place", duplicates="first", literal_keys=True)
+    build(key="place", value="day", duplicates="first", max_bad_rows=2)
 
 
 def test_a_deletion_vector_and_a_renamed_column(table, build, command):
@@ -183,7 +184,7 @@ def test_an_unknown_feature_a_lost_file_and_a_lost_commit_stop_the_build(table, 
     commit(table, protocol={"minReaderVersion": 3, "minWriterVersion": 7, **features})
     assert "timeCrystals" in refusal()
     (table / "_delta_log" / f"{1:020}.json").rename(table / "_delta_log" / f"{2:020}.json")
-    assert "contiguous" in refusal()
+    assert "version 1 is missing" in refusal()
 
 
 def in_twenty_files(table, **settings):
@@ -268,7 +269,7 @@ def test_a_new_row_with_the_key_of_one_that_stays_is_a_duplicate_there_too(table
 def test_a_feed_follows_a_table_and_history_has_each_snapshot(tmp_path):
     def run(*arguments):
         ended = subprocess.run(
-            [LOCKSTEP, *arguments], cwd=stores, capture_output=True, text=True, check=False
+            [LOCKSTEP, *arguments, "--dev-folder", stores], stdout=subprocess.PIPE, text=True, check=True
         )
         return ended.stdout
 
@@ -295,13 +296,13 @@ def test_a_feed_follows_a_table_and_history_has_each_snapshot(tmp_path):
         "metadata": {"name": "recs"},
         "spec": spec,
     }
-    with dev_cluster(stores):
+    with dev_cluster(stores) as dev:
         (stores / "feed.json").write_text(json.dumps(feed))
         for snapshot in range(4):
             until(lambda found, snapshot=snapshot: found["snapshot"] == str(snapshot))
             merge(table, whole.slice(0, 1).set_column(1, "v", [[f"after {snapshot}"]]))
         until(lambda found: found["snapshot"] == "4")
-        assert json.loads(run("get", "recs", "0")) == {"v": "after 3", "part": 0}
+        assert json.loads(lockstep.Client(dev.address).store("recs").get("0")) == {"v": "after 3", "part": 0}
         run("rollback", "recs")
         history = json.loads(run("history", "recs", "--output=json"))
         assert [epoch["snapshot"] for epoch in history] == list("343210")

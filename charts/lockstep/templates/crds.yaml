@@ -717,6 +717,10 @@ spec:
                     description: The manifest's SHA-256. When absent, it is pinned on first sight.
                     pattern: ^sha256:[0-9a-f]{64}$
                     type: string
+                  snapshot:
+                    description: The snapshot of the table or folder that it was built from. It is only shown, as by `lockstep history`.
+                    maxLength: 128
+                    type: string
                   url:
                     description: The folder that holds `manifest.json`, under one of the cluster's `sources`.
                     maxLength: 1024
@@ -791,6 +795,10 @@ spec:
                         digest:
                           description: The manifest's SHA-256. When absent, it is pinned on first sight.
                           pattern: ^sha256:[0-9a-f]{64}$
+                          type: string
+                        snapshot:
+                          description: The snapshot of the table or folder that it was built from. It is only shown, as by `lockstep history`.
+                          maxLength: 128
                           type: string
                         url:
                           description: The folder that holds `manifest.json`, under one of the cluster's `sources`.
@@ -1120,8 +1128,18 @@ spec:
                     description: How long files without a `_SUCCESS` must be seen unchanged before they count as finished. When absent, `5m`, and `2s` for a `url` that names one file.
                     pattern: ^([0-9]+d)?([0-9]+h)?([0-9]+m)?([0-9]+s)?$
                     type: string
+                  table:
+                    description: The table's name in that catalog, such as `sales.features`.
+                    maxLength: 1024
+                    minLength: 1
+                    type: string
                   url:
-                    description: A file, a folder or a pattern.
+                    description: A Delta or Iceberg table, a folder, a file or a pattern. With `table`, an Iceberg REST catalog.
+                    maxLength: 1024
+                    minLength: 1
+                    type: string
+                  warehouse:
+                    description: For a catalog that has several.
                     maxLength: 1024
                     minLength: 1
                     type: string

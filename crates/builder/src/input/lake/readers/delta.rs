@@ -122,12 +122,12 @@ fn beyond(own: &[ScanFile], other: &[ScanFile]) -> Vec<(ScanFile, Extent)> {
 impl Log {
     fn state_at(&self, version: Option<u64>) -> Result<SnapshotRef, Fault> {
         let builder = delta_kernel::Snapshot::builder_for(&self.root);
-        match version {
-            None => builder.build(&*self.engine).map_err(plainly),
-            Some(version) => builder.at_version(version).build(&*self.engine).map_err(|error| {
-                format!("cannot read version {version} of the table: {}", plainly(error)).into()
-            }),
-        }
+        let (builder, what) = match version {
+            Some(version) => (builder.at_version(version), format!("version {version}")),
+            None => (builder, "the log".into()),
+        };
+        let state = builder.build(&*self.engine);
+        Ok(state.map_err(|error| format!("cannot read {what} of this Delta table: {}", plainly(error)))?)
     }
 
     fn snapshot_of(&self, state: &SnapshotRef) -> Snapshot {
@@ -176,7 +176,11 @@ impl Log {
                 (parquet.calendar, log.clone(), scan.clone(), file.transform.clone());
             let as_the_table_has_it = move |batch| -> KernelResult<RecordBatch> {
                 let (physical, logical) = (scan.physical_schema(), scan.logical_schema());
-                let data = Box::new(fixup_parquet_read(batch, &order, None, None, Some(physical))?);
+                // With partition columns alone it would panic.
+                let data = Box::new(match physical.num_fields() {
+                    0 => ArrowEngineData::new(batch),
+                    _ => fixup_parquet_read(batch, &order, None, None, Some(physical))?,
+                });
                 let data = transform_to_logical(&*log.engine, data, physical, logical, transform.clone())?;
                 Ok(ArrowEngineData::try_from_engine_data(data)?.into())
             };
