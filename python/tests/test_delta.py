@@ -124,7 +124,7 @@ def test_partition_values_added_columns_and_a_checkpoint(table, build):
     (table / "_delta_log" / f"{0:020}.json").unlink()
     assert build()[0].records == build(typed=False)[0].records == 6
     build(value=["late", "place"])
-    build(key="place", value="day", duplicates="first", max_bad_rows=2)
+    build(key="place", value="day", nulls="keep", duplicates="first", max_bad_rows=2)
 
 
 def test_a_deletion_vector_and_a_renamed_column(table, build, command):
@@ -302,7 +302,10 @@ def test_a_feed_follows_a_table_and_history_has_each_snapshot(tmp_path):
             until(lambda found, snapshot=snapshot: found["snapshot"] == str(snapshot))
             merge(table, whole.slice(0, 1).set_column(1, "v", [[f"after {snapshot}"]]))
         until(lambda found: found["snapshot"] == "4")
-        assert json.loads(lockstep.Client(dev.address).store("recs").get("0")) == {"v": "after 3", "part": 0}
+        assert json.loads(lockstep.Client(dev.address).store("recs").get("0").value) == {
+            "v": "after 3",
+            "part": 0,
+        }
         run("rollback", "recs")
         history = json.loads(run("history", "recs", "--output=json"))
         assert [epoch["snapshot"] for epoch in history] == list("343210")
