@@ -1,4 +1,4 @@
-//! Warm nodes against one Redis with the same data, by keys for each CPU second of the servers.
+//! Warm nodes against the better of Redis and Valkey, each with the same data, by keys for each CPU second of the servers.
 
 use std::slice::from_ref;
 
@@ -8,7 +8,7 @@ use crate::data::Dataset;
 use crate::load::{Load, Wire};
 use crate::machine::Process;
 use crate::nodes::Nodes;
-use crate::peers::redis::{self, Commands};
+use crate::peers::redis::{self, Commands, Server};
 use crate::results::Row;
 use crate::runs::contest;
 
@@ -49,8 +49,7 @@ pub fn from_memory(nodes: &Nodes, measure: impl Fn() -> Result<f64>) -> Result<f
 
 pub struct Race<'a> {
     pub nodes: &'a Nodes,
-    pub redis: &'a Process,
-    pub redis_port: u16,
+    pub peers: &'a [Server; 2],
     pub dataset: Dataset,
     /// How the rows name the nodes.
     pub place: &'a str,
@@ -59,7 +58,7 @@ pub struct Race<'a> {
 impl Race<'_> {
     /// By `redis-benchmark`, to the first node.
     pub fn commands(&self, commands: Commands, least: Option<f64>) -> Result<Row> {
-        let ports = [self.nodes.port + 2, self.redis_port];
+        let ports = [self.nodes.port + 2, self.peers[0].port, self.peers[1].port];
         // It checks no value, so our own reader goes first.
         let checked =
             Load { wire: Wire::Redis, batch_keys: commands.keys, ..Load::new(ports[0], self.dataset) };
@@ -69,16 +68,21 @@ impl Race<'_> {
 
     /// Against `MGET` from as many readers.
     pub fn batches(&self, name: &str, ours: Load, least: Option<f64>) -> Result<Row> {
-        let loads = [ours, Load { wire: Wire::Redis, port: self.redis_port, ..ours }];
+        let [redis, valkey] =
+            self.peers.each_ref().map(|it| Load { wire: Wire::Redis, port: it.port, ..ours });
+        let loads = [ours, redis, valkey];
         self.row(name, least, |which| loads[which].keys_of_a_round())
     }
 
     fn row(&self, name: &str, least: Option<f64>, read: impl Fn(usize) -> Result<f64>) -> Result<Row> {
-        let servers = [&self.nodes.processes[..], from_ref(self.redis)];
-        let rates = contest(ROUNDS, |which| {
+        let servers =
+            [&self.nodes.processes[..], from_ref(&self.peers[0].process), from_ref(&self.peers[1].process)];
+        let [ours, theirs @ ..] = contest::<3>(ROUNDS, |which| {
             from_memory(self.nodes, || per_cpu_second(servers[which], || read(which)))
         })?;
         let measure = format!("{name}, {}, {}", self.place, self.dataset.name);
-        Ok(Row::of_rates(measure, rates.each_ref(), UNIT, least))
+        let better = usize::from(theirs[1].median() > theirs[0].median());
+        let row = Row::of_rates(measure, [&ours, &theirs[better]], UNIT, least);
+        Ok(Row { figures: format!("{} ({})", row.figures, self.peers[better].program), ..row })
     }
 }

@@ -1,4 +1,4 @@
-//! A Redis server, and as much of a client as the benchmark needs.
+//! Redis and Valkey, and as much of a client as the benchmark needs.
 
 use std::io::Write;
 use std::process::Command;
@@ -8,15 +8,29 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 
 use crate::data::{Dataset, Key, key};
-use crate::machine::{ONE_CORE, Process, block_on, run};
+use crate::machine::{ONE_CORE, Process, block_on, free_ports, run};
 
-pub fn start_empty(port: u16) -> Result<Process> {
-    let mut command = ONE_CORE.command("redis-server");
+pub const PROGRAMS: [&str; 2] = ["redis-server", "valkey-server"];
+
+pub struct Server {
+    pub program: &'static str,
+    pub process: Process,
+    pub port: u16,
+}
+
+pub fn start_empty(program: &str, port: u16) -> Result<Process> {
+    let mut command = ONE_CORE.command(program);
     Process::listening(command.args(["--bind", "127.0.0.1", "--save", "", "--port", &port.to_string()]), port)
 }
 
-pub fn start(dataset: Dataset, port: u16) -> Result<Process> {
-    let process = start_empty(port)?;
+/// One of each program.
+pub fn start_both(dataset: Dataset) -> Result<[Server; 2]> {
+    Ok([start(PROGRAMS[0], dataset)?, start(PROGRAMS[1], dataset)?])
+}
+
+fn start(program: &'static str, dataset: Dataset) -> Result<Server> {
+    let port = free_ports();
+    let process = start_empty(program, port)?;
     block_on(async {
         let mut connection = Connection::open(port).await?;
         for first in (0..dataset.records).step_by(1_000) {
@@ -26,7 +40,7 @@ pub fn start(dataset: Dataset, port: u16) -> Result<Process> {
             connection.send("MSET", &words).await?;
             ensure!(connection.line().await? == "+OK", "Redis refused the data");
         }
-        Ok(process)
+        Ok(Server { program, process, port })
     })
 }
 

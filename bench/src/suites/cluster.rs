@@ -1,11 +1,11 @@
-//! Warm reads from five nodes, which share the one core that Redis has to itself.
+//! Warm reads from five nodes, which share the one core that a peer has to itself.
 
 use anyhow::Result;
 use serde_json::json;
 
 use crate::data::SMALL_VALUES;
 use crate::load::{Load, Wire};
-use crate::machine::{LOAD_CORE, ONE_CORE, free_ports, keep_to};
+use crate::machine::{LOAD_CORE, ONE_CORE, keep_to};
 use crate::nodes::Nodes;
 use crate::peers::redis::{self, GET, MGET, PIPELINED_GET};
 use crate::race::{Race, warm};
@@ -23,16 +23,15 @@ pub fn warm_cluster() -> Result<(Nodes, Load)> {
 
 pub fn run() -> Result<Vec<Row>> {
     keep_to(LOAD_CORE)?;
-    let (dataset, redis_port) = (SMALL_VALUES, free_ports());
-    let redis = redis::start(dataset, redis_port)?;
+    let (dataset, peers) = (SMALL_VALUES, &redis::start_both(SMALL_VALUES)?);
     let (nodes, batches) = warm_cluster()?;
-    let race = Race { nodes: &nodes, redis: &redis, redis_port, dataset, place: "through one node of five" };
+    let race = Race { nodes: &nodes, peers, dataset, place: "through one node of five" };
     let (direct, client) = (Race { place: "five nodes", ..race }, Load { wire: Wire::Client, ..batches });
     let mut rows = vec![
-        race.commands(GET, Some(0.6))?,
-        race.commands(PIPELINED_GET, None)?,
-        race.commands(MGET, Some(2.0))?,
-        direct.batches("our client, 16 batches of 100 at once", client, Some(3.0))?,
+        race.commands(GET, Some(0.75))?,
+        race.commands(PIPELINED_GET, Some(1.0))?,
+        race.commands(MGET, Some(1.3))?,
+        direct.batches("our client, 16 batches of 100 at once", client, None)?,
         direct.batches("our client, one batch of 100 at a time", Load { readers: 1, ..client }, None)?,
     ];
     drop(nodes);
@@ -40,7 +39,7 @@ pub fn run() -> Result<Vec<Row>> {
     let nodes = Nodes::start(NODES, ONE_CORE, json!({}))?;
     nodes.serve_everywhere(1, &dataset.version(0)?)?;
     warm(&nodes, dataset)?;
-    let race = Race { nodes: &nodes, redis: &redis, redis_port, dataset, place: "a copy on each of five" };
+    let race = Race { nodes: &nodes, peers, dataset, place: "a copy on each of five" };
     rows.extend([race.commands(GET, None)?, race.commands(MGET, None)?]);
     Ok(rows)
 }

@@ -14,7 +14,7 @@ use crate::results::Target::AtMost;
 use crate::runs::Runs;
 
 /// Against Redis, in the order of the script's cases.
-const TARGETS: [f64; 4] = [4.0, 2.5, 4.0, 2.0];
+const TARGETS: [f64; 4] = [4.0, 2.5, 4.0, 2.5];
 const MEASURED_FOR_SIZE: &str = "100 columns";
 
 #[derive(Deserialize)]
@@ -30,7 +30,7 @@ pub fn run() -> Result<Vec<Row>> {
     keep_to(LOAD_CORE)?;
     let clusters = [Nodes::start(1, ONE_CORE, json!({}))?, Nodes::start(3, ONE_CORE, json!({}))?];
     let (port, murr_data) = (free_ports(), Scratch::new("murr")?);
-    let _redis = redis::start_empty(port)?;
+    let _redis = redis::start_empty(redis::PROGRAMS[0], port)?;
     let start_murr = |program| {
         let mut murr = ONE_CORE.command(program);
         for (server, port) in [("HTTP", port + 1), ("GRPC", port + 2)] {

@@ -15,7 +15,7 @@ use crate::runs::Runs;
 pub fn run() -> Result<Vec<Row>> {
     keep_to(LOAD_CORE)?;
     let (nodes, port) = (Nodes::start(3, ONE_CORE, json!({}))?, free_ports());
-    let _redis = redis::start_empty(port)?;
+    let _redis = redis::start_empty(redis::PROGRAMS[0], port)?;
     let mut script = machine::script("models.py")?;
     script.arg(format!("127.0.0.1:{}", nodes.port)).arg(&nodes.folder.0).arg(port.to_string());
     let output = machine::run(&mut script)?;

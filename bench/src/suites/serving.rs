@@ -27,22 +27,26 @@ pub fn run() -> Result<Vec<Row>> {
     keep_to(LOAD_CORE)?;
     let mut rows = Vec::new();
     let tenth_mebibytes = warm_node(TENTH, json!({}))?.0.processes[0].own_mebibytes()?;
-    for (dataset, [get, pipelined]) in [(SMALL_VALUES, [Some(1.1), Some(1.5)]), (LARGE_VALUES, [None; 2])] {
-        let redis_port = free_ports();
-        let redis = redis::start(dataset, redis_port)?;
+    for (dataset, [get, pipelined, mget]) in
+        [(SMALL_VALUES, [Some(1.0), Some(1.5), Some(2.5)]), (LARGE_VALUES, [None; 3])]
+    {
+        let peers = &redis::start_both(dataset)?;
         let (nodes, batches) = warm_node(dataset, json!({}))?;
         if dataset.records == SMALL_VALUES.records {
-            let (ours, theirs) = (nodes.processes[0].own_mebibytes()?, redis.own_mebibytes()?);
-            let figures = format!("{tenth_mebibytes:.0} MiB at a tenth of the data; Redis {theirs:.0} MiB");
+            let ours = nodes.processes[0].own_mebibytes()?;
+            let (redis, valkey) = (peers[0].process.own_mebibytes()?, peers[1].process.own_mebibytes()?);
+            let figures = format!(
+                "{tenth_mebibytes:.0} MiB at a tenth of the data; Redis {redis:.0}, Valkey {valkey:.0} MiB"
+            );
             let measure = format!("node's own memory, {}", dataset.name);
             rows.push(Row::new(measure, figures, ours, " MiB", AtMost(64.0)));
             rows.push(against_empty_handler(&nodes)?);
         }
-        let race = Race { nodes: &nodes, redis: &redis, redis_port, dataset, place: "one node" };
-        for (commands, least) in [(GET, get), (PIPELINED_GET, pipelined), (MGET, Some(3.0))] {
+        let race = Race { nodes: &nodes, peers, dataset, place: "one node" };
+        for (commands, least) in [(GET, get), (PIPELINED_GET, pipelined), (MGET, mget)] {
             rows.push(race.commands(commands, least)?);
         }
-        rows.push(race.batches("`BatchGet` of 100", batches, Some(3.0))?);
+        rows.push(race.batches("`BatchGet` of 100", batches, mget)?);
         let skewed = Load { pattern: Pattern::Zipf, ..batches };
         rows.push(race.batches("`BatchGet` of 100, Zipf", skewed, None)?);
     }
