@@ -146,7 +146,7 @@ def test_equality_deletes_outlive_their_column(table):
     table.create()
     table.sql(f"INSERT INTO $t {users(0, 21)}")
     delete_equal(table, ["score"], [[6]])
-    # Spark's reading from before the drop, since it cannot read the table afterwards.
+    # Spark's reading from before the drop, with the new column's nulls.
     export = table.export(columns="id, name, part, CAST(NULL AS INT) AS score")
     table.sql("ALTER TABLE $t DROP COLUMN score", "ALTER TABLE $t ADD COLUMN score INT")
     assert len(dump(table.same(export, "--typed"))) == 18
@@ -170,6 +170,17 @@ def test_equality_deletes_keep_to_their_partition_unless_they_have_none(table):
     assert count(table) == 41
     delete_equal(table, ["score"], [[1]])
     assert count(table) == 35
+
+
+def test_deletes_follow_a_partition_whose_column_was_widened(table):
+    table.create()
+    table.sql("ALTER TABLE $t ADD PARTITION FIELD part", f"INSERT INTO $t {users(0, 21)}")
+    table.sql(
+        "ALTER TABLE $t SET TBLPROPERTIES ('write.delete.mode' = 'merge-on-read')",
+        "ALTER TABLE $t ALTER COLUMN part TYPE BIGINT",
+        "DELETE FROM $t WHERE id = 4",
+    )
+    assert count(table) == 20
 
 
 def test_equality_deletes_on_a_nested_field_are_refused(table):

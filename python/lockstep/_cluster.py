@@ -99,6 +99,8 @@ class Epoch:
     """Set if only this channel changed."""
     tables: dict[str, str] = field(default_factory=dict, hash=False)
     """The URL of each table."""
+    snapshot: str | None = None
+    """Of the table or folder that it was built from."""
 
 
 def _standing(status: Mapping[str, Any]) -> tuple[bool, bool, str, str]:

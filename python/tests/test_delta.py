@@ -258,6 +258,32 @@ def test_a_build_that_cannot_know_the_changes_says_why_and_reads_all(table, buil
     says("not built from it")
 
 
+def test_text_after_nothing_but_nulls_is_refused_as_in_a_full_build(table, tmp_path):
+    options = {"key": "id", "value": "v", "typed": True}
+    deltalake.write_deltalake(table, rows(range(5000), None))
+    base = lockstep.build(table, output=tmp_path / "base", **options)
+    deltalake.write_deltalake(table, rows([-1]), mode="append")
+    for more in ({}, {"base": base}):
+        with pytest.raises(lockstep.BuildError, match="null"):
+            lockstep.build(table, output=tmp_path / "out", **options, **more)
+
+
+def test_a_files_columns_may_differ_in_case(table, tmp_path, command):
+    deltalake.write_deltalake(table, rows([1]))
+    file = table / actions(table, 0)["add"]["path"]
+    pq.write_table(rows([1]).rename_columns(["ID", "V"]), file)
+    assert command.dump(lockstep.build(table, key="id", value="v", output=tmp_path / "out").url) == {
+        "1": "old"
+    }
+
+
+def test_a_folder_with_an_escape_in_its_name_is_not_taken_for_another(tmp_path):
+    deltalake.write_deltalake(tmp_path / "a b", rows([1]))
+    shutil.copytree(tmp_path / "a b", tmp_path / "a%20b")
+    with pytest.raises(lockstep.BuildError, match="escape in its name"):
+        lockstep.build(tmp_path / "a%20b", key="id", output=tmp_path / "out")
+
+
 def test_a_new_row_with_the_key_of_one_that_stays_is_a_duplicate_there_too(table, build, tmp_path):
     whole, base = in_twenty_files(table), build()[0]
     deltalake.write_deltalake(table, whole.slice(7, 1), mode="append")

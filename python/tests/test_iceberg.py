@@ -9,6 +9,7 @@ import threading
 import uuid
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from urllib.parse import parse_qs
 
 import lockstep
 import pyarrow as pa
@@ -132,6 +133,17 @@ def test_files_that_were_added_without_ids_are_read_by_name(tmp_path, build, com
     assert command.dump(build(table).url) == {"1": '{"vector":[0.5],"s":{"b":1}}'}
 
 
+@pytest.mark.parametrize("pattern", ["*-m0.avro", "snap-*.avro"])
+def test_a_manifest_that_was_cut_after_its_header_stops_the_build(tmp_path, pattern):
+    table = create(tmp_path, OLD.schema)
+    table.append(OLD)
+    (file,) = tmp_path.glob(f"db/t/metadata/{pattern}")
+    whole = file.read_bytes()
+    file.write_bytes(whole[: whole.index(whole[-16:]) + 16])
+    with pytest.raises(lockstep.BuildError, match="cut short"):
+        lockstep.build(table.metadata_location, key="id", allow_empty=True, output=tmp_path / "out")
+
+
 def test_a_folder_names_its_table_only_if_the_metadata_is_numbered_without_a_catalog(tmp_path):
     table = create(tmp_path, OLD.schema)
     table.append(OLD)
@@ -171,6 +183,8 @@ class Lake(BaseHTTPRequestHandler):
             first, last = map(int, re.findall(r"\d+", self.headers["Range"]))
             server.sent += last + 1 - first
             return self.answer(206, whole[first : last + 1], f"bytes {first}-{last}/{len(whole)}")
+        if next(server.outage, None):
+            return self.answer(503, b"")
         if authorization != "Bearer the-token":
             return self.answer(
                 401, json.dumps({"error": {"message": authorization, "type": "", "code": 401}}).encode()
@@ -180,14 +194,20 @@ class Lake(BaseHTTPRequestHandler):
         if self.path != "/v1/namespaces/db/tables/t":
             return self.answer(404, b"")
         server.keys, server.uses = server.keys + 1, iter(range(3))
-        config = {
-            "s3.endpoint": server.url,
-            "s3.access-key-id": f"key-{server.keys}",
-            "s3.secret-access-key": "secret",
+        key = f"key-{server.keys}"
+        keys = {"/": key, "s3://": "too-wide", "s3://lake/db": key, "s3://lake/db/other": "elsewhere"}
+        loaded = {
+            "metadata-location": server.table.metadata_location,
+            "metadata": {**json.loads(server.table.metadata.model_dump_json()), **server.claims},
+            "config": {"s3.endpoint": server.url, "s3.secret-access-key": "secret"},
+            "storage-credentials": [{"prefix": at, "config": {"s3.access-key-id": keys[at]}} for at in keys],
         }
-        metadata = json.loads(server.table.metadata.model_dump_json())
-        loaded = {"metadata-location": server.table.metadata_location, "metadata": metadata, "config": config}
         return self.answer(200, json.dumps(loaded).encode())
+
+    def do_POST(self):
+        secret = parse_qs(self.rfile.read(int(self.headers["Content-Length"])).decode())["client_secret"]
+        token = "the-token" if secret == ["a&b c"] else "a-wrong-token"
+        self.answer(200, json.dumps({"access_token": token}).encode())
 
     def answer(self, status, body, part=None):
         self.send_response_only(status)
@@ -202,7 +222,7 @@ class Lake(BaseHTTPRequestHandler):
 def lake(tmp_path):
     with ThreadingHTTPServer(("127.0.0.1", 0), Lake) as server:
         server.folder, server.url = tmp_path, f"http://127.0.0.1:{server.server_port}"
-        server.keys = server.sent = 0
+        server.keys, server.sent, server.outage, server.claims = 0, 0, iter([]), {}
         rows = OLD.append_column("blob", [[os.urandom(1 << 20) for _ in range(3)]])
         settings = {"warehouse": "s3://lake", "py-io-impl": f"{__name__}.BucketIO", "folder": str(tmp_path)}
         server.table = create(tmp_path, rows.schema, **settings)
@@ -212,11 +232,12 @@ def lake(tmp_path):
         server.shutdown()
 
 
-def from_catalog(lake, name="db.t", token="the-token", **options):
+def from_catalog(lake, name="db.t", token="the-token", client="", **options):
     # Should the catalog's credentials be passed over, these keep the client from looking for others.
     own = {"AWS_ENDPOINT_URL": lake.url, "AWS_ACCESS_KEY_ID": "own", "AWS_SECRET_ACCESS_KEY": "own"}
     options = {"catalog": lake.url, "warehouse": "w", "key": "id", "output": lake.folder / "out", **options}
-    return lockstep.build(name, storage_options={"LOCKSTEP_CATALOG_TOKEN": token, **own}, **options)
+    login = {"LOCKSTEP_CATALOG_TOKEN": token, "LOCKSTEP_CATALOG_CREDENTIAL": client}
+    return lockstep.build(name, storage_options={**login, **own}, **options)
 
 
 def test_a_catalogs_credentials_are_renewed_and_only_the_needed_columns_are_fetched(lake, command):
@@ -225,9 +246,15 @@ def test_a_catalogs_credentials_are_renewed_and_only_the_needed_columns_are_fetc
     assert 0 < lake.sent < 1 << 20
 
 
+def test_a_client_logs_in_and_outlasts_a_short_outage(lake):
+    lake.outage = iter([True])
+    assert from_catalog(lake, token="", client="id:a&b c", value="v").records == 3
+
+
 def test_a_catalog_says_what_is_wrong_and_shows_no_token(lake):
     for options, words in [
         ({"token": "a-wrong-token"}, "401.*LOCKSTEP_CATALOG_TOKEN"),
+        ({"client": "id:wrong"}, "401.*LOCKSTEP_CATALOG_CREDENTIAL"),
         ({"name": "db.other"}, "no such table"),
         ({"name": "t"}, "with its namespace"),
         ({"warehouse": "other"}, "404.*warehouse"),
@@ -240,6 +267,7 @@ def test_a_catalog_says_what_is_wrong_and_shows_no_token(lake):
 def test_a_table_in_a_bucket_cannot_name_a_local_file(lake):
     pq.write_table(NEW, lake.folder / "private.parquet")
     lake.table.add_files([str(lake.folder / "private.parquet")])
+    lake.claims = {"location": str(lake.folder)}
     with pytest.raises(
         lockstep.BuildError, match="private.parquet, which is neither beside it nor in a bucket"
     ):

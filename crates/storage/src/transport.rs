@@ -58,18 +58,22 @@ impl Transport {
         if let Some(client) = slot.get() {
             return Ok(client);
         }
-        choose_tls_provider();
-        let builder = reqwest::Client::builder()
-            .user_agent(concat!("lockstep/", env!("CARGO_PKG_VERSION")))
-            .redirect(reqwest::redirect::Policy::none())
-            .http1_only()
-            .connect_timeout(CONNECT_TIMEOUT)
-            .pool_idle_timeout(IDLE_TIMEOUT);
+        let builder = client_builder();
         let client =
             if tls { builder.tls_certs_merge(self.authorities.clone()) } else { builder.tls_certs_only([]) }
                 .build()?;
         Ok(slot.get_or_init(|| client))
     }
+}
+
+pub(crate) fn client_builder() -> reqwest::ClientBuilder {
+    choose_tls_provider();
+    reqwest::Client::builder()
+        .user_agent(concat!("lockstep/", env!("CARGO_PKG_VERSION")))
+        .redirect(reqwest::redirect::Policy::none())
+        .http1_only()
+        .connect_timeout(CONNECT_TIMEOUT)
+        .pool_idle_timeout(IDLE_TIMEOUT)
 }
 
 /// Call it before a library makes a TLS client. With the table readers rustls has two providers, and picks neither.

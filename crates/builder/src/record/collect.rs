@@ -252,6 +252,10 @@ impl<'a> Collected<'a> {
         if shared.base.is_some_and(fit::has_text) {
             doubts.oddities.show(Sign::TextValue);
         }
+        // A table's earlier rows may be null, which only its full build can tell.
+        if !shared.options.merge && has_text && shared.base.is_some_and(|base| !fit::has_text(base)) {
+            return Err(Error::Options("they have text, and the base has none".into()));
+        }
         if let Some((origin, cause)) = doubts.refusal() {
             let advice = if shared.options.merge && cause == FLOAT_KEYS {
                 "; if the base was built with neither, it has them as they are"

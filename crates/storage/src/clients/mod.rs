@@ -16,7 +16,7 @@ use reqwest::Certificate;
 
 use crate::hdfs::Hdfs;
 use crate::location::Service;
-use crate::transport::Transport;
+use crate::transport::{Transport, client_builder};
 use crate::{Access, Location};
 
 pub(crate) type Store = Arc<dyn ObjectStore>;
@@ -41,6 +41,14 @@ impl Network {
     fn new(service: Service, access: &Access) -> Result<Self, String> {
         let (patience, retry) = persistence(access)?;
         Ok(Self { transport: Transport::new(patience, authorities(service, access)?), retry })
+    }
+}
+
+impl Access {
+    /// For a service beside the stores, with their authorities and their patience.
+    pub fn web_client(&self) -> Result<reqwest::Client, String> {
+        let builder = client_builder().tls_certs_merge(authorities(Service::Https, self)?);
+        builder.read_timeout(persistence(self)?.0).build().map_err(|error| self.describe(&error))
     }
 }
 

@@ -1,26 +1,28 @@
-//! Delta tables. `delta_kernel` reads the log, and gives a file's columns the table's names and types.
+//! Delta tables. `delta_kernel` reads the log and the deletion vectors.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use arrow_array::RecordBatch;
-use arrow_schema::{ArrowError, Schema, SchemaRef};
+use arrow_schema::{DataType as ArrowType, Field, SchemaRef};
 use delta_kernel::engine::arrow_conversion::TryFromKernel;
-use delta_kernel::engine::arrow_data::ArrowEngineData;
-use delta_kernel::engine::arrow_utils::{fixup_parquet_read, parquet_read_plan};
-use delta_kernel::scan::state::{DvInfo, ScanFile, transform_to_logical};
-use delta_kernel::scan::{Scan, StatsOptions};
+use delta_kernel::expressions::Scalar;
+use delta_kernel::scan::StatsOptions;
+use delta_kernel::scan::state::{DvInfo, ScanFile};
+use delta_kernel::schema::{DataType, PrimitiveType, StructField};
+use delta_kernel::table_features::ColumnMappingMode;
 use delta_kernel::{Engine, KernelError, KernelResult, SnapshotRef};
 use delta_kernel_default_engine::DefaultEngineBuilder;
 use lockstep_storage::{Access, Folder, Location};
-use parquet::arrow::ProjectionMask;
 use percent_encoding::percent_decode_str;
 use roaring::RoaringTreemap;
 use url::Url;
 
+use super::columns::{Column, schema_of};
 use super::files::{Files, shown};
 use super::parquet_file::{ParquetFile, Rows};
+use super::unsupported;
 use crate::Options;
+use crate::input::arrow::variant;
 use crate::input::lake::{Fault, Opener, Piece, Reader, Snapshot};
 
 pub(super) struct Delta {
@@ -34,7 +36,7 @@ struct Log {
     engine: Box<dyn Engine>,
     folder: Location,
     root: Url,
-    files: Files,
+    files: Arc<Files>,
 }
 
 /// Which of a file's rows are meant.
@@ -47,6 +49,10 @@ enum Extent {
 
 impl Delta {
     pub fn open(folder: Location, snapshot: Option<&str>, access: &Access) -> Result<Self, Fault> {
+        // The kernel would unescape the name twice, and read another folder's log.
+        if let Some(name) = folder.segments().iter().find(|name| percent_decode_str(name).ne(name.bytes())) {
+            return Err(unsupported(&format!("a folder with an escape in its name, {name:?}")));
+        }
         let mut root = Url::parse(&folder.root().to_string())?;
         root.path_segments_mut()
             .map_err(|()| "it has no path")?
@@ -56,13 +62,42 @@ impl Delta {
         // A client of its own, since its connections end with the engine's runtime.
         let engine =
             Box::new(DefaultEngineBuilder::new(Folder::at(folder.clone(), access)?.bucket()).build());
-        let files = Files::new(folder.clone(), access.clone(), None);
+        let files = Arc::new(Files::new(folder.clone(), access.clone(), None));
         let log = Arc::new(Log { engine, folder, root, files });
         let number =
             |name: &str| name.parse().map_err(|_| format!("--snapshot {name:?} is no version's number"));
         let state = log.state_at(snapshot.map(number).transpose()?)?;
-        let schema = Arc::new(Schema::try_from_kernel(&*state.schema())?);
+        let schema = schema_of(
+            state.schema().fields().map(|it| (it.name(), stored_column(it, ColumnMappingMode::None))),
+        );
         Ok(Self { snapshot: log.snapshot_of(&state), log, state, schema })
+    }
+
+    fn pieces_of(
+        &self,
+        files: impl IntoIterator<Item = (ScanFile, Extent)>,
+        columns: &[usize],
+    ) -> Result<Vec<Piece>, Fault> {
+        let piece = |(file, extent): (ScanFile, Extent)| {
+            let (log, state, columns) = (self.log.clone(), self.state.clone(), columns.to_vec());
+            let stored = ParquetFile {
+                files: log.files.clone(),
+                location: log.locate(&file.path)?,
+                bytes: file.size as u64,
+            };
+            let (url, bytes) = (shown(&stored.location), stored.bytes);
+            let open: Opener = Box::new(move |temp_dir| {
+                let rows = match &extent {
+                    Extent::Live => Rows::AllBut(log.deleted(&file.dv_info)?),
+                    Extent::Beyond(other) => Rows::Only(log.deleted(other)? - log.deleted(&file.dv_info)?),
+                };
+                let (batches, calendar) =
+                    stored.read(columns_in(&file, &state, &columns)?, &rows, temp_dir)?;
+                Ok((Box::new(batches), calendar))
+            });
+            Ok(Piece { url, bytes, open })
+        };
+        files.into_iter().map(piece).collect()
     }
 }
 
@@ -76,8 +111,8 @@ impl Reader for Delta {
     }
 
     fn pieces(&self, columns: &[usize], _: &Options) -> Result<Vec<Piece>, Fault> {
-        let (scan, files) = self.log.scan(&self.state, columns)?;
-        files.into_iter().map(|file| self.log.piece(&scan, file, Extent::Live)).collect()
+        let files = self.log.files_of(&self.state)?.into_iter().map(|file| (file, Extent::Live));
+        self.pieces_of(files, columns)
     }
 
     /// From the two snapshots' files, so the table needs no change data feed.
@@ -87,20 +122,65 @@ impl Reader for Delta {
         let before = before.ok_or_else(|| format!("its log does not have the base's snapshot {name}"))?;
         if log.snapshot_of(&before) != *earlier {
             return Err(format!("the base's snapshot {name} is another table's").into());
-        } else if before.schema() != self.state.schema() {
+        } else if form_of(&before) != form_of(&self.state) {
             return Err(format!("its schema has changed after snapshot {name}").into());
         }
-        let ((new_scan, new), (old_scan, old)) = (log.scan(&self.state, columns)?, log.scan(&before, key)?);
+        let (new, old) = (log.files_of(&self.state)?, log.files_of(&before)?);
         let (came, went) = (beyond(&new, &old), beyond(&old, &new));
         let written = came.iter().filter(|(_, extent)| matches!(extent, Extent::Live));
         if written.map(|(file, _)| file.size).sum::<i64>() * 2 > new.iter().map(|file| file.size).sum() {
             return Err(format!("most of it was written after snapshot {name}").into());
         }
-        let pieces = |scan, files: Vec<_>| -> Result<_, Fault> {
-            files.into_iter().map(|(file, extent)| log.piece(scan, file, extent)).collect()
-        };
-        Ok([pieces(&new_scan, came)?, pieces(&old_scan, went)?])
+        Ok([self.pieces_of(came, columns)?, self.pieces_of(went, key)?])
     }
+}
+
+/// All that says how a file's columns are read.
+fn form_of(state: &SnapshotRef) -> (delta_kernel::schema::SchemaRef, ColumnMappingMode, &[String]) {
+    let table = state.table_configuration();
+    (state.schema(), table.column_mapping_mode(), table.logical_partition_columns())
+}
+
+fn columns_in(file: &ScanFile, state: &SnapshotRef, places: &[usize]) -> Result<Vec<Column>, Fault> {
+    let (schema, mode, partitioning) = form_of(state);
+    let column = |field: &StructField| {
+        let Some(kind) = field.data_type().as_primitive_opt().filter(|_| partitioning.contains(field.name()))
+        else {
+            return stored_column(field, mode);
+        };
+        let value = file.partition_values.get(field.physical_name(mode)).map(|text| match kind {
+            PrimitiveType::String => Ok(Scalar::String(text.clone())),
+            _ => kind.parse_scalar(text),
+        });
+        let mut column = column_of(field.name(), field.data_type(), mode)?;
+        column.fill = value.map(|value| value?.to_array(1)).transpose().map_err(plainly)?;
+        Ok(column)
+    };
+    places.iter().filter_map(|&place| schema.field_at_index(place)).map(column).collect()
+}
+
+fn stored_column(field: &StructField, mode: ColumnMappingMode) -> Result<Column, Fault> {
+    let mut column = column_of(field.name(), field.data_type(), mode)?;
+    column.id = field.column_mapping_id().filter(|_| mode == ColumnMappingMode::Id);
+    // As Spark does, whose CONVERT TO DELTA takes in files of any case.
+    (column.names, column.ignores_case) = (vec![field.physical_name(mode).into()], true);
+    Ok(column)
+}
+
+fn column_of(name: &str, kind: &DataType, mode: ColumnMappingMode) -> Result<Column, Fault> {
+    let inner = |name, kind| column_of(name, kind, mode);
+    Ok(match kind {
+        DataType::Primitive(_) => Column::plain(Field::new(name, ArrowType::try_from_kernel(kind)?, true)),
+        DataType::Struct(kind) => Column::of_struct(
+            name,
+            kind.fields().map(|it| stored_column(it, mode)).collect::<Result<_, _>>()?,
+        ),
+        DataType::Array(kind) => Column::of_list(name, inner("element", kind.element_type())?),
+        DataType::Map(kind) => {
+            Column::of_map(name, inner("key", kind.key_type())?, inner("value", kind.value_type())?)
+        }
+        DataType::Variant(_) => return Err(format!("column {name:?}: {}", variant::REFUSAL).into()),
+    })
 }
 
 /// The rows of `own` that `other` lacks.
@@ -137,59 +217,30 @@ impl Log {
         super::snapshot(state.version().to_string(), time.unwrap_or_default(), metadata.id())
     }
 
-    /// With its files, the oldest first.
-    fn scan(&self, state: &SnapshotRef, columns: &[usize]) -> Result<(Arc<Scan>, Vec<ScanFile>), Fault> {
-        let schema = state.schema();
-        let names =
-            Vec::from_iter(columns.iter().filter_map(|&place| Some(schema.field_at_index(place)?.name())));
-        let list = || -> KernelResult<_> {
-            let builder = state.clone().scan_builder().with_schema(schema.project(&names)?);
-            let (scan, mut files) = (builder.with_stats(StatsOptions::none()).build()?, Vec::new());
-            for found in scan.scan_metadata(&*self.engine)? {
-                files = found?.visit_scan_files(files, Vec::push)?;
-            }
-            files.sort_by(|a: &ScanFile, b| {
-                (a.modification_time, &a.path).cmp(&(b.modification_time, &b.path))
-            });
-            Ok((Arc::new(scan), files))
+    /// The oldest first.
+    fn files_of(&self, state: &SnapshotRef) -> Result<Vec<ScanFile>, Fault> {
+        let list = || -> KernelResult<Vec<ScanFile>> {
+            let scan = state
+                .clone()
+                .scan_builder()
+                .with_stats(StatsOptions::none())
+                .without_row_transforms()
+                .build()?;
+            scan.scan_metadata(&*self.engine)?
+                .try_fold(Vec::new(), |files, found| found?.visit_scan_files(files, Vec::push))
         };
-        list().map_err(plainly)
+        let mut files = list().map_err(plainly)?;
+        files.sort_by(|a, b| (a.modification_time, &a.path).cmp(&(b.modification_time, &b.path)));
+        Ok(files)
     }
 
-    fn piece(self: &Arc<Self>, scan: &Arc<Scan>, file: ScanFile, extent: Extent) -> Result<Piece, Fault> {
-        let path = percent_decode_str(&file.path).decode_utf8()?;
-        let location = match Url::parse(&file.path) {
-            Ok(_) => self.files.locate(&path)?,
-            Err(_) if path.starts_with('/') => self.folder.root().join(&path)?,
-            Err(_) => self.folder.join(&path)?,
-        };
-        let (url, bytes, log, scan) = (shown(&location), file.size as u64, self.clone(), scan.clone());
-        let open: Opener = Box::new(move |temp_dir| {
-            let rows = match &extent {
-                Extent::Live => Rows::AllBut(log.deleted(&file.dv_info)?),
-                Extent::Beyond(other) => Rows::Only(log.deleted(other)? - log.deleted(&file.dv_info)?),
-            };
-            let parquet = ParquetFile::open(&log.files, &location, bytes, temp_dir)?;
-            let (order, mask) =
-                parquet_read_plan(scan.physical_schema(), &parquet.metadata).map_err(plainly)?;
-            let (calendar, log, scan, transform) =
-                (parquet.calendar, log.clone(), scan.clone(), file.transform.clone());
-            let as_the_table_has_it = move |batch| -> KernelResult<RecordBatch> {
-                let (physical, logical) = (scan.physical_schema(), scan.logical_schema());
-                // With partition columns alone it would panic.
-                let data = Box::new(match physical.num_fields() {
-                    0 => ArrowEngineData::new(batch),
-                    _ => fixup_parquet_read(batch, &order, None, None, Some(physical))?,
-                });
-                let data = transform_to_logical(&*log.engine, data, physical, logical, transform.clone())?;
-                Ok(ArrowEngineData::try_from_engine_data(data)?.into())
-            };
-            let batches = parquet.read(mask.unwrap_or_else(ProjectionMask::all), &rows)?.map(move |batch| {
-                as_the_table_has_it(batch?).map_err(|error| ArrowError::ExternalError(plainly(error)))
-            });
-            Ok((Box::new(batches), calendar))
-        });
-        Ok(Piece { url, bytes, open })
+    fn locate(&self, uri: &str) -> Result<Location, Fault> {
+        let path = percent_decode_str(uri).decode_utf8()?;
+        match Url::parse(uri) {
+            Ok(_) => self.files.locate(&path),
+            Err(_) if path.starts_with('/') => Ok(self.folder.root().join(&path)?),
+            Err(_) => Ok(self.folder.join(&path)?),
+        }
     }
 
     fn deleted(&self, vector: &DvInfo) -> Result<RoaringTreemap, Fault> {

@@ -1,5 +1,6 @@
 //! All that needs the feature `lake`.
 
+mod columns;
 mod delta;
 mod files;
 mod iceberg;
@@ -30,4 +31,8 @@ pub(super) fn open(
 fn snapshot(name: String, unix_millis: i64, lineage: &str) -> Snapshot {
     let digest = digest_of(format!("{lineage} {name} {unix_millis}").as_bytes());
     Snapshot { fingerprint: digest[digest.len() - FINGERPRINT_DIGITS..].into(), name, unix_millis }
+}
+
+fn unsupported(feature: &str) -> Fault {
+    format!("the table uses {feature}, which Lockstep cannot read; build with lockstep.spark.build").into()
 }

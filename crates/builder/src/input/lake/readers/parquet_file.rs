@@ -2,19 +2,20 @@
 //!
 //! Of a remote file, only the footer and those columns are fetched, into a temporary file with holes.
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use arrow_schema::{DataType, Field, Fields, Schema, TimeUnit};
+use arrow_array::RecordBatch;
+use arrow_schema::{ArrowError, DataType, Field, Fields, Schema, TimeUnit};
 use futures::{StreamExt, TryStreamExt, stream};
 use lockstep_storage::Location;
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::{
-    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReader, ParquetRecordBatchReaderBuilder,
-    RowSelection,
+    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder, RowSelection,
 };
 use parquet::basic::Type as PhysicalType;
 use parquet::file::FOOTER_SIZE;
@@ -22,6 +23,7 @@ use parquet::file::metadata::FooterTail;
 use roaring::RoaringTreemap;
 
 use super::Fault;
+use super::columns::{Column, conform_at, places};
 use super::files::Files;
 use crate::Error;
 use crate::blocking::{self, RANGE_BYTES};
@@ -38,11 +40,11 @@ pub(super) enum Rows {
     Only(RoaringTreemap),
 }
 
-pub(super) struct ParquetFile<'a> {
-    copy: LocalCopy<'a>,
-    /// With Parquet's own types, whatever a writer has noted for Arrow.
-    pub metadata: ArrowReaderMetadata,
-    pub calendar: OldCalendar,
+/// A data file or a delete file.
+pub(super) struct ParquetFile {
+    pub files: Arc<Files>,
+    pub location: Location,
+    pub bytes: u64,
 }
 
 struct LocalCopy<'a> {
@@ -53,53 +55,58 @@ struct LocalCopy<'a> {
     temp_dir: &'a Path,
 }
 
-impl<'a> ParquetFile<'a> {
-    pub fn open(
-        files: &'a Files,
-        location: &'a Location,
-        size: u64,
-        temp_dir: &'a Path,
-    ) -> Result<Self, Fault> {
-        let copy = LocalCopy::with_footer((files, location), size, temp_dir)?;
-        let footer = Arc::new(read_footer(&copy.file, None).and_then(mended).map_err(unreadable)?);
-        let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
-        let mut metadata = ArrowReaderMetadata::try_new(footer.clone(), options)?;
-        let pairs = || footer.file_metadata().key_value_metadata().into_iter().flatten();
-        let mut calendar = OldCalendar::of(|name| pairs().find(|pair| pair.key == name)?.value.as_deref());
-
-        // Nanoseconds, which the reader would choose, end with the year 2262. Tables count microseconds.
-        let leaves = footer.file_metadata().schema_descr().columns();
-        let mut are_int96 = leaves.iter().map(|leaf| leaf.physical_type() == PhysicalType::INT96);
-        if are_int96.clone().any(|is_int96| is_int96) {
-            let mut retype = |leaf: Field| match are_int96.next() {
-                Some(true) => {
-                    leaf.with_data_type(DataType::Timestamp(TimeUnit::Microsecond, Some("UTC".into())))
-                }
-                _ => leaf,
-            };
-            let fields: Fields =
-                metadata.schema().fields().iter().map(|it| with_leaves(it, &mut retype)).collect();
-            let options = ArrowReaderOptions::new().with_schema(Arc::new(Schema::new(fields)));
-            metadata = ArrowReaderMetadata::try_new(footer.clone(), options)?;
-            calendar = calendar.with_int96_as_micros();
-        }
-        Ok(Self { copy, metadata, calendar })
-    }
-
-    pub fn read(self, columns: ProjectionMask, rows: &Rows) -> Result<ParquetRecordBatchReader, Fault> {
-        let footer = self.metadata.metadata();
+impl ParquetFile {
+    pub fn read(
+        &self,
+        columns: Vec<Column>,
+        rows: &Rows,
+        temp_dir: &Path,
+    ) -> Result<(impl Iterator<Item = Result<RecordBatch, ArrowError>> + use<>, OldCalendar), Fault> {
+        let copy = LocalCopy::with_footer((&self.files, &self.location), self.bytes, temp_dir)?;
+        let (metadata, calendar) = metadata_of(&copy.file)?;
+        let (footer, places) = (metadata.metadata(), places(metadata.schema().fields(), &columns)?);
+        let roots = Vec::from_iter(BTreeSet::from_iter(places.iter().copied().flatten()));
+        let places = Vec::from_iter(places.iter().map(|place| roots.binary_search(place.as_ref()?).ok()));
+        let mask = ProjectionMask::roots(metadata.parquet_schema(), roots);
         let chunks = footer.row_groups().iter().flat_map(|group| group.columns().iter().enumerate());
         let ranges =
-            chunks.filter(|(leaf, _)| columns.leaf_included(*leaf)).map(|(_, chunk)| chunk.byte_range());
-        self.copy.fetch(ranges.map(|(start, length)| start..start.saturating_add(length)).collect())?;
+            chunks.filter(|(leaf, _)| mask.leaf_included(*leaf)).map(|(_, chunk)| chunk.byte_range());
+        copy.fetch(ranges.map(|(start, length)| start..start.saturating_add(length)).collect())?;
 
         let (count, batch_rows) = (footer.file_metadata().num_rows() as usize, batch_rows(footer));
-        let mut builder = ParquetRecordBatchReaderBuilder::new_with_metadata(self.copy.file, self.metadata);
+        let mut builder = ParquetRecordBatchReaderBuilder::new_with_metadata(copy.file, metadata);
         if !matches!(rows, Rows::AllBut(deleted) if deleted.is_empty()) {
             builder = builder.with_row_selection(rows.selection(count)?);
         }
-        Ok(builder.with_projection(columns).with_batch_size(batch_rows).build().map_err(unreadable)?)
+        let reader = builder.with_projection(mask).with_batch_size(batch_rows).build().map_err(unreadable)?;
+        let conform = move |batch: RecordBatch| {
+            conform_at(&batch.into(), &columns, &places).map_err(ArrowError::ExternalError)
+        };
+        Ok((reader.map(move |batch| Ok(conform(batch?)?.into())), calendar))
     }
+}
+
+/// With Parquet's own types, whatever a writer has noted for Arrow.
+fn metadata_of(file: &File) -> Result<(ArrowReaderMetadata, OldCalendar), Fault> {
+    let footer = Arc::new(read_footer(file, None).and_then(mended).map_err(unreadable)?);
+    let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
+    let metadata = ArrowReaderMetadata::try_new(footer.clone(), options)?;
+    let pairs = || footer.file_metadata().key_value_metadata().into_iter().flatten();
+    let calendar = OldCalendar::of(|name| pairs().find(|pair| pair.key == name)?.value.as_deref());
+
+    let leaves = footer.file_metadata().schema_descr().columns();
+    let mut are_int96 = leaves.iter().map(|leaf| leaf.physical_type() == PhysicalType::INT96);
+    if !are_int96.clone().any(|is_int96| is_int96) {
+        return Ok((metadata, calendar));
+    }
+    // Nanoseconds, which the reader would choose, end with the year 2262. Tables count microseconds.
+    let mut retype = |leaf: Field| match are_int96.next() {
+        Some(true) => leaf.with_data_type(DataType::Timestamp(TimeUnit::Microsecond, Some("UTC".into()))),
+        _ => leaf,
+    };
+    let fields: Fields = metadata.schema().fields().iter().map(|it| with_leaves(it, &mut retype)).collect();
+    let options = ArrowReaderOptions::new().with_schema(Arc::new(Schema::new(fields)));
+    Ok((ArrowReaderMetadata::try_new(footer.clone(), options)?, calendar.with_int96_as_micros()))
 }
 
 impl Rows {

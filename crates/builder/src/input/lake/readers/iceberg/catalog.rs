@@ -1,25 +1,19 @@
 //! A table in a REST catalog, and the credentials that the catalog hands out for it.
+//!
+//! `iceberg-catalog-rest` would drop those that come as `storage-credentials`, and does not escape names.
 
-use std::collections::HashMap;
-use std::sync::Arc;
-use std::time::Duration;
+use std::collections::BTreeMap;
 
-use iceberg::io::MemoryStorageFactory;
-use iceberg::spec::TableMetadataRef;
-use iceberg::{Catalog as _, CatalogBuilder, ErrorKind, TableIdent};
-use iceberg_catalog_rest::RestCatalogBuilder;
+use backon::{ExponentialBuilder, Retryable};
 use lockstep_storage::{Access, Location};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use reqwest::{Client, RequestBuilder, StatusCode};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
 
 use crate::input::lake::{Catalog, Fault};
 
-const PATIENCE: Duration = Duration::from_secs(60);
-/// Our variables, and the catalog's properties.
-const LOGIN: [(&str, &str); 4] = [
-    ("LOCKSTEP_CATALOG_TOKEN", "token"),
-    ("LOCKSTEP_CATALOG_CREDENTIAL", "credential"),
-    ("LOCKSTEP_CATALOG_SCOPE", "scope"),
-    ("LOCKSTEP_CATALOG_OAUTH2_SERVER_URI", "oauth2-server-uri"),
-];
 /// The table's properties, and the clouds' variables. Of two for one variable, the later counts.
 const HANDED_OUT: [(&str, &str); 9] = [
     ("s3.access-key-id", "AWS_ACCESS_KEY_ID"),
@@ -34,67 +28,153 @@ const HANDED_OUT: [(&str, &str); 9] = [
 ];
 const SAS_TOKEN: &str = "AZURE_STORAGE_SAS_TOKEN";
 
+type Properties = BTreeMap<String, String>;
+
+#[derive(Deserialize)]
+struct Grant {
+    access_token: String,
+}
+
+#[derive(Deserialize)]
+struct Settings {
+    defaults: Properties,
+    overrides: Properties,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "kebab-case")]
+struct Answer {
+    metadata: Value,
+    metadata_location: Option<String>,
+    config: Option<Properties>,
+    storage_credentials: Option<Vec<Credential>>,
+}
+
+#[derive(Deserialize)]
+struct Credential {
+    prefix: String,
+    config: Properties,
+}
+
+pub(super) struct Loaded {
+    pub metadata: Value,
+    /// Where the metadata lies. The table's own `location` is its writer's to choose.
+    pub home: String,
+    pub access: Access,
+}
+
 pub(super) struct Entry {
     catalog: Catalog,
-    name: TableIdent,
+    /// Both escaped.
+    namespace: Vec<String>,
+    table: String,
     access: Access,
+    client: Client,
 }
 
 impl Entry {
-    pub fn new(catalog: Catalog, name: &str, access: &Access) -> Result<Self, Fault> {
+    pub fn new(mut catalog: Catalog, name: &str, access: &Access) -> Result<Self, Fault> {
         if !catalog.url.starts_with("http") {
             return Err("--catalog takes the http:// or https:// URL of an Iceberg REST catalog".into());
         }
-        Location::parse_absolute(&catalog.url)?;
-        let name = TableIdent::from_strs(name.split('.')).ok().filter(|_| !name.contains('/'));
-        let name = name
+        catalog.url = Location::parse_absolute(&catalog.url)?.to_string().trim_end_matches('/').into();
+        let (namespace, table) = name
+            .rsplit_once('.')
+            .filter(|_| !name.contains('/'))
             .ok_or("with --catalog, an input is a table's name with its namespace, as in sales.features")?;
-        Ok(Self { catalog, name, access: access.clone() })
+        let (namespace, table) = (namespace.split('.').map(escaped).collect(), escaped(table));
+        Ok(Self { catalog, namespace, table, access: access.clone(), client: access.web_client()? })
     }
 
-    /// Logs in anew each time, since the catalog's own token expires too.
-    pub async fn load(&self) -> Result<(TableMetadataRef, Access), Fault> {
+    /// It logs in anew each time, since the catalog's own token expires too.
+    pub async fn load(&self) -> Result<Loaded, Fault> {
+        let token = self.token().await?;
+        let hiding =
+            self.access.clone().with_variables(token.iter().map(|it| ("LOCKSTEP_CATALOG_TOKEN", it)));
+        Ok(self.load_with(token.as_deref()).await.map_err(|fault| hiding.describe(&*fault))?)
+    }
+
+    async fn load_with(&self, token: Option<&str>) -> Result<Loaded, Fault> {
         let Catalog { url, warehouse } = &self.catalog;
-        let login = LOGIN.into_iter().map(|(variable, property)| (property, self.access.get(variable)));
-        let properties = login.chain([
-            ("uri", Some(url.trim_end_matches('/'))),
-            ("warehouse", warehouse.as_deref()),
-            ("header.X-Iceberg-Access-Delegation", Some("vended-credentials")),
-        ]);
-        let properties = properties.filter_map(|(name, value)| Some((name.into(), value?.into()))).collect();
-        lockstep_storage::choose_tls_provider();
-        let builder = RestCatalogBuilder::default()
-            .with_client(catalog_http::Client::builder().timeout(PATIENCE).build()?)
-            .with_storage_factory(Arc::new(MemoryStorageFactory));
-        let loaded = async { builder.load("catalog", properties).await?.load_table(&self.name).await };
-        let table = loaded.await.map_err(|error| match error.kind() {
-            ErrorKind::TableNotFound => {
-                format!("the catalog {url} has no such table; check its name and --warehouse")
-            }
-            _ => format!("cannot load it from the catalog {url}: {}", explain(&error)),
-        })?;
-        let variables = handed_out(table.file_io().config().props(), table.metadata().location());
-        Ok((table.metadata_ref(), self.access.clone().with_variables(variables)))
+        let get = |url: String| token.iter().fold(self.client.get(url), RequestBuilder::bearer_auth);
+        let query =
+            warehouse.as_ref().map(|name| format!("?warehouse={}", escaped(name))).unwrap_or_default();
+        let Settings { defaults: mut properties, overrides } =
+            ask(get(format!("{url}/v1/config{query}")), "check --catalog and --warehouse").await?;
+        properties.extend(overrides);
+
+        let prefix = properties.get("prefix").map(|prefix| format!("/{prefix}")).unwrap_or_default();
+        let namespace =
+            self.namespace.join(properties.get("namespace-separator").map_or("%1F", String::as_str));
+        let request = get(format!("{url}/v1{prefix}/namespaces/{namespace}/tables/{}", self.table));
+        let request = request.header("X-Iceberg-Access-Delegation", "vended-credentials");
+        let Answer { metadata, metadata_location, config, storage_credentials } =
+            ask(request, "it has no such table; check the name, and --warehouse").await?;
+
+        let location = format!("{}/", metadata["location"].as_str().unwrap_or_default());
+        let fitting = storage_credentials.into_iter().flatten().filter(|it| location.starts_with(&it.prefix));
+        properties.extend(
+            config.into_iter().chain(fitting.max_by_key(|it| it.prefix.len()).map(|it| it.config)).flatten(),
+        );
+        let access = self.access.clone().with_variables(handed_out(&properties, &location));
+        Ok(Loaded {
+            metadata,
+            home: metadata_location.ok_or("the catalog does not say where its metadata is")?,
+            access,
+        })
+    }
+
+    async fn token(&self) -> Result<Option<String>, Fault> {
+        let setting = |name: &str| self.access.get(&format!("LOCKSTEP_CATALOG_{name}"));
+        let Some(credential) = setting("CREDENTIAL") else { return Ok(setting("TOKEN").map(Into::into)) };
+        let (id, secret) =
+            credential.split_once(':').ok_or("write LOCKSTEP_CATALOG_CREDENTIAL as ID:SECRET")?;
+        let [id, secret, scope] = [id, secret, setting("SCOPE").unwrap_or("catalog")].map(escaped);
+        let url = setting("OAUTH2_SERVER_URI")
+            .map_or_else(|| format!("{}/v1/oauth/tokens", self.catalog.url), Into::into);
+        let request = self.client.post(url).header("Content-Type", "application/x-www-form-urlencoded");
+        let request = request.body(format!(
+            "grant_type=client_credentials&client_id={id}&client_secret={secret}&scope={scope}"
+        ));
+        let remedy = "check LOCKSTEP_CATALOG_SCOPE and LOCKSTEP_CATALOG_OAUTH2_SERVER_URI";
+        Ok(Some(ask::<Grant>(request, remedy).await?.access_token))
     }
 }
 
-/// The library puts a server's status and answer among an error's contexts, after its headers.
-fn explain(error: &iceberg::Error) -> String {
-    let words = error.to_string();
-    let said = |label: &str| Some(words.split_once(label)?.1.split(" } => ").next()?.to_owned());
-    let Some(status) = said("status: ").or_else(|| said("code: ")) else { return words };
-    let status = status.split(',').next().unwrap_or_default();
-    let remedy = match status.starts_with("401") || status.starts_with("403") {
-        true => "check LOCKSTEP_CATALOG_TOKEN or LOCKSTEP_CATALOG_CREDENTIAL",
-        false => "check --catalog and --warehouse",
-    };
-    format!("it answers {status}; {remedy}: {}", said("json: ").unwrap_or_else(|| error.message().into()))
+fn escaped(text: &str) -> String {
+    const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
+    utf8_percent_encode(text, RESERVED).to_string()
 }
 
-fn handed_out<'a>(
-    properties: &'a HashMap<String, String>,
-    location: &str,
-) -> Vec<(&'static str, &'a String)> {
+/// `remedy` is for a request that the catalog does not understand.
+async fn ask<T: DeserializeOwned>(request: RequestBuilder, remedy: &str) -> Result<T, Fault> {
+    let attempt = || async {
+        let answer = request.try_clone().ok_or("the request is not valid")?.send().await?;
+        let status = answer.status();
+        if status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS {
+            answer.error_for_status_ref()?;
+        }
+        Ok::<_, Fault>((status, answer.url().clone(), answer.bytes().await?))
+    };
+    let (status, url, body) = attempt.retry(ExponentialBuilder::new()).await?;
+    let remedy = match status {
+        // Its own error could quote a credential.
+        _ if status.is_success() => {
+            return serde_json::from_slice(&body)
+                .map_err(|_| format!("{url} is no Iceberg REST catalog's; check --catalog").into());
+        }
+        StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
+            "check LOCKSTEP_CATALOG_TOKEN or LOCKSTEP_CATALOG_CREDENTIAL"
+        }
+        _ => remedy,
+    };
+    let said: Value = serde_json::from_slice(&body).unwrap_or_default();
+    let said =
+        said["error"]["message"].as_str().or(said["error"].as_str()).map(|words| format!(" ({words:.200})"));
+    Err(format!("{url} answers {status}{}; {remedy}", said.unwrap_or_default()).into())
+}
+
+fn handed_out<'a>(properties: &'a Properties, location: &str) -> Vec<(&'static str, &'a String)> {
     let usual =
         HANDED_OUT.into_iter().filter_map(|(property, variable)| Some((variable, properties.get(property)?)));
     // Azure's is named for the account, or for its host.

@@ -1,4 +1,6 @@
 //! A snapshot's delete files, each read once: positions, deletion vectors, and values to compare with.
+//!
+//! The library would compare each row with every equality delete in turn.
 
 use std::collections::{BTreeMap, HashMap};
 use std::io::Cursor;
@@ -11,16 +13,16 @@ use arrow_array::{ArrayRef, BooleanArray, RecordBatch};
 use arrow_row::{RowConverter, SortField};
 use arrow_select::filter::filter_record_batch;
 use iceberg::metadata_columns::{delete_file_path_field, delete_file_pos_field};
-use iceberg::scan::{FileScanTask, FileScanTaskDeleteFile as DeleteFile};
-use iceberg::spec::{DataContentType, DataFileFormat, NestedFieldRef, TableMetadata};
+use iceberg::spec::{NestedFieldRef, TableMetadata};
 use roaring::RoaringTreemap;
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::columns::{Projection, StoredFile};
-use super::unsupported;
+use super::columns::by_id;
+use super::manifests::{Content, Listed, Partition};
 use crate::input::lake::Fault;
 use crate::input::lake::readers::files::Files;
 use crate::input::lake::readers::parquet_file::Rows;
+use crate::input::lake::readers::unsupported;
 use crate::{Error, Options, blocking, workers};
 
 const VECTOR_MAGIC: [u8; 4] = [0xD1, 0xD3, 0x39, 0x64];
@@ -32,106 +34,111 @@ type RowHash = [u8; 16];
 #[derive(Default)]
 pub(super) struct Deleted {
     pub places: RoaringTreemap,
-    pub equal: Vec<Applied>,
+    pub equal: Equal,
 }
 
-/// The equality deletes that compare the same fields.
+/// The equality deletes that are newer than one data file.
+#[derive(Clone, Default)]
+pub(super) struct Equal {
+    comparisons: Vec<Arc<Comparison>>,
+    /// The data file's.
+    sequence: i64,
+}
+
+/// The equality deletes of one partition that compare the same fields.
 struct Comparison {
     fields: Vec<NestedFieldRef>,
-    /// Sorted, each with the number of a file that has it.
-    rows: Vec<(RowHash, u32)>,
+    /// Sorted, each with its file's sequence number.
+    rows: Vec<(RowHash, i64)>,
+    newest: i64,
 }
 
-#[derive(Clone)]
-pub(super) struct Applied {
-    comparison: Arc<Comparison>,
-    /// The delete files that apply, sorted. The others are older, or of other partitions.
-    files: Vec<u32>,
-}
-
-enum Content {
+#[derive(Default)]
+struct Deletes {
     /// By the data file's path.
-    Places(HashMap<String, RoaringTreemap>),
-    Values(Vec<RowHash>),
+    places: HashMap<String, RoaringTreemap>,
+    values: Vec<RowHash>,
 }
 
-impl Deleted {
-    /// What [`filter`] needs after the wanted columns.
-    pub fn compared_fields(&self) -> impl Iterator<Item = NestedFieldRef> {
-        self.equal.iter().flat_map(|applied| applied.comparison.fields.clone())
-    }
-}
-
-/// For each task.
+/// For each of `data`, which has the oldest first.
 pub(super) fn load(
-    tasks: &[FileScanTask],
+    data: &[Listed],
+    mut deletes: Vec<Listed>,
     metadata: &TableMetadata,
     files: &Arc<Files>,
     options: &Options,
 ) -> Result<Vec<Deleted>, Fault> {
-    let name = |file: &DeleteFile| (file.file_path.clone(), file.content_offset);
-    let all: BTreeMap<_, _> =
-        tasks.iter().flat_map(FileScanTask::deletes).map(|file| (name(file), file)).collect();
-    let (names, all): (Vec<_>, Vec<_>) = all.into_iter().unzip();
-    let mut contents = workers::map(options.readers(), &options.progress, all.len(), |number| {
-        let read = read(all[number], metadata, files, &options.temp_dir);
-        read.map_err(|cause| Error::file(format!("the delete file {}", all[number].file_path), cause))
+    // A compaction leaves those behind that it has applied.
+    let mut oldest = HashMap::new();
+    for file in data {
+        scopes(&file.partition).for_each(|scope| _ = oldest.entry(scope).or_insert(file.sequence));
+    }
+    deletes.retain(|file| {
+        !matches!(file.content, Content::Values(_))
+            || oldest.get(&file.partition).is_some_and(|&oldest| oldest < file.sequence)
+    });
+    let contents = workers::map(options.readers(), &options.progress, deletes.len(), |number| {
+        let read = read(&deletes[number], metadata, files, &options.temp_dir);
+        read.map_err(|cause| Error::file(format!("the delete file {}", deletes[number].path), cause))
     })?;
 
-    let mut rows_by_ids = BTreeMap::<_, Vec<_>>::new();
-    for ((number, file), content) in (0..).zip(&all).zip(&mut contents) {
-        if let Content::Values(hashes) = content {
-            let rows = std::mem::take(hashes).into_iter().map(|hash| (hash, number));
-            rows_by_ids.entry(compared_ids(file)).or_default().extend(rows);
-        }
-    }
-    let mut comparisons = HashMap::new();
-    for (ids, mut rows) in rows_by_ids {
-        rows.sort_unstable();
-        comparisons.insert(ids, Arc::new(Comparison { fields: fields_of(ids, metadata)?, rows }));
-    }
-
-    let of_task = |task: &FileScanTask| {
-        let mut numbers =
-            Vec::from_iter(task.deletes().iter().filter_map(|file| names.binary_search(&name(file)).ok()));
-        numbers.sort_unstable();
-        let (mut places, mut by_ids) = (RoaringTreemap::new(), BTreeMap::<_, Vec<_>>::new());
-        for number in numbers {
-            match &contents[number] {
-                Content::Places(by_path) => {
-                    by_path.get(task.data_file_path()).into_iter().for_each(|more| places |= more)
-                }
-                Content::Values(_) => {
-                    by_ids.entry(compared_ids(all[number])).or_default().push(number as u32)
-                }
+    let numbers: HashMap<_, _> = data.iter().enumerate().map(|(number, file)| (&file.path, number)).collect();
+    let mut all = Vec::from_iter(data.iter().map(|_| Deleted::default()));
+    let mut compared = HashMap::<_, BTreeMap<_, Vec<_>>>::new();
+    for (file, Deletes { places, values }) in deletes.iter().zip(contents) {
+        for (path, places) in places {
+            if let Some(&number) = numbers.get(&path).filter(|&&it| data[it].sequence <= file.sequence) {
+                all[number].places |= places;
             }
         }
-        let applied = |(ids, files)| Applied { comparison: comparisons[ids].clone(), files };
-        Deleted { places, equal: by_ids.into_iter().map(applied).collect() }
-    };
-    Ok(tasks.iter().map(of_task).collect())
-}
-
-/// The first `width` columns of the rows that no equality delete matches.
-pub(super) fn filter(batch: &RecordBatch, width: usize, equal: &[Applied]) -> Result<RecordBatch, Fault> {
-    if equal.is_empty() {
-        return Ok(batch.clone());
-    }
-    let (mut are_kept, mut rest) = (vec![true; batch.num_rows()], &batch.columns()[width..]);
-    for Applied { comparison, files } in equal {
-        let (compared, rows) =
-            (rest.split_off(..comparison.fields.len()).unwrap_or_default(), &comparison.rows);
-        for (is_kept, hash) in are_kept.iter_mut().zip(hashes(compared)?) {
-            let same =
-                rows[rows.partition_point(|row| row.0 < hash)..].iter().take_while(|row| row.0 == hash);
-            *is_kept &= same.into_iter().all(|(_, file)| files.binary_search(file).is_err());
+        if let Content::Values(ids) = &file.content {
+            let rows = compared.entry(&file.partition).or_default().entry(ids).or_default();
+            rows.extend(values.into_iter().map(|hash| (hash, file.sequence)));
         }
     }
-    Ok(filter_record_batch(&batch.project(&Vec::from_iter(0..width))?, &BooleanArray::from(are_kept))?)
+    let mut comparisons = HashMap::<_, Vec<_>>::new();
+    for (partition, by_ids) in compared {
+        for (ids, mut rows) in by_ids {
+            rows.sort_unstable();
+            let newest = rows.iter().map(|row| row.1).max().unwrap_or(0);
+            let comparison = Comparison { fields: fields_of(ids, metadata)?, rows, newest };
+            comparisons.entry(partition).or_default().push(Arc::new(comparison));
+        }
+    }
+    for (deleted, &Listed { sequence, ref partition, .. }) in all.iter_mut().zip(data) {
+        let own = scopes(partition).filter_map(|scope| comparisons.get(scope)).flatten();
+        deleted.equal =
+            Equal { comparisons: own.filter(|it| it.newest > sequence).cloned().collect(), sequence };
+    }
+    Ok(all)
 }
 
-fn compared_ids(file: &DeleteFile) -> &[i32] {
-    file.equality_ids.as_deref().unwrap_or_default()
+/// Deletes of no partition apply to all.
+fn scopes(partition: &Partition) -> impl Iterator<Item = &Partition> {
+    [&None].into_iter().chain(partition.is_some().then_some(partition))
+}
+
+impl Equal {
+    /// What [`Self::filter`] needs after the wanted columns.
+    pub fn fields(&self) -> impl Iterator<Item = NestedFieldRef> {
+        self.comparisons.iter().flat_map(|comparison| comparison.fields.clone())
+    }
+
+    /// The first `width` columns of the rows that no delete matches.
+    pub fn filter(&self, batch: RecordBatch, width: usize) -> Result<RecordBatch, Fault> {
+        if self.comparisons.is_empty() {
+            return Ok(batch);
+        }
+        let (mut are_kept, mut rest) = (vec![true; batch.num_rows()], &batch.columns()[width..]);
+        for Comparison { fields, rows, .. } in self.comparisons.iter().map(Arc::as_ref) {
+            let compared = rest.split_off(..fields.len()).unwrap_or_default();
+            for (is_kept, hash) in are_kept.iter_mut().zip(hashes(compared)?) {
+                let newer = rows.get(rows.partition_point(|row| *row <= (hash, self.sequence)));
+                *is_kept &= newer.is_none_or(|row| row.0 != hash);
+            }
+        }
+        Ok(filter_record_batch(&batch.project(&Vec::from_iter(0..width))?, &BooleanArray::from(are_kept))?)
+    }
 }
 
 /// A column that was dropped since still counts. Its latest type holds the values of all earlier ones.
@@ -152,44 +159,42 @@ fn hashes(columns: &[ArrayRef]) -> Result<Vec<RowHash>, Fault> {
 }
 
 fn read(
-    file: &DeleteFile,
+    file: &Listed,
     metadata: &TableMetadata,
     files: &Arc<Files>,
     temp_dir: &Path,
-) -> Result<Content, Fault> {
-    let place = (&*file.file_path, file.file_size_in_bytes);
-    let stored = StoredFile::new(files, place, file.file_format, file.key_metadata.as_deref())?;
-    let batches = |fields| {
-        let projection = Arc::new(Projection { fields, ..Projection::default() });
-        stored.read(&projection, &Rows::AllBut(RoaringTreemap::new()), temp_dir).map(|(batches, _)| batches)
+) -> Result<Deletes, Fault> {
+    let (stored, mut deletes) = (file.stored(files)?, Deletes::default());
+    let batches = |fields: Vec<NestedFieldRef>| {
+        let columns = fields.iter().map(|field| by_id(field)).collect::<Result<_, _>>()?;
+        stored.read(columns, &Rows::AllBut(RoaringTreemap::new()), temp_dir).map(|(batches, _)| batches)
     };
-    if file.file_type == DataContentType::EqualityDeletes {
-        let mut all = Vec::new();
-        for batch in batches(fields_of(compared_ids(file), metadata)?)? {
-            all.extend(hashes(batch?.columns())?);
+    match &file.content {
+        Content::Values(ids) => {
+            for batch in batches(fields_of(ids, metadata)?)? {
+                deletes.values.extend(hashes(batch?.columns())?);
+            }
         }
-        return Ok(Content::Values(all));
-    }
-    let mut by_path = HashMap::<String, RoaringTreemap>::new();
-    if file.file_format == DataFileFormat::Puffin {
-        let [start, length] =
-            [file.content_offset, file.content_size_in_bytes].map(|it| it.unwrap_or(0) as u64);
-        let blob = blocking::wait(files.read_range(&stored.location, start..start.saturating_add(length)))?;
-        let places = deletion_vector(&blob).ok_or("its deletion vector is damaged")?;
-        by_path.insert(file.referenced_data_file.clone().unwrap_or_default(), places);
-        return Ok(Content::Places(by_path));
-    }
-    for batch in batches(vec![delete_file_path_field().clone(), delete_file_pos_field().clone()])? {
-        let batch = batch?;
-        for row in batch.column(0).as_string::<i32>().iter().zip(batch.column(1).as_primitive::<Int64Type>())
-        {
-            let (Some(path), Some(place @ 0..)) = row else {
-                return Err("a row lacks its path or its position".into());
-            };
-            by_path.entry(path.into()).or_default().insert(place as u64);
+        Content::Vector { path, start, length } => {
+            let blob = files.read_range(&stored.location, *start..start.saturating_add(*length));
+            let places = deletion_vector(&blocking::wait(blob)?).ok_or("its deletion vector is damaged")?;
+            deletes.places.insert(path.clone(), places);
+        }
+        _ => {
+            for batch in batches(vec![delete_file_path_field().clone(), delete_file_pos_field().clone()])? {
+                let batch = batch?;
+                let (paths, places) =
+                    (batch.column(0).as_string::<i32>(), batch.column(1).as_primitive::<Int64Type>());
+                for row in paths.iter().zip(places) {
+                    let (Some(path), Some(place @ 0..)) = row else {
+                        return Err("a row lacks its path or its position".into());
+                    };
+                    deletes.places.entry(path.into()).or_default().insert(place as u64);
+                }
+            }
         }
     }
-    Ok(Content::Places(by_path))
+    Ok(deletes)
 }
 
 /// A length, a magic number and a Roaring bitmap, and the checksum of the latter two.

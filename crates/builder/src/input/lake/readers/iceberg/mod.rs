@@ -1,35 +1,35 @@
-//! Iceberg tables. The crate `iceberg` reads the metadata, and says which files count and which deletes apply to each.
+//! Iceberg tables. The crate `iceberg` parses the metadata and the manifests.
 //!
-//! Its reader of data files is not used. It matches the fields of a struct by place or name where their ids count, and
-//! compares each row with every equality delete.
+//! Its scan and its reader of data files are not used: `manifests`, `columns` and `deletes` say why.
 
 mod catalog;
 mod columns;
 mod deletes;
-mod storage;
+mod manifests;
+mod metadata;
 
 use std::sync::Arc;
 
-use arrow_schema::{ArrowError, Schema as ArrowSchema, SchemaRef as ArrowSchemaRef};
-use futures::TryStreamExt;
-use iceberg::io::FileIO;
-use iceberg::scan::FileScanTask;
-use iceberg::spec::{SchemaRef, SnapshotRef, TableMetadata, TableMetadataRef, Transform};
-use iceberg::table::Table;
-use iceberg::{Runtime, TableIdent};
+use arrow_schema::{ArrowError, SchemaRef as ArrowSchemaRef};
+use iceberg::spec::{NameMapping, NestedFieldRef, SchemaRef, SnapshotRef, TableMetadata};
 use lockstep_storage::{Access, Location};
 
-use self::catalog::Entry;
-use self::columns::{Projection, StoredFile, arrow_field};
+use self::catalog::{Entry, Loaded};
+use self::columns::{by_id, column_of};
 use self::deletes::Deleted;
+use self::manifests::{Content, Listed};
+use super::columns::schema_of;
 use super::files::{Files, Renewal, literal, shown};
 use super::parquet_file::Rows;
+use super::unsupported;
 use crate::input::lake::{Catalog, Fault, Opener, Piece, Reader, Snapshot};
 use crate::{Options, blocking};
 
 pub(super) struct Iceberg {
     files: Arc<Files>,
-    metadata: TableMetadataRef,
+    metadata: TableMetadata,
+    /// For files without ids.
+    mapping: Arc<NameMapping>,
     /// `None` before the first write.
     state: Option<SnapshotRef>,
     snapshot: Snapshot,
@@ -39,10 +39,9 @@ pub(super) struct Iceberg {
 
 impl Iceberg {
     pub fn of_file(file: Location, snapshot: Option<&str>, access: &Access) -> Result<Self, Fault> {
-        let (path, files) = (shown(&file), Arc::new(Files::new(file, access.clone(), None)));
-        let metadata =
-            blocking::wait(TableMetadata::read_from(&storage::file_io(&files), path)).map_err(plainly)?;
-        Self::new(files, metadata.into(), snapshot)
+        let files = Arc::new(Files::new(file.clone(), access.clone(), None));
+        let metadata = metadata::of_file(blocking::wait(files.read(&file))?)?;
+        Self::new(files, metadata, snapshot)
     }
 
     pub fn of_catalog(
@@ -52,19 +51,16 @@ impl Iceberg {
         access: &Access,
     ) -> Result<Self, Fault> {
         let entry = Arc::new(Entry::new(catalog, name, access)?);
-        let (metadata, access) = blocking::wait(entry.load())?;
+        let Loaded { metadata, home, access } = blocking::wait(entry.load())?;
         let renewal: Renewal = Box::new(move || {
             let entry = entry.clone();
-            Box::pin(async move { Ok(entry.load().await?.1) })
+            Box::pin(async move { Ok(entry.load().await?.access) })
         });
-        Self::new(
-            Arc::new(Files::new(literal(metadata.location())?, access, Some(renewal))),
-            metadata,
-            snapshot,
-        )
+        let files = Files::new(literal(&home)?, access, Some(renewal));
+        Self::new(Arc::new(files), metadata::parse(metadata)?, snapshot)
     }
 
-    fn new(files: Arc<Files>, metadata: TableMetadataRef, wanted: Option<&str>) -> Result<Self, Fault> {
+    fn new(files: Arc<Files>, metadata: TableMetadata, wanted: Option<&str>) -> Result<Self, Fault> {
         if metadata.properties().contains_key("encryption.key-id") {
             return Err(unsupported("encryption"));
         }
@@ -74,60 +70,29 @@ impl Iceberg {
             None => ("none".into(), metadata.last_updated_ms()),
         };
         let snapshot = super::snapshot(name, time, &format!("{} {}", metadata.uuid(), schema.schema_id()));
-        let fields = Vec::from_iter(schema.as_struct().fields().iter().map(|field| arrow_field(field)));
-        Ok(Self {
-            files,
-            metadata,
-            state,
-            snapshot,
-            schema,
-            arrow_schema: Arc::new(ArrowSchema::new(fields)),
-        })
+        let arrow_schema =
+            schema_of(schema.as_struct().fields().iter().map(|field| (&field.name, by_id(field))));
+        let mapping = metadata.properties().get("schema.name-mapping.default").map_or("[]", String::as_str);
+        let mapping = serde_json::from_str(mapping).map_err(|error| format!("its name mapping: {error}"))?;
+        Ok(Self { files, mapping: Arc::new(mapping), metadata, state, snapshot, schema, arrow_schema })
     }
 
-    async fn plan(&self, file_io: FileIO) -> iceberg::Result<Vec<FileScanTask>> {
-        let Some(state) = &self.state else { return Ok(Vec::new()) };
-        let table = Table::builder()
-            .identifier(TableIdent::from_strs(["any", "table"])?)
-            .metadata(self.metadata.clone());
-        let table = table.file_io(file_io).runtime(Runtime::current()).disable_cache().build()?;
-        table
-            .scan()
-            .snapshot_id(state.snapshot_id())
-            .select_empty()
-            .build()?
-            .plan_files()
-            .await?
-            .try_collect()
-            .await
-    }
-
-    fn piece(&self, task: &FileScanTask, columns: &[usize], deleted: Deleted) -> Result<Piece, Fault> {
-        let file = StoredFile::new(
-            &self.files,
-            (task.data_file_path(), task.file_size_in_bytes()),
-            task.data_file_format(),
-            task.key_metadata(),
-        )?;
-        let partitioning = task.partition_spec().into_iter().flat_map(|spec| spec.fields());
-        let values = partitioning.zip(task.partition().into_iter().flat_map(|values| values.iter()));
-        let constants = values.filter(|(field, _)| field.transform == Transform::Identity);
+    fn piece(&self, listed: Listed, columns: &[usize], deleted: Deleted) -> Result<Piece, Fault> {
+        let (file, Deleted { places, equal }) = (listed.stored(&self.files)?, deleted);
         let constants =
-            constants.filter_map(|(field, value)| Some((field.source_id, value?.clone()))).collect();
+            if let Content::Rows(constants) = listed.content { constants } else { Default::default() };
         let fields = columns.iter().map(|&place| self.schema.as_struct().fields()[place].clone());
-        let fields = fields.chain(deleted.compared_fields()).collect();
-        let projection = Arc::new(Projection { fields, constants, mapping: task.name_mapping().cloned() });
+        let fields: Vec<NestedFieldRef> = fields.chain(equal.fields()).collect();
 
         let (url, bytes, width) = (shown(&file.location), file.bytes, columns.len());
-        let Deleted { places, equal } = deleted;
-        let rows = Rows::AllBut(places);
+        let (mapping, rows) = (self.mapping.clone(), Rows::AllBut(places));
         let open: Opener = Box::new(move |temp_dir| {
-            let ((batches, calendar), equal) = (file.read(&projection, &rows, temp_dir)?, equal.clone());
-            let without_deleted = move |batch: Result<_, _>| deletes::filter(&batch?, width, &equal);
-            Ok((
-                Box::new(batches.map(move |batch| without_deleted(batch).map_err(ArrowError::ExternalError))),
-                calendar,
-            ))
+            let mapped = Vec::from_iter(mapping.fields());
+            let columns =
+                fields.iter().map(|field| column_of(field, &mapped, &constants)).collect::<Result<_, _>>()?;
+            let ((batches, calendar), equal) = (file.read(columns, &rows, temp_dir)?, equal.clone());
+            let without_deleted = move |batch| equal.filter(batch, width).map_err(ArrowError::ExternalError);
+            Ok((Box::new(batches.map(move |batch| without_deleted(batch?))), calendar))
         });
         Ok(Piece { url, bytes, open })
     }
@@ -143,10 +108,12 @@ impl Reader for Iceberg {
     }
 
     fn pieces(&self, columns: &[usize], options: &Options) -> Result<Vec<Piece>, Fault> {
-        let mut tasks = blocking::wait(self.plan(storage::file_io(&self.files))).map_err(plainly)?;
-        tasks.sort_by_cached_key(|task| (task.data_sequence_number(), task.data_file_path().to_owned()));
-        let deleted = deletes::load(&tasks, &self.metadata, &self.files, options)?;
-        tasks.iter().zip(deleted).map(|(task, deleted)| self.piece(task, columns, deleted)).collect()
+        let Some(state) = &self.state else { return Ok(Vec::new()) };
+        let listed = manifests::list(state, &self.metadata, &self.files, options)?;
+        let (data, deletes): (Vec<_>, _) =
+            listed.into_iter().partition(|file| matches!(file.content, Content::Rows(_)));
+        let deleted = deletes::load(&data, deletes, &self.metadata, &self.files, options)?;
+        data.into_iter().zip(deleted).map(|(file, deleted)| self.piece(file, columns, deleted)).collect()
     }
 
     fn changes(&self, _: &Snapshot, _: [&[usize]; 2]) -> Result<[Vec<Piece>; 2], Fault> {
@@ -171,10 +138,6 @@ fn choose(metadata: &TableMetadata, wanted: Option<&str>) -> Result<(Option<Snap
         state.schema(metadata).map_err(plainly)?
     };
     Ok((Some(state.clone()), schema))
-}
-
-fn unsupported(feature: &str) -> Fault {
-    format!("the table uses {feature}, which Lockstep cannot read; build with lockstep.spark.build").into()
 }
 
 /// Without the library's labels and contexts.
