@@ -15,7 +15,7 @@ import numpy
 import pyarrow as pa
 import redis
 
-RECORDS, BATCH, ROUNDS, CALLS_PER_ROUND = 200_000, 1_000, 15, 40
+RECORDS, BATCH, BEST, ROUNDS, CALLS_PER_ROUND = 200_000, 1_000, 10, 15, 40
 KEYS = [f"user:{number}" for number in range(RECORDS)]
 CASES = [
     ("10 columns", 10, list(range(10)), False),
@@ -33,7 +33,7 @@ def as_columns(data: Matrix) -> pa.Table:
 
 def from_lockstep(
     port: int, folder: Path, data: Matrix, wanted: list[int], is_vector: bool
-) -> tuple[Read, int]:
+) -> tuple[lockstep.Store, int]:
     """Also gives the version's size."""
     name, width = f"features-{data.shape[1]}-{len(wanted)}", data.shape[1]
     vectors = pa.table({"id": KEYS, "vector": pa.FixedSizeListArray.from_arrays(data.ravel(), width)})
@@ -45,7 +45,11 @@ def from_lockstep(
     while name not in client.stores():
         time.sleep(0.1)
     store = client.store(name, fields=["vector"] if is_vector else [f"f{at}" for at in wanted])
-    return lambda keys: store.rows(keys).to_numpy(), version.bytes
+    return store, version.bytes
+
+
+def matrix_of(store: lockstep.Store) -> Read:
+    return lambda keys: store.rows(keys).to_numpy()
 
 
 def from_redis(port: int, data: Matrix, wanted: list[int]) -> Read:
@@ -82,7 +86,7 @@ def from_murr(port: int, data: Matrix, wanted: list[int]) -> Read:
     return read
 
 
-def contest(contenders: list[Read], expected: Matrix) -> list[list[float]]:
+def contest(contenders: list[Read], is_right: Callable[[Matrix, Any], bool]) -> list[list[float]]:
     """Each one's median of each round, in milliseconds. They take turns, and a turn's first answer is checked."""
     rng = numpy.random.default_rng(0)
     samples: list[list[float]] = [[] for _ in contenders]
@@ -94,26 +98,49 @@ def contest(contenders: list[Read], expected: Matrix) -> list[list[float]]:
                 started = time.perf_counter()
                 matrix = read(keys)
                 seconds.append(time.perf_counter() - started)
-                assert call > 0 or (
-                    matrix.dtype == numpy.float32 and numpy.array_equal(matrix, expected[rows])
-                )
+                assert call > 0 or (matrix.dtype == numpy.float32 and is_right(matrix, rows))
             medians.append(1000 * statistics.median(seconds))
     return samples
 
 
+def read_matrices(contenders: list[Read], expected: Matrix) -> list[list[float]]:
+    return contest(contenders, lambda matrix, rows: numpy.array_equal(matrix, expected[rows]))
+
+
+def rank(store: lockstep.Store, readers: list[Read], data: Matrix) -> list[list[float]]:
+    """The best ten scores: by `top`, and then by each reader with NumPy."""
+    vector = data[0] + 1
+
+    def best(matrix: Matrix) -> Matrix:
+        scores: Matrix = matrix @ vector
+        places = numpy.argpartition(-scores, BEST)[:BEST]
+        return scores[places[numpy.argsort(-scores[places])]]
+
+    def with_numpy(read: Read) -> Read:
+        return lambda keys: best(read(keys))
+
+    def on_nodes(keys: list[str]) -> Matrix:
+        return numpy.array(store.top(keys, vector, k=BEST).scores, numpy.float32)
+
+    contenders = [on_nodes, *map(with_numpy, readers)]
+    return contest(contenders, lambda scores, rows: numpy.allclose(scores, best(data[rows]), 1e-4))
+
+
 def main(servers: dict[str, Any]) -> None:
-    results = []
+    cases, ranking = [], []
     for name, width, wanted, is_vector in CASES:
         data = numpy.random.default_rng(width).standard_normal((RECORDS, width), numpy.float32)
         ours = [
             from_lockstep(port, Path(folder), data, wanted, is_vector) for port, folder in servers["lockstep"]
         ]
-        peers = [from_redis(servers["redis"], data, wanted)]
+        peers = [from_redis(port, data, wanted) for port in servers["redis"]]
+        if is_vector:
+            ranking = rank(ours[1][0], [matrix_of(ours[1][0]), peers[0]], data)
         if servers["murr"]:
             peers.append(from_murr(servers["murr"], data, wanted))
-        milliseconds = contest([*(read for read, _ in ours), *peers], data[:, wanted])
-        results.append({"name": name, "milliseconds": milliseconds, "bytes": [ours[0][1], data.nbytes]})
-    print(json.dumps(results))
+        milliseconds = read_matrices([*(matrix_of(store) for store, _ in ours), *peers], data[:, wanted])
+        cases.append({"name": name, "milliseconds": milliseconds, "bytes": [ours[0][1], data.nbytes]})
+    print(json.dumps([cases, ranking]))
 
 
 if __name__ == "__main__":

@@ -16,6 +16,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         .extern_path(".lockstep.v1.BatchGetPackedRowsRequest", "crate::v1::BatchGetRequest")
         .extern_path(".lockstep.v1.ReadManyRequest", "crate::v1::ReadManyRequest")
         .extern_path(".lockstep.v1.ReadManyResponse", "crate::v1::ReadManyResponse")
+        .extern_path(".lockstep.v1.TopRequest", "crate::v1::TopRequest")
+        .boxed(".lockstep.v1.Transform.score")
         .disable_comments([".lockstep.v1.ReadService"])
         .compile_fds(protox::compile(["lockstep/control/v1/control.proto"], ["."])?)?;
     Ok(())

@@ -49,13 +49,16 @@ mod rows;
 mod scan;
 mod shared;
 mod store;
+mod top;
 mod types;
 
 /// The release of Arrow that [`Rows`] has.
 pub use arrow_array;
 pub use client::{Builder, Client};
 pub use error::{Error, ErrorKind};
+pub use lockstep_proto::v1::Metric;
 pub use rows::{PackedRows, Rows};
 pub use scan::Scan;
 pub use store::Store;
+pub use top::Top;
 pub use types::{Answer, Batch, Description, KeptVersion, Origin, Page, Transform, Values};

@@ -2,10 +2,10 @@
 
 use bytes::Bytes;
 use lockstep_client::{
-    Answer, Batch, Description, Error, ErrorKind, Origin, PackedRows, Rows, Store, internal,
+    Answer, Batch, Description, Error, ErrorKind, Metric, Origin, PackedRows, Rows, Store, Top, internal,
 };
-use lockstep_proto::Keys;
 use lockstep_proto::v1::{DescribeStoreResponse, Table};
+use lockstep_proto::{Keys, Ranking};
 use lockstep_read::{Form, Shaping, Wanted};
 
 use crate::edition::Edition;
@@ -120,6 +120,24 @@ impl EmbeddedStore {
             Ok(PackedRows { shape, rows: files.batch(wanted, keys)?, origin: origin.clone() })
         };
         self.read(here, |store| async move { store.packed_rows(keys).await }, |it| &mut it.origin).await
+    }
+
+    /// As [`Store::top`].
+    pub async fn top(
+        &self,
+        keys: impl IntoIterator<Item = impl AsRef<[u8]>>,
+        vector: &[f32],
+        field: &str,
+        k: usize,
+        metric: Metric,
+    ) -> Result<Top, Error> {
+        self.top_of(&keys.into_iter().collect(), &Ranking::new(vector, field, Some(k), metric)).await
+    }
+
+    #[doc(hidden)]
+    pub async fn top_of(&self, keys: &Keys, ranking: &Ranking) -> Result<Top, Error> {
+        let scoring = Self { store: self.store.scoring(ranking), ..self.clone() };
+        Ok(Top::of(ranking, keys, scoring.packed_rows(keys).await?))
     }
 
     /// Of the copy, `replicas` is 1, `versions` has its own alone, `tables` has those that are here, and `kept` is

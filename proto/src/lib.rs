@@ -4,10 +4,12 @@ mod batch;
 mod gaps;
 mod keys;
 mod many;
+mod top;
 mod values;
 
 pub use gaps::Gaps;
 pub use keys::Keys;
+pub use top::Ranking;
 pub use values::Values;
 
 /// The most keys in one request.
@@ -40,6 +42,7 @@ pub fn is_from_node(status: &tonic::Status) -> bool {
 pub mod v1 {
     pub use crate::batch::{BatchGetRequest, BatchGetResponse};
     pub use crate::many::{ReadManyRequest, ReadManyResponse};
+    pub use crate::top::TopRequest;
 
     /// For gRPC reflection.
     pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/read.descriptors"));

@@ -18,6 +18,7 @@ from lockstep._open import open as open  # Not in __all__, where it would hide t
 from lockstep._open import open_async
 from lockstep._scans import RowScan
 from lockstep._stores import AsyncEmbeddedStore, AsyncStore, EmbeddedStore, Store
+from lockstep._top import Top
 
 __all__ = [
     "Answer",
@@ -45,6 +46,7 @@ __all__ = [
     "Serving",
     "Status",
     "Store",
+    "Top",
     "UnavailableError",
     "UnknownStoreError",
     "UnknownVersionError",

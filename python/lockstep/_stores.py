@@ -20,6 +20,7 @@ from lockstep._handles import Folder, Handle
 from lockstep._keys import Key, Keys, encode
 from lockstep._loop import finish
 from lockstep._scans import KeyType, RowScan
+from lockstep._top import Metric, Ranking, Top, Vector
 
 
 class Store(Handle):
@@ -58,6 +59,16 @@ class Store(Handle):
     def rows(self, keys: Keys) -> Rows:
         """The rows of a typed version, cut to the handle's fields."""
         return rows_of(self._native.rows(encode(keys), None).wait())
+
+    def top(
+        self, keys: Keys, vector: Vector, field: str | None = None, k: int = 10, metric: Metric = "dot"
+    ) -> Top:
+        """The `k` keys whose vector in the column `field` fits `vector` best, scored where the rows lie.
+
+        A version with one vector needs no `field`. Absent keys are left out, and so are vectors with no finite score.
+        """
+        ranking = Ranking(keys, vector, field, k, metric)
+        return ranking.answer(ranking.start(self._native, None).wait())
 
     def scan(self) -> Iterator[tuple[bytes, bytes]]:
         """Every key and value of one version, in no useful order."""
@@ -122,6 +133,12 @@ class AsyncStore(Handle):
 
     async def rows(self, keys: Keys) -> Rows:
         return rows_of(await finish(partial(self._native.rows, encode(keys))))
+
+    async def top(
+        self, keys: Keys, vector: Vector, field: str | None = None, k: int = 10, metric: Metric = "dot"
+    ) -> Top:
+        ranking = Ranking(keys, vector, field, k, metric)
+        return ranking.answer(await finish(partial(ranking.start, self._native)))
 
     async def scan(self) -> AsyncIterator[tuple[bytes, bytes]]:
         scan = self._native.scan()

@@ -1,6 +1,6 @@
 //! Answers as the tuples that `lockstep._answers` makes its objects from.
 
-use lockstep_client::{Batch, Description, Origin, PackedRows};
+use lockstep_client::{Batch, Description, Origin, PackedRows, Top};
 use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
 use pyo3::types::PyList;
@@ -18,6 +18,10 @@ pub fn batch(python: Python<'_>, batch: Batch) -> PyResult<Py<PyAny>> {
 pub fn rows(python: Python<'_>, rows: PackedRows) -> PyResult<Py<PyAny>> {
     let from = rows.origin.clone();
     (Rows(rows, None), origin(&from)).into_py_any(python)
+}
+
+pub fn top(python: Python<'_>, top: Top) -> PyResult<Py<PyAny>> {
+    (&top.positions, &top.scores, origin(&top.origin)).into_py_any(python)
 }
 
 pub fn description(python: Python<'_>, found: Description) -> PyResult<Py<PyAny>> {

@@ -4,10 +4,10 @@ use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use lockstep_builder::{self as builder, Progress, Records, Version};
-use lockstep_client::{Answer, Batch, Description, Error, ErrorKind, Origin, PackedRows, internal};
+use lockstep_client::{Answer, Batch, Description, Error, ErrorKind, Origin, PackedRows, Top, internal};
 use lockstep_format::MAX_KEY_BYTES;
 use lockstep_proto::v1::{self, DescribeStoreResponse};
-use lockstep_proto::{Keys, Values};
+use lockstep_proto::{Keys, Ranking, Values};
 use lockstep_read::{Form, Shaping, Wanted};
 use lockstep_shelf::Mutex;
 use lockstep_storage::{self as storage, Access};
@@ -46,10 +46,14 @@ impl Opened {
 
     pub async fn snapshot(&self) -> Result<(Self, Origin), Error> {
         let version = self.version().await?;
-        let (Inner { url, access, transform, .. }, origin) = (&*self.0, origin_of(&version));
-        let pinned = Self::new(url.clone(), access.clone(), Some(origin.digest.clone()), transform.clone());
-        let _ = pinned.0.version.set(version);
-        Ok((pinned, origin))
+        Ok((self.on(&version, self.0.transform.clone()), origin_of(&version)))
+    }
+
+    fn on(&self, version: &Arc<Version>, transform: Option<v1::Transform>) -> Self {
+        let (Inner { url, access, .. }, digest) = (&*self.0, version.manifest().digest());
+        let pinned = Self::new(url.clone(), access.clone(), Some(digest.into()), transform);
+        let _ = pinned.0.version.set(version.clone());
+        pinned
     }
 
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Answer, Error> {
@@ -70,6 +74,11 @@ impl Opened {
         let shape = Shaping::shape_of_rows(self.0.transform.as_ref(), version.row_type());
         let shape = shape.map_err(|status| Error::from_status(&status))?;
         Ok(PackedRows { shape, rows, origin: origin_of(&version) })
+    }
+
+    pub async fn top_of(&self, keys: &Keys, ranking: &Ranking) -> Result<Top, Error> {
+        let scoring = self.on(&self.version().await?, Some(ranking.transform.clone()));
+        Ok(Top::of(ranking, keys, scoring.packed_rows(keys).await?))
     }
 
     pub async fn describe(&self) -> Result<Description, Error> {

@@ -50,6 +50,6 @@ impl Reading {
     pub fn into_transform(self) -> Option<v1::Transform> {
         let range = |range: Range| range.map(|(offset, limit)| v1::Range { offset, limit });
         let (items, bytes) = (range(self.items), range(self.byte_range));
-        (!self.is_whole()).then_some(v1::Transform { fields: self.fields, items, bytes })
+        (!self.is_whole()).then_some(v1::Transform { fields: self.fields, items, bytes, score: None })
     }
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use lockstep_client::internal::{self, Seen};
 use lockstep_client::{Error, ErrorKind, Origin, Transform};
 use lockstep_embedded::{Embed, EmbeddedStore, Options};
-use lockstep_proto::v1;
+use lockstep_proto::{Ranking, v1};
 use lockstep_storage::{Access, Location};
 use pyo3::IntoPyObjectExt;
 use pyo3::exceptions::PyTypeError;
@@ -197,6 +197,22 @@ impl Store {
         let work =
             |handle: Arc<Handle>| async move { anywhere!(&*handle, it => it.packed_rows(&keys).await) };
         self.read(python, wake, work, answers::rows)
+    }
+
+    /// Takes the vector, the field, k and the metric.
+    fn top(
+        &self,
+        python: Python<'_>,
+        keys: &mut KeyList,
+        ranking: (Vec<f32>, String, usize, String),
+        wake: Wake<'_>,
+    ) -> PyResult<Call> {
+        let (keys, (vector, field, count, metric)) = (std::mem::take(&mut keys.0), ranking);
+        let metric = metric.parse().map_err(|status| raise(python, &Error::from_status(&status)))?;
+        let ranking = Ranking::new(&vector, &field, Some(count), metric);
+        let work =
+            |handle: Arc<Handle>| async move { anywhere!(&*handle, it => it.top_of(&keys, &ranking).await) };
+        self.read(python, wake, work, answers::top)
     }
 
     fn describe(&self, python: Python<'_>, wake: Wake<'_>) -> PyResult<Call> {

@@ -46,11 +46,13 @@ def dev(tmp_path_factory):
 def test_the_manuals_example_goes_from_a_dataframe_to_a_matrix(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "stores").mkdir()
-    build, read = manual.blocks("features.md", "python")[:2]
+    build, read, rank = manual.blocks("features.md", "python")[:3]
     with dev_cluster(tmp_path / "stores") as dev:
         names = manual.run(build, {})
         wait_until(lambda: serves(dev.port, "users"), "the swap")
         names = manual.run(read.replace("127.0.0.1:7400", dev.address), names)
+        best = manual.run(rank, names)["best"]
+    assert (best.keys, best.positions, best.scores) == ([1, 2], [2, 0], pytest.approx([0.9487, 0.6325], 1e-4))
     assert names["matrix"].dtype == "float32"
     assert names["matrix"].tolist() == [[41, 0.5, 0.25, 0], [0, 0, 0, 0], [36, 1, 0, 0.5]]
 

@@ -91,6 +91,10 @@ impl ReadService for Peer {
         Err(unused())
     }
 
+    async fn top(&self, _: Request<TopRequest>) -> Reply<TopResponse> {
+        Err(unused())
+    }
+
     async fn scan(&self, _: Request<ScanRequest>) -> Reply<Self::ScanStream> {
         Err(unused())
     }

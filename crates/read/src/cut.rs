@@ -7,6 +7,8 @@ use lockstep_proto::v1::{self, Transform};
 use lockstep_rows::{cell, json};
 use tonic::Status;
 
+use crate::scoring::other_length;
+
 pub const MAX_FIELDS: usize = 256;
 
 /// Why a sound value cannot be given in the form that was asked for.
@@ -15,6 +17,7 @@ pub enum Refusal {
     NoObject,
     NoList,
     MalformedRow(String),
+    OtherLength { stored: usize, given: usize },
 }
 
 impl Refusal {
@@ -25,6 +28,9 @@ impl Refusal {
             Self::NoObject => needs("object"),
             Self::NoList => needs("list"),
             Self::MalformedRow(cause) => format!("the row of {key}: {cause}"),
+            Self::OtherLength { stored, given } => {
+                format!("the row of {key}: {}", other_length(*stored, *given))
+            }
         })
     }
 }
@@ -47,7 +53,7 @@ pub(crate) fn range_of(range: Option<v1::Range>) -> Range<usize> {
 }
 
 impl<'a> Cut<'a> {
-    pub fn new(Transform { fields: names, items, bytes }: &'a Transform) -> Self {
+    pub fn new(Transform { fields: names, items, bytes, .. }: &'a Transform) -> Self {
         match items.map(|_| range_of(*items)) {
             items if !names.is_empty() => {
                 let positions = names.iter().enumerate().rev().map(|(at, name)| (&**name, at)).collect();

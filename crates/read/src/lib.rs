@@ -9,6 +9,7 @@ mod decoder;
 mod description;
 mod lookup;
 mod page;
+mod scoring;
 mod shaping;
 
 pub use cursor::Cursor;

@@ -9,6 +9,7 @@ use lockstep_rows::{Excerpt, Part, Projection, RowType, Shape, Type};
 use tonic::Status;
 
 use crate::cut::{Cut, MAX_FIELDS, Refusal, range_of, within};
+use crate::scoring::{SCORE_BYTES, Scorer};
 
 /// A loose bound on the JSON of such a row costs less than a close one.
 const SMALL_ROW_BYTES: usize = 4 << 10;
@@ -36,11 +37,12 @@ impl<'a> Wanted<'a> {
     }
 
     pub fn check(self) -> Result<(), Status> {
-        let Some(Transform { fields, items, bytes }) = self.transform else { return Ok(()) };
+        let Some(Transform { fields, items, bytes, score }) = self.transform else { return Ok(()) };
         Err(Status::invalid_argument(match self.form {
             Form::Rows if items.is_some() || bytes.is_some() => {
                 "rows can be cut to fields, and not to items or bytes".into()
             }
+            Form::Values if score.is_some() => "only rows have a score".into(),
             Form::Values if bytes.is_some() && (items.is_some() || !fields.is_empty()) => {
                 "a byte range cannot be combined with fields or items".into()
             }
@@ -80,6 +82,7 @@ enum Conversion<'a> {
     None,
     Shown(Excerpt<'a>),
     Narrowed(Projection<'a>),
+    Scored(Scorer<'a>),
 }
 
 impl<'a> Shaping<'a> {
@@ -95,6 +98,9 @@ impl<'a> Shaping<'a> {
             }
             (Form::Values, Some(row_type)) => return Ok(Self::of_typed_values(row_type, transform)),
             (Form::Rows, None) => return Err(untyped()),
+            (Form::Rows, Some(typed)) if let Some(score) = transform.and_then(|it| it.score.as_ref()) => {
+                Conversion::Scored(Scorer::new(typed.shape(), score).map_err(Status::invalid_argument)?)
+            }
             (Form::Rows, Some(typed)) if fields.is_empty() || names_all(fields, typed.shape()) => {
                 Conversion::None
             }
@@ -141,6 +147,7 @@ impl<'a> Shaping<'a> {
     ) -> Result<Arc<Shape>, Status> {
         match Self::new(Wanted { form: Form::Rows, transform }, row_type)?.conversion {
             Conversion::Narrowed(projection) => Ok(projection.shape.into()),
+            Conversion::Scored(_) => Scorer::shape().map(Arc::new).map_err(Status::internal),
             _ => row_type.map(|typed| typed.shape().clone()).ok_or_else(untyped),
         }
     }
@@ -168,8 +175,11 @@ impl<'a> Shaping<'a> {
     }
 
     pub fn most_kept_bytes(&self, size: Size) -> usize {
-        let uncut =
-            if let Conversion::Shown(_) = self.conversion { size.shown_bytes } else { size.plain_bytes };
+        let uncut = match self.conversion {
+            Conversion::Shown(_) => size.shown_bytes,
+            Conversion::Scored(_) => SCORE_BYTES,
+            _ => size.plain_bytes,
+        };
         if let Some(Cut::Bytes(kept)) = &self.cut { within(kept, uncut).len() } else { uncut }
     }
 
@@ -178,6 +188,7 @@ impl<'a> Shaping<'a> {
         match (&self.conversion, &self.cut) {
             (Conversion::None, None) => record_bytes,
             (Conversion::Narrowed(projection), _) => projection.shape.head_bytes(),
+            (Conversion::Scored(_), _) => SCORE_BYTES,
             _ => 0,
         }
     }
@@ -203,6 +214,11 @@ impl<'a> Shaping<'a> {
             Conversion::None => value,
             Conversion::Narrowed(projection) => {
                 projection.apply(value, converted).map_err(Refusal::MalformedRow)?
+            }
+            Conversion::Scored(scorer) => {
+                converted.clear();
+                converted.extend(scorer.score(value)?.to_le_bytes());
+                converted
             }
             Conversion::Shown(excerpt) => {
                 let shown = excerpt.show(value, converted);

@@ -10,6 +10,15 @@ use crate::unpack::Row;
 
 const LISTED_COLUMNS: usize = 20;
 
+impl Shape {
+    pub fn no_such_column(&self, name: &str) -> String {
+        let listed: Vec<_> =
+            self.fields().iter().take(LISTED_COLUMNS).map(|it| format!("{:.80}", it.name)).collect();
+        let rest = if self.fields().len() > LISTED_COLUMNS { ", …" } else { "" };
+        format!("there is no column {:?}; the columns are {}{rest}", format!("{name:.80}"), listed.join(", "))
+    }
+}
+
 pub struct Projection<'a> {
     from: &'a Shape,
     pub shape: Shape,
@@ -27,16 +36,7 @@ impl<'a> Projection<'a> {
         let find = |name: &String| match from.position(name) {
             Some(position) if seen.insert(position) => Ok(position),
             Some(_) => Err(format!("column {name:?} is asked for twice")),
-            None => {
-                let listed: Vec<_> =
-                    from.fields().iter().take(LISTED_COLUMNS).map(|it| format!("{:.80}", it.name)).collect();
-                let rest = if from.fields().len() > LISTED_COLUMNS { ", …" } else { "" };
-                Err(format!(
-                    "there is no column {:?}; the columns are {}{rest}",
-                    format!("{name:.80}"),
-                    listed.join(", ")
-                ))
-            }
+            None => Err(from.no_such_column(name)),
         };
         let positions: Vec<usize> = names.iter().map(find).collect::<Result<_, _>>()?;
         let kept = || positions.iter().map(|&position| &from.fields()[position]);

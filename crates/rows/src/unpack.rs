@@ -104,6 +104,22 @@ impl<'a> Row<'a> {
     }
 }
 
+impl Shape {
+    /// The items of the list at `position`, if they have a fixed width and none of them is null.
+    #[inline]
+    pub fn whole_list<'r>(&'r self, row: &'r [u8], position: usize) -> Result<Option<&'r [u8]>, String> {
+        let (Type::List(item, size), Some(slot)) =
+            (&self.fields()[position].kind, Row::new(self, row)?.get(position))
+        else {
+            return Ok(None);
+        };
+        let List { count, items: Items::Fixed { bytes, .. }, nulls } = List::new(item, *size, slot)? else {
+            return Ok(None);
+        };
+        Ok(Some(bytes).filter(|_| !nulls.may_have_any() || !(0..count).any(|item| nulls.has(item))))
+    }
+}
+
 pub(crate) struct List<'a> {
     pub count: usize,
     pub items: Items<'a>,

@@ -15,6 +15,7 @@ use lockstep_proto::{Gaps, Keys, Values, is_from_node};
 use lockstep_read::Form;
 use lockstep_rollout::{NodeId, Placed};
 use parking_lot::Mutex;
+use prost::Message;
 use tokio::time::Instant;
 use tonic::{Code, Status};
 
@@ -234,7 +235,8 @@ impl Replicas for Holders<'_> {
         let control = peers.knock(peer)?;
         let (answer_bytes, mut hold) = (self.answer_bytes(count, turn), self.hold.lock().sibling());
         // Each stands twice for a moment: decoded, and on the wire.
-        let grown = hold.grow_to(2 * (keys.total_bytes() + answer_bytes)).await;
+        let request_bytes = keys.total_bytes() + wanted.transform.map_or(0, Message::encoded_len);
+        let grown = hold.grow_to(2 * (request_bytes + answer_bytes)).await;
         self.hold.lock().waits.add(Awaited::Memory, hold.waits.of(Awaited::Memory));
         grown?;
         let (store, pin) =

@@ -14,6 +14,7 @@ mod many;
 mod measure;
 mod scan;
 mod slow;
+mod top;
 mod view;
 mod visit;
 

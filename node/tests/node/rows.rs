@@ -8,8 +8,8 @@ use arrow_array::types::{Float32Type, Int32Type};
 use arrow_array::*;
 use arrow_ipc::reader::StreamReader;
 use lockstep_builder::Types;
-use lockstep_client::{Client, ErrorKind};
-use lockstep_proto::v1::{BatchGetRequest, Transform};
+use lockstep_client::{Client, ErrorKind, Metric};
+use lockstep_proto::v1::{BatchGetRequest, TopRequest, Transform};
 use lockstep_rollout::Reason;
 use serde_json::json;
 
@@ -202,4 +202,55 @@ async fn a_push_that_would_break_only_readers_of_rows_is_refused() {
         let cause = cluster.stall(&wish).await;
         assert!(cause.reason == Reason::CheckFailed && cause.message.contains(words), "{cause:?}");
     }
+}
+
+#[tokio::test]
+async fn every_route_ranks_the_keys_of_all_nodes() {
+    // Wide enough for the slow path.
+    let (cluster, vector) = (serving(&table(4000)).await, [vec![8.0], vec![0.0; 3999]].concat());
+    let keys = || (-2..KEYS).map(|key| key.to_string());
+    for host in &cluster.hosts {
+        let batch = BatchGetRequest { store: STORE.into(), keys: keys().collect(), ..Default::default() };
+        let request = TopRequest { batch, vector: vector.clone(), k: Some(2), ..Default::default() };
+        let top = host.grpc().top(request.clone()).await.unwrap().into_inner();
+        assert_eq!(
+            (top.positions, top.scores, top.origin.unwrap().version),
+            (vec![301, 300], vec![299.0, 298.0], 1)
+        );
+        assert_eq!(top.keys, ["299", "298"]);
+        for (wrong, words) in [
+            (
+                TopRequest { vector: vec![1.0], ..request.clone() },
+                "has 4000 numbers, and the given one has 1",
+            ),
+            (TopRequest { metric: 9, ..request }, "no metric 9"),
+        ] {
+            let refusal = host.grpc().top(wrong).await.unwrap_err();
+            assert!(refusal.message().contains(words), "{refusal}");
+        }
+
+        let store = Client::connect(host.port(0)).await.unwrap().store(STORE);
+        let top = store.top(keys(), &vector, "taste", 2, Metric::L2).await.unwrap();
+        assert_eq!(top.positions, [2, 3]);
+
+        let body = json!({"keys_base64": ["/w==", "Nw==", "OQ=="], "vector": vector});
+        let answer = web().post(host.url("/v1/stores/recs/top")).json(&body).send().await.unwrap();
+        let answer: serde_json::Value = answer.json().await.unwrap();
+        assert_eq!(
+            (&answer["keys_base64"], &answer["scores"]),
+            (&json!(["OQ==", "Nw=="]), &json!([9.0, 7.0]))
+        );
+    }
+}
+
+/// A node of release 0.1 does not see the score.
+#[tokio::test]
+async fn a_node_that_cannot_score_refuses_a_ranking() {
+    let cluster = serving(&table(1)).await;
+    let ranking = lockstep_proto::Ranking::new(&[1.0], "taste", None, Metric::Dot);
+    let (keys, transform) =
+        (["1"].into_iter().collect(), Some(Transform { score: None, ..ranking.transform }));
+    let request = BatchGetRequest { store: STORE.into(), keys, transform, ..Default::default() };
+    let refusal = cluster.hosts[0].grpc().batch_get_packed_rows(request).await.unwrap_err();
+    assert!(refusal.message().contains("needs nodes of release 0.2"), "{refusal}");
 }

@@ -84,7 +84,7 @@ fn any_part_of_a_typed_row_is_that_part_of_a_plain_build_and_stays_within_its_st
                 (vec![], items, None),
                 (vec![], None, bytes),
             ] {
-                let transform = Transform { fields, items, bytes };
+                let transform = Transform { fields, items, bytes, score: None };
                 assert_eq!(
                     read(row, Some(&row_type), &transform).0,
                     read(&plain, None, &transform).0,
@@ -114,7 +114,8 @@ fn a_few_items_or_bytes_of_a_long_list_write_no_more_json_than_those() {
         let described = encode_batch(&batch, &columns, |_, value| row = value.to_vec()).unwrap().0;
         let (row_type, bytes) =
             (RowType::from_info(&described.row.unwrap()).unwrap(), few.filter(|_| items.is_none()));
-        let (value, work_bytes) = read(&row, Some(&row_type), &Transform { fields, items, bytes });
+        let (value, work_bytes) =
+            read(&row, Some(&row_type), &Transform { fields, items, bytes, score: None });
         assert!(value.unwrap() == expected.as_bytes() && work_bytes < 20, "{expected}: {work_bytes}");
     }
 }

@@ -114,5 +114,5 @@ fn transform(shape: Shape) -> Option<Transform> {
         Shape::Items => (Some("ids"), range(0, 2), None),
         Shape::Bytes => (None, None, range(7, 12)),
     };
-    Some(Transform { fields: field.into_iter().map(String::from).collect(), items, bytes })
+    Some(Transform { fields: field.into_iter().map(String::from).collect(), items, bytes, score: None })
 }

@@ -66,6 +66,7 @@ impl Routes {
             "BatchGetRows" => grpc_answer(call.batch_get_rows(request)),
             "BatchGetPackedRows" => grpc_answer(call.batch_get_packed_rows(request)),
             "ReadMany" => grpc_answer(call.read_many(request)),
+            "Top" => grpc_answer(call.top(request)),
             "Scan" => grpc_answer(call.scan(request)),
             "ListStores" => grpc_answer(call.list_stores(request)),
             "DescribeStore" => grpc_answer(call.describe_store(request)),
@@ -159,6 +160,14 @@ impl Call {
         let (origin, spans) = (Some(view.choice.origin), spans.into());
         let head = BatchGetPackedRowsResponse { origin, columns, spans, gaps, ..Default::default() };
         Ok(respond_with_tail(head, (ROWS_FIELD, pieces), self.hold))
+    }
+
+    async fn top(mut self, request: Request) -> Result<Response, Status> {
+        let request: TopRequest = self.receive(request).await?;
+        let BatchGetRequest { store, keys, pin, .. } = &request.batch;
+        let query = Query::new(self.token, store, self.reader.views.pin_of(pin));
+        let answer = self.reader.top(query, keys, &request.ranking(), &mut self.hold).await?;
+        Ok(respond(answer, self.hold))
     }
 
     async fn scan(mut self, request: Request) -> Result<Response, Status> {

@@ -6,6 +6,7 @@ mod hosts;
 mod many;
 mod parameters;
 mod reply;
+mod top;
 
 use std::borrow::Cow;
 use std::convert::Infallible;
@@ -133,8 +134,14 @@ async fn route(site: &Site, request: Request, hold: &mut Hold) -> Result<Reply, 
             let form = if accepts_arrow(&head.headers) { Form::Rows } else { Form::Values };
             batch(reader, &Query { wanted: Wanted { form, ..query.wanted }, ..query }, body, hold).await
         }
+        ("/top", _) if is_post => {
+            reader.authorize(token, Some(&store))?;
+            let request = receive(body, hold).await.and_then(|body| top::parse(&body, &parameters));
+            let request = request.inspect_err(|status| reader.note_failure(token, status))?;
+            Box::pin(top::answer(reader, query, request, hold)).await
+        }
         ("", _) if is_get => describe(reader, &query).await,
-        ("/batch", _) => Ok(wrong_method("POST")),
+        ("/batch" | "/top", _) => Ok(wrong_method("POST")),
         ("", _) | (_, Some(_)) => Ok(wrong_method("GET, HEAD")),
         _ => Ok(unknown()),
     }

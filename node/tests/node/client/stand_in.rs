@@ -92,6 +92,10 @@ impl ReadService for StandIn {
         Err(Status::unimplemented(""))
     }
 
+    async fn top(&self, _: Request<TopRequest>) -> Answer<TopResponse> {
+        Err(Status::unimplemented(""))
+    }
+
     /// Refuses the second page.
     async fn scan(&self, request: Request<ScanRequest>) -> Answer<Self::ScanStream> {
         let first = ScanResponse { cursor: "second".into(), ..ScanResponse::default() };
