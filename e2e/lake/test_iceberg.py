@@ -175,12 +175,23 @@ def test_equality_deletes_keep_to_their_partition_unless_they_have_none(table):
 def test_deletes_follow_a_partition_whose_column_was_widened(table):
     table.create()
     table.sql("ALTER TABLE $t ADD PARTITION FIELD part", f"INSERT INTO $t {users(0, 21)}")
+    delete_equal(table, ["name"], [["user 1"], ["user 2"]], partition={"part": 1})
     table.sql(
         "ALTER TABLE $t SET TBLPROPERTIES ('write.delete.mode' = 'merge-on-read')",
         "ALTER TABLE $t ALTER COLUMN part TYPE BIGINT",
         "DELETE FROM $t WHERE id = 4",
     )
-    assert count(table) == 20
+    assert count(table) == 19
+
+
+@pytest.mark.parametrize("name", ["my-part", "größe"])
+def test_a_partition_column_may_have_any_name(table, name):
+    table.create(f"id BIGINT, k INT, `{name}` STRING")
+    table.sql(
+        f"ALTER TABLE $t ADD PARTITION FIELD `{name}`", "INSERT INTO $t VALUES (1, 7, 'a'), (2, 7, 'b')"
+    )
+    delete_equal(table, ["k"], [[7]], partition={name: "a"})
+    assert count(table) == 1
 
 
 def test_equality_deletes_on_a_nested_field_are_refused(table):

@@ -143,7 +143,9 @@ def as_build_errors(data: object = None) -> Iterator[None]:
 
 
 def _as_deletes(deletes: Any, key: list[str]) -> Any:
-    """A table as it is, and else keys."""
+    """A table or its path as it is, and else keys. Text without a slash is more likely one key."""
+    if isinstance(deletes, os.PathLike) or isinstance(deletes, str) and "/" in deletes:
+        return deletes
     if any(hasattr(type(deletes), it) for it in ("columns", "schema")):
         _frames.refuse_mixed_objects(deletes, key, key)
         return deletes
@@ -165,7 +167,7 @@ def build(
     compress: Literal["zstd"] | None = None,
     base: Url | Version | None = None,
     merge: bool = False,
-    deletes: ArrowData | Keys | None = None,
+    deletes: ArrowData | Keys | Url | None = None,
     content_type: str | None = None,
     storage_options: Mapping[str, str] | None = None,
     duplicates: Literal["fail", "first", "last"] = "fail",
@@ -200,7 +202,7 @@ def build(
 
     `latest_by` keeps, of the rows of one key, that with the greatest number or time in this column.
     With `merge`, `data` has only new and changed rows, or is `None`, and `base` has the rest. `deletes` then has keys to
-    remove: a list or a column of them, or a table with the key's columns.
+    remove: a list or a column of them, or a table with the key's columns, or its path.
 
     `typed` stores typed rows. So does `types`, which converts columns: `{"v": "list<float32, 384>"}`.
     `memory` is what the sort may take, in bytes or as a size such as "4GiB".

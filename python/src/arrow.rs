@@ -124,7 +124,7 @@ pub fn batches_of(data: &Bound<'_, PyAny>) -> PyResult<Batches> {
     if !data.hasattr("__arrow_c_stream__")? {
         return refuse(match kind.to_str()? {
             "LazyFrame" => "has no rows yet; pass its .collect(), or its .collect_batches() if it is large",
-            "DeltaTable" => "has no rows yet; pass its path",
+            "DeltaTable" => "is read by its path; pass its .table_uri",
             _ => "does not speak Arrow; pass a pandas, Polars, DuckDB or PyArrow table",
         });
     }

@@ -154,9 +154,10 @@ def test_a_table_without_rows_has_its_type(table, build):
 @pytest.mark.parametrize(
     ("name", "options", "words"),
     [
-        ("", {"snapshot": 7}, "cannot read version 7"),
+        ("", {"snapshot": 7}, "no version 7; the latest is 0"),
         ("", {"snapshot": "latest"}, "no version's number"),
         ("", {"value": "w"}, 'no column "w"; the columns are "id", "v"'),
+        ("/_delta_log", {}, "name the folder above it"),
         ("/*.parquet", {}, "Name the table's folder itself"),
         (
             "/*.parquet",
@@ -199,7 +200,11 @@ def test_any_series_of_commits_read_as_changes_gives_the_full_build(table, build
     whole, base, fresh = in_twenty_files(table), build(**options)[0], 2000
     for step in range(8):
         delta, start = deltalake.DeltaTable(table), chance.randrange(1900)
-        match chance.choice(["merge", "delete", "append", "restore", "compact"]):
+        match (
+            ["append", "compact"][step]
+            if step < 2
+            else chance.choice(["merge", "delete", "append", "restore", "compact"])
+        ):
             case "merge":
                 merge(table, whole.slice(start, 40).set_column(1, "v", pa.array([f"step {step}"] * 40)))
             case "delete":
@@ -266,6 +271,60 @@ def test_text_after_nothing_but_nulls_is_refused_as_in_a_full_build(table, tmp_p
     for more in ({}, {"base": base}):
         with pytest.raises(lockstep.BuildError, match="null"):
             lockstep.build(table, output=tmp_path / "out", **options, **more)
+
+
+@pytest.mark.parametrize(
+    ("kind", "text", "value"),
+    [("decimal(12,2)", "5", "5.00"), ("decimal(8,4)", "1.50", "1.5000"), ("long", "x", None)],
+)
+def test_a_partition_value_is_cast_to_its_widened_type(table, tmp_path, command, kind, text, value):
+    deltalake.write_deltalake(table, rows([1], text), partition_by=["v"])
+    first = actions(table, 0)
+    schema = first["metaData"]["schemaString"].replace('"string"', f'"{kind}"')
+    file = {**first["add"], "partitionValues": {"V": text}}
+    commit(table, metaData={**first["metaData"], "schemaString": schema}, add=file)
+    if value is None:
+        with pytest.raises(lockstep.BuildError, match='column "v"'):
+            lockstep.build(table, key="id", output=tmp_path / "out")
+    else:
+        assert command.dump(lockstep.build(table, key="id", value="v", output=tmp_path / "out").url) == {
+            "1": value
+        }
+
+
+def test_a_file_whose_values_do_not_fit_the_tables_type_is_refused(table, tmp_path):
+    deltalake.write_deltalake(table, rows([1]))
+    pq.write_table(rows([1]).set_column(0, "id", [[1.9]]), table / actions(table, 0)["add"]["path"])
+    with pytest.raises(lockstep.BuildError, match="Float64 in the file, and Int64 in the table"):
+        lockstep.build(table, key="id", output=tmp_path / "out")
+
+
+def test_an_output_in_the_table_is_refused_and_a_table_may_hold_the_deletes(table, tmp_path):
+    deltalake.write_deltalake(table, rows([1]))
+    with pytest.raises(lockstep.BuildError, match="its clean-up would delete it"):
+        lockstep.build(table, key="id", output=table / "built/1")
+    base = lockstep.build(rows([1, 2]), key="id", output=tmp_path / "base")
+    assert (
+        lockstep.build(None, key="id", base=base, merge=True, deletes=table, output=tmp_path / "out").removed
+        == 1
+    )
+
+
+def test_barred_rows_are_refused_on_any_base(table, tmp_path):
+    def built(name, **options):
+        return lockstep.build(table, key="id", output=tmp_path / name, **options)
+
+    with lockstep.DevCluster() as cluster:
+        deltalake.write_deltalake(table, rows([1], "good"))
+        cluster.push("recs", good := built("good"))
+        deltalake.write_deltalake(table, rows([1], "bad"), mode="overwrite")
+        cluster.push("recs", bad := built("bad", base=good))
+        cluster.rollback("recs")
+        assert [it.snapshot for it in cluster.history("recs")] == ["0", "1", "0"]
+        for again in (built("on itself", base=bad), built("on none")):
+            with pytest.raises(lockstep.PushError, match="has barred"):
+                cluster.push("recs", again)
+        cluster.push("recs", built("mended", snapshot=0, base=bad))
 
 
 def test_a_files_columns_may_differ_in_case(table, tmp_path, command):
@@ -338,6 +397,11 @@ def test_a_feed_follows_a_table_and_history_has_each_snapshot(tmp_path):
         assert " SNAPSHOT " in run("history", "recs")
         first = stores / "built" / history[-1]["url"].rsplit("/", 1)[1]
         until(lambda _: not first.exists())
+
+        # The table goes back to the rows that serve, and so does the feed, with no new version.
+        deltalake.DeltaTable(table).restore(3)
+        until(lambda found: found["snapshot"] == "5" and found["conditions"][0]["status"] == "True")
+        assert json.loads(run("history", "recs", "--output=json"))[0]["epoch"] == history[0]["epoch"]
 
         shutil.move(table / "_delta_log", tmp_path / "gone")
         until(lambda found: "has lost its log" in (found["lastFailure"] or {}).get("cause", ""))

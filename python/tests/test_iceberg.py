@@ -144,6 +144,28 @@ def test_a_manifest_that_was_cut_after_its_header_stops_the_build(tmp_path, patt
         lockstep.build(table.metadata_location, key="id", allow_empty=True, output=tmp_path / "out")
 
 
+@pytest.mark.parametrize("name", ["my-part", "1st part", "größe"])
+def test_a_partition_value_stands_for_a_column_of_any_name(tmp_path, command, name):
+    rows = pa.table({"id": [1], name: ["a"]})
+    table = create(tmp_path, rows.schema)
+    table.update_spec().add_identity(name).commit()
+    table.append(rows)
+    (file,) = tmp_path.glob("db/t/data/*/*.parquet")
+    pq.write_table(pq.ParquetFile(file).read(["id"]), file)
+    built = lockstep.build(table.metadata_location, key="id", value=name, output=tmp_path / "out")
+    assert command.dump(built.url) == {"1": "a"}
+
+
+def test_a_former_partition_column_may_be_dropped_in_format_1(tmp_path):
+    catalog = create(tmp_path, OLD.schema).catalog
+    table = catalog.create_table("db.first", OLD.schema, properties={"format-version": "1"})
+    table.update_spec().add_identity("v").commit()
+    table.append(OLD)
+    table.update_spec().remove_field("v").commit()
+    table.update_schema().delete_column("v").add_column("w", LongType()).commit()
+    assert lockstep.build(table.metadata_location, key="id", output=tmp_path / "out").records == 3
+
+
 def test_a_folder_names_its_table_only_if_the_metadata_is_numbered_without_a_catalog(tmp_path):
     table = create(tmp_path, OLD.schema)
     table.append(OLD)
@@ -195,7 +217,12 @@ class Lake(BaseHTTPRequestHandler):
             return self.answer(404, b"")
         server.keys, server.uses = server.keys + 1, iter(range(3))
         key = f"key-{server.keys}"
-        keys = {"/": key, "s3://": "too-wide", "s3://lake/db": key, "s3://lake/db/other": "elsewhere"}
+        keys = {
+            "s3": "too-wide",
+            "s3://lake/db/t/data": key,
+            "s3://lake/db/t/metadata": key,
+            "s3://lake/db/u": "other",
+        }
         loaded = {
             "metadata-location": server.table.metadata_location,
             "metadata": {**json.loads(server.table.metadata.model_dump_json()), **server.claims},

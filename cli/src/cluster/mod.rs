@@ -1,6 +1,7 @@
 //! Pushes to a cluster, rolls it back and shows it, on Kubernetes or under `lockstep dev`.
 
 mod apply;
+mod barred_files;
 pub mod channels;
 mod edit;
 pub mod history;
@@ -244,6 +245,18 @@ impl Session {
             Backend::Kubernetes(kubernetes) => kubernetes.write(name, seen, patch, dry_run).await,
             Backend::Dev(remote) => Ok(dry_run || remote.write(name, seen, &patch)?),
         }
+    }
+
+    /// With the store's own StoreVersion, whose bars the operator may not have noted yet.
+    async fn record_with_bars(
+        &self,
+        store: &str,
+    ) -> Result<(Option<StoreVersion>, lockstep_rollout::Record)> {
+        let own = self.version(store).await?;
+        let (cluster, namespace) = self.home_for(store, own.as_ref()).await?;
+        let mut record = self.record_at((&cluster, namespace.as_deref()), store).await?;
+        record.note_bars(&Vec::from_iter(own.iter().map(wish_of)));
+        Ok((own, record))
     }
 
     /// For an object that carries these bars.

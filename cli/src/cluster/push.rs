@@ -28,6 +28,7 @@ impl Session {
         limit: Duration,
         mut watch: impl FnMut(&str),
     ) -> Result<StoreVersion> {
+        self.refuse_barred_files(push).await?;
         let mut conflicts = Vec::new();
         let mut applied = self.apply(push, mark, &conflicts, false).await?;
         applied.warnings.iter().for_each(|warning| watch(warning));

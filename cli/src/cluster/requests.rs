@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::apply::Mark;
 use super::pushed::Push;
 use super::status::{Report, Version};
-use super::{Backend, Refusal, Session, Target, channels, history, rollback, wish_of};
+use super::{Backend, Refusal, Session, Target, channels, history, rollback};
 
 #[derive(Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -69,10 +69,7 @@ async fn carry_out(session: &Session, request: Request, watch: impl FnMut(&str))
 }
 
 async fn base(session: &Session, store: &str) -> Result<Value> {
-    let seen = session.version(store).await?;
-    let (cluster, namespace) = session.home_for(store, seen.as_ref()).await?;
-    let mut record = session.record_at((&cluster, namespace.as_deref()), store).await?;
-    record.note_bars(&Vec::from_iter(seen.iter().map(wish_of)));
+    let (seen, record) = session.record_with_bars(store).await?;
     let serving = record.served().next().map(Build::from);
     Ok(json!({
         "mark": Mark::of(seen.as_ref()),

@@ -273,6 +273,15 @@ impl Manifest {
         self.contents.compression.as_ref()
     }
 
+    /// Whether the two differ at most in their patches.
+    pub fn has_files_of(&self, other: &Self) -> bool {
+        let whole = |manifest: &Self| {
+            let partitions = manifest.partitions().iter().map(|it| PartitionInfo { patch: None, ..*it });
+            Contents { base: None, partitions: partitions.collect(), ..manifest.contents.clone() }
+        };
+        whole(self) == whole(other)
+    }
+
     /// The digest of the version that the patches apply to.
     pub fn base(&self) -> Option<&str> {
         self.contents.base.as_deref()

@@ -52,6 +52,15 @@ pub fn step(feed: &StoreFeed, world: World<'_>) -> Step {
     if let Some(run) = world.run.filter(|run| is_wanted(run) && !is_noted(run, &status)) {
         note(&mut status, feed, run, now);
     }
+    // The input has gone back to the rows that serve. A second version of them would leave a rollback nowhere to go.
+    let (repeats, serving) =
+        (status.last_run.as_ref().and_then(|it| it.repeats), world.record.served().next());
+    let is_back = |build: &FeedBuild| {
+        repeats == Some(build.version)
+            && serving.is_some_and(|it| it.number == build.version)
+            && !is_barred(build, world.record)
+    };
+    status.builds.sort_by_key(|build| !is_back(build));
     let is_known = |build: &FeedBuild| {
         world.record.served().any(|it| it.number == build.version) || is_barred(build, world.record)
     };

@@ -86,7 +86,9 @@ impl Task {
             status.builds.iter().filter(of_recipe).find(|it| Some(it.version) == serving.map(|it| it.number));
 
         let own = status.builds.first().filter(of_recipe).into_iter();
-        let own = own.chain(status.builds.iter().filter(|build| is_barred(build, record)));
+        let own = own
+            .chain(status.builds.iter().filter(|build| is_barred(build, record)))
+            .chain(served.filter(|&it| Some(it) != status.builds.first()));
         let mut unwanted = Vec::from_iter(own.map(|it| Unwanted {
             version: it.version,
             url: it.url.clone(),

@@ -119,6 +119,7 @@ pub fn build(
         fit::expect_same_typing(base.manifest(), reading.columns.types.is_some()).map_err(Error::Options)?;
     }
     let found = Found::of(rows, reading, options)?;
+    found.table.iter().try_for_each(|table| table.expect_apart(target.folder().location()))?;
     let removals = deletes.map(|deletes| Removals::of(deletes, reading, options)).transpose()?;
     let Some(table) = found.table.as_ref().filter(|_| !options.merge) else {
         return sort_and_write(&target, &found, removals.as_ref(), base, reading);
@@ -135,6 +136,9 @@ pub fn build(
             (sort_and_write(&target, &found, None, None, reading)?, extent)
         }
     };
+    if report.duplicates_dropped > 0 && reading.columns.latest_by.is_none() {
+        report.notes.push("a table's rows have no order, so after any commit --duplicates may keep another row of a key; use --latest-by".into());
+    }
     provenance.write(&target, &report.manifest)?;
     (report.snapshot, report.extent) = (Some(table.snapshot().clone()), extent);
     Ok(report)

@@ -62,7 +62,13 @@ impl Target {
         if folder.location().to_string().starts_with("http") {
             return Err(Error::file(folder.location(), "HTTP is for reading; build to a folder or a bucket"));
         }
-        let base = options.base.as_ref().map(|url| Version::open(url, &options.access)).transpose()?;
+        let base = options.base.as_ref().map(|url| Version::open(url, &options.access)).transpose();
+        let base = base.map_err(|error| match error {
+            Error::Storage(NotFound { .. }) => {
+                Error::Options(format!("{error}; --base takes the output of an earlier build"))
+            }
+            other => other,
+        })?;
         match base.as_ref().map(|base| base.manifest().partition_count()) {
             Some(count) if options.partitions.is_some_and(|wanted| wanted != count) => {
                 let remedy = "leave out either the partition count or the base";

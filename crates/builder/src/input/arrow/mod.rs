@@ -147,9 +147,9 @@ impl Table {
 }
 
 /// The Arrow and Parquet readers panic on some damaged files.
-fn guarded<T, E: ToString>(context: &Context, read: impl FnOnce() -> Result<T, E>) -> Result<T, Error> {
-    let result = catch_unwind(AssertUnwindSafe(read)).map_err(|_| context.error("it is damaged"))?;
-    result.map_err(|error| context.error(error))
+pub(super) fn guarded<T, E: ToString>(url: &str, read: impl FnOnce() -> Result<T, E>) -> Result<T, Error> {
+    let result = catch_unwind(AssertUnwindSafe(read)).map_err(|_| Error::file(url, "it is damaged"))?;
+    result.map_err(|error| Error::file(url, error))
 }
 
 /// An error's own words, without the library's label.
@@ -174,20 +174,20 @@ impl Batches {
     }
 
     pub(super) fn ipc_file(file: File, context: Context, schema: &mut Schema) -> Result<Self, Error> {
-        Self::new(Box::new(guarded(&context, || ipc::file(file).map_err(words_of))?), context, schema)
+        Self::new(Box::new(guarded(&context.url, || ipc::file(file).map_err(words_of))?), context, schema)
     }
 
     pub(super) fn ipc_stream(stream: Stream, context: Context, schema: &mut Schema) -> Result<Self, Error> {
-        Self::new(Box::new(guarded(&context, || ipc::stream(stream).map_err(words_of))?), context, schema)
+        Self::new(Box::new(guarded(&context.url, || ipc::stream(stream).map_err(words_of))?), context, schema)
     }
 
     pub(super) fn parquet(file: File, context: Context, schema: &mut Schema) -> Result<Self, Error> {
-        let metadata = guarded(&context, || parquet::metadata(&file))?;
+        let metadata = guarded(&context.url, || parquet::metadata(&file))?;
         let mut table = Table::new(metadata.schema(), &context, schema)?;
         let batch_rows = parquet::batch_rows(metadata.metadata());
         let mask = ProjectionMask::roots(metadata.parquet_schema(), table.narrow());
         let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(file, metadata);
-        let reader = guarded(&context, || {
+        let reader = guarded(&context.url, || {
             builder.with_projection(mask).with_batch_size(batch_rows).build().map_err(parquet::unreadable)
         })?;
         Ok(Self::start(Box::new(reader), context, table))
@@ -201,7 +201,7 @@ impl Batches {
     ) -> Result<Self, Error> {
         let mut table = Table::new(&part.schema, &context, schema)?;
         table.narrow();
-        let (reader, calendar) = guarded(&context, || part.open(temp_dir))?;
+        let (reader, calendar) = guarded(&context.url, || part.open(temp_dir))?;
         Ok(Self::start(reader, context, Table { calendar, ..table }))
     }
 
@@ -210,7 +210,7 @@ impl Batches {
         if position.rest.is_none()
             && let Some(mut reader) = position.reader.take()
         {
-            position.rest = guarded(&self.context, || reader.next().transpose().map_err(words_of))?;
+            position.rest = guarded(&self.context.url, || reader.next().transpose().map_err(words_of))?;
             match &position.rest {
                 Some(batch) => {
                     // Its size is known only now. The file's next batch waits for the budget too.

@@ -140,7 +140,11 @@ fn with_meaning(mut leaf: Field, meaning: Option<&str>) -> Field {
     if let Some(name) = meaning {
         leaf.metadata_mut().insert(EXTENSION_TYPE_NAME_KEY.to_owned(), name.to_owned());
     }
-    // Rows that share a dictionary's value then share its bytes.
+    as_view(leaf)
+}
+
+/// Rows that share a dictionary's value then share its bytes.
+pub(in crate::input) fn as_view(leaf: Field) -> Field {
     match leaf.data_type() {
         DataType::Utf8 | DataType::LargeUtf8 => leaf.with_data_type(DataType::Utf8View),
         DataType::Binary | DataType::LargeBinary => leaf.with_data_type(DataType::BinaryView),

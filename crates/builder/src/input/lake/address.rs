@@ -23,7 +23,9 @@ impl Address {
     }
 
     pub fn of_folder(input: &str, folder: &Folder) -> Result<Option<Self>, Error> {
-        if !nearby::names(input, &folder.subfolder(DELTA_LOG)?, Depth::First(1))?.is_empty() {
+        if folder.location().segments().last().is_some_and(|name| name == DELTA_LOG) {
+            return Err(Error::file(input, "it is a Delta table's log; name the folder above it"));
+        } else if !nearby::names(input, &folder.subfolder(DELTA_LOG)?, Depth::First(1))?.is_empty() {
             return Ok(Some(Self::Delta(folder.location().clone())));
         }
         let log = folder.subfolder(ICEBERG_LOG)?;

@@ -11,7 +11,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use arrow_schema::SchemaRef;
-use lockstep_storage::Access;
+use lockstep_storage::{Access, Location};
 use serde::{Deserialize, Serialize};
 
 pub(super) use self::address::Address;
@@ -56,6 +56,8 @@ struct Piece {
 trait Reader: Send + Sync {
     fn snapshot(&self) -> &Snapshot;
 
+    fn folder(&self) -> Option<Location>;
+
     fn schema(&self) -> SchemaRef;
 
     /// The oldest first.
@@ -97,6 +99,15 @@ impl Table {
 
     pub fn snapshot(&self) -> &Snapshot {
         self.reader.snapshot()
+    }
+
+    pub fn expect_apart(&self, output: &Location) -> Result<(), Error> {
+        if self.reader.folder().is_some_and(|own| output.is_within(&own)) {
+            let cause =
+                "the output is in this table's folder, where its clean-up would delete it; build to another";
+            return Err(Error::file(&self.shown, cause));
+        }
+        Ok(())
     }
 
     pub(super) fn files(&self, columns: &Columns, options: &Options) -> Result<Vec<InputFile>, Error> {

@@ -12,6 +12,7 @@ use arrow_select::take::take;
 use parquet::arrow::PARQUET_FIELD_ID_META_KEY;
 
 use super::Fault;
+use crate::input::arrow::parquet::as_view;
 
 pub(super) struct Column {
     /// With the table's name and type.
@@ -23,6 +24,7 @@ pub(super) struct Column {
     pub ignores_case: bool,
     /// One value, for the rows of a file that lacks the column. Else they are null.
     pub fill: Option<ArrayRef>,
+    is_required: bool,
     /// A struct's fields, a list's item, or a map's key and value.
     children: Vec<Column>,
 }
@@ -30,11 +32,12 @@ pub(super) struct Column {
 impl Column {
     pub fn plain(field: Field) -> Self {
         Self {
-            field: field.into(),
+            field: as_view(field).into(),
             id: None,
             names: Vec::new(),
             ignores_case: false,
             fill: None,
+            is_required: false,
             children: Vec::new(),
         }
     }
@@ -53,6 +56,11 @@ impl Column {
         let required = key.field.as_ref().clone().with_nullable(false);
         let field = Field::new_map(name, "entries", required, value.field.clone(), false, true);
         Self { children: vec![key, value], ..Self::plain(field) }
+    }
+
+    /// A file that lacks it is damaged.
+    pub fn required(self) -> Self {
+        Self { is_required: true, ..self }
     }
 
     fn place_in(&self, found: &Fields) -> Option<usize> {
@@ -88,7 +96,19 @@ impl Column {
                 Arc::new(MapArray::try_new(entry.clone(), map.offsets().clone(), entries, nulls, false)?)
             }
             (wanted, DataType::Null, _) => new_null_array(wanted, found.len()),
-            (wanted, kind, _) if !wanted.is_nested() && !kind.is_nested() => widen(found, wanted)?,
+            (wanted, kind, _) if wanted == kind => found.clone(),
+            // Only the label differs.
+            (wanted @ DataType::Timestamp(unit, _), DataType::Timestamp(same, _), _) if unit == same => {
+                widen(found, wanted)?
+            }
+            (wanted, kind, _)
+                if !wanted.is_nested()
+                    && !kind.is_nested()
+                    && let Ok(widened) = widen(found, wanted)
+                    && widen(&widened, kind).is_ok_and(|back| *back == **found) =>
+            {
+                widened
+            }
             (wanted, kind, _) => {
                 return Err(format!("it is {kind} in the file, and {wanted} in the table").into());
             }
@@ -96,6 +116,9 @@ impl Column {
     }
 
     fn filled(&self, rows: usize) -> Result<ArrayRef, Fault> {
+        if self.is_required {
+            return Err("the file lacks it".into());
+        }
         let Some(value) = &self.fill else { return Ok(new_null_array(self.field.data_type(), rows)) };
         Ok(take(&widen(value, self.field.data_type())?, &UInt32Array::from_value(0, rows), None)?)
     }
@@ -145,7 +168,7 @@ pub(super) fn conform_at(
     Ok(StructArray::try_new_with_length(fields_of(wanted), arrays, found.nulls().cloned(), found.len())?)
 }
 
-/// A value that does not fit is an error, where the usual cast gives null.
+/// A value that is out of range is an error, where the usual cast gives null. One with too many digits is rounded.
 pub(super) fn widen(array: &dyn Array, wanted: &DataType) -> Result<ArrayRef, Fault> {
     Ok(cast_with_options(array, wanted, &CastOptions { safe: false, ..CastOptions::default() })?)
 }

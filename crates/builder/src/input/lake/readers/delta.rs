@@ -36,6 +36,7 @@ struct Log {
     engine: Box<dyn Engine>,
     folder: Location,
     root: Url,
+    access: Access,
     files: Arc<Files>,
 }
 
@@ -59,14 +60,27 @@ impl Delta {
             .pop_if_empty()
             .extend(folder.segments())
             .push("");
-        // A client of its own, since its connections end with the engine's runtime.
-        let engine =
-            Box::new(DefaultEngineBuilder::new(Folder::at(folder.clone(), access)?.bucket()).build());
-        let files = Arc::new(Files::new(folder.clone(), access.clone(), None));
-        let log = Arc::new(Log { engine, folder, root, files });
-        let number =
-            |name: &str| name.parse().map_err(|_| format!("--snapshot {name:?} is no version's number"));
-        let state = log.state_at(snapshot.map(number).transpose()?)?;
+        let engine = engine_for(&folder, access)?;
+        let files = Arc::new(Files::own(folder.clone(), access));
+        let log = Arc::new(Log { engine, folder, root, files, access: access.clone() });
+        let number = |name: &str| {
+            name.parse().map_err(|_| {
+                format!(
+                    "--snapshot {name:?} is no version's number; give one, or leave it out for the latest"
+                )
+            })
+        };
+        let wanted = snapshot.map(number).transpose()?;
+        let state =
+            log.state_at(wanted).map_err(|fault| match wanted.map(|it| (it, log.state_at(None))) {
+                Some((wanted, Ok(latest))) if wanted > latest.version() => {
+                    format!("it has no version {wanted}; the latest is {}", latest.version())
+                }
+                Some((_, Ok(latest))) => {
+                    format!("{fault} Old versions expire; the latest is {}", latest.version())
+                }
+                _ => fault.to_string(),
+            })?;
         let schema = schema_of(
             state.schema().fields().map(|it| (it.name(), stored_column(it, ColumnMappingMode::None))),
         );
@@ -87,9 +101,10 @@ impl Delta {
             };
             let (url, bytes) = (shown(&stored.location), stored.bytes);
             let open: Opener = Box::new(move |temp_dir| {
+                let deleted = |vector| log.deleted(vector, &stored.location);
                 let rows = match &extent {
-                    Extent::Live => Rows::AllBut(log.deleted(&file.dv_info)?),
-                    Extent::Beyond(other) => Rows::Only(log.deleted(other)? - log.deleted(&file.dv_info)?),
+                    Extent::Live => Rows::AllBut(deleted(&file.dv_info)?),
+                    Extent::Beyond(other) => Rows::Only(deleted(other)? - deleted(&file.dv_info)?),
                 };
                 let (batches, calendar) =
                     stored.read(columns_in(&file, &state, &columns)?, &rows, temp_dir)?;
@@ -104,6 +119,10 @@ impl Delta {
 impl Reader for Delta {
     fn snapshot(&self) -> &Snapshot {
         &self.snapshot
+    }
+
+    fn folder(&self) -> Option<Location> {
+        Some(self.log.folder.clone())
     }
 
     fn schema(&self) -> SchemaRef {
@@ -148,12 +167,17 @@ fn columns_in(file: &ScanFile, state: &SnapshotRef, places: &[usize]) -> Result<
         else {
             return stored_column(field, mode);
         };
-        let value = file.partition_values.get(field.physical_name(mode)).map(|text| match kind {
-            PrimitiveType::String => Ok(Scalar::String(text.clone())),
-            _ => kind.parse_scalar(text),
+        let (name, values) = (field.physical_name(mode), &file.partition_values);
+        let text = values
+            .get(name)
+            .or_else(|| Some(values.iter().find(|(own, _)| own.eq_ignore_ascii_case(name))?.1));
+        let value = text.map(|text| match kind {
+            PrimitiveType::String | PrimitiveType::Binary => Scalar::String(text.clone()),
+            // It may be spelled for a type that was widened since, and is then cast.
+            _ => kind.parse_scalar(text).unwrap_or_else(|_| Scalar::String(text.clone())),
         });
         let mut column = column_of(field.name(), field.data_type(), mode)?;
-        column.fill = value.map(|value| value?.to_array(1)).transpose().map_err(plainly)?;
+        column.fill = value.map(|value| value.to_array(1)).transpose().map_err(plainly)?;
         Ok(column)
     };
     places.iter().filter_map(|&place| schema.field_at_index(place)).map(column).collect()
@@ -197,6 +221,11 @@ fn beyond(own: &[ScanFile], other: &[ScanFile]) -> Vec<(ScanFile, Extent)> {
         Some(other) => Some(Extent::Beyond(other.dv_info.clone())),
     };
     own.iter().filter_map(|file| extent(file).map(|extent| (file.clone(), extent))).collect()
+}
+
+/// With a client of its own, since that one's connections end with the engine's runtime.
+fn engine_for(place: &Location, access: &Access) -> Result<Box<dyn Engine>, Fault> {
+    Ok(Box::new(DefaultEngineBuilder::new(Folder::at(place.clone(), access)?.bucket()).build()))
 }
 
 impl Log {
@@ -243,8 +272,12 @@ impl Log {
         }
     }
 
-    fn deleted(&self, vector: &DvInfo) -> Result<RoaringTreemap, Fault> {
-        let rows = vector.get_row_indexes(&*self.engine, &self.root);
+    fn deleted(&self, vector: &DvInfo, file: &Location) -> Result<RoaringTreemap, Fault> {
+        let mut rows = vector.get_row_indexes(&*self.engine, &self.root);
+        // A shallow clone has vectors of its own and of its source, and the kernel does not say in which bucket one is.
+        if rows.is_err() && file.root() != self.folder.root() {
+            rows = vector.get_row_indexes(&*engine_for(file, &self.access)?, &self.root);
+        }
         let rows = rows.map_err(|error| format!("cannot read its deletion vector: {}", plainly(error)))?;
         Ok(rows.into_iter().flatten().collect())
     }

@@ -11,7 +11,9 @@ use tokio::sync::Mutex;
 
 use super::Fault;
 
-pub(super) type Renewal = Box<dyn Fn() -> BoxFuture<'static, Result<Access, Fault>> + Send + Sync>;
+/// Credentials, each for the files within a folder or for any. The narrowest counts, and of those the last.
+pub(super) type Grants = Vec<(Option<Location>, Access)>;
+pub(super) type Renewal = Box<dyn Fn() -> BoxFuture<'static, Result<Grants, Fault>> + Send + Sync>;
 
 pub(super) struct Files {
     /// Of the table's own folder or metadata.
@@ -21,13 +23,18 @@ pub(super) struct Files {
 }
 
 struct Clients {
-    access: Access,
-    by_bucket: HashMap<Location, Folder>,
+    grants: Grants,
+    /// By the grant's place, and the bucket.
+    made: HashMap<(usize, Location), Folder>,
 }
 
 impl Files {
-    pub fn new(home: Location, access: Access, renewal: Option<Renewal>) -> Self {
-        Self { home, renewal, clients: Mutex::new(Clients { access, by_bucket: HashMap::new() }) }
+    pub fn new(home: Location, grants: Grants, renewal: Option<Renewal>) -> Self {
+        Self { home, renewal, clients: Mutex::new(Clients { grants, made: HashMap::new() }) }
+    }
+
+    pub fn own(home: Location, access: &Access) -> Self {
+        Self::new(home, vec![(None, access.clone())], None)
     }
 
     /// Whoever can write to a table in a bucket must not get at this machine's files, nor at its HTTP credentials.
@@ -65,15 +72,15 @@ impl Files {
     ) -> Result<T, Fault> {
         let (folder, tried) = {
             let mut clients = self.clients.lock().await;
-            (clients.at(file)?, clients.access.clone())
+            (clients.at(file)?, clients.grants.clone())
         };
         let renewal = match (call(folder).await, &self.renewal) {
             (Err(error), Some(renewal)) if !matches!(error, Error::NotFound { .. }) => renewal,
             (settled, _) => return Ok(settled?),
         };
         let mut clients = self.clients.lock().await;
-        if clients.access == tried {
-            *clients = Clients { access: renewal().await?, by_bucket: HashMap::new() };
+        if clients.grants == tried {
+            *clients = Clients { grants: renewal().await?, made: HashMap::new() };
         }
         let folder = clients.at(file)?;
         drop(clients);
@@ -83,11 +90,18 @@ impl Files {
 
 impl Clients {
     fn at(&mut self, file: &Location) -> Result<Folder, Error> {
-        if let Some(bucket) = self.by_bucket.get(&file.root()) {
+        let fitting = self
+            .grants
+            .iter()
+            .enumerate()
+            .filter(|(_, (folder, _))| folder.iter().all(|it| file.is_within(it)));
+        let narrowest = fitting.max_by_key(|(_, (folder, _))| folder.as_ref().map(|it| it.segments().len()));
+        let place = narrowest.map_or(0, |(place, _)| place);
+        if let Some(bucket) = self.made.get(&(place, file.root())) {
             return Ok(bucket.beside(file.clone()));
         }
-        let folder = Folder::at(file.clone(), &self.access)?;
-        self.by_bucket.insert(file.root(), folder.clone());
+        let folder = Folder::at(file.clone(), &self.grants[place].1)?;
+        self.made.insert((place, file.root()), folder.clone());
         Ok(folder)
     }
 }

@@ -4,6 +4,7 @@
 
 use std::collections::BTreeSet;
 use std::fs::File;
+use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
@@ -27,7 +28,7 @@ use super::columns::{Column, conform_at, places};
 use super::files::Files;
 use crate::Error;
 use crate::blocking::{self, RANGE_BYTES};
-use crate::input::arrow::parquet::{batch_rows, mended, read_footer, unreadable, with_leaves};
+use crate::input::arrow::parquet::{as_view, batch_rows, mended, read_footer, with_leaves};
 use crate::input::old_calendar::OldCalendar;
 
 /// It has most footers, and all of a small file. To fetch so much in vain costs less than another request.
@@ -62,7 +63,8 @@ impl ParquetFile {
         rows: &Rows,
         temp_dir: &Path,
     ) -> Result<(impl Iterator<Item = Result<RecordBatch, ArrowError>> + use<>, OldCalendar), Fault> {
-        let copy = LocalCopy::with_footer((&self.files, &self.location), self.bytes, temp_dir)?;
+        let copy = LocalCopy::with_footer((&self.files, &self.location), self.bytes, temp_dir)
+            .map_err(explain_loss)?;
         let (metadata, calendar) = metadata_of(&copy.file)?;
         let (footer, places) = (metadata.metadata(), places(metadata.schema().fields(), &columns)?);
         let roots = Vec::from_iter(BTreeSet::from_iter(places.iter().copied().flatten()));
@@ -86,6 +88,20 @@ impl ParquetFile {
     }
 }
 
+fn unreadable(cause: impl ToString) -> String {
+    format!(
+        "{}; it is damaged, or has a form that Rust's parquet library cannot read",
+        cause.to_string().trim_end_matches('.')
+    )
+}
+
+fn explain_loss(fault: Fault) -> Fault {
+    let is_lost = matches!(fault.downcast_ref(), Some(lockstep_storage::Error::NotFound { .. }))
+        || fault.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::NotFound);
+    let why = "the snapshot needs this file, and it is gone, as after VACUUM or an expiry; build from a later snapshot";
+    if is_lost { why.into() } else { fault }
+}
+
 /// With Parquet's own types, whatever a writer has noted for Arrow.
 fn metadata_of(file: &File) -> Result<(ArrowReaderMetadata, OldCalendar), Fault> {
     let footer = Arc::new(read_footer(file, None).and_then(mended).map_err(unreadable)?);
@@ -96,17 +112,16 @@ fn metadata_of(file: &File) -> Result<(ArrowReaderMetadata, OldCalendar), Fault>
 
     let leaves = footer.file_metadata().schema_descr().columns();
     let mut are_int96 = leaves.iter().map(|leaf| leaf.physical_type() == PhysicalType::INT96);
-    if !are_int96.clone().any(|is_int96| is_int96) {
-        return Ok((metadata, calendar));
-    }
+    let has_int96 = are_int96.clone().any(|is_int96| is_int96);
     // Nanoseconds, which the reader would choose, end with the year 2262. Tables count microseconds.
     let mut retype = |leaf: Field| match are_int96.next() {
         Some(true) => leaf.with_data_type(DataType::Timestamp(TimeUnit::Microsecond, Some("UTC".into()))),
-        _ => leaf,
+        _ => as_view(leaf),
     };
     let fields: Fields = metadata.schema().fields().iter().map(|it| with_leaves(it, &mut retype)).collect();
     let options = ArrowReaderOptions::new().with_schema(Arc::new(Schema::new(fields)));
-    Ok((ArrowReaderMetadata::try_new(footer.clone(), options)?, calendar.with_int96_as_micros()))
+    let calendar = if has_int96 { calendar.with_int96_as_micros() } else { calendar };
+    Ok((ArrowReaderMetadata::try_new(footer.clone(), options)?, calendar))
 }
 
 impl Rows {

@@ -12,6 +12,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
+use crate::input::lake::readers::files::{Grants, literal};
 use crate::input::lake::{Catalog, Fault};
 
 /// The table's properties, and the clouds' variables. Of two for one variable, the later counts.
@@ -19,19 +20,21 @@ const HANDED_OUT: [(&str, &str); 9] = [
     ("s3.access-key-id", "AWS_ACCESS_KEY_ID"),
     ("s3.secret-access-key", "AWS_SECRET_ACCESS_KEY"),
     ("s3.session-token", "AWS_SESSION_TOKEN"),
-    ("s3.endpoint", "AWS_ENDPOINT_URL"),
+    ("s3.endpoint", ENDPOINT),
     ("client.region", "AWS_REGION"),
     ("s3.region", "AWS_REGION"),
     ("gcs.oauth2.token", "GOOGLE_OAUTH_ACCESS_TOKEN"),
     ("adls.sas-token", SAS_TOKEN),
     ("adls.token", "AZURE_STORAGE_TOKEN"),
 ];
+/// It counts over `AWS_ENDPOINT_URL`.
+const ENDPOINT: &str = "AWS_ENDPOINT_URL_S3";
 const SAS_TOKEN: &str = "AZURE_STORAGE_SAS_TOKEN";
 
 type Properties = BTreeMap<String, String>;
 
 #[derive(Deserialize)]
-struct Grant {
+struct Login {
     access_token: String,
 }
 
@@ -60,7 +63,7 @@ pub(super) struct Loaded {
     pub metadata: Value,
     /// Where the metadata lies. The table's own `location` is its writer's to choose.
     pub home: String,
-    pub access: Access,
+    pub grants: Grants,
 }
 
 pub(super) struct Entry {
@@ -111,17 +114,22 @@ impl Entry {
         let Answer { metadata, metadata_location, config, storage_credentials } =
             ask(request, "it has no such table; check the name, and --warehouse").await?;
 
-        let location = format!("{}/", metadata["location"].as_str().unwrap_or_default());
-        let fitting = storage_credentials.into_iter().flatten().filter(|it| location.starts_with(&it.prefix));
-        properties.extend(
-            config.into_iter().chain(fitting.max_by_key(|it| it.prefix.len()).map(|it| it.config)).flatten(),
-        );
-        let access = self.access.clone().with_variables(handed_out(&properties, &location));
-        Ok(Loaded {
-            metadata,
-            home: metadata_location.ok_or("the catalog does not say where its metadata is")?,
-            access,
-        })
+        let home = metadata_location.ok_or("the catalog does not say where its metadata is")?;
+        properties.extend(config.into_iter().flatten());
+        let for_all = Credential { prefix: String::new(), config: Properties::new() };
+        let grant = |Credential { prefix, config }| {
+            let (own, is_url) =
+                (Properties::from_iter(properties.clone().into_iter().chain(config)), prefix.contains("://"));
+            let access = self
+                .access
+                .clone()
+                .with_variables(handed_out(&own, if prefix.contains('@') { &prefix } else { &home }));
+            // Any other prefix, such as `s3`, names a scheme.
+            (literal(&prefix).ok().filter(|_| is_url), access)
+        };
+        let grants =
+            [for_all].into_iter().chain(storage_credentials.into_iter().flatten()).map(grant).collect();
+        Ok(Loaded { metadata, grants, home })
     }
 
     async fn token(&self) -> Result<Option<String>, Fault> {
@@ -137,7 +145,7 @@ impl Entry {
             "grant_type=client_credentials&client_id={id}&client_secret={secret}&scope={scope}"
         ));
         let remedy = "check LOCKSTEP_CATALOG_SCOPE and LOCKSTEP_CATALOG_OAUTH2_SERVER_URI";
-        Ok(Some(ask::<Grant>(request, remedy).await?.access_token))
+        Ok(Some(ask::<Login>(request, remedy).await?.access_token))
     }
 }
 
@@ -177,6 +185,8 @@ async fn ask<T: DeserializeOwned>(request: RequestBuilder, remedy: &str) -> Resu
 fn handed_out<'a>(properties: &'a Properties, location: &str) -> Vec<(&'static str, &'a String)> {
     let usual =
         HANDED_OUT.into_iter().filter_map(|(property, variable)| Some((variable, properties.get(property)?)));
+    // The user's own identity goes only to the user's own endpoint.
+    let usual = usual.filter(|(name, _)| *name != ENDPOINT || properties.contains_key("s3.access-key-id"));
     // Azure's is named for the account, or for its host.
     let is_the_tables =
         |account: &str| location.contains(&format!("@{}.", account.split('.').next().unwrap_or(account)));

@@ -19,11 +19,13 @@ use xxhash_rust::xxh3::xxh3_128;
 
 use super::columns::by_id;
 use super::manifests::{Content, Listed, Partition};
+use crate::input::arrow::guarded;
 use crate::input::lake::Fault;
+use crate::input::lake::readers::columns::Column;
 use crate::input::lake::readers::files::Files;
 use crate::input::lake::readers::parquet_file::Rows;
 use crate::input::lake::readers::unsupported;
-use crate::{Error, Options, blocking, workers};
+use crate::{Options, blocking, workers};
 
 const VECTOR_MAGIC: [u8; 4] = [0xD1, 0xD3, 0x39, 0x64];
 
@@ -78,18 +80,20 @@ pub(super) fn load(
             || oldest.get(&file.partition).is_some_and(|&oldest| oldest < file.sequence)
     });
     let contents = workers::map(options.readers(), &options.progress, deletes.len(), |number| {
-        let read = read(&deletes[number], metadata, files, &options.temp_dir);
-        read.map_err(|cause| Error::file(format!("the delete file {}", deletes[number].path), cause))
+        let (file, temp_dir) = (&deletes[number], &options.temp_dir);
+        guarded(&format!("the delete file {}", file.path), || read(file, metadata, files, temp_dir))
     })?;
 
-    let numbers: HashMap<_, _> = data.iter().enumerate().map(|(number, file)| (&file.path, number)).collect();
+    // A file may have been added twice.
+    let mut numbers = HashMap::<_, Vec<_>>::new();
+    data.iter().enumerate().for_each(|(number, file)| numbers.entry(&file.path).or_default().push(number));
     let mut all = Vec::from_iter(data.iter().map(|_| Deleted::default()));
     let mut compared = HashMap::<_, BTreeMap<_, Vec<_>>>::new();
     for (file, Deletes { places, values }) in deletes.iter().zip(contents) {
         for (path, places) in places {
-            if let Some(&number) = numbers.get(&path).filter(|&&it| data[it].sequence <= file.sequence) {
-                all[number].places |= places;
-            }
+            let older =
+                numbers.get(&path).into_iter().flatten().filter(|&&it| data[it].sequence <= file.sequence);
+            older.for_each(|&number| all[number].places |= &places);
         }
         if let Content::Values(ids) = &file.content {
             let rows = compared.entry(&file.partition).or_default().entry(ids).or_default();
@@ -166,7 +170,8 @@ fn read(
 ) -> Result<Deletes, Fault> {
     let (stored, mut deletes) = (file.stored(files)?, Deletes::default());
     let batches = |fields: Vec<NestedFieldRef>| {
-        let columns = fields.iter().map(|field| by_id(field)).collect::<Result<_, _>>()?;
+        let columns =
+            fields.iter().map(|field| by_id(field).map(Column::required)).collect::<Result<_, _>>()?;
         stored.read(columns, &Rows::AllBut(RoaringTreemap::new()), temp_dir).map(|(batches, _)| batches)
     };
     match &file.content {
@@ -184,7 +189,7 @@ fn read(
             for batch in batches(vec![delete_file_path_field().clone(), delete_file_pos_field().clone()])? {
                 let batch = batch?;
                 let (paths, places) =
-                    (batch.column(0).as_string::<i32>(), batch.column(1).as_primitive::<Int64Type>());
+                    (batch.column(0).as_string_view(), batch.column(1).as_primitive::<Int64Type>());
                 for row in paths.iter().zip(places) {
                     let (Some(path), Some(place @ 0..)) = row else {
                         return Err("a row lacks its path or its position".into());

@@ -10,7 +10,7 @@ use iceberg::spec::{
     PartitionSpec, PrimitiveLiteral, Snapshot, TableMetadata, Transform,
 };
 
-use super::plainly;
+use super::{header, plainly};
 use crate::input::lake::Fault;
 use crate::input::lake::readers::files::Files;
 use crate::input::lake::readers::parquet_file::ParquetFile;
@@ -72,7 +72,7 @@ pub(super) fn list(
 }
 
 fn files_of(manifest: &ManifestFile, bytes: &[u8]) -> Result<Vec<Listed>, Fault> {
-    let parsed = Manifest::parse_avro(bytes).map_err(|error| {
+    let parsed = Manifest::parse_avro(&header::mended(bytes)?).map_err(|error| {
         format!("{}; if Spark reads this table, build with lockstep.spark.build", plainly(error))
     })?;
     let (spec, live) =

@@ -5,7 +5,7 @@ use std::io::{BufReader, Cursor};
 use bytes::Bytes;
 use iceberg::spec::TableMetadata;
 use serde::Deserialize;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::input::Stream;
 use crate::input::compression::Compression;
@@ -27,6 +27,12 @@ pub(super) fn parse(mut json: Value) -> Result<TableMetadata, Fault> {
     let snapshots = json.get_mut("snapshots").and_then(Value::as_array_mut).into_iter().flatten();
     for snapshot in snapshots.filter_map(Value::as_object_mut) {
         snapshot.entry("sequence-number").or_insert(0.into());
+    }
+    // Each manifest has its own spec, and the library refuses one that names a dropped column.
+    if json.is_object() {
+        (json["partition-specs"], json["default-spec-id"]) =
+            (json!([{"spec-id": 0, "fields": []}]), json!(0));
+        json["partition-spec"] = json!([]);
     }
     // The library's error names no cause.
     TableMetadata::deserialize(&json).map_err(|error| {

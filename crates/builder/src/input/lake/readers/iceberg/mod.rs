@@ -5,6 +5,7 @@
 mod catalog;
 mod columns;
 mod deletes;
+mod header;
 mod manifests;
 mod metadata;
 
@@ -39,7 +40,7 @@ pub(super) struct Iceberg {
 
 impl Iceberg {
     pub fn of_file(file: Location, snapshot: Option<&str>, access: &Access) -> Result<Self, Fault> {
-        let files = Arc::new(Files::new(file.clone(), access.clone(), None));
+        let files = Arc::new(Files::own(file.clone(), access));
         let metadata = metadata::of_file(blocking::wait(files.read(&file))?)?;
         Self::new(files, metadata, snapshot)
     }
@@ -51,12 +52,12 @@ impl Iceberg {
         access: &Access,
     ) -> Result<Self, Fault> {
         let entry = Arc::new(Entry::new(catalog, name, access)?);
-        let Loaded { metadata, home, access } = blocking::wait(entry.load())?;
+        let Loaded { metadata, home, grants } = blocking::wait(entry.load())?;
         let renewal: Renewal = Box::new(move || {
             let entry = entry.clone();
-            Box::pin(async move { Ok(entry.load().await?.access) })
+            Box::pin(async move { Ok(entry.load().await?.grants) })
         });
-        let files = Files::new(literal(&home)?, access, Some(renewal));
+        let files = Files::new(literal(&home)?, grants, Some(renewal));
         Self::new(Arc::new(files), metadata::parse(metadata)?, snapshot)
     }
 
@@ -101,6 +102,10 @@ impl Iceberg {
 impl Reader for Iceberg {
     fn snapshot(&self) -> &Snapshot {
         &self.snapshot
+    }
+
+    fn folder(&self) -> Option<Location> {
+        literal(self.metadata.location()).ok()
     }
 
     fn schema(&self) -> ArrowSchemaRef {
