@@ -7,8 +7,6 @@ use lockstep_proto::v1::{self, Transform};
 use lockstep_rows::{cell, json};
 use tonic::Status;
 
-use crate::scoring::other_length;
-
 pub const MAX_FIELDS: usize = 256;
 
 /// Why a sound value cannot be given in the form that was asked for.
@@ -33,6 +31,10 @@ impl Refusal {
             }
         })
     }
+}
+
+pub(crate) fn other_length(stored: usize, given: usize) -> String {
+    format!("the stored vector has {stored} numbers, and the given one has {given}")
 }
 
 /// A transform, prepared for many values. What it keeps is never larger than the value.

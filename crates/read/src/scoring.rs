@@ -5,7 +5,7 @@ use diskann_vector::{Half, UnalignedSlice};
 use lockstep_proto::v1::{Metric, Score};
 use lockstep_rows::{Field, Number, Shape, Type};
 
-use crate::cut::Refusal;
+use crate::cut::{Refusal, other_length};
 
 pub(crate) const SCORE_BYTES: usize = size_of::<f32>();
 const MAX_LENGTH: usize = 16_384;
@@ -80,10 +80,6 @@ fn position_of(shape: &Shape, name: &str) -> Result<usize, String> {
         }
         _ => Err("no column is a list of floats or of int8; build one with the type list<float32>".into()),
     }
-}
-
-pub(crate) fn other_length(stored: usize, given: usize) -> String {
-    format!("the stored vector has {stored} numbers, and the given one has {given}")
 }
 
 impl<'a> Scorer<'a> {

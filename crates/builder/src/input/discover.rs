@@ -8,7 +8,8 @@ use lockstep_storage::{Access, Folder, Listed, Location};
 use percent_encoding::percent_decode_str;
 
 use super::Reading;
-use super::lake::{Address, Part, Snapshot, Table};
+use super::lake::{self, Address, Snapshot, Table};
+use super::part::Part;
 use super::tables::Logs;
 use super::tables::commits::Commits;
 use crate::record::layout::Constant;
@@ -30,6 +31,12 @@ pub(crate) struct InputFile {
     pub constants: Vec<Constant>,
     /// What its rows are counted in, once its format is known.
     pub unit: OnceLock<&'static str>,
+}
+
+impl InputFile {
+    pub(super) fn of_table((shown, size, part): lake::File) -> Self {
+        Self { part: Some(part), shown, size, ..Self::default() }
+    }
 }
 
 /// What all inputs are searched with, so that no folder around them is looked into twice.

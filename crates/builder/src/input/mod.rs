@@ -10,6 +10,7 @@ mod json;
 pub(crate) mod lake;
 mod old_calendar;
 mod open;
+mod part;
 mod signatures;
 mod strays;
 pub(crate) mod tables;
@@ -161,7 +162,9 @@ impl Found {
             match input {
                 Input::Files(files) => found.files.extend(files),
                 Input::Table(table) => {
-                    found.files.extend(table.files(&reading.columns, options)?);
+                    found
+                        .files
+                        .extend(table.files(&reading.columns, options)?.into_iter().map(InputFile::of_table));
                     found.table = is_lone.then_some(table);
                 }
             }
@@ -171,7 +174,9 @@ impl Found {
 
     /// The rows that came after `earlier`, and those that went; or else why they are not known.
     pub fn changes(table: &Table, earlier: &Snapshot, columns: &Columns) -> Result<[Self; 2], String> {
-        Ok(table.changes(earlier, columns)?.map(Self::of_files))
+        Ok(table
+            .changes(earlier, columns)?
+            .map(|files| Self::of_files(files.into_iter().map(InputFile::of_table).collect())))
     }
 
     fn of_files(files: Vec<InputFile>) -> Self {

@@ -2,6 +2,7 @@
 
 mod entry;
 pub(super) mod extensions;
+pub(super) mod failures;
 mod ipc;
 mod pandas;
 pub(super) mod parquet;
@@ -10,7 +11,6 @@ mod typed;
 pub(super) mod variant;
 
 use std::fs::File;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
@@ -21,9 +21,10 @@ use arrow_schema::{ArrowError, Schema as ArrowSchema};
 use lockstep_rows::{Number, Value};
 
 use self::entry::Entry;
+use self::failures::{guarded, words_of};
 use self::pandas::RangeIndex;
-use super::lake::Part;
 use super::old_calendar::OldCalendar;
+use super::part::{BatchIterator, Part};
 use super::{Context, Source, Stream, lock};
 use crate::cell::Cell;
 use crate::record::budget::Claim;
@@ -40,7 +41,6 @@ const ARRAY_SLACK: usize = 3;
 const BATCH_ROWS: usize = 4096;
 
 pub type BatchReader = Box<dyn RecordBatchReader + Send>;
-pub(super) type BatchIterator = Box<dyn Iterator<Item = Result<RecordBatch, ArrowError>> + Send>;
 
 struct Position {
     /// `None` after the end or an error.
@@ -143,22 +143,6 @@ impl Table {
 
     fn check_end(&self, rows: u64, context: &Context) -> Result<(), Error> {
         self.index.as_ref().map_or(Ok(()), |index| index.check(rows)).map_err(|cause| context.error(cause))
-    }
-}
-
-/// The Arrow and Parquet readers panic on some damaged files.
-pub(super) fn guarded<T, E: ToString>(url: &str, read: impl FnOnce() -> Result<T, E>) -> Result<T, Error> {
-    let result = catch_unwind(AssertUnwindSafe(read)).map_err(|_| Error::file(url, "it is damaged"))?;
-    result.map_err(|error| Error::file(url, error))
-}
-
-/// An error's own words, without the library's label.
-fn words_of(error: ArrowError) -> String {
-    match error {
-        ArrowError::IoError(cause, _) => cause,
-        ArrowError::ParquetError(cause) => parquet::unreadable(cause),
-        ArrowError::ExternalError(cause) => cause.to_string(),
-        other => other.to_string(),
     }
 }
 

@@ -7,7 +7,6 @@ mod address;
 #[cfg(feature = "lake")]
 mod readers;
 
-use std::path::Path;
 use std::sync::Arc;
 
 use arrow_schema::SchemaRef;
@@ -15,14 +14,10 @@ use lockstep_storage::{Access, Location};
 use serde::{Deserialize, Serialize};
 
 pub(super) use self::address::Address;
-use super::arrow::BatchIterator;
-use super::discover::InputFile;
 use super::old_calendar::OldCalendar;
+use super::part::{Fault, Opener, Part};
 use crate::record::layout::{Layout, Style};
 use crate::{Columns, Error, Options};
-
-/// From any of several libraries. It may hold secrets until [`Access::describe`] has seen it.
-type Fault = Box<dyn std::error::Error + Send + Sync>;
 
 /// An Iceberg REST catalog.
 #[derive(Clone, Debug)]
@@ -41,9 +36,6 @@ pub struct Snapshot {
     pub fingerprint: String,
     pub unix_millis: i64,
 }
-
-/// Takes a folder for temporary files.
-type Opener = Box<dyn Fn(&Path) -> Result<(BatchIterator, OldCalendar), Fault> + Send + Sync>;
 
 /// The rows that count in one file.
 struct Piece {
@@ -67,17 +59,12 @@ trait Reader: Send + Sync {
     fn changes(&self, earlier: &Snapshot, columns: [&[usize]; 2]) -> Result<[Vec<Piece>; 2], Fault>;
 }
 
+/// With its name for messages, and its size.
+pub(super) type File = (String, u64, Part);
+
 pub(crate) struct Table {
     shown: String,
     reader: Box<dyn Reader>,
-    access: Arc<Access>,
-}
-
-/// What a table has in the place of an input file.
-pub(crate) struct Part {
-    /// The whole table's.
-    pub schema: SchemaRef,
-    open: Opener,
     access: Arc<Access>,
 }
 
@@ -110,17 +97,13 @@ impl Table {
         Ok(())
     }
 
-    pub(super) fn files(&self, columns: &Columns, options: &Options) -> Result<Vec<InputFile>, Error> {
+    pub(super) fn files(&self, columns: &Columns, options: &Options) -> Result<Vec<File>, Error> {
         let pieces = self.reader.pieces(&self.used(columns)?, options);
         Ok(self.files_of(pieces.map_err(|fault| Error::file(&self.shown, self.access.describe(&*fault)))?))
     }
 
     /// The rows that came after `earlier`, and the keys of those that went; or else why they are not known.
-    pub(super) fn changes(
-        &self,
-        earlier: &Snapshot,
-        columns: &Columns,
-    ) -> Result<[Vec<InputFile>; 2], String> {
+    pub(super) fn changes(&self, earlier: &Snapshot, columns: &Columns) -> Result<[Vec<File>; 2], String> {
         let used = |columns| self.used(columns).map_err(|error| error.to_string());
         let pieces = self.reader.changes(earlier, [&used(columns)?, &used(&columns.of_deletes())?]);
         Ok(pieces.map_err(|fault| self.access.describe(&*fault))?.map(|pieces| self.files_of(pieces)))
@@ -132,7 +115,7 @@ impl Table {
         Ok(layout.map_err(|cause| Error::file(&self.shown, cause))?.used())
     }
 
-    fn files_of(&self, mut pieces: Vec<Piece>) -> Vec<InputFile> {
+    fn files_of(&self, mut pieces: Vec<Piece>) -> Vec<File> {
         // A table without rows still has a type.
         if pieces.is_empty() {
             let open: Opener = Box::new(|_| Ok((Box::new(std::iter::empty()), OldCalendar::default())));
@@ -140,14 +123,8 @@ impl Table {
         }
         let file = |Piece { url, bytes, open }| {
             let part = Part { schema: self.reader.schema(), open, access: self.access.clone() };
-            InputFile { part: Some(part), shown: url, size: bytes, ..InputFile::default() }
+            (url, bytes, part)
         };
         pieces.into_iter().map(file).collect()
-    }
-}
-
-impl Part {
-    pub(super) fn open(&self, temp_dir: &Path) -> Result<(BatchIterator, OldCalendar), String> {
-        (self.open)(temp_dir).map_err(|fault| self.access.describe(&*fault))
     }
 }

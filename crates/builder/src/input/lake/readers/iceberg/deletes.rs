@@ -19,7 +19,7 @@ use xxhash_rust::xxh3::xxh3_128;
 
 use super::columns::by_id;
 use super::manifests::{Content, Listed, Partition};
-use crate::input::arrow::guarded;
+use crate::input::arrow::failures::{guarded, words_of};
 use crate::input::lake::Fault;
 use crate::input::lake::readers::columns::Column;
 use crate::input::lake::readers::files::Files;
@@ -177,7 +177,7 @@ fn read(
     match &file.content {
         Content::Values(ids) => {
             for batch in batches(fields_of(ids, metadata)?)? {
-                deletes.values.extend(hashes(batch?.columns())?);
+                deletes.values.extend(hashes(batch.map_err(words_of)?.columns())?);
             }
         }
         Content::Vector { path, start, length } => {
@@ -187,7 +187,7 @@ fn read(
         }
         _ => {
             for batch in batches(vec![delete_file_path_field().clone(), delete_file_pos_field().clone()])? {
-                let batch = batch?;
+                let batch = batch.map_err(words_of)?;
                 let (paths, places) =
                     (batch.column(0).as_string_view(), batch.column(1).as_primitive::<Int64Type>());
                 for row in paths.iter().zip(places) {
