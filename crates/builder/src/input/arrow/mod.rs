@@ -17,7 +17,7 @@ use std::sync::{Arc, Mutex};
 use ::parquet::arrow::ProjectionMask;
 use ::parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 use arrow_array::{RecordBatch, RecordBatchReader};
-use arrow_schema::{ArrowError, Schema as ArrowSchema};
+use arrow_schema::Schema as ArrowSchema;
 use lockstep_rows::{Number, Value};
 
 use self::entry::Entry;
