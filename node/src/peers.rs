@@ -166,8 +166,12 @@ impl Peers {
     pub fn preference(&self, own: NodeId, turn: u16) -> impl Fn(&NodeId) -> (bool, bool, u16) + use<'_> {
         let book = self.book();
         move |&peer| {
-            let zone = |node| book.get(&node).map(|line| &line.zone);
-            (self.is_suspect(peer), zone(peer) != zone(own), (peer ^ turn).wrapping_mul(0x9e37))
+            let zone = |node| book.get(&node).map_or("", |line| &line.zone);
+            (
+                self.is_suspect(peer),
+                !lockstep_format::is_same_name(zone(peer), zone(own)),
+                (peer ^ turn).wrapping_mul(0x9e37),
+            )
         }
     }
 

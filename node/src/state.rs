@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use lockstep_format::join_name;
+use lockstep_format::{is_same_name, join_name};
 use lockstep_rollout::{Follower, Kept};
 
 use crate::hits::HitSample;
@@ -62,7 +62,7 @@ impl State {
 impl Readable {
     #[inline]
     pub fn position_of(&self, table: &str) -> Option<usize> {
-        self.kept.tables.iter().position(|placed| placed.table.name == table)
+        self.kept.tables.iter().position(|placed| is_same_name(&placed.table.name, table))
     }
 
     fn reads_of(&self, number: i64, table: &str) -> Option<Arc<Reads>> {

@@ -12,11 +12,11 @@ use crate::data::{LARGE_VALUES, ONE_VALUE, SMALL_VALUES, build};
 use crate::load::{Load, Wire};
 use crate::machine::{self, BOTH_CORES, LOAD_CORE, Process, SERVER_CORE, Scratch, keep_to, wait_for};
 use crate::nodes::Nodes;
-use crate::peers::redis::{self, GET, MGET};
+use crate::peers::redis::{self, GET, MGET, PIPELINED_GET};
 use crate::race::{UNIT, from_memory, per_cpu_second};
 
 const SET_UPS: [&str; 6] = ["small", "large", "cluster", "fetch", "throttled", "build"];
-const SYMBOLS: usize = 30;
+const SYMBOLS: usize = 45;
 
 /// By default of all set-ups.
 pub fn run(wanted: &[&str]) -> Result<()> {
@@ -40,7 +40,7 @@ fn reads(set_up: &str, (nodes, batches): (Nodes, Load)) -> Result<()> {
         let rate = from_memory(&nodes, || per_cpu_second(&nodes.processes, read))?;
         profile(&format!("{name}, {set_up}: {rate:.0} {UNIT}"), SERVER_CORE, || read().map(drop))
     };
-    for commands in [GET, MGET] {
+    for commands in [GET, PIPELINED_GET, MGET] {
         profile_of(commands.name, &|| redis::benchmark(nodes.port + 2, batches.dataset, commands))?;
     }
     for (name, wire) in [("a generated gRPC client", Wire::Grpc), ("our client", Wire::Client)] {

@@ -47,7 +47,7 @@ pub use manifest::{
     Compression, Contents, FileInfo, FileKind, MANIFEST_FILE, MAX_MANIFEST_BYTES, Manifest, Md5,
     PartitionInfo, RowInfo,
 };
-pub use names::{join_name, split_name};
+pub use names::{is_same_name, join_name, split_name};
 pub use patch::{PatchWriter, apply_patch};
 pub use probe::{Probe, get_by_ranges};
 pub use reader::{Candidate, Partition, Scan};

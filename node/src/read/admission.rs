@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use lockstep_format::{join_name, split_name};
+use lockstep_format::{is_same_name, join_name, split_name};
 use lockstep_rollout::{Pin, Table};
 use tonic::Status;
 
@@ -67,7 +67,7 @@ impl Reader {
         query.check()?;
         let (store, table) = split_name(query.store);
         let choice = match earlier {
-            Some(mut view) if view.placed().table.name == table => {
+            Some(mut view) if is_same_name(&view.placed().table.name, table) => {
                 view.choice.waited = Duration::ZERO;
                 return Ok(view);
             }
