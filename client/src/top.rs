@@ -49,6 +49,10 @@ impl Store {
 
     #[doc(hidden)]
     pub fn scoring(&self, ranking: &Ranking) -> Self {
-        Self { transform: Some(ranking.transform.clone()), last_shape: Arc::default(), ..self.clone() }
+        Self {
+            transform: Some(ranking.transform_beside(self.transform.as_ref())),
+            last_shape: Arc::default(),
+            ..self.clone()
+        }
     }
 }

@@ -15,7 +15,7 @@ use serde_json::Value;
 
 pub use crate::command::{Finished, Following, Run};
 pub use crate::model::TABLES;
-pub use crate::reader::{KEYS, Reader, batch_get, key, replica_zones, value};
+pub use crate::reader::{KEYS, Reader, batch_get, key, replica_zones, top_score, value};
 pub use crate::s3::S3;
 pub use crate::scene::{OPERATOR_NAMESPACE, Scene};
 pub use crate::team::Team;

@@ -52,6 +52,13 @@ pub fn batch_get(
     runtime().block_on(async { Ok(connect(address).batch_get(request).await?.into_inner()) })
 }
 
+/// The best key's score, by the inner product.
+pub fn top_score(address: &str, store: &str, keys: &[String], vector: &[f32]) -> Result<f32, Status> {
+    let batch = BatchGetRequest { store: store.into(), keys: keys.iter().collect(), ..Default::default() };
+    let request = lockstep_proto::v1::TopRequest { batch, vector: vector.into(), ..Default::default() };
+    runtime().block_on(async { Ok(connect(address).top(request).await?.into_inner().scores[0]) })
+}
+
 /// The zones of each partition's replicas, as the nodes tell clients.
 pub fn replica_zones(address: &str, store: &str) -> Vec<Vec<String>> {
     let placement = runtime().block_on(async {

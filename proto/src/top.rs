@@ -34,6 +34,17 @@ impl Ranking {
         }
     }
 
+    /// For a handle that reads with `own`. If that keeps one field, it is the one to score, unless another is named.
+    pub fn transform_beside(&self, own: Option<&Transform>) -> Transform {
+        let mut transform = self.transform.clone();
+        if let (Some(score), Some([field])) = (&mut transform.score, own.map(|it| &*it.fields))
+            && score.field.is_empty()
+        {
+            score.field.clone_from(field);
+        }
+        transform
+    }
+
     /// The positions and scores of the best among the rows that the transform gave.
     pub fn best(&self, rows: &Values) -> (Vec<usize>, Vec<f32>) {
         let scores = rows.iter().map(|row| Some(f32::from_le_bytes(*row?.first_chunk()?)));

@@ -23,7 +23,7 @@ def encode(keys: Any) -> _native.Keys:
     if isinstance(keys, str | bytes):
         raise TypeError("give a list of keys, or use get for one")
     if getattr(keys, "ndim", 1) != 1:
-        raise TypeError(f"keys have one dimension, not {keys.ndim}")
+        raise TypeError(f"keys must have one dimension, not {keys.ndim}")
     dtype = getattr(keys, "dtype", None)
     if hasattr(dtype, "isnative") and (kind := getattr(dtype, "kind", None)) in ("i", "u"):
         return _native.Keys.of_integers(

@@ -1,6 +1,6 @@
 """Handles on a store, in the cluster, embedded, or in a built folder."""
 
-from collections.abc import AsyncIterator, Iterator, Sequence
+from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
 from functools import partial
 
 from lockstep._answers import (
@@ -61,7 +61,12 @@ class Store(Handle):
         return rows_of(self._native.rows(encode(keys), None).wait())
 
     def top(
-        self, keys: Keys, vector: Vector, field: str | None = None, k: int = 10, metric: Metric = "dot"
+        self,
+        keys: Iterable[Key],
+        vector: Vector,
+        field: str | None = None,
+        k: int = 10,
+        metric: Metric = "dot",
     ) -> Top:
         """The `k` keys whose vector in the column `field` fits `vector` best, scored where the rows lie.
 
@@ -135,7 +140,12 @@ class AsyncStore(Handle):
         return rows_of(await finish(partial(self._native.rows, encode(keys))))
 
     async def top(
-        self, keys: Keys, vector: Vector, field: str | None = None, k: int = 10, metric: Metric = "dot"
+        self,
+        keys: Iterable[Key],
+        vector: Vector,
+        field: str | None = None,
+        k: int = 10,
+        metric: Metric = "dot",
     ) -> Top:
         ranking = Ranking(keys, vector, field, k, metric)
         return ranking.answer(await finish(partial(ranking.start, self._native)))

@@ -1,12 +1,13 @@
 """A ranking: what it takes, and what it gives."""
 
-from collections.abc import Iterable, Mapping
+import sys
+from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass
 from typing import Any, Literal, SupportsFloat
 
 from lockstep import _native
 from lockstep._answers import Origin, origin_of
-from lockstep._keys import Keys, encode
+from lockstep._keys import Key, encode
 
 Metric = Literal["dot", "cosine", "l2"]
 Vector = Iterable[SupportsFloat]
@@ -25,13 +26,15 @@ class Top:
 
 
 class Ranking:
-    def __init__(self, keys: Keys, vector: Vector, field: str | None, k: int, metric: Metric) -> None:
-        if k < 0:
-            raise ValueError(f"k is how many keys to give, not {k}")
-        if (dimensions := getattr(vector, "ndim", 1)) != 1:
-            raise TypeError(f"the vector has one dimension, not {dimensions}")
+    def __init__(
+        self, keys: Iterable[Key], vector: Vector, field: str | None, k: int, metric: Metric
+    ) -> None:
+        if not isinstance(field, str | None):
+            raise TypeError(f"field is the name of one column, not {field!r}; give k by its name")
+        if not hasattr(k, "__index__") or k < 0:
+            raise ValueError(f"k is how many keys to give, not {k!r}")
         self._keys = _indexable(keys)
-        self._settings = (_listed(vector), field or "", k, metric)
+        self._settings = (_listed(vector), field or "", min(k, sys.maxsize), str(metric))
 
     def start(self, store: _native.Store, wake: Any) -> _native.Call:
         return store.top(encode(self._keys), self._settings, wake)
@@ -44,13 +47,24 @@ class Ranking:
 
 def _indexable(keys: Any) -> Any:
     """A list is copied, since its owner may change it during an awaited read."""
+    if isinstance(keys, str | bytes) or not hasattr(keys, "__iter__"):
+        raise TypeError(f"keys is a list of the candidates, not one {type(keys).__name__}")
     is_column = hasattr(keys, "__getitem__") and not isinstance(keys, list | Mapping)
     return keys if is_column else tuple(keys)
 
 
 def _listed(vector: Any) -> list[float]:
-    whole = getattr(vector, "tolist", None)
-    return list(whole() if whole else map(_plain, vector))
+    if isinstance(vector, str | bytes | Mapping | Set) or not isinstance(vector, Iterable):
+        raise TypeError(f"vector is a list or an array of numbers, not {type(vector).__name__}")
+    whole = getattr(vector, "tolist", None) or getattr(vector, "to_list", None)
+    numbers = list(whole() if whole else vector)
+    # As `rows([key]).to_numpy()` gives it.
+    if len(numbers) == 1 and isinstance(numbers[0], Iterable):
+        return _listed(numbers[0])
+    try:
+        return list(map(float, numbers))
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"vector is one list of numbers, with no null: {error}") from None
 
 
 def _plain(value: Any) -> Any:

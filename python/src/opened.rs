@@ -77,7 +77,8 @@ impl Opened {
     }
 
     pub async fn top_of(&self, keys: &Keys, ranking: &Ranking) -> Result<Top, Error> {
-        let scoring = self.on(&self.version().await?, Some(ranking.transform.clone()));
+        let scoring =
+            self.on(&self.version().await?, Some(ranking.transform_beside(self.0.transform.as_ref())));
         Ok(Top::of(ranking, keys, scoring.packed_rows(keys).await?))
     }
 

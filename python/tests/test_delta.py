@@ -299,6 +299,14 @@ def test_a_file_whose_values_do_not_fit_the_tables_type_is_refused(table, tmp_pa
         lockstep.build(table, key="id", output=tmp_path / "out")
 
 
+def test_binary_may_be_stored_with_a_fixed_length(table, build):
+    deltalake.write_deltalake(table, pa.table({"id": [1], "v": [b"ab"]}))
+    plain = build()[0]
+    fixed = pa.table({"id": [1], "v": pa.array([b"ab"], pa.binary(2))})
+    pq.write_table(fixed, table / actions(table, 0)["add"]["path"])
+    assert lockstep.build(table, key="id", typed=True, output=table.parent / "out").digest == plain.digest
+
+
 def test_an_output_in_the_table_is_refused_and_a_table_may_hold_the_deletes(table, tmp_path):
     deltalake.write_deltalake(table, rows([1]))
     with pytest.raises(lockstep.BuildError, match="its clean-up would delete it"):
@@ -324,7 +332,18 @@ def test_barred_rows_are_refused_on_any_base(table, tmp_path):
         for again in (built("on itself", base=bad), built("on none")):
             with pytest.raises(lockstep.PushError, match="has barred"):
                 cluster.push("recs", again)
-        cluster.push("recs", built("mended", snapshot=0, base=bad))
+        cluster.push("recs", mended := built("mended", snapshot=0, base=bad))
+
+        # The barred rows are also those that serve.
+        cluster.push("recs", built("again", snapshot=0, base=mended))
+        cluster.rollback("recs")
+        cluster.push("recs", built("once more", snapshot=0, base=good))
+
+        for tables in ({"x": good, "y": good}, {"x": bad, "y": good}):
+            cluster.push("model", tables)
+        cluster.rollback("model")
+        with pytest.raises(lockstep.PushError, match="has barred"):
+            cluster.push("model", {"x": built("x"), "y": mended})
 
 
 def test_a_files_columns_may_differ_in_case(table, tmp_path, command):

@@ -215,7 +215,7 @@ class Lake(BaseHTTPRequestHandler):
             return self.answer(200, b'{"defaults": {}, "overrides": {}}')
         if self.path != "/v1/namespaces/db/tables/t":
             return self.answer(404, b"")
-        server.keys, server.uses = server.keys + 1, iter(range(3))
+        server.keys, server.uses = server.keys + 1, iter(range(server.lifetime))
         key = f"key-{server.keys}"
         keys = {
             "s3": "too-wide",
@@ -229,7 +229,7 @@ class Lake(BaseHTTPRequestHandler):
             "config": {"s3.endpoint": server.url, "s3.secret-access-key": "secret"},
             "storage-credentials": [{"prefix": at, "config": {"s3.access-key-id": keys[at]}} for at in keys],
         }
-        return self.answer(200, json.dumps(loaded).encode())
+        return self.answer(200, json.dumps(loaded | server.answers).encode())
 
     def do_POST(self):
         secret = parse_qs(self.rfile.read(int(self.headers["Content-Length"])).decode())["client_secret"]
@@ -250,6 +250,7 @@ def lake(tmp_path):
     with ThreadingHTTPServer(("127.0.0.1", 0), Lake) as server:
         server.folder, server.url = tmp_path, f"http://127.0.0.1:{server.server_port}"
         server.keys, server.sent, server.outage, server.claims = 0, 0, iter([]), {}
+        server.answers, server.lifetime = {}, 3
         rows = OLD.append_column("blob", [[os.urandom(1 << 20) for _ in range(3)]])
         settings = {"warehouse": "s3://lake", "py-io-impl": f"{__name__}.BucketIO", "folder": str(tmp_path)}
         server.table = create(tmp_path, rows.schema, **settings)
@@ -271,6 +272,21 @@ def test_a_catalogs_credentials_are_renewed_and_only_the_needed_columns_are_fetc
     assert command.dump(from_catalog(lake, value="v").url) == dict.fromkeys("123", "old")
     assert lake.keys == 2
     assert 0 < lake.sent < 1 << 20
+
+
+@pytest.mark.parametrize("key", [{}, {"s3.access-key-id": " "}])
+def test_a_catalogs_endpoint_does_not_count_without_its_keys(lake, key):
+    lake.answers = {"storage-credentials": [], "config": {"s3.endpoint": f"{lake.url}/elsewhere", **key}}
+    with pytest.raises(lockstep.BuildError, match="ExpiredToken"):
+        from_catalog(lake)
+
+
+def test_a_credential_may_be_for_a_scheme(lake):
+    keys = [
+        {"prefix": at, "config": {"s3.access-key-id": key}} for at, key in [("s3", "key-1"), ("gs", "other")]
+    ]
+    lake.answers, lake.lifetime = {"storage-credentials": keys}, 100
+    assert from_catalog(lake, value="v").records == 3
 
 
 def test_a_client_logs_in_and_outlasts_a_short_outage(lake):

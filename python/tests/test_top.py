@@ -75,7 +75,14 @@ def test_keys_come_back_as_they_were_given(tmp_path):
     for keys in [*columns, iter(ids), dict.fromkeys(ids)]:
         for key, expected in zip(store.top(keys, [1]).keys, [1, 2, 0], strict=True):
             assert (type(key), key) == (int, expected)
-    for vector in [numpy.ones(1), pandas.Series([1]), polars.Series([1.0]), pa.array([1.0]), (1,)]:
+    for vector in [
+        numpy.ones(1),
+        pandas.Series([1]),
+        polars.Series([1.0]),
+        pa.array([1.0]),
+        (1,),
+        numpy.ones((1, 1)),
+    ]:
         assert store.top(["0", b"1"], vector).keys == [b"1", "0"]
 
 
@@ -87,22 +94,39 @@ def test_slips_are_refused_with_their_cause(tmp_path):
         (([1, 2], "free"), "has 1 numbers, and the given one has 2"),
         (([1, 2],), 'name the field to score, such as "sized" or "free"'),
         (([1, 2], "other"), "the columns are sized, free, ids"),
-        (([1, 2], "ids"), "list<int64>, and no list of floats"),
+        (([1, 2], "ids"), 'list<int64>, and no list of floats or of int8; "sized" is one'),
         (([1, numpy.nan], "sized"), "NaN"),
-        (([0, 0], "sized", 1, "cosine"), "norm is 0"),
+        (([0, 0], "sized", 1, "cosine"), "all 0"),
         (([1, 2], "sized", 1, "euclid"), "dot, cosine and l2"),
         (([], "free"), "give 1 to 16384"),
     ]:
         with pytest.raises(lockstep.InvalidError, match=words):
             store.top([0, 1], *arguments)
-    with pytest.raises(TypeError, match="one dimension, not 2"):
-        store.top([0], numpy.ones((1, 2)))
+    for arguments, words in [
+        (([0], numpy.ones((2, 2))), "one list of numbers"),
+        (([0], {0: 1, 1: 1}), "not dict"),
+        (([0], [1, 2], 0), "give k by its name"),
+        ((0, [1, 2]), "list of the candidates"),
+    ]:
+        with pytest.raises(TypeError, match=words):
+            store.top(*arguments)
+
+
+def test_numbers_whose_squares_float32_cannot_hold_are_scored_too(tmp_path):
+    sizes = [1e-30, 1e-19, 1, 1.9e19, 1e30]
+    rows = [[3 * it, 4 * it] for it in sizes]
+    store = opened(tmp_path, v=pa.array([*rows, []], pa.list_(pa.float32())))
+    for vector in ([1, 0], [1e-25, 0], [1e25, 0]):
+        assert store.top(range(6), vector, metric="cosine").scores == pytest.approx([0.6] * 5)
+    assert store.top(range(6), [0, 0], metric="l2").scores == pytest.approx(
+        [5 * it for it in sizes], abs=0, rel=1e-6
+    )
 
 
 def test_the_cluster_a_copy_and_http_rank_as_the_folder_does(tmp_path):
     matrix, keys = vectors(33, "float32"), [*range(ROWS + 5)] * 60
-    folder = opened(tmp_path, v=pa.FixedSizeListArray.from_arrays(matrix.ravel(), 33), n=range(ROWS))
-    expected = folder.top(keys, matrix[3], k=70, metric="l2")
+    folder = opened(tmp_path, v=pa.FixedSizeListArray.from_arrays(matrix.ravel(), 33), w=[[1.0]] * ROWS)
+    expected = folder.top(keys, matrix[3], "v", k=70, metric="l2")
     assert expected.keys[:61].count(3) == 60
     with dev_cluster(tmp_path) as dev:
         source = {"url": str(tmp_path / "built")}
@@ -112,18 +136,20 @@ def test_the_cluster_a_copy_and_http_rank_as_the_folder_does(tmp_path):
         wait_until(lambda: serves(dev.port, "items"), "the swap")
 
         async def awaited():
-            return await lockstep.AsyncClient(dev.address).store("items").top(keys, matrix[3], None, 70, "l2")
+            return await lockstep.AsyncClient(dev.address).store("items").top(keys, matrix[3], "v", 70, "l2")
 
         stores = [
-            lockstep.Client(dev.address, direct=it).store("items", fields=["n"]) for it in (True, False)
+            lockstep.Client(dev.address, direct=it).store("items", fields=["v"]) for it in (True, False)
         ]
         stores.append(stores[0].embed(tmp_path / "copy"))
         stores[-1].wait_until_local(30)
         for top in [*(it.top(keys, matrix[3], k=70, metric="l2") for it in stores), asyncio.run(awaited())]:
             assert (top.positions, top.scores, top.origin.version) == (expected.positions, expected.scores, 1)
 
-        body = json.dumps({"keys": keys[:ROWS], "vector": matrix[3].tolist(), "metric": "l2"}).encode()
+        body = json.dumps(
+            {"keys": keys[:ROWS], "vector": matrix[3].tolist(), "field": "v", "metric": "l2"}
+        ).encode()
         with urllib.request.urlopen(f"http://127.0.0.1:{dev.port + 1}/v1/stores/items/top", body) as answer:
-            found, own = json.load(answer), folder.top(keys[:ROWS], matrix[3], metric="l2")
+            found, own = json.load(answer), folder.top(keys[:ROWS], matrix[3], "v", metric="l2")
         assert (found["positions"], found["keys"]) == (own.positions, [str(it) for it in own.keys])
         assert numpy.float32(found["scores"]).tolist() == own.scores

@@ -43,6 +43,13 @@ async fn barred_twin(push: &Push, record: &Record) -> Option<i64> {
         push.tables.iter().map(|(table, source)| (table.clone(), source.url.clone())),
     ))
     .await?;
+    // A rollback may have gone to a version with the same rows.
+    let serving = record.served().next().map(Build::from).filter(|it| record.bar_on(it).is_none());
+    if let Some(serving) = serving
+        && is_twin(&serving, record, &own).await == Some(true)
+    {
+        return None;
+    }
     let twins = Vec::from_iter(bars.iter().map(|bar| is_twin(bar, record, &own)));
     join_all(twins).await.into_iter().zip(bars).find_map(|(is_twin, bar)| is_twin?.then_some(bar.version))
 }
@@ -57,10 +64,15 @@ async fn is_twin(bar: &Build, record: &Record, own: &BTreeMap<String, Manifest>)
         manifests(Vec::from_iter(sources.iter().map(|it| (it.table.clone(), it.url.clone())))).await?;
     // Its folder may have been built anew.
     let is_intact = sources.iter().all(|it| barred[&it.table].digest() == it.digest);
+    let undone = record.bars.iter().flat_map(|bars| &bars.undone).find(|it| it.version == bar.version);
+    let is_same =
+        |table: &String| own.get(table).zip(barred.get(table)).is_some_and(|(a, b)| a.has_files_of(b));
     Some(
         is_intact
-            && own.keys().eq(barred.keys())
-            && own.values().zip(barred.values()).all(|(a, b)| a.has_files_of(b)),
+            && match undone {
+                Some(undone) => undone.tables.iter().all(is_same),
+                None => own.keys().chain(barred.keys()).all(is_same),
+            },
     )
 }
 

@@ -113,9 +113,10 @@ impl Follower {
         }
         let (record, now) =
             (record.unwrap_or_default(), Timestamp::from_second(Timestamp::now().as_second())?);
-        let (run, highest_version) = (self.look()?, rivals.map(|it| it.spec.version).max());
-        let Step { status, version: wanted, action, .. } =
-            step(&feed, World { now, run, version, highest_version, record: &record });
+        let (run, highest_version) =
+            (self.look()?, rivals.filter(|it| it.name_any() != name).map(|it| it.spec.version).max());
+        let world = World { now, run, version, highest_version, record: &record };
+        let (Step { status, version: wanted, action, .. }, upheld) = (step(&feed, world), world.upheld());
 
         if feed.status.as_ref() != Some(&status) {
             replace_file(&path, format!("{:#}\n", json!(Saved { uid, status: status.clone() })).as_bytes())
@@ -130,7 +131,7 @@ impl Follower {
             Action::Wait => {}
             Action::Clear => self.run = None,
             Action::Start { number, revision } => {
-                let task = Task::new(&feed, number, &record, &Needed::by(&versions, &stores)?);
+                let task = Task::new(&feed, number, (&record, upheld), &Needed::by(&versions, &stores)?);
                 let [report, log] = [NamedTempFile::new()?, NamedTempFile::new()?];
                 let mut command = program.command()?;
                 command

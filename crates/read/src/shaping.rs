@@ -231,7 +231,9 @@ impl<'a> Shaping<'a> {
 }
 
 fn untyped() -> Status {
-    Status::invalid_argument("the version has no typed rows; build it with --typed")
+    Status::invalid_argument(
+        "the version has no typed rows; build it with --typed, or in Python with typed=True",
+    )
 }
 
 /// As a model's reader does, to be safe from new columns.

@@ -28,7 +28,8 @@ pub enum Scalar {
 }
 
 impl Scalar {
-    fn to_float(self) -> f64 {
+    #[inline]
+    pub fn to_float(self) -> f64 {
         match self {
             Self::Integer(number) => number as f64,
             Self::Float(number) => number,
@@ -66,7 +67,7 @@ impl Number {
     }
 
     #[inline(always)]
-    pub(crate) fn read(self, bytes: &[u8]) -> Scalar {
+    pub fn read(self, bytes: &[u8]) -> Scalar {
         use Scalar::{Float, Integer};
         match self {
             Self::Bool => Integer((bytes[0] != 0).into()),

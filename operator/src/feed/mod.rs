@@ -70,7 +70,9 @@ async fn follow(context: &Context, seen: &SeenFeed) -> Next {
     };
     let seen_version = context.versions.get(namespace, &name);
     let version = seen_version.as_deref().map(|version| own_version(&feed, version)).transpose()?;
-    let rivals = context.versions.filter(namespace, |it| it.key() == key && it.channel().is_none());
+    let rivals = context.versions.filter(namespace, |it| {
+        it.key() == key && it.channel().is_none() && it.meta.name.as_ref() != Some(&name)
+    });
     let highest_version = rivals.iter().filter_map(|it| Some(it.spec.as_ref().ok()?.version)).max();
     let world = World { now, run: run.as_ref(), version: version.as_ref(), highest_version, record: &record };
     let Step { status, version: wanted, action, again } = step(&feed, world);
@@ -78,12 +80,12 @@ async fn follow(context: &Context, seen: &SeenFeed) -> Next {
     // What a run found is saved first, and the watch then brings the pass that acts on it.
     if (&status.last_run, &status.builds) == (&seen.status.last_run, &seen.status.builds) {
         if let Some(wanted) = wanted {
-            write_version(context, namespace, version, wanted).await?;
+            write_version(context, namespace, version.clone(), wanted).await?;
         }
         match (action, job) {
             (Action::Clear, Some(job)) => clear(context, &job).await?,
             (Action::Start { number, revision }, _) => {
-                start(context, &feed, (number, &revision), &record).await?
+                start(context, &feed, (number, &revision), world).await?
             }
             _ => {}
         }
@@ -174,11 +176,11 @@ async fn clear(context: &Context, job: &SeenJob) -> Result<(), Error> {
     Ok(())
 }
 
-async fn start(context: &Context, feed: &StoreFeed, run: (i64, &str), record: &Record) -> Result<(), Error> {
+async fn start(context: &Context, feed: &StoreFeed, run: (i64, &str), world: World<'_>) -> Result<(), Error> {
     let versions = context.versions.all();
     let wishes = versions.iter().filter_map(|it| Some(it.spec.as_ref().ok()?.wish(&it.meta, None)));
     let needed = Needed::of(wishes, context.stores.all().iter().filter_map(|store| store.record().ok()));
-    let task = Task::new(feed, run.0, record, &needed);
+    let task = Task::new(feed, run.0, (world.record, world.upheld()), &needed);
     let job = job::job(feed, run, &task, &context.options, context.assigns_user_ids().await?);
     let job = serde_json::from_value(job).map_err(kube::Error::SerdeError)?;
     let (api, name) =

@@ -53,14 +53,10 @@ pub fn step(feed: &StoreFeed, world: World<'_>) -> Step {
         note(&mut status, feed, run, now);
     }
     // The input has gone back to the rows that serve. A second version of them would leave a rollback nowhere to go.
-    let (repeats, serving) =
-        (status.last_run.as_ref().and_then(|it| it.repeats), world.record.served().next());
-    let is_back = |build: &FeedBuild| {
-        repeats == Some(build.version)
-            && serving.is_some_and(|it| it.number == build.version)
-            && !is_barred(build, world.record)
-    };
-    status.builds.sort_by_key(|build| !is_back(build));
+    let back = world
+        .upheld()
+        .filter(|&version| status.last_run.as_ref().is_some_and(|it| it.repeats == Some(version)));
+    status.builds.sort_by_key(|build| Some(build.version) != back);
     let is_known = |build: &FeedBuild| {
         world.record.served().any(|it| it.number == build.version) || is_barred(build, world.record)
     };
@@ -83,6 +79,7 @@ pub fn step(feed: &StoreFeed, world: World<'_>) -> Step {
             let served = world.record.served().map(|it| it.number);
             let taken = served
                 .chain(world.highest_version)
+                .chain(world.version.map(|it| it.spec.version))
                 .chain(latest)
                 .chain(status.last_run.as_ref().map(|it| it.number));
             let number = taken.max().map_or(0, |last| last.saturating_add(1)).max(now.as_second());

@@ -76,7 +76,13 @@ pub enum Finding {
 }
 
 impl Task {
-    pub fn new(feed: &StoreFeed, number: i64, record: &Record, needed: &Needed) -> Self {
+    /// `upheld` is the version that the feed may go back to.
+    pub fn new(
+        feed: &StoreFeed,
+        number: i64,
+        (record, upheld): (&Record, Option<i64>),
+        needed: &Needed,
+    ) -> Self {
         let (spec, status) = (&feed.spec, feed.status.clone().unwrap_or_default());
         let (recipe, suffix) = (recipe(feed), feed.folder_suffix());
         let is_within_output = |url: &&String| is_within(url, &spec.output);
@@ -88,7 +94,7 @@ impl Task {
         let own = status.builds.first().filter(of_recipe).into_iter();
         let own = own
             .chain(status.builds.iter().filter(|build| is_barred(build, record)))
-            .chain(served.filter(|&it| Some(it) != status.builds.first()));
+            .chain(served.filter(|&it| Some(it) != status.builds.first() && Some(it.version) == upheld));
         let mut unwanted = Vec::from_iter(own.map(|it| Unwanted {
             version: it.version,
             url: it.url.clone(),

@@ -14,9 +14,17 @@ pub struct World<'a> {
     pub run: Option<&'a Run>,
     /// The feed's own.
     pub version: Option<&'a StoreVersion>,
-    /// Among the store's StoreVersions that are for all readers.
+    /// Among the store's other StoreVersions that are for all readers.
     pub highest_version: Option<i64>,
     pub record: &'a Record,
+}
+
+impl World<'_> {
+    /// The version that serves, if it would go on serving with the feed's StoreVersion naming it.
+    pub fn upheld(&self) -> Option<i64> {
+        let serving = self.record.served().next().filter(|&it| self.record.bar_on(&it.into()).is_none())?;
+        (self.highest_version < Some(serving.number)).then_some(serving.number)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -109,7 +109,9 @@ impl Stage {
     }
 
     fn task(&self) -> Task {
-        Task::new(&self.feed, 7, &self.record, &Needed::default())
+        let Self { now, highest_version, ref record, .. } = *self;
+        let upheld = World { now, run: None, version: None, highest_version, record }.upheld();
+        Task::new(&self.feed, 7, (record, upheld), &Needed::default())
     }
 
     fn unwanted(&self) -> Vec<String> {
@@ -241,6 +243,22 @@ fn barred_data_is_neither_a_base_nor_wanted_again() {
         stage.unwanted(),
         ["s3://built/recs/1893456300-0123abcd", "s3://built/recs/1893456600-0123abcd"]
     );
+}
+
+#[test]
+fn it_goes_back_to_the_rows_that_serve_unless_another_push_would_then_win() {
+    for has_rival in [false, true] {
+        let mut stage = Stage::serving(json!({}));
+        let version = stage.version.as_ref().unwrap().spec.version;
+        stage.highest_version = has_rival.then_some(version + 1);
+        stage.next_run();
+        stage.end(reported(built("b"))).judge("Stalled", "CheckFailed").next_run();
+        assert_eq!(stage.unwanted().contains(&"a".into()), !has_rival);
+        let Finding::Built { snapshot, .. } = built("a") else { unreachable!() };
+        stage.end(reported(Finding::Repeated { snapshot, version }));
+        assert_eq!(stage.version.as_ref().unwrap().spec.version == version, !has_rival);
+        assert_eq!(stage.task().last.is_none(), has_rival, "it is built under a new number");
+    }
 }
 
 #[test]

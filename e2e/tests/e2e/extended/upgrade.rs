@@ -65,11 +65,20 @@ fn a_release_is_upgraded_with_no_failed_read_and_no_fetch_and_swaps_while_mixed(
     scene.run("lockstep rollback", "recs").succeed();
     reader.sees(1);
     scene.builder = "lockstep".into();
-    let typed = scene.lockstep("build --key id --type age=int8 --output s3://datasets/typed/1");
-    scene.apply(
-        &serde_yaml::from_str(&typed.arg(scene.file("typed.csv", "id,age\n1,2\n")).succeed()).unwrap(),
-    );
+    let typed = scene.lockstep("build --key id --type v=list<float32,1> --output s3://datasets/typed/1");
+    let keys = Vec::from_iter((0..100).map(|id| id.to_string()));
+    let rows: String = keys.iter().map(|id| format!("{id},[{id}]\n")).collect();
+    let typed = serde_yaml::from_str(&typed.arg(scene.file("typed.csv", &format!("id,v\n{rows}"))).succeed());
+    scene.apply(&merged(typed.unwrap(), json!({"spec": {"replicas": 1}})));
     scene.ready("storeversion/typed");
+    // The old node's rows are as long as scores, and must not pass for them.
+    for _ in 0..10 {
+        let refusal = top_score(&address, "typed", &keys, &[2.0]).unwrap_err();
+        assert!(
+            ["needs nodes of release 0.2", "no such method"].iter().any(|it| refusal.message().contains(it)),
+            "{refusal}"
+        );
+    }
     // The old node would drop what it does not know from the plan, so tables and channels wait for it.
     let named = |name: &str, spec: Value| json!({"metadata": {"name": name}, "spec": spec});
     scene.apply(&merged(scene.build_model(1), named("model", json!({"store": "model"}))));
@@ -89,6 +98,8 @@ fn a_release_is_upgraded_with_no_failed_read_and_no_fetch_and_swaps_while_mixed(
     assert_eq!((tags(), scene.fetched_bytes(0)), (vec![tag.to_owned(); 3], 0));
     assert_eq!(reader.finish(), [2, 1, 3, 1]);
     assert_eq!(batch_get(&address, "other", &[key(1)], None).unwrap().values.hits(), 1);
+
+    assert_eq!(top_score(&address, "typed", &keys, &[2.0]).unwrap(), 198.0);
 
     let read = Run::new(&format!("{release}/venv/bin/python -I -c")).arg(READ).arg(&address).succeed();
     assert_eq!(read, value(1, 1) + "\n");

@@ -42,7 +42,7 @@ use crate::tokens::Token;
 const TEXT: &str = "text/plain; charset=utf-8";
 const BYTES: &str = "application/octet-stream";
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
-const PATHS: &str = "read a key at /v1/stores/STORE/keys/KEY, or at /v1/stores/STORE/tables/TABLE/keys/KEY";
+const PATHS: &str = "read a key at /v1/stores/STORE/keys/KEY, or at /v1/stores/STORE/tables/TABLE/keys/KEY; /batch and /top take the place of /keys/KEY";
 
 pub struct Site {
     pub reader: Arc<Reader>,

@@ -97,6 +97,10 @@ impl Column {
             }
             (wanted, DataType::Null, _) => new_null_array(wanted, found.len()),
             (wanted, kind, _) if wanted == kind => found.clone(),
+            (wanted @ DataType::BinaryView, DataType::FixedSizeBinary(_), _)
+            | (wanted @ DataType::FixedSizeBinary(_), DataType::BinaryView, _) => {
+                widen(&widen(found, &DataType::Binary)?, wanted)?
+            }
             // Only the label differs.
             (wanted @ DataType::Timestamp(unit, _), DataType::Timestamp(same, _), _) if unit == same => {
                 widen(found, wanted)?

@@ -125,10 +125,14 @@ impl Entry {
                 .clone()
                 .with_variables(handed_out(&own, if prefix.contains('@') { &prefix } else { &home }));
             // Any other prefix, such as `s3`, names a scheme.
-            (literal(&prefix).ok().filter(|_| is_url), access)
+            let folder = literal(&prefix).ok().filter(|_| is_url);
+            (folder.is_some() || home.starts_with(&prefix)).then_some((folder, access))
         };
-        let grants =
-            [for_all].into_iter().chain(storage_credentials.into_iter().flatten()).map(grant).collect();
+        let grants = [for_all]
+            .into_iter()
+            .chain(storage_credentials.into_iter().flatten())
+            .filter_map(grant)
+            .collect();
         Ok(Loaded { metadata, grants, home })
     }
 
@@ -186,7 +190,9 @@ fn handed_out<'a>(properties: &'a Properties, location: &str) -> Vec<(&'static s
     let usual =
         HANDED_OUT.into_iter().filter_map(|(property, variable)| Some((variable, properties.get(property)?)));
     // The user's own identity goes only to the user's own endpoint.
-    let usual = usual.filter(|(name, _)| *name != ENDPOINT || properties.contains_key("s3.access-key-id"));
+    let is_given = |name: &str| properties.get(name).is_some_and(|value| !value.trim().is_empty());
+    let has_keys = is_given("s3.access-key-id") && is_given("s3.secret-access-key");
+    let usual = usual.filter(move |(name, _)| *name != ENDPOINT || has_keys);
     // Azure's is named for the account, or for its host.
     let is_the_tables =
         |account: &str| location.contains(&format!("@{}.", account.split('.').next().unwrap_or(account)));
