@@ -13,7 +13,7 @@ use tonic::transport::Channel;
 use crate::data::{Dataset, Key, Pattern};
 use crate::machine::block_on;
 use crate::nodes::STORE;
-use crate::peers::redis;
+use crate::peers::{redis, shards};
 
 /// gRPC readers share connections, as the threads of one program do.
 const READERS_PER_CHANNEL: usize = 16;
@@ -27,6 +27,8 @@ pub enum Wire {
     Redis,
     /// A `GET` for each key, all sent at once.
     Pipeline,
+    /// `MGET` through the cluster client of the crate `redis`, which splits it by slot.
+    Shards,
 }
 
 #[derive(Clone, Copy)]
@@ -40,6 +42,8 @@ pub struct Load {
     /// Each waits for its answer, then for `pause`.
     pub readers: usize,
     pub pause: Duration,
+    /// In place of a pause, a reader's requests are due so far apart. One that starts late is timed from when it was due.
+    pub interval: Option<Duration>,
     /// Pins gRPC batches.
     pub version: Option<i64>,
     /// Not for `Wire::Client`.
@@ -63,6 +67,7 @@ enum Connection {
     Grpc(ReadServiceClient<Channel>),
     Client(Store),
     Redis(redis::Connection),
+    Shards(::redis::cluster_async::ClusterConnection),
 }
 
 impl Load {
@@ -77,6 +82,7 @@ impl Load {
             batch_keys: 1,
             readers: 1,
             pause,
+            interval: None,
             version: None,
             token: None,
         }
@@ -102,6 +108,9 @@ impl Load {
                     let connection = match self.wire {
                         Wire::Grpc => Connection::Grpc(ReadServiceClient::new(channel.clone())),
                         Wire::Client => Connection::Client(client.store(STORE)),
+                        Wire::Shards => {
+                            Connection::Shards(shards::client(self.port)?.get_async_connection().await?)
+                        }
                         Wire::Redis | Wire::Pipeline => {
                             Connection::Redis(redis::Connection::open_with(self.port, self.token).await?)
                         }
@@ -119,9 +128,15 @@ impl Load {
     async fn read(self, mut connection: Connection, is_over: impl Fn() -> bool) -> Result<Vec<Duration>> {
         let (mut random, mut latencies) = (fastrand::Rng::new(), Vec::new());
         self.request(&mut connection, &self.pattern.keys(self.dataset, 1, &mut random)).await?;
+        let first = Instant::now();
         while !is_over() {
             let keys = self.pattern.keys(self.dataset, self.batch_keys, &mut random);
-            let started = Instant::now();
+            let started =
+                self.interval.map_or_else(Instant::now, |apart| first + apart * latencies.len() as u32);
+            // A timer would be up to a millisecond late.
+            while Instant::now() < started {
+                tokio::task::yield_now().await;
+            }
             self.request(&mut connection, &keys).await?;
             latencies.push(started.elapsed());
             if !self.pause.is_zero() {
@@ -145,6 +160,13 @@ impl Load {
                 connection.check_pipeline(self.dataset, keys).await
             }
             (Connection::Redis(connection), keys) => connection.check(self.dataset, keys).await,
+            (Connection::Shards(connection), keys) => {
+                let mut command = ::redis::cmd("MGET");
+                keys.iter().for_each(|key| _ = command.arg(key));
+                let values: Vec<Option<Vec<u8>>> = command.query_async(connection).await?;
+                ensure!(values.len() == keys.len(), "{} values for {} keys", values.len(), keys.len());
+                keys.iter().zip(values).try_for_each(|(key, value)| self.dataset.check(key, value.as_deref()))
+            }
             (Connection::Client(store), keys) => {
                 let values = store.batch_get(keys).await?.values;
                 ensure!(values.len() == keys.len(), "{} values for {} keys", values.len(), keys.len());

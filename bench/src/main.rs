@@ -27,6 +27,7 @@ fn main() -> Result<()> {
         ["copies"] => suites::copies::run(),
         ["serving"] => suites::serving::run(),
         ["cluster"] => suites::cluster::run(),
+        ["shards"] => suites::shards::run(),
         ["features"] => undisturbed(suites::features::run),
         ["models"] => undisturbed(suites::models::run),
         ["build"] => suites::build::run(),

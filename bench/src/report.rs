@@ -8,7 +8,7 @@ use crate::chart;
 use crate::machine::work_folder;
 use crate::results::Row;
 
-const SUITES: &str = "serving cluster features models embedded copies cold build convert merge lake large-build fetch swap checks stores readers kubernetes";
+const SUITES: &str = "serving cluster shards features models embedded copies cold build convert merge lake large-build fetch swap checks stores readers kubernetes";
 
 /// Prints the latest rows of every suite that has run, and draws them.
 pub fn print() -> Result<()> {

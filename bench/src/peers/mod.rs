@@ -5,3 +5,4 @@ pub mod lmdb;
 pub mod mariadb;
 pub mod redis;
 pub mod rocksdb;
+pub mod shards;

@@ -18,5 +18,6 @@ pub mod models;
 pub mod profile;
 pub mod readers;
 pub mod serving;
+pub mod shards;
 pub mod stores;
 pub mod swap;
