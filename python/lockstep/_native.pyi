@@ -5,6 +5,7 @@ from lockstep._build import ArrowData, Settings, Url
 from lockstep._recipes import Reading
 
 _Summary: TypeAlias = tuple[str, str, int, int, int]
+_Counts: TypeAlias = tuple[int, int, int, int, int]
 
 MAX_SAMPLES: int
 MAX_SAMPLE_BYTES: int
@@ -16,7 +17,7 @@ def build(
     deletes: object,
     settings: Settings,
     watch: Callable[[bool, int, int], None] | None,
-) -> tuple[_Summary, list[int], str | None, list[str], str | None, str | None]: ...
+) -> tuple[_Summary, _Counts, str | None, list[str], str | None, str | None]: ...
 def encode(
     batch: ArrowData, settings: Settings
 ) -> tuple[bytes, list[bytes], list[bytes], list[int], str, str]: ...

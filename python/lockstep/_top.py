@@ -1,7 +1,7 @@
 """A ranking: what it takes, and what it gives."""
 
 import sys
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, SupportsFloat
 
@@ -54,7 +54,7 @@ def _indexable(keys: Any) -> Any:
 
 
 def _listed(vector: Any) -> list[float]:
-    if isinstance(vector, str | bytes | Mapping | Set) or not isinstance(vector, Iterable):
+    if isinstance(vector, str | bytes | Mapping | set | frozenset) or not isinstance(vector, Iterable):
         raise TypeError(f"vector is a list or an array of numbers, not {type(vector).__name__}")
     whole = getattr(vector, "tolist", None) or getattr(vector, "to_list", None)
     numbers = list(whole() if whole else vector)

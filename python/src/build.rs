@@ -182,7 +182,8 @@ pub fn summarize(url: String, manifest: &Manifest) -> Summary {
 }
 
 /// The version, the other fields of `lockstep.Version`, warnings, advice, and how much of a table was read.
-type Built = (Summary, [u64; 5], Option<String>, Vec<String>, Option<String>, Option<String>);
+type Built = (Summary, Counts, Option<String>, Vec<String>, Option<String>, Option<String>);
+type Counts = (u64, u64, u64, u64, u64);
 
 /// Now and then `watch` is told whether the build is writing yet, and how much it has done of how much.
 #[pyfunction]
@@ -230,7 +231,7 @@ pub fn build(
     let advice = advice_on_types(&report.manifest).map(reword);
     let notes = report.notes.iter().map(reword).collect();
     let Tally { added, replaced, removed, .. } = report.tally.unwrap_or_default();
-    let counts = [report.bad_rows, report.duplicates_dropped, added, replaced, removed];
+    let counts = (report.bad_rows, report.duplicates_dropped, added, replaced, removed);
     Ok((
         summarize(report.url, &report.manifest),
         counts,
