@@ -8,6 +8,8 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
+const LONGEST_STOP: Duration = Duration::from_secs(5);
+
 /// Killed when dropped.
 pub struct Process(Child);
 
@@ -42,6 +44,19 @@ impl Process {
     /// Takes a name such as `STOP`.
     pub fn signal(&mut self, name: &str) {
         self.tell("sh", &["-c", &format!("kill -{name} {}", self.id())]);
+        // A thread that has yet to stop could still answer.
+        let started = Instant::now();
+        while name == "STOP" && self.has_running_thread() && started.elapsed() < LONGEST_STOP {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+    }
+
+    fn has_running_thread(&mut self) -> bool {
+        let threads = std::fs::read_dir(format!("/proc/{}/task", self.id())).into_iter().flatten().flatten();
+        let mut states =
+            threads.filter_map(|thread| std::fs::read_to_string(thread.path().join("stat")).ok());
+        self.ended().is_none()
+            && states.any(|stat| stat.rsplit_once(") ").is_some_and(|(_, rest)| rest.starts_with(['R', 'S'])))
     }
 
     /// Makes every write to a file fail, or work again. Unlike permission bits, the limit binds root too.
