@@ -183,6 +183,7 @@ pub fn summarize(url: String, manifest: &Manifest) -> Summary {
 
 /// The version, the other fields of `lockstep.Version`, warnings, advice, and how much of a table was read.
 type Built = (Summary, Counts, Option<String>, Vec<String>, Option<String>, Option<String>);
+/// Bad rows, duplicates, and the keys that a merge added, replaced and removed.
 type Counts = (u64, u64, u64, u64, u64);
 
 /// Now and then `watch` is told whether the build is writing yet, and how much it has done of how much.
