@@ -65,7 +65,8 @@ fn follow(table: &Path) -> Result<Row> {
     nodes.save("feed.json", &feed.to_string())?;
     let serves = |snapshot: usize| {
         let status = fs::read(nodes.folder.0.join(format!(".{STORE}.feed"))).unwrap_or_default();
-        serde_json::from_slice(&status).is_ok_and(|status: Value| status["snapshot"] == snapshot.to_string())
+        serde_json::from_slice(&status)
+            .is_ok_and(|status: Value| status["snapshot"] == json!(snapshot.to_string()))
     };
     wait_for("the first snapshot", || serves(0))?;
     let mut slowest = 0f64;
