@@ -6,10 +6,11 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use futures::future::join_all;
 use lockstep_format::Manifest;
-use lockstep_rollout::{Build, Record, Served, Source};
+use lockstep_rollout::{Build, Record, Source};
 use lockstep_storage::{Access, Folder};
 
 use super::pushed::Push;
+use super::rollback_goal::sources_of;
 use super::{Refusal, Session};
 
 /// The pusher may have no way to the bucket.
@@ -44,9 +45,8 @@ async fn barred_twin(push: &Push, record: &Record) -> Option<i64> {
     ))
     .await?;
     // A rollback may have gone to a version with the same rows.
-    let serving = record.served().next().map(Build::from).filter(|it| record.bar_on(it).is_none());
-    if let Some(serving) = serving
-        && is_twin(&serving, record, &own).await == Some(true)
+    if let Some(serving) = record.serving_unbarred()
+        && is_twin(&serving.into(), record, &own).await == Some(true)
     {
         return None;
     }
@@ -55,10 +55,9 @@ async fn barred_twin(push: &Push, record: &Record) -> Option<i64> {
 }
 
 async fn is_twin(bar: &Build, record: &Record, own: &BTreeMap<String, Manifest>) -> Option<bool> {
-    let (url, digest) = (&bar.url, bar.digest.as_ref()?);
-    let mut sources = record.sources_of(Served { number: bar.version, url, digest });
+    let mut sources = sources_of(bar, record);
     if sources.is_empty() {
-        sources.push(Source { table: String::new(), url: url.clone(), digest: digest.clone() });
+        sources.push(Source { table: String::new(), url: bar.url.clone(), digest: bar.digest.clone()? });
     }
     let barred =
         manifests(Vec::from_iter(sources.iter().map(|it| (it.table.clone(), it.url.clone())))).await?;

@@ -38,7 +38,7 @@ fn sources_to_serve(goal: &Build, record: &Record, wishes: &[Wish]) -> Vec<Sourc
 }
 
 /// Empty for a version that only a bar remembers.
-fn sources_of(Build { version, url, digest }: &Build, record: &Record) -> Vec<Source> {
+pub(super) fn sources_of(Build { version, url, digest }: &Build, record: &Record) -> Vec<Source> {
     digest.iter().flat_map(|digest| record.sources_of(Served { number: *version, url, digest })).collect()
 }
 

@@ -86,7 +86,7 @@ impl Task {
         let (spec, status) = (&feed.spec, feed.status.clone().unwrap_or_default());
         let (recipe, suffix) = (recipe(feed), feed.folder_suffix());
         let is_within_output = |url: &&String| is_within(url, &spec.output);
-        let serving = record.served().next().filter(|&serving| record.bar_on(&serving.into()).is_none());
+        let serving = record.serving_unbarred();
         let of_recipe = |build: &&FeedBuild| build.recipe == recipe;
         let served =
             status.builds.iter().filter(of_recipe).find(|it| Some(it.version) == serving.map(|it| it.number));

@@ -22,7 +22,7 @@ pub struct World<'a> {
 impl World<'_> {
     /// The version that serves, if it would go on serving with the feed's StoreVersion naming it.
     pub fn upheld(&self) -> Option<i64> {
-        let serving = self.record.served().next().filter(|&it| self.record.bar_on(&it.into()).is_none())?;
+        let serving = self.record.serving_unbarred()?;
         (self.highest_version < Some(serving.number)).then_some(serving.number)
     }
 }

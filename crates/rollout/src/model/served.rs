@@ -46,6 +46,11 @@ impl Record {
         kept.chain(self.swaps().map(Served::from))
     }
 
+    /// The serving version, unless a rollback has barred it.
+    pub fn serving_unbarred(&self) -> Option<Served<'_>> {
+        self.served().next().filter(|&it| self.bar_on(&it.into()).is_none())
+    }
+
     /// The history without what concerns only a channel.
     pub fn swaps(&self) -> impl DoubleEndedIterator<Item = &HistoryEntry> {
         self.history.iter().filter(|entry| entry.channel.is_none())

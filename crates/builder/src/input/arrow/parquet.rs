@@ -21,11 +21,19 @@ use super::{BATCH_ROWS, ipc};
 const BATCH_BYTES: usize = 1 << 20;
 
 /// Words for an error of the `parquet` crate, which does not read every file that other libraries do.
-pub(in crate::input) fn unreadable(cause: impl ToString) -> String {
+pub(in crate::input) fn damaged(cause: impl ToString) -> String {
+    let cause = cause.to_string();
     format!(
-        "{}; it is damaged, or has a form that Rust's parquet library cannot read: if PyArrow reads it, \
-         write it again with that, or give its table to lockstep.build",
-        cause.to_string().trim_end_matches('.')
+        "{}; it is damaged, or has a form that Rust's parquet library cannot read",
+        cause.trim_end_matches('.')
+    )
+}
+
+/// With the remedy for a file that is no table's.
+pub(super) fn unreadable(cause: impl ToString) -> String {
+    format!(
+        "{}: if PyArrow reads it, write it again with that, or give its table to lockstep.build",
+        damaged(cause)
     )
 }
 

@@ -19,6 +19,11 @@ const UUID_CHARS: usize = 36;
 pub(super) const DELTA_LOG: &str = "_delta_log";
 pub(super) const ICEBERG_LOG: &str = "metadata";
 
+/// For messages.
+pub(super) fn shown(place: &Location) -> String {
+    place.local_path().map_or_else(|| place.to_string(), |path| path.display().to_string())
+}
+
 fn is_numbered(text: &str) -> bool {
     text.starts_with(|first: char| first.is_ascii_digit())
 }
@@ -67,7 +72,7 @@ impl Table {
     }
 
     fn refusal(self, input: &str, root: &Location) -> Error {
-        let root = root.local_path().map_or(root.to_string(), |path| path.display().to_string());
+        let root = shown(root);
         let on_spark = |format| {
             format!(
                 "Build from Python, with lockstep.spark.build(spark.read.format({format}).load({root:?}), …)"

@@ -18,12 +18,13 @@ use roaring::RoaringTreemap;
 use url::Url;
 
 use super::columns::{Column, schema_of};
-use super::files::{Files, shown};
+use super::files::Files;
 use super::parquet_file::{ParquetFile, Rows};
 use super::unsupported;
 use crate::Options;
 use crate::input::arrow::variant;
 use crate::input::lake::{Fault, Opener, Piece, Reader, Snapshot};
+use crate::input::tables::shown;
 
 pub(super) struct Delta {
     log: Arc<Log>,

@@ -110,8 +110,3 @@ impl Clients {
 pub(super) fn literal(path: &str) -> Result<Location, Error> {
     Location::parse(path.strip_prefix("file:").unwrap_or(path))
 }
-
-/// For messages.
-pub(super) fn shown(file: &Location) -> String {
-    file.local_path().map_or_else(|| file.to_string(), |path| path.display().to_string())
-}

@@ -28,7 +28,7 @@ use super::columns::{Column, conform_at, places};
 use super::files::Files;
 use crate::Error;
 use crate::blocking::{self, RANGE_BYTES};
-use crate::input::arrow::parquet::{as_view, batch_rows, mended, read_footer, with_leaves};
+use crate::input::arrow::parquet::{as_view, batch_rows, damaged, mended, read_footer, with_leaves};
 use crate::input::old_calendar::OldCalendar;
 
 /// It has most footers, and all of a small file. To fetch so much in vain costs less than another request.
@@ -80,19 +80,12 @@ impl ParquetFile {
         if !matches!(rows, Rows::AllBut(deleted) if deleted.is_empty()) {
             builder = builder.with_row_selection(rows.selection(count)?);
         }
-        let reader = builder.with_projection(mask).with_batch_size(batch_rows).build().map_err(unreadable)?;
+        let reader = builder.with_projection(mask).with_batch_size(batch_rows).build().map_err(damaged)?;
         let conform = move |batch: RecordBatch| {
             conform_at(&batch.into(), &columns, &places).map_err(ArrowError::ExternalError)
         };
         Ok((reader.map(move |batch| Ok(conform(batch?)?.into())), calendar))
     }
-}
-
-fn unreadable(cause: impl ToString) -> String {
-    format!(
-        "{}; it is damaged, or has a form that Rust's parquet library cannot read",
-        cause.to_string().trim_end_matches('.')
-    )
 }
 
 fn explain_loss(fault: Fault) -> Fault {
@@ -104,7 +97,7 @@ fn explain_loss(fault: Fault) -> Fault {
 
 /// With Parquet's own types, whatever a writer has noted for Arrow.
 fn metadata_of(file: &File) -> Result<(ArrowReaderMetadata, OldCalendar), Fault> {
-    let footer = Arc::new(read_footer(file, None).and_then(mended).map_err(unreadable)?);
+    let footer = Arc::new(read_footer(file, None).and_then(mended).map_err(damaged)?);
     let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
     let metadata = ArrowReaderMetadata::try_new(footer.clone(), options)?;
     let pairs = || footer.file_metadata().key_value_metadata().into_iter().flatten();
@@ -154,7 +147,7 @@ impl<'a> LocalCopy<'a> {
         copy.extend_tail(size.saturating_sub(SPARE_BYTES))?;
         let (mut end, last) = ([0; FOOTER_SIZE], size.saturating_sub(FOOTER_SIZE as u64));
         copy.file.read_exact_at(&mut end, last)?;
-        let footer_bytes = FooterTail::try_new(&end).map_err(unreadable)?.metadata_length();
+        let footer_bytes = FooterTail::try_new(&end).map_err(damaged)?.metadata_length();
         copy.extend_tail(last.saturating_sub(footer_bytes as u64))?;
         Ok(copy)
     }

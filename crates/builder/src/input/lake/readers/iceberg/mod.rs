@@ -20,10 +20,11 @@ use self::columns::{by_id, column_of};
 use self::deletes::Deleted;
 use self::manifests::{Content, Listed};
 use super::columns::schema_of;
-use super::files::{Files, Renewal, literal, shown};
+use super::files::{Files, Renewal, literal};
 use super::parquet_file::Rows;
 use super::unsupported;
 use crate::input::lake::{Catalog, Fault, Opener, Piece, Reader, Snapshot};
+use crate::input::tables::shown;
 use crate::{Options, blocking};
 
 pub(super) struct Iceberg {
