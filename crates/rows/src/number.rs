@@ -121,9 +121,27 @@ impl Number {
         Some(())
     }
 
+    /// Appends one of these numbers, from their bytes in Arrow.
+    #[inline(always)]
+    pub fn pack_nth(self, values: &[u8], position: usize, out: &mut Vec<u8>) {
+        #[inline(always)]
+        fn pack<const N: usize>(number: Number, values: &[u8], position: usize, out: &mut Vec<u8>) {
+            let mut value: [u8; N] = values.as_chunks().0[position];
+            number.unify_nans(&mut value);
+            out.extend_from_slice(&value);
+        }
+        match self.width() {
+            1 => pack::<1>(self, values, position, out),
+            2 => pack::<2>(self, values, position, out),
+            4 => pack::<4>(self, values, position, out),
+            _ => pack::<8>(self, values, position, out),
+        }
+    }
+
     /// NaN has many encodings, and equal rows must have equal bytes.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn unify_nans(self, values: &mut [u8]) {
+        #[inline(always)]
         fn unify<const N: usize>(values: &mut [u8], is_nan: impl Fn([u8; N]) -> bool, nan: [u8; N]) {
             values
                 .as_chunks_mut()

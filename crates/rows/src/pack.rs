@@ -21,6 +21,7 @@ impl NullBits {
     }
 }
 
+#[inline]
 fn check_size(bytes: usize) -> Result<(), String> {
     if bytes > MAX_VALUE_BYTES { Err(TOO_LARGE.into()) } else { Ok(()) }
 }
@@ -50,10 +51,16 @@ impl Shape {
                 Extent::Fixed(place) if is_present => {
                     // A vector comes as any list does: a count, the items, and their null bits.
                     let value = if field.item_bits.is_empty() { end } else { end + WORD_BYTES };
-                    out.copy_within(value..value + place.len(), start + place.start);
-                    let bits = &out[value + place.len()..];
-                    let items = (0..8 * bits.len()).filter(|item| bits[item / 8] >> (item % 8) & 1 == 1);
-                    items.for_each(|item| nulls.set(field.item_bits.start + item));
+                    // With a constant length, the usual ones need no call.
+                    match place.len() {
+                        4 => out.copy_within(value..value + 4, start + place.start),
+                        8 => out.copy_within(value..value + 8, start + place.start),
+                        bytes => out.copy_within(value..value + bytes, start + place.start),
+                    }
+                    if let bits @ [_, ..] = &out[value + place.len()..] {
+                        let items = (0..8 * bits.len()).filter(|item| bits[item / 8] >> (item % 8) & 1 == 1);
+                        items.for_each(|item| nulls.set(field.item_bits.start + item));
+                    }
                     out.truncate(end);
                 }
                 Extent::Fixed(_) => {}

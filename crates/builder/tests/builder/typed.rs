@@ -1,9 +1,9 @@
 use std::sync::Arc;
 
-use arrow_array::types::{Float64Type, Int32Type};
+use arrow_array::types::{Float64Type, Int16Type, Int32Type, Int64Type};
 use arrow_array::*;
 use arrow_schema::{DataType, Field, UnionFields};
-use lockstep_builder::{Progress, Types, advice_on_types};
+use lockstep_builder::{Progress, Types, advice_on_types, encode_batch};
 
 use crate::declared::{avro_file, typed_files};
 use crate::*;
@@ -91,6 +91,36 @@ fn text_with_stated_types_gives_the_digest_of_the_same_rows_in_arrow() {
     });
     assert!(reports.iter().all(|report| report.manifest == reports[0].manifest));
     assert_eq!(records_of(&reports[0].url), records([("0", r#"{"v":[0.1,"NaN"]}"#), ("1", r#"{"v":null}"#)]));
+}
+
+#[test]
+fn numbers_that_keep_their_type_are_stored_as_the_same_numbers_converted() {
+    let odd_nan = f32::from_bits(0xffc0_0001);
+    let floats = [Some(9.0), Some(-0.0), None, Some(odd_nan), Some(f32::INFINITY), Some(0.1)];
+    let whole = [Some(9), Some(-128), Some(127), None, Some(0), Some(1)];
+    let (floats, whole) = (Float32Array::from(floats.to_vec()), Int8Array::from(whole.to_vec()));
+    let (doubles, ints): (Float64Array, Int32Array) = (floats.unary(f64::from), whole.unary(i32::from));
+    let kinds: [(&str, [ArrayRef; 2]); 6] = [
+        ("float32", [Arc::new(floats.clone()), Arc::new(doubles.clone())]),
+        ("float64", [Arc::new(doubles), Arc::new(floats)]),
+        ("int8", [Arc::new(whole.clone()), Arc::new(ints.clone())]),
+        ("int16", [Arc::new(whole.unary::<_, Int16Type>(i16::from)), Arc::new(ints.clone())]),
+        ("int32", [Arc::new(ints.clone()), Arc::new(whole.clone())]),
+        ("int64", [Arc::new(whole.unary::<_, Int64Type>(i64::from)), Arc::new(ints)]),
+    ];
+    let columns = Columns { key: vec!["id".into()], ..Columns::default() };
+    for (kind, arrays) in kinds {
+        let columns = Columns { types: Some(Types::new([("v", kind)]).unwrap()), ..columns.clone() };
+        let [kept, converted] = arrays.map(|array| {
+            let ids: ArrayRef = Arc::new(Int32Array::from_iter_values(0..6));
+            // A slice, so that the arrays do not start where their buffers do.
+            let batch = RecordBatch::try_from_iter([("id", ids), ("v", array)]).unwrap().slice(1, 5);
+            let mut values = Vec::new();
+            encode_batch(&batch, &columns, |_, value| values.push(value.to_vec())).unwrap();
+            values
+        });
+        assert_eq!((kept.len(), &kept), (5, &converted), "{kind}");
+    }
 }
 
 #[test]

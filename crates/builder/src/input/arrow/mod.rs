@@ -23,6 +23,7 @@ use lockstep_rows::{Number, Value};
 use self::entry::Entry;
 use self::failures::{guarded, words_of};
 use self::pandas::RangeIndex;
+use self::typed::Numbers;
 use super::old_calendar::OldCalendar;
 use super::part::{BatchIterator, Part};
 use super::{Context, Source, Stream, lock};
@@ -63,9 +64,18 @@ struct Table {
     layout: Layout,
     /// For each stored column, its place in a batch, which may hold only those that are used.
     places: Vec<usize>,
+    /// The stored columns that make a record.
+    used: Vec<usize>,
     /// The column after the stored ones.
     index: Option<RangeIndex>,
     calendar: OldCalendar,
+}
+
+struct BatchRows<'a> {
+    batch: &'a RecordBatch,
+    first_row: u64,
+    /// By stored column, in a typed build.
+    numbers: Vec<Option<Numbers<'a>>>,
 }
 
 impl Table {
@@ -87,9 +97,10 @@ impl Table {
             None => _ = schema.add(path, Type::Number),
         });
         let calendar = OldCalendar::of(|name| found.metadata().get(name).map(String::as_str));
+        let used = layout.used().into_iter().filter(|&column| column < fields.len()).collect();
         let (table, periods) =
-            (Self { layout, places: (0..fields.len()).collect(), index, calendar }, metadata.periods());
-        for column in table.used() {
+            (Self { layout, places: (0..fields.len()).collect(), used, index, calendar }, metadata.periods());
+        for &column in &table.used {
             pandas::refuse_periods(&fields[column], &periods)
                 .and_then(|()| extensions::check(&fields[column]))
                 .map_err(|cause| context.error(format!("column {}: {cause}", table.layout.show(column))))?;
@@ -97,22 +108,29 @@ impl Table {
         Ok(table)
     }
 
-    fn used(&self) -> Vec<usize> {
-        self.layout.used().into_iter().filter(|&column| column < self.places.len()).collect()
-    }
-
     /// For batches that have only the columns that are used, which it gives.
     fn narrow(&mut self) -> Vec<usize> {
-        let used = self.used();
-        used.iter().enumerate().for_each(|(place, &column)| self.places[column] = place);
-        used
+        self.used.iter().enumerate().for_each(|(place, &column)| self.places[column] = place);
+        self.used.clone()
     }
 
     /// `first_row` is the batch's place in the table, from 1.
+    fn rows_of<'a>(&self, batch: &'a RecordBatch, first_row: u64) -> BatchRows<'a> {
+        let (fields, mut numbers) = (batch.schema_ref().fields(), Vec::new());
+        if self.layout.row_type().is_some() {
+            numbers.resize_with(self.places.len(), || None);
+            for &column in &self.used {
+                let place = self.places[column];
+                numbers[column] = Numbers::of(&fields[place], batch.column(place));
+            }
+        }
+        BatchRows { batch, first_row, numbers }
+    }
+
     #[inline]
     fn assemble(
         &self,
-        (batch, first_row): (&RecordBatch, u64),
+        &BatchRows { batch, first_row, ref numbers }: &BatchRows<'_>,
         row: usize,
         key: &mut Key,
         value: &mut Vec<u8>,
@@ -134,9 +152,12 @@ impl Table {
                 Some(entry) => plain::write(entry, out, 0),
                 None => Ok(index().spell(out)),
             },
-            |column, kind, out| match entry(column) {
-                Some(entry) => Some(typed::pack(kind, entry, out)),
-                None => Some(kind.pack_value(index(), out)),
+            |column, kind, out| {
+                let copied = numbers.get(column).and_then(|numbers| numbers.as_ref()?.pack(kind, row, out));
+                Some(copied.map(Ok).unwrap_or_else(|| match entry(column) {
+                    Some(entry) => typed::pack(kind, entry, out),
+                    None => kind.pack_value(index(), out),
+                }))
             },
         )
     }
@@ -220,11 +241,10 @@ impl Source for Batches {
     fn work(&self, collector: &mut Collector<'_>) -> Result<bool, Error> {
         let mut claim = collector.claim();
         let Some((batch, first_row)) = self.next(&mut claim)? else { return Ok(false) };
+        let rows = self.table.rows_of(&batch, first_row);
         for row in 0..batch.num_rows() {
             let origin = Origin::new(self.context.number, first_row + row as u64);
-            collector.record(origin, false, |key, value| {
-                self.table.assemble((&batch, first_row), row, key, value)
-            })?;
+            collector.record(origin, false, |key, value| self.table.assemble(&rows, row, key, value))?;
         }
         self.progress.iter().for_each(|progress| progress.advance(batch.num_rows() as u64));
         Ok(true)
@@ -243,8 +263,9 @@ pub fn encode_batch(
     table.check_end(batch.num_rows() as u64, &context)?;
     let (mut key, mut value, mut content, mut oddities) =
         (Key::default(), Vec::new(), ContentType::Json, Oddities::default());
+    let rows = table.rows_of(batch, 1);
     for row in 0..batch.num_rows() {
-        let kind = table.assemble((batch, 1), row, &mut key, &mut value);
+        let kind = table.assemble(&rows, row, &mut key, &mut value);
         let kind = kind.map_err(|cause| Error::file("a row", cause))?;
         if !key.oddities.admit(kind, columns.nulls) {
             continue;

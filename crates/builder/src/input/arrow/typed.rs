@@ -1,6 +1,7 @@
 //! Arrow's types as those of typed rows, and its values packed as any type.
 
-use arrow_array::downcast_primitive_array;
+use arrow_array::{Array, downcast_primitive_array};
+use arrow_buffer::NullBuffer;
 use arrow_schema::{DataType, Field};
 use lockstep_rows::{Number, Packed, Shape, Type, Unit, Value};
 
@@ -65,8 +66,8 @@ pub(super) fn pack(kind: &Type, entry: Entry<'_>, out: &mut Vec<u8>) -> Packed {
         Form::Branch(_) if *kind == Type::Json => as_json(out),
         Form::Branch(branch) => pack(kind, branch, out),
         _ if kind.takes_json() => as_json(out),
-        Form::List(first, count) => numbers(first, count)
-            .and_then(|(number, bytes)| kind.pack_numbers(number, bytes, out))
+        Form::List(first, count) => Numbers::of(first.field, first.array)
+            .and_then(|items| kind.pack_numbers(items.number, items.whole(first.row, count)?, out))
             .unwrap_or_else(|| kind.pack_items(count, out, |at, kind, out| pack(kind, first.after(at), out))),
         Form::Map([key, value], count) => kind.pack_members(
             count,
@@ -83,13 +84,40 @@ pub(super) fn pack(kind: &Type, entry: Entry<'_>, out: &mut Vec<u8>) -> Packed {
     }
 }
 
-/// The bytes of a list's items, if they are numbers and none is null.
-#[inline]
-fn numbers(Entry { field, array, row, .. }: Entry<'_>, count: usize) -> Option<(Number, &[u8])> {
-    let number =
-        Number::of_arrow(array.data_type()).filter(|_| !extensions::is_bool8(field, array.data_type()))?;
-    let bytes = downcast_primitive_array!(array => array.values().inner().as_slice(), _ => return None);
-    let is_whole =
-        array.nulls().is_none_or(|it| it.null_count() == 0 || it.slice(row, count).null_count() == 0);
-    is_whole.then(|| (number, &bytes[row * number.width()..][..count * number.width()]))
+/// An array of numbers as plain bytes. Finding out an array's type costs more than copying one of them.
+pub(super) struct Numbers<'a> {
+    number: Number,
+    bytes: &'a [u8],
+    nulls: Option<&'a NullBuffer>,
+}
+
+impl<'a> Numbers<'a> {
+    #[inline]
+    pub fn of(field: &Field, array: &'a dyn Array) -> Option<Self> {
+        let number = Number::of_arrow(array.data_type())
+            .filter(|_| !extensions::is_bool8(field, array.data_type()))?;
+        let bytes = downcast_primitive_array!(array => array.values().inner().as_slice(), _ => return None);
+        Some(Self { number, bytes, nulls: array.nulls().filter(|nulls| nulls.null_count() > 0) })
+    }
+
+    /// `None` if one of them is null.
+    #[inline]
+    fn whole(&self, first: usize, count: usize) -> Option<&'a [u8]> {
+        let (is_whole, width) =
+            (self.nulls.is_none_or(|it| it.slice(first, count).null_count() == 0), self.number.width());
+        is_whole.then(|| &self.bytes[first * width..][..count * width])
+    }
+
+    /// As [`pack`] does. `None` if the number is to become another type.
+    #[inline(always)]
+    pub fn pack(&self, kind: &Type, row: usize, out: &mut Vec<u8>) -> Option<bool> {
+        if !matches!(kind, Type::Number(number) if *number == self.number) {
+            return None;
+        }
+        let is_present = self.nulls.is_none_or(|nulls| nulls.is_valid(row));
+        if is_present {
+            self.number.pack_nth(self.bytes, row, out);
+        }
+        Some(is_present)
+    }
 }

@@ -95,7 +95,7 @@ impl Layout {
                     kind.pack_cell(scratch, found, out)
                 }
             };
-            has_any |= packed == Ok(true);
+            has_any |= matches!(packed, Ok(true));
             packed.map_err(|cause| format!("column {}: {cause}", self.show(column)))
         })?;
         // Only a lone scalar or null may be other than JSON, and only a large row may be too large as JSON.
