@@ -26,6 +26,16 @@ const ROTATIONS: [[u32; 4]; 4] = [[7, 12, 17, 22], [5, 9, 14, 20], [4, 11, 16, 2
 #[allow(unsafe_code)]
 pub(super) fn compress(states: &mut States, blocks: [&[Block]; LANES]) {
     #[cfg(target_arch = "x86_64")]
+    if is_x86_feature_detected!("avx512vl") {
+        /// It rotates in one instruction, and mixes three words in another.
+        #[target_feature(enable = "avx512vl")]
+        fn rich(states: &mut States, blocks: [&[Block]; LANES]) {
+            compress_portably(states, blocks);
+        }
+        // SAFETY: the processor has AVX-512VL.
+        return unsafe { rich(states, blocks) };
+    }
+    #[cfg(target_arch = "x86_64")]
     if is_x86_feature_detected!("avx2") {
         #[target_feature(enable = "avx2")]
         fn wide(states: &mut States, blocks: [&[Block]; LANES]) {
