@@ -51,19 +51,24 @@ impl Folder {
     }
 
     /// A file that is empty or broken, as it is while a shell writes it, or that cannot be read,
-    /// keeps its last meaning: only deleting it takes its versions away.
-    pub fn read(&mut self) -> Result<()> {
+    /// keeps its last meaning: only deleting it takes its versions away. Says whether anything has changed.
+    pub fn read(&mut self) -> Result<bool> {
         let entries =
             fs::read_dir(&self.path).with_context(|| format!("cannot list {}", self.path.display()))?;
         let mut known = std::mem::take(&mut self.files);
         let (manifests, others): (Vec<_>, Vec<_>) =
             entries.flatten().map(|entry| entry.path()).partition(|path| is_manifest(path));
-        self.bars = others.iter().filter_map(|path| read_bars(path)).collect();
+        let bars = others.iter().filter_map(|path| read_bars(path)).collect();
+        let mut is_changed = std::mem::replace(&mut self.bars, bars) != self.bars;
         for path in manifests {
             let (before, mut objects) = known.remove(&path).unwrap_or((Some(Vec::new()), Objects::default()));
             let read = fs::read(&path);
+            is_changed |= read.as_ref().ok() != before.as_ref();
             match &read {
-                Err(error) if error.kind() == ErrorKind::NotFound && !path.is_symlink() => continue,
+                Err(error) if error.kind() == ErrorKind::NotFound && !path.is_symlink() => {
+                    is_changed = true;
+                    continue;
+                }
                 _ if read.as_ref().ok() == before.as_ref() => {}
                 Err(error) => eprintln!("{}: cannot read it: {error}", path.display()),
                 Ok(bytes) if bytes.is_empty() => {}
@@ -79,7 +84,7 @@ impl Folder {
             }
             self.files.insert(path, (read.ok(), objects));
         }
-        Ok(())
+        Ok(is_changed || !known.is_empty())
     }
 
     /// As last read, by store.

@@ -131,8 +131,8 @@ async fn follow(mut folder: Folder, cluster: &mut Cluster) -> Result<()> {
     let (feeds, wanted) = watch::channel(Default::default());
     tasks.spawn(feeds::follow(cluster.program.clone(), folder.path.clone(), cluster.port, wanted));
     let mut names = Coordinator::stored(cluster)?;
+    folder.read()?;
     loop {
-        folder.read()?;
         feeds.send_if_modified(|known| std::mem::replace(known, folder.feeds()) != *known);
         let mut specs = folder.wishes();
         names.extend(specs.keys().cloned());
@@ -151,11 +151,16 @@ async fn follow(mut folder: Folder, cluster: &mut Cluster) -> Result<()> {
                 stores.insert(name.clone(), sender);
             }
         }
-        if let Some(ended) = tasks.try_join_next() {
-            ended.context("a store's coordinator stopped")??;
+        loop {
+            if let Some(ended) = tasks.try_join_next() {
+                ended.context("a store's coordinator stopped")??;
+            }
+            cluster.restart_ended_nodes()?;
+            tokio::time::sleep(FOLDER_POLL).await;
+            if folder.read()? {
+                break;
+            }
         }
-        cluster.restart_ended_nodes()?;
-        tokio::time::sleep(FOLDER_POLL).await;
     }
 }
 

@@ -20,7 +20,7 @@ use crate::memory::fit::Memory;
 use crate::memory::mapped::Mapped;
 use crate::mutex::Mutex;
 use crate::system;
-use crate::version::{Files, LocalVersion};
+use crate::version::{Files, LocalVersion, Slot};
 
 /// The right to create, replace or delete one file and its partial copy.
 pub type FileLock = Arc<OwnedMutexGuard<()>>;
@@ -55,7 +55,7 @@ pub struct Shelf {
     damage: Notify,
     /// Also orders all changes to `versions`.
     files: Mutex<Files>,
-    versions: ArcSwap<BTreeMap<Arc<str>, Arc<LocalVersion>>>,
+    versions: ArcSwap<BTreeMap<Arc<str>, Arc<Slot>>>,
     file_locks: Mutex<HashMap<FileInfo, Weak<tokio::sync::Mutex<()>>>>,
     pub(crate) manifest_lock: Mutex<()>,
     /// By digest.
@@ -93,7 +93,7 @@ impl Shelf {
                 Ok(mut version) if volume.manifest(version.manifest.digest()) == path => {
                     version.relink(&files, |_| true);
                     version.strike_from(&mut unlisted);
-                    versions.insert(version.manifest.digest().into(), version);
+                    versions.insert(version.manifest.digest().into(), Slot::new(version));
                 }
                 _ => tracing::warn!(?path, "a manifest is damaged"),
             }
@@ -121,7 +121,7 @@ impl Shelf {
 
     #[inline]
     pub fn version(&self, digest: &str) -> Option<Arc<LocalVersion>> {
-        self.versions.load().get(digest).cloned()
+        Some(self.versions.load().get(digest)?.get())
     }
 
     /// For reads, which need the manifest to say what other nodes give them.
@@ -141,7 +141,7 @@ impl Shelf {
     }
 
     pub(crate) fn versions(&self) -> Vec<Arc<LocalVersion>> {
-        self.versions.load().values().cloned().collect()
+        self.versions.load().values().map(|slot| slot.get()).collect()
     }
 
     /// While this is held, nothing arrives and no sweep decides.
@@ -253,7 +253,7 @@ impl Shelf {
             let files = self.files();
             version.relink(&files, |_| true);
             version.strike_from(&mut self.unlisted.lock());
-            self.change_versions(|versions| drop(versions.insert(digest, version)));
+            self.change_versions(|versions| drop(versions.insert(digest, Slot::new(version))));
         }
         Ok(())
     }
@@ -269,13 +269,13 @@ impl Shelf {
         let mapped = Mapped::open(&self.volume.path(Area::Files, file), file.size)?;
         let mut files = self.files();
         files.insert(file, mapped);
-        self.change_versions(|versions| {
-            versions.values_mut().for_each(|version| version.relink(&files, |other| *other == file));
-        });
+        for slot in self.versions.load().values().filter(|slot| slot.may_list(file)) {
+            slot.relink(&files, |other| *other == file);
+        }
         Ok(())
     }
 
-    pub(crate) fn change_versions(&self, change: impl FnOnce(&mut BTreeMap<Arc<str>, Arc<LocalVersion>>)) {
+    pub(crate) fn change_versions(&self, change: impl FnOnce(&mut BTreeMap<Arc<str>, Arc<Slot>>)) {
         let mut versions = BTreeMap::clone(&self.versions.load());
         change(&mut versions);
         self.versions.store(Arc::new(versions));

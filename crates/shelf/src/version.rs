@@ -5,6 +5,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use arc_swap::ArcSwap;
 use lockstep_format::{Decompressor, FileInfo, KeyHash, Manifest, Partition};
 use lockstep_rows::RowType;
 
@@ -83,9 +84,48 @@ impl LocalVersion {
                 }
                 opened.ok().map(Arc::new)
             };
-            Arc::make_mut(self).partitions[number as usize] =
-                files.get(&info.index).zip(files.get(&info.data)).and_then(open);
+            let opened = files.get(&info.index).zip(files.get(&info.data)).and_then(open);
+            if opened.is_some() || self.partition(number).is_some() {
+                Arc::make_mut(self).partitions[number as usize] = opened;
+            }
         }
+    }
+}
+
+/// Holds a version's latest snapshot, so that a file's arrival touches only the versions that list it.
+pub(crate) struct Slot {
+    version: ArcSwap<LocalVersion>,
+    /// Of each of its files, in order of value.
+    marks: Vec<u32>,
+}
+
+fn mark(file: FileInfo) -> u32 {
+    u128::from_le_bytes(file.md5.0) as u32
+}
+
+impl Slot {
+    pub fn new(version: Arc<LocalVersion>) -> Arc<Self> {
+        let files = (0..version.manifest.partition_count()).flat_map(|number| version.files(number));
+        let mut marks: Vec<_> = files.map(mark).collect();
+        marks.sort_unstable();
+        Arc::new(Self { version: ArcSwap::new(version), marks })
+    }
+
+    #[inline]
+    pub fn get(&self) -> Arc<LocalVersion> {
+        self.version.load_full()
+    }
+
+    /// True of every file that the manifest lists, and of hardly any other.
+    pub fn may_list(&self, file: FileInfo) -> bool {
+        self.marks.binary_search(&mark(file)).is_ok()
+    }
+
+    /// `files` are the shelf's, whose lock keeps other changes out.
+    pub fn relink(&self, files: &Files, is_changed: impl Fn(&FileInfo) -> bool) {
+        let mut version = self.get();
+        version.relink(files, is_changed);
+        self.version.store(version);
     }
 }
 

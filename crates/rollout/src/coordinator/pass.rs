@@ -19,6 +19,9 @@ use crate::{
 };
 
 const BUSY_POLL_MS: u64 = 250;
+/// Work that takes long is looked at less often, or many stores at once would spend their time on reports.
+const LONGEST_BUSY_POLL_MS: u64 = 1_000;
+const POLLS_PER_WAIT: u64 = 8;
 const WAITING_POLL_MS: u64 = 2_000;
 const IDLE_POLL_MS: u64 = 10_000;
 /// Idle stores are polled at multiples of this, since waking a node costs more than its answer.
@@ -262,24 +265,28 @@ impl<N: Nodes, L: Ledger> Pass<'_, N, L> {
             }
         }
         let waits = deadlines.after;
+        let waited_ms =
+            waits.values().map(|wait| self.now_ms.saturating_sub(wait.since_ms)).min().unwrap_or(0);
         self.save(Record { waits, ..self.record.clone() }).await?;
 
         let activations = planner.candidates.iter().filter_map(|candidate| candidate.wish.activate_after_ms);
         let activations =
             activations.filter(|&time_ms| time_ms > self.now_ms).map(|time_ms| time_ms - self.now_ms);
-        let polls =
-            verdicts.iter().chain(store.serving.then_some(&store)).map(|verdict| poll_ms(&verdict.state));
+        let polls = verdicts
+            .iter()
+            .chain(store.serving.then_some(&store))
+            .map(|verdict| poll_ms(&verdict.state, waited_ms));
         let again_in_ms = polls.chain(activations).fold(IDLE_POLL_MS - self.now_ms % IDLE_SLOT_MS, u64::min);
         Ok(Outcome { record: self.record, verdicts, store, again_in_ms })
     }
 }
 
-fn poll_ms(state: &State) -> u64 {
+fn poll_ms(state: &State, waited_ms: u64) -> u64 {
     match state {
         State::Reconciling(Cause {
             reason: Reason::Fetching | Reason::Switching | Reason::Rebalancing,
             ..
-        }) => BUSY_POLL_MS,
+        }) => (waited_ms / POLLS_PER_WAIT).clamp(BUSY_POLL_MS, LONGEST_BUSY_POLL_MS),
         State::Reconciling(_) => WAITING_POLL_MS,
         State::Ready | State::Stalled(_) => IDLE_POLL_MS,
     }

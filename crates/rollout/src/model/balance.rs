@@ -152,9 +152,13 @@ impl<'a> Board<'a> {
     fn fill_gaps(&mut self) {
         for partition in 0..self.rows.len() {
             while self.rows[partition].len() < self.replicas {
-                let mut best = None;
+                let mut best: Option<(isize, u64, usize)> = None;
                 for node in self.nodes() {
-                    let rank = (self.excess(node), self.tie_break(partition, node), node);
+                    let excess = self.excess(node);
+                    if best.is_some_and(|(least, ..)| excess > least) {
+                        continue;
+                    }
+                    let rank = (excess, self.tie_break(partition, node), node);
                     if best.is_none_or(|best| rank < best) && self.fits(partition, node, None) {
                         best = Some(rank);
                     }
@@ -234,6 +238,7 @@ impl<'a> Board<'a> {
         Some((cost[end?], chain))
     }
 
+    #[inline(always)]
     fn reach(&self, search: &mut Search, step: Step, price: usize) {
         let Step { partition, from, to } = step;
         let total = search.cost[from] + price;

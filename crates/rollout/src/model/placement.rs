@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::hash::{Hash, Hasher};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -23,6 +23,8 @@ pub struct Placement {
     replicas: u8,
     table: Arc<[NodeId]>,
     fingerprint: u64,
+    /// Each node's partitions, once someone has asked: every report does.
+    shares: Arc<OnceLock<Vec<Vec<u32>>>>,
 }
 
 impl Placement {
@@ -54,7 +56,7 @@ impl Placement {
 
     fn new(nodes: u16, replicas: u8, table: Vec<NodeId>) -> Self {
         let fingerprint = fnv([nodes, replicas.into()].into_iter().chain(table.iter().copied()));
-        Self { nodes, replicas, table: table.into(), fingerprint }
+        Self { nodes, replicas, table: table.into(), fingerprint, shares: Arc::default() }
     }
 
     /// The cluster size that this was planned for. Nodes `0..nodes` are its members.
@@ -83,7 +85,14 @@ impl Placement {
     }
 
     pub fn partitions_of(&self, node: NodeId) -> impl Iterator<Item = u32> {
-        (0..).zip(self.rows()).filter(move |(_, row)| row.contains(&node)).map(|(partition, _)| partition)
+        let shares = self.shares.get_or_init(|| {
+            let mut shares = vec![Vec::new(); self.nodes.into()];
+            for (partition, row) in (0..).zip(self.rows()) {
+                row.iter().for_each(|&holder| shares[usize::from(holder)].push(partition));
+            }
+            shares
+        });
+        shares.get(usize::from(node)).map_or(&[][..], Vec::as_slice).iter().copied()
     }
 
     pub(crate) fn fingerprint(&self) -> u64 {

@@ -14,6 +14,8 @@ pub const FENCE_BOUND_MS: u64 = 1_000;
 pub struct Follower {
     node: NodeId,
     instruction: Instruction,
+    /// Of its plan, which every report states.
+    fingerprint: u64,
     fenced_at_ms: u64,
     /// What has left the plan and stays readable, and until when.
     lingering: Vec<(Kept, u64)>,
@@ -106,7 +108,8 @@ impl Follower {
     /// Resumes from a stored instruction. Before it answers an unpinned read, a starting node asks every
     /// peer for its instructions and accepts them; see [`crate::Start`].
     pub fn restore(node: NodeId, instruction: Instruction, now_ms: u64) -> Self {
-        Self { node, instruction, fenced_at_ms: now_ms, lingering: Vec::new(), unsaved: None }
+        let fingerprint = instruction.plan.fingerprint();
+        Self { node, instruction, fingerprint, fenced_at_ms: now_ms, lingering: Vec::new(), unsaved: None }
     }
 
     pub fn node(&self) -> NodeId {
@@ -152,6 +155,7 @@ impl Follower {
             return if released { Accepted::Released } else { Accepted::Nothing };
         }
         self.instruction.history.clone_from(&new.history);
+        self.fingerprint = new.plan.fingerprint();
         let old = std::mem::replace(&mut self.instruction.plan, new.plan.clone());
         // An abandoned target goes at once: its successor may need the space.
         let left =
@@ -296,7 +300,7 @@ impl Follower {
             incarnation,
             epoch: plan.epoch,
             revision: plan.revision,
-            fingerprint: plan.fingerprint(),
+            fingerprint: self.fingerprint,
             release: match self.instruction.release {
                 // A restart would forget the fence, so the swap cannot be called atomic.
                 Release::Confirmed if self.unsaved.is_some() => Release::Forced,

@@ -34,7 +34,7 @@ pub fn sweep(shelf: &Shelf, decide: impl FnOnce() -> Option<Wanted>) -> io::Resu
     shelf.change_versions(|versions| {
         versions.retain(|digest, _| wanted.partitions.contains_key(&**digest));
         if !gone.is_empty() {
-            versions.values_mut().for_each(|version| version.relink(&files, |file| gone.contains_key(file)));
+            versions.values().for_each(|slot| slot.relink(&files, |file| gone.contains_key(file)));
         }
     });
     drop(files);
