@@ -9,12 +9,12 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use futures::future::join_all;
 use lockstep_proto::v1::{BatchGetRequest, BatchGetResponse, Gap, Partial};
-use lockstep_proto::{Keys, is_from_node};
+use lockstep_proto::{Keys, express, is_from_node};
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tonic::{Code, Request, Status};
 
-use crate::connection::{Connection, READS_PER_CHANNEL, Service};
+use crate::connection::{Connection, Service};
 
 const MOST_KEYS: usize = 2_000;
 /// Of keys, and of the values that are expected. More would leave a node's quick path.
@@ -76,8 +76,8 @@ impl Batcher {
     }
 
     async fn call(&self, connection: &Connection, request: Request<BatchGetRequest>) -> Answer {
-        let service = connection.service_among(READS_PER_CHANNEL);
-        let answer = Service::clone(&service).batch_get(request).await?.into_inner();
+        let call = async |mut service: Service, request| service.batch_get(request).await;
+        let answer = connection.read(express::BATCH_GET, request, call).await?;
         self.value_bytes.store(answer.values.total_bytes() / answer.values.len().max(1) + 1, Relaxed);
         Ok(answer)
     }

@@ -9,14 +9,15 @@ use lockstep_proto::v1::ListStoresRequest;
 use tokio::sync::watch;
 use tokio::time::timeout;
 use tonic::metadata::AsciiMetadataValue;
-use tonic::transport::{Certificate, ClientTlsConfig, Uri};
+use tonic::transport::Uri;
 
-use crate::connection::{CONNECT_TIMEOUT, Connection};
+use crate::connection::Connection;
 use crate::gather::Hedging;
 use crate::pool::Pool;
 use crate::retry::retry;
 use crate::routers::Routers;
 use crate::shared::Shared;
+use crate::tls::Tls;
 use crate::{Answer, Batch, Error, ErrorKind, Store};
 
 const DEFAULT_PORT: u16 = 7400;
@@ -100,8 +101,7 @@ impl Builder {
         }
         let tls = self.authority.as_ref().map(|pem| {
             let name = self.server_name.as_deref().unwrap_or(hosts[0].0.trim_matches(['[', ']']));
-            let tls = ClientTlsConfig::new().domain_name(name);
-            tls.ca_certificate(Certificate::from_pem(pem)).timeout(CONNECT_TIMEOUT)
+            Tls { authorities: pem.as_str().into(), server_name: name.into() }
         });
         let token =
             self.token.as_ref().map(|token| format!("Bearer {}", token.trim()).parse::<AsciiMetadataValue>());

@@ -7,10 +7,14 @@ use std::time::Duration;
 
 use lockstep_proto::is_from_node;
 use lockstep_proto::v1::read_service_client::ReadServiceClient;
-use tonic::Status;
-use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
+use prost::Message;
+use tokio::runtime::Handle;
+use tonic::transport::{Channel, Endpoint};
+use tonic::{Request, Response, Status};
 
 use crate::error::{Error, ErrorKind};
+use crate::express::Express;
+use crate::tls::Tls;
 
 pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long one node may take over a call that any node could answer.
@@ -19,7 +23,7 @@ const KEEPALIVE: Duration = Duration::from_secs(2);
 /// A node allows 1,024 streams on a connection, and a watch keeps its own. The rest are for reads.
 pub(crate) const WATCHES_PER_CHANNEL: usize = 512;
 /// With the watches. Reads that wait for a silent node must not keep others from starting.
-pub(crate) const READS_PER_CHANNEL: usize = 1000;
+const READS_PER_CHANNEL: usize = 1000;
 
 pub(crate) type Service = ReadServiceClient<Channel>;
 
@@ -38,6 +42,7 @@ pub(crate) struct Connection {
     /// Whether the user gave this address.
     pub is_seed: bool,
     pub is_being_probed: AtomicBool,
+    pub express: Arc<Express>,
     trust: AtomicU8,
     endpoint: Endpoint,
     service: Arc<Service>,
@@ -46,10 +51,10 @@ pub(crate) struct Connection {
 }
 
 impl Connection {
-    pub fn new(address: &str, tls: Option<&ClientTlsConfig>, is_seed: bool) -> Result<Self, Error> {
+    pub fn new(address: &str, tls: Option<&Tls>, runtime: &Handle, is_seed: bool) -> Result<Self, Error> {
         let endpoint = match tls {
             Some(tls) => Endpoint::from_shared(format!("https://{address}"))
-                .and_then(|plain| plain.tls_config(tls.clone())),
+                .and_then(|plain| plain.tls_config(tls.for_calls())),
             None => Endpoint::from_shared(format!("http://{address}")),
         };
         let endpoint = endpoint
@@ -63,6 +68,7 @@ impl Connection {
             address: address.into(),
             is_seed,
             is_being_probed: false.into(),
+            express: Express::new(address, tls.cloned(), runtime.clone()),
             trust: (trust as u8).into(),
             service: Arc::new(open(&endpoint)),
             overflow: Mutex::default(),
@@ -95,6 +101,21 @@ impl Connection {
                 overflow.push(Arc::downgrade(&service));
                 service
             })
+    }
+
+    /// On an express connection if one is free, and otherwise by `call`.
+    pub async fn read<M: Message, A: Message + Default, F: Future<Output = Result<Response<A>, Status>>>(
+        &self,
+        method: u8,
+        request: Request<M>,
+        call: impl FnOnce(Service, Request<M>) -> F,
+    ) -> Result<A, Status> {
+        if let Some(answer) = self.express.ask(method, &request).await {
+            return answer;
+        }
+        let service = self.service_among(READS_PER_CHANNEL);
+        // Boxed, so that the future of an express read stays small.
+        Ok(Box::pin(call(Service::clone(&service), request)).await?.into_inner())
     }
 
     pub fn trust(&self) -> Trust {

@@ -32,7 +32,9 @@
 mod batcher;
 mod client;
 mod connection;
+mod cover;
 mod error;
+mod express;
 mod floor;
 #[doc(hidden)]
 pub mod gather;
@@ -49,6 +51,7 @@ mod rows;
 mod scan;
 mod shared;
 mod store;
+mod tls;
 mod top;
 mod types;
 

@@ -11,10 +11,10 @@ use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 use tonic::Request;
 use tonic::metadata::AsciiMetadataValue;
-use tonic::transport::ClientTlsConfig;
 
 use crate::connection::{Connection, Trust};
 use crate::error::Error;
+use crate::tls::Tls;
 
 const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 /// Between two probes of one node, however many reads and stores want it.
@@ -24,18 +24,14 @@ pub(crate) struct Pool {
     pub seeds: Vec<Arc<Connection>>,
     /// The one that drives the connections.
     pub runtime: Handle,
-    tls: Option<ClientTlsConfig>,
+    tls: Option<Tls>,
     token: Option<AsciiMetadataValue>,
     /// The placements own these, so a connection ends when none of them names its address.
     by_address: Mutex<HashMap<String, Weak<Connection>>>,
 }
 
 impl Pool {
-    pub fn new(
-        seeds: &[String],
-        tls: Option<ClientTlsConfig>,
-        token: Option<AsciiMetadataValue>,
-    ) -> Result<Self, Error> {
+    pub fn new(seeds: &[String], tls: Option<Tls>, token: Option<AsciiMetadataValue>) -> Result<Self, Error> {
         let mut pool =
             Self { seeds: Vec::new(), runtime: Handle::current(), tls, token, by_address: Mutex::default() };
         pool.seeds = seeds.iter().map(|seed| pool.connection(seed, true)).collect::<Result<_, _>>()?;
@@ -51,7 +47,7 @@ impl Pool {
         if let Some(known) = by_address.get(address).and_then(Weak::upgrade) {
             return Ok(known);
         }
-        let new = Arc::new(Connection::new(address, self.tls.as_ref(), is_seed)?);
+        let new = Arc::new(Connection::new(address, self.tls.as_ref(), &self.runtime, is_seed)?);
         by_address.retain(|_, connection| connection.strong_count() > 0);
         by_address.insert(address.into(), Arc::downgrade(&new));
         Ok(new)

@@ -5,10 +5,10 @@ use std::sync::{Mutex, PoisonError};
 use lockstep_format::KeyHash;
 use lockstep_proto::v1::pin::To;
 use lockstep_proto::v1::{self, BatchGetPackedRowsResponse, BatchGetRequest, BatchGetResponse, Partial};
-use lockstep_proto::{Gaps, Keys, MAX_ANSWER_BYTES, Values, is_from_node};
+use lockstep_proto::{Gaps, Keys, MAX_ANSWER_BYTES, Values, express, is_from_node};
 use tonic::{Code, Status};
 
-use crate::connection::{READS_PER_CHANNEL, Service, Trust};
+use crate::connection::{Service, Trust};
 use crate::gather::{Replicas, Terms, Turn, gather, is_final};
 use crate::retry::retry;
 use crate::routes::Routes;
@@ -16,6 +16,8 @@ use crate::{Error, Origin, Store};
 
 /// What a node may answer a first request with. It comes soon enough to be hedged like a small one.
 const FIRST_ANSWER_BYTES: usize = 4 << 20;
+/// More keys leave hardly a node out.
+const MOST_COVERED_KEYS: usize = 256;
 /// The deadline is kept around the retries.
 pub(crate) const ALL_KEYS: Terms = Terms { partial: None, max_bytes: usize::MAX, deadline: None };
 
@@ -69,7 +71,10 @@ impl Store {
     }
 
     async fn gather(&self, keys: &Keys, form: Form, pin: v1::Pin) -> Result<Gathered, Status> {
-        let (read, mut values) = (Read::start(self, keys, form, pin).await, Values::default());
+        let (mut read, mut values) = (Read::start(self, keys, form, pin).await, Values::default());
+        if (2..=MOST_COVERED_KEYS).contains(&keys.len()) && read.routes.order().len() > 1 {
+            read.first = read.routes.cover(keys.iter().map(KeyHash::of));
+        }
         values.reset(keys.len());
         let all = (keys, 0..keys.len());
         let origins =
@@ -113,13 +118,15 @@ pub(crate) struct Read<'a> {
     pub keys: &'a Keys,
     pub form: Form,
     pin: v1::Pin,
+    /// For each key, whom to ask first. Empty if that is its first candidate.
+    first: Vec<usize>,
     columns: Mutex<Vec<(String, String)>>,
 }
 
 impl<'a> Read<'a> {
     pub async fn start(store: &'a Store, keys: &'a Keys, form: Form, pin: v1::Pin) -> Self {
         let routes = store.router.routes(&store.shared, keys.iter().map(KeyHash::of), store.timeout).await;
-        Self { store, routes, keys, form, pin, columns: Mutex::default() }
+        Self { store, routes, keys, form, pin, first: Vec::new(), columns: Mutex::default() }
     }
 
     pub fn request(&self, keys: Keys, max_bytes: u64) -> BatchGetRequest {
@@ -160,7 +167,14 @@ impl Replicas for Read<'_> {
     type Id = usize;
 
     fn candidate(&self, position: usize, attempt: usize) -> Option<usize> {
-        self.routes.candidate(KeyHash::of(self.keys.get(position)), attempt)
+        let hash = || KeyHash::of(self.keys.get(position));
+        match (self.first.get(position), attempt.checked_sub(1)) {
+            (None, _) => self.routes.candidate(hash(), attempt),
+            (Some(&first), None) => Some(first),
+            (Some(&first), Some(later)) => {
+                self.routes.candidates(hash()).filter(|&id| id != first).nth(later)
+            }
+        }
     }
 
     async fn ask(&self, replica: usize, keys: Keys, turn: Turn) -> Result<BatchGetResponse, Status> {
@@ -170,9 +184,9 @@ impl Replicas for Read<'_> {
         let answer = match self.form {
             Form::Values => router.batcher.batch_get(connection, request, turn == Turn::First).await,
             Form::Rows => {
-                let service = connection.service_among(READS_PER_CHANNEL);
-                let answer = Service::clone(&service).batch_get_packed_rows(request).await;
-                answer.and_then(|answer| self.unpack(answer.into_inner()))
+                let call = async |mut service: Service, request| service.batch_get_packed_rows(request).await;
+                let answer = connection.read(express::BATCH_GET_PACKED_ROWS, request, call).await;
+                answer.and_then(|answer| self.unpack(answer))
             }
         };
         answer.inspect_err(|status| self.note_failure(replica, status))

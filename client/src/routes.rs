@@ -9,6 +9,7 @@ use lockstep_format::KeyHash;
 use lockstep_proto::v1::WatchPlacementResponse;
 
 use crate::connection::{Connection, Trust};
+use crate::cover::Choices;
 use crate::pool::Pool;
 
 /// How long a store's reads avoid a node that said that it cannot answer them.
@@ -54,7 +55,9 @@ impl Table {
         let id = |ordinal| nodes.iter().position(|node| node.ordinal == ordinal).unwrap_or(usize::MAX);
         let holders = holders.into_iter().map(id).collect();
         let nodes = nodes.iter().map(|node| {
-            Some(Node::new(pool.connection(&node.address, false).ok()?, zone == Some(&node.zone)))
+            let connection = pool.connection(&node.address, false).ok()?;
+            connection.express.allow();
+            Some(Node::new(connection, zone == Some(&node.zone)))
         });
         Some(Self { partitions, replicas, holders, ..Self::with_seeds(pool, nodes.collect::<Option<_>>()?) })
     }
@@ -158,6 +161,20 @@ impl Routes {
         let order = self.order.iter().copied();
         let others = order.clone().filter(|id| !is_replica(id));
         order.filter(is_replica).chain(others).take(self.table.replicas + 3).nth(attempt)
+    }
+
+    /// Whom to ask first for each key, so that few nodes are asked.
+    pub fn cover(&self, hashes: impl ExactSizeIterator<Item = KeyHash>) -> Vec<usize> {
+        let mut ranks = vec![0; self.order.len()];
+        self.order.iter().enumerate().for_each(|(rank, &id)| ranks[id] = rank);
+        let mut choices = Choices::for_keys(hashes.len());
+        hashes.for_each(|hash| choices.add_key(|nodes| self.for_best(hash, |id| nodes.push(ranks[id]))));
+        choices.cover(ranks.len()).into_iter().map(|rank| self.order[rank]).collect()
+    }
+
+    /// Every [candidate](Self::candidate) for a key, in order.
+    pub fn candidates(&self, hash: KeyHash) -> impl Iterator<Item = usize> {
+        (0..).map_while(move |attempt| self.candidate(hash, attempt))
     }
 
     /// Gives `each` the nodes that are as good for a key as its first candidate is. There is at least that one.

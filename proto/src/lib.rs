@@ -1,6 +1,7 @@
 //! The gRPC interfaces, generated from the `.proto` files beside this crate.
 
 mod batch;
+pub mod express;
 mod gaps;
 mod keys;
 mod many;

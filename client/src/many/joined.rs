@@ -6,11 +6,11 @@ use futures::future::try_join_all;
 use lockstep_format::KeyHash;
 use lockstep_proto::v1::table_answer::Answer;
 use lockstep_proto::v1::{self, BatchGetResponse, Gap, ReadManyRequest, TableRead, table_read};
-use lockstep_proto::{Gaps, Keys, MAX_READS, Values};
+use lockstep_proto::{Gaps, Keys, MAX_READS, Values, express};
 use tonic::{Code, Status};
 
-use super::cover::cover;
-use crate::connection::{Connection, READS_PER_CHANNEL, Service};
+use crate::connection::{Connection, Service};
+use crate::cover::Choices;
 use crate::gather::{Hedging, Replicas, Turn, gather};
 use crate::read::{ALL_KEYS, Form, Gathered, Read, max_bytes};
 
@@ -74,19 +74,17 @@ impl<'a> Joined<'a> {
         let count = reads.iter().map(|read| read.keys.len()).sum();
         keys.reserve(count, count + reads.iter().map(|read| read.keys.total_bytes()).sum::<usize>());
         let members: Vec<_> = reads.into_iter().map(|read| Member::new(read, &mut nodes)).collect();
-        let (mut choices, mut ranges) = (Vec::with_capacity(2 * count), Vec::with_capacity(count));
+        let mut choices = Choices::for_keys(count);
         for (number, Member { read, ids, .. }) in members.iter().enumerate() {
             let mut marked = vec![number as u8];
             for key in read.keys.iter() {
                 marked.truncate(1);
                 marked.extend_from_slice(key);
                 keys.push(&marked);
-                let start = choices.len();
-                read.routes.for_best(KeyHash::of(key), |own| choices.push(ids[own]));
-                ranges.push(start..choices.len());
+                choices.add_key(|nodes| read.routes.for_best(KeyHash::of(key), |own| nodes.push(ids[own])));
             }
         }
-        let first = cover(&Vec::from_iter(ranges.into_iter().map(|range| &choices[range])), nodes.len());
+        let first = choices.cover(nodes.len());
         Self { members, keys, nodes, first }
     }
 
@@ -128,8 +126,8 @@ impl<'a> Joined<'a> {
         // Reads that share a connection share a client, and so a token.
         let pool = &asked[0].store.shared.pool;
         let request = pool.request(ReadManyRequest { reads: shares.into_iter().map(ask).collect() });
-        let service = self.nodes[node].service_among(READS_PER_CHANNEL);
-        let answers = Service::clone(&service).read_many(request).await?.into_inner().answers;
+        let call = async |mut service: Service, request| service.read_many(request).await;
+        let answers = self.nodes[node].read(express::READ_MANY, request, call).await?.answers;
         let unpack = |(answer, read): (v1::TableAnswer, &Read<'_>)| match (answer.answer, read.form) {
             (Some(Answer::Values(values)), Form::Values) => Ok(values),
             (Some(Answer::PackedRows(rows)), Form::Rows) => read.unpack(rows),
@@ -155,9 +153,7 @@ impl Replicas for Joined<'_> {
         let first = self.first[position];
         let Some(later) = attempt.checked_sub(1) else { return Some(first) };
         let (Member { read, ids, .. }, key) = self.owner(self.keys.get(position));
-        let hash = KeyHash::of(key);
-        let all = (0..).map_while(|attempt| read.routes.candidate(hash, attempt));
-        all.map(|own| ids[own]).filter(|&node| node != first).nth(later)
+        read.routes.candidates(KeyHash::of(key)).map(|own| ids[own]).filter(|&node| node != first).nth(later)
     }
 
     async fn ask(&self, node: usize, keys: Keys, turn: Turn) -> Result<BatchGetResponse, Status> {

@@ -1,6 +1,5 @@
 //! Reads of several tables and stores in one round trip, each store from one version.
 
-mod cover;
 mod joined;
 
 use futures::future::join_all;

@@ -33,11 +33,18 @@ pub struct Budget {
     pool: Arc<Pool>,
     accounts: Mutex<Slab<Arc<Account>>>,
     seated: AtomicUsize,
+    /// Beside this reference, each express connection holds one.
+    pub express: Arc<()>,
 }
 
 impl Budget {
     pub fn new(settings: Arc<Settings>) -> Self {
-        Self { pool: Arc::new(Pool::new(settings)), accounts: Mutex::default(), seated: 0.into() }
+        Self {
+            pool: Arc::new(Pool::new(settings)),
+            accounts: Mutex::default(),
+            seated: 0.into(),
+            express: Arc::default(),
+        }
     }
 
     pub fn used_bytes(&self) -> usize {
@@ -47,6 +54,12 @@ impl Budget {
     /// Of clients, not of peers.
     pub fn connections(&self) -> usize {
         self.seated.load(Relaxed)
+    }
+
+    /// Whether connections that a client can do without should give way to others.
+    #[inline]
+    pub fn is_crowded(&self) -> bool {
+        self.connections() > self.pool.settings.config().max_connections / 2
     }
 
     pub fn open(&self) -> Connection<'_> {

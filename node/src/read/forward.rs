@@ -247,6 +247,7 @@ impl Replicas for Holders<'_> {
             max_answer_bytes: answer_bytes as u64,
             rows: wanted.form == Form::Rows,
             takes_gaps: true,
+            abandoned: Vec::new(),
         };
         let batch = match control.read(peer, &request).await {
             // A node of release 0.1 fails all keys for one. With these lengths, half of them go at a time.

@@ -11,7 +11,7 @@ use serde::Serialize;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
-use super::framing::{encode, grpc_answer, receive, respond, respond_with_stream};
+use super::framing::{Reply, encode, grpc_answer, grpc_refusal, receive, respond, respond_with_stream};
 use super::{Answer, Request, Response};
 use crate::budget::Hold;
 use crate::loops::greetings::Greeter;
@@ -41,7 +41,7 @@ impl Controlled {
             Some("Read") => grpc_answer(self.read(request, hold)),
             Some("Page") => grpc_answer(self.page(request, hold)),
             Some("Copy") => grpc_answer(self.copy(request)),
-            _ => grpc_answer(std::future::ready(Err(Status::unimplemented("no such method")))),
+            _ => grpc_refusal(Status::unimplemented("no such method")),
         }
     }
 
@@ -54,7 +54,7 @@ impl Controlled {
     }
 
     /// Never refused for lack of memory: readers must not be able to hold up a swap.
-    async fn call(self: Arc<Self>, request: Request, mut hold: Hold) -> Result<Response, Status> {
+    async fn call(self: Arc<Self>, request: Request, mut hold: Hold) -> Result<Reply, Status> {
         let request: CallRequest = receive(request, MAX_MESSAGE_BYTES, None).await?;
         self.check_meant(request.node)?;
         let call = serde_json::from_slice(&request.json)
@@ -104,7 +104,7 @@ impl Controlled {
         }
     }
 
-    async fn read(self: Arc<Self>, request: Request, mut hold: Hold) -> Result<Response, Status> {
+    async fn read(self: Arc<Self>, request: Request, mut hold: Hold) -> Result<Reply, Status> {
         let request = receive(request, MAX_MESSAGE_BYTES, Some(&mut hold)).await?;
         Ok(respond(self.read_own(request, &mut hold).await?, hold))
     }
@@ -118,7 +118,7 @@ impl Controlled {
         self.reader.read_for_peer(request, hold).await
     }
 
-    async fn page(self: Arc<Self>, request: Request, mut hold: Hold) -> Result<Response, Status> {
+    async fn page(self: Arc<Self>, request: Request, mut hold: Hold) -> Result<Reply, Status> {
         let request: PageRequest = receive(request, MAX_MESSAGE_BYTES, Some(&mut hold)).await?;
         self.check_meant(request.node)?;
         Ok(respond(self.reader.page_for_peer(request, &mut hold).await?, hold))

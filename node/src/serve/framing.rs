@@ -6,6 +6,7 @@ use http_body_util::StreamBody;
 use hyper::HeaderMap;
 use hyper::body::Frame;
 use hyper::header::{CONTENT_TYPE, HeaderName, HeaderValue};
+use lockstep_proto::express::Head;
 use prost::Message;
 use prost::encoding::{WireType, encode_key, encode_varint, encoded_len_varint, key_len};
 use tonic::Status;
@@ -14,7 +15,7 @@ use super::{Answer, Request, Response, upload};
 use crate::budget::Hold;
 
 /// A flag for compression, then the message's length.
-const PREFIX_BYTES: usize = 5;
+const PREFIX_BYTES: usize = Head::BYTES;
 static GRPC_STATUS: HeaderName = HeaderName::from_static("grpc-status");
 
 pub async fn receive<M: Message + Default>(
@@ -40,11 +41,14 @@ pub async fn receive<M: Message + Default>(
         let why = "the request must be one whole message, compressed as its header says";
         return Err(Status::invalid_argument(why));
     };
-    let decoded = match flag {
-        0 => M::decode(message),
-        _ => M::decode(&*Box::pin(upload::gunzip(message, limit_bytes, hold)).await?.ok_or_else(too_large)?),
-    };
-    decoded.map_err(|error| Status::invalid_argument(error.to_string()))
+    match flag {
+        0 => decode(message),
+        _ => decode(&Box::pin(upload::gunzip(message, limit_bytes, hold)).await?.ok_or_else(too_large)?),
+    }
+}
+
+pub fn decode<M: Message + Default>(message: &[u8]) -> Result<M, Status> {
+    M::decode(message).map_err(|error| Status::invalid_argument(error.to_string()))
 }
 
 pub fn encode(message: impl Message) -> Bytes {
@@ -54,29 +58,51 @@ pub fn encode(message: impl Message) -> Bytes {
 /// For a message of this length that `put` writes.
 #[inline]
 pub fn encode_with(length: usize, put: impl FnOnce(&mut Vec<u8>)) -> Bytes {
-    let mut bytes = Vec::with_capacity(PREFIX_BYTES + length);
-    bytes.push(0);
-    bytes.extend_from_slice(&(length as u32).to_be_bytes());
+    let mut bytes = Head { kind: 0, length }.begin();
     put(&mut bytes);
     bytes.into()
 }
 
+/// One [encoded](encode) message, in pieces.
+pub struct Reply {
+    head: Bytes,
+    tail: Vec<Bytes>,
+}
+
+impl Reply {
+    pub fn pieces(&self) -> impl Iterator<Item = &Bytes> {
+        [&self.head].into_iter().chain(&self.tail)
+    }
+}
+
+impl<B: Into<Bytes>> From<B> for Reply {
+    fn from(whole: B) -> Self {
+        Self { head: whole.into(), tail: Vec::new() }
+    }
+}
+
+impl From<Reply> for Response {
+    fn from(Reply { head, tail }: Reply) -> Self {
+        respond_with_stream(stream::iter([head].into_iter().chain(tail).map(Ok)))
+    }
+}
+
 /// The hold must already cover the message and its encoding.
-pub fn respond(message: impl Message, hold: Hold) -> Response {
-    respond_with_stream(stream::iter([Ok(hold.into_outgoing(encode(message)))]))
+pub fn respond(message: impl Message, hold: Hold) -> Reply {
+    hold.into_outgoing(encode(message)).into()
 }
 
 /// Sends a message with one more field of bytes, whose pieces are not copied. The hold must cover it all.
-pub fn respond_with_tail(message: impl Message, (field, pieces): (u32, Vec<Bytes>), hold: Hold) -> Response {
+pub fn respond_with_tail(message: impl Message, (field, pieces): (u32, Vec<Bytes>), hold: Hold) -> Reply {
     let (mut head, tail_bytes) = (Vec::from(encode(message)), pieces.iter().map(Bytes::len).sum::<usize>());
     head.reserve_exact(key_len(field) + encoded_len_varint(tail_bytes as u64));
     encode_key(field, WireType::LengthDelimited, &mut head);
     encode_varint(tail_bytes as u64, &mut head);
     let length = (head.len() - PREFIX_BYTES + tail_bytes) as u32;
     head[1..PREFIX_BYTES].copy_from_slice(&length.to_be_bytes());
-    let frames = [head.into()].into_iter().chain(pieces).filter(|frame| !frame.is_empty());
-    let frames: Vec<_> = frames.map(|frame| Ok(hold.account().hold().into_outgoing(frame))).collect();
-    respond_with_stream(stream::iter(frames))
+    let outgoing = |piece| hold.account().hold().into_outgoing(piece);
+    let tail = pieces.into_iter().filter(|piece| !piece.is_empty()).map(outgoing).collect();
+    Reply { head: outgoing(head.into()), tail }
 }
 
 /// Takes messages that are [encoded](encode).
@@ -89,8 +115,14 @@ pub fn respond_with_stream(messages: impl Stream<Item = Result<Bytes, Status>> +
     response
 }
 
-pub fn grpc_answer(call: impl Future<Output = Result<Response, Status>> + Send + 'static) -> Answer {
-    Box::pin(call.map(|answer| Ok(answer.unwrap_or_else(Status::into_http))))
+pub fn grpc_answer(
+    call: impl Future<Output = Result<impl Into<Response>, Status>> + Send + 'static,
+) -> Answer {
+    Box::pin(call.map(|answer| Ok(answer.map_or_else(Status::into_http, Into::into))))
+}
+
+pub fn grpc_refusal(status: Status) -> Answer {
+    Box::pin(std::future::ready(Ok(status.into_http())))
 }
 
 fn trailers_of_success() -> Frame<Bytes> {

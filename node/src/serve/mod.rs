@@ -3,6 +3,7 @@
 mod arrow;
 mod control;
 mod cork;
+mod express;
 mod framing;
 mod grpc;
 mod http;
@@ -13,7 +14,6 @@ mod trunk;
 mod upload;
 
 use std::convert::Infallible;
-use std::future::ready;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::pin::pin;
@@ -160,7 +160,7 @@ async fn serve(
             }
         }
     }
-    let stream: Stream = match tls {
+    let mut stream: Stream = match tls {
         Some(tls) => {
             Either::Right(Box::new(timeout(HANDSHAKE_TIMEOUT, TlsAcceptor::from(tls).accept(socket)).await??))
         }
@@ -176,6 +176,16 @@ async fn serve(
     if port == Port::Redis {
         let closing = ports.closing.child_token();
         return redis::serve(&ports.redis, &ports.budget, stream, refusal, account, closing).await;
+    }
+    if port == Port::Grpc && refusal.is_none() {
+        let closing = ports.closing.child_token();
+        match closing.run_until_cancelled(express::is_asked_for(&mut stream)).await.transpose()? {
+            Some(true) => {
+                return Box::pin(express::serve(&ports.grpc, &ports.budget, stream, account, closing)).await;
+            }
+            Some(false) => {}
+            None => return Ok(()),
+        }
     }
     let served = serve_http(ports, port, stream, refusal, account.clone());
     if is_past_limit { timeout(REFUSAL_TIME, served).await? } else { served.await }
@@ -215,7 +225,7 @@ async fn serve_http(
         match port {
             Port::Control => ports.control.clone().answer(request, account.hold()),
             Port::Grpc => ports.grpc.answer(request, refusal.as_ref(), account.hold()),
-            _ if is_grpc(&request) => Box::pin(ready(Ok(Status::invalid_argument(WRONG_PORT).into_http()))),
+            _ if is_grpc(&request) => framing::grpc_refusal(Status::invalid_argument(WRONG_PORT)),
             _ => Box::pin(http::answer(ports.http.clone(), request, refusal.clone(), account.hold())),
         }
     });

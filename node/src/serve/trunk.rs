@@ -1,5 +1,6 @@
 //! The end of a peer's trunk that answers. A read that has to wait holds up no other.
 
+use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 
@@ -10,6 +11,7 @@ use prost::Message;
 use tokio::io::AsyncWriteExt;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
 use super::upload::REQUEST_BYTES;
@@ -26,26 +28,39 @@ pub(super) async fn serve(
     account: &Arc<Account>,
 ) -> io::Result<()> {
     let (mut frames, mut slow) = (Frames::default(), JoinSet::new());
+    // For each of those, by its number.
+    let mut cancellations = HashMap::<u32, CancellationToken>::new();
     let (mut answers, mut hold) = (Vec::new(), account.hold());
     loop {
         tokio::select! {
             biased;
             Some(ended) = slow.join_next() => {
-                match ended? {
-                    (number, Ok((answer, _hold))) => put_answer(&mut answers, number, &answer),
-                    // A trunk has no cancelling, and by now nobody waits.
-                    (number, Err(_)) => put_answer(&mut answers, number, &Err(Status::unavailable("no answer in time"))),
+                let (number, ended) = ended?;
+                cancellations.remove(&number);
+                match ended {
+                    Some(Ok((answer, _hold))) => put_answer(&mut answers, number, &answer),
+                    // Nobody waits, but the asker needs the number back.
+                    _ => put_answer(&mut answers, number, &Err(Status::unavailable("no answer in time"))),
                 }
             }
             read = frames.receive(&mut stream), if slow.len() <= MOST_OPEN => account.note_moved(read?),
         }
         while let Some((number, payload)) = frames.take() {
             let request = ReadRequest::decode(payload)?;
+            request
+                .abandoned
+                .iter()
+                .filter_map(|it| cancellations.get(it))
+                .for_each(CancellationToken::cancel);
             let mut reading = Box::pin(read(control.clone(), request, payload.len(), account.hold()));
             match (&mut reading).now_or_never() {
                 Some((answer, _hold)) => put_answer(&mut answers, number, &answer),
                 // A task of its own goes on, and frees its disk thread, while this one waits for the peer.
-                None => drop(slow.spawn(timeout(WAIT_LIMIT, reading).map(move |ended| (number, ended)))),
+                None => {
+                    let cancellation = cancellations.entry(number).or_default().clone();
+                    let reading = cancellation.run_until_cancelled_owned(timeout(WAIT_LIMIT, reading));
+                    slow.spawn(reading.map(move |ended| (number, ended)));
+                }
             }
             if answers.len() >= BUFFER_BYTES {
                 send(&mut stream, &mut answers, &mut hold).await?;

@@ -1,3 +1,4 @@
+mod express;
 mod stand_in;
 mod tables;
 
@@ -26,8 +27,12 @@ async fn metrics(cluster: &Cluster, name: &str) -> Vec<u64> {
 }
 
 async fn expect_connections(cluster: &Cluster, expected: &[u64]) {
-    // Each scrape is a connection too.
-    let open = async || metrics(cluster, "connections").await.into_iter().map(|count| count - 1);
+    // Each scrape is a connection too. Express connections come and go with the pace of the reads.
+    let open = async || {
+        let (all, express) =
+            (metrics(cluster, "connections").await, metrics(cluster, "express_connections").await);
+        all.into_iter().zip(express).map(|(all, express)| all.wrapping_sub(express + 1))
+    };
     eventually(&format!("{expected:?} connections"), async || open().await.eq(expected.iter().copied()))
         .await;
 }
@@ -215,6 +220,8 @@ async fn stores_share_one_connection_to_each_node_which_ends_with_the_client() {
     expect_connections(&cluster, &[1, 1, 1]).await;
     drop(client);
     expect_connections(&cluster, &[0, 0, 0]).await;
+    eventually("no express connection", async || metrics(&cluster, "express_connections").await == [0; 3])
+        .await;
 }
 
 #[tokio::test]
@@ -301,4 +308,23 @@ async fn a_refusal_is_not_retried_in_the_middle_of_a_scan() {
     scan.next_page().await.unwrap();
     assert_eq!(scan.next_page().await.unwrap_err().kind(), ErrorKind::Invalid);
     assert_eq!(node.refusals.load(SeqCst), 1);
+}
+
+#[tokio::test]
+async fn a_batch_goes_to_one_node_whenever_one_has_all_its_keys() {
+    let (cluster, _) = Cluster::serving().await;
+    let store = Client::connect(cluster.hosts[0].port(0)).await.unwrap().store(STORE);
+    let placement = cluster.placement();
+    let is_on_node_1 = |key: &String| placement.holders(partition_of(key.as_bytes(), 6)).contains(&1);
+    let keys: Vec<_> = keys().into_iter().filter(is_on_node_1).take(40).collect();
+    let requests = async || metrics(&cluster, "read_duration_seconds_count").await;
+    // A read that is slow is asked of another node too.
+    eventually("ten reads that only node 1 answers", async || {
+        let before = requests().await;
+        for _ in 0..10 {
+            read(&store, &keys).await;
+        }
+        requests().await == [before[0], before[1] + 10, before[2]]
+    })
+    .await;
 }

@@ -4,6 +4,7 @@ mod bucket;
 mod cluster;
 mod host;
 mod model;
+mod proxy;
 
 mod channels;
 mod client;

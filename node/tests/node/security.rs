@@ -137,7 +137,7 @@ async fn tokens_limit_readers_to_their_stores_on_all_three_protocols() {
 }
 
 /// Gives the certificate, which ends as the year begins. From 2050 on, X.509 writes dates in another form.
-fn write_certificate(folder: &Path, year: i32) -> String {
+pub fn write_certificate(folder: &Path, year: i32) -> String {
     let mut parameters = rcgen::CertificateParams::new(["127.0.0.1".to_owned()]).unwrap();
     parameters.not_after = rcgen::date_time_ymd(year, 1, 1);
     let key = rcgen::KeyPair::generate().unwrap();

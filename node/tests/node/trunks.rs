@@ -1,8 +1,6 @@
 //! Reads between nodes, through a proxy that tells a trunk by its handshake.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use futures::future::join_all;
@@ -12,54 +10,17 @@ use lockstep_control::{Lane, trunk};
 use lockstep_proto::control::v1::{ReadRequest, ReadResponse};
 use lockstep_proto::v1::pin::To;
 use lockstep_proto::v1::{BatchGetRequest, Range, Transform};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::watch;
 use tokio::time::timeout;
 
 use crate::bucket::{Built, key, keys, value};
 use crate::cluster::{Cluster, DAY, STORE, eventually};
-
-#[derive(Clone, Copy, PartialEq)]
-enum Trunks {
-    Pass,
-    Swallow,
-    Cut,
-}
+use crate::proxy::{Proxy, ShortCuts};
 
 struct Scene {
     cluster: Cluster,
     built: Built,
     control: Control,
-    trunks: watch::Sender<Trunks>,
-    /// How often the asker has sent something for calls, and on trunks.
-    writes: Arc<[AtomicUsize; 2]>,
-}
-
-async fn pass(
-    asker: TcpStream,
-    node: String,
-    trunks: watch::Receiver<Trunks>,
-    writes: Arc<[AtomicUsize; 2]>,
-) {
-    let (mut from_node, mut to_node) = TcpStream::connect(node).await.unwrap().into_split();
-    let ((mut from_asker, mut to_asker), mut bytes, mut is_trunk) =
-        (asker.into_split(), vec![0; 1 << 20], false);
-    let up = async {
-        while let Ok(read @ 1..) = from_asker.read(&mut bytes).await {
-            is_trunk |= bytes[..read].windows(trunk::PROTOCOL.len()).any(|name| name == trunk::PROTOCOL);
-            writes[usize::from(is_trunk)].fetch_add(1, SeqCst);
-            let mode = if is_trunk { *trunks.borrow() } else { Trunks::Pass };
-            if mode == Trunks::Cut || mode == Trunks::Pass && to_node.write_all(&bytes[..read]).await.is_err()
-            {
-                break;
-            }
-        }
-    };
-    tokio::select! {
-        () = up => {}
-        _ = tokio::io::copy(&mut from_node, &mut to_asker) => {}
-    }
+    proxy: Arc<Proxy>,
 }
 
 impl Scene {
@@ -68,18 +29,12 @@ impl Scene {
         let mut cluster = Cluster::start(2).await;
         let built = cluster.bucket.build(1);
         cluster.serve(&built.with(|wish| wish.tables[0].replicas = Some(1))).await;
-        let (listener, node) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), cluster.hosts[0].address());
-        let control = Control::new(cluster.credentials.clone());
-        control
-            .set_addresses([Address { control: listener.local_addr().unwrap().to_string(), ..node.clone() }]);
-        let ((trunks, mode), writes) = (watch::channel(Trunks::Pass), Arc::<[AtomicUsize; 2]>::default());
-        let counts = writes.clone();
-        tokio::spawn(async move {
-            while let Ok((asker, _)) = listener.accept().await {
-                tokio::spawn(pass(asker, node.control.clone(), mode.clone(), counts.clone()));
-            }
-        });
-        let scene = Self { cluster, built, control, trunks, writes };
+        let (node, control) = (cluster.hosts[0].address(), Control::new(cluster.credentials.clone()));
+        let is_trunk =
+            |hello: &[u8]| hello.windows(trunk::PROTOCOL.len()).any(|name| name == trunk::PROTOCOL);
+        let proxy = Proxy::start("127.0.0.1:0", node.control.clone(), is_trunk).await;
+        control.set_addresses([Address { control: proxy.address.clone(), ..node }]);
+        let scene = Self { cluster, built, control, proxy };
         scene.expect_trunk().await;
         scene
     }
@@ -93,7 +48,7 @@ impl Scene {
             transform: None,
             partial: None,
         };
-        ReadRequest { node: 0, batch: Some(batch), max_answer_bytes: 1 << 20, rows: false, takes_gaps: true }
+        ReadRequest { batch: Some(batch), max_answer_bytes: 1 << 20, takes_gaps: true, ..Default::default() }
     }
 
     fn held_keys(&self) -> Vec<String> {
@@ -107,15 +62,10 @@ impl Scene {
         assert_eq!(batch.unwrap().values.get(0), Some(value(1, key).as_bytes()));
     }
 
-    async fn writes_during(&self, work: impl Future) -> [usize; 2] {
-        let before = self.writes.each_ref().map(|count| count.load(SeqCst));
-        work.await;
-        [0, 1].map(|kind| self.writes[kind].load(SeqCst) - before[kind])
-    }
-
     async fn expect_trunk(&self) {
         let key = &self.held_keys()[0];
-        eventually("a read on the trunk", async || self.writes_during(self.read(key)).await == [0, 1]).await;
+        eventually("a read on the trunk", async || self.proxy.writes_during(self.read(key)).await == [0, 1])
+            .await;
     }
 }
 
@@ -123,12 +73,12 @@ impl Scene {
 async fn reads_that_wait_for_one_peer_leave_together_and_each_gets_its_own_answer() {
     let scene = Scene::start().await;
     let [_, on_trunk] =
-        scene.writes_during(join_all(scene.held_keys().iter().map(|key| scene.read(key)))).await;
+        scene.proxy.writes_during(join_all(scene.held_keys().iter().map(|key| scene.read(key)))).await;
     assert!((1..10).contains(&on_trunk), "{on_trunk} writes for {} reads", scene.held_keys().len());
 
     // More than may be open at once, so that calls take the rest.
     let many = vec![scene.held_keys().remove(0); trunk::MOST_OPEN + 100];
-    assert!(scene.writes_during(join_all(many.iter().map(|key| scene.read(key)))).await[0] > 0);
+    assert!(scene.proxy.writes_during(join_all(many.iter().map(|key| scene.read(key)))).await[0] > 0);
 }
 
 #[tokio::test]
@@ -170,7 +120,7 @@ async fn a_trunk_answers_and_refuses_as_the_call_does() {
             let answer = scene.control.read(0, &request).await.map_err(show);
             assert_eq!(answer.map(|it| ReadResponse { transformed: it.batch.is_some(), ..it }), called);
         };
-        assert_eq!(scene.writes_during(compare).await[1], 1);
+        assert_eq!(scene.proxy.writes_during(compare).await[1], 1);
     }
 }
 
@@ -200,7 +150,7 @@ async fn a_request_that_is_large_by_its_keys_or_its_fields_keeps_off_the_trunk()
         Some(Transform { fields: long.clone(), ..Default::default() });
     for request in [scene.request(&long), by_fields] {
         let read = async { scene.control.read(0, &request).await.unwrap() };
-        assert_eq!(scene.writes_during(read).await[1], 0);
+        assert_eq!(scene.proxy.writes_during(read).await[1], 0);
     }
 }
 
@@ -208,12 +158,12 @@ async fn a_request_that_is_large_by_its_keys_or_its_fields_keeps_off_the_trunk()
 async fn reads_go_on_as_calls_when_a_trunk_is_cut_or_falls_silent() {
     let scene = Scene::start().await;
     let key = &scene.held_keys()[0];
-    scene.trunks.send_replace(Trunks::Cut);
+    scene.proxy.treat(ShortCuts::Cut);
     scene.read(key).await;
-    scene.trunks.send_replace(Trunks::Pass);
+    scene.proxy.treat(ShortCuts::Pass);
     scene.expect_trunk().await;
 
-    scene.trunks.send_replace(Trunks::Swallow);
+    scene.proxy.treat(ShortCuts::Swallow);
     timeout(Duration::from_secs(5), scene.read(key)).await.unwrap();
 }
 
@@ -227,4 +177,33 @@ async fn a_trunk_needs_the_clusters_certificate() {
         scene.control.read(0, &scene.request(&keys())).await.unwrap_err();
         tokio::time::sleep(Duration::from_millis(10)).await;
     }
+}
+
+#[tokio::test]
+async fn a_peer_drops_the_reads_that_nobody_waits_for() {
+    let mut scene = Scene::start().await;
+    let (held, list) = (scene.held_keys().remove(0), format!("[{}7]", "7,".repeat(600_000)));
+    let others = keys().into_iter().filter(|key| *key != held).map(|key| (key, "[1]".to_owned()));
+    scene.built = scene.cluster.bucket.build_from(2, others.chain([(held.clone(), list)]), |_| {});
+    scene.cluster.serve(&scene.built.with(|wish| wish.tables[0].replicas = Some(1))).await;
+    let mut request = scene.request(&[held]);
+    let last = Transform { items: Some(Range { offset: 600_000, limit: None }), ..Default::default() };
+    request.batch.as_mut().unwrap().transform = Some(last);
+
+    let (host, all) =
+        (&scene.cluster.hosts[0], || join_all((0..100).map(|_| scene.control.read(0, &request))));
+    let done = async || {
+        eventually("the node to rest", async || host.metric("in_flight_bytes").await == 0).await;
+        host.metric("peer_keys_total").await
+    };
+    let before = done().await;
+    all().await;
+    let awaited = done().await - before;
+    let busy = eventually("the node to begin", async || host.metric("in_flight_bytes").await > 0);
+    tokio::select! {
+        _ = all() => panic!("the reads are too quick to be abandoned"),
+        () = busy => {}
+    }
+    let abandoned = done().await - before - awaited;
+    assert!(abandoned < awaited * 3 / 4, "{abandoned} of those that were abandoned, and {awaited} otherwise");
 }

@@ -152,17 +152,22 @@ impl Trunk {
         }
     }
 
+    /// Also tells the peer of the requests whose readers have left.
     async fn until_quiet(&self) -> io::Result<()> {
         loop {
             sleep(TICK).await;
             let state = &mut *self.state.lock();
             state.quiet_ticks += 1;
+            let abandoned = state.open.iter().filter(|(_, asker)| asker.is_closed());
+            let abandoned: Vec<_> = abandoned.map(|(number, _)| number as u32).collect();
             match (state.open.is_empty(), state.quiet_ticks) {
                 (true, IDLE_TICKS_TO_CLOSE..) => return Ok(()),
                 (false, QUIET_TICKS_TO_GIVE_UP..) => return Err(io::ErrorKind::TimedOut.into()),
-                // Every node refuses at once what is meant for another.
-                (false, QUIET_TICKS_TO_PING) => {
-                    drop(self.enqueue(state, &ReadRequest { node: u32::MAX, ..ReadRequest::default() }));
+                // A ping: every node refuses at once what is meant for another.
+                (false, ticks) if ticks == QUIET_TICKS_TO_PING || !abandoned.is_empty() => {
+                    drop(
+                        self.enqueue(state, &ReadRequest { node: u32::MAX, abandoned, ..Default::default() }),
+                    );
                 }
                 _ => {}
             }

@@ -9,11 +9,11 @@ use prost::Message;
 use prost::encoding::{WireType, encode_key, encode_varint, encoded_len_varint, key_len};
 use tonic::Status;
 
-use super::{ARROW_FIELD, Call, ROWS_FIELD};
+use super::{ARROW_FIELD, Arrival, Call, ROWS_FIELD};
 use crate::budget::Hold;
 use crate::read::{Filled, Form, Part, Query, Reader, Wanted, check_read_count};
-use crate::serve::framing::{encode_with, respond_with_stream};
-use crate::serve::{Request, Response, arrow};
+use crate::serve::arrow;
+use crate::serve::framing::{Reply, encode_with};
 use crate::tokens::Token;
 
 /// The numbers of fields in `read.proto`.
@@ -35,7 +35,7 @@ enum Head {
 }
 
 impl Call {
-    pub(super) async fn read_many(mut self, request: Request) -> Result<Response, Status> {
+    pub(super) async fn read_many(mut self, request: impl Arrival) -> Result<Reply, Status> {
         let ReadManyRequest { reads } = self.receive(request).await?;
         let Self { reader, token, mut hold } = self;
         let parts = check_read_count(reads.len())
@@ -63,7 +63,7 @@ impl Call {
         hold.grow_to(2 * length).await?;
         let message =
             encode_with(length, |out| answers.iter().zip(lengths).for_each(|(it, bytes)| it.put(bytes, out)));
-        Ok(respond_with_stream(futures::stream::iter([Ok(hold.into_outgoing(message))])))
+        Ok(hold.into_outgoing(message).into())
     }
 }
 

@@ -9,7 +9,7 @@ use http_body_util::{BodyStream, StreamBody};
 use hyper::body::Frame;
 use hyper::header::AUTHORIZATION;
 use lockstep_proto::v1::*;
-use lockstep_proto::{MAX_REQUEST_BYTES, Values};
+use lockstep_proto::{MAX_REQUEST_BYTES, Values, express};
 use prost::Message;
 use tonic::Status;
 use tonic::body::Body;
@@ -17,7 +17,9 @@ use tonic::codegen::Service;
 use tonic_health::pb::health_server::HealthServer;
 use tonic_health::server::{HealthReporter, HealthService};
 
-use super::framing::{self, encode, grpc_answer, respond, respond_with_stream, respond_with_tail};
+use super::framing::{
+    self, Reply, encode, grpc_answer, grpc_refusal, respond, respond_with_stream, respond_with_tail,
+};
 use super::upload::REQUEST_BYTES;
 use super::{Answer, Request, Response, arrow};
 use crate::budget::Hold;
@@ -55,7 +57,7 @@ impl Routes {
     pub(super) fn answer(&self, request: Request, refusal: Option<&Status>, hold: Hold) -> Answer {
         let method = match (request.uri().path().strip_prefix("/lockstep.v1.ReadService/"), refusal) {
             (None, _) => return grpc_answer(other(self.others.clone(), request, hold)),
-            (_, Some(refusal)) => return grpc_answer(std::future::ready(Err(refusal.clone()))),
+            (_, Some(refusal)) => return grpc_refusal(refusal.clone()),
             (Some(method), None) => method,
         };
         let token = Token::from_header(request.headers().get(AUTHORIZATION).map(|value| value.as_bytes()));
@@ -73,7 +75,24 @@ impl Routes {
             "WatchPlacement" => grpc_answer(call.watch_placement(request)),
             "WaitForVersions" => grpc_answer(call.wait_for_versions(self.copies.clone(), request)),
             "ReadFile" => grpc_answer(call.read_file(self.copies.clone(), request)),
-            _ => grpc_answer(std::future::ready(Err(Status::unimplemented("no such method")))),
+            _ => grpc_refusal(Status::unimplemented("no such method")),
+        }
+    }
+
+    /// The hold must cover the message.
+    pub(super) async fn answer_express(
+        &self,
+        method: u8,
+        message: Vec<u8>,
+        token: Option<Token>,
+        hold: Hold,
+    ) -> Result<Reply, Status> {
+        let call = Call { reader: self.reader.clone(), token, hold };
+        match method {
+            express::BATCH_GET => call.batch_get(message).await,
+            express::BATCH_GET_PACKED_ROWS => call.batch_get_packed_rows(message).await,
+            express::READ_MANY => Box::pin(call.read_many(message)).await,
+            _ => Err(Status::unimplemented("no such method")),
         }
     }
 }
@@ -107,11 +126,30 @@ struct Call {
     hold: Hold,
 }
 
+/// A request as it came: as a call, or as a message on an express connection.
+trait Arrival {
+    async fn decode<M: Message + Default>(self, hold: &mut Hold) -> Result<M, Status>;
+}
+
+impl Arrival for Request {
+    async fn decode<M: Message + Default>(self, hold: &mut Hold) -> Result<M, Status> {
+        hold.try_grow_to(REQUEST_BYTES)?;
+        framing::receive(self, MAX_REQUEST_BYTES, Some(hold)).await
+    }
+}
+
+impl Arrival for Vec<u8> {
+    async fn decode<M: Message + Default>(self, _: &mut Hold) -> Result<M, Status> {
+        framing::decode(&self)
+    }
+}
+
 impl Call {
-    async fn receive<M: Message + Default>(&mut self, request: Request) -> Result<M, Status> {
-        let blame = |status: &Status| self.reader.note_failure(self.token, status);
-        self.hold.try_grow_to(REQUEST_BYTES).inspect_err(blame)?;
-        framing::receive(request, MAX_REQUEST_BYTES, Some(&mut self.hold)).await.inspect_err(blame)
+    async fn receive<M: Message + Default>(&mut self, request: impl Arrival) -> Result<M, Status> {
+        request
+            .decode(&mut self.hold)
+            .await
+            .inspect_err(|status| self.reader.note_failure(self.token, status))
     }
 
     async fn read(
@@ -127,7 +165,7 @@ impl Call {
         Ok((view, values, gaps))
     }
 
-    async fn get(mut self, request: Request) -> Result<Response, Status> {
+    async fn get(mut self, request: Request) -> Result<Reply, Status> {
         let GetRequest { store, key, pin, transform } = self.receive(request).await?;
         let request =
             BatchGetRequest { store, keys: [key].into_iter().collect(), pin, transform, partial: None };
@@ -137,13 +175,13 @@ impl Call {
         Ok(respond(answer, self.hold))
     }
 
-    async fn batch_get(mut self, request: Request) -> Result<Response, Status> {
+    async fn batch_get(mut self, request: impl Arrival) -> Result<Reply, Status> {
         let request = self.receive(request).await?;
         let (view, values, gaps) = self.read(&request, Form::Values).await?;
         Ok(respond(BatchGetResponse { origin: Some(view.choice.origin), values, gaps }, self.hold))
     }
 
-    async fn batch_get_rows(mut self, request: Request) -> Result<Response, Status> {
+    async fn batch_get_rows(mut self, request: Request) -> Result<Reply, Status> {
         let request = BatchGetRequest { partial: None, ..self.receive(request).await? };
         let (view, rows, _) = self.read(&request, Form::Rows).await?;
         let arrow = arrow::encode(view.shape(request.transform.as_ref())?, rows, &mut self.hold).await?;
@@ -151,7 +189,7 @@ impl Call {
         Ok(respond_with_tail(head, (ARROW_FIELD, vec![arrow.into()]), self.hold))
     }
 
-    async fn batch_get_packed_rows(mut self, request: Request) -> Result<Response, Status> {
+    async fn batch_get_packed_rows(mut self, request: impl Arrival) -> Result<Reply, Status> {
         let request = self.receive(request).await?;
         let (view, rows, gaps) = self.read(&request, Form::Rows).await?;
         let (columns, (spans, pieces)) =
@@ -162,7 +200,7 @@ impl Call {
         Ok(respond_with_tail(head, (ROWS_FIELD, pieces), self.hold))
     }
 
-    async fn top(mut self, request: Request) -> Result<Response, Status> {
+    async fn top(mut self, request: Request) -> Result<Reply, Status> {
         let request: TopRequest = self.receive(request).await?;
         let BatchGetRequest { store, keys, pin, .. } = &request.batch;
         let query = Query::new(self.token, store, self.reader.views.pin_of(pin));
@@ -180,7 +218,7 @@ impl Call {
         })))
     }
 
-    async fn list_stores(mut self, request: Request) -> Result<Response, Status> {
+    async fn list_stores(mut self, request: Request) -> Result<Reply, Status> {
         let ListStoresRequest {} = self.receive(request).await?;
         Ok(respond(
             ListStoresResponse { stores: self.reader.list_stores(self.token, "", |_| None)? },
@@ -188,19 +226,19 @@ impl Call {
         ))
     }
 
-    async fn describe_store(mut self, request: Request) -> Result<Response, Status> {
+    async fn describe_store(mut self, request: Request) -> Result<Reply, Status> {
         let DescribeStoreRequest { store, pin } = self.receive(request).await?;
         let pin = self.reader.views.pin_of(&pin);
         let query = Query::new(self.token, &store, pin);
         Ok(respond(self.reader.describe(&query).await?, self.hold))
     }
 
-    async fn wait_for_versions(mut self, copies: Arc<Copies>, request: Request) -> Result<Response, Status> {
+    async fn wait_for_versions(mut self, copies: Arc<Copies>, request: Request) -> Result<Reply, Status> {
         let request = self.receive(request).await?;
         Ok(respond(copies.wait_for_versions(self.token, &request).await?, self.hold))
     }
 
-    async fn read_file(mut self, copies: Arc<Copies>, request: Request) -> Result<Response, Status> {
+    async fn read_file(mut self, copies: Arc<Copies>, request: Request) -> Result<Reply, Status> {
         let request = self.receive(request).await?;
         let piece = copies.read_file(self.token, &request, &mut self.hold).await?;
         Ok(respond_with_tail(ReadFileResponse::default(), (DATA_FIELD, vec![piece]), self.hold))

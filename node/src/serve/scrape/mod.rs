@@ -62,6 +62,8 @@ impl Site {
             expiry,
         );
         gauge("connections", "Open client connections", self.budget.connections() as u64);
+        let express = std::sync::Arc::strong_count(&self.budget.express) as u64 - 1;
+        gauge("express_connections", "Those on which our clients read without gRPC", express);
         gauge("in_flight_bytes", "Memory held by requests and answers", self.budget.used_bytes() as u64);
 
         let mut by_store = |name, help| add(&mut registry, name, help, By::<Gauge>::default());
