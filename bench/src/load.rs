@@ -18,6 +18,8 @@ use crate::peers::{redis, shards};
 /// gRPC readers share connections, as the threads of one program do.
 const READERS_PER_CHANNEL: usize = 16;
 const ROUND_SECONDS: f64 = 1.2;
+/// Before requests at a fixed rate, where one that is slow would count against many.
+const WARM_UP: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Copy)]
 pub enum Wire {
@@ -128,6 +130,12 @@ impl Load {
     async fn read(self, mut connection: Connection, is_over: impl Fn() -> bool) -> Result<Vec<Duration>> {
         let (mut random, mut latencies) = (fastrand::Rng::new(), Vec::new());
         self.request(&mut connection, &self.pattern.keys(self.dataset, 1, &mut random)).await?;
+        // A client that splits batches connects to most servers only now.
+        let warm_at = Instant::now() + self.interval.map_or(Duration::ZERO, |_| WARM_UP);
+        while Instant::now() < warm_at {
+            self.request(&mut connection, &self.pattern.keys(self.dataset, self.batch_keys, &mut random))
+                .await?;
+        }
         let first = Instant::now();
         while !is_over() {
             let keys = self.pattern.keys(self.dataset, self.batch_keys, &mut random);

@@ -2,6 +2,7 @@
 
 mod chart;
 mod data;
+mod distance;
 mod load;
 mod machine;
 mod nodes;

@@ -61,7 +61,7 @@ fn speed() -> Result<Vec<Row>> {
         let figures = format!("{:.0}; {:.0} MiB/s", ours.median(), theirs.median());
         Row::ratio(format!("fetch and verify against {peer}"), figures, [&ours, theirs], AtLeast(least))
     };
-    Ok(vec![row("MD5 on one core", &md5, 1.5), row("writing to the disk", &disk, 0.8)])
+    Ok(vec![row("MD5 on one core", &md5, 1.5), row("writing to the disk", &disk, 0.85)])
 }
 
 /// A warm node whose fetches are throttled, and paced readers for it.

@@ -6,6 +6,7 @@ use anyhow::{Result, ensure};
 use serde_json::json;
 
 use crate::data::{SMALL_VALUES, manifest};
+use crate::distance::{ROUND_TRIP, from_afar};
 use crate::load::{Load, Wire};
 use crate::machine::{LOAD_CORE, ONE_CORE, Process, keep_to, seconds};
 use crate::nodes::Nodes;
@@ -43,13 +44,19 @@ pub fn run() -> Result<Vec<Row>> {
 
     let paced =
         loads.map(|load| Load { interval: Some(Duration::from_secs(1) / BATCHES_PER_SECOND), ..load });
-    for (name, share) in [("p50", 0.5), ("p99", 0.99)] {
-        let [own, theirs @ ..] = contest::<3>(ROUNDS, |which| {
-            from_memory(&nodes, || Ok(paced[which].run_for(PACED_SECONDS)?.milliseconds_at(share)))
-        })?;
-        let better = usize::from(theirs[1].median() < theirs[0].median());
-        let measure = against(&format!("{name} at {BATCHES_PER_SECOND} batches a second"), better);
-        rows.push(Row::of_times(measure, [&own, &theirs[better]], "ms", Some(1.0)));
+    let of_shards = peers.iter().flat_map(|it| it.port..it.port + NODES);
+    let ports: Vec<_> = nodes.ports().chain(of_shards).collect();
+    for (distance, is_far) in [(String::new(), false), (format!(", {ROUND_TRIP:?} away"), true)] {
+        for (name, share) in [("p50", 0.5), ("p99", 0.99)] {
+            let [own, theirs @ ..] = contest::<3>(ROUNDS, |which| {
+                let run = || Ok(paced[which].run_for(PACED_SECONDS)?.milliseconds_at(share));
+                from_memory(&nodes, || if is_far { from_afar(&ports, run) } else { run() })
+            })?;
+            let better = usize::from(theirs[1].median() < theirs[0].median());
+            let measure =
+                against(&format!("{name} at {BATCHES_PER_SECOND} batches a second{distance}"), better);
+            rows.push(Row::of_times(measure, [&own, &theirs[better]], "ms", Some(1.0)));
+        }
     }
 
     let own_mebibytes =

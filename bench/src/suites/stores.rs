@@ -67,7 +67,7 @@ pub fn run() -> Result<Vec<Row>> {
             format!("{many:.2} s; {few:.2} s"),
             many / few,
             "×",
-            AtMost(15.0),
+            AtMost(12.0),
         ),
         Row::new("threads in a node meanwhile", "the most in any run".into(), most_threads, "", AtMost(64.0)),
         Row::new(
