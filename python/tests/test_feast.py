@@ -91,7 +91,7 @@ def repos(tmp_path_factory):
     pa.parquet.write_table(pa.Table.from_pylist(first_visits()), sqlite / "data" / "visits.parquet")
     shutil.copytree(sqlite, ours)
     settings = yaml.safe_load((ours / "feature_store.yaml").read_text())
-    settings.update(yaml.safe_load(manual.blocks("features.md", "yaml")[0]))
+    settings.update(yaml.safe_load(manual.blocks("feast.md", "yaml")[0]))
     with contextlib.ExitStack() as stack:
         if cluster := json.loads(os.environ.get("FEAST_CLUSTER", "{}")):
             address, engine = cluster["address"], cluster["engine"]
