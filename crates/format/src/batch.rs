@@ -1,23 +1,25 @@
 //! Many lookups at once, so that their cache misses overlap.
 
+use std::ops::RangeInclusive;
+
 use arrayvec::ArrayVec;
 
 use crate::{Candidate, KeyHash, Partition};
 
 /// So many keys pass each stage together.
 const GROUP: usize = 32;
-/// How many records ahead are loaded whole. Their lines stay in the first-level cache until they are used.
-const LEAD: usize = 8;
+/// So much is loaded ahead of the record that is being read: a page, with a record's key and head. Asking for more
+/// only fills the processor's queue, and further into a record its own prefetcher has seen the pattern.
+const LEAD_BYTES: usize = 4096 + 128;
+const LEAD_RECORDS: RangeInclusive<usize> = 2..=8;
 const CACHE_LINE_BYTES: usize = 64;
-/// Further on, the processor's own prefetcher has seen the pattern.
-const PREFETCH_LIMIT_BYTES: usize = 1280;
 
 /// Asks the processor to load the start of `bytes`. It never faults, and never reads the disk.
 #[inline]
 pub fn prefetch(bytes: &[u8]) {
     let misalignment = bytes.as_ptr().addr() % CACHE_LINE_BYTES;
     let first_line = bytes.as_ptr().wrapping_sub(misalignment);
-    for offset in (0..misalignment + bytes.len().min(PREFETCH_LIMIT_BYTES)).step_by(CACHE_LINE_BYTES) {
+    for offset in (0..misalignment + bytes.len().min(LEAD_BYTES)).step_by(CACHE_LINE_BYTES) {
         prefetch_line(first_line.wrapping_add(offset));
     }
 }
@@ -70,10 +72,13 @@ pub fn find_batch<'a, B: AsRef<[u8]> + 'a>(
         }
         // Most of a miss is the walk of the page tables. Walks overlap only if little else lies between them.
         records.iter().for_each(|record| prefetch_line(record.as_ptr()));
-        records.iter().take(LEAD).for_each(|record| prefetch(record));
+        let bytes: usize = records.iter().map(|record| record.len()).sum();
+        let lead =
+            (LEAD_BYTES * records.len() / bytes.max(1)).clamp(*LEAD_RECORDS.start(), *LEAD_RECORDS.end());
+        records.iter().take(lead).for_each(|record| prefetch(record));
         for (at, candidate) in candidates.drain(..).enumerate() {
             let (position, hash, partition) = group[at];
-            records.get(at + LEAD).inspect(|record| prefetch(record));
+            records.get(at + lead).inspect(|record| prefetch(record));
             found(position, hash, partition, candidate);
         }
         if !group.is_full() {
