@@ -101,7 +101,7 @@ impl Builder {
         }
         let tls = self.authority.as_ref().map(|pem| {
             let name = self.server_name.as_deref().unwrap_or(hosts[0].0.trim_matches(['[', ']']));
-            Tls { authorities: pem.as_str().into(), server_name: name.into() }
+            Tls::new(pem, name).map_err(|error| invalid(format!("cannot use TLS: {error}")))
         });
         let token =
             self.token.as_ref().map(|token| format!("Bearer {}", token.trim()).parse::<AsciiMetadataValue>());
@@ -109,7 +109,7 @@ impl Builder {
         token.iter_mut().for_each(|token| token.set_sensitive(true));
         let seeds: Vec<_> = hosts.iter().map(|(host, port)| format!("{host}:{port}")).collect();
         let shared = Arc::new(Shared {
-            pool: Pool::new(&seeds, tls, token)?,
+            pool: Pool::new(&seeds, tls.transpose()?, token)?,
             hedging: Hedging::after(self.hedge_after),
             zone: self.zone,
             direct: self.direct,

@@ -54,7 +54,7 @@ impl Connection {
     pub fn new(address: &str, tls: Option<&Tls>, runtime: &Handle, is_seed: bool) -> Result<Self, Error> {
         let endpoint = match tls {
             Some(tls) => Endpoint::from_shared(format!("https://{address}"))
-                .and_then(|plain| plain.tls_config(tls.for_calls())),
+                .and_then(|plain| plain.tls_config(tls.for_calls.clone())),
             None => Endpoint::from_shared(format!("http://{address}")),
         };
         let endpoint = endpoint

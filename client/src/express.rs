@@ -1,7 +1,9 @@
 //! A client's [express connections](lockstep_proto::express) to one node.
 
 use std::io;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::pin::Pin;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::task::{Context, Waker};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -10,7 +12,7 @@ use prost::Message;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 use tokio::runtime::Handle;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 use tonic::{Code, Request, Status};
 
 use crate::tls::Tls;
@@ -22,6 +24,8 @@ const FREQUENT: Duration = Duration::from_secs(1);
 /// Well before the node closes.
 const STALE: Duration = LONGEST_IDLE.saturating_sub(Duration::from_secs(5));
 const LONGEST_SILENCE: Duration = HEARTBEAT.saturating_mul(8);
+/// Each cancelled read costs its connection, and a node that is slow must not get a handshake for each.
+const PAUSE_AFTER_OPENING: Duration = Duration::from_secs(1);
 /// A proxy or a node of an earlier release will not take one soon either.
 const PAUSE_AFTER_REFUSAL: Duration = Duration::from_secs(30);
 const BUFFER_BYTES: usize = 16 << 10;
@@ -43,8 +47,15 @@ struct State {
     idle: Vec<(Link, Instant)>,
     /// When a read last found none.
     missed: Option<Instant>,
-    /// When one began to open, unless that has succeeded.
-    opening: Option<Instant>,
+    /// No other is opened before.
+    paused_until: Option<Instant>,
+    is_being_swept: bool,
+}
+
+impl State {
+    fn close_stale(&mut self, now: Instant) {
+        self.idle.retain(|(_, answered)| now - *answered < STALE);
+    }
 }
 
 impl Express {
@@ -91,26 +102,47 @@ impl Express {
     /// Without one, it may have one opened for later reads.
     fn take_link<M>(self: &Arc<Self>, request: &Request<M>) -> Option<Link> {
         let (now, mut state) = (Instant::now(), self.state());
-        state.idle.retain(|(_, answered)| now - *answered < STALE);
+        state.close_stale(now);
         if let Some((link, _)) = state.idle.pop() {
             return Some(link);
         }
         let is_frequent = state.missed.replace(now).is_some_and(|missed| now - missed < FREQUENT);
-        let is_paused = state.opening.is_some_and(|began| now - began < PAUSE_AFTER_REFUSAL);
+        let is_paused = state.paused_until.is_some_and(|end| now < end);
         if state.is_allowed && is_frequent && !is_paused && Arc::strong_count(&self.links) <= MOST_LINKS {
-            state.opening = Some(now);
+            state.paused_until = Some(now + PAUSE_AFTER_REFUSAL);
             let authorization = request.metadata().get("authorization");
             let greeting = frame(GREETING, authorization.map_or(&[], |header| header.as_bytes()));
             let express = self.clone();
             self.runtime.spawn(async move {
                 if let Ok(Ok(link)) = timeout(LONGEST_SILENCE, express.open(&greeting)).await {
-                    let mut state = express.state();
-                    state.idle.push((link, Instant::now()));
-                    state.opening = None;
+                    express.add(link);
                 }
             });
         }
         None
+    }
+
+    fn add(self: &Arc<Self>, link: Link) {
+        let (now, mut state) = (Instant::now(), self.state());
+        state.idle.push((link, now));
+        state.paused_until = Some(now + PAUSE_AFTER_OPENING);
+        if !std::mem::replace(&mut state.is_being_swept, true) {
+            self.runtime.spawn(Self::sweep(Arc::downgrade(self)));
+        }
+    }
+
+    /// For a client that has stopped reading.
+    async fn sweep(express: Weak<Self>) {
+        loop {
+            sleep(STALE / 5).await;
+            let Some(express) = express.upgrade() else { return };
+            let mut state = express.state();
+            state.close_stale(Instant::now());
+            state.is_being_swept = Arc::strong_count(&express.links) > 1;
+            if !state.is_being_swept {
+                return;
+            }
+        }
     }
 
     async fn open(&self, greeting: &[u8]) -> io::Result<Link> {
@@ -135,6 +167,13 @@ impl<S: AsyncRead + AsyncWrite + Send + Unpin> Stream for S {}
 struct Link {
     stream: BufReader<Box<dyn Stream>>,
     _counted: Arc<()>,
+}
+
+impl Drop for Link {
+    /// Closing alone would tell the node nothing while a forked child has a copy of the socket.
+    fn drop(&mut self) {
+        let _ = Pin::new(&mut self.stream).poll_shutdown(&mut Context::from_waker(Waker::noop()));
+    }
 }
 
 impl Link {

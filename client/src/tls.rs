@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::{ClientConfig, RootCertStore};
@@ -15,33 +16,31 @@ use crate::connection::CONNECT_TIMEOUT;
 
 #[derive(Clone)]
 pub(crate) struct Tls {
-    /// As PEM.
-    pub authorities: Arc<str>,
-    /// Every node must show it.
-    pub server_name: Arc<str>,
+    pub for_calls: ClientTlsConfig,
+    for_express: TlsConnector,
+    server_name: String,
 }
 
 impl Tls {
-    pub fn for_calls(&self) -> ClientTlsConfig {
-        let config = ClientTlsConfig::new().domain_name(&*self.server_name).timeout(CONNECT_TIMEOUT);
-        config.ca_certificate(Certificate::from_pem(&*self.authorities))
+    /// `authorities` is PEM, whose faults `for_calls` reports. Every node must show the name.
+    pub fn new(authorities: &str, server_name: &str) -> Result<Self, rustls::Error> {
+        let for_calls = ClientTlsConfig::new().domain_name(server_name).timeout(CONNECT_TIMEOUT);
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(CertificateDer::pem_slice_iter(authorities.as_bytes()).flatten());
+        #[allow(deprecated, reason = "tonic chooses the same")]
+        let provider = CryptoProvider::get_default()
+            .cloned()
+            .unwrap_or_else(|| rustls::crypto::ring::default_provider().into());
+        let config = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
+        Ok(Self {
+            for_calls: for_calls.ca_certificate(Certificate::from_pem(authorities)),
+            for_express: Arc::new(config.with_root_certificates(roots).with_no_client_auth()).into(),
+            server_name: server_name.into(),
+        })
     }
 
     pub async fn connect(&self, socket: TcpStream) -> io::Result<TlsStream<TcpStream>> {
-        let mut roots = RootCertStore::empty();
-        roots
-            .add_parsable_certificates(CertificateDer::pem_slice_iter(self.authorities.as_bytes()).flatten());
-        // As tonic chooses.
-        #[allow(
-            deprecated,
-            reason = "ring lacks post-quantum key exchange, but builds with a C compiler alone"
-        )]
-        let provider = rustls::crypto::CryptoProvider::get_default()
-            .cloned()
-            .unwrap_or_else(|| rustls::crypto::ring::default_provider().into());
-        let config = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
-        let config = config.map_err(io::Error::other)?.with_root_certificates(roots).with_no_client_auth();
-        let name = ServerName::try_from(self.server_name.to_string()).map_err(io::Error::other)?;
-        TlsConnector::from(Arc::new(config)).connect(name, socket).await
+        let name = ServerName::try_from(self.server_name.clone()).map_err(io::Error::other)?;
+        self.for_express.connect(name, socket).await
     }
 }

@@ -3,7 +3,9 @@
 use std::io::{self, IoSlice};
 use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
+use futures::FutureExt;
 use lockstep_proto::express::{GREETING, HEARTBEAT, Head, LONGEST_IDLE, MOST_ASKED_BYTES, WORKING, frame};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::task::coop::unconstrained;
@@ -18,6 +20,8 @@ use crate::budget::{Account, Budget, Hold};
 use crate::tokens::Token;
 
 const BUFFER_BYTES: usize = 8 << 10;
+/// How soon an idle connection gives way to others.
+const IDLE_STEP: Duration = Duration::from_secs(1);
 
 /// Waits for the client's first byte, and leaves it unread.
 pub(super) async fn is_asked_for(stream: &mut Stream) -> io::Result<bool> {
@@ -45,29 +49,40 @@ pub(super) async fn serve(
         return Ok(());
     }
     let _counted = budget.express.clone();
-    link.send(frame(GREETING, &[]).into()).await?;
-    let mut closing = pin!(closing.cancelled());
-    while !budget.is_crowded() {
-        tokio::select! {
+    // With a hold, a client that does not read it is shed.
+    let small = |kind, payload: &[u8]| Reply::from(account.hold().into_outgoing(frame(kind, payload).into()));
+    link.send(small(GREETING, &[])).await?;
+    let (mut closing, mut idle) = (pin!(closing.cancelled()), Duration::ZERO);
+    while !budget.is_crowded() && idle < LONGEST_IDLE {
+        let more = tokio::select! {
             biased;
-            () = &mut closing => return Ok(()),
-            more = timeout(LONGEST_IDLE, link.stream.fill_buf()) => match more {
-                Ok(Ok([_, ..])) => {}
-                _ => return Ok(()),
-            },
+            () = &mut closing => break,
+            more = timeout(IDLE_STEP, link.stream.fill_buf()) => more,
+        };
+        let Ok(more) = more else {
+            idle += IDLE_STEP;
+            continue;
+        };
+        if more?.is_empty() {
+            break;
         }
+        idle = Duration::ZERO;
         let mut hold = account.hold();
         let (method, message) = link.receive(&mut hold).await?;
         let mut answering = pin!(routes.answer_express(method, message, token, hold));
         let reply = loop {
             tokio::select! {
                 biased;
-                answer = &mut answering => break answer.unwrap_or_else(|status| {
-                    frame(status.code() as u8, status.message().as_bytes()).into()
-                }),
+                answer = &mut answering => {
+                    break answer.unwrap_or_else(|status| small(status.code() as u8, status.message().as_bytes()));
+                }
                 // The work beside this may use up the task's budget at every turn.
                 _ = unconstrained(link.stream.fill_buf()) => return Ok(()),
-                () = unconstrained(sleep(HEARTBEAT)) => link.send(frame(WORKING, &[]).into()).await?,
+                () = unconstrained(sleep(HEARTBEAT)) => {
+                    // Waiting would leave the read unpolled, with its turn and its memory.
+                    let sent = unconstrained(link.send(small(WORKING, &[]))).now_or_never();
+                    sent.ok_or(io::ErrorKind::WouldBlock)??;
+                }
             }
         };
         link.send(reply).await?;
@@ -94,7 +109,7 @@ impl Link<'_> {
         while payload.len() < length {
             // Memory is taken as bytes arrive, and not for what a head only promises.
             let more = (length - payload.len()).min(payload.len().max(2 * BUFFER_BYTES));
-            hold.try_grow_to(REQUEST_BYTES + 2 * (payload.len() + more)).map_err(io::Error::other)?;
+            hold.grow_to(REQUEST_BYTES + 2 * (payload.len() + more)).await.map_err(io::Error::other)?;
             let start = payload.len();
             payload.reserve_exact(more);
             payload.resize(start + more, 0);

@@ -20,7 +20,7 @@ use crate::host::{Host, web};
 const ARROW: &str = "application/vnd.apache.arrow.stream";
 const KEYS: i32 = 300;
 
-fn table(vector_size: i32) -> RecordBatch {
+pub fn table(vector_size: i32) -> RecordBatch {
     let rows = || 0..KEYS;
     let vectors = rows().map(|row| Some((0..vector_size).map(move |item| Some((row + item) as f32 / 8.0))));
     let columns: [(&str, ArrayRef); 5] = [
@@ -41,7 +41,7 @@ fn table(vector_size: i32) -> RecordBatch {
     RecordBatch::try_from_iter(columns).unwrap()
 }
 
-fn typed(cluster: &Cluster, version: i64, table: &RecordBatch, types: &[(&str, &str)]) -> Built {
+pub fn typed(cluster: &Cluster, version: i64, table: &RecordBatch, types: &[(&str, &str)]) -> Built {
     let types = Some(Types::new(types.iter().copied()).unwrap());
     cluster.bucket.build_table(version, table, types, |options| options.compress = version % 2 == 0)
 }

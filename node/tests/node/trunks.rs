@@ -191,7 +191,7 @@ async fn a_peer_drops_the_reads_that_nobody_waits_for() {
     request.batch.as_mut().unwrap().transform = Some(last);
 
     let (host, all) =
-        (&scene.cluster.hosts[0], || join_all((0..100).map(|_| scene.control.read(0, &request))));
+        (&scene.cluster.hosts[0], || join_all((0..28).map(|_| scene.control.read(0, &request))));
     let done = async || {
         eventually("the node to rest", async || host.metric("in_flight_bytes").await == 0).await;
         host.metric("peer_keys_total").await
@@ -199,11 +199,19 @@ async fn a_peer_drops_the_reads_that_nobody_waits_for() {
     let before = done().await;
     all().await;
     let awaited = done().await - before;
+    eventually("a trunk", async || {
+        scene.proxy.writes_during(scene.control.read(0, &scene.request(&[]))).await == [0, 1]
+    })
+    .await;
     let busy = eventually("the node to begin", async || host.metric("in_flight_bytes").await > 0);
-    tokio::select! {
-        _ = all() => panic!("the reads are too quick to be abandoned"),
-        () = busy => {}
-    }
+    let abandon = async {
+        tokio::select! {
+            _ = all() => panic!("the reads are too quick to be abandoned"),
+            () = busy => {}
+        }
+    };
+    // A call would be cancelled anyway.
+    assert_eq!(scene.proxy.writes_during(abandon).await[0], 0);
     let abandoned = done().await - before - awaited;
     assert!(abandoned < awaited * 3 / 4, "{abandoned} of those that were abandoned, and {awaited} otherwise");
 }

@@ -2,16 +2,19 @@
 
 use std::fs;
 use std::sync::Arc;
+use std::time::Instant;
 
+use futures::FutureExt;
 use futures::future::join_all;
 use lockstep_client::{Client, ErrorKind, Store};
 use lockstep_control::Address;
-use lockstep_proto::express::{BATCH_GET, GREETING, Head, MOST_ASKED_BYTES, WORKING, frame};
+use lockstep_proto::express::{BATCH_GET, GREETING, Head, LONGEST_IDLE, MOST_ASKED_BYTES, WORKING, frame};
 use lockstep_proto::v1::pin::To;
 use lockstep_proto::v1::{BatchGetRequest, BatchGetResponse};
 use prost::Message;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
+use tokio::time::timeout;
 use tonic::Code;
 
 use super::read;
@@ -21,18 +24,28 @@ use crate::host::Host;
 use crate::proxy::{Proxy, ShortCuts};
 use crate::security::write_certificate;
 
-/// One node, whose placement names a proxy.
 async fn behind_a_proxy() -> (Cluster, Arc<Proxy>, Client) {
     let mut cluster = Cluster::prepare(&[""]).await;
+    let proxy = boot_behind_a_proxy(&mut cluster).await;
+    let client = Client::connect(&proxy.address).await.unwrap();
+    (cluster, proxy, client)
+}
+
+/// Its one node then serves, and its placement names the proxy.
+async fn boot_behind_a_proxy(cluster: &mut Cluster) -> Arc<Proxy> {
     cluster.hosts[0].options.advertise = Some([127, 0, 0, 2].into());
     cluster.boot().await;
     let node = cluster.hosts[0].address();
-    let outside = node.client.replace("127.0.0.1", "127.0.0.2");
-    let proxy = Proxy::start(&outside, node.client.clone(), |first| first[0] == GREETING).await;
-    cluster.control.set_addresses([Address { client: outside.clone(), ..node }]);
+    // In TLS, it is the connection that does not offer HTTP/2.
+    let is_express = |first: &[u8]| {
+        first[0] == GREETING || first[0] == 0x16 && !first.windows(5).any(|it| it == b"\x00\x03\x02h2")
+    };
+    let proxy =
+        Proxy::start(&node.client.replace("127.0.0.1", "127.0.0.2"), node.client.clone(), is_express).await;
+    cluster.control.set_addresses([Address { client: proxy.address.clone(), ..node }]);
     eventually("the address book to arrive", async || cluster.control.push_addresses().await).await;
     cluster.serve(&cluster.bucket.build(1).wish).await;
-    (cluster, proxy, Client::connect(outside).await.unwrap())
+    proxy
 }
 
 async fn expect_express(proxy: &Proxy, store: &Store) {
@@ -100,6 +113,22 @@ async fn a_proxy_that_refuses_the_greeting_is_not_greeted_at_each_read() {
 }
 
 #[tokio::test]
+async fn reads_that_are_cancelled_open_at_most_one_connection_a_second() {
+    let (_cluster, proxy, client) = behind_a_proxy().await;
+    let (store, started) = (client.store(STORE), Instant::now());
+    expect_express(&proxy, &store).await;
+    let cancelled = async {
+        for _ in 0..50 {
+            let _ = store.get("a").now_or_never();
+            read(&store, &[key(1)]).await;
+        }
+    };
+    // Each has a greeting, and up to two requests.
+    let writes = proxy.writes_during(cancelled).await[1] as u64;
+    assert!(writes <= 3 * (started.elapsed().as_secs() + 1), "{writes}");
+}
+
+#[tokio::test]
 async fn many_reads_at_once_get_four_express_connections_and_each_its_own_answer() {
     let (cluster, _proxy, client) = behind_a_proxy().await;
     let (store, keys) = (client.store(STORE), keys());
@@ -126,17 +155,10 @@ async fn an_express_connection_has_the_clients_tls_and_token_and_ends_its_reads_
     fs::create_dir(&tokens).unwrap();
     fs::write(tokens.join("shop"), "secret\n*").unwrap();
     cluster.configure(|config| (config.tls_folder, config.tokens_folder) = (Some(tls), Some(tokens.clone())));
-    cluster.boot().await;
-    cluster.serve(&cluster.bucket.build(1).wish).await;
-    let host = &cluster.hosts[0];
-    let client = Client::builder(host.port(0)).ca_certificate(pem).token("secret").connect().await.unwrap();
-    let store = client.store(STORE);
-    eventually("an express connection", async || {
-        read(&store, &keys()).await;
-        host.metric("express_connections").await > 0
-    })
-    .await;
-    read(&store, &keys()).await;
+    let proxy = boot_behind_a_proxy(&mut cluster).await;
+    let client = Client::builder(&proxy.address).ca_certificate(pem).server_name("127.0.0.1").token("secret");
+    let store = client.connect().await.unwrap().store(STORE);
+    expect_express(&proxy, &store).await;
 
     fs::write(tokens.join("shop"), "other\n*").unwrap();
     eventually("a refusal", async || store.get("a").await.is_err_and(|it| it.kind() == ErrorKind::Denied))
@@ -228,13 +250,34 @@ async fn express_connections_give_way_when_half_of_a_nodes_connections_are_taken
     let mut cluster = Cluster::start_with(&[""], |config| config.max_connections = 20).await;
     cluster.serve(&cluster.bucket.build(1).wish).await;
     let host = &cluster.hosts[0];
-    let mut link = Link::open(host).await.unwrap();
+    let (opened, mut link) = (Instant::now(), Link::open(host).await.unwrap());
     let _others = join_all((0..10).map(|_| TcpStream::connect(host.port(2)))).await;
     eventually("the others to be counted", async || host.metric("connections").await > 11).await;
     assert!(Link::open(host).await.is_none());
-    link.ask_for_all_keys().await;
-    assert_eq!(link.answer().await.unwrap().0, Code::Ok);
-    // An idle one would be closed too, in the end.
-    let _ = link.0.write_all(&frame(99, &[])).await;
-    assert_eq!(link.answer().await, None);
+    eventually("the idle one to close", async || host.metric("express_connections").await == 0).await;
+    // Long before it would be closed for being idle.
+    assert!(opened.elapsed() < LONGEST_IDLE && link.answer().await.is_none());
+}
+
+#[tokio::test]
+async fn a_client_that_does_not_read_its_refusals_loses_its_connection() {
+    let cluster = Cluster::start_with(&[""], |config| config.stall_seconds = 1).await;
+    let mut link = Link::open(&cluster.hosts[0]).await.unwrap();
+    let unknown = BatchGetRequest { store: "s".repeat(60), ..Default::default() };
+    let requests = frame(BATCH_GET, &unknown.encode_to_vec()).repeat(1000);
+    let flood = async { while link.0.write_all(&requests).await.is_ok() {} };
+    timeout(2 * LONGEST_IDLE, flood).await.unwrap();
+}
+
+#[tokio::test]
+async fn many_megabytes_of_rows_arrive_whole() {
+    let (mut cluster, proxy, client) = behind_a_proxy().await;
+    let table = crate::rows::table(3000);
+    cluster.serve_store("wide", &crate::rows::typed(&cluster, 3, &table, &[]).wish).await;
+    let (store, keys) =
+        (client.store("wide"), Vec::from_iter((0..table.num_rows()).map(|key| key.to_string())));
+    let read = async || {
+        assert_eq!(store.rows(&keys).await.unwrap().batch["taste"].as_ref(), table["taste"].as_ref())
+    };
+    eventually("an express read", async || proxy.writes_during(read()).await == [0, 1]).await;
 }
