@@ -16,7 +16,7 @@ use crate::error::{Error, ErrorKind};
 use crate::express::Express;
 use crate::tls::Tls;
 
-pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long one node may take over a call that any node could answer.
 pub(crate) const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(3);
 const KEEPALIVE: Duration = Duration::from_secs(2);
@@ -54,7 +54,7 @@ impl Connection {
     pub fn new(address: &str, tls: Option<&Tls>, runtime: &Handle, is_seed: bool) -> Result<Self, Error> {
         let endpoint = match tls {
             Some(tls) => Endpoint::from_shared(format!("https://{address}"))
-                .and_then(|plain| plain.tls_config(tls.for_calls.clone())),
+                .and_then(|plain| plain.tls_config(tls.for_calls.clone().timeout(CONNECT_TIMEOUT))),
             None => Endpoint::from_shared(format!("http://{address}")),
         };
         let endpoint = endpoint

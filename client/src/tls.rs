@@ -12,8 +12,6 @@ use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 use tonic::transport::{Certificate, ClientTlsConfig};
 
-use crate::connection::CONNECT_TIMEOUT;
-
 #[derive(Clone)]
 pub(crate) struct Tls {
     pub for_calls: ClientTlsConfig,
@@ -24,7 +22,7 @@ pub(crate) struct Tls {
 impl Tls {
     /// `authorities` is PEM, whose faults `for_calls` reports. Every node must show the name.
     pub fn new(authorities: &str, server_name: &str) -> Result<Self, rustls::Error> {
-        let for_calls = ClientTlsConfig::new().domain_name(server_name).timeout(CONNECT_TIMEOUT);
+        let for_calls = ClientTlsConfig::new().domain_name(server_name);
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(CertificateDer::pem_slice_iter(authorities.as_bytes()).flatten());
         #[allow(deprecated, reason = "tonic chooses the same")]
