@@ -2,11 +2,11 @@
 
 use std::ffi::OsString;
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, anyhow, bail};
 use lockstep_client::{Builder, Client, ErrorKind, Store};
 use lockstep_control::config::DEFAULT_PORT;
 use lockstep_format::split_name;
@@ -85,6 +85,7 @@ impl Cluster {
         } else if self.scope.is_named() || dev_folder().is_some() {
             self.forward(store).await
         } else if TcpStream::connect(DEFAULT_ENDPOINT).await.is_ok() {
+            eprintln!("reading from {DEFAULT_ENDPOINT}; give --namespace to read from Kubernetes");
             Ok(Client::builder(DEFAULT_ENDPOINT))
         } else {
             self.forward(store).await.with_context(|| {
@@ -153,7 +154,12 @@ pub async fn dump(Dump { what, cluster }: Dump) -> anyhow::Result<()> {
         if cluster.version.is_some() || cluster.channel.is_some() || cluster.ca_file.is_some() {
             bail!("--version, --channel and --ca-file are for a cluster: give --endpoint or --namespace too");
         }
-        return data::blocking(move || data::dump::from_version(&what)).await;
+        let may_be_store = !what.contains(':') && !Path::new(&what).exists();
+        let dumped = data::blocking(move || data::dump::from_version(&what)).await;
+        return dumped.map_err(|error| match may_be_store {
+            true => anyhow!("{error:#}; to dump a store of a cluster, give --endpoint or --namespace"),
+            false => error,
+        });
     }
     let (mut scan, mut lines) = (cluster.open(&what).await?.scan(), Vec::new());
     while let Some(page) = scan.next_page().await? {

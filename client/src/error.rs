@@ -40,6 +40,11 @@ impl Error {
         };
         let causes = std::iter::successors(std::error::Error::source(status), |cause| cause.source());
         match causes.last().map(ToString::to_string).filter(|cause| cause != status.message()) {
+            // What HTTP/2 makes of a TLS alert, or of a Redis reply.
+            Some(cause) if cause.contains("frame with invalid size") => Self::new(
+                kind,
+                "the answer is not plain gRPC; check the port, and if the cluster has TLS, give the certificate to trust",
+            ),
             Some(cause) => Self::new(kind, format!("{}: {cause}", status.message())),
             None => Self::new(kind, status.message()),
         }

@@ -77,8 +77,11 @@ impl Pool {
                 Trust::Distrusted
             });
             drop(done);
+            // A client that is dropped meanwhile closes it at once.
+            let paused = Arc::downgrade(&connection);
+            drop(connection);
             sleep(PROBE_PAUSE).await;
-            connection.is_being_probed.store(false, Relaxed);
+            paused.upgrade().inspect(|connection| connection.is_being_probed.store(false, Relaxed));
         });
         Some(is_done)
     }

@@ -20,7 +20,7 @@ Keys = Iterable[Key] | ArrowColumn
 def encode(keys: Any) -> _native.Keys:
     if isinstance(keys, list | tuple):
         return _native.Keys.of_objects(tuple(keys))
-    if isinstance(keys, str | bytes):
+    if isinstance(keys, str | bytes | int):
         raise TypeError("give a list of keys, or use get for one")
     if getattr(keys, "ndim", 1) != 1:
         raise TypeError(f"keys must have one dimension, not {keys.ndim}")

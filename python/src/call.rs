@@ -41,7 +41,7 @@ pub fn runtime(python: Python<'_>) -> PyResult<Handle> {
 
 pub fn duration(seconds: f64) -> PyResult<Duration> {
     Duration::try_from_secs_f64(seconds)
-        .map_err(|_| PyValueError::new_err("a time is a number of seconds, 0 or more"))
+        .map_err(|_| PyValueError::new_err("a timeout is a finite number of seconds, 0 or more"))
 }
 
 /// Each kind of error has the class of its name in `lockstep._errors`.

@@ -94,7 +94,7 @@ def test_slips_are_refused_with_their_cause(tmp_path):
         (([1, 2], "free"), "has 1 numbers, and the given one has 2"),
         (([1, 2],), 'name the field to score, such as "sized" or "free"'),
         (([1, 2], "other"), "the columns are sized, free, ids"),
-        (([1, 2], "ids"), 'list<int64>, and no list of floats or of int8; "sized" is one'),
+        (([1, 2], "ids"), 'list<int64>, which is no list of floats or of int8; "sized" is one'),
         (([1, numpy.nan], "sized"), "NaN"),
         (([0, 0], "sized", 1, "cosine"), "all 0"),
         (([1, 2], "sized", 1, "euclid"), "dot, cosine and l2"),

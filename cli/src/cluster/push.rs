@@ -13,6 +13,9 @@ use crate::kube::is_passing;
 
 /// Who pushes again has often mended the cause of a stall, and the nodes have yet to try again.
 const SECOND_CHANCE: Duration = Duration::from_secs(30);
+/// An operator that runs has looked at an object long before this.
+const OVERDUE: Duration = Duration::from_secs(15);
+const UNSEEN: &str = "applied, and not looked at yet";
 const CONFLICT: &str = "VersionConflict";
 /// These are verdicts on the version itself. Any other stall ends when its cause goes.
 const VERDICTS: [&str; 4] = ["CheckFailed", "RolledBack", "StoreTaken", CONFLICT];
@@ -52,6 +55,9 @@ impl Session {
                             _ => {}
                         }
                         return Ok(*version);
+                    }
+                    Ok(Standing::Waiting(progress)) if progress == UNSEEN && started.elapsed() > OVERDUE => {
+                        format!("{UNSEEN}; check that the operator runs, and watches this namespace")
                     }
                     Ok(Standing::Waiting(progress)) => progress,
                     Ok(Standing::Stalled(stall))
@@ -121,7 +127,7 @@ fn judge(push: &Push, number: i64, found: Option<StoreVersion>) -> Standing {
     let status = version.current_status();
     let Some((status, ready)) = status.and_then(|it| Some((it, it.conditions.get(ConditionType::Ready)?)))
     else {
-        return Standing::Waiting("applied, and not looked at yet".into());
+        return Standing::Waiting(UNSEEN.into());
     };
     let cause = format!("{}: {}", ready.reason, ready.message);
     if is_refused(&version) {

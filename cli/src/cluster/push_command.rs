@@ -9,6 +9,7 @@ use lockstep_operator::resources::{VersionSource, check_table_name};
 use lockstep_storage::Location;
 use serde_json::{Map, Value, json};
 
+use super::Refusal;
 use super::Target;
 use super::pushed::Push;
 use crate::data::blocking;
@@ -100,7 +101,13 @@ pub async fn run(Arguments { table, channel, timeout, mut recipe, naming, target
     }
     let served = session
         .push(&push, mark.as_ref(), Duration::from_secs(timeout.into()), |line| eprintln!("{line}"))
-        .await?;
+        .await
+        .map_err(|error| match error.downcast_ref::<Refusal>() {
+            Some(Refusal { reason, message }) if reason == "CheckFailed" && message.contains("checks.") => {
+                anyhow!("{message}; --check NAME=VALUE sets that for one push")
+            }
+            _ => error,
+        })?;
     let channel = push.channel.map(|name| format!("channel {name} of ")).unwrap_or_default();
     println!("{channel}store {} serves version {} in {}", push.store, served.spec.version, session.place());
     Ok(())

@@ -71,7 +71,10 @@ impl Folder {
                 }
                 _ if read.as_ref().ok() == before.as_ref() => {}
                 Err(error) => eprintln!("{}: cannot read it: {error}", path.display()),
-                Ok(bytes) if bytes.is_empty() => {}
+                Ok(bytes) if bytes.is_empty() && objects.versions.is_empty() => {}
+                Ok(bytes) if bytes.is_empty() => {
+                    eprintln!("{}: it is empty, so what it last said still holds", path.display());
+                }
                 Ok(bytes) => match parse(bytes, &self.path) {
                     Ok(new) => {
                         if new.asks_for_tokens && !objects.asks_for_tokens {
@@ -106,6 +109,12 @@ impl Folder {
             .flat_map(|(_, objects)| &objects.feeds)
             .map(|feed| (feed.name_any(), feed.clone()))
             .collect()
+    }
+
+    /// Whether some file is empty, broken or unreadable, so that only `lockstep dev` knows what it last meant.
+    pub fn has_unclear_file(&self) -> bool {
+        let is_clear = |bytes: &[u8]| !bytes.is_empty() && parse(bytes, &self.path).is_ok();
+        !self.files.values().all(|(bytes, _)| bytes.as_deref().is_some_and(is_clear))
     }
 
     /// A file that mentions this name, and that is not understood.

@@ -111,20 +111,20 @@ pub async fn run(program: Program, arguments: Arguments) -> Result<()> {
             };
             cluster.start_nodes(config).await?;
         }
-        let _signpost = Signpost::put_up(&folder.path, &cluster);
+        let signpost = Signpost::put_up(&folder.path, &cluster);
         let (nodes, port) = (cluster.size, cluster.port);
         let redis_port = port + REDIS_PORT_OFFSET;
         println!("{nodes} nodes run. Node 0 has gRPC on 127.0.0.1:{port} and Redis on port {redis_port}.");
         println!("Its web page is at http://127.0.0.1:{}/", port + HTTP_PORT_OFFSET);
         println!("Following {}. Press Ctrl-C to stop.", arguments.folder.display());
-        follow(folder, &mut cluster).await
+        follow(folder, &signpost, &mut cluster).await
     };
     let result = until_stopped(arguments.exit_with_stdin, work).await;
     cluster.stop().await;
     result.map(drop)
 }
 
-async fn follow(mut folder: Folder, cluster: &mut Cluster) -> Result<()> {
+async fn follow(mut folder: Folder, signpost: &Signpost, cluster: &mut Cluster) -> Result<()> {
     let mut stores: BTreeMap<String, watch::Sender<Wishes>> = BTreeMap::new();
     let mut tasks = JoinSet::new();
     tasks.spawn(keep_introducing(cluster.control.clone()));
@@ -132,6 +132,7 @@ async fn follow(mut folder: Folder, cluster: &mut Cluster) -> Result<()> {
     tasks.spawn(feeds::follow(cluster.program.clone(), folder.path.clone(), cluster.port, wanted));
     let mut names = Coordinator::stored(cluster)?;
     folder.read()?;
+    let mut is_lost = false;
     loop {
         feeds.send_if_modified(|known| std::mem::replace(known, folder.feeds()) != *known);
         let mut specs = folder.wishes();
@@ -157,8 +158,12 @@ async fn follow(mut folder: Folder, cluster: &mut Cluster) -> Result<()> {
             }
             cluster.restart_ended_nodes()?;
             tokio::time::sleep(FOLDER_POLL).await;
-            if folder.read()? {
-                break;
+            signpost.restore();
+            let read = folder.read();
+            match (std::mem::replace(&mut is_lost, read.is_err()), read) {
+                (false, Err(error)) => eprintln!("{error:#}; what it last had still holds"),
+                (_, Ok(true)) => break,
+                _ => {}
             }
         }
     }

@@ -47,7 +47,14 @@ impl Remote {
 
     pub fn versions(&self) -> Result<Vec<StoreVersion>> {
         let (folder, reports) = (self.read()?, self.run()?.reports()?);
-        Ok(folder.versions().map(|(_, version)| with_status(&reports, version)).collect())
+        let mut versions: Vec<_> =
+            folder.versions().map(|(_, version)| with_status(&reports, version)).collect();
+        // Taking those for deleted, a rollback would leave an object of its own beside them.
+        if folder.has_unclear_file() {
+            let reported = reports.into_iter().flat_map(|report| report.versions);
+            versions.extend(reported.filter(|version| find(&folder, &version.name_any()).is_none()));
+        }
+        Ok(versions)
     }
 
     pub fn version(&self, name: &str) -> Result<Option<StoreVersion>> {

@@ -120,23 +120,37 @@ impl Run {
 pub struct Signpost {
     folder: PathBuf,
     run: Run,
+    is_up: bool,
 }
 
 impl Signpost {
     /// A folder that cannot be written is still followed.
     pub fn put_up(folder: &Path, cluster: &Cluster) -> Self {
-        let (path, run) = (folder.join(SIGNPOST), Run { data: cluster.data.clone(), port: cluster.port });
-        if let Some(first) = Run::following(folder).filter(|first| first.data != run.data) {
+        let run = Run { data: cluster.data.clone(), port: cluster.port };
+        let mut signpost = Self { folder: folder.into(), run, is_up: false };
+        if let Some(first) = Run::following(folder).filter(|first| first.data != signpost.run.data) {
             eprintln!(
                 "the `lockstep dev` on port {} follows this folder too, and --dev-folder reaches that one",
                 first.port
             );
-        } else if let Err(error) =
-            serde_json::to_vec(&run).map_err(Into::into).and_then(|it| replace_file(&path, &it))
-        {
+        } else if let Err(error) = signpost.write() {
+            let path = folder.join(SIGNPOST);
             eprintln!("cannot write {}, so --dev-folder will not find this cluster: {error}", path.display());
+        } else {
+            signpost.is_up = true;
         }
-        Self { folder: folder.into(), run }
+        signpost
+    }
+
+    /// As after `git clean`. A failure is left for the next call.
+    pub fn restore(&self) {
+        if self.is_up && !self.folder.join(SIGNPOST).exists() {
+            self.write().ok();
+        }
+    }
+
+    fn write(&self) -> io::Result<()> {
+        replace_file(&self.folder.join(SIGNPOST), &serde_json::to_vec(&self.run)?)
     }
 }
 

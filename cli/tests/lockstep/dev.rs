@@ -77,6 +77,44 @@ fn dev_follows_edits_and_ignores_a_file_that_it_cannot_understand() {
 }
 
 #[test]
+fn a_rollback_while_the_stores_file_is_unclear_leaves_no_object_that_could_serve_later() {
+    for (text, warning) in [("", "numbers.yaml: it is empty"), ("a: [", "its change is ignored")] {
+        let dev = Dev::new();
+        let folder = dev.folder.path();
+        apply(folder, "numbers", 2, "");
+        dev.wait_for_log("numbers version 2: Serving");
+        fs::write(folder.join("numbers.yaml"), text).unwrap();
+        dev.wait_for_log(warning);
+        let ended = lockstep(&["rollback", "numbers", "--dev-folder", folder.to_str().unwrap()]);
+        assert!(ended.status.success(), "{ended:?}");
+        assert_eq!(dev.get().stdout, b"1:7\n");
+        assert!(!folder.join("numbers-1.json").exists());
+    }
+}
+
+#[test]
+fn dev_outlasts_its_folder_and_is_found_in_a_new_one() {
+    let (root, ports) = (TempDir::new().unwrap(), Ports::lease());
+    let (folder, log) = (root.path().join("stores"), root.path().join("log"));
+    let fill = |version| {
+        fs::create_dir(&folder).unwrap();
+        build_version(&folder, version);
+        apply(&folder, "numbers", version, "");
+    };
+    let logs = |words| wait_for(words, || fs::read_to_string(&log).unwrap().contains(words).then_some(()));
+    fill(1);
+    let (name, port) = (folder.to_str().unwrap(), ports.first.to_string());
+    let _dev = Process::start(BINARY.as_ref(), &["dev", name, "--nodes", "1", "--port", &port], &log);
+    logs("numbers version 1: Serving");
+    fs::rename(&folder, root.path().join("old")).unwrap();
+    logs("what it last had still holds");
+    fill(2);
+    logs("numbers version 2: Serving");
+    let history = lockstep(&["history", "numbers", "--dev-folder", name]);
+    assert_eq!(String::from_utf8_lossy(&history.stdout).matches("Push").count(), 2, "{history:?}");
+}
+
+#[test]
 fn dev_takes_default_checks_from_a_store_cluster_and_a_version_overrides_them() {
     let dev = Dev::new();
     let cluster = |checks: &str| {
@@ -117,7 +155,7 @@ fn get_says_which_port_it_needs_when_it_is_given_another() {
             &format!("127.0.0.1:{}", dev.ports.first + offset),
         ]);
         let error = String::from_utf8_lossy(&ended.stderr);
-        assert!(error.contains("gRPC") && error.contains("7400"), "{error}");
+        assert!(error.contains("gRPC") && error.contains("7400") && !error.contains("h2"), "{error}");
     }
 }
 

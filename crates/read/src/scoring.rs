@@ -88,7 +88,13 @@ fn position_of(shape: &Shape, name: &str) -> Result<(usize, Number), String> {
         _ => {
             let what = named.map_or_else(
                 || "no column is a".into(),
-                |at| format!("column {} is a {:.80}, and no", shown(at), shape.fields()[at].kind.to_string()),
+                |at| {
+                    format!(
+                        "column {} has the type {:.80}, which is no",
+                        shown(at),
+                        shape.fields()[at].kind.to_string()
+                    )
+                },
             );
             let remedy = vectors().next().map_or_else(
                 || "build one with the type list<float32>".into(),
