@@ -33,13 +33,16 @@ fn queue_slow_commands(redis: &mut Redis) {
 }
 
 /// Measured in the node's processor time, which a busy machine does not stretch.
-fn expect_work_to_end(cluster: &Cluster, redis: Redis) {
+fn expect_work_to_end(cluster: &Cluster, redis: Redis, most_seconds: u64) {
     let cpu = || cluster.usage(0).unwrap().cpu;
     let before = cpu();
     eventually("the work to begin", || cpu() > before + Duration::from_millis(200));
     drop(redis);
     eventually("the work to end", || {
-        assert!(cpu() < before + Duration::from_secs(7), "the node works on for a client that has gone");
+        assert!(
+            cpu() < before + Duration::from_secs(most_seconds),
+            "the node works on for a client that has gone"
+        );
         // The scrape is a connection too.
         metric(cluster, 0, "connections") == 1
     });
@@ -48,12 +51,12 @@ fn expect_work_to_end(cluster: &Cluster, redis: Redis) {
 #[test]
 fn a_transaction_ends_with_its_client() {
     // Small values never leave the connection's thread, and larger ones keep it for long at a time.
-    for items in [1_000, 8_000] {
+    for (items, most_seconds) in [(500, 2), (8_000, 7)] {
         let (cluster, mut redis) = serving(list("1234567", items));
         // With every reply read, closing looks the same as closing only the sending half.
         queue_slow_commands(&mut redis);
         run(redis.send(&["EXEC"])).unwrap();
-        expect_work_to_end(&cluster, redis);
+        expect_work_to_end(&cluster, redis, most_seconds);
     }
 }
 
@@ -62,7 +65,7 @@ fn a_transaction_ends_with_a_client_that_leaves_input_behind_it() {
     let (cluster, mut redis) = serving(list("1234567", 5_000));
     queue_slow_commands(&mut redis);
     run(redis.send(&[vec!["EXEC"], vec![SLOW; 2_000]].concat())).unwrap();
-    expect_work_to_end(&cluster, redis);
+    expect_work_to_end(&cluster, redis, 7);
 }
 
 #[test]
@@ -70,17 +73,17 @@ fn a_pipeline_ends_with_its_client() {
     let (cluster, mut redis) = serving(list("1234567", 60_000));
     // Short commands, so that one read of the socket brings the node many.
     run(redis.stream.write_all("LLEN recs:list\n".repeat(4_000).as_bytes())).unwrap();
-    expect_work_to_end(&cluster, redis);
+    expect_work_to_end(&cluster, redis, 7);
 }
 
 #[test]
 fn a_client_that_closes_its_sending_half_gets_every_reply() {
     let (_cluster, mut redis) = serving(list("1234567", 500));
-    run(redis.send(&[vec![SLOW; 5_000], vec!["MULTI", SLOW, "EXEC"]].concat())).unwrap();
+    run(redis.send(&[vec![SLOW; 5_000], vec!["MULTI"], vec![SLOW; 1_000], vec!["EXEC"]].concat())).unwrap();
     run(redis.stream.shutdown()).unwrap();
-    let replies: Vec<_> = (0..5_003).map(|_| run(redis.receive()).unwrap()).collect();
+    let replies: Vec<_> = (0..6_002).map(|_| run(redis.receive()).unwrap()).collect();
     assert!(replies[..5_000].iter().all(|reply| *reply == texts("1234567", 1)));
-    assert_eq!(replies[5_002], Reply::List(vec![texts("1234567", 1)]));
+    assert_eq!(replies[6_001], Reply::List(vec![texts("1234567", 1); 1_000]));
 }
 
 #[test]

@@ -27,6 +27,7 @@ pub struct Departure {
     socket: RawFd,
     /// A tick has passed since the work began, or a reply last left.
     is_quiet: AtomicBool,
+    is_done_sending: AtomicBool,
 }
 
 impl Departure {
@@ -35,7 +36,7 @@ impl Departure {
             Either::Left(socket) => socket,
             Either::Right(tls) => tls.get_ref().0,
         };
-        Self { socket: socket.as_raw_fd(), is_quiet: false.into() }
+        Self { socket: socket.as_raw_fd(), is_quiet: false.into(), is_done_sending: false.into() }
     }
 
     pub fn note_progress(&self) {
@@ -44,6 +45,11 @@ impl Departure {
 
     pub fn is_write_due(&self) -> bool {
         self.is_quiet.load(Relaxed)
+    }
+
+    /// As of the last tick. It has then most likely gone.
+    pub fn is_done_sending(&self) -> bool {
+        self.is_done_sending.load(Relaxed)
     }
 
     /// Ends once the client counts as gone.
@@ -59,6 +65,7 @@ impl Departure {
             #[expect(unsafe_code)]
             // SAFETY: the call gets a pointer to one live `pollfd`.
             let has_news = unsafe { libc::poll(&mut socket, 1, 0) } > 0;
+            self.is_done_sending.store(has_news, Relaxed);
             if has_news && (socket.revents != DONE_SENDING || quiet >= LONGEST_QUIET) {
                 return;
             }

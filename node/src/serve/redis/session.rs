@@ -99,11 +99,12 @@ impl<'a> Session<'a> {
         self.readings_hold.set(self.versions.readings.len() * READING_BYTES);
     }
 
-    /// A transaction's replies wait for its end.
+    /// A transaction's replies wait for its end, unless only a write can tell whether its client is still there.
     #[inline]
     pub async fn send_if_due(&mut self) {
-        if (self.replies.bytes.len() >= BUFFER_BYTES || self.link.departure.is_write_due())
-            && self.versions.views.is_none()
+        let departure = &self.link.departure;
+        if (self.replies.bytes.len() >= BUFFER_BYTES || departure.is_write_due())
+            && (self.versions.views.is_none() || departure.is_done_sending())
         {
             Box::pin(self.send()).await;
         }

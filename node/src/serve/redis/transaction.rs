@@ -45,16 +45,21 @@ impl Session<'_> {
         let (mut parser, mut rest) = (Parser::default(), &queue.bytes[..]);
         let mut reserved = Ok(());
         while reserved.is_ok()
+            && !self.is_over
             && self.excess().is_none()
             && let Ok(Some(length)) = parser.parse(rest)
         {
             self.run(Command { bytes: &rest[..length], arguments: parser.arguments() }).await;
             rest = &rest[length..];
             reserved = self.hold.grow_to(self.replies.bytes.len()).await;
+            self.send_if_due().await;
             self.yield_between_lookups().await;
         }
         self.answer_pending().await;
-        if let Some(excess) = self.excess() {
+        if self.link.departure.is_done_sending() && (self.excess().is_some() || reserved.is_err()) {
+            // Some replies may have left, so no error could take the place of all.
+            self.is_over = true;
+        } else if let Some(excess) = self.excess() {
             self.replies.bytes.truncate(start);
             self.replies.error(excess);
         } else if let Err(overload) = reserved {
@@ -64,7 +69,7 @@ impl Session<'_> {
         self.versions.views = None;
     }
 
-    /// The reply to a running transaction that has passed a limit. Its replies are sent together, or not at all.
+    /// The reply to a running transaction that has passed a limit. It takes the place of all its replies.
     pub fn excess(&self) -> Option<&'static str> {
         self.versions.views.as_ref()?;
         match self.replies.bytes.len() > MOST_REPLY_BYTES {
