@@ -111,20 +111,20 @@ pub async fn run(program: Program, arguments: Arguments) -> Result<()> {
             };
             cluster.start_nodes(config).await?;
         }
-        let signpost = Signpost::put_up(&folder.path, &cluster);
+        let mut signpost = Signpost::put_up(&folder.path, &cluster);
         let (nodes, port) = (cluster.size, cluster.port);
         let redis_port = port + REDIS_PORT_OFFSET;
         println!("{nodes} nodes run. Node 0 has gRPC on 127.0.0.1:{port} and Redis on port {redis_port}.");
         println!("Its web page is at http://127.0.0.1:{}/", port + HTTP_PORT_OFFSET);
         println!("Following {}. Press Ctrl-C to stop.", arguments.folder.display());
-        follow(folder, &signpost, &mut cluster).await
+        follow(folder, &mut signpost, &mut cluster).await
     };
     let result = until_stopped(arguments.exit_with_stdin, work).await;
     cluster.stop().await;
     result.map(drop)
 }
 
-async fn follow(mut folder: Folder, signpost: &Signpost, cluster: &mut Cluster) -> Result<()> {
+async fn follow(mut folder: Folder, signpost: &mut Signpost, cluster: &mut Cluster) -> Result<()> {
     let mut stores: BTreeMap<String, watch::Sender<Wishes>> = BTreeMap::new();
     let mut tasks = JoinSet::new();
     tasks.spawn(keep_introducing(cluster.control.clone()));

@@ -47,23 +47,20 @@ impl Remote {
 
     pub fn versions(&self) -> Result<Vec<StoreVersion>> {
         let (folder, reports) = (self.read()?, self.run()?.reports()?);
-        let mut versions: Vec<_> =
-            folder.versions().map(|(_, version)| with_status(&reports, version)).collect();
-        // Taking those for deleted, a rollback would leave an object of its own beside them.
-        if folder.has_unclear_file() {
-            let reported = reports.into_iter().flat_map(|report| report.versions);
-            versions.extend(reported.filter(|version| find(&folder, &version.name_any()).is_none()));
-        }
-        Ok(versions)
+        let in_files = folder.versions().map(|(_, version)| with_status(&reports, version));
+        Ok(in_files.chain(remembered(&folder, &reports)).collect())
     }
 
     pub fn version(&self, name: &str) -> Result<Option<StoreVersion>> {
         let folder = self.read()?;
         let Some((_, version)) = find(&folder, name) else {
             // A second object beside it would go without its checks.
-            return folder.broken_file_with(name).map_or(Ok(None), |path| {
-                bail!("{} may hold StoreVersion {name}; correct it first", path.display())
-            });
+            if let Some(path) = folder.broken_file_with(name) {
+                bail!("{} may hold StoreVersion {name}; correct it first", path.display());
+            }
+            let is_replaced =
+                fs::metadata(self.path.join(format!("{name}.json"))).is_ok_and(|it| it.len() == 0);
+            return if is_replaced { Ok(None) } else { self.expect_forgotten(&folder, name).map(|()| None) };
         };
         Ok(Some(with_status(self.run()?.report(&version.store())?.as_slice(), version)))
     }
@@ -107,11 +104,20 @@ impl Remote {
         let is_it = |it: &StoreVersion| it.name_any() == name && it.spec.channel.as_deref() == channel;
         let paths: BTreeSet<PathBuf> =
             self.read()?.versions().filter(|(_, it)| is_it(it)).map(|(path, _)| path.into()).collect();
+        self.expect_forgotten(&*self.read()?, name)?;
         for path in paths {
             let mut documents = documents(&fs::read(&path)?)?;
             documents.retain(|document| !is_named(document, name, channel) && !document.is_null());
             if documents.is_empty() { fs::remove_file(path)? } else { save(&path, &documents)? }
         }
+        Ok(())
+    }
+
+    fn expect_forgotten(&self, folder: &Folder, name: &str) -> Result<()> {
+        ensure!(
+            !remembered(folder, &self.run()?.reports()?).iter().any(|version| version.name_any() == name),
+            "StoreVersion {name} is in a file that is now empty or broken; correct that or delete it first"
+        );
         Ok(())
     }
 
@@ -128,6 +134,15 @@ fn find(folder: &Folder, name: &str) -> Option<(PathBuf, StoreVersion)> {
     let named = folder.versions().filter(|(_, version)| version.name_any() == name);
     let found = named.max_by_key(|(_, version)| (version.spec.channel.is_none(), version.spec.version));
     found.map(|(path, version)| (path.into(), version))
+}
+
+/// The objects that `lockstep dev` still follows, from files that no longer tell of them.
+fn remembered(folder: &Folder, reports: &[Report]) -> Vec<StoreVersion> {
+    if !folder.has_unclear_file() {
+        return Vec::new();
+    }
+    let reported = reports.iter().flat_map(|report| &report.versions);
+    reported.filter(|version| find(folder, &version.name_any()).is_none()).cloned().collect()
 }
 
 fn with_status(reports: &[Report], version: StoreVersion) -> StoreVersion {

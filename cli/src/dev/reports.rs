@@ -4,6 +4,7 @@
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use lockstep_operator::fill_statuses;
@@ -16,6 +17,8 @@ use super::nodes::{Cluster, LOCK};
 
 const REPORTS: &str = "reports";
 const SIGNPOST: &str = ".lockstep-dev";
+/// A new file in a folder that is being deleted would make that fail.
+const RESTORE_AFTER: Duration = Duration::from_secs(2);
 
 #[derive(PartialEq, Serialize, Deserialize)]
 pub struct Report {
@@ -120,14 +123,15 @@ impl Run {
 pub struct Signpost {
     folder: PathBuf,
     run: Run,
-    is_up: bool,
+    /// When it was last seen in place; never, if it could not be put up.
+    seen: Option<Instant>,
 }
 
 impl Signpost {
     /// A folder that cannot be written is still followed.
     pub fn put_up(folder: &Path, cluster: &Cluster) -> Self {
         let run = Run { data: cluster.data.clone(), port: cluster.port };
-        let mut signpost = Self { folder: folder.into(), run, is_up: false };
+        let mut signpost = Self { folder: folder.into(), run, seen: None };
         if let Some(first) = Run::following(folder).filter(|first| first.data != signpost.run.data) {
             eprintln!(
                 "the `lockstep dev` on port {} follows this folder too, and --dev-folder reaches that one",
@@ -137,14 +141,16 @@ impl Signpost {
             let path = folder.join(SIGNPOST);
             eprintln!("cannot write {}, so --dev-folder will not find this cluster: {error}", path.display());
         } else {
-            signpost.is_up = true;
+            signpost.seen = Some(Instant::now());
         }
         signpost
     }
 
     /// As after `git clean`. A failure is left for the next call.
-    pub fn restore(&self) {
-        if self.is_up && !self.folder.join(SIGNPOST).exists() {
+    pub fn restore(&mut self) {
+        if self.seen.is_some() && self.folder.join(SIGNPOST).exists() {
+            self.seen = Some(Instant::now());
+        } else if self.seen.is_some_and(|seen| seen.elapsed() > RESTORE_AFTER) {
             self.write().ok();
         }
     }

@@ -81,7 +81,14 @@ fn a_rollback_while_the_stores_file_is_unclear_leaves_no_object_that_could_serve
     for (text, warning) in [("", "numbers.yaml: it is empty"), ("a: [", "its change is ignored")] {
         let dev = Dev::new();
         let folder = dev.folder.path();
-        apply(folder, "numbers", 2, "");
+        let spec = "{cluster: main, version: 2, source: {url: '2'}}";
+        save_manifest(
+            folder,
+            "numbers",
+            &format!(
+                "{{kind: StoreVersion, apiVersion: lockstep.dev/v1alpha1, metadata: {{name: numbers}}, spec: {spec}}}"
+            ),
+        );
         dev.wait_for_log("numbers version 2: Serving");
         fs::write(folder.join("numbers.yaml"), text).unwrap();
         dev.wait_for_log(warning);
@@ -89,6 +96,12 @@ fn a_rollback_while_the_stores_file_is_unclear_leaves_no_object_that_could_serve
         assert!(ended.status.success(), "{ended:?}");
         assert_eq!(dev.get().stdout, b"1:7\n");
         assert!(!folder.join("numbers-1.json").exists());
+
+        let (name, built) = (folder.to_str().unwrap(), folder.join("3"));
+        let records = [("7", "3:7")];
+        lockstep_builder::build_records(built.to_str().unwrap(), records, &Default::default()).unwrap();
+        let pushed = lockstep(&["push", built.to_str().unwrap(), "--store", "numbers", "--dev-folder", name]);
+        assert!(String::from_utf8_lossy(&pushed.stderr).contains("now empty or broken"), "{pushed:?}");
     }
 }
 
@@ -104,14 +117,20 @@ fn dev_outlasts_its_folder_and_is_found_in_a_new_one() {
     let logs = |words| wait_for(words, || fs::read_to_string(&log).unwrap().contains(words).then_some(()));
     fill(1);
     let (name, port) = (folder.to_str().unwrap(), ports.first.to_string());
-    let _dev = Process::start(BINARY.as_ref(), &["dev", name, "--nodes", "1", "--port", &port], &log);
+    let _dev = Process::start(
+        BINARY.as_ref(),
+        &["dev", name, "--nodes", "1", "--port", &port, "--data", &format!("{name}.data")],
+        &log,
+    );
     logs("numbers version 1: Serving");
     fs::rename(&folder, root.path().join("old")).unwrap();
     logs("what it last had still holds");
     fill(2);
     logs("numbers version 2: Serving");
-    let history = lockstep(&["history", "numbers", "--dev-folder", name]);
-    assert_eq!(String::from_utf8_lossy(&history.stdout).matches("Push").count(), 2, "{history:?}");
+    wait_for("both pushes in the history", || {
+        let history = lockstep(&["history", "numbers", "--dev-folder", name]);
+        (String::from_utf8_lossy(&history.stdout).matches("Push").count() == 2).then_some(())
+    });
 }
 
 #[test]

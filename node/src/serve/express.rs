@@ -109,7 +109,8 @@ impl Link<'_> {
         while payload.len() < length {
             // Memory is taken as bytes arrive, and not for what a head only promises.
             let more = (length - payload.len()).min(payload.len().max(2 * BUFFER_BYTES));
-            hold.grow_to(REQUEST_BYTES + 2 * (payload.len() + more)).await.map_err(io::Error::other)?;
+            // Waiting for it would look like a dead connection. The call will wait.
+            hold.try_grow_to(REQUEST_BYTES + 2 * (payload.len() + more)).map_err(io::Error::other)?;
             let start = payload.len();
             payload.reserve_exact(more);
             payload.resize(start + more, 0);

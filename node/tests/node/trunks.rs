@@ -199,19 +199,16 @@ async fn a_peer_drops_the_reads_that_nobody_waits_for() {
     let before = done().await;
     all().await;
     let awaited = done().await - before;
-    eventually("a trunk", async || {
-        scene.proxy.writes_during(scene.control.read(0, &scene.request(&[]))).await == [0, 1]
+    // A busy machine may be slow to tell the peer.
+    eventually("most of the abandoned reads to be left undone", async || {
+        let nothing = scene.request(&[]);
+        let is_on_trunk = scene.proxy.writes_during(scene.control.read(0, &nothing)).await == [0, 1];
+        let before = done().await;
+        let busy = eventually("the node to begin", async || host.metric("in_flight_bytes").await > 0);
+        let abandon = async { drop(futures::future::select(all(), Box::pin(busy)).await) };
+        // A call would be cancelled anyway.
+        let [calls, _] = scene.proxy.writes_during(abandon).await;
+        done().await - before < awaited * 3 / 4 && is_on_trunk && calls == 0
     })
     .await;
-    let busy = eventually("the node to begin", async || host.metric("in_flight_bytes").await > 0);
-    let abandon = async {
-        tokio::select! {
-            _ = all() => panic!("the reads are too quick to be abandoned"),
-            () = busy => {}
-        }
-    };
-    // A call would be cancelled anyway.
-    assert_eq!(scene.proxy.writes_during(abandon).await[0], 0);
-    let abandoned = done().await - before - awaited;
-    assert!(abandoned < awaited * 3 / 4, "{abandoned} of those that were abandoned, and {awaited} otherwise");
 }

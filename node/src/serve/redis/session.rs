@@ -45,6 +45,8 @@ pub struct Session<'a> {
     pub tracking: Option<watch::Receiver<()>>,
     /// When the last transaction began to run.
     pub began: Instant,
+    /// Whether that has sent a byte ahead of its end.
+    pub has_probed: bool,
     /// It changes only between commands, and so never within a transaction.
     pub naming: Arc<Naming>,
     pub renamed: watch::Receiver<Arc<Naming>>,
@@ -77,6 +79,7 @@ impl<'a> Session<'a> {
             queue: None,
             tracking: None,
             began: Instant::now(),
+            has_probed: false,
             naming,
             renamed,
             store: String::new(),
@@ -99,13 +102,12 @@ impl<'a> Session<'a> {
         self.readings_hold.set(self.versions.readings.len() * READING_BYTES);
     }
 
-    /// A transaction's replies wait for its end, unless only a write can tell whether its client is still there.
+    /// A transaction's replies wait for its end.
     #[inline]
     pub async fn send_if_due(&mut self) {
-        let departure = &self.link.departure;
-        if (self.replies.bytes.len() >= BUFFER_BYTES || departure.is_write_due())
-            && (self.versions.views.is_none() || departure.is_done_sending())
-        {
+        if self.versions.views.is_some() {
+            self.probe_if_due().await;
+        } else if self.replies.bytes.len() >= BUFFER_BYTES || self.link.departure.is_write_due() {
             Box::pin(self.send()).await;
         }
     }

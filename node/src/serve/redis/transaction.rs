@@ -41,6 +41,7 @@ impl Session<'_> {
         queue.hold.wait_for_node();
         let start = self.replies.bytes.len();
         (self.versions.views, self.began) = (Some(BTreeMap::new()), Instant::now());
+        self.has_probed = false;
         self.replies.array(queue.count);
         let (mut parser, mut rest) = (Parser::default(), &queue.bytes[..]);
         let mut reserved = Ok(());
@@ -52,12 +53,13 @@ impl Session<'_> {
             self.run(Command { bytes: &rest[..length], arguments: parser.arguments() }).await;
             rest = &rest[length..];
             reserved = self.hold.grow_to(self.replies.bytes.len()).await;
-            self.send_if_due().await;
+            self.probe_if_due().await;
             self.yield_between_lookups().await;
         }
         self.answer_pending().await;
-        if self.link.departure.is_done_sending() && (self.excess().is_some() || reserved.is_err()) {
-            // Some replies may have left, so no error could take the place of all.
+        if self.has_probed && (self.excess().is_some() || reserved.is_err()) {
+            // Its array may have begun to leave, so no error can take its place.
+            self.replies.bytes.truncate(start.saturating_sub(1));
             self.is_over = true;
         } else if let Some(excess) = self.excess() {
             self.replies.bytes.truncate(start);
@@ -67,6 +69,16 @@ impl Session<'_> {
             self.replies.refusal(&overload);
         }
         self.versions.views = None;
+    }
+
+    /// A client that is done sending has most likely gone, and only a write can tell. One byte is enough.
+    pub async fn probe_if_due(&mut self) {
+        let is_due = self.link.departure.is_done_sending() && !self.has_probed && !self.is_over;
+        if is_due && self.excess().is_none() {
+            self.has_probed = true;
+            let first = [self.replies.bytes.remove(0)];
+            self.is_over |= Box::pin(self.link.send(&first)).await.is_err();
+        }
     }
 
     /// The reply to a running transaction that has passed a limit. It takes the place of all its replies.
