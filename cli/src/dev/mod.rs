@@ -132,7 +132,6 @@ async fn follow(mut folder: Folder, signpost: &mut Signpost, cluster: &mut Clust
     tasks.spawn(feeds::follow(cluster.program.clone(), folder.path.clone(), cluster.port, wanted));
     let mut names = Coordinator::stored(cluster)?;
     folder.read()?;
-    let mut is_lost = false;
     loop {
         feeds.send_if_modified(|known| std::mem::replace(known, folder.feeds()) != *known);
         let mut specs = folder.wishes();
@@ -152,19 +151,30 @@ async fn follow(mut folder: Folder, signpost: &mut Signpost, cluster: &mut Clust
                 stores.insert(name.clone(), sender);
             }
         }
-        loop {
-            if let Some(ended) = tasks.try_join_next() {
-                ended.context("a store's coordinator stopped")??;
-            }
-            cluster.restart_ended_nodes()?;
-            tokio::time::sleep(FOLDER_POLL).await;
-            signpost.restore();
-            let read = folder.read();
-            match (std::mem::replace(&mut is_lost, read.is_err()), read) {
-                (false, Err(error)) => eprintln!("{error:#}; what it last had still holds"),
-                (_, Ok(true)) => break,
-                _ => {}
-            }
+        tend_until_changed(&mut folder, signpost, cluster, &mut tasks).await?;
+    }
+}
+
+/// Looks after the nodes and the signpost until the folder has changed.
+async fn tend_until_changed(
+    folder: &mut Folder,
+    signpost: &mut Signpost,
+    cluster: &mut Cluster,
+    tasks: &mut JoinSet<Result<()>>,
+) -> Result<()> {
+    let mut is_lost = false;
+    loop {
+        if let Some(ended) = tasks.try_join_next() {
+            ended.context("a store's coordinator stopped")??;
+        }
+        cluster.restart_ended_nodes()?;
+        tokio::time::sleep(FOLDER_POLL).await;
+        signpost.restore();
+        let read = folder.read();
+        match (std::mem::replace(&mut is_lost, read.is_err()), read) {
+            (false, Err(error)) => eprintln!("{error:#}; what it last had still holds"),
+            (_, Ok(true)) => return Ok(()),
+            _ => {}
         }
     }
 }

@@ -102,9 +102,10 @@ impl Remote {
     pub fn delete(&self, name: &str, channel: Option<&str>) -> Result<()> {
         let _turn = self.take_turn()?;
         let is_it = |it: &StoreVersion| it.name_any() == name && it.spec.channel.as_deref() == channel;
+        let folder = self.read()?;
+        self.expect_forgotten(&folder, name)?;
         let paths: BTreeSet<PathBuf> =
-            self.read()?.versions().filter(|(_, it)| is_it(it)).map(|(path, _)| path.into()).collect();
-        self.expect_forgotten(&*self.read()?, name)?;
+            folder.versions().filter(|(_, it)| is_it(it)).map(|(path, _)| path.into()).collect();
         for path in paths {
             let mut documents = documents(&fs::read(&path)?)?;
             documents.retain(|document| !is_named(document, name, channel) && !document.is_null());
